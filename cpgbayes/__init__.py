@@ -1,0 +1,33 @@
+"""Models for data that are positive except for exact zeros, and for counts without zeros."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Public name -> module. Loading on first use keeps PyMC and Matplotlib out of `import cpgbayes`.
+_EXPORTS = {
+    "FitWarning": "errors",
+    "InputError": "errors",
+    "Prior": "priors",
+}
+_SUBPACKAGES = ("datasets", "plots", "stats")
+
+__all__ = sorted([*_EXPORTS, *_SUBPACKAGES])
+
+if TYPE_CHECKING:
+    from cpgbayes.errors import FitWarning as FitWarning
+    from cpgbayes.errors import InputError as InputError
+    from cpgbayes.priors import Prior as Prior
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"cpgbayes.{name}")
+    if name in _EXPORTS:
+        return getattr(import_module(f"cpgbayes.{_EXPORTS[name]}"), name)
+    raise AttributeError(f"module 'cpgbayes' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

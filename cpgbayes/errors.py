@@ -1,0 +1,63 @@
+"""The package's error and warning, and the phrases that their messages share."""
+
+import difflib
+import importlib
+import os
+import warnings
+from collections.abc import Collection, Iterable
+from types import ModuleType
+
+_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+
+
+class InputError(ValueError):
+    """The data, formula or options cannot be used; the message names the cause and a remedy."""
+
+
+class FitWarning(UserWarning):
+    """A result is doubtful, or the input was changed before fitting."""
+
+
+def warn(message: str) -> None:
+    """Issue a `FitWarning` that points at the caller's own line."""
+    warnings.warn(message, FitWarning, skip_file_prefixes=(_PACKAGE_FOLDER,), stacklevel=2)
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """Join the first few items, and count the rest."""
+    items = list(items)
+    shown = ", ".join(str(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def name_rows(labels: Collection[object]) -> str:
+    """Name the first offending rows, as in ``rows 3, 8 and 12 more``."""
+    return f"{'row' if len(labels) == 1 else 'rows'} {listing(labels)}"
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """Return a sentence that offers the nearest known name, or else lists them."""
+    by_folded = {str(item).casefold(): str(item) for item in known}
+    close = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
+    if close:
+        return f"Did you mean {by_folded[close[0]]!r}?"
+    if not by_folded:
+        return "There is none to choose from."
+    return f"Choose from {listing(map(repr, by_folded.values()), most=12)}."
+
+
+def check_choice(what: str, name: object, known: Collection[object]) -> None:
+    """Raise an `InputError` with a suggestion unless `name` is among `known`."""
+    if not any(isinstance(name, type(item)) and name == item for item in known):
+        raise InputError(f"Unknown {what} {name!r}. {suggestion(name, known)}")
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module}, which comes with the {extra!r} extra. "
+            f'In your copy of cpgbayes, run: pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,212 @@
+"""What a likelihood must provide for fitting, prediction and simulation to work with it.
+
+A family has a few *slots*, such as the mean, the dispersion and the power. The model fills each
+slot from a formula or with one scalar parameter, and hands the family its *inputs*: one array or
+float per slot, on the slot's working scale (log mu, not mu). Inputs broadcast against each other
+and against ``y``, so they may be shaped (rows,) or (draws, rows).
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from cpgbayes.priors import Prior
+from cpgbayes.scales import LOG, Scale
+
+Inputs = Sequence[Any]
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One argument of a likelihood.
+
+    Attributes
+    ----------
+    name : str
+        The parameter's name when the slot is a scalar. When it has a formula, the coefficients of
+        every slot but the first start with this name: ``summand_Intercept``.
+    scale : Scale
+        From the input to the natural value.
+    precision_power : float
+        A row's precision weight w adds ``precision_power * log(w)`` to the input. A family whose
+        slots all have 0 takes no precision weights.
+    limits : tuple of float
+        The natural values at which a likelihood fit stops a scalar that runs away.
+    """
+
+    name: str
+    scale: Scale = LOG
+    precision_power: float = 0.0
+    limits: tuple[float, float] = (-np.inf, np.inf)
+
+
+@dataclass(frozen=True)
+class Guess:
+    """A slot's rough place given the data, from which starts and default priors are made.
+
+    Attributes
+    ----------
+    value : float
+        A constant input, less any offset, that fits the data roughly.
+    prior : Prior or None
+        The default prior of the natural value when the slot is a scalar.
+    unit : float
+        What counts as a large change of the input: 1 on a log scale, else in the data's units.
+    shift, shift_per : float, dict
+        A ``centered`` prior applies to the input plus `shift` plus, for each scalar slot named in
+        `shift_per`, that number times its natural value. Tweedie's log phi + (p - 2) log mean(y)
+        is free of units.
+    """
+
+    value: float
+    prior: Prior | None = None
+    unit: float = 1.0
+    shift: float = 0.0
+    shift_per: Mapping[str, float] = field(default_factory=dict)
+
+
+class Derivatives(NamedTuple):
+    """Each row's log-density, with derivatives in the inputs: (n,), (m, n) and (m, m, n)."""
+
+    value: np.ndarray
+    gradient: np.ndarray
+    hessian: np.ndarray
+
+
+class Tails(NamedTuple):
+    """log P(Y < y), log P(Y = y) and log P(Y > y), each accurate when it is tiny."""
+
+    below: np.ndarray
+    at: np.ndarray
+    above: np.ndarray
+
+
+class Quantity(NamedTuple):
+    """Something to predict: a function of the inputs, and the scale for its Wald interval."""
+
+    function: Callable[[Inputs], np.ndarray]
+    scale: Scale = LOG
+
+
+class Likelihood:
+    """A family bound to one response: what the optimiser and the sampler call, many times.
+
+    A family overrides `Family.likelihood` with a subclass when it has a faster way. In both
+    methods an input is a float (a scalar slot) or a contiguous (n,) array. Neither raises or warns
+    on wild inputs: the value becomes -inf or NaN. Chains call `total` from several threads at once.
+    """
+
+    def __init__(self, family: "Family", y: np.ndarray, frequency: np.ndarray | None) -> None:
+        self.family = family
+        self.y = y
+        self.frequency = frequency
+
+    def derivatives(self, inputs: Inputs) -> Derivatives:
+        """Return `Family.derivatives`, each row multiplied by its frequency.
+
+        Where every input involved is a float (the value counts too), only the sum over rows is
+        used, so a subclass may spread that sum over the rows as it likes.
+        """
+        with np.errstate(all="ignore"):
+            rows = self.family.derivatives(self.y, inputs)
+            if self.frequency is None:
+                return rows
+            return Derivatives(*(part * self.frequency for part in rows))
+
+    def total(self, inputs: Inputs) -> tuple[float, list[Any]]:
+        """Return the log-likelihood and its gradient, which is shaped like `inputs`."""
+        value, gradient, _ = self.derivatives(inputs)
+        return float(value.sum()), [
+            row if isinstance(given, np.ndarray) else float(row.sum())
+            for given, row in zip(inputs, gradient, strict=True)
+        ]
+
+
+class Family(ABC):
+    """A likelihood for one row, as a function of its inputs.
+
+    Attributes
+    ----------
+    name : str
+        As users write it.
+    slots : tuple of Slot
+        The first takes the model's main formula.
+    dispersion_slot : int or None
+        The slot that a dispersion formula fills.
+    measure : str
+        What the density is taken against: ``"mixed"`` (a mass at zero and a density above),
+        ``"continuous"``, ``"count"`` or ``"positive count"``. Likelihoods compare only within one.
+    limit_advice : dict
+        What it means, and what to try, when a scalar runs to its lower and to its upper limit.
+    """
+
+    name: str
+    slots: tuple[Slot, ...]
+    measure: ClassVar[str]
+    dispersion_slot: ClassVar[int | None] = None
+    limit_advice: ClassVar[Mapping[str, tuple[str, str]]] = {}
+
+    @abstractmethod
+    def invalid(self, y: np.ndarray) -> list[tuple[np.ndarray, str]]:
+        """Return, per rule, the rows that break it and the rest of "'catch' is ...".
+
+        For example ``(y < 0, "negative, which a Tweedie response cannot be")``. `y` is finite.
+        """
+
+    def degenerate(self, y: np.ndarray) -> str | None:
+        """Say why nothing can be estimated from this response as a whole, if that is so."""
+        return None if (y != 0).any() else "zero in every row, so there is nothing to estimate"
+
+    @abstractmethod
+    def guess(self, y: np.ndarray, offsets: Inputs, frequency: np.ndarray) -> list[Guess]:
+        """Place each slot roughly, given its (n,) offset; follow the units of `y` exactly."""
+
+    @abstractmethod
+    def derivatives(self, y: np.ndarray, inputs: Inputs) -> Derivatives:
+        """Return each row's log-density, constants included, with analytic derivatives."""
+
+    def likelihood(self, y: np.ndarray, frequency: np.ndarray | None) -> Likelihood:
+        """Bind the family to a response."""
+        return Likelihood(self, y, frequency)
+
+    @abstractmethod
+    def logpdf(self, y: np.ndarray, inputs: Inputs) -> np.ndarray:
+        """Return the log-density, broadcast."""
+
+    @abstractmethod
+    def tails(self, y: np.ndarray, inputs: Inputs) -> Tails:
+        """Return the log-probabilities below, at and above `y`, broadcast."""
+
+    @abstractmethod
+    def draw(self, inputs: Inputs, rng: np.random.Generator) -> np.ndarray:
+        """Return one exact draw, as a float, for each element of the broadcast inputs."""
+
+    @abstractmethod
+    def mean(self, inputs: Inputs) -> np.ndarray:
+        """Return the expected response."""
+
+    @abstractmethod
+    def variance(self, inputs: Inputs) -> np.ndarray:
+        """Return the variance of the response."""
+
+    @abstractmethod
+    def deviance(self, y: np.ndarray, inputs: Inputs) -> np.ndarray:
+        """Return twice the log-density that a row would gain if its mean fitted it best."""
+
+    def quantities(self) -> dict[str, Quantity]:
+        """Return what can be predicted, by the name that ``predict(kind=...)`` takes."""
+        return {"mean": Quantity(self.mean), "variance": Quantity(self.variance)}
+
+    def abundance(self) -> Quantity:
+        """Return what an index follows: the mean, or where zeros are missing the untruncated one."""
+        return self.quantities()["mean"]
+
+    @abstractmethod
+    def to_pymc(self, name: str, inputs: Inputs, **kwargs: Any) -> Any:
+        """Add the response to the PyMC model in context; `inputs` are tensors.
+
+        `kwargs` hold ``observed`` and ``dims``. PyMC is imported here, never at the top of a file.
+        """

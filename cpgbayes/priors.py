@@ -1,0 +1,132 @@
+"""Priors as plain data: printable, storable, and usable with or without PyMC."""
+
+import ast
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from cpgbayes.errors import InputError, check_choice
+
+# Distribution -> its arguments, named as in PyMC, with their defaults (None: required).
+ARGUMENTS: dict[str, dict[str, float | None]] = {
+    "Flat": {},
+    "Normal": {"mu": 0.0, "sigma": 1.0},
+    "StudentT": {"nu": None, "mu": 0.0, "sigma": 1.0},
+    "Cauchy": {"alpha": 0.0, "beta": 1.0},
+    "HalfNormal": {"sigma": 1.0},
+    "HalfStudentT": {"nu": None, "sigma": 1.0},
+    "HalfCauchy": {"beta": 1.0},
+    "Exponential": {"lam": 1.0},
+    "Gamma": {"alpha": None, "beta": None},
+    "InverseGamma": {"alpha": None, "beta": None},
+    "LogNormal": {"mu": 0.0, "sigma": 1.0},
+    "Uniform": {"lower": None, "upper": None},
+    "Beta": {"alpha": None, "beta": None},
+}
+_WHOLE_LINE = ("Flat", "Normal", "StudentT", "Cauchy")
+
+
+class Prior:
+    """The prior of one parameter.
+
+    Parameters
+    ----------
+    name : str
+        ``Normal``, ``StudentT``, ``Cauchy``, ``HalfNormal``, ``HalfStudentT``, ``HalfCauchy``,
+        ``Exponential``, ``Gamma``, ``InverseGamma``, ``LogNormal``, ``Uniform``, ``Beta`` or
+        ``Flat``. It is cut to the parameter's range, except that ``Beta`` is stretched over
+        a bounded range such as that of ``p``.
+    centered : bool, default False
+        Apply the prior to the parameter as seen from the middle of the data: an intercept at the
+        average covariates, and ``phi`` at the mean response. Such a prior does not depend on
+        units or origins, which is why the defaults use it.
+    **args : float
+        The distribution's arguments, named as in PyMC.
+
+    Examples
+    --------
+    >>> Prior("HalfNormal", sigma=0.5)
+    HalfNormal(sigma=0.5)
+    """
+
+    def __init__(self, name: str, *, centered: bool = False, **args: float) -> None:
+        check_choice("prior distribution", name, ARGUMENTS)
+        for key in args:
+            check_choice(f"argument of the {name} prior", key, ARGUMENTS[name])
+        self.name = name
+        self.centered = bool(centered)
+        self.args = {
+            key: _checked(name, key, args.get(key, default))
+            for key, default in ARGUMENTS[name].items()
+        }
+        if name == "Uniform" and self.args["lower"] >= self.args["upper"]:
+            raise InputError(f"In the prior {self}, lower must be less than upper.")
+
+    def support(self, lower: float, upper: float) -> tuple[float, float]:
+        """Return the values that this prior allows a parameter with the given range."""
+        if self.name == "Uniform":
+            return max(lower, self.args["lower"]), min(upper, self.args["upper"])
+        if self.name == "Beta":
+            return (lower, upper) if math.isfinite(upper - lower) else (0.0, 1.0)
+        return (lower if self.name in _WHOLE_LINE else max(lower, 0.0)), upper
+
+    def to_text(self, digits: int = 17) -> str:
+        """Write the prior as model files do; the default keeps every digit."""
+        parts = [f"{key}={value:.{digits}g}" for key, value in self.args.items()]
+        return f"{self.name}({', '.join(parts + ['centered=True'] * self.centered)})"
+
+    def __repr__(self) -> str:
+        return self.to_text(digits=4)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Prior) and self.to_text() == other.to_text()
+
+    def __hash__(self) -> int:
+        return hash(self.to_text())
+
+
+def _checked(name: str, key: str, value: Any) -> float:
+    if value is None:
+        raise InputError(f"The {name} prior needs the argument {key!r}.")
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"In the {name} prior, {key} must be a number, not {value!r}.") from None
+    is_location = key in ("mu", "lower", "upper") or (name, key) == ("Cauchy", "alpha")
+    if not math.isfinite(number) or (number <= 0 and not is_location):
+        need = "finite" if is_location else "finite and positive"
+        raise InputError(f"In the {name} prior, {key} must be {need}, not {value!r}.")
+    return number
+
+
+def as_prior(value: Any) -> Prior:
+    """Accept a `Prior`, a Bambi prior, or text such as ``"Normal(0, 2)"``."""
+    if isinstance(value, Prior):
+        return value
+    if isinstance(value, str):
+        return _parse(value)
+    if isinstance(getattr(value, "args", None), Mapping):
+        return Prior(value.name, **value.args)
+    raise InputError(
+        f"{value!r} is not a prior. Write cpg.Prior('Normal', mu=0, sigma=1) or 'Normal(0, 1)'; "
+        "to hold a parameter at one value, use `fixed`."
+    )
+
+
+def _parse(text: str) -> Prior:
+    try:
+        call = ast.parse(text.strip(), mode="eval").body
+        if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
+            raise ValueError(text)
+        values = [ast.literal_eval(node) for node in call.args]
+        named = {str(item.arg): ast.literal_eval(item.value) for item in call.keywords}
+    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
+        raise InputError(
+            f"Cannot read the prior {text!r}. Write it like Normal(mu=0, sigma=1)."
+        ) from None
+    name = call.func.id
+    check_choice("prior distribution", name, ARGUMENTS)
+    keys = list(ARGUMENTS[name])
+    if len(values) > len(keys) or set(keys[: len(values)]) & set(named) or "name" in named:
+        raise InputError(f"The prior {text!r} has too many arguments; {name} takes {keys}.")
+    return Prior(name, **dict(zip(keys, values, strict=False)), **named)

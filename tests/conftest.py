@@ -1,0 +1,34 @@
+import json
+import os
+from pathlib import Path
+
+# Workers share two cores, so BLAS threads only get in each other's way.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
+settings.load_profile("seeded")
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real data and reference results, which is not part of the project."""
+    if not (SHARED / "data").is_dir():
+        pytest.skip("the reference data in ../shared are absent")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def shared_table(shared):
+    return lambda name: pd.read_csv(shared / "data" / name)
+
+
+@pytest.fixture(scope="session")
+def reference_fits(shared):
+    return json.loads((shared / "reference" / "fits.json").read_text())
