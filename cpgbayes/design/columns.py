@@ -1,0 +1,132 @@
+"""Taking columns from a user's table, and checking what they hold."""
+
+import unicodedata
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes.errors import InputError, listing, name_rows, suggestion, warn
+
+
+def check_table(data: object) -> None:
+    """Raise an `InputError` unless `data` is a DataFrame with rows."""
+    if not isinstance(data, pd.DataFrame):
+        raise InputError(
+            f"The data must be a pandas DataFrame, not {type(data).__name__}. "
+            "To read a file, use cpgbayes.read_table(path)."
+        )
+    if len(data) == 0:
+        raise InputError("The table has no rows.")
+
+
+def _position(table: pd.DataFrame, name: str) -> int:
+    # An accented letter has two spellings in Unicode, which look the same.
+    labels = [unicodedata.normalize("NFC", str(label)) for label in table.columns.tolist()]
+    wanted = unicodedata.normalize("NFC", str(name))
+    if wanted not in labels:
+        raise InputError(f"The table has no column {name!r}. {suggestion(name, labels)}")
+    if (count := labels.count(wanted)) > 1:
+        raise InputError(f"The table has {count} columns named {name!r}. Rename or drop the extra.")
+    return labels.index(wanted)
+
+
+def get_column(table: pd.DataFrame, name: str) -> pd.Series:
+    """Return a column that exists once and has no missing values."""
+    column = table[name] if name in table.columns else None
+    if not isinstance(column, pd.Series):
+        column = table.iloc[:, _position(table, name)]
+    if (missing := np.asarray(pd.isna(column.array))).any():
+        raise InputError(
+            f"Column {name!r} has no value in {rows_where(table, missing)}. "
+            "Fill in or drop those rows."
+        )
+    return column
+
+
+def rows_where(table: pd.DataFrame | pd.Series, mask: np.ndarray) -> str:
+    """Name the first rows that a mask selects, by the table's own index."""
+    return name_rows(table.index[mask].tolist())
+
+
+def select_rows(data: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
+    """Copy the named columns, dropping rows with missing values and keeping the index."""
+    check_table(data)
+    names = list(dict.fromkeys(columns))
+    table = data.take([_position(data, name) for name in names], axis=1)
+    table.columns = names
+    missing = {name: np.asarray(pd.isna(table[name].array)) for name in names}
+    counts = [f"{name!r} ({mask.sum():,})" for name, mask in missing.items() if mask.any()]
+    if not counts:
+        return table
+    dropped = np.logical_or.reduce(list(missing.values()))
+    if dropped.all():
+        raise InputError(
+            f"No row is left: each lacks a value in {listing(counts)}. "
+            "Fill in the values, or leave the column out of the model."
+        )
+    warn(
+        f"Dropped {dropped.sum():,} of {len(table):,} rows with missing values in "
+        f"{listing(counts)}: {rows_where(table, dropped)}."
+    )
+    return table[~dropped]
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    """Say whether a column's type makes it a covariate rather than a factor."""
+    if column.dtype == object:
+        kinds = ("integer", "floating", "mixed-integer-float", "decimal")
+        return pd.api.types.infer_dtype(column) in kinds
+    return column.dtype.kind in "iuf"
+
+
+def as_floats(values: pd.Series | pd.Index) -> np.ndarray:
+    """Convert values of any type to floats, with NaN for those that are not numbers."""
+    if values.dtype.kind not in "iufb":
+        text = pd.Series([str(v + 0 if isinstance(v, bool) else v) for v in values.tolist()])
+        values = pd.to_numeric(text.str.strip(), errors="coerce")
+    return values.to_numpy(dtype=np.float64)
+
+
+def distinct(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Return a code for each row, and the distinct values in order of appearance."""
+    try:
+        codes, values = column.factorize()
+    except (TypeError, NotImplementedError):
+        raise InputError(
+            f"Column {column.name!r} holds lists or other objects. Give each row one number or word."
+        ) from None
+    if isinstance(values, pd.CategoricalIndex):
+        values = values.categories.take(values.codes)
+    return codes, values
+
+
+def describe_words(column: pd.Series, words: np.ndarray) -> str:
+    """Say which values of a column are not numbers, and where they are."""
+    shown = listing(dict.fromkeys(f"{str(v)!r:.40}" for v in column[words].head(100)), most=3)
+    return f"{shown} in {rows_where(column, words)}"
+
+
+def numeric_column(table: pd.DataFrame, name: str) -> np.ndarray:
+    """Return a column as finite floats, or raise an `InputError` that names the rows."""
+    return np.array(column_numbers(get_column(table, name)))
+
+
+def column_numbers(column: pd.Series) -> np.ndarray:
+    """Convert a complete column to finite floats, without a copy if it is that already."""
+    if column.dtype.kind in "iufb":
+        numbers = as_floats(column)
+    else:
+        codes, values = distinct(column)
+        numbers = as_floats(values)[codes]
+    if np.isfinite(numbers).all():
+        return numbers
+    if (words := np.isnan(numbers)).any():
+        raise InputError(
+            f"Column {column.name!r} must hold numbers, but has {describe_words(column, words)}. "
+            "Correct those values, or leave them empty if they are missing."
+        )
+    raise InputError(
+        f"Column {column.name!r} is infinite in {rows_where(column, np.isinf(numbers))}. "
+        "Correct or drop those rows."
+    )
