@@ -1,0 +1,126 @@
+"""What the Tweedie and the Poisson-Gamma families share: they are one law, with other slots."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from cpgbayes.families.base import Derivatives, Family, Inputs, Likelihood, Quantity, Tails
+from cpgbayes.scales import LOGIT
+from cpgbayes.stats import _compound
+from cpgbayes.stats._compound import UNWEIGHTED, as_rows
+from cpgbayes.stats._density import assemble, coordinates, log_density
+from cpgbayes.stats._interpolant import series
+
+
+def _split(stacked: np.ndarray) -> Derivatives:
+    return Derivatives(stacked[0], stacked[1:4], stacked[4:].reshape(3, 3, *stacked.shape[1:]))
+
+
+def match_moments(
+    y: np.ndarray, log_effort: np.ndarray, frequency: np.ndarray
+) -> tuple[float, float, float]:
+    """Return rough logs of the mean and of lam, both at unit effort, and of alpha.
+
+    The share of zeros gives lam, and the spread of the catch rates then gives alpha. Covariates
+    widen that spread, so alpha is kept to moderate values.
+    """
+    share = frequency / frequency.sum()
+    middle = share @ log_effort
+    effort = np.exp(log_effort - middle)
+    mean = (share @ y) / (share @ effort)
+    # This is (1 + 1 / alpha) / lam.
+    spread = max((share @ (y / mean - effort) ** 2) / (share @ effort**2), 1e-12)
+    zeros = share @ (y == 0)
+    lam = -np.log(zeros) if zeros > 0 else max(2 / spread, np.log1p(frequency.sum()))
+    alpha = 1 / np.clip(lam * spread - 1, 0.25, 1.5)
+    return float(np.log(mean) - middle), float(np.log(lam) - middle), float(np.log(alpha))
+
+
+class CompoundLikelihood(Likelihood):
+    """Calls the kernels directly, and keeps the series for as long as its arguments stay put."""
+
+    def __init__(
+        self, family: "CompoundFamily", y: np.ndarray, frequency: np.ndarray | None
+    ) -> None:
+        super().__init__(family, y, frequency)
+        self._tweedie = family.is_tweedie
+        self._log_y = _compound.flatten(y, ())[1]
+        self._weights = UNWEIGHTED if frequency is None else as_rows(frequency)
+        self._kept: tuple[bytes, np.ndarray] = (b"", UNWEIGHTED)
+
+    def derivatives(self, inputs: Inputs) -> Derivatives:
+        """Return each row's log-density and derivatives, multiplied by its frequency."""
+        first, second, third = map(as_rows, inputs)
+        place = coordinates(self._tweedie, self._log_y, first, second, third)
+        # A Tweedie's series does not involve its mean.
+        key = b"".join((second, third) if self._tweedie else (first, second, third))  # type: ignore[arg-type]
+        kept_key, g = self._kept
+        if key != kept_key:
+            g = series(place[0], -third if self._tweedie else third, 6)
+            self._kept = key, g
+        return _split(assemble(self._tweedie, self._log_y, place, g, self._weights))
+
+    def total(self, inputs: Inputs) -> tuple[float, list[Any]]:
+        """Return the log-likelihood and its gradient, which is shaped like `inputs`."""
+        first, second, third = map(as_rows, inputs)
+        rows = log_density(self._tweedie, self._log_y, first, second, third, 1, self._weights)
+        with np.errstate(all="ignore"):
+            sums = rows.sum(axis=1).tolist()
+        return sums[0], [
+            rows[k] if isinstance(given, np.ndarray) else sums[k]
+            for k, given in enumerate(inputs, start=1)
+        ]
+
+
+class CompoundFamily(Family):
+    """A Poisson number of gamma summands."""
+
+    measure = "mixed"
+    is_tweedie: ClassVar[bool]
+
+    @abstractmethod
+    def compound(self, inputs: Inputs) -> Inputs:
+        """Return the logs of lam, of the mean summand and of alpha."""
+
+    def invalid(self, y: np.ndarray) -> list[tuple[np.ndarray, str]]:
+        """Return the negative rows."""
+        law = "Tweedie" if self.is_tweedie else "Poisson-Gamma"
+        return [(y < 0, f"negative, which a {law} response cannot be")]
+
+    def derivatives(self, y: np.ndarray, inputs: Inputs) -> Derivatives:
+        """Return each row's log-density with its derivatives."""
+        return _split(_compound.evaluate(self.is_tweedie, y, inputs, 2))
+
+    def likelihood(self, y: np.ndarray, frequency: np.ndarray | None) -> Likelihood:
+        """Bind the family to a response."""
+        return CompoundLikelihood(self, y, frequency)
+
+    def logpdf(self, y: np.ndarray, inputs: Inputs) -> np.ndarray:
+        """Return the log-density, which at zero is the log-probability of zero."""
+        return _compound.logpdf(self.is_tweedie, y, inputs)
+
+    def tails(self, y: np.ndarray, inputs: Inputs) -> Tails:
+        """Return the log-probabilities below, at and above `y`."""
+        return Tails(*_compound.tails(y, self.compound(inputs)))
+
+    def draw(self, inputs: Inputs, rng: np.random.Generator) -> np.ndarray:
+        """Draw the number of summands, then their sum."""
+        return _compound.draw(self.compound(inputs), rng)
+
+    def variance(self, inputs: Inputs) -> np.ndarray:
+        """Return the variance of the response."""
+        log_lam, log_summand, log_alpha = self.compound(inputs)
+        return np.exp(log_lam + 2 * log_summand) * (1 + np.exp(-log_alpha))
+
+    def deviance(self, y: np.ndarray, inputs: Inputs) -> np.ndarray:
+        """Return the deviance over phi of the Tweedie law that each row follows."""
+        return _compound.scaled_deviance(self.is_tweedie, y, inputs)
+
+    def zero_probability(self, inputs: Inputs) -> np.ndarray:
+        """Return the chance of no summand at all."""
+        return np.exp(-np.exp(np.broadcast_arrays(*self.compound(inputs))[0]))
+
+    def quantities(self) -> dict[str, Quantity]:
+        """Add the chance of a zero."""
+        return {**super().quantities(), "zero_probability": Quantity(self.zero_probability, LOGIT)}

@@ -1,0 +1,81 @@
+"""The compound Poisson-gamma law on broadcast arrays, from inputs on their working scales."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cpgbayes.stats._density import RESULT_PARTS, coordinates, log_density
+
+UNWEIGHTED = np.ones(1)
+# Rows per call of the kernels, which keeps their scratch space small.
+_BLOCK = 1 << 15
+# NumPy's Poisson sampler stops near 9e18. From here on its skewness is under 1e-7.
+_NORMAL_FROM = 1e15
+
+
+def as_rows(value: Any) -> np.ndarray:
+    """Return a flat, writable float array: the one type for which the kernels are compiled."""
+    rows = np.asarray(value, dtype=float).ravel()
+    return rows if rows.flags.writeable else rows.copy()
+
+
+def flatten(y: Any, inputs: Sequence[Any]) -> tuple[tuple[int, ...], np.ndarray, list[np.ndarray]]:
+    """Return the broadcast shape, log y with a row for each element, and the inputs as rows."""
+    shape = np.broadcast(y, *inputs).shape
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_y = np.log(np.asarray(y, dtype=float))
+
+    def spread(value: Any) -> np.ndarray:
+        return as_rows(value if np.shape(value) == shape else np.broadcast_to(value, shape))
+
+    return shape, spread(log_y), [as_rows(x) if np.size(x) == 1 else spread(x) for x in inputs]
+
+
+def evaluate(tweedie: bool, y: Any, inputs: Sequence[Any], order: int) -> np.ndarray:
+    """Return the log-density and its derivatives up to `order`, stacked along a first axis."""
+    shape, log_y, rows = flatten(y, inputs)
+    out = np.empty((RESULT_PARTS[order], len(log_y)))
+    for start in range(0, len(log_y), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        first, second, third = (x if len(x) == 1 else x[block] for x in rows)
+        out[:, block] = log_density(tweedie, log_y[block], first, second, third, order, UNWEIGHTED)
+    return out.reshape(len(out), *shape)
+
+
+def logpdf(tweedie: bool, y: Any, inputs: Sequence[Any]) -> np.ndarray:
+    """Return the log-density, which at zero is the log-probability of zero."""
+    y = np.asarray(y, dtype=float)
+    return np.where((y < 0) | (y == math.inf), -math.inf, evaluate(tweedie, y, inputs, 0)[0])
+
+
+def scaled_deviance(tweedie: bool, y: Any, inputs: Sequence[Any]) -> np.ndarray:
+    """Return the Tweedie unit deviance over phi."""
+    shape, log_y, rows = flatten(y, inputs)
+    _, _, q, c, _, above, below = coordinates(tweedie, log_y, *rows)
+    return 2 * (above + np.where(log_y == -math.inf, 0.0, below * q / c)).reshape(shape)
+
+
+def tweedie_as_compound(inputs: Sequence[Any]) -> tuple[Any, Any, Any]:
+    """Turn log mu, log phi and logit(p - 1) into the logs of lam, the mean summand and alpha."""
+    log_mu, log_phi, logit = inputs
+    log_q, log_c = -np.logaddexp(0, logit), -np.logaddexp(0, -logit)
+    return (
+        np.exp(log_q) * log_mu - log_phi - log_q,
+        np.exp(log_c) * log_mu + log_phi + log_q,
+        -logit,
+    )
+
+
+def draw(inputs: Sequence[Any], rng: np.random.Generator) -> np.ndarray:
+    """Draw once for each element of the logs of lam, the mean summand and alpha; NaN stays NaN."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        lam, summand_mean, alpha = np.broadcast_arrays(*(np.exp(x) for x in inputs))
+        countable = lam < _NORMAL_FROM
+        count = np.array(rng.poisson(np.where(countable, lam, 0.0)), dtype=float)
+        huge = lam[~countable]
+        count[~countable] = huge * (1 + rng.standard_normal(huge.shape) / np.sqrt(huge))
+        total = rng.standard_gamma(count * alpha) * (summand_mean / alpha)
+    # With a tiny alpha a sum can underflow, and must not pass for an empty one.
+    return np.where(count == 0, 0 * summand_mean, np.maximum(total, np.finfo(float).tiny))
