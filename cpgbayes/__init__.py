@@ -10,6 +10,7 @@ _EXPORTS = {
     "FitWarning": "errors",
     "InputError": "errors",
     "Prior": "priors",
+    "read_table": "tables",
 }
 _SUBPACKAGES = ("datasets", "plots", "stats")
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from cpgbayes.errors import FitWarning as FitWarning
     from cpgbayes.errors import InputError as InputError
     from cpgbayes.priors import Prior as Prior
+    from cpgbayes.tables import read_table as read_table
 
 
 def __getattr__(name: str) -> Any:

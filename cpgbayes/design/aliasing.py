@@ -68,6 +68,7 @@ class Aliasing:
         self, work: np.ndarray, rows: sparse.csr_array, order: np.ndarray, is_indicator: np.ndarray
     ) -> None:
         # The factor overwrites the lower triangle; a dropped column becomes one of the identity.
+        projections = {}
         for j in range(len(work)):
             start = j - j % _BLOCK
             if j == start:
@@ -76,23 +77,25 @@ class Aliasing:
             if work[j, j] > _DOUBTFUL**2:
                 work[j:, j] /= np.sqrt(work[j, j])
                 continue
-            factor = np.ascontiguousarray(work[:j, :j])
-            weights = np.zeros(len(work))
-            weights[j] = 1
-            weights[:j] = -linalg.solve_triangular(
-                factor, work[j, :j], lower=True, trans="T", check_finite=False
-            )
             # Counts are exact, so indicators need no second look.
-            if not (is_indicator[j] and abs(work[j, j]) < _ALIASED**2 * 100):
-                residual = _refine(weights, rows, factor, self.keep[order[:j]])
+            if not (is_indicator[j] and abs(work[j, j]) < 1e-10):
+                residual, projection = _regress(j, work, rows, self.keep[order[:j]])
+                work[j, :j] = projection
                 if (length := np.linalg.norm(residual)) > _ALIASED:
                     work[j:, j] = (residual @ rows)[j:] / length
                     work[j, j] = length
                     continue
                 self.inexact |= bool(length > 1e-12)
             self.keep[order[j]] = False
+            projections[j] = np.pad(work[j, :j], (0, len(work) - j))
             work[j, :j] = work[j:, j] = 0
             work[j, j] = 1
+        if not projections:
+            return
+        targets = np.array(list(projections.values())).T
+        solved = linalg.solve_triangular(work.T, targets, check_finite=False)
+        for j, weights in zip(projections, solved.T, strict=True):
+            weights[j] = -1
             weights /= np.abs(weights).max()
             used = np.abs(weights) > 1e-12
             self.relations.append((order[used], weights[used]))
@@ -114,16 +117,19 @@ def _is_clearly_regular(unit: np.ndarray) -> bool:
         return False
 
 
-def _refine(
-    weights: np.ndarray, rows: sparse.csr_array, factor: np.ndarray, kept: np.ndarray
-) -> np.ndarray:
-    """Improve a regression on the earlier columns in place, and return its residuals."""
-    size = len(factor)
+def _regress(
+    j: int, work: np.ndarray, rows: sparse.csr_array, kept: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Regress column j on the earlier ones; return its residuals and its row of the factor."""
+    upper = np.triu(work[:j, :j].T)
+    weights = np.zeros(len(work))
+    weights[j] = 1
+    weights[:j] = -linalg.solve_triangular(upper, work[j, :j], check_finite=False)
     residual = rows @ weights
-    for _ in range(3):
+    for _ in range(3):  # iterative refinement wins back the digits that X'X lost
         if np.linalg.norm(residual) < 1e-13:
             break
-        slope = (residual @ rows)[:size] * kept
-        weights[:size] -= linalg.cho_solve((factor.T, False), slope, check_finite=False)
+        slope = (residual @ rows)[:j] * kept
+        weights[:j] -= linalg.cho_solve((upper, False), slope, check_finite=False)
         residual = rows @ weights
-    return residual
+    return residual, -upper @ weights[:j]

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from cpgbayes import limits
-from cpgbayes.design.columns import distinct, holds_numbers, rows_where
+from cpgbayes.design.columns import holds_numbers, rows_where
 from cpgbayes.design.evaluate import Evaluator
 from cpgbayes.design.factors import (
     Factor,
@@ -65,7 +65,7 @@ class Coding:
             self.suffixes[node] = [str(i) for i in range(count)] or [""]
             return numbers.reshape(evaluator.rows, -1)
         factor = evaluator.factor(node, value)
-        codes, found = distinct(factor.values)
+        codes, found = evaluator.distinct(factor.values)
         if isinstance(value, pd.Series):
             if value.dtype.kind in "mMc":
                 raise InputError(

@@ -8,6 +8,9 @@ import pandas as pd
 
 from cpgbayes.errors import InputError, listing, name_rows, suggestion, warn
 
+# The key in DataFrame.attrs under which a file's reader notes {column: {word: its place}}.
+STRAY_WORDS = "cpgbayes_stray_words"
+
 
 def check_table(data: object) -> None:
     """Raise an `InputError` unless `data` is a DataFrame with rows."""
@@ -104,7 +107,9 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
 def describe_words(column: pd.Series, words: np.ndarray) -> str:
     """Say which values of a column are not numbers, and where they are."""
     shown = listing(dict.fromkeys(f"{str(v)!r:.40}" for v in column[words].head(100)), most=3)
-    return f"{shown} in {rows_where(column, words)}"
+    place = column.attrs.get(STRAY_WORDS, {}).get(column.name, {}).get(str(column[words].iloc[0]))
+    in_file = f" ({'first on ' * bool(words.sum() > 1)}{place})" if place else ""
+    return f"{shown} in {rows_where(column, words)}{in_file}"
 
 
 def numeric_column(table: pd.DataFrame, name: str) -> np.ndarray:

@@ -42,6 +42,16 @@ class Evaluator:
         self.state = {} if state is None else state
         self.frequency = np.ones(self.rows) if frequency is None else frequency
         self._columns: dict[str, pd.Series] = {}
+        self._distinct: dict[str, tuple[np.ndarray, pd.Index]] = {}
+        self.used_as_numbers: set[str] = set()
+
+    def distinct(self, values: pd.Series) -> tuple[np.ndarray, pd.Index]:
+        """Return codes and distinct values; those of a table column are found only once."""
+        if values is not self._columns.get(values.name):
+            return distinct(values)
+        if values.name not in self._distinct:
+            self._distinct[values.name] = distinct(values)
+        return self._distinct[values.name]
 
     def column(self, name: str) -> pd.Series:
         """Return a column of the table."""
@@ -109,6 +119,7 @@ class Evaluator:
 
     def _as_numbers(self, node: Node, value: Any) -> np.ndarray:
         if isinstance(value, pd.Series):
+            self.used_as_numbers.add(value.name)
             return column_numbers(value)
         if isinstance(value, Factor | tuple) or np.asarray(value).dtype.kind not in "iufb":
             raise InputError(f"{node.text} is not a number, but is used where one is needed.")
@@ -159,7 +170,7 @@ class Evaluator:
         if isinstance(wanted, pd.Series | Factor) or getattr(wanted, "ndim", 0):
             raise ValueError("the right of %in% must list values, as in c(1, 2)")
         wanted = wanted if isinstance(wanted, tuple) else (wanted,)
-        codes, values = distinct(self.factor(node, value).values)
+        codes, values = self.distinct(self.factor(node, value).values)
         labels = [level_label(each) for each in values.tolist()]
         found = Levels(node.text, values, labels).find(pd.Index(wanted, dtype=object))
         if self.training and (found < 0).any():

@@ -12,7 +12,9 @@ import pandas as pd
 from cpgbayes.design.columns import as_floats, describe_words, distinct
 from cpgbayes.errors import InputError, listing, suggestion, warn
 
-_NUMBER = re.compile(r"\s*[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*")
+# 37E4 is an ICES rectangle, not a number.
+_NUMBER = re.compile(r"(?!\d\dE\d$)[-+−]?(\d+([.,]\d{3})*([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
+_WITH_UNIT = re.compile(r"[-+]?\d[\d.,]*\s*([^\d\s.,]+)")
 
 
 @dataclass(frozen=True)
@@ -158,11 +160,11 @@ def _chosen_order(levels: Levels, factor: Factor, order: list[int]) -> list[int]
 def _warn_of_lookalikes(name: str, labels: Iterable[str]) -> None:
     alike: dict[str, list[str]] = {}
     for label in labels:
-        key = "".join(unicodedata.normalize("NFKC", label).casefold().split())
+        key = "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
         alike.setdefault(key, []).append(label)
     if sets := [" and ".join(map(repr, same)) for same in alike.values() if len(same) > 1]:
         warn(
-            f"Some levels of {name} differ only by case or spacing: {listing(sets)}. "
+            f"Some levels of {name} differ only by case or spacing, or a final point: {listing(sets)}. "
             "They are kept apart; if they are the same, spell them alike."
         )
     if "" in alike:
@@ -173,17 +175,28 @@ def check_text_is_not_numbers(column: pd.Series, codes: np.ndarray, values: pd.I
     """Stop a column of numbers from passing as a factor because it was stored as text."""
     if isinstance(column.dtype, pd.CategoricalDtype) or values.dtype.kind in "bmM":
         return
-    labels = [str(value) for value in values.tolist()]
+    labels = [str(value).strip() for value in values.tolist()]
     is_number = np.array([_NUMBER.fullmatch(label) is not None for label in labels])
+    remedy = "Convert it to numbers, or put it in C() if it is a factor."
     if not is_number.any():
-        return
-    if is_number.all():
-        if not any(re.match(r"0\d", label) for label in labels):
+        units = {match[1] if (match := _WITH_UNIT.fullmatch(label)) else None for label in labels}
+        if len(labels) > 3 and len(units) == 1 and None not in units:
             warn(
-                f"Column {column.name!r} holds numbers stored as text, so it is used as a factor. "
-                "Convert it to numbers, or put it in C() if it is a factor."
+                f"Column {column.name!r} has values such as {labels[0]!r}, so it is used as a "
+                f"factor. {remedy}"
             )
-    elif is_number.mean() > 0.5 or is_number[codes].mean() > 0.5:
+    elif is_number.all() and all(label.isdigit() for label in labels):
+        if not any(len(label) > 1 and label.startswith("0") for label in labels):
+            warn(
+                f"Column {column.name!r} holds digits as text, so it is used as a factor. {remedy}"
+            )
+    elif is_number.all():
+        odd = np.isnan(as_floats(values))[codes]
+        example = describe_words(column, odd) if odd.any() else repr(labels[0])
+        raise InputError(
+            f"Column {column.name!r} holds numbers as text, such as {example}. {remedy}"
+        )
+    elif is_number.mean() >= 0.5 or is_number[codes].mean() >= 0.5:
         raise InputError(
             f"Column {column.name!r} holds mostly numbers, but has "
             f"{describe_words(column, ~is_number[codes])}. Correct those values, or leave them "

@@ -8,7 +8,6 @@ import pandas as pd
 
 from cpgbayes import limits
 from cpgbayes.design.coding import Coding
-from cpgbayes.design.columns import distinct
 from cpgbayes.design.evaluate import Evaluator
 from cpgbayes.design.factors import Levels, learn_levels, make_unique
 from cpgbayes.design.terms import RandomTerm, term_columns
@@ -61,7 +60,7 @@ class Group:
         for node in self.term.grouping:
             factor = evaluator.factor(node, evaluator.value(node))
             alone = len(self.term.grouping) == 1
-            levels, codes = learn_levels(node.label, factor, *distinct(factor.values), alone=alone)
+            levels, codes = learn_levels(node.label, factor, *evaluator.distinct(factor.values), alone=alone)
             self._parts.append(levels)
             parts.append(codes)
         codes = _combine(parts)

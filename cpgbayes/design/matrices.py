@@ -180,7 +180,8 @@ class Design:
         # Text that only an expression uses, as in I(region == "north"), has no mean either.
         for name in term_columns(*self.formula.fixed):
             column = evaluator.column(name)
-            if name not in factors and not holds_numbers(column):
+            is_number = holds_numbers(column) or name in evaluator.used_as_numbers
+            if name not in factors and not is_number:
                 levels, _ = learn_levels(name, Factor(column), *distinct(column), alone=False)
                 factors[name] = levels.values.rename(name)
         return factors

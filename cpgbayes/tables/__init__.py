@@ -1,0 +1,7 @@
+"""Reading tables as people save them, and writing them safely."""
+
+from cpgbayes.tables.decoding import decode_text, read_bytes
+from cpgbayes.tables.reading import read_table
+from cpgbayes.tables.writing import atomic_path, write_csv
+
+__all__ = ["atomic_path", "decode_text", "read_bytes", "read_table", "write_csv"]

@@ -1,0 +1,163 @@
+"""Splitting CSV, TSV and similar text into cells."""
+
+import csv
+import itertools
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from cpgbayes.errors import InputError
+from cpgbayes.tables import layout
+from cpgbayes.tables.layout import Grid, Row
+
+_LINE = re.compile(r".*\n|.+")
+_DELIMITERS = ("\t", ";", ",", "|")  # a tie goes to the one less likely to be part of a cell
+
+
+def read_delimited(
+    text: str, source: str, delimiter: str | None, header: int | None, skip: Collection[int]
+) -> Grid:
+    """Return the cells below the header."""
+    text = text.rstrip("\n\x1a")
+    first = header or 1
+    if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.I):  # Excel's own hint
+        delimiter, first = delimiter or declared[1], max(first, 2)
+    delimiter = delimiter or _find_delimiter(text, source, first, skip)
+    sample = _sample(text, source, delimiter, first, skip)
+    position = layout.find_header(sample, source, header)
+    line, names = sample[position]
+    start = line + 1 + sum(name.count("\n") for name in names)
+    body = text[_offset(text, start) :]
+    if _has_row_names(names, sample[position + 1 :], delimiter, body):
+        names = ["", *names]
+    layout.check_shape(source, body.count("\n"), len(names))
+    if (columns := _split_regular(body, delimiter, len(names))) is not None:
+        lines = start + np.arange(len(columns[0]))
+    else:
+        rows = [row for row in _rows(text, source, delimiter, start) if row[0] not in skip]
+        _check_rows(rows, names, source, delimiter)
+        columns, lines = layout.from_rows(rows, len(names), source)
+    return Grid(names, columns, lines, source, "line", delimiter)
+
+
+def _offset(text: str, line: int) -> int:
+    match = next(itertools.islice(_LINE.finditer(text), line - 1, None), None)
+    return match.start() if match else len(text)
+
+
+def _rows(text: str, source: str, delimiter: str, first: int) -> Iterator[Row]:
+    """Yield the rows from line `first` on, refusing a quotation mark that swallows others."""
+    raw: list[str] = []
+
+    def lines() -> Iterator[str]:
+        for match in _LINE.finditer(text, _offset(text, first)):
+            raw.append(match.group())
+            yield raw[-1]
+        raw.append("")  # reached within a row only if its quotation never closes
+
+    line = first
+    try:
+        for cells in csv.reader(lines(), delimiter=delimiter, skipinitialspace=True):
+            if len(raw) > 1:
+                full_lines = sum(each.count(delimiter) >= max(len(cells) - 1, 1) for each in raw)
+                if not raw[-1] or (full_lines > 1 and len(cells) > 2):
+                    raise csv.Error
+            yield line, cells
+            line += len(raw)
+            raw.clear()
+    except csv.Error:
+        raise InputError(
+            f"A cell on line {line} of {source} opens a quotation mark that is not closed there, "
+            "or is over 131,072 characters long. Close or remove the mark."
+        ) from None
+
+
+def _sample(text: str, source: str, delimiter: str, first: int, skip: Collection[int]) -> list[Row]:
+    rows = _rows(text, source, delimiter, first)
+    used = (row for row in rows if row[0] not in skip and any(map(layout.trim, row[1])))
+    return list(itertools.islice(used, layout.SAMPLE_ROWS))
+
+
+def _find_delimiter(text: str, source: str, first: int, skip: Collection[int]) -> str:
+    """Choose the delimiter that gives the most rows of one width, under a header of that width."""
+
+    def score(delimiter: str) -> int:
+        try:
+            rows = [cells for _, cells in _sample(text, source, delimiter, first, skip)]
+        except InputError:
+            return int(delimiter in text[:1000].partition("\n")[0])
+        widths = Counter(map(len, rows))
+        width = max(widths, key=lambda each: (widths[each], each), default=1)
+        # Decimal commas split the rows of numbers, but never a row of names.
+        named = any(len(row) > 1 and not any(map(layout.is_numeral, row)) for row in rows)
+        if width == 1 or not (named or len(rows[0]) > 1):
+            return 0
+        return widths[width] + (len(rows[0]) == width - 1 > 1)
+
+    scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
+    best = max(scores, key=scores.__getitem__)
+    if scores[best]:
+        return best
+    is_spaced = score(" ") and any(
+        any(map(layout.is_numeral, cells)) for _, cells in _sample(text, source, " ", first, skip)
+    )
+    return " " if is_spaced else "\t"
+
+
+def _has_row_names(names: list[str], rows: list[Row], delimiter: str, body: str) -> bool:
+    """Recognise R's write.table, which gives the column of row names no header."""
+    return (
+        bool(rows)
+        and (delimiter != "," or body.startswith('"'))
+        and all(len(cells) == len(names) + 1 and layout.trim(cells[-1]) for _, cells in rows)
+        and len({cells[0] for _, cells in rows}) == len(rows)
+    )
+
+
+def _split_regular(body: str, delimiter: str, width: int) -> list[pa.Array] | None:
+    """Split quickly if every line is one full row; otherwise return None."""
+    if delimiter == " " or not delimiter.isascii() or f'{delimiter} "' in body:
+        return None
+    if body.count('"', body.rfind("\n") + 1) % 2:
+        return None
+    names = [str(i) for i in range(width)]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(body.encode()),
+            pyarrow.csv.ReadOptions(column_names=names, use_threads=False),
+            pyarrow.csv.ParseOptions(
+                delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False
+            ),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if table.num_rows != body.count("\n") + 1:
+        return None
+    return [column.combine_chunks() for column in table.columns]
+
+
+def _check_rows(rows: list[Row], names: list[str], source: str, delimiter: str) -> None:
+    least = max(layout.filled(names)) + 1
+    usual = Counter(len(cells) for _, cells in rows).most_common(1)
+    for line, cells in rows:
+        if least <= len(cells) <= len(names):
+            continue
+        used = layout.filled(cells)
+        # One more cell than its neighbours is a split value, even if the last cell is blank.
+        if len(cells) > len(names) and used:
+            if max(used) < len(names) and len(cells) == usual[0][0]:
+                continue
+            remedy = f"Put quotes around any value that holds {delimiter!r}."
+        elif used <= {0}:
+            continue
+        else:
+            remedy = f"Give every line a {delimiter!r} for each empty cell, or delete the line."
+        raise InputError(
+            f"Line {line} of {source} has {len(cells)} cells, but the header has {len(names)}. "
+            f"{remedy}"
+        )
