@@ -1,0 +1,72 @@
+"""Each family's log-density as a textbook states it, in mpmath, as a function of its inputs."""
+
+import mpmath as mp
+
+
+def poisson(y, log_mean):
+    return y * log_mean - mp.exp(log_mean) - mp.loggamma(y + 1)
+
+
+def negbinomial(y, log_mean, log_size):
+    mu, size = mp.exp(log_mean), mp.exp(log_size)
+    ways = mp.loggamma(y + size) - mp.loggamma(size) - mp.loggamma(y + 1)
+    return ways + y * mp.log(mu / (mu + size)) + size * mp.log(size / (mu + size))
+
+
+def _count(y, *inputs):
+    return (poisson if len(inputs) == 1 else negbinomial)(y, *inputs)
+
+
+def truncated(y, *inputs):
+    return _count(y, *inputs) - mp.log(-mp.expm1(_count(0, *inputs)))
+
+
+def log_excess(*inputs):
+    return mp.log(mp.exp(inputs[0]) / -mp.expm1(_count(0, *inputs)) - 1)
+
+
+def excess(y, target, *rest):
+    start = target - sum(mp.log1p(mp.exp(-log_size)) for log_size in rest)
+    root = mp.findroot(lambda x: log_excess(x, *rest) - target, start, verify=False)
+    return truncated(y, root, *rest)
+
+
+def gaussian(y, mean, log_sigma):
+    return mp.log(mp.npdf(y, mean, mp.exp(log_sigma)))
+
+
+def gamma(y, log_mean, log_shape):
+    shape, rate = mp.exp(log_shape), mp.exp(log_shape - log_mean)
+    return shape * mp.log(rate * y) - rate * y - mp.log(y) - mp.loggamma(shape)
+
+
+def delta(positive, link):
+    def logpdf(y, location, presence, dispersion):
+        chance = mp.sigmoid(presence) if link == "logit" else 1 - mp.exp(-mp.exp(presence))
+        if y == 0:
+            return mp.log(1 - chance)
+        if link == "poisson":
+            location = mp.log(mp.exp(location + presence) / chance)
+            if positive == "lognormal":
+                location -= mp.exp(dispersion) ** 2 / 2
+        if positive == "lognormal":
+            return mp.log(chance / y) + gaussian(mp.log(y), location, dispersion)
+        return mp.log(chance) + gamma(y, location, dispersion)
+
+    return logpdf
+
+
+def poisson_gamma(y, log_lam, log_summand, log_alpha):
+    if y == 0:
+        return poisson(0, log_lam)
+    terms = (
+        poisson(n, log_lam) + gamma(y, log_summand + mp.log(n), log_alpha + mp.log(n))
+        for n in range(1, 120)
+    )
+    return mp.log(mp.fsum(map(mp.exp, terms)))
+
+
+def tweedie(y, log_mu, log_phi, logit):
+    p = 1 + mp.sigmoid(logit)
+    log_lam = (2 - p) * log_mu - log_phi - mp.log(2 - p)
+    return poisson_gamma(y, log_lam, log_mu - log_lam, mp.log((2 - p) / (p - 1)))
