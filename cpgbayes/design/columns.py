@@ -56,7 +56,7 @@ def select_rows(data: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
     """Copy the named columns, dropping rows with missing values and keeping the index."""
     check_table(data)
     names = list(dict.fromkeys(columns))
-    table = data.take([_position(data, name) for name in names], axis=1)
+    table = data.take([_position(data, name) for name in names], axis=1).copy()
     table.columns = names
     missing = {name: np.asarray(pd.isna(table[name].array)) for name in names}
     counts = [f"{name!r} ({mask.sum():,})" for name, mask in missing.items() if mask.any()]
@@ -97,7 +97,7 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
         codes, values = column.factorize()
     except (TypeError, NotImplementedError):
         raise InputError(
-            f"Column {column.name!r} holds lists or other objects. Give each row one number or word."
+            f"Column {column.name!r} holds lists or other objects. Give each row one value."
         ) from None
     if isinstance(values, pd.CategoricalIndex):
         values = values.categories.take(values.codes)

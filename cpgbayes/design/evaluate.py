@@ -47,11 +47,12 @@ class Evaluator:
 
     def distinct(self, values: pd.Series) -> tuple[np.ndarray, pd.Index]:
         """Return codes and distinct values; those of a table column are found only once."""
-        if values is not self._columns.get(values.name):
+        name = values.name
+        if values is not self._columns.get(name):
             return distinct(values)
-        if values.name not in self._distinct:
-            self._distinct[values.name] = distinct(values)
-        return self._distinct[values.name]
+        if name not in self._distinct:
+            self._distinct[name] = distinct(self._columns[name])
+        return self._distinct[name]
 
     def column(self, name: str) -> pd.Series:
         """Return a column of the table."""
@@ -167,7 +168,7 @@ class Evaluator:
         return OPERATORS[node.value](*(self._defined(*side) for side in sides))
 
     def _among(self, node: Node, value: Any, wanted: Any) -> np.ndarray:
-        if isinstance(wanted, pd.Series | Factor) or getattr(wanted, "ndim", 0):
+        if _varies(wanted):
             raise ValueError("the right of %in% must list values, as in c(1, 2)")
         wanted = wanted if isinstance(wanted, tuple) else (wanted,)
         codes, values = self.distinct(self.factor(node, value).values)
@@ -204,7 +205,7 @@ class Evaluator:
         return _apply(GENERAL[name], node, values)
 
     def _settings(self, node: Node, values: list) -> list:
-        if any(isinstance(v, Factor) or getattr(v, "ndim", 0) for v in values):
+        if any(map(_varies, values)):
             raise InputError(f"{node.text} has a column where a constant is needed.")
         return [v.item() if isinstance(v, np.generic | np.ndarray) else v for v in values]
 
@@ -253,6 +254,13 @@ class Evaluator:
         if (missing := np.asarray(pd.isna(result))).any():
             self._refuse_rows(node, missing)
         return result
+
+
+def _varies(value: object) -> bool:
+    """Say whether a value has an entry per row, rather than being a constant."""
+    return isinstance(value, Factor | pd.Series) or (
+        isinstance(value, np.ndarray) and value.ndim > 0
+    )
 
 
 def _apply(function: Callable, node: Node, values: list, *first: Any) -> Any:

@@ -29,7 +29,8 @@ class Factor:
 def level_label(value: object) -> str:
     """Write a level as it appears in parameter names: 2004.0 as ``2004``."""
     if isinstance(value, float | np.floating):
-        return str(int(value)) if value.is_integer() and abs(value) < 1e18 else f"{value:.15g}"
+        number = float(value)
+        return str(int(number)) if number.is_integer() and abs(number) < 1e18 else f"{number:.15g}"
     return str(value).removesuffix(" 00:00:00") if isinstance(value, pd.Timestamp) else str(value)
 
 
@@ -164,8 +165,8 @@ def _warn_of_lookalikes(name: str, labels: Iterable[str]) -> None:
         alike.setdefault(key, []).append(label)
     if sets := [" and ".join(map(repr, same)) for same in alike.values() if len(same) > 1]:
         warn(
-            f"Some levels of {name} differ only by case or spacing, or a final point: {listing(sets)}. "
-            "They are kept apart; if they are the same, spell them alike."
+            f"Some levels of {name} differ only by case or spacing, or a final point: "
+            f"{listing(sets)}. They are kept apart; if they are the same, spell them alike."
         )
     if "" in alike:
         warn(f"{name} has a blank level. If it means a missing value, set it to NaN.")
@@ -187,15 +188,11 @@ def check_text_is_not_numbers(column: pd.Series, codes: np.ndarray, values: pd.I
             )
     elif is_number.all() and all(label.isdigit() for label in labels):
         if not any(len(label) > 1 and label.startswith("0") for label in labels):
-            warn(
-                f"Column {column.name!r} holds digits as text, so it is used as a factor. {remedy}"
-            )
+            warn(f"Column {column.name!r} holds digits as text, so it is a factor. {remedy}")
     elif is_number.all():
         odd = np.isnan(as_floats(values))[codes]
         example = describe_words(column, odd) if odd.any() else repr(labels[0])
-        raise InputError(
-            f"Column {column.name!r} holds numbers as text, such as {example}. {remedy}"
-        )
+        raise InputError(f"Column {column.name!r} has numbers as text: {example}. {remedy}")
     elif is_number.mean() >= 0.5 or is_number[codes].mean() >= 0.5:
         raise InputError(
             f"Column {column.name!r} holds mostly numbers, but has "

@@ -60,15 +60,19 @@ def _with_reference(x: Factor, /, ref: Any = None, levels: Any = None) -> Factor
     return x if ref is None else replace(x, reference=ref)
 
 
+def _with_levels(x: Factor, /, levels: Any = None) -> Factor:
+    return _with_reference(x, levels=levels)
+
+
 FACTORS: dict[str, Callable] = {
     "C": _with_reference,
     "T": _with_reference,
-    "relevel": lambda x, ref: _with_reference(x, ref),
-    "factor": lambda x, levels=None: _with_reference(x, levels=levels),
-    "as.factor": lambda x: x,
+    "relevel": _with_reference,
+    "factor": _with_levels,
+    "as.factor": _with_levels,
 }
 # These take values of any type as they are.
-GENERAL: dict[str, Callable] = {
+GENERAL: dict[str, Any] = {
     "I": lambda x: x,
     "c": lambda *values: tuple(values),
     "Treatment": lambda reference=None: reference,

@@ -60,7 +60,9 @@ class Group:
         for node in self.term.grouping:
             factor = evaluator.factor(node, evaluator.value(node))
             alone = len(self.term.grouping) == 1
-            levels, codes = learn_levels(node.label, factor, *evaluator.distinct(factor.values), alone=alone)
+            levels, codes = learn_levels(
+                node.label, factor, *evaluator.distinct(factor.values), alone=alone
+            )
             self._parts.append(levels)
             parts.append(codes)
         codes = _combine(parts)

@@ -71,12 +71,10 @@ def parse(text: str) -> tuple[Node | None, Node]:
         "The formula has", len(text), "characters", limits.FORMULA_CHARACTERS, "Shorten it."
     )
     parser = _Parser(text)
-    left = None if parser.peek() == "~" else parser.expression()
-    if parser.accept("~"):
-        right = parser.expression()
-    else:
-        assert left is not None
-        left, right = None, left
+    one_sided = parser.accept("~")
+    left, right = None, parser.expression()
+    if not one_sided and parser.accept("~"):
+        left, right = right, parser.expression()
     if parser.peek():
         parser.fail("an operator such as +")
     return left, right

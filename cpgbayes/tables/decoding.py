@@ -90,12 +90,12 @@ def decode_text(data: bytes, encoding: str | None = None, *, source: str = "the 
     except UnicodeDecodeError as error:
         before = _unify_line_ends(data[: error.start].decode(chosen or "utf-8", "replace"))
         line = before.count("\n") + 1
-        text = None if chosen else _as_windows_text(data)
-        if text is None:
+        if chosen or not _is_windows_text(data):
             raise InputError(
                 f"Line {line} of {source} is not valid {chosen or 'UTF-8'} text (byte "
                 f"0x{data[error.start]:02x}). Save the file as UTF-8, or name its encoding."
             ) from None
+        text = data.decode("cp1252")
         word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text[max(error.start - 20, 0) :])
         warn(
             f"Read {source} as Windows-1252, since it is not UTF-8: line {line} has "
@@ -120,10 +120,7 @@ def _unmarked_utf16(data: bytes) -> str | None:
     return None
 
 
-def _as_windows_text(data: bytes) -> str | None:
-    if not data.decode("utf-8", "ignore").isascii():
-        return None  # partly UTF-8: either reading would split a level in two
-    try:
-        return data.decode("cp1252")
-    except UnicodeDecodeError:
-        return None
+def _is_windows_text(data: bytes) -> bool:
+    # In a file that is partly UTF-8, either reading would split a level in two.
+    is_partly_utf8 = not data.decode("utf-8", "ignore").isascii()
+    return not is_partly_utf8 and "\ufffd" not in data.decode("cp1252", "replace")

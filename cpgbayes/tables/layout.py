@@ -72,20 +72,23 @@ def find_header(sample: Sequence[Row], source: str, header: int | None) -> int:
     ]
     later = used[len(used) // 2 :]
     usual = sorted(i for i in set().union(*later) if 2 * sum(i in at for at in later) > len(later))
-    # Titles and notes do not reach across the table. One column may be unnamed row labels.
+    # Titles and notes do not reach across the table, but a column of row labels may have no name.
     needed = max(len(usual) - 1, min(len(usual), 2))
     reaching = [k for k, at in enumerate(used) if len(at.intersection(usual)) >= needed] or [0]
     first = reaching[0]
     for k in reaching[1:]:
-        is_note = rows[first][0].startswith("#") or len(used[k]) > len(used[first])
-        if not is_note or words[k] < len(used[k]) or words[k] == 0:
+        is_comment = rows[first][0].startswith("#")
+        is_narrower = 0 in used[first] and len(used[k]) > len(used[first])
+        has_numbers = words[-1] < len(used[-1])  # otherwise a row of words says nothing
+        if words[k] < len(used[k]) or not (is_comment or (is_narrower and has_numbers)):
             break
-        if not rows[first][0].startswith("#") and not any(map(is_numeral, rows[-1])):
-            break  # in a table of words alone, a row of words says nothing
         first = k
-    # A header with several unnamed columns stands just above the first full row of data.
-    if first and words[first] < len(used[first]) and words[first - 1] == len(used[first - 1]) > 1:
-        first -= sample[first - 1][0] == sample[first][0] - 1 and words[first - 1] > words[first]
+    if first and words[first] < len(used[first]):
+        # This may be data, directly under a header that leaves some columns unnamed.
+        above = first - 1
+        is_adjacent = sample[above][0] + 1 == sample[first][0]
+        if is_adjacent and len(used[above]) == words[above] > words[first]:
+            first = above
     if not words[first]:
         raise InputError(
             f"{source} has numbers on line {sample[first][0]}, where column names should be. "

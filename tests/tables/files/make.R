@@ -1,0 +1,21 @@
+# Writes the simulated R files in this folder: Rscript make.R
+hauls <- data.frame(
+  year = 2003:2006,
+  count = c(3L, NA, 0L, 12L),
+  catch_kg = c(1.5, 0, NA, 20.25),
+  vessel = c("007", "012", NA, iconv("Côte", "UTF-8", "latin1")),
+  zone = factor(c("shelf", "slope", NA, "shelf"), levels = c("slope", "shelf", "unused")),
+  night = c(TRUE, FALSE, NA, TRUE),
+  day = as.Date(c("2003-05-14", NA, "2005-05-30", "2006-06-18"))
+)
+hauls$depth <- scale(c(10, 20, 30, 40), center = 10, scale = 10)
+saveRDS(hauls, "hauls.rds")
+tibble <- structure(hauls, class = c("tbl_df", "tbl", "data.frame"))
+tibble$geometry <- list(1:2, 3:4, 5:6, 7:8)
+saveRDS(tibble, "tibble.rds", compress = "xz")
+strata <- data.frame(stratum = c("a", "b"), area = c(10, 20))
+note <- "simulated"
+save(hauls, note, file = "one.rda", compress = "bzip2", version = 2)
+save(hauls, strata, file = "two.rda")
+saveRDS(1:3, "vector.rds")
+saveRDS(1:2000000000, "sequence.rds")

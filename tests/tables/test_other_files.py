@@ -1,0 +1,91 @@
+import gzip
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from cpgbayes import FitWarning, InputError, read_table
+from cpgbayes.design import numeric_column
+
+pytestmark = pytest.mark.filterwarnings("error::cpgbayes.errors.FitWarning")
+
+FILES = Path(__file__).parent / "files"
+HAULS = pd.DataFrame(
+    {
+        "year": [2003, 2004, 2005, 2006],
+        "count": [3, np.nan, 0, 12],
+        "catch_kg": [1.5, 0, np.nan, 20.25],
+        "vessel": ["007", "012", None, "Côte"],
+        "zone": pd.Categorical(["shelf", "slope", None, "shelf"], ["slope", "shelf", "unused"]),
+        "night": pd.array([True, False, None, True]),
+        "day": pd.to_datetime(["2003-05-14", None, "2005-05-30", "2006-06-18"]),
+        "depth": [0.0, 1, 2, 3],
+    }
+)
+
+
+def assert_is_hauls(table):
+    pd.testing.assert_frame_equal(table.astype({"day": HAULS.day.dtype}), HAULS)
+
+
+@pytest.mark.parametrize(
+    ("name", "sheet"), [("hauls.rds", None), ("one.rda", None), ("two.rda", "hauls")]
+)
+def test_r_files(name, sheet):
+    assert_is_hauls(read_table(FILES / name, sheet=sheet))
+
+
+def test_a_tibble_with_a_list_column():
+    with pytest.warns(FitWarning, match="geometry"):
+        assert_is_hauls(read_table(FILES / "tibble.rds"))
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("two.rda", "'hauls', 'strata'"), ("vector.rds", "no data frame"), ("sequence.rds", "limit")],
+)
+def test_unusable_r_files(name, message):
+    with pytest.raises(InputError, match=message):
+        read_table(FILES / name)
+
+
+def test_parquet_keeps_a_named_index_as_a_column(tmp_path):
+    HAULS.set_index("year").to_parquet(tmp_path / "hauls.dat")
+    assert_is_hauls(read_table(tmp_path / "hauls.dat"))
+
+
+def test_excel(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "hauls.xlsx"
+    book.active.append(["Simulated hauls"])
+    sheet = book.create_sheet("data")
+    rows = [["Title"], [], ["vessel ", "kg", "depth"], [7, 1.125, 5], ["012", "2.5", "lost"]]
+    for row in [*rows, [], [115, 0, 6]]:
+        sheet.append([None, *row])
+    sheet["B4"].number_format = "000"
+    book.save(path)
+    table = read_table(path)
+    assert table.iloc[:, :2].to_dict("list") == {
+        "vessel": ["007", "012", "115"],
+        "kg": [1.125, 2.5, 0],
+    }
+    with pytest.raises(InputError, match=r"'lost' .*row 5 of hauls\.xlsx"):
+        numeric_column(table, "depth")
+    book.copy_worksheet(sheet)
+    book.save(path)
+    with pytest.raises(InputError, match="several sheets"):
+        read_table(path)
+    with pytest.raises(InputError, match="Did you mean 'data'"):
+        read_table(path, sheet="Data")
+    pd.testing.assert_frame_equal(read_table(path, sheet="data"), table)
+
+
+def test_damaged_files(tmp_path):
+    path = tmp_path / "hauls.xlsx"
+    HAULS.to_excel(path)
+    r_file = gzip.decompress((FILES / "hauls.rds").read_bytes())
+    for whole in (path.read_bytes(), HAULS.to_parquet(), r_file):
+        path.write_bytes(whole[: len(whole) // 2])
+        with pytest.raises(InputError, match="damaged"):
+            read_table(path)
