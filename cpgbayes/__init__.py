@@ -9,7 +9,9 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "FitWarning": "errors",
     "InputError": "errors",
+    "PoissonGamma": "distributions.tweedie",
     "Prior": "priors",
+    "Tweedie": "distributions.tweedie",
     "read_table": "tables",
 }
 _SUBPACKAGES = ("datasets", "plots", "stats")
@@ -17,6 +19,8 @@ _SUBPACKAGES = ("datasets", "plots", "stats")
 __all__ = sorted([*_EXPORTS, *_SUBPACKAGES])
 
 if TYPE_CHECKING:
+    from cpgbayes.distributions.tweedie import PoissonGamma as PoissonGamma
+    from cpgbayes.distributions.tweedie import Tweedie as Tweedie
     from cpgbayes.errors import FitWarning as FitWarning
     from cpgbayes.errors import InputError as InputError
     from cpgbayes.priors import Prior as Prior

@@ -1,1 +1,1 @@
-"""."""
+"""PyMC distributions, and the PyTensor Ops under them."""

@@ -102,7 +102,9 @@ class CompoundFamily(Family):
 
     def tails(self, y: np.ndarray, inputs: Inputs) -> Tails:
         """Return the log-probabilities below, at and above `y`."""
-        return Tails(*_compound.tails(y, self.compound(inputs)))
+        lower, upper = _compound.log_tails(y, self.compound(inputs))
+        zero = np.asarray(y) == 0
+        return Tails(np.where(zero, -np.inf, lower), np.where(zero, lower, -np.inf), upper)
 
     def draw(self, inputs: Inputs, rng: np.random.Generator) -> np.ndarray:
         """Draw the number of summands, then their sum."""
@@ -110,8 +112,7 @@ class CompoundFamily(Family):
 
     def variance(self, inputs: Inputs) -> np.ndarray:
         """Return the variance of the response."""
-        log_lam, log_summand, log_alpha = self.compound(inputs)
-        return np.exp(log_lam + 2 * log_summand) * (1 + np.exp(-log_alpha))
+        return _compound.variance(self.compound(inputs))
 
     def deviance(self, y: np.ndarray, inputs: Inputs) -> np.ndarray:
         """Return the deviance over phi of the Tweedie law that each row follows."""

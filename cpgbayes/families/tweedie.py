@@ -1,14 +1,33 @@
 """The Tweedie family with 1 < p < 2: mean mu and variance phi mu^p."""
 
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from cpgbayes.families.base import Guess, Inputs, Slot
-from cpgbayes.families.compound import CompoundFamily, match_moments
+from cpgbayes.families.base import Guess, Inputs, Likelihood, Slot
+from cpgbayes.families.compound import CompoundFamily, CompoundLikelihood, match_moments
 from cpgbayes.priors import Prior
 from cpgbayes.scales import LOG, POWER
-from cpgbayes.stats._compound import tweedie_as_compound
+from cpgbayes.stats._compound import as_rows, tweedie_as_compound
+from cpgbayes.stats._totals import TweedieTotal
+
+
+class TweedieLikelihood(CompoundLikelihood):
+    """Sums the series over a few nodes, not over the rows, when phi and p are scalars."""
+
+    @cached_property
+    def _by_nodes(self) -> TweedieTotal:
+        return TweedieTotal(self.y, self.frequency)
+
+    def total(self, inputs: Inputs) -> tuple[float, list[Any]]:
+        """Return the log-likelihood and its gradient, which is shaped like `inputs`."""
+        log_mu, log_phi, logit = inputs
+        if isinstance(log_phi, float) and isinstance(logit, float) and np.ndim(log_mu):
+            result = self._by_nodes(as_rows(log_mu), log_phi, logit)
+            if result is not None:
+                return result
+        return super().total(inputs)
 
 
 class TweedieFamily(CompoundFamily):
@@ -34,6 +53,10 @@ class TweedieFamily(CompoundFamily):
     def compound(self, inputs: Inputs) -> Inputs:
         """Return the logs of lam, of the mean summand and of alpha."""
         return tweedie_as_compound(inputs)
+
+    def likelihood(self, y: np.ndarray, frequency: np.ndarray | None) -> Likelihood:
+        """Bind the family to a response."""
+        return TweedieLikelihood(self, y, frequency)
 
     def guess(self, y: np.ndarray, offsets: Inputs, frequency: np.ndarray) -> list[Guess]:
         """Match the mean, the share of zeros and, roughly, the variance."""

@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 
 from cpgbayes.stats._density import RESULT_PARTS, coordinates, log_density
+from cpgbayes.stats._tails import quantile_rows, tail_rows
 
 UNWEIGHTED = np.ones(1)
 # Rows per call of the kernels, which keeps their scratch space small.
 _BLOCK = 1 << 15
 # NumPy's Poisson sampler stops near 9e18. From here on its skewness is under 1e-7.
-_NORMAL_FROM = 1e15
+NORMAL_FROM = 1e15
+# With a small alpha a sum can underflow. It is raised to this, lest it pass for an empty one.
+TINY = np.finfo(float).tiny
 
 
 def as_rows(value: Any) -> np.ndarray:
@@ -57,10 +60,30 @@ def scaled_deviance(tweedie: bool, y: Any, inputs: Sequence[Any]) -> np.ndarray:
     return 2 * (above + np.where(log_y == -math.inf, 0.0, below * q / c)).reshape(shape)
 
 
+def _by_element(rows_kernel: Any, *arguments: Any) -> np.ndarray:
+    arrays = np.broadcast_arrays(*arguments)
+    out = rows_kernel(*(np.array(x, dtype=float, order="C").ravel() for x in arrays))
+    return out.reshape(len(out), *arrays[0].shape)
+
+
+def log_tails(y: Any, inputs: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Return log P(Y <= y) and log P(Y > y), given the logs of lam, the mean summand and alpha."""
+    y = np.asarray(y, dtype=float)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        lower, upper = _by_element(tail_rows, np.log(y), *inputs)
+    return np.where(y < 0, -math.inf, lower), np.where(y < 0, 0.0, upper)
+
+
+def quantile(log_lower: Any, log_upper: Any, inputs: Sequence[Any]) -> np.ndarray:
+    """Return the least y at which the two `log_tails` reach these values."""
+    return _by_element(quantile_rows, log_lower, log_upper, *inputs)[0]
+
+
 def tweedie_as_compound(inputs: Sequence[Any]) -> tuple[Any, Any, Any]:
     """Turn log mu, log phi and logit(p - 1) into the logs of lam, the mean summand and alpha."""
     log_mu, log_phi, logit = inputs
-    log_q, log_c = -np.logaddexp(0, logit), -np.logaddexp(0, -logit)
+    with np.errstate(invalid="ignore"):
+        log_q, log_c = -np.logaddexp(0, logit), -np.logaddexp(0, -logit)
     return (
         np.exp(log_q) * log_mu - log_phi - log_q,
         np.exp(log_c) * log_mu + log_phi + log_q,
@@ -68,14 +91,19 @@ def tweedie_as_compound(inputs: Sequence[Any]) -> tuple[Any, Any, Any]:
     )
 
 
+def variance(inputs: Sequence[Any]) -> np.ndarray:
+    """Return the variance, given the logs of lam, the mean summand and alpha."""
+    log_lam, log_summand, log_alpha = inputs
+    return np.exp(log_lam + 2 * log_summand) * (1 + np.exp(-log_alpha))
+
+
 def draw(inputs: Sequence[Any], rng: np.random.Generator) -> np.ndarray:
     """Draw once for each element of the logs of lam, the mean summand and alpha; NaN stays NaN."""
     with np.errstate(over="ignore", invalid="ignore"):
         lam, summand_mean, alpha = np.broadcast_arrays(*(np.exp(x) for x in inputs))
-        countable = lam < _NORMAL_FROM
+        countable = lam < NORMAL_FROM
         count = np.array(rng.poisson(np.where(countable, lam, 0.0)), dtype=float)
         huge = lam[~countable]
         count[~countable] = huge * (1 + rng.standard_normal(huge.shape) / np.sqrt(huge))
         total = rng.standard_gamma(count * alpha) * (summand_mean / alpha)
-    # With a tiny alpha a sum can underflow, and must not pass for an empty one.
-    return np.where(count == 0, 0 * summand_mean, np.maximum(total, np.finfo(float).tiny))
+    return np.where(count == 0, 0 * summand_mean, np.maximum(total, TINY))

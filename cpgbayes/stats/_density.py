@@ -16,6 +16,7 @@ Kernels take log y, which is -inf at zero, and inputs with one element or one fo
 import math
 
 import numpy as np
+from numba.extending import register_jitable
 
 from cpgbayes.jit import kernel
 from cpgbayes.stats._interpolant import series
@@ -124,6 +125,7 @@ def assemble(
     return out
 
 
+@register_jitable
 def log_density(
     tweedie: bool,
     log_y: np.ndarray,
@@ -137,3 +139,12 @@ def log_density(
     place = coordinates(tweedie, log_y, first, second, third)
     g = series(place[0], -third if tweedie else third, SERIES_PARTS[order])
     return assemble(tweedie, log_y, place, g, weights)
+
+
+@kernel
+def poisson_gamma_rows(
+    log_y: np.ndarray, u: np.ndarray, v: np.ndarray, b: np.ndarray, order: int
+) -> np.ndarray:
+    """Return `log_density` in the form that the PyTensor Op calls."""
+    # The cast keeps Numba from compiling the kernels again for a literal argument.
+    return log_density(np.bool_(False), log_y, u, v, b, order, np.ones(1))
