@@ -8,7 +8,8 @@ from cpgbayes.families.base import Guess, Inputs, Quantity, Slot, Tails
 from cpgbayes.families.compiled import CompiledFamily, average, broadcast_like, log_rate
 from cpgbayes.priors import Prior
 from cpgbayes.scales import LOGIT
-from cpgbayes.stats._count_tails import count_tails, zero_rate
+from cpgbayes.stats._count_tails import count_tails
+from cpgbayes.stats._truncation import zero_rate
 
 SIZE = Slot("alpha", precision_power=1.0, limits=(1e-8, 1e8))
 

@@ -10,7 +10,7 @@ from cpgbayes.families.compiled import average, broadcast_like, log_rate
 from cpgbayes.families.counts import SIZE, CountFamily
 from cpgbayes.scales import LOG_ABOVE_ONE
 from cpgbayes.stats import _counts, _truncation
-from cpgbayes.stats._count_tails import truncated_tails
+from cpgbayes.stats._count_tails import count_tails
 
 
 class TruncatedFamily(CountFamily):
@@ -53,7 +53,8 @@ class TruncatedFamily(CountFamily):
     def tails(self, y: np.ndarray, inputs: Inputs) -> Tails:
         """Return the log-probabilities below, at and above `y`."""
         plain = self.untruncated(inputs)
-        below, above = truncated_tails(y - 1, *plain)[0], truncated_tails(y, *plain)[1]
+        below = count_tails(y - 1, *plain, truncated=True)[0]
+        above = count_tails(y, *plain, truncated=True)[1]
         return Tails(below, self.logpdf(y, inputs), above)
 
     def draw(self, inputs: Inputs, rng: np.random.Generator) -> np.ndarray:

@@ -1,121 +1,126 @@
 """Log tail probabilities of counts and of the gamma distribution, however far out.
 
-Counts take the logs of the untruncated mean and of the size; no size means the Poisson.
+Counts take the logs of the untruncated mean and of the size; an infinite size gives the Poisson.
 """
 
-from collections.abc import Callable
+import math
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from cpgbayes.stats import _counts
+from cpgbayes.jit import kernel
+from cpgbayes.stats._counts import Floats, negbinomial_row, negbinomial_terms, split_odds
+from cpgbayes.stats._incomplete_gamma import log_complement, log_gamma_tail
+from cpgbayes.stats._rowwise import map_pairs
+from cpgbayes.stats.special import digamma, trigamma
 
-# Below this probability a continued fraction converges quickly, and it cannot underflow.
-_FAR_GAMMA = 1e-4
-_FAR_BETA = 1e-200
-_MOST_STEPS = 1000
-
-Pair = tuple[np.ndarray, np.ndarray]
-
-
-def _log_fraction(first: np.ndarray, step: Callable[[int], tuple[Any, Any]]) -> np.ndarray:
-    """Return log(first + a1 / (b1 + a2 / (b2 + ...))) by Lentz's method; `step` gives a and b."""
-    value, ahead, behind = first, first, np.zeros_like(first)
-    for k in range(1, _MOST_STEPS):
-        a, b = step(k)
-        ahead, behind = b + a / ahead, 1 / (b + a * behind)
-        value = value * ahead * behind
-        if k % 2 and not (np.abs(ahead * behind - 1) > 1e-15).any():
-            break
-    return np.log(value)
+# The continued fraction takes about the cube root of the smaller shape, times ten, at the median.
+_MOST_TERMS = 100_000
+_TINY_SIZE = 1e-4
+_ZETA_3 = 1.2020569031595942
 
 
-def _log_beta_fraction(a: np.ndarray, x: np.ndarray, bx: np.ndarray) -> np.ndarray:
-    """Return the log of I_x(a, b) over its leading term; with x = 0, that of P(a, bx)."""
+@kernel(fastmath=False)
+def _beta_fraction(a: float, b: float, x: float, rest: float) -> float:
+    """Return x^a rest^b / (B(a, b) I_x(a, b)), where rest = 1 - x, for x not far above the mean.
 
-    def step(k: int) -> tuple[Any, Any]:
-        m = k // 2
-        top = -(a + m) * (bx + (a + m) * x) if k % 2 else m * (bx - m * x)
-        return top / ((a + k - 1) * (a + k)), 1.0
-
-    return -_log_fraction(np.ones_like(a), step)
-
-
-def _complete(lower: np.ndarray, upper: np.ndarray) -> Pair:
-    """Replace the larger of two complementary log-probabilities, which lacks relative accuracy."""
-    return (
-        np.where(lower > upper, np.log1p(-np.exp(upper)), lower),
-        np.where(upper > lower, np.log1p(-np.exp(lower)), upper),
-    )
-
-
-@np.errstate(all="ignore")
-def gamma_tails(shape: Any, log_x: Any) -> Pair:
-    """Return log P(X < x) and log P(X > x) for a gamma variable of unit scale."""
-    shape, log_x = np.broadcast_arrays(shape, log_x)
-    x = np.asarray(np.exp(log_x))
-    lower, upper = np.array(special.gammainc(shape, x)), np.array(special.gammaincc(shape, x))
-    far_left, far_right = lower < _FAR_GAMMA, (upper < _FAR_GAMMA) & (x > shape + 1) & (x < np.inf)
-    np.log(lower, out=lower)
-    np.log(upper, out=upper)
-    if far_left.any():
-        a, at = shape[far_left], x[far_left]
-        leading = _counts.POISSON.broadcast(a, [log_x[far_left]])[0]
-        lower[far_left] = leading + _log_beta_fraction(a, np.zeros_like(a), at)
-    if far_right.any():
-        a, at = shape[far_right], x[far_right]
-        leading = _counts.POISSON.broadcast(a, [log_x[far_right]])[0] + np.log(a)
-        fraction = _log_fraction(at + 1 - a, lambda k: (k * (a - k), at + 2 * k + 1 - a))
-        upper[far_right] = leading - fraction
-    return _complete(lower, upper)
+    This is the even part of the usual continued fraction, which does not cancel when x is near 1.
+    """
+    gap = a * rest - b * x + 1.0
+    value = ahead = a * gap / (a + 1.0)
+    behind = 0.0
+    for m in range(1, _MOST_TERMS):
+        lift = m * (b - m) * x / (a + (2 * m - 1))
+        top = lift * x * (a + (m - 1)) * (a + b + (m - 1)) / (a + (2 * m - 1))
+        bottom = m + lift + (a + m) * (gap + m * (1.0 + rest)) / (a + (2 * m + 1))
+        ahead, behind = bottom + top / ahead, 1.0 / (bottom + top * behind)
+        value *= ahead * behind
+        if not abs(ahead * behind - 1.0) > 3e-16:
+            return value
+    return math.nan
 
 
-def _negbinomial_tails(y: np.ndarray, log_mean: Any, log_size: Any) -> Pair:
-    count, log_mean, log_size = np.broadcast_arrays(y + 1, log_mean, log_size)
-    size = np.asarray(np.exp(log_size))
-    q, p = (np.asarray(special.expit(sign * (log_mean - log_size))) for sign in (1, -1))
-    # Of q and p = 1 - q, only the smaller is known to full precision.
-    by_q = q < p
-    arguments = np.where(by_q, count, size), np.where(by_q, size, count), np.minimum(q, p)
-    left, right = np.log(special.betainc(*arguments)), np.log(special.betaincc(*arguments))
-    lower, upper = np.where(by_q, right, left), np.where(by_q, left, right)
-    for tail, a, b, x in ((lower, size, count, p), (upper, count, size, q)):
-        far = tail < np.log(_FAR_BETA)
-        if far.any():
-            leading = _counts.NEGBINOMIAL.broadcast(count[far], [log_mean[far], log_size[far]])[0]
-            fraction = _log_beta_fraction(a[far], x[far], b[far] * x[far])
-            tail[far] = leading + np.log(count[far] / a[far]) + fraction
-    return _complete(lower, upper)
+@kernel(fastmath=False)
+def _log_beta_near_one(a: float, b: float, x: float) -> float:
+    """Return log I_x(a, b) for a tiny a and b x < 1, from parts that all vanish with a."""
+    term, total = 1.0, 0.0
+    for k in range(1, 40):
+        term *= (k - b) * x / k
+        total += term / (a + k)
+    curve = trigamma(b)
+    # Taylor's series of -log(a B(a, b)); in its last term, -trigamma^2 stands in for tetragamma.
+    series = (curve - math.pi**2 / 6) / 2 + a * (2 * _ZETA_3 - curve * curve) / 6
+    return a * (math.log(x) + digamma(b) + np.euler_gamma + a * series) + math.log1p(a * total)
 
 
-@np.errstate(all="ignore")
-def count_tails(y: Any, log_mean: Any, log_size: Any = None) -> Pair:
-    """Return log P(Y <= y) and log P(Y > y) for whole numbers y."""
-    count = np.maximum(y, 0.0)
-    if log_size is None:
-        upper, lower = gamma_tails(count + 1, log_mean)
+@kernel(fastmath=False)
+def _untruncated_tails(y: float, log_mean: float, log_size: float) -> Floats:
+    """Return log P(Y <= y), log P(Y > y) and -log P(Y = 0)."""
+    count = y + 1.0
+    if log_size == math.inf:
+        mean = math.exp(log_mean)
+        smaller = log_gamma_tail(count, mean, log_mean, mean > count)
+        larger = log_complement(smaller)
+        return (smaller, larger, mean) if mean > count else (larger, smaller, mean)
+    terms = negbinomial_terms(count, log_size)
+    size = terms[0]
+    q, p, minus_log_p, _ = split_odds(math.exp(log_mean - log_size))
+    rate = size * minus_log_p
+    if y == 0.0:
+        return -rate, log_complement(-rate), rate
+    front = math.log(count) + negbinomial_row(count, (log_mean, log_size, log_size), terms)[0]
+    if count * p > (size + 0.5) * q:
+        upper = front - math.log(_beta_fraction(count, size, q, p))
+        return log_complement(upper), upper, rate
+    if size < _TINY_SIZE:
+        lower = _log_beta_near_one(size, count, p)
     else:
-        lower, upper = _negbinomial_tails(count, log_mean, log_size)
-    return np.where(y < 0, -np.inf, lower), np.where(y < 0, 0.0, upper)
+        lower = front - math.log(_beta_fraction(size, count, p, q))
+    return lower, log_complement(lower), rate
 
 
-@np.errstate(all="ignore")
-def zero_rate(log_mean: Any, log_size: Any = None) -> np.ndarray:
-    """Return -log P(Y = 0)."""
-    if log_size is None:
-        return np.exp(log_mean)
-    return np.exp(log_size) * np.logaddexp(0.0, log_mean - log_size)
-
-
-@np.errstate(all="ignore")
-def truncated_tails(y: Any, log_mean: Any, log_size: Any = None) -> Pair:
-    """Return log P(Y <= y | Y > 0) and log P(Y > y | Y > 0) for whole numbers y."""
-    lower, upper = count_tails(y, log_mean, log_size)
-    rate = zero_rate(log_mean, log_size)
-    log_positive = np.log(-np.expm1(-rate))
-    upper = np.minimum(upper - log_positive, 0.0)
+@kernel(fastmath=False)
+def tail_pair(y: float, log_mean: float, log_size: float, truncated: bool) -> Floats:
+    """Return log P(Y <= y) and log P(Y > y) for a whole y, given Y > 0 if `truncated`."""
+    if y < (1.0 if truncated else 0.0):
+        return -math.inf, 0.0
+    if y == math.inf or log_mean == -math.inf:
+        return 0.0, -math.inf
+    lower, upper, rate = _untruncated_tails(y, log_mean, log_size)
+    if not truncated:
+        return lower, upper
+    log_positive = log_complement(-rate)
     # Where zeros are common, taking them out of the lower tail would cancel; nor is it small then.
-    without_zeros = lower + np.log(-np.expm1(-rate - lower)) - log_positive
-    lower, upper = _complete(np.where(rate < 1, np.log(-np.expm1(upper)), without_zeros), upper)
-    return np.where(y < 1, -np.inf, lower), np.where(y < 1, 0.0, upper)
+    if rate < 1.0 or upper < lower:
+        upper -= log_positive
+        return log_complement(upper), upper
+    lower += log_complement(-rate - lower) - log_positive
+    return lower, log_complement(lower)
+
+
+@kernel
+def _count_rows(given: np.ndarray, out: np.ndarray) -> None:
+    for i in range(out.shape[1]):
+        out[0, i], out[1, i] = tail_pair(given[0, i], given[1, i], given[2, i], given[3, i] > 0)
+
+
+@kernel
+def _gamma_rows(given: np.ndarray, out: np.ndarray) -> None:
+    for i in range(out.shape[1]):
+        shape, x = given[0, i], math.exp(given[1, i])
+        out[0, i] = log_gamma_tail(shape, x, given[1, i], x > shape)
+        out[1, i] = log_complement(out[0, i])
+        if x > shape:
+            out[0, i], out[1, i] = out[1, i], out[0, i]
+
+
+def count_tails(
+    y: Any, log_mean: Any, log_size: Any = np.inf, *, truncated: bool = False
+) -> np.ndarray:
+    """Return log P(Y <= y) and log P(Y > y), stacked, for whole numbers y."""
+    return map_pairs(_count_rows, y, log_mean, log_size, truncated)
+
+
+def gamma_tails(shape: Any, log_x: Any) -> np.ndarray:
+    """Return log P(X < x) and log P(X > x), stacked, for a gamma variable of unit scale."""
+    return map_pairs(_gamma_rows, shape, log_x)

@@ -17,7 +17,7 @@ from cpgbayes.stats.special import LOG_2PI, bd0, stirling, stirling_terms
 Floats = tuple[float, ...]
 
 # Without this, a kernel first compiled from PyTensor inherits its licence to reorder sums.
-_exact = kernel(fastmath=False)
+_exact = kernel(fastmath=False, forceinline=True)
 
 # Larger counts take the saddle-point form of the density, whose terms do not cancel.
 _SMALL_COUNT = 32.0
@@ -35,7 +35,7 @@ _ATANH = tuple(1 / k for k in range(17, 1, -2))
 
 
 @_exact
-def _split_odds(odds: float) -> Floats:
+def split_odds(odds: float) -> Floats:
     """Return q, p, -log(p) and -log(p) / q - 1, given q / p."""
     p = 1.0 / (1.0 + odds)
     q = odds * p
@@ -124,7 +124,7 @@ def negbinomial_terms(y: float, log_size: float) -> Floats:
 
     # The sums are differences of polygamma functions between `low` and `high`.
     low, high, odds = size + 1.0, size + y, (y - 1.0) / (size + 1.0)
-    share, _, log_ratio, surplus = _split_odds(odds)
+    share, _, log_ratio, surplus = split_odds(odds)
     at_low, at_high = stirling_terms(low), stirling_terms(high)
     rest1 = 0.5 * share / low + at_high[1] / high - at_low[1] / low
     rest2 = 0.5 * share / low * (1.0 / low + 1.0 / high)
@@ -147,7 +147,7 @@ def negbinomial_row(y: float, inputs: Floats, terms: Floats) -> Floats:
     """Return the negative binomial log-probability with its derivatives."""
     size, log1p_size, value, own, other, both = terms
     log_odds = inputs[0] - inputs[1]
-    q, p, minus_log_p, surplus = _split_odds(math.exp(log_odds))
+    q, p, minus_log_p, surplus = split_odds(math.exp(log_odds))
     if y == 0.0:
         value = -size * minus_log_p
     elif y <= _SMALL_COUNT:
@@ -169,7 +169,7 @@ def truncated_negbinomial_row(y: float, inputs: Floats, terms: Floats) -> Floats
     """
     size, log1p_size, value, own, other, both = terms
     log_odds = inputs[0] - inputs[1]
-    q, p, minus_log_p, surplus = _split_odds(math.exp(log_odds))
+    q, p, minus_log_p, surplus = split_odds(math.exp(log_odds))
     single, several, growth = _log_series(q, p, surplus)
     rate = size * minus_log_p
     extra, _, more = truncated_rate(rate)
@@ -201,7 +201,7 @@ def truncated_mean_parts(log_mean: float, log_size: float, size: float) -> Float
 
     mu_t is the truncated mean. An infinite size gives the Poisson.
     """
-    q, p, minus_log_p, surplus = _split_odds(math.exp(log_mean - log_size))
+    q, p, minus_log_p, surplus = split_odds(math.exp(log_mean - log_size))
     single, several, growth = _log_series(q, p, surplus)
     rate = math.exp(log_mean) if size == math.inf else size * minus_log_p
     extra, alone, more = truncated_rate(rate)

@@ -130,3 +130,11 @@ class RowDensity:
 def flatten(values: Any, shape: tuple[int, ...]) -> np.ndarray:
     """Broadcast to `shape`, and return a fresh vector of floats."""
     return np.array(np.broadcast_to(values, shape), dtype=float, order="C").ravel()
+
+
+def map_pairs(loop: Any, *arrays: Any) -> np.ndarray:
+    """Broadcast the arrays, and have ``loop(given, out)`` find two numbers for each element."""
+    given = np.array(np.broadcast_arrays(*arrays), dtype=float, order="C")
+    out = np.empty((2, given[0].size))
+    loop(given.reshape(len(given), out.shape[1]), out)
+    return out.reshape(2, *given.shape[1:])

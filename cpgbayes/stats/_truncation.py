@@ -9,33 +9,35 @@ from typing import Any
 import numpy as np
 
 from cpgbayes.jit import kernel
-from cpgbayes.stats._count_tails import zero_rate
 from cpgbayes.stats._counts import truncated_mean_parts, untruncate
-from cpgbayes.stats._rowwise import flatten
+from cpgbayes.stats._rowwise import map_pairs
 
 # NumPy refuses Poisson means near 2**63, and its sampler loses precision well before that.
 _LARGEST_POISSON_MEAN = 1e12
 
 
 @kernel
-def _convert(given: np.ndarray, log_size: np.ndarray, inverse: bool, out: np.ndarray) -> None:
-    for i in range(given.size):
+def _convert(given: np.ndarray, out: np.ndarray) -> None:
+    for i in range(out.shape[1]):
+        first, log_size, inverse = given[0, i], given[1, i], given[2, i] > 0
         if inverse:
-            out[0, i], out[1, i] = untruncate(given[i], log_size[i])[:2]
+            out[0, i], out[1, i] = untruncate(first, log_size)[:2]
         else:
-            parts = truncated_mean_parts(given[i], log_size[i], math.exp(log_size[i]))
-            out[0, i], out[1, i] = parts[:2]
+            out[0, i], out[1, i] = truncated_mean_parts(first, log_size, math.exp(log_size))[:2]
 
 
 def _converted(given: Any, log_size: Any, inverse: bool) -> tuple[np.ndarray, np.ndarray]:
-    shape = np.broadcast_shapes(np.shape(given), np.shape(log_size))
-    out = np.empty((2, math.prod(shape)))
-    sizes = flatten(np.inf if log_size is None else log_size, shape)
-    _convert(flatten(given, shape), sizes, inverse, out)
-    value, slope = out.reshape(2, *shape)
+    value, slope = map_pairs(_convert, given, np.inf if log_size is None else log_size, inverse)
     # A mean of zero is the limit in which every count is one, and mu_t - 1 is proportional to mu.
     at_zero = np.isneginf(given)
     return np.where(at_zero, -np.inf, value), np.where(at_zero, float(inverse), slope)
+
+
+def zero_rate(log_mean: Any, log_size: Any = None) -> np.ndarray:
+    """Return -log P(Y = 0) before truncation."""
+    if log_size is None:
+        return np.exp(log_mean)
+    return np.exp(log_size) * np.logaddexp(0.0, log_mean - log_size)
 
 
 def log_excess(log_mean: Any, log_size: Any = None) -> np.ndarray:

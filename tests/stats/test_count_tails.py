@@ -1,8 +1,10 @@
 import mpmath as mp
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
+from scipy import special
 
-from cpgbayes.stats._count_tails import count_tails, gamma_tails, truncated_tails
+from cpgbayes.stats._count_tails import count_tails, gamma_tails
 from tests.families import oracles
 
 
@@ -25,7 +27,7 @@ def summed(oracle, counts, inputs):
 def test_count_tails_match_sums_however_small(y, natural, smallest):
     inputs = np.log(natural).tolist()
     plain = oracles.poisson if len(inputs) == 1 else oracles.negbinomial
-    oracle, tails = (oracles.truncated, truncated_tails) if smallest else (plain, count_tails)
+    oracle = oracles.truncated if smallest else plain
     with mp.workdps(50):
         if y < natural[0]:
             lower = summed(oracle, range(smallest, y + 1), inputs)
@@ -33,7 +35,8 @@ def test_count_tails_match_sums_however_small(y, natural, smallest):
         else:
             upper = summed(oracle, range(y + 1, y + 200), inputs)
             expected = mp.log1p(-upper), mp.log(upper)
-    assert tails(np.float64(y), *inputs) == pytest.approx([*map(float, expected)], rel=1e-9, abs=0)
+    found = count_tails(y, *inputs, truncated=bool(smallest))
+    assert found == pytest.approx([*map(float, expected)], rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize(
@@ -59,3 +62,20 @@ def test_gamma_tails_match_mpmath(shape, x):
             upper = mp.gammainc(a, at, regularized=True)
             expected = mp.log1p(-upper), mp.log(upper)
     assert gamma_tails(shape, np.log(x)) == pytest.approx([*map(float, expected)], rel=1e-9, abs=0)
+
+
+def test_negbinomial_tails_match_scipy_over_the_whole_range():
+    rng, count = np.random.default_rng(0), 20_000
+    mean, size = 10 ** rng.uniform(-6, 6, count), 10 ** rng.uniform(-8, 8, count)
+    spread = np.sqrt(mean + mean**2 / size)
+    near_mean = np.abs(mean + 3 * spread * rng.normal(size=count))
+    in_long_tail = mean / size * 10 ** rng.uniform(-3, 1.5, count)
+    y = np.floor(np.where(rng.random(count) < 0.5, near_mean, in_long_tail))
+    # SciPy is given the smaller of q and 1 - q, which is the one known to full precision.
+    by_q = mean < size
+    shapes = np.where(by_q, [y + 1, size], [size, y + 1])
+    x = np.minimum(mean, size) / (mean + size)
+    pair = np.array([special.betaincc(*shapes, x), special.betainc(*shapes, x)])
+    expected = np.where(by_q, pair, pair[::-1])
+    found = np.exp(count_tails(y, np.log(mean), np.log(size)))
+    assert_allclose(found, expected, rtol=1e-8, atol=1e-250)
