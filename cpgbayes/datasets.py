@@ -1,0 +1,307 @@
+"""Simulated tables with known true values, for examples, tests and studies.
+
+Nothing here was observed. Each function returns the same table for the same arguments, with the
+values that made it in ``frame.attrs["truth"]``, as plain numbers, lists and dictionaries.
+Values by year are lists in the order of ``truth["years"]``; ``truth["index"]`` is the true
+relative abundance, scaled to a geometric mean of one.
+"""
+
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes.errors import InputError
+
+__all__ = ["logbook", "longline", "schools", "strata", "trawl"]
+
+
+def longline(
+    *,
+    seed: int = 1,
+    hauls: int = 5000,
+    vessels: int = 30,
+    years: int = 12,
+    strata: int = 8,
+    turnover: float = 0.0,
+) -> pd.DataFrame:
+    """Return a simulated longline fishery, with the variances that Candy (2004) estimated.
+
+    The true model is the Tweedie GLMM ``catch_kg ~ C(year) + stratum + depth_class +
+    offset(log(hooks)) + (1|vessel) + (1|stratum:year)``. About one stratum-by-year cell in
+    eight is left unfished.
+
+    Parameters
+    ----------
+    seed
+        Seed of the random effects and the catches.
+    hauls, vessels, years, strata
+        The size of the fishery.
+    turnover
+        From 0 to 1: the correlation between a vessel's effect and when it fishes. Above zero,
+        better vessels replace worse ones, and the raw catch rate hides the stock's decline.
+    """
+    _check_sizes(hauls=hauls, vessels=vessels, years=years, strata=strata)
+    if not 0 <= turnover <= 1:
+        raise InputError(f"turnover must lie between 0 and 1, not {turnover!r}.")
+    p, phi, vessel_variance, cell_variance = 1.3, 68.4, 0.06368, 0.1119
+    depth_effects = {"0_500": -0.6, "500_1000": -0.1, "1000_1500": 0.0, "1500_plus": -0.15}
+    rng = np.random.default_rng(seed)
+
+    skill, chance = rng.standard_normal((2, vessels))
+    era = (turnover * skill + np.sqrt(1 - turnover**2) * chance).argsort().argsort()
+    vessel_effects = np.sqrt(vessel_variance) * skill
+    stratum_effects = rng.normal(0, 0.3, strata)
+    cell_effects = rng.normal(0, np.sqrt(cell_variance), (years, strata))
+    year_effects = _decline(years)
+
+    # A vessel is busiest around its own era, but the eras overlap enough to link the years.
+    gap = np.linspace(0, 1, years)[:, None] - (era + 0.5) / vessels
+    activity = rng.gamma(4, size=vessels) * (np.exp(-0.5 * (gap / 0.2) ** 2) + 1e-3)
+    grounds = _fishing_grounds(rng, years, strata)
+    year = rng.integers(years, size=hauls)
+    vessel, stratum = _choose(rng, activity, year), _choose(rng, grounds, year)
+    depth = rng.choice(4, size=hauls, p=[0.06, 0.3, 0.5, 0.14])
+    hooks = 10 * np.rint(rng.lognormal(np.log(730), 0.4, hauls)).astype(np.int64)
+    rate = np.exp(
+        np.log(0.27)
+        + year_effects[year]
+        + stratum_effects[stratum]
+        + np.array(list(depth_effects.values()))[depth]
+        + vessel_effects[vessel]
+        + cell_effects[year, stratum]
+    )
+    columns = {
+        "year": 1991 + year,
+        "vessel": _labels("V", vessels)[vessel],
+        "stratum": _labels("S", strata)[stratum],
+        "depth_class": np.array(list(depth_effects), dtype=object)[depth],
+        "hooks": hooks,
+        "catch_kg": _tweedie(rng, rate * hooks, phi, p),
+    }
+    return _table(
+        columns,
+        p=p,
+        phi=phi,
+        vessel_variance=vessel_variance,
+        stratum_year_variance=cell_variance,
+        depth_effects=depth_effects,
+        stratum_effects=_by_label("S", stratum_effects),
+        vessel_effects=_by_label("V", vessel_effects),
+        **_series(1991, year_effects),
+    )
+
+
+def trawl(
+    *, seed: int = 1, hauls: int = 3354, cruises: int = 37, years: int = 7, strata: int = 15
+) -> pd.DataFrame:
+    """Return a simulated trawl fishery, with the sizes and variances of Candy (2004).
+
+    The true model is the Tweedie GLMM ``catch_kg ~ C(year) + stratum + offset(log(area_ha)) +
+    (1|cruise) + (1|stratum:year)``. A cruise is one of three vessels' trips within one year;
+    the vessels themselves do not differ.
+    """
+    _check_sizes(hauls=hauls, cruises=cruises, years=years, strata=strata)
+    if cruises < years:
+        raise InputError(f"Each of the {years} years needs a cruise, but cruises is {cruises}.")
+    p, phi, cruise_variance, cell_variance = 1.6, 30.32, 0.2599, 0.1119
+    rng = np.random.default_rng(seed)
+    cruise_effects = rng.normal(0, np.sqrt(cruise_variance), cruises)
+    stratum_effects = rng.normal(0, 0.5, strata)
+    cell_effects = rng.normal(0, np.sqrt(cell_variance), (years, strata))
+    year_effects = _decline(years)
+    grounds = _fishing_grounds(rng, years, strata)
+
+    length = rng.gamma(6, size=cruises)
+    cruise = rng.choice(cruises, size=hauls, p=length / length.sum())
+    year = cruise * years // cruises
+    stratum = _choose(rng, grounds, year)
+    area = np.round(rng.lognormal(np.log(15), 0.5, hauls), 2)
+    rate = np.exp(
+        np.log(400)
+        + year_effects[year]
+        + stratum_effects[stratum]
+        + cruise_effects[cruise]
+        + cell_effects[year, stratum]
+    )
+    columns = {
+        "year": 1997 + year,
+        "vessel": _labels("V", 3)[cruise % 3],
+        "cruise": _labels("C", cruises)[cruise],
+        "stratum": _labels("S", strata)[stratum],
+        "area_ha": area,
+        "catch_kg": _tweedie(rng, rate * area, phi, p),
+    }
+    return _table(
+        columns,
+        p=p,
+        phi=phi,
+        cruise_variance=cruise_variance,
+        stratum_year_variance=cell_variance,
+        stratum_effects=_by_label("S", stratum_effects),
+        cruise_effects=_by_label("C", cruise_effects),
+        **_series(1997, year_effects),
+    )
+
+
+def schools(*, seed: int = 1, tows: int = 300) -> pd.DataFrame:
+    """Return a simulated trawl survey from a Poisson-Gamma model (Foster & Bravington 2013).
+
+    `count` is the number of summands and `weight_kg` their total. Their number peaks at middle
+    depths, while their size grows with depth (in metres), which no Tweedie model can describe.
+    `coast` is the distance along the shore in kilometres.
+
+    The true model is ``weight_kg ~ poly(depth, 2) + coast + offset(log(area_ha))`` with
+    ``summand="~ depth"``. The true coefficients are those of plain powers of depth.
+    """
+    _check_sizes(tows=tows)
+    number = {"Intercept": -1.6, "depth": 0.018, "depth^2": -6e-5, "coast": 0.002}
+    summand = {"Intercept": -0.7, "depth": 0.006}
+    alpha = 2.0
+    rng = np.random.default_rng(seed)
+    depth = np.rint(rng.uniform(20, 350, tows))
+    coast = np.rint(rng.uniform(0, 300, tows))
+    area = np.round(rng.lognormal(np.log(4.5), 0.25, tows), 2)
+    terms = np.column_stack([np.ones(tows), depth, depth**2, coast])
+    count = rng.poisson(area * np.exp(terms @ list(number.values())))
+    size = np.exp(terms[:, :2] @ list(summand.values()))
+    weight = _weigh(rng.gamma(alpha * count, size / alpha))
+    columns = {"depth": depth, "coast": coast, "area_ha": area, "weight_kg": weight, "count": count}
+    return _table(columns, number=number, summand=summand, alpha=alpha)
+
+
+def logbook(*, seed: int = 1, sets: int = 6000, vessels: int = 40, years: int = 15) -> pd.DataFrame:
+    """Return simulated logbooks of bycatch, whose zeros mislead (Kehler & Myers).
+
+    The true catches follow the negative binomial model ``count ~ year + temperature +
+    offset(log(hooks)) + (1|vessel)``, with slope ``truth["trend"]`` and size ``truth["alpha"]``.
+    The share of sets whose catch is written down falls from 90% to 30%, whatever the catch, and
+    the others appear as zeros. So the positive rows hold the true trend, and a fit that believes
+    the zeros overstates the decline.
+    """
+    _check_sizes(sets=sets, vessels=vessels, years=years)
+    trend, warmth, alpha, vessel_variance = -0.08, 0.1, 1.2, 0.09
+    reporting = np.linspace(0.9, 0.3, years)
+    rng = np.random.default_rng(seed)
+    vessel_effects = rng.normal(0, np.sqrt(vessel_variance), vessels)
+    year, vessel = rng.integers(years, size=sets), rng.integers(vessels, size=sets)
+    hooks = 10 * np.rint(rng.lognormal(np.log(60), 0.3, sets)).astype(np.int64)
+    temperature = np.round(rng.normal(24, 2.5, sets), 1)
+    rate = 0.005 * np.exp(trend * year + warmth * (temperature - 24) + vessel_effects[vessel])
+    caught = rng.poisson(rate * hooks * rng.gamma(alpha, 1 / alpha, sets))
+    columns = {
+        "year": 1986 + year,
+        "vessel": _labels("V", vessels)[vessel],
+        "hooks": hooks,
+        "temperature": temperature,
+        "count": caught * (rng.random(sets) < reporting[year]),
+    }
+    return _table(
+        columns,
+        trend=trend,
+        temperature=warmth,
+        alpha=alpha,
+        vessel_variance=vessel_variance,
+        reporting_rate=reporting.tolist(),
+        **_series(1986, trend * np.arange(years)),
+    )
+
+
+def strata(
+    discrete: bool = False, *, seed: int = 1, strata: int = 36, tows: int = 14
+) -> pd.DataFrame:
+    """Return a simulated stratified survey from the law of leaks (Etienne et al.).
+
+    `effort` is a tow's swept area in standard tows, and `area` is its stratum's area in the same
+    unit. Some strata hold so few clumps that every tow in them is empty.
+
+    Parameters
+    ----------
+    discrete
+        Give a column `count`, from RDLOL, in place of `weight_kg`, from RLOL.
+    seed
+        Seed of the strata's effects and the catches.
+    strata, tows
+        The number of strata, and the average number of tows in one.
+    """
+    _check_sizes(strata=strata, tows=tows)
+    a, b, c, d = (0.8, 0.6, 5.0, 12.0) if discrete else (0.8, 0.6, 5.0, 8.0)
+    rng = np.random.default_rng(seed)
+    density = rng.gamma(a, 1 / b, strata)
+    size = 1 / (rng.beta(c, d, strata) if discrete else rng.gamma(c, 1 / d, strata))
+    area = 100 * np.rint(rng.lognormal(np.log(200), 0.4, strata))
+    stratum = np.repeat(np.arange(strata), np.ceil(tows * area / area.mean() - 0.5).astype(int))
+    effort = np.round(rng.lognormal(0, 0.15, len(stratum)), 2)
+    clumps = rng.poisson(density[stratum] * effort)
+    columns = {"stratum": _labels("S", strata)[stratum], "area": area[stratum], "effort": effort}
+    if discrete:
+        columns["count"] = clumps + rng.poisson(rng.gamma(clumps, size[stratum] - 1))
+    else:
+        columns["weight_kg"] = _weigh(rng.gamma(clumps, size[stratum]))
+    return _table(
+        columns,
+        **dict(zip("abcd", (a, b, c, d), strict=True)),
+        clump_density=_by_label("S", density),
+        clump_size=_by_label("S", size),
+        biomass=_by_label("S", density * size),
+        total=float((area * density * size)[np.unique(stratum)].sum()),
+    )
+
+
+def _check_sizes(**sizes: int) -> None:
+    for name, size in sizes.items():
+        if not isinstance(size, Integral) or size < 1:
+            raise InputError(f"{name} must be a whole number of at least 1, not {size!r}.")
+
+
+def _decline(years: int) -> np.ndarray:
+    """Return log abundance by year: a fall to about half, with good and bad years."""
+    effects = -0.7 * np.linspace(0, 1, years) + 0.15 * np.sin(1.1 * np.arange(years))
+    return effects - effects.mean()
+
+
+def _series(first_year: int, effects: np.ndarray) -> dict[str, list]:
+    years = list(range(first_year, first_year + len(effects)))
+    return {"years": years, "index": np.exp(effects - effects.mean()).tolist()}
+
+
+def _fishing_grounds(rng: np.random.Generator, years: int, strata: int) -> np.ndarray:
+    """Return the effort by year and stratum, zero in the cells that nobody fishes."""
+    fished = rng.random((years, strata)) > 0.15
+    fished[0], fished[:, 0] = True, True  # every year and stratum stays estimable
+    return fished * rng.gamma(4, size=strata)
+
+
+def _choose(rng: np.random.Generator, weights: np.ndarray, row: np.ndarray) -> np.ndarray:
+    """Draw, for each entry of `row`, a column in proportion to that row of `weights`."""
+    chosen = np.empty(len(row), dtype=np.int64)
+    for number, shares in enumerate(weights):
+        here = row == number
+        chosen[here] = rng.choice(len(shares), size=here.sum(), p=shares / shares.sum())
+    return chosen
+
+
+def _tweedie(rng: np.random.Generator, mu: np.ndarray, phi: float, p: float) -> np.ndarray:
+    count = rng.poisson(mu ** (2 - p) / (phi * (2 - p)))
+    return _weigh(rng.gamma(count * (2 - p) / (p - 1), phi * (p - 1) * mu ** (p - 1)))
+
+
+def _weigh(weight: np.ndarray) -> np.ndarray:
+    """Keep six significant digits, so that no small catch is rounded to a false zero."""
+    scale = 10.0 ** (5 - np.floor(np.log10(np.where(weight > 0, weight, 1))))
+    return np.rint(weight * scale) / scale
+
+
+def _labels(prefix: str, count: int) -> np.ndarray:
+    width = max(2, len(str(count)))
+    return np.array([f"{prefix}{number + 1:0{width}}" for number in range(count)], dtype=object)
+
+
+def _by_label(prefix: str, values: np.ndarray) -> dict[str, float]:
+    return dict(zip(_labels(prefix, len(values)), values.tolist(), strict=True))
+
+
+def _table(columns: dict[str, np.ndarray], **truth: object) -> pd.DataFrame:
+    frame = pd.DataFrame(columns)
+    frame.attrs["truth"] = truth
+    return frame
