@@ -37,8 +37,8 @@ class _CompoundRV(SymbolicRandomVariable):
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         if rv_size_is_none(size):
             size = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
-        natural = [pt.exp(x) for x in cls.working(*parameters)]
-        next_rng, draws = compound.draw(*natural, size, rng)
+        lam, summand_mean, alpha = map(pt.exp, cls.working(*parameters))
+        next_rng, draws = compound.draw(lam, summand_mean, alpha, size, rng)
         draws = pt.switch(
             pt.all(pt.broadcast_arrays(*cls.conditions(*parameters)), 0), draws, np.nan
         )

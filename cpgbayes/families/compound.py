@@ -54,7 +54,7 @@ class CompoundLikelihood(Likelihood):
         first, second, third = map(as_rows, inputs)
         place = coordinates(self._tweedie, self._log_y, first, second, third)
         # A Tweedie's series does not involve its mean.
-        key = b"".join((second, third) if self._tweedie else (first, second, third))  # type: ignore[arg-type]
+        key = b"".join((second, third) if self._tweedie else (first, second, third))
         kept_key, g = self._kept
         if key != kept_key:
             g = series(place[0], -third if self._tweedie else third, 6)

@@ -1,6 +1,7 @@
 """Scalar special functions for Numba kernels, in forms that do not cancel."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ _LN2_LOW = 1.9082149292705877e-10
 # Adding this rounds to a whole number, which then stands in the lowest bits.
 _ROUNDER = 1.5 * 2.0**52
 # Set explicitly, because a kernel otherwise inherits its caller's licence to reorder sums.
-_VECTORISABLE = {"fastmath": {"contract"}, "forceinline": True}
+_VECTORISABLE: dict[str, Any] = {"fastmath": {"contract"}, "forceinline": True}
 
 
 @kernel(fastmath=False)
