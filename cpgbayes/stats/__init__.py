@@ -1,8 +1,9 @@
 """The package's distributions in SciPy's manner, without PyMC."""
 
 from cpgbayes.stats._compound_laws import poisson_gamma, tweedie
+from cpgbayes.stats._truncated_laws import truncated_negbinomial, truncated_poisson
 
-__all__ = ["poisson_gamma", "tweedie"]
+__all__ = ["poisson_gamma", "truncated_negbinomial", "truncated_poisson", "tweedie"]
 
 
 def __dir__() -> list[str]:
