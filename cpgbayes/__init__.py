@@ -12,6 +12,10 @@ _EXPORTS = {
     "PoissonGamma": "distributions.tweedie",
     "Prior": "priors",
     "Tweedie": "distributions.tweedie",
+    "ZeroTruncatedNegativeBinomial": "distributions.truncated",
+    "ZeroTruncatedPoisson": "distributions.truncated",
+    "bambi_family": "bambi_families",
+    "bambi_priors": "bambi_families",
     "read_table": "tables",
 }
 _SUBPACKAGES = ("datasets", "plots", "stats")
@@ -19,6 +23,12 @@ _SUBPACKAGES = ("datasets", "plots", "stats")
 __all__ = sorted([*_EXPORTS, *_SUBPACKAGES])
 
 if TYPE_CHECKING:
+    from cpgbayes.bambi_families import bambi_family as bambi_family
+    from cpgbayes.bambi_families import bambi_priors as bambi_priors
+    from cpgbayes.distributions.truncated import (
+        ZeroTruncatedNegativeBinomial as ZeroTruncatedNegativeBinomial,
+    )
+    from cpgbayes.distributions.truncated import ZeroTruncatedPoisson as ZeroTruncatedPoisson
     from cpgbayes.distributions.tweedie import PoissonGamma as PoissonGamma
     from cpgbayes.distributions.tweedie import Tweedie as Tweedie
     from cpgbayes.errors import FitWarning as FitWarning

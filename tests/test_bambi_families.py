@@ -1,0 +1,134 @@
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import cpgbayes as cpg
+
+bmb = pytest.importorskip("bambi")
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+
+# The law and the true value of each parameter, the first at unit effort.
+TRUTHS = {
+    "tweedie": (cpg.stats.tweedie, {"mu": 3e3, "phi": 150.0, "p": 1.4}),
+    "poisson_gamma": (cpg.stats.poisson_gamma, {"lam": 1.0, "summand_mean": 3e3, "alpha": 1.5}),
+    "truncated_poisson": (cpg.stats.truncated_poisson, {"mu": 1.5}),
+    "truncated_negbinomial": (cpg.stats.truncated_negbinomial, {"mu": 1.5, "alpha": 0.8}),
+}
+FORMULA = "y ~ x + offset(log(effort))"
+
+
+def simulated(name, rows=150):
+    law, truth = TRUTHS[name]
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"x": rng.normal(size=rows), "effort": rng.uniform(0.5, 2, rows)})
+    first, *rest = truth.values()
+    return data.assign(y=law.rvs(first * data.effort * np.exp(data.x / 2), *rest, random_state=rng))
+
+
+def build(name, data, *formulas, **options):
+    formula = bmb.Formula(FORMULA, *formulas)
+    return bmb.Model(formula, data, family=cpg.bambi_family(name), **options)
+
+
+@pytest.mark.parametrize("name", TRUTHS)
+def test_a_formula_on_every_parameter_predicts_and_scores(name):
+    import arviz as az
+    import pytensor
+
+    (law, truth), data = TRUTHS[name], simulated(name)
+    parent, *others = truth
+    model = build(name, data, *(f"{other} ~ x" for other in others))
+    model.set_priors(cpg.bambi_priors(model))
+    model.build()
+
+    point, expected = {}, {}
+    for key, value in truth.items():
+        prefix = "" if key == parent else f"{key}_"
+        level = np.log((value - 1) / (2 - value) if key == "p" else value)
+        point |= {f"{prefix}Intercept": level, f"{prefix}x": 0.2}
+        curve = np.exp(level + 0.2 * data.x.to_numpy())
+        expected[key] = 1 + curve / (1 + curve) if key == "p" else curve
+    expected[parent] = expected[parent] * data.effort.to_numpy()
+    logpdf = law.logpdf(data.y, **expected)
+
+    idata = az.from_dict({"posterior": {key: np.full((1, 60), x) for key, x in point.items()}})
+    # The PyMC model centres its predictors; a posterior does not.
+    centred = {key: x + 0.2 * data.x.mean() * ("Intercept" in key) for key, x in point.items()}
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        pymc_model = model.backend.model
+        total = pymc_model.compile_fn(pymc_model.observedlogp)(centred)
+        model.compute_log_likelihood(idata)
+        model.predict(idata, kind="response", random_seed=1)
+    assert total == pytest.approx(logpdf.sum())
+    assert_allclose(idata.log_likelihood["y"][0, 0], logpdf)
+    draws = idata.posterior_predictive["y"].to_numpy()
+    scores = (draws - law.mean(**expected)) / np.sqrt(law.var(**expected))
+    assert abs(scores.mean()) < 4 / np.sqrt(scores.size)
+
+
+def test_sampling_with_the_default_priors_finds_the_truth_and_loo_works():
+    import arviz as az
+
+    data = simulated("tweedie")
+    model = build("tweedie", data)
+    model.set_priors(cpg.bambi_priors(model))
+    idata = model.fit(
+        400, 300, chains=2, cores=1, inference_method="nutpie", random_seed=1, progressbar=False
+    )
+    for name, truth in {"Intercept": np.log(3e3), "x": 0.5, "phi": 150, "p": 1.4}.items():
+        draws = idata.posterior[name].to_numpy()
+        assert np.quantile(draws, 0.002) < truth < np.quantile(draws, 0.998)
+    model.compute_log_likelihood(idata)
+    at = {name: x.to_numpy().reshape(-1, 1) for name, x in idata.posterior.data_vars.items()}
+    mu = np.exp(at["Intercept"] + at["x"] * data.x.to_numpy()) * data.effort.to_numpy()
+    harmonic = np.mean(1 / cpg.stats.tweedie.pdf(data.y, mu, at["phi"], at["p"]), axis=0)
+    assert az.loo(idata).elpd == pytest.approx(-np.log(harmonic).sum(), abs=0.5)
+
+
+def test_the_default_prior_of_the_power_is_a_stretched_beta():
+    import pymc as pm
+
+    model = build("tweedie", simulated("tweedie"))
+    model.build()
+    found = pm.logp(model.backend.model["p"], 1.3).eval(mode="FAST_COMPILE")
+    assert found == pytest.approx(stats.beta.logpdf(0.3, 2, 2))
+
+
+def test_priors_follow_the_units_of_catch_and_effort():
+    data = simulated("poisson_gamma")
+    first, other = (
+        cpg.bambi_priors(build("poisson_gamma", table))
+        for table in (data, data.assign(y=1000 * data.y, effort=50 * data.effort))
+    )
+    moved = other["lam"]["Intercept"].args["mu"] - first["lam"]["Intercept"].args["mu"]
+    assert moved == pytest.approx(-np.log(50))
+    moved = other["summand_mean"].args["mu"] - first["summand_mean"].args["mu"]
+    assert moved == pytest.approx(np.log(1000))
+
+
+def test_priors_leave_what_the_user_chose():
+    data = simulated("tweedie")
+    chosen = {"Intercept": bmb.Prior("Normal", mu=8, sigma=1), "phi": 150.0}
+    assert set(cpg.bambi_priors(build("tweedie", data))) == {"mu", "phi"}
+    assert cpg.bambi_priors(build("tweedie", data, priors=chosen)) == {}
+
+
+def test_refusals(monkeypatch):
+    data = simulated("tweedie")
+    with pytest.raises(cpg.InputError, match="Did you mean 'tweedie'"):
+        cpg.bambi_family("tweedy")
+    with pytest.raises(cpg.InputError, match=r"'y' is zero.*row 2,"):
+        build("truncated_poisson", data[:4].assign(y=[1, 2, 0, 3])).build()
+    with pytest.raises(cpg.InputError, match="must be numeric"):
+        build("tweedie", data[:4].assign(y=list("abab"))).build()
+    with pytest.raises(cpg.InputError, match="own links"):
+        cpg.bambi_priors(build("tweedie", data, link="identity"))
+    with pytest.raises(cpg.InputError, match="family from"):
+        cpg.bambi_priors(bmb.Model("y ~ x", data))
+    monkeypatch.setitem(sys.modules, "bambi", None)
+    with pytest.raises(ImportError, match=r"pip install .*\[bambi\]"):
+        cpg.bambi_family("tweedie")
