@@ -131,9 +131,10 @@ def bambi_priors(model: Any) -> dict[str, Any]:
     """Return priors that follow the data's units, for ``model.set_priors(...)``.
 
     Each intercept gets a Normal with standard deviation 5 around the value that fits the response
-    roughly, offsets allowed for. Each positive parameter without a formula keeps the width of its
-    default prior and is centred likewise. The Tweedie power, slopes, group terms, and whatever the
-    model was already given a prior or a value for, are left as they are.
+    roughly, offsets allowed for, and the standard deviation of a group intercept gets a
+    HalfStudentT(4, 1). Each positive parameter without a formula keeps the width of its default
+    prior and is centred like an intercept. The Tweedie power, slopes, and whatever the model was
+    already given a prior or a value for, are left as they are.
 
     Parameters
     ----------
@@ -171,6 +172,21 @@ def bambi_priors(model: Any) -> dict[str, Any]:
         if name in model.marginal_parameters:
             if part.prior is model.family.default_priors[name]:
                 priors[name] = bmb.Prior("LogNormal", mu=guess.value, sigma=entry.others[name])
-        elif part.intercept_term is not None and part.intercept_term.prior.auto_scale:
-            priors[name] = {"Intercept": bmb.Prior("Normal", mu=guess.value, sigma=_INTERCEPT_SD)}
+        elif terms := _intercept_priors(bmb, part, guess.value):
+            priors[name] = terms
+    return priors
+
+
+def _intercept_priors(bmb: Any, part: Any, level: float) -> dict[str, Any]:
+    """Return priors for those intercepts of one formula that still have Bambi's defaults."""
+    priors = {}
+    for name, term in part.terms.items():
+        if getattr(term, "kind", None) != "intercept" or not term.prior.auto_scale:
+            continue
+        if name in part.group_specific_terms:
+            # Bambi's own scale grows with the covariates' means, to over 1,000 with a raw year.
+            spread = bmb.Prior("HalfStudentT", nu=4, sigma=1)
+            priors[name] = bmb.Prior("Normal", mu=0, sigma=spread)
+        else:
+            priors[name] = bmb.Prior("Normal", mu=level, sigma=_INTERCEPT_SD)
     return priors

@@ -110,6 +110,18 @@ def test_priors_follow_the_units_of_catch_and_effort():
     assert moved == pytest.approx(np.log(1000))
 
 
+def test_a_raw_year_does_not_widen_the_prior_of_a_group():
+    data = simulated("tweedie").assign(year=2000 + np.arange(150) % 10, g=list("abc") * 50)
+    model = bmb.Model("y ~ year + (1|g)", data, family=cpg.bambi_family("tweedie"))
+
+    def scale():
+        return model.parameters["mu"].terms["1|g"].prior.args["sigma"].args["sigma"]
+
+    assert scale() > 1000
+    model.set_priors(cpg.bambi_priors(model))
+    assert scale() == 1
+
+
 def test_priors_leave_what_the_user_chose():
     data = simulated("tweedie")
     chosen = {"Intercept": bmb.Prior("Normal", mu=8, sigma=1), "phi": 150.0}
