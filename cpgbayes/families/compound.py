@@ -9,8 +9,7 @@ from cpgbayes.families.base import Derivatives, Family, Inputs, Likelihood, Quan
 from cpgbayes.scales import LOGIT
 from cpgbayes.stats import _compound
 from cpgbayes.stats._compound import UNWEIGHTED, as_rows
-from cpgbayes.stats._density import assemble, coordinates, log_density
-from cpgbayes.stats._interpolant import series
+from cpgbayes.stats._density import RESULT_PARTS, assemble, log_density, series_of
 
 
 def _split(stacked: np.ndarray) -> Derivatives:
@@ -52,14 +51,16 @@ class CompoundLikelihood(Likelihood):
     def derivatives(self, inputs: Inputs) -> Derivatives:
         """Return each row's log-density and derivatives, multiplied by its frequency."""
         first, second, third = map(as_rows, inputs)
-        place = coordinates(self._tweedie, self._log_y, first, second, third)
+        arguments = self._tweedie, self._log_y, first, second, third
         # A Tweedie's series does not involve its mean.
         key = b"".join((second, third) if self._tweedie else (first, second, third))
         kept_key, g = self._kept
         if key != kept_key:
-            g = series(place[0], -third if self._tweedie else third, 6)
+            g = series_of(*arguments, 6)
             self._kept = key, g
-        return _split(assemble(self._tweedie, self._log_y, place, g, self._weights))
+        out = np.empty((RESULT_PARTS[2], len(self._log_y)))
+        assemble(*arguments, self._weights, g, out)
+        return _split(out)
 
     def total(self, inputs: Inputs) -> tuple[float, list[Any]]:
         """Return the log-likelihood and its gradient, which is shaped like `inputs`."""

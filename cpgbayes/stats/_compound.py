@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cpgbayes.stats._density import RESULT_PARTS, coordinates, log_density
+from cpgbayes.stats._density import RESULT_PARTS, assemble, log_density
 from cpgbayes.stats._tails import quantile_rows, tail_rows
 
 UNWEIGHTED = np.ones(1)
@@ -50,14 +50,17 @@ def evaluate(tweedie: bool, y: Any, inputs: Sequence[Any], order: int) -> np.nda
 def logpdf(tweedie: bool, y: Any, inputs: Sequence[Any]) -> np.ndarray:
     """Return the log-density, which at zero is the log-probability of zero."""
     y = np.asarray(y, dtype=float)
-    return np.where((y < 0) | (y == math.inf), -math.inf, evaluate(tweedie, y, inputs, 0)[0])
+    value = evaluate(tweedie, y, inputs, 0)[0, ...]
+    np.copyto(value, -math.inf, where=(y < 0) | (y == math.inf))
+    return value
 
 
 def scaled_deviance(tweedie: bool, y: Any, inputs: Sequence[Any]) -> np.ndarray:
     """Return the Tweedie unit deviance over phi."""
     shape, log_y, rows = flatten(y, inputs)
-    _, _, q, c, _, above, below = coordinates(tweedie, log_y, *rows)
-    return 2 * (above + np.where(log_y == -math.inf, 0.0, below * q / c)).reshape(shape)
+    out = np.empty((2, len(log_y)))
+    assemble(tweedie, log_y, *rows, UNWEIGHTED, out[:0], out)
+    return 2 * out[1].reshape(shape)
 
 
 def _by_element(rows_kernel: Any, *arguments: Any) -> np.ndarray:

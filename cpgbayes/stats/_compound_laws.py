@@ -24,7 +24,8 @@ def _poisson_gamma_inputs(lam: Any, summand_mean: Any, alpha: Any) -> tuple[Any,
 
 
 def _where_valid(values: Any, inputs: tuple[Any, Any, Any]) -> Any:
-    return np.where(np.isnan(inputs[0] + (inputs[1] + inputs[2])), np.nan, values)[()]
+    invalid = np.isnan(inputs[0]) | np.isnan(inputs[1] + inputs[2])
+    return (np.where(invalid, np.nan, values) if invalid.any() else np.asarray(values))[()]
 
 
 class CompoundLaw:

@@ -27,102 +27,153 @@ from cpgbayes.stats.special import SMALL_EXPONENT, exp_remainder, vector_exp
 SERIES_PARTS = (1, 3, 6)
 RESULT_PARTS = (1, 4, 13)
 
+# Rows are worked through in blocks, in a scratch matrix of constant shape. LLVM can then tell that
+# its rows do not overlap, and vectorises loops that read and write a dozen of them.
+_BLOCK = 128
+# Its rows: the 13 results, the inputs, what follows from them, and the 6 parts of the series.
+_LOG_Y, _FIRST, _SECOND, _THIRD, _WEIGHT = range(13, 18)
+_Q, _C, _LOG_Q, _S, _D, _LOG_LAM, _N, _ABOVE, _BELOW, _A_BELOW, _DEVIANCE, _G = range(18, 30)
+_one_row = kernel(
+    fastmath={"contract"}, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
 
-@kernel(fastmath={"contract"})
-def coordinates(
-    tweedie: bool, log_y: np.ndarray, first: np.ndarray, second: np.ndarray, third: np.ndarray
-) -> np.ndarray:
-    """Return the rows s, d, q, c, n, n E(q d) and n E(-c d)."""
-    rows = len(log_y)
-    out = np.empty((7, rows))
-    s, d, qs, cs, ns, above, below = out[0], out[1], out[2], out[3], out[4], out[5], out[6]
-    q = c = log_q = last = math.nan
-    for i in range(rows):
-        x0 = first[i] if len(first) > 1 else first[0]
-        x1 = second[i] if len(second) > 1 else second[0]
-        x2 = third[i] if len(third) > 1 else third[0]
-        if x2 != last:
-            a = math.exp(-x2 if tweedie else x2)
-            q, c, last = a / (1 + a), 1 / (1 + a), x2
-            log_q = math.log(q)
-        known = 0.0 if log_y[i] == -math.inf else log_y[i]
-        if tweedie:
-            s[i], d[i], above[i] = q * log_y[i] - x1 - log_q, x0 - known, q * x0 - x1 - log_q
-        else:
-            s[i], d[i], above[i] = c * x0 + q * (log_y[i] - x1), x0 + x1 - known, x0
-        qs[i], cs[i] = q, c
-    # A loop of its own, free of calls and branches, so that it vectorises.
-    for i in range(rows):
-        n, up, down = vector_exp(s[i]), qs[i] * d[i], -cs[i] * d[i]
-        far_up = vector_exp(above[i])
-        far_down = vector_exp(s[i] + down)
-        far_up = far_up if n == 0 else far_up - n * (1 + up)
-        far_down = far_down if n == 0 else far_down - n * (1 + down)
-        ns[i] = n
-        above[i] = n * exp_remainder(up) if (abs(up) < SMALL_EXPONENT) & (n > 0) else far_up
-        below[i] = n * exp_remainder(down) if abs(down) < SMALL_EXPONENT else far_down
-    return out
+
+@_one_row
+def _place(tweedie: bool, work: np.ndarray, i: int) -> None:
+    """Write s, d and log lam."""
+    log_y, x0, x1, q = work[_LOG_Y, i], work[_FIRST, i], work[_SECOND, i], work[_Q, i]
+    known = 0.0 if log_y == -math.inf else log_y
+    scale, log_n = x1 + work[_LOG_Q, i], work[_C, i] * x0 + q * (log_y - x1)
+    work[_S, i] = q * log_y - scale if tweedie else log_n
+    work[_D, i] = x0 - known if tweedie else x0 + x1 - known
+    work[_LOG_LAM, i] = q * x0 - scale if tweedie else x0
+
+
+@_one_row
+def _value(work: np.ndarray, i: int) -> None:
+    """Write n, n E(q d), n E(-c d), a times the last, D and the log-density."""
+    log_y, s, d, q, c = work[_LOG_Y, i], work[_S, i], work[_D, i], work[_Q, i], work[_C, i]
+    zero = log_y == -math.inf
+    n, up, down = vector_exp(s), q * d, -c * d
+    above, below = vector_exp(work[_LOG_LAM, i]), vector_exp(s + down)
+    above = above if n == 0 else above - n * (1 + up)
+    below = below if n == 0 else below - n * (1 + down)
+    near_above, near_below = n * exp_remainder(up), n * exp_remainder(down)
+    above = near_above if (abs(up) < SMALL_EXPONENT) & (n > 0) else above
+    below = 0.0 if zero else near_below if abs(down) < SMALL_EXPONENT else below
+    a_below = 0.0 if zero else below * q / c
+    work[_N, i], work[_ABOVE, i], work[_BELOW, i], work[_A_BELOW, i] = n, above, below, a_below
+    work[_DEVIANCE, i] = above + a_below
+    value = work[_WEIGHT, i] * (work[_G, i] - (above + a_below) - (0.0 if zero else log_y))
+    work[0, i] = -math.inf if (s == -math.inf) & (not zero) else value
+
+
+@_one_row
+def _derivatives(tweedie: bool, work: np.ndarray, i: int) -> None:
+    """Write the gradient and the Hessian, by way of those in s, d and b."""
+    log_y, w, d, q, c = work[_LOG_Y, i], work[_WEIGHT, i], work[_D, i], work[_Q, i], work[_C, i]
+    n, a_below, dev = work[_N, i], work[_A_BELOW, i], work[_DEVIANCE, i]
+    known, qc = 0.0 if log_y == -math.inf else log_y, q * c
+    rise, fall = work[_ABOVE, i] + n * q * d, work[_BELOW, i] - n * c * d
+    dev_d, dev_b = q * (rise - fall), qc * d * dev + a_below
+    f_s, f_b = work[_G + 1, i] - dev, work[_G + 2, i] - dev_b
+    f_ss, f_sd, f_sb = work[_G + 3, i] - dev, -dev_d, work[_G + 4, i] - dev_b
+    f_dd = -q * (n + q * rise + c * fall)
+    f_db = q * fall - qc * (dev + d * dev_d)
+    f_bb = work[_G + 5, i] - qc * d * ((c - q) * dev + dev_b) - a_below - q * q * d * fall
+    # The same derivatives in b, with s moving as b does.
+    s_b = qc * known - c if tweedie else -qc * d
+    s_bb = qc * ((c - q) * known + 1) if tweedie else (c - q) * s_b
+    along_s, along_d = f_sb + f_ss * s_b, f_db + f_sd * s_b
+    h22 = f_bb + (f_sb + along_s) * s_b + f_s * s_bb
+    if tweedie:
+        g0, g1, g2 = -dev_d, -f_s, -(f_b + f_s * s_b)
+        h00, h01, h11, h02, h12 = f_dd, -f_sd, f_ss, -along_d, along_s
+    elif log_y == -math.inf:
+        g0 = h00 = -dev
+        g1 = g2 = h01 = h11 = h02 = h12 = h22 = 0.0
+    else:
+        g0, g1, g2 = c * f_s - dev_d, -(q * f_s + dev_d), f_b + f_s * s_b
+        h00 = c * (c * f_ss + 2 * f_sd) + f_dd
+        h01 = (c - q) * f_sd - qc * f_ss + f_dd
+        h11 = q * (q * f_ss - 2 * f_sd) + f_dd
+        h02 = c * along_s + along_d - qc * f_s
+        h12 = along_d - q * along_s - qc * f_s
+    work[1, i], work[2, i], work[3, i] = w * g0, w * g1, w * g2
+    work[4, i], work[8, i], work[12, i] = w * h00, w * h11, w * h22
+    work[5, i] = work[7, i] = w * h01
+    work[6, i] = work[10, i] = w * h02
+    work[9, i] = work[11, i] = w * h12
+
+
+@kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+def _load(values: np.ndarray, start: int, size: int, row: np.ndarray) -> None:
+    """Copy a block of an input to a row of the scratch matrix; a single value only once."""
+    if len(values) > 1:
+        for i in range(size):
+            row[i] = values[np.uint64(start + i)]
+    elif start == 0:
+        for i in range(size):
+            row[i] = values[0]
 
 
 @kernel(fastmath={"contract"})
 def assemble(
-    tweedie: bool, log_y: np.ndarray, place: np.ndarray, g: np.ndarray, weights: np.ndarray
-) -> np.ndarray:
-    """Join `coordinates` and the series into the weighted log-density and its derivatives.
+    tweedie: bool,
+    log_y: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    third: np.ndarray,
+    weights: np.ndarray,
+    g: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Fill the 1, 4 or 13 rows of `out` with the weighted log-density and its derivatives.
 
-    The number of rows of `g` sets the order of the derivatives.
+    `g` holds the 1, 3 or 6 rows of the series. If it has none, `out` gets s, and D if it has room.
     """
-    order = len(g) // 3
-    out = np.empty((RESULT_PARTS[order], len(log_y)))
-    for i in range(len(log_y)):
-        w = weights[i] if len(weights) > 1 else weights[0]
-        d, q, c, n = place[1, i], place[2, i], place[3, i], place[4, i]
-        zero = log_y[i] == -math.inf
-        known = 0.0 if zero else log_y[i]
-        above, below = place[5, i], 0.0 if zero else place[6, i]
-        a_below = 0.0 if zero else below * q / c
-        dev = above + a_below
-        impossible = not zero and place[0, i] == -math.inf
-        out[0, i] = -math.inf if impossible else w * (g[0, i] - dev - known)
-        if order == 0:
-            continue
-        if zero and not tweedie:
-            for part in range(1, len(out)):
-                out[part, i] = -w * dev if part == 1 or part == 4 else 0.0
-            continue
-        qc = q * c
-        rise, fall = above + n * q * d, below - n * c * d
-        dev_d, dev_b = q * (rise - fall), qc * d * dev + a_below
-        f_s, f_b = g[1, i] - dev, g[2, i] - dev_b
-        s_b = qc * known - c if tweedie else -qc * d
-        if tweedie:
-            out[1, i], out[2, i], out[3, i] = -w * dev_d, -w * f_s, -w * (f_b + f_s * s_b)
-        else:
-            out[1, i], out[2, i] = w * (c * f_s - dev_d), -w * (q * f_s + dev_d)
-            out[3, i] = w * (f_b + f_s * s_b)
-        if order == 1:
-            continue
-        f_ss, f_sd, f_sb = g[3, i] - dev, -dev_d, g[4, i] - dev_b
-        f_dd = -q * (n + q * rise + c * fall)
-        f_db = q * fall - qc * (dev + d * dev_d)
-        f_bb = g[5, i] - qc * d * ((c - q) * dev + dev_b) - a_below - q * q * d * fall
-        # The same derivatives in b, with s moving as b does.
-        along_s, along_d = f_sb + f_ss * s_b, f_db + f_sd * s_b
-        s_bb = qc * ((c - q) * known + 1) if tweedie else (c - q) * s_b
-        h22 = f_bb + (f_sb + along_s) * s_b + f_s * s_bb
-        if tweedie:
-            h00, h01, h11, h02, h12 = f_dd, -f_sd, f_ss, -along_d, along_s
-        else:
-            h00 = c * (c * f_ss + 2 * f_sd) + f_dd
-            h01 = (c - q) * f_sd - qc * f_ss + f_dd
-            h11 = q * (q * f_ss - 2 * f_sd) + f_dd
-            h02 = c * along_s + along_d - qc * f_s
-            h12 = along_d - q * along_s - qc * f_s
-        out[4, i], out[8, i], out[12, i] = w * h00, w * h11, w * h22
-        out[5, i] = out[7, i] = w * h01
-        out[6, i] = out[10, i] = w * h02
-        out[9, i] = out[11, i] = w * h12
-    return out
+    work = np.empty((_G + 6, _BLOCK))
+    q = c = log_q = last = math.nan
+    for start in range(0, len(log_y), _BLOCK):
+        size = len(log_y) - start if len(log_y) - start < _BLOCK else _BLOCK
+        for k, values in enumerate((log_y, first, second, third, weights)):
+            _load(values, start, size, work[_LOG_Y + k])
+        for k in range(len(g)):
+            _load(g[k], start, size, work[_G + k])
+        for i in range(size if len(third) > 1 or start == 0 else 0):
+            if work[_THIRD, i] != last:
+                last = work[_THIRD, i]
+                a = math.exp(-last if tweedie else last)
+                q, c = a / (1 + a), 1 / (1 + a)
+                log_q = math.log(q)
+            work[_Q, i], work[_C, i], work[_LOG_Q, i] = q, c, log_q
+        for i in range(size):
+            _place(tweedie, work, i)
+        if len(g) or len(out) > 1:
+            for i in range(size):
+                _value(work, i)
+        if len(g) > 1:
+            for i in range(size):
+                _derivatives(tweedie, work, i)
+        for k in range(len(out)):
+            source = k if len(g) else _DEVIANCE if k else _S
+            for i in range(size):
+                out[k, np.uint64(start + i)] = work[source, i]
+
+
+@register_jitable
+def series_of(
+    tweedie: bool,
+    log_y: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    third: np.ndarray,
+    parts: int,
+) -> np.ndarray:
+    """Return the first `parts` of G and its derivatives, for each row."""
+    s = np.empty((1, len(log_y)))
+    assemble(tweedie, log_y, first, second, third, third, s[:0], s)
+    return series(s[0], -third if tweedie else third, parts)
 
 
 @register_jitable
@@ -136,9 +187,10 @@ def log_density(
     weights: np.ndarray,
 ) -> np.ndarray:
     """Return the weighted log-density of each row, above its derivatives up to `order`."""
-    place = coordinates(tweedie, log_y, first, second, third)
-    g = series(place[0], -third if tweedie else third, SERIES_PARTS[order])
-    return assemble(tweedie, log_y, place, g, weights)
+    g = series_of(tweedie, log_y, first, second, third, SERIES_PARTS[order])
+    out = np.empty((RESULT_PARTS[order], len(log_y)))
+    assemble(tweedie, log_y, first, second, third, weights, g, out)
+    return out
 
 
 @kernel

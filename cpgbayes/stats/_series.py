@@ -12,6 +12,7 @@ derivative of G a moment under them. Results come in the order G, G_s, G_b, G_ss
 import math
 
 import numpy as np
+from numba.extending import register_jitable
 
 from cpgbayes.jit import kernel
 from cpgbayes.stats.special import LOG_2PI, bd0, stirling_terms
@@ -27,9 +28,12 @@ _EXPANSION_FROM = 1e6
 # The table's reach. Beyond it a stride is quicker, or the ratios of terms overflow.
 _TABLE_PEAK = 300.0
 _TABLE_SHAPE = 90.0
+_TABLE_ROWS = 500
+# For helpers that only kernels call: a wrapper for Python would double their time to compile.
+_inner = kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
-@kernel
+@_inner
 def _from_moments(
     b: float, a: float, n: float, peak: float, log_peak: float, peak_b: float, sums: tuple
 ) -> Six:
@@ -51,7 +55,7 @@ def _from_moments(
     )
 
 
-@kernel
+@_inner
 def _expansion(s: float, b: float, a: float, n: float) -> Six:
     """Return G by Laplace's method, to order 1 / n."""
     q, c = a / (1 + a), 1 / (1 + a)
@@ -113,85 +117,118 @@ def series_at(s: float, b: float) -> Six:
 
 
 @kernel
-def _tabulate(a: float, size: int) -> np.ndarray:
-    """Return, for each j, what its term needs that does not depend on n.
+def _single_rows(left: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` by `series_at` wherever `left` is not -inf."""
+    for i in range(len(left)):
+        if left[i] != -math.inf:
+            result = series_at(left[i], b[i] if len(b) > 1 else b[0])
+            for part in range(len(out)):
+                out[part, i] = result[part]
+
+
+@register_jitable
+def last_term(n: float, a: float) -> float:
+    """Return a j past which the terms are negligible."""
+    return n + 9.5 * math.sqrt(n / (1 + a)) + 18 / (1 + a) + 3
+
+
+_STIRLING = np.array([stirling_terms.py_func(float(j))[0] for j in range(_TABLE_ROWS)])
+
+
+@_inner
+def _tabulate(a: float, size: int, table: np.ndarray) -> None:
+    """Write, for each j, what its term needs that does not depend on n.
 
     The columns: the term's ratio to the one below and to the one above, at n = 1; dT/db at n = 1,
     up to a constant; x^2 stirling''(x); the sum of both remainders; x stirling'(x).
     """
-    table = np.empty((size + 1, 6))
     log_below = 0.0
     for j in range(1, size + 1):
         value, slope, curve = stirling_terms(j * a)
         log_j = math.log(j)
         table[j, 2] = -a * j * (log_j - 1) - slope
         table[j, 3] = curve
-        table[j, 4] = value + (_STIRLING[j] if j < len(_STIRLING) else stirling_terms(float(j))[0])
+        table[j, 4] = value + _STIRLING[j]
         table[j, 5] = slope
         if j > 1:
             rise = log_below + j * math.log1p(1 / (j - 1)) - 1
             table[j, 0] = math.exp(table[j - 1, 4] - table[j, 4] - (1 + a) * rise)
             table[j - 1, 1] = 1 / table[j, 0]
         log_below = log_j
-    return table
-
-
-_STIRLING = np.array([stirling_terms.py_func(float(j))[0] for j in range(10)])
 
 
 @kernel(fastmath={"contract"})
-def series_rows(s: np.ndarray, b: float, out: np.ndarray) -> None:
-    """Fill the 1, 3 or 6 rows of `out` for points that share b; skip those where s is -inf.
+def _table_rows(left: np.ndarray, bs: np.ndarray, out: np.ndarray, table: np.ndarray) -> int:
+    """Fill `out` where a table serves, set those points of `left` -inf, and count the rest.
 
-    The ratios of neighbouring terms are tabulated once, so that a term costs a multiplication.
+    Neighbours that share b share the ratios of successive terms, so a term costs a multiplication.
     """
-    a = math.exp(b)
-    reach, top, count = math.log(_TABLE_PEAK), -math.inf, 0
-    for i in range(len(s)):
-        if -math.inf < s[i] < reach:
-            top, count = max(top, s[i]), count + 1
-    tabulated = count > 3 and 1e-100 < a < _TABLE_SHAPE
-    size = 0
-    if tabulated:
-        size = int(math.exp(top) + 9.5 * math.sqrt(math.exp(top) / (1 + a)) + 18 / (1 + a)) + 3
-    table = _tabulate(a, size)
-    for i in range(len(s)):
-        if s[i] == -math.inf:
+    reach = math.log(_TABLE_PEAK)
+    rest = stop = size = 0
+    a = b = math.nan
+    for i in range(len(left)):
+        s = left[i]
+        if s == -math.inf:
             continue
-        if not (tabulated and -600 < s[i] < reach):
-            result = series_at(s[i], b)
-        else:
-            n = math.exp(s[i])
-            peak = max(1, int(n + 0.5))
-            tilt, peak_part = a * s[i], table[peak, 2]
-            total, sum_hh = 1.0, -table[peak, 3]
-            sum_k = sum_h = sum_kk = sum_kh = 0.0
-            factor = math.exp((1 + a) * s[i])
-            for side in range(2):
-                step = 1 - 2 * side
-                j, k, term = peak + step, float(step), 1.0
-                while 1 <= j <= size and term > _NEGLIGIBLE:
-                    row = np.uint64(j)
-                    term *= factor * table[row, side]
-                    h = table[row, 2] - peak_part + tilt * k
-                    total += term
-                    sum_k += term * k
-                    sum_h += term * h
+        if i >= stop:
+            b = bs[i] if len(bs) > 1 else bs[0]
+            a, top, count, stop = math.exp(b), -math.inf, 0, i
+            while stop < len(left) and (len(bs) == 1 or bs[stop] == b):
+                if -600 < left[stop] < reach:
+                    top, count = left[stop] if left[stop] > top else top, count + 1
+                stop += 1
+            size = 0
+            if count > 3 and 1e-100 < a < _TABLE_SHAPE:
+                size = int(last_term(math.exp(top), a))
+                _tabulate(a, size, table)
+        if not (size and -600 < s < reach):
+            rest += 1
+            continue
+        n = math.exp(s)
+        peak = int(n + 0.5) if n > 1 else 1
+        tilt, peak_part = a * s, table[peak, 2]
+        total, sum_hh = 1.0, -table[peak, 3]
+        sum_k = sum_h = sum_kk = sum_kh = 0.0
+        factor = math.exp((1 + a) * s)
+        for side in range(2):
+            step = 1 - 2 * side
+            j, k, term = peak + step, float(step), 1.0
+            while 1 <= j <= size and term > _NEGLIGIBLE:
+                row = np.uint64(j)
+                term *= factor * table[row, side]
+                h = table[row, 2] - peak_part + tilt * k
+                total += term
+                sum_k += term * k
+                sum_h += term * h
+                if len(out) > 3:
                     sum_kk += term * k * k
                     sum_kh += term * k * h
                     sum_hh += term * (h * h - table[row, 3])
-                    j += step
-                    k += step
-                factor = 1 / factor
-            half_deviance = bd0(float(peak), n)
-            result = _from_moments(
-                b,
-                a,
-                n,
-                float(peak),
-                -(1 + a) * half_deviance - table[peak, 4],
-                -a * half_deviance - table[peak, 5],
-                (total, sum_k, sum_h, sum_kk, sum_kh, sum_hh),
-            )
+                j += step
+                k += step
+            factor = 1 / factor
+        half_deviance = bd0(float(peak), n)
+        result = _from_moments(
+            b,
+            a,
+            n,
+            float(peak),
+            -(1 + a) * half_deviance - table[peak, 4],
+            -a * half_deviance - table[peak, 5],
+            (total, sum_k, sum_h, sum_kk, sum_kh, sum_hh),
+        )
         for part in range(len(out)):
             out[part, i] = result[part]
+        left[i] = -math.inf
+    return rest
+
+
+@register_jitable
+def series_rows(left: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+    """Fill the 1, 3 or 6 rows of `out` wherever `left`, which holds s and is used up, is not -inf.
+
+    `b` has one element, or one for each point. Called from Python, this compiles only the kernels
+    that the points need.
+    """
+    if _table_rows(left, b, out, np.empty((_TABLE_ROWS, 6))):
+        _single_rows(left, b, out)

@@ -15,6 +15,7 @@ from cpgbayes.stats._incomplete_gamma import (
     log_poisson,
     scaled_erfc,
 )
+from cpgbayes.stats._short_sums import short_sums
 from cpgbayes.stats.special import SMALL_EXPONENT, exp_remainder
 
 _LOG_NEGLIGIBLE = -38.0
@@ -70,11 +71,9 @@ def _log_tail(log_y: float, u: float, v: float, b: float, upper: bool) -> float:
             closed = stride == 1 and (step > 0) == upper and log_gamma > -1e-17
             if not closed:
                 log_term = log_poisson(j, lam, u) + log_gamma
-            elif upper:
-                log_term = log_gamma_tail(j, lam, u, False)
             else:
-                log_term = log_gamma_tail(j + 1, lam, u, True)
-                total -= math.exp(-lam - top) if top > -math.inf else 0.0
+                log_term = log_gamma_tail(j if upper else j + 1, lam, u, not upper)
+                total -= math.exp(-lam - top) if top > -math.inf and not upper else 0.0
             if log_term > top:
                 top, total = log_term, 1 + total * math.exp(top - log_term)
             elif log_term > -math.inf:
@@ -112,9 +111,10 @@ def log_tails(log_y: float, u: float, v: float, b: float) -> tuple[float, float]
 @kernel
 def tail_rows(log_y: np.ndarray, u: np.ndarray, v: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Return the rows log P(Y <= y) and log P(Y > y)."""
-    out = np.empty((2, len(log_y)))
+    out = short_sums(log_y, u, v, b)
     for i in range(len(log_y)):
-        out[0, i], out[1, i] = log_tails(log_y[i], u[i], v[i], b[i])
+        if math.isnan(out[0, i]):
+            out[0, i], out[1, i] = log_tails(log_y[i], u[i], v[i], b[i])
     return out
 
 
@@ -168,12 +168,14 @@ def quantile_rows(
     """Return, as one row, the least y whose tails have these logs; the smaller tail decides."""
     out = np.empty((1, len(u)))
     for i in range(len(u)):
+        if math.isnan(log_lower[i] + log_upper[i]) or math.isnan(u[i] + v[i] + b[i]):
+            out[0, i] = math.nan
+            continue
         upper = log_upper[i] < log_lower[i]
         target = (log_upper[i] if upper else log_lower[i], upper, u[i], v[i], b[i])
         at_zero = _overshoot(-math.inf, *target)
         if log_upper[i] == -math.inf or log_lower[i] == -math.inf or not at_zero < 0:
-            ends = math.inf if log_upper[i] == -math.inf else 0.0
-            out[0, i] = math.nan if math.isnan(log_lower[i] + u[i] + v[i] + b[i]) else ends
+            out[0, i] = math.inf if log_upper[i] == -math.inf else 0.0
             continue
         # Step away from the typical positive value until the root is bracketed, then close in by
         # the Illinois method, with a bisection whenever that is slow.

@@ -62,23 +62,19 @@ def _total(
     points: np.ndarray,
     weights: np.ndarray,
     masses: np.ndarray,
+    g: np.ndarray,
     gradient: np.ndarray,
 ) -> tuple[float, float, float, float, float]:
-    """Fill the gradient in log mu.
+    """Fill the gradient in log mu, given the series `g` at the points.
 
     Return the log-likelihood, its derivatives in log phi and in logit(p - 1), a bound on the
     rule's error, and the size of the terms that have cancelled.
     """
     a = math.exp(-logit)
     q, c, precision = a / (1 + a), 1 / (1 + a), math.exp(-log_phi)
-    s = np.empty(len(points))
-    for k in range(len(points)):
-        s[k] = q * points[k] - (log_phi + math.log(q))
-    g = np.empty((3, len(points)))
-    series_rows(s, -logit, g)
     value = by_s = by_b = cancelled = error = 0.0
     for k in range(len(points)):
-        size = vector_exp(s[k]) / c
+        size = vector_exp(q * points[k]) * precision / (q * c)
         cancelled += weights[k] * size
         value += weights[k] * (g[0, k] - points[k])
         by_s += weights[k] * (g[1, k] + size)
@@ -123,13 +119,16 @@ class TweedieTotal:
         if not (abs(logit) < 30 and abs(log_phi) < 600):
             return None
         gradient = np.empty(len(log_mu))
+        q, b = 1 / (1 + math.exp(logit)), np.array([-logit])
         first = math.ceil((-logit - math.log(_SHAPE_PER_UNIT)) / math.log(2))
         for level in range(min(max(first, 0), _LAST_LEVEL), _LAST_LEVEL + 1):
             rule = self._rules.get(level)
             if rule is None:
                 rule = self._rules[level] = make_rule(*self._distinct, level)
+            g = np.empty((3, len(rule.points)))
+            series_rows(q * rule.points - (log_phi + math.log(q)), b, g)
             value, by_phi, by_logit, error, cancelled = _total(
-                log_mu, log_phi, logit, self._frequency, self._frequency_y, *rule, gradient
+                log_mu, log_phi, logit, self._frequency, self._frequency_y, *rule, g, gradient
             )
             if not cancelled < self._most_cancelled:
                 break
