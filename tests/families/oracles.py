@@ -70,3 +70,19 @@ def tweedie(y, log_mu, log_phi, logit):
     p = 1 + mp.sigmoid(logit)
     log_lam = (2 - p) * log_mu - log_phi - mp.log(2 - p)
     return poisson_gamma(y, log_lam, log_mu - log_lam, mp.log((2 - p) / (p - 1)))
+
+
+def leaks(y, log_lam, log_rho):
+    lam, rho = mp.exp(log_lam), mp.exp(log_rho)
+    if y == 0:
+        return -lam
+    bessel = mp.besseli(1, 2 * mp.sqrt(lam * rho * y))
+    return mp.log(bessel * mp.sqrt(lam * rho / y)) - lam - rho * y
+
+
+def discrete_leaks(y, log_lam, logit):
+    lam, p = mp.exp(log_lam), 1 / (1 + mp.exp(-logit))
+    if y == 0:
+        return -lam
+    series = mp.hyp1f1(1 - y, 2, -lam * mp.exp(logit))
+    return mp.log(lam * p * series) + (y - 1) * mp.log(1 - p) - lam

@@ -13,6 +13,7 @@ from scipy import integrate, optimize, stats
 from cpgbayes.families.delta import DeltaFamily
 from cpgbayes.families.gamma import GammaFamily
 from cpgbayes.families.gaussian import GaussianFamily
+from cpgbayes.families.leaks import DiscreteLawOfLeaksFamily, LawOfLeaksFamily
 from cpgbayes.families.negbinomial import NegativeBinomialFamily
 from cpgbayes.families.poisson import PoissonFamily
 from cpgbayes.families.poisson_gamma import PoissonGammaFamily
@@ -33,6 +34,8 @@ CASES = {
     "excess_poisson": (ExcessPoissonFamily(), oracles.excess, [0.4]),
     "excess_negbinomial": (ExcessNegativeBinomialFamily(), oracles.excess, [0.9, -0.4]),
     "tweedie": (TweedieFamily(), oracles.tweedie, [0.8, 0.5, -0.3]),
+    "discrete_leaks": (DiscreteLawOfLeaksFamily(), oracles.discrete_leaks, [0.2, -0.5]),
+    "leaks": (LawOfLeaksFamily(), oracles.leaks, [0.2, -0.5]),
     "poisson_gamma": (PoissonGammaFamily(), oracles.poisson_gamma, [0.2, 0.5, 0.4]),
     **{
         f"delta_{positive}_{link}": (
@@ -186,7 +189,7 @@ def test_draws_have_the_stated_moments_and_distribution(case):
 
 
 # In the others the mean has two parts.
-@pytest.mark.parametrize("case", list(CASES)[:9], indirect=True)
+@pytest.mark.parametrize("case", list(CASES)[:10], indirect=True)
 def test_deviance_is_twice_the_gain_of_the_best_mean(case):
     family = case.family
     for row in range(0, ROWS, 7):
