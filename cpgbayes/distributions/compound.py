@@ -46,6 +46,7 @@ def _split(value: Any) -> tuple[Any, Any]:
 
 
 def _outside(value: Any, negative: float, infinite: float, inside: Any) -> Any:
+    value = pt.as_tensor(value)
     rest = pt.switch(value < 0, negative, pt.switch(value > 0, infinite, np.nan))
     return pt.switch((value >= 0) & (value < np.inf), inside, rest)
 

@@ -129,8 +129,9 @@ def source_digest() -> str:
 @register_funcify_and_cache_key(RowOp)
 def _funcify(op: RowOp, node: Apply, **kwargs: Any) -> tuple[Any, str]:
     names = [f"x{k}" for k in range(len(node.inputs))]
-    # Copies are contiguous and writable, so the kernel needs no further signature.
-    arguments = [f"{name}.copy()" for name in names] + [repr(c) for c in op.constants]
+    # Copies are contiguous and writable, and cast constants are not literals, so the kernel needs
+    # no further signature.
+    arguments = [f"{name}.copy()" for name in names] + [f"int64({c})" for c in op.constants]
     source = (
         f"def row_op({', '.join(names)}):\n"
         f"    if not {' == '.join(f'len({name})' for name in names)}:\n"
@@ -138,6 +139,6 @@ def _funcify(op: RowOp, node: Apply, **kwargs: Any) -> tuple[Any, str]:
         f"    rows = kernel({', '.join(arguments)})\n"
         f"    return {', '.join(f'rows[{k}]' for k in range(op.outputs))}\n"
     )
-    scope = {"kernel": pkgutil.resolve_name(op.kernel)}
+    scope = {"kernel": pkgutil.resolve_name(op.kernel), "int64": np.int64}
     function = numba_njit(compile_numba_function_src(source, "row_op", scope), fastmath=False)
     return function, hashlib.sha256(f"{op.kernel}{source}{source_digest()}".encode()).hexdigest()

@@ -1,5 +1,6 @@
 """The Tweedie and Poisson-Gamma distributions for PyMC."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -35,13 +36,13 @@ class _CompoundRV(SymbolicRandomVariable):
     ) -> Any:
         parameters = [pt.as_tensor(x) for x in (first, second, third)]
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        # `size` itself stays None, which lets a value broadcast against the parameters.
+        shape = size
         if rv_size_is_none(size):
-            size = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
+            shape = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
         lam, summand_mean, alpha = map(pt.exp, cls.working(*parameters))
-        next_rng, draws = compound.draw(lam, summand_mean, alpha, size, rng)
-        draws = pt.switch(
-            pt.all(pt.broadcast_arrays(*cls.conditions(*parameters)), 0), draws, np.nan
-        )
+        next_rng, draws = compound.draw(lam, summand_mean, alpha, shape, rng)
+        draws = pt.switch(reduce(pt.and_, cls.conditions(*parameters)), draws, np.nan)
         return cls(inputs=[rng, size, *parameters], outputs=[next_rng, draws])(
             rng, size, *parameters
         )

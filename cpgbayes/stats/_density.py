@@ -16,7 +16,6 @@ Kernels take log y, which is -inf at zero, and inputs with one element or one fo
 import math
 
 import numpy as np
-from numba.extending import register_jitable
 
 from cpgbayes.jit import kernel
 from cpgbayes.stats._interpolant import series
@@ -161,7 +160,6 @@ def assemble(
                 out[k, np.uint64(start + i)] = work[source, i]
 
 
-@register_jitable
 def series_of(
     tweedie: bool,
     log_y: np.ndarray,
@@ -176,7 +174,6 @@ def series_of(
     return series(s[0], -third if tweedie else third, parts)
 
 
-@register_jitable
 def log_density(
     tweedie: bool,
     log_y: np.ndarray,
@@ -197,6 +194,11 @@ def log_density(
 def poisson_gamma_rows(
     log_y: np.ndarray, u: np.ndarray, v: np.ndarray, b: np.ndarray, order: int
 ) -> np.ndarray:
-    """Return `log_density` in the form that the PyTensor Op calls."""
-    # The cast keeps Numba from compiling the kernels again for a literal argument.
-    return log_density(np.bool_(False), log_y, u, v, b, order, np.ones(1))
+    """Return `log_density`, compiled whole for the PyTensor Op."""
+    # The cast keeps Numba from compiling the kernel again for a literal argument.
+    tweedie, s, weights = np.bool_(False), np.empty((1, len(log_y))), np.empty(1)
+    weights[0] = 1.0
+    assemble(tweedie, log_y, u, v, b, weights, s[:0], s)
+    out = np.empty((RESULT_PARTS[order], len(log_y)))
+    assemble(tweedie, log_y, u, v, b, weights, series(s[0], b, SERIES_PARTS[order]), out)
+    return out
