@@ -7,8 +7,12 @@ __version__ = "0.1.0"
 
 # Public name -> module. Loading on first use keeps PyMC and Matplotlib out of `import cpgbayes`.
 _EXPORTS = {
+    "DiscreteLawOfLeaks": "distributions.leaks",
+    "Fit": "fit",
     "FitWarning": "errors",
     "InputError": "errors",
+    "LawOfLeaks": "distributions.leaks",
+    "Model": "model",
     "PoissonGamma": "distributions.tweedie",
     "Prior": "priors",
     "Tweedie": "distributions.tweedie",
@@ -16,7 +20,14 @@ _EXPORTS = {
     "ZeroTruncatedPoisson": "distributions.truncated",
     "bambi_family": "bambi_families",
     "bambi_priors": "bambi_families",
+    "compare_uncertainty": "comparison",
+    "delta": "factories",
+    "glmm": "factories",
+    "pgm": "factories",
+    "rdlol": "leaks.model",
     "read_table": "tables",
+    "rlol": "leaks.model",
+    "truncation_table": "workflow.truncation",
 }
 _SUBPACKAGES = ("datasets", "plots", "stats")
 
@@ -25,6 +36,9 @@ __all__ = sorted([*_EXPORTS, *_SUBPACKAGES])
 if TYPE_CHECKING:
     from cpgbayes.bambi_families import bambi_family as bambi_family
     from cpgbayes.bambi_families import bambi_priors as bambi_priors
+    from cpgbayes.comparison import compare_uncertainty as compare_uncertainty
+    from cpgbayes.distributions.leaks import DiscreteLawOfLeaks as DiscreteLawOfLeaks
+    from cpgbayes.distributions.leaks import LawOfLeaks as LawOfLeaks
     from cpgbayes.distributions.truncated import (
         ZeroTruncatedNegativeBinomial as ZeroTruncatedNegativeBinomial,
     )
@@ -33,8 +47,16 @@ if TYPE_CHECKING:
     from cpgbayes.distributions.tweedie import Tweedie as Tweedie
     from cpgbayes.errors import FitWarning as FitWarning
     from cpgbayes.errors import InputError as InputError
+    from cpgbayes.factories import delta as delta
+    from cpgbayes.factories import glmm as glmm
+    from cpgbayes.factories import pgm as pgm
+    from cpgbayes.fit import Fit as Fit
+    from cpgbayes.leaks.model import rdlol as rdlol
+    from cpgbayes.leaks.model import rlol as rlol
+    from cpgbayes.model import Model as Model
     from cpgbayes.priors import Prior as Prior
     from cpgbayes.tables import read_table as read_table
+    from cpgbayes.workflow.truncation import truncation_table as truncation_table
 
 
 def __getattr__(name: str) -> Any:

@@ -3,8 +3,10 @@
 import difflib
 import importlib
 import os
+import secrets
 import warnings
 from collections.abc import Collection, Iterable
+from numbers import Integral
 from types import ModuleType
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
@@ -50,6 +52,18 @@ def check_choice(what: str, name: object, known: Collection[object]) -> None:
     """Raise an `InputError` with a suggestion unless `name` is among `known`."""
     if not any(isinstance(name, type(item)) and name == item for item in known):
         raise InputError(f"Unknown {what} {name!r}. {suggestion(name, known)}")
+
+
+def check_count(name: str, value: object, least: int = 1) -> int:
+    """Return `value` if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"`{name}` must be a whole number, at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_seed(seed: object) -> int:
+    """Return the seed, or a fresh one for None, so that every run can be repeated."""
+    return secrets.randbits(31) if seed is None else check_count("seed", seed, 0)
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

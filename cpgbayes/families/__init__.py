@@ -1,1 +1,1 @@
-"""."""
+"""Likelihoods, one to a file; `base` says what each provides."""

@@ -141,6 +141,8 @@ class Family(ABC):
         ``"continuous"``, ``"count"`` or ``"positive count"``. Likelihoods compare only within one.
     limit_advice : dict
         What it means, and what to try, when a scalar runs to its lower and to its upper limit.
+    unit_effort_caveat : str
+        Why an index at one unit of effort misleads, where abundance is not proportional to effort.
     """
 
     name: str
@@ -148,6 +150,7 @@ class Family(ABC):
     measure: ClassVar[str]
     dispersion_slot: ClassVar[int | None] = None
     limit_advice: ClassVar[Mapping[str, tuple[str, str]]] = {}
+    unit_effort_caveat: ClassVar[str] = ""
 
     @abstractmethod
     def invalid(self, y: np.ndarray) -> list[tuple[np.ndarray, str]]:
@@ -201,7 +204,7 @@ class Family(ABC):
         return {"mean": Quantity(self.mean), "variance": Quantity(self.variance)}
 
     def abundance(self) -> Quantity:
-        """Return what an index follows: the mean, or where zeros are missing the untruncated one."""
+        """Return what an index follows: the mean, untruncated where zeros are missing."""
         return self.quantities()["mean"]
 
     @abstractmethod

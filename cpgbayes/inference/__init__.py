@@ -1,1 +1,1 @@
-"""."""
+"""Ways to fit a described model, each of which returns a `Result`."""

@@ -1,0 +1,32 @@
+# Every target first builds .venv, with the first Python 3.12 or newer that it finds.
+BIN := .venv/bin
+READY := .venv/.installed
+
+.PHONY: demo test lint notebooks bench
+
+demo: $(READY)
+	$(BIN)/cpgbayes demo
+
+test: $(READY)
+	$(BIN)/pytest -n 2 --dist loadfile -q
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(READY): pyproject.toml
+	@test -x $(BIN)/python || { \
+	  for python in $(PYTHON) python3.12 python3.13 python3 python "$$HOME"/.pyenv/versions/3.1[2-9]*/bin/python; do \
+	    if "$$python" -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null; then \
+	      echo "Building .venv with $$("$$python" --version)"; \
+	      "$$python" -m venv .venv && exit 0; \
+	      rm -rf .venv; \
+	    fi; \
+	  done; \
+	  echo "cpgbayes needs Python 3.12 or newer, with its venv module, and none was found." >&2; \
+	  echo "Install it from python.org, or with 'pyenv install 3.12' or 'apt install python3.12-venv'," >&2; \
+	  echo "or name yours: make demo PYTHON=/path/to/python" >&2; \
+	  exit 1; }
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	@touch $@

@@ -1,0 +1,86 @@
+"""Models and tables as text."""
+
+from collections.abc import Mapping
+from itertools import groupby
+from typing import Any
+
+import pandas as pd
+
+from cpgbayes.errors import listing
+from cpgbayes.priors import Prior
+from cpgbayes.structure import Structure
+
+
+class DescribedFrame(pd.DataFrame):
+    """A DataFrame that prints ``attrs["description"]`` under itself."""
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n{self.attrs.get('description', '')}".rstrip()
+
+    def _repr_html_(self) -> str | None:
+        from html import escape
+
+        table = super()._repr_html_()
+        return table and f"{table}<p>{escape(self.attrs.get('description', ''))}</p>"
+
+
+def described(frame: pd.DataFrame, description: str, **attrs: Any) -> pd.DataFrame:
+    """Attach a sentence that says what the numbers are."""
+    result = DescribedFrame(frame)
+    result.attrs.update(description=description, **attrs)
+    return result
+
+
+def prior_table(structure: Structure) -> dict[str, Prior]:
+    """Return the prior of each free parameter."""
+    return {item.name: item.prior for item in structure.parameters if item.fixed is None}
+
+
+def model_facts(structure: Structure, arguments: Mapping[str, Any]) -> dict[str, str]:
+    """Return what a reader needs to know of a model, apart from its priors, by heading."""
+    link = arguments.get("link", "log")
+    link = link if isinstance(link, str) else f"power {link:g}"
+    facts = {"Family": f"{structure.family.name}, {link} link"}
+    for slot, predictor in zip(structure.family.slots, structure.predictors, strict=True):
+        if predictor.design is not None:
+            facts[f"Formula for {slot.name}"] = predictor.design.formula.text
+    zeros = structure.weights @ (structure.y == 0) / structure.weights.sum()
+    facts["Data"] = f"{len(structure.y):,} rows, {zeros:.1%} zeros"
+    if structure.frequency is not None:
+        facts["Data"] += f"; they stand for {structure.frequency.sum():,.10g} records"
+    if structure.precision is not None:
+        facts["Precision weights"] = structure.precision
+    if structure.terms:
+        sizes = (f"{term.name} ({term.shape[0]:,} levels)" for term in structure.terms)
+        facts["Random terms"] = ", ".join(sizes)
+    if aliased := [
+        predictor.prefix + name
+        for predictor in structure.predictors
+        for name in (predictor.design.aliased if predictor.design else ())
+    ]:
+        facts["Aliased and dropped"] = listing(aliased, most=20)
+    if held := [item for item in structure.parameters if item.fixed is not None]:
+        facts["Fixed"] = ", ".join(f"{item.name} = {item.fixed:g}" for item in held)
+    return facts
+
+
+def prior_lines(structure: Structure) -> list[tuple[str, str]]:
+    """Return names and priors, with a term on one line where its coefficients share a prior."""
+    lines = []
+    free = (item for item in structure.parameters if item.fixed is None)
+    for term, members in groupby(free, lambda item: item.term or item.name):
+        priors = {item.name: repr(item.prior) for item in members}
+        if len(priors) > 1 and len(shared := set(priors.values())) == 1:
+            lines.append((f"{term} (each of {len(priors)})", shared.pop()))
+        else:
+            lines += priors.items()
+    return lines
+
+
+def describe_model(structure: Structure, arguments: Mapping[str, Any]) -> str:
+    """Return the text of a printed model."""
+    lines = [f"{heading}: {text}" for heading, text in model_facts(structure, arguments).items()]
+    lines += ["Priors:", *(f"  {name} ~ {prior}" for name, prior in prior_lines(structure))]
+    if any(item.prior.centered and item.fixed is None for item in structure.parameters):
+        lines.append("A centered prior applies at the average covariates and response.")
+    return "\n".join(lines)

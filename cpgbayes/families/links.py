@@ -1,0 +1,72 @@
+"""Links other than a family's own: mean = exp(offset) * eta ** (1 / power).
+
+The offset multiplies the mean whatever the power, as in model 4 of Candy (2004), so that twice
+the effort always means twice the catch. A power of 0 stands for the log link.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cpgbayes.families.base import Derivatives, Inputs, Likelihood
+from cpgbayes.scales import Scale
+
+NAMED_POWERS = {"log": 0.0, "identity": 1.0, "sqrt": 0.5, "inverse": -1.0}
+
+
+@dataclass(frozen=True)
+class PowerLink:
+    """From a linear predictor to a family's first input, which is the mean on `scale`."""
+
+    power: float
+    scale: Scale
+
+    def input(self, eta: Any, offset: Any, xp: Any = np) -> Any:
+        """Return the family's input; NaN where a power link's predictor is negative."""
+        with np.errstate(all="ignore"):
+            log_mean = offset + (eta if self.power == 0 else xp.log(eta) / self.power)
+            return log_mean if self.scale.kind == "log" else xp.exp(log_mean)
+
+    def predictor(self, rate: float) -> tuple[float, float]:
+        """Return the predictor that gives a mean of `rate`, and a large change in it."""
+        if self.power == 0:
+            return float(np.log(rate)), 1.0
+        eta = rate**self.power
+        return eta, eta * min(abs(self.power), 0.5)
+
+    def slopes(self, eta: np.ndarray, value: np.ndarray) -> tuple[Any, Any]:
+        """Return the first two derivatives of the input, whose value is given."""
+        first = 1.0 if self.power == 0 else 1 / (self.power * eta)
+        second = -self.power * first**2
+        if self.scale.kind == "log":
+            return first, second
+        return value * first, value * (second + first**2)
+
+
+class LinkedLikelihood(Likelihood):
+    """A likelihood whose first argument is the predictor of a `PowerLink`."""
+
+    def __init__(self, inner: Likelihood, link: PowerLink, offset: np.ndarray) -> None:
+        super().__init__(inner.family, inner.y, inner.frequency)
+        self.inner, self.link, self.offset = inner, link, offset
+
+    def derivatives(self, inputs: Inputs) -> Derivatives:
+        """Apply the chain rule to the family's derivatives."""
+        with np.errstate(all="ignore"):
+            mean = self.link.input(inputs[0], self.offset)
+            first, second = self.link.slopes(inputs[0], mean)
+            value, gradient, hessian = self.inner.derivatives([mean, *inputs[1:]])
+            gradient, hessian = gradient.copy(), hessian.copy()
+            hessian[0] *= first
+            hessian[:, 0] *= first
+            hessian[0, 0] += gradient[0] * second
+            gradient[0] *= first
+        return Derivatives(value, gradient, hessian)
+
+    def total(self, inputs: Inputs) -> tuple[float, list[Any]]:
+        """Apply the chain rule to the family's gradient."""
+        with np.errstate(all="ignore"):
+            mean = self.link.input(inputs[0], self.offset)
+            value, gradient = self.inner.total([mean, *inputs[1:]])
+            return value, [gradient[0] * self.link.slopes(inputs[0], mean)[0], *gradient[1:]]

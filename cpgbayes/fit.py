@@ -1,0 +1,309 @@
+"""The public `Fit`: the same questions, whichever model and method made it."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes.analysis import effects, predict, residuals, simulate, states, variables
+from cpgbayes.analysis.corrected_slopes import corrected_slopes
+from cpgbayes.analysis.describe import model_facts
+from cpgbayes.analysis.index import Index, compute_index
+from cpgbayes.analysis.rootogram import rootogram
+from cpgbayes.errors import check_choice, check_count, check_seed
+from cpgbayes.inference.result import LEVEL, Finding, Result
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from cpgbayes.model import Model
+
+METHOD_NAMES = {
+    "mle": "Maximum likelihood",
+    "map": "Posterior mode (Laplace)",
+    "nuts": "Posterior (NUTS)",
+    "pql": "Penalised quasi-likelihood",
+    "mcem": "Monte Carlo EM",
+}
+
+
+class Findings(list[Finding]):
+    """What `Fit.check` found: a list that is empty when nothing is doubtful, and prints well."""
+
+    def __repr__(self) -> str:
+        lines = (f"{finding.severity.capitalize()}: {finding}" for finding in self)
+        return "\n".join(lines) or "Nothing doubtful was found."
+
+
+class Fit:
+    """A fitted model; make one with `Model.fit` or `load`.
+
+    Attributes
+    ----------
+    model : Model
+    """
+
+    def __init__(self, model: "Model", result: Result) -> None:
+        self.model = model
+        self.structure = model.structure
+        self.result = result
+
+    @property
+    def method(self) -> str:
+        """The method, as given to `Model.fit`."""
+        return self.result.method
+
+    @property
+    def label(self) -> str:
+        """The method in words."""
+        return (
+            "REML"
+            if self.method == "mle" and self.result.info.get("reml")
+            else METHOD_NAMES[self.method]
+        )
+
+    @property
+    def seed(self) -> int:
+        """The seed that repeats this fit."""
+        return self.result.info["seed"]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimiser reached a maximum, or the sampler passed its diagnostics."""
+        return self.result.converged
+
+    @property
+    def loglik(self) -> float | None:
+        """The log-likelihood at the estimates, random effects integrated out; None for NUTS."""
+        return self.result.loglik
+
+    @property
+    def aic(self) -> float | None:
+        """Akaike's criterion, counting every free parameter as glmmTMB does; None for NUTS."""
+        return None if self.loglik is None else 2 * len(self.structure.free) - 2 * self.loglik
+
+    @cached_property
+    def idata(self) -> "xr.DataTree":
+        """The draws for ArviZ; for a quick method, 4,000 from its approximation."""
+        return variables.inference_data(self.structure, self.result)
+
+    def summary(self) -> pd.DataFrame:
+        """Return ``estimate``, ``se``, ``lower`` and ``upper`` (95%) for each free parameter.
+
+        NUTS gives the posterior mean and standard deviation, and adds ``ess_bulk`` and ``r_hat``.
+        """
+        return self.result.summary.copy()
+
+    def check(self) -> Findings:
+        """Return what is doubtful about this fit, and what to try.
+
+        Returns
+        -------
+        list
+            Each item has a ``severity`` (``"warning"`` or ``"note"``), a ``topic``, a ``message``
+            and ``advice``.
+        """
+        return Findings(self.result.findings)
+
+    def random_effects(self, *, level: float = LEVEL) -> pd.DataFrame:
+        """Return ``estimate``, ``se``, ``lower`` and ``upper`` by term and level.
+
+        A quick fit's standard errors include the uncertainty of the parameters.
+        """
+        return effects.random_effects(self.structure, self.result, level)
+
+    def predict(
+        self,
+        data: pd.DataFrame | None = None,
+        kind: str = "mean",
+        *,
+        random_effects: bool = True,
+        level: float = LEVEL,
+    ) -> pd.DataFrame:
+        """Predict the expected response, offset included, or another quantity.
+
+        Parameters
+        ----------
+        data : pandas.DataFrame, optional
+            By default the fitted rows. A new level of a random term gets the population value,
+            with the term's variance in its interval.
+        kind : str, default "mean"
+            Also ``"variance"``, ``"link"`` (the first linear predictor) and, as the family
+            allows, ``"zero_probability"``, ``"summands"``, ``"summand_mean"``,
+            ``"positive_mean"`` and ``"untruncated_mean"``.
+        random_effects : bool, default True
+            If False, every random effect is at its population value and needs no column.
+        level : float, default 0.95
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, with the table's index.
+        """
+        return predict.predict(self.structure, self.result, data, kind, random_effects, level)
+
+    def simulate(
+        self,
+        n: int = 1,
+        seed: int | None = None,
+        *,
+        data: pd.DataFrame | None = None,
+        random_effects: str = "keep",
+    ) -> np.ndarray:
+        """Draw replicate responses: at the estimates, or for NUTS from the posterior predictive.
+
+        Parameters
+        ----------
+        n : int
+        seed : int, optional
+        data : pandas.DataFrame, optional
+            By default the fitted rows.
+        random_effects : {"keep", "new"}
+            Use the fitted effects, or draw new ones for each replicate.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shaped (n, rows).
+        """
+        structure, n = self.structure, check_count("n", n)
+        check_choice("value of `random_effects`", random_effects, ("keep", "new"))
+        rng = np.random.default_rng(check_seed(seed))
+        fresh = [term.name for term in structure.terms if random_effects == "new"]
+        if self.method == "nuts":
+            drawn = states.some_states(structure, self.result, n, rng)
+        else:
+            drawn = np.broadcast_to(self.result.point, (n, structure.size))
+        return simulate.simulate(structure, structure.rows(data, fresh=fresh), drawn, rng)
+
+    def residuals(self, kind: str = "quantile", seed: int | None = None) -> pd.Series:
+        """Return residuals at the estimates, given the fitted random effects.
+
+        Parameters
+        ----------
+        kind : {"quantile", "pearson", "deviance", "response"}
+            Randomised quantile residuals are standard normal under the model. Pearson and
+            deviance residuals are scaled by the dispersion, so their variance is near one.
+        seed : int, optional
+            For the randomisation; by default the fit's own.
+        """
+        structure = self.structure
+        rng = states.generator(self.result, None if seed is None else check_seed(seed), stream=2)
+        inputs = residuals.fitted_inputs(structure, self.result.point)
+        values = residuals.residuals(structure.family, structure.y, inputs, kind, rng)
+        return pd.Series(values, structure.table.index, name=kind)
+
+    def rootogram(self, largest: int | None = None) -> pd.DataFrame:
+        """Return how often each count was seen and is expected, given the fitted random effects.
+
+        Parameters
+        ----------
+        largest : int, optional
+            The last row, which pools that count and all above it. By default one more than the
+            largest seen, but at most 60.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By ``count``: ``observed``, ``expected``, and the ``sd`` of a replicate's frequency.
+        """
+        return rootogram(self.structure, self.result, largest)
+
+    def corrected_slopes(self, at: float | None = None) -> pd.DataFrame:
+        """Carry the slopes of a fit with ``link="excess"`` to the log of the untruncated mean.
+
+        Each is multiplied by the correction factor of Kehler & Myers; for NUTS, draw by draw.
+
+        Parameters
+        ----------
+        at : float, optional
+            The truncated mean at which to correct; by default the mean of the response.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``lower``, ``upper`` and the ``factor``, by coefficient.
+        """
+        return corrected_slopes(self.structure, self.result, at)
+
+    def index(
+        self,
+        by: str,
+        *,
+        at: Mapping[str, Any] | None = None,
+        average: str = "subject",
+        stratum: str | None = None,
+        areas: Mapping[Any, float] | pd.Series | None = None,
+        grid: pd.DataFrame | None = None,
+        weights: str | None = None,
+        relative: Any = None,
+        bias_correct: bool = True,
+        level: float = LEVEL,
+    ) -> pd.DataFrame:
+        """Return the standardised expected response, per unit of effort, at each level of `by`.
+
+        A random term counts when all its grouping columns are set: by `by`, `at`, `stratum` or
+        `grid`. Where zeros are missing, the index follows the untruncated mean.
+
+        Parameters
+        ----------
+        by : str
+            A column of the model, usually the year.
+        at : dict, optional
+            Values for other columns. By default a factor is at its most common level and a
+            number at its mean.
+        average : {"subject", "population"}
+            The other random effects are zero (a typical vessel), or averaged over.
+        stratum : str, optional
+            A column for each of whose levels to give a series, or to which `areas` belong.
+        areas : dict or pandas.Series, optional
+            By stratum. The index is then the sum of area times the stratum's value.
+        grid : pandas.DataFrame, optional
+            Cells to sum over, at every level of `by` or, if it has that column, at their own.
+        weights : str, optional
+            The column of `grid` that holds each cell's area.
+        relative : optional
+            ``"geometric"`` to divide by the geometric mean, or a level of `by` to divide by.
+        bias_correct : bool, default True
+            In a quick fit, allow for the index being nonlinear in its random effects.
+        level : float, default 0.95
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``cv``, ``lower`` and ``upper``. ``attrs["description"]``,
+            printed under it, says what was computed.
+        """
+        return self._index(
+            by,
+            at=at,
+            average=average,
+            stratum=stratum,
+            areas=areas,
+            grid=grid,
+            weights=weights,
+            relative=relative,
+            bias_correct=bias_correct,
+        ).table(level)
+
+    def index_covariance(self, by: str, *, log: bool = True, **options: Any) -> pd.DataFrame:
+        """Return the covariance between the levels of an index, by default of its logarithm.
+
+        `options` are those of `index`. An index relative to its geometric mean has a singular
+        covariance, so give an assessment the absolute one.
+        """
+        return self._index(by, **options).covariance(log)
+
+    def _index(self, by: str, **options: Any) -> Index:
+        return compute_index(self.structure, self.result, by, **options)
+
+    def __repr__(self) -> str:
+        facts = model_facts(self.structure, self.model.recipe.arguments)
+        facts["Method"] = self.label + ("" if self.converged else ", NOT CONVERGED")
+        if self.loglik is not None:
+            facts["Log-likelihood"] = f"{self.loglik:.3f} (AIC {self.aic:.2f})"
+        lines = [f"{heading}: {text}" for heading, text in facts.items()]
+        table = self.result.summary.to_string(float_format="{:.4g}".format, index_names=False)
+        return "\n".join([*lines, "", table, "", repr(self.check())])

@@ -1,0 +1,157 @@
+"""The public `Model`: a description of the data, waiting to be fitted."""
+
+import inspect
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+import cpgbayes
+from cpgbayes.analysis.describe import describe_model, prior_table
+from cpgbayes.errors import InputError, check_choice, check_seed, warn
+from cpgbayes.fit import Fit
+from cpgbayes.inference.laplace import fit_map, fit_mle
+from cpgbayes.inference.marginal import Marginal
+from cpgbayes.inference.nuts import fit_nuts
+from cpgbayes.inference.result import Result
+from cpgbayes.inference.target import MarginalLikelihood
+from cpgbayes.priors import Prior
+from cpgbayes.structure import Structure
+from cpgbayes.threads import single_blas_thread
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+FACTORIES = ("glmm", "pgm", "delta", "rlol", "rdlol")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The call that made a model, less its table.
+
+    `arguments` hold only what JSON can, apart from ``priors`` and ``functions``.
+    """
+
+    factory: str
+    arguments: Mapping[str, Any] = field(default_factory=dict)
+
+    def build(self, data: pd.DataFrame, **changes: Any) -> "Model":
+        """Call the factory on a table."""
+        check_choice("model", self.factory, FACTORIES)
+        factory = getattr(cpgbayes, self.factory)
+        arguments = {**self.arguments, **changes}
+        for name in arguments:
+            check_choice(f"argument of {self.factory}", name, inspect.signature(factory).parameters)
+        return factory(data=data, **arguments)
+
+
+class Model:
+    """A model and its data; make one with `glmm`, `pgm`, `delta`, `rlol` or `rdlol`.
+
+    Printing it shows the formulas, the data's size and every prior.
+    """
+
+    fit_class: ClassVar[type[Fit]] = Fit
+
+    def __init__(self, structure: Structure, recipe: Recipe) -> None:
+        self.structure = structure
+        self.recipe = recipe
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the rows and columns in use."""
+        return self.structure.table.copy()
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        """The prior of each free parameter, in the form that ``priors=`` takes."""
+        return prior_table(self.structure)
+
+    def fit(self, method: str = "nuts", seed: int | None = None, **options: Any) -> Fit:
+        """Fit the model.
+
+        Parameters
+        ----------
+        method : {"nuts", "mle", "map", "pql", "mcem"}
+            ``"mle"`` maximises the likelihood with the random effects integrated out, ``"map"``
+            does so with the priors, and ``"nuts"`` samples the full posterior. ``"pql"`` is for
+            Tweedie models and ``"mcem"`` for RLOL and RDLOL.
+        seed : int, optional
+            Makes the fit, and whatever is drawn from it, repeatable.
+        **options
+            For ``"mle"``: ``reml``. For ``"nuts"``: ``draws``, ``tune``, ``chains``, ``cores``,
+            ``target_accept`` and ``progressbar``.
+
+        Returns
+        -------
+        Fit
+
+        Warns
+        -----
+        FitWarning
+            For each grave finding of `Fit.check`.
+        """
+        methods = self.methods()
+        check_choice("method for this model", method, methods)
+        accepted = list(inspect.signature(methods[method]).parameters)[1:]
+        for name in options:
+            check_choice(f"option of the {method!r} method", name, set(accepted) - {"seed"})
+        seed = check_seed(seed)
+        if "seed" in accepted:
+            options["seed"] = seed
+        started = time.perf_counter()
+        with single_blas_thread():
+            result = methods[method](self.structure, **options)
+        info = {**result.info, "seed": seed, "seconds": time.perf_counter() - started}
+        fit = self.fit_class(self, replace(result, info=info))
+        for finding in result.findings:
+            if finding.severity == "warning":
+                warn(str(finding))
+        return fit
+
+    def methods(self) -> dict[str, Callable[..., Result]]:
+        """Return the fitting methods by name; each takes a structure, then its options."""
+        return {"mle": fit_mle, "map": fit_map, "nuts": fit_nuts}
+
+    def marginal(self, reml: bool = False) -> MarginalLikelihood:
+        """Return the likelihood with the random effects integrated out."""
+        return Marginal(self.structure, reml)
+
+    def update(self, data: pd.DataFrame | None = None, **arguments: Any) -> "Model":
+        """Return the model with another table, or with some of its factory's arguments changed.
+
+        Examples
+        --------
+        >>> model.update(fixed={"p": 1.3})  # doctest: +SKIP
+        """
+        return self.recipe.build(self.structure.table if data is None else data, **arguments)
+
+    def with_response(self, y: np.ndarray) -> "Model":
+        """Return the same model, priors included, for other responses such as simulated ones."""
+        old, y = self.structure, np.array(y, dtype=float)
+        if y.shape != old.y.shape or not np.isfinite(y).all():
+            raise InputError(f"The new response must be {len(old.y):,} finite numbers, one a row.")
+        reasons = [reason for bad, reason in old.family.invalid(y) if bad.any()]
+        if reason := reasons[0] if reasons else old.family.degenerate(y):
+            raise InputError(f"The new response is {reason}.")
+        table = old.table.assign(**{old.response: y})
+        recipe = replace(self.recipe, arguments={**self.recipe.arguments, "priors": self.priors})
+        return type(self)(replace(old, y=y, table=table), recipe)
+
+    def to_pymc(self, *, centered: bool = False) -> "pm.Model":
+        """Return an ordinary PyMC model with the same posterior, to read or extend.
+
+        Parameters
+        ----------
+        centered : bool, default False
+            Sample the random effects themselves, not their standardised values.
+        """
+        from cpgbayes.analysis.pymc_model import build_pymc_model
+
+        return build_pymc_model(self.structure, centered)
+
+    def __repr__(self) -> str:
+        return describe_model(self.structure, self.recipe.arguments)

@@ -1,0 +1,130 @@
+"""A model's parameters, and the user's priors and fixed values laid over them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from cpgbayes.errors import InputError, check_choice
+from cpgbayes.priors import Prior, as_prior
+from cpgbayes.scales import IDENTITY, Scale
+
+Role = Literal["coefficient", "scalar", "sd", "correlation", "law"]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One number to estimate.
+
+    Attributes
+    ----------
+    name : str
+        As in the summary.
+    role : str
+        A coefficient, a family's scalar, the ``sd`` or ``correlation`` of a Gaussian random term,
+        or a parameter of some other ``law`` of random effects.
+    prior : Prior
+        Of the natural value.
+    scale : Scale
+        From the working value, which is what a state holds, to the natural one.
+    start, unit : float
+        A working value to start from, and what counts as a large change in it.
+    limits : tuple of float
+        The natural values at which a likelihood fit stops it.
+    fixed : float or None
+        The natural value at which it is held.
+    term : str
+        The formula's term that it belongs to, by which its prior can also be set.
+    shift, shift_per : float, dict
+        A centered prior applies to the working value plus `shift` plus, for each parameter named
+        in `shift_per`, that number times its natural value.
+    """
+
+    name: str
+    role: Role
+    prior: Prior
+    scale: Scale = IDENTITY
+    start: float = 0.0
+    unit: float = 1.0
+    limits: tuple[float, float] = (-np.inf, np.inf)
+    fixed: float | None = None
+    term: str = ""
+    shift: float = 0.0
+    shift_per: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def is_centered(self) -> bool:
+        """Whether the prior applies to a shifted value."""
+        return self.prior.centered and bool(self.shift or self.shift_per)
+
+    def support(self) -> tuple[float, float]:
+        """Return the natural values that the prior allows."""
+        lower, upper = self.prior.support(self.scale.lower, self.scale.upper)
+        return max(lower, self.scale.lower), min(upper, self.scale.upper)
+
+    def working_range(self, lower: float, upper: float) -> tuple[float, float]:
+        """Turn a natural range, cut to what the parameter can be, into a working one."""
+        ends = np.array([max(lower, self.scale.lower), min(upper, self.scale.upper)])
+        low, high = self.scale.working(ends)
+        return float(low), float(high)
+
+
+def customise(
+    parameters: Sequence[Parameter],
+    priors: Mapping[str, Any] | None,
+    fixed: Mapping[str, float] | None,
+) -> tuple[Parameter, ...]:
+    """Replace default priors and hold parameters fixed, checking each request."""
+    for argument, given in (("priors", priors), ("fixed", fixed)):
+        if given is not None and not isinstance(given, Mapping):
+            raise InputError(f"`{argument}` must be a dict by parameter name, not {given!r}.")
+    priors, fixed = priors or {}, fixed or {}
+    names = [parameter.name for parameter in parameters]
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"Two parameters would be named {twice!r}. Rename that column.")
+    known = dict.fromkeys([*names, *(item.term for item in parameters if item.term)])
+    for name in priors:
+        if name not in known:
+            check_choice("parameter in `priors`", name, known)
+    for name in fixed:
+        check_choice("parameter in `fixed`", name, names)
+    result = []
+    for parameter in parameters:
+        prior = priors.get(parameter.name, priors.get(parameter.term))
+        if prior is not None:
+            parameter = _with_prior(parameter, as_prior(prior))
+        if parameter.name in fixed:
+            parameter = _with_value(parameter, fixed[parameter.name])
+        result.append(parameter)
+    return tuple(result)
+
+
+def _with_prior(parameter: Parameter, prior: Prior) -> Parameter:
+    parameter = replace(parameter, prior=prior)
+    whole = (parameter.scale.lower, parameter.scale.upper)
+    lower, upper = parameter.support()
+    if lower >= upper:
+        raise InputError(
+            f"The prior {prior} gives no weight to the values that {parameter.name!r} can take, "
+            f"{whole[0]:g} to {whole[1]:g}."
+        )
+    if parameter.is_centered and (lower, upper) != whole:
+        raise InputError(
+            f"A centered prior must cover every value of {parameter.name!r}, and {prior} does not."
+        )
+    return parameter
+
+
+def _with_value(parameter: Parameter, value: Any) -> Parameter:
+    scale = parameter.scale
+    is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
+    if not (
+        is_number and (scale.lower < value < scale.upper or (parameter.role, value) == ("sd", 0))
+    ):
+        raise InputError(
+            f"{parameter.name!r} cannot be fixed at {value!r}: it must be a number between "
+            f"{scale.lower:g} and {scale.upper:g}."
+        )
+    return replace(parameter, fixed=float(value), start=float(scale.working(np.float64(value))))

@@ -1,0 +1,16 @@
+"""Keeping BLAS threads out of the way: our matrices are small, and chains need the cores."""
+
+import functools
+from contextlib import AbstractContextManager
+
+from threadpoolctl import ThreadpoolController
+
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def single_blas_thread() -> AbstractContextManager:
+    """Return a context in which BLAS and LAPACK run on one thread."""
+    return _controller().limit(limits=1, user_api="blas")
