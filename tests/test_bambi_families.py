@@ -70,18 +70,27 @@ def test_a_formula_on_every_parameter_predicts_and_scores(name):
     assert abs(scores.mean()) < 4 / np.sqrt(scores.size)
 
 
-def test_sampling_with_the_default_priors_finds_the_truth_and_loo_works():
+def test_the_posterior_is_ours_under_the_same_priors_and_loo_works():
     import arviz as az
 
     data = simulated("tweedie")
     model = build("tweedie", data)
     model.set_priors(cpg.bambi_priors(model))
     idata = model.fit(
-        400, 300, chains=2, cores=1, inference_method="nutpie", random_seed=1, progressbar=False
+        1000, 300, chains=2, cores=1, inference_method="nutpie", random_seed=1, progressbar=False
     )
-    for name, truth in {"Intercept": np.log(3e3), "x": 0.5, "phi": 150, "p": 1.4}.items():
+    terms = model.parameters["mu"].terms
+    priors = {
+        "Intercept": cpg.Prior("Normal", centered=True, **terms["Intercept"].prior.args),
+        "x": terms["x"].prior,
+        "phi": model.parameters["phi"].prior,
+        "p": "Beta(2, 2)",
+    }
+    ours = cpg.glmm(FORMULA, data, priors=priors).fit("nuts", seed=1).summary()
+    for name, row in ours.iterrows():
         draws = idata.posterior[name].to_numpy()
-        assert np.quantile(draws, 0.002) < truth < np.quantile(draws, 0.998)
+        assert draws.mean() == pytest.approx(row["estimate"], abs=0.2 * row["se"])
+        assert draws.std() == pytest.approx(row["se"], rel=0.2)
     model.compute_log_likelihood(idata)
     at = {name: x.to_numpy().reshape(-1, 1) for name, x in idata.posterior.data_vars.items()}
     mu = np.exp(at["Intercept"] + at["x"] * data.x.to_numpy()) * data.effort.to_numpy()

@@ -24,6 +24,11 @@ _TRUNCATED_MEAN = Slot("mu", LOG_ABOVE_ONE)
 class ExcessFamily(TruncatedFamily):
     """Makes log(mu_t - 1) the first input of a truncated family."""
 
+    unit_effort_caveat = (
+        "With link='excess' the untruncated mean is not proportional to effort, so this index, "
+        "even a relative one, depends on the unit of effort. Use link='log' for an index."
+    )
+
     def untruncated(self, inputs: Inputs) -> Inputs:
         """Return the inputs of the distribution before truncation."""
         return [_truncation.log_untruncated(*inputs)[0], *inputs[1:]]
@@ -31,6 +36,10 @@ class ExcessFamily(TruncatedFamily):
     def log_excess(self, inputs: Inputs) -> np.ndarray:
         """Return log(mu_t - 1)."""
         return inputs[0]
+
+    def correction_factor(self, inputs: Inputs) -> np.ndarray:
+        """Return the slope of log(mu) in log(mu_t - 1)."""
+        return _truncation.log_untruncated(*inputs)[1]
 
     def _from_log_excess(self, log_excess: Any, rest: Inputs) -> Any:
         return log_excess

@@ -1,0 +1,140 @@
+"""Table 1 of Kehler & Myers: one slope, with the zeros believed and with them set aside."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes.analysis.corrected_slopes import slope_columns
+from cpgbayes.errors import FitWarning, InputError, check_choice, warn
+from cpgbayes.factories import glmm
+from cpgbayes.fit import Fit
+from cpgbayes.structure import Structure
+
+_DISTRIBUTIONS = {"poisson": "Poisson", "negbinomial": "Negative binomial"}
+_COLUMNS = ["estimate", "se", "lower", "upper", "alpha", "converged"]
+
+
+def truncation_table(
+    formula: str,
+    data: pd.DataFrame,
+    slope: str,
+    *,
+    method: str = "mle",
+    seed: int | None = None,
+    frequency: str | None = None,
+    functions: Mapping[str, Callable] | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Estimate one slope in the eight ways of Table 1 of Kehler & Myers.
+
+    For the Poisson and then the negative binomial, the rows are ``zeros assumed`` (every row, with
+    its zeros believed), ``truncated GLM`` (the positive rows, on the link log(mu_t - 1)),
+    ``corrected`` (that slope carried to the untruncated mean) and ``truncated ML`` (the positive
+    rows, with a log link on the untruncated mean). All but ``truncated GLM`` estimate the same
+    quantity. If the first differs from the last, suspect the zeros.
+
+    Parameters
+    ----------
+    formula : str
+        As in `glmm`; it may hold offsets and random terms.
+    data : pandas.DataFrame
+        Every set, with a count of 0 where nothing was recorded. Without zeros, the
+        ``zeros assumed`` rows are NaN.
+    slope : str
+        The coefficient to report, such as ``"year"``.
+    method : {"mle", "map", "nuts"}
+    seed : int, optional
+    frequency, functions
+        As in `glmm`.
+    **options
+        For `Model.fit`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``estimate``, ``se``, ``lower``, ``upper``, the size ``alpha`` and ``converged``, by
+        ``distribution`` and ``fit``.
+
+    Warns
+    -----
+    FitWarning
+        For each doubtful fit, by name.
+    """
+
+    def describe(table: pd.DataFrame, family: str, link: str = "log") -> Any:
+        return glmm(formula, table, family, link, frequency=frequency, functions=functions)
+
+    whole = describe(data, "poisson").structure
+    check_choice("slope", slope, [whole.names[k] for k in slope_columns(whole)])
+    caught = whole.y > 0
+    positive = whole.table[caught]
+    with _named("In the positive rows"):
+        _check_same_meaning(slope, whole, describe(positive, "truncated_poisson").structure)
+    if caught.all():
+        warn(
+            f"{whole.response!r} has no zeros, so the 'zeros assumed' rows are left empty. "
+            "To fill them, add the sets with no record, with a count of 0."
+        )
+
+    def fit(name: str, table: pd.DataFrame, family: str, link: str = "log") -> Fit:
+        # What there is to say about these rows has been said above.
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            model = describe(table, family, link)
+        with _named(name):
+            return model.fit(method, seed, **options)
+
+    def row(fitted: Fit, table: pd.DataFrame) -> list[Any]:
+        size = fitted.summary()["estimate"].get("alpha", np.nan)
+        return [*table.loc[slope, _COLUMNS[:4]], size, fitted.converged]
+
+    rows: dict[tuple[str, str], list[Any]] = {}
+    for family, label in _DISTRIBUTIONS.items():
+        rows[label, "zeros assumed"] = [np.nan] * 5 + [False]
+        if not caught.all():
+            plain = fit(f"{label}, zeros assumed", whole.table, family)
+            rows[label, "zeros assumed"] = row(plain, plain.summary())
+        glm = fit(f"{label}, truncated GLM", positive, f"truncated_{family}", "excess")
+        rows[label, "truncated GLM"] = row(glm, glm.summary())
+        rows[label, "corrected"] = row(glm, glm.corrected_slopes())
+        direct = fit(f"{label}, truncated ML", positive, f"truncated_{family}")
+        rows[label, "truncated ML"] = row(direct, direct.summary())
+    index = pd.MultiIndex.from_tuples(rows, names=["distribution", "fit"])
+    return pd.DataFrame(list(rows.values()), index, _COLUMNS)
+
+
+@contextmanager
+def _named(name: str) -> Iterator[None]:
+    """Say which part of the table each `FitWarning` or `InputError` comes from."""
+    try:
+        with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
+            yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    for item in caught or ():
+        if issubclass(item.category, FitWarning):
+            warn(f"{name}: {item.message}")
+        else:
+            warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
+
+
+def _check_same_meaning(slope: str, whole: Structure, positive: Structure) -> None:
+    """Refuse a coefficient whose column is coded otherwise once the zeros are gone."""
+    old, new = whole.designs[0], positive.designs[0]
+    if slope in new.names:
+        # Regress the old columns on the new: the slope must draw on its own old column alone.
+        weighted = new.training.fixed.T * positive.weights
+        cross = (weighted @ old.training.fixed[np.flatnonzero(whole.y > 0)]).toarray()
+        norms, at = np.sqrt(np.diag(new.gram)), new.names.index(slope)
+        shares = np.linalg.solve(new.gram / np.outer(norms, norms), cross / norms[:, None])[at]
+        shares[old.names.index(slope)] -= norms[at]
+        if (np.abs(shares) < 1e-5 * np.sqrt(np.diag(old.gram))).all():
+            return
+    raise InputError(
+        f"{slope!r} does not mean what it does in all the rows, so the fits cannot be compared. "
+        "scale(), poly() and bs() depend on the rows, and a level may have no catch. Compute such "
+        "columns beforehand, or remove that level."
+    )
