@@ -129,7 +129,7 @@ class TweedieLaw(CompoundLaw):
     --------
     >>> from cpgbayes.stats import tweedie
     >>> tweedie.logpdf([0, 2.5], mu=4, phi=2, p=1.5).round(4)
-    array([-2.    , -2.1465])
+    array([-2.    , -2.1873])
     """
 
     _is_tweedie = True
@@ -156,7 +156,7 @@ class PoissonGammaLaw(CompoundLaw):
     --------
     >>> from cpgbayes.stats import poisson_gamma
     >>> poisson_gamma.logpdf([0, 2.5], lam=2, summand_mean=2, alpha=1).round(4)
-    array([-2.    , -2.1465])
+    array([-2.    , -2.1873])
     """
 
     _is_tweedie = False

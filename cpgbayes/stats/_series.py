@@ -178,7 +178,8 @@ def _table_rows(left: np.ndarray, bs: np.ndarray, out: np.ndarray, table: np.nda
                     top, count = left[stop] if left[stop] > top else top, count + 1
                 stop += 1
             size = 0
-            if count > 3 and 1e-100 < a < _TABLE_SHAPE:
+            # A few stragglers among many rows get a table too, which spares compiling `series_at`.
+            if (count > 3 or len(left) > 3 * len(bs)) and 1e-100 < a < _TABLE_SHAPE:
                 size = int(last_term(math.exp(top), a))
                 _tabulate(a, size, table)
         if not (size and -600 < s < reach):

@@ -1,4 +1,4 @@
-"""`Tweedie` and `PoissonGamma` in PyMC. Graphs run uncompiled, as the back end is not the point."""
+"""`Tweedie` and `PoissonGamma` in PyMC. Most graphs run uncompiled, to save time."""
 
 import numpy as np
 import pymc as pm
@@ -97,8 +97,9 @@ def test_censored_responses_have_gradients(law):
 def test_draws_and_support_point(law):
     distribution, reference, theta = law
     rv = distribution.dist(*theta, size=4000)
-    y = pm.draw(rv, random_seed=1)
-    assert_array_equal(y, pm.draw(rv, random_seed=1))
+    # Numba has its own gamma sampler, which must give exactly zero at a shape of zero.
+    y = pm.draw(rv, random_seed=1, mode="NUMBA" if distribution is cpg.Tweedie else None)
+    assert_array_equal(pm.draw(rv, random_seed=2), pm.draw(rv, random_seed=2))
     zero = reference.pdf(0, *theta)
     assert scipy_stats.binomtest(int((y == 0).sum()), len(y), zero).pvalue > 1e-3
     uniform = (reference.cdf(y[y > 0], *theta) - zero) / (1 - zero)
