@@ -11,6 +11,7 @@ from cpgbayes.analysis import effects, predict, residuals, simulate, states, var
 from cpgbayes.analysis.corrected_slopes import corrected_slopes
 from cpgbayes.analysis.describe import model_facts
 from cpgbayes.analysis.index import Index, compute_index
+from cpgbayes.analysis.influence import Influence
 from cpgbayes.analysis.rootogram import rootogram
 from cpgbayes.errors import check_choice, check_count, check_seed
 from cpgbayes.inference.result import LEVEL, Finding, Result
@@ -295,6 +296,21 @@ class Fit:
         covariance, so give an assessment the absolute one.
         """
         return self._index(by, **options).covariance(log)
+
+    def influence(self, by: str) -> pd.DataFrame:
+        """Return the factor by which each term moves the catch rate at each level of `by`.
+
+        This is the influence of Bentley et al. (2012), on the log of the expected catch, so a term
+        in two predictors counts once. Above 1, that year's fishing favoured the term's better
+        levels, and standardising lowers the year.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column per fixed or random term, apart from those of `by` alone.
+            ``attrs["overall"]``, printed under it, holds each term's overall influence.
+        """
+        return Influence(self.structure, self.result, by).table()
 
     def _index(self, by: str, **options: Any) -> Index:
         return compute_index(self.structure, self.result, by, **options)

@@ -1,9 +1,19 @@
 """The one way in which this package compiles a kernel."""
 
+import functools
+import hashlib
+import logging
+import sys
 from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numba
+from numba.core import event
+from numba.core.dispatcher import Dispatcher
+
+_DEFAULTS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
@@ -11,5 +21,53 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
 
     Use as ``@kernel`` or, with Numba's options, ``@kernel(inline="always")``.
     """
-    compile_ = numba.njit(**{"cache": True, "nogil": True, "error_model": "numpy", **options})
-    return compile_ if function is None else compile_(function)
+    if function is None:
+        return functools.partial(kernel, **options)
+    compiled = numba.njit(function, **{**_DEFAULTS, **options})
+    try:
+        compiled.enable_caching()
+    except (RuntimeError, AttributeError):
+        return compiled  # no folder is writable, or Numba is switched off
+    # Numba watches a kernel's own file alone, and would keep old code from the files it calls.
+    index = getattr(compiled._cache, "_cache_file", None)
+    if hasattr(index, "_source_stamp"):
+        index._source_stamp = _stamp(function.__module__)  # type: ignore[union-attr]
+    return compiled
+
+
+@functools.cache
+def _sources(module: str) -> frozenset[str]:
+    """Return a module's name, and those of this package from which it can reach a kernel."""
+    found = {module}
+    for value in list(vars(sys.modules[module]).values()):
+        if isinstance(value, Dispatcher | ModuleType):
+            name = value.__name__ if isinstance(value, ModuleType) else value.py_func.__module__
+            if name != module and name.startswith("cpgbayes."):
+                found |= _sources(name)
+    return frozenset(found)
+
+
+@functools.cache
+def _stamp(module: str) -> str:
+    files = sorted(str(sys.modules[name].__file__) for name in _sources(module) | {__name__})
+    return hashlib.sha256(b"".join(Path(name).read_bytes() for name in files)).hexdigest()
+
+
+class _CompileNotice(event.Listener):
+    """Says once why the first run is slow."""
+
+    told = False
+
+    def on_start(self, started: event.Event) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if module.startswith("cpgbayes.") and not self.told:
+            self.told = True
+            logging.getLogger("cpgbayes").warning(
+                "cpgbayes is compiling its numerical code. This happens once; later runs are quick."
+            )
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())

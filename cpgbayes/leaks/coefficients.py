@@ -1,0 +1,117 @@
+"""The ways C(N) in which N clumps can make up a stratum's catches, which no parameter affects.
+
+C(N) is the coefficient of x^N in a product of one power series per positive tow. A tow with
+catch y and effort D has the coefficients f(1) = D and f(n + 1) / f(n) = D z / (n (n + 1)), where
+z is y for a weight and y - n for a count. All these sequences are log-concave.
+"""
+
+import math
+
+import numpy as np
+
+from cpgbayes.jit import kernel
+
+_NEGLIGIBLE = 1e-17
+# From this standard deviation on, a peak is cheaper to sum at intervals than term by term.
+_WIDE = 16.0
+
+
+@kernel
+def tow_ratio(n: float, y: float, effort: float, discrete: bool) -> float:
+    """Return f(n + 1) / f(n)."""
+    return effort * (y - n if discrete else y) / (n * (n + 1.0))
+
+
+@kernel
+def tow_peak(x: float, y: float, effort: float, discrete: bool) -> float:
+    """Return the real n at which f(n) x^n stops rising; its mean is at most 1 higher."""
+    linear = 1 + (x * effort if discrete else 0.0)
+    return 2 * x * effort * y / (linear + math.sqrt(linear * linear + 4 * x * effort * y))
+
+
+@kernel
+def _tow_shares(y: np.ndarray, effort: np.ndarray, discrete: bool, size: int) -> np.ndarray:
+    """Return about how many clumps each tow holds when they hold `size` beyond one each."""
+    shares = np.empty(len(y))
+    middle, step = -math.log(np.mean(y * effort)), 32.0
+    for attempt in range(17):
+        for i in range(len(y)):
+            shares[i] = tow_peak(math.exp(middle), y[i], effort[i], discrete)
+        # The last step is upward, so that the shares are not too small.
+        enough = attempt < 15 and shares.sum() >= size + len(y)
+        middle += -step if enough else step * (1 + (attempt == 15))
+        step /= 2
+    return shares
+
+
+@kernel
+def _reach(share: float, size: int) -> int:
+    """Return how many coefficients of a group of tows can matter, given their share of clumps."""
+    return int(min(share + 10 * math.sqrt(share) + 25, size))
+
+
+@kernel
+def _convolve(left: np.ndarray, right: np.ndarray, size: int) -> np.ndarray:
+    """Multiply two log-concave series given in logs, summing outward from each term's peak."""
+    out = np.empty(min(size, len(left) + len(right) - 1))
+    left_up, right_up = np.exp(left[1:] - left[:-1]), np.exp(right[1:] - right[:-1])
+    left_down, right_down = 1 / left_up, 1 / right_up
+    peak = 0
+    for n in range(len(out)):
+        low, high = max(0, n - len(right) + 1), min(n, len(left) - 1)
+        peak = max(peak, low)
+        while peak < high and left_up[peak] > right_up[n - peak - 1]:
+            peak += 1
+        top, total, bend = left[peak] + right[n - peak], 1.0, 1.0
+        if low < peak < high:
+            bend = left_up[peak - 1] * left_down[peak] - 1
+            bend += right_up[n - peak - 1] * right_down[n - peak] - 1
+        if 0 < bend < _WIDE**-2:
+            # Every half standard deviation is often enough to be exact to rounding.
+            stride = int(0.5 / math.sqrt(bend))
+            for step in (stride, -stride):
+                k, term = peak + step, 1.0
+                while low <= k <= high and term > _NEGLIGIBLE:
+                    term = math.exp(left[k] + right[n - k] - top)
+                    total += term
+                    k += step
+            total *= stride
+        else:
+            k, term = peak, 1.0
+            while k < high and term > _NEGLIGIBLE:
+                term *= left_up[k] * right_down[n - k - 1]
+                total += term
+                k += 1
+            k, term = peak, 1.0
+            while k > low and term > _NEGLIGIBLE:
+                term *= left_down[k - 1] * right_up[n - k]
+                total += term
+                k -= 1
+        out[n] = top + math.log(total)
+    return out
+
+
+@kernel
+def log_coefficients(y: np.ndarray, effort: np.ndarray, discrete: bool, size: int) -> np.ndarray:
+    """Return log C(m + k) / C(m) for k below `size`, given a stratum's m positive tows.
+
+    Tows are multiplied in pairs, then pairs of pairs. Each partial product keeps only the powers
+    that can matter to the last coefficient asked for, so the work grows as `size` log m. For
+    counts the result ends early, where every animal is its own clump.
+    """
+    shares = _tow_shares(y, effort, discrete, size)
+    series = []
+    for i in range(len(y)):
+        length = _reach(shares[i], size)
+        logs = np.zeros(int(min(length, y[i])) if discrete else length)
+        for n in range(1, len(logs)):
+            logs[n] = logs[n - 1] + math.log(tow_ratio(n, y[i], effort[i], discrete))
+        series.append(logs)
+    gap, spent = 1, np.zeros(0)
+    while gap < len(y):
+        for i in range(0, len(y) - gap, 2 * gap):
+            shares[i] += shares[i + gap]
+            series[i] = _convolve(series[i], series[i + gap], _reach(shares[i], size))
+            series[i + gap] = spent
+        gap *= 2
+    return series[0]

@@ -1,0 +1,140 @@
+"""RLOL and RDLOL as a `Structure`: two predictors, each with an effect of the stratum."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes.design import Design, parse_formula, select_rows
+from cpgbayes.errors import InputError
+from cpgbayes.families.leaks import LeaksFamily
+from cpgbayes.leaks.survey import Survey, log_gamma_draws
+from cpgbayes.priors import Prior
+from cpgbayes.scales import LOG
+from cpgbayes.structure import Parameter, Predictor, RandomTerm, Structure
+from cpgbayes.structure.build import checked_response
+from cpgbayes.structure.parameters import customise
+from cpgbayes.structure.weights import positive_column
+
+# At the upper limit, strata differ by a part in a thousand.
+_SHAPE_LIMITS = (1e-4, 1e6)
+_TYPICAL_SHAPES = (1.5, 3.0)
+# Prior standard deviations of the logs of a and c, and of b and d.
+_SHAPE_SD, _RATE_SD = 1.5, 3.0
+_MOST_CLUMPS_GUESSED = 1000.0
+
+
+@dataclass(frozen=True)
+class ConjugateLaw:
+    """Effects that are the logs of gamma variables or, if `beta`, the logits of beta variables."""
+
+    beta: bool
+
+    def draw(self, values: np.ndarray, levels: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw effects shaped (draws, levels, 1) from the logs of the law's two parameters."""
+        first, second = np.repeat(values.T[:, :, None, None], levels, axis=2)
+        divisor = log_gamma_draws(np.exp(second), rng) if self.beta else second
+        return log_gamma_draws(np.exp(first), rng) - divisor
+
+    def typical(self, values: np.ndarray) -> np.ndarray:
+        """Return the log, or the logit, of the law's mean."""
+        return values[:, :1] - values[:, 1:]
+
+
+def build_leaks(
+    family: LeaksFamily,
+    response: str,
+    data: pd.DataFrame,
+    stratum: str,
+    effort: str | None,
+    priors: Mapping[str, Any] | None,
+    fixed: Mapping[str, float] | None,
+) -> Structure:
+    """Check the columns and describe the model; its parameters are the logs of a, b, c and d."""
+    roles = {"response": response, "stratum": stratum}
+    roles |= {} if effort is None else {"effort": effort}
+    for role, name in roles.items():
+        if not isinstance(name, str) or "`" in name or "~" in name:
+            raise InputError(
+                f"`{role}` takes the name of one column of the table, not {name!r:.60}. "
+                "This model has no formula; for covariates, use pgm or glmm."
+            )
+    if len(set(roles.values())) < len(roles):
+        raise InputError(f"The {', '.join(roles)} must be different columns.")
+    table = select_rows(data, list(roles.values()))
+    swept = np.ones(len(table)) if effort is None else positive_column(table, effort, "effort")
+    effects = f"0 + (1|{_quoted(stratum)})"
+    offset = "" if effort is None else f" + offset(log({_quoted(effort)}))"
+    formulas = [
+        parse_formula(f"{_quoted(response)} ~ {effects}{offset}", response=True),
+        parse_formula(f"~ {effects}", response=False),
+    ]
+    y = checked_response(family, formulas[0], table)
+    if table[stratum].astype(str).nunique() < 2:
+        raise InputError(
+            f"Column {stratum!r} holds a single stratum, {table[stratum].iloc[0]}, so nothing "
+            "shows how strata differ. Divide the survey into strata, or use pgm or glmm."
+        )
+    designs = [Design(formula, table, None) for formula in formulas]
+    count = len(designs[0].groups[0].levels)
+    predictors, terms = [], []
+    for slot, design in enumerate(designs):
+        prefix, group = f"{family.slots[slot].name}_" * slot, design.groups[0]
+        law = ConjugateLaw(beta=bool(slot) and family.discrete)
+        own = slice(2 * slot, 2 * slot + 2), slice(4 + slot * count, 4 + (slot + 1) * count)
+        predictors.append(Predictor(design, slice(0, 0), prefix))
+        terms.append(RandomTerm(prefix + group.name, slot, 0, group, law, *own, prefix))
+    defaults = _parameters(family, y, swept, designs[0].training.codes[0])
+    parameters = customise(defaults, priors, fixed)
+    structure = Structure(
+        family, None, tuple(predictors), tuple(terms), parameters, table, response, y
+    )
+    if not len(structure.free):
+        raise InputError("The model has nothing to estimate: every parameter is fixed.")
+    return structure
+
+
+def stratum_codes(structure: Structure) -> np.ndarray:
+    """Return the number of each tow's stratum."""
+    return structure.designs[0].training.codes[0]
+
+
+def survey_of(structure: Structure, y: np.ndarray | None = None) -> Survey:
+    """Return the model's tows, with their own catches or else with `y`."""
+    assert isinstance(structure.family, LeaksFamily)
+    effort = np.exp(structure.training_offsets[0][0])
+    catches = structure.y if y is None else y
+    return Survey(catches, effort, stratum_codes(structure), structure.family.discrete)
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def _parameters(
+    family: LeaksFamily, y: np.ndarray, effort: np.ndarray, stratum: np.ndarray
+) -> list[Parameter]:
+    """Start a, b, c and d, and centre their priors, where the data's units put them."""
+    ones = np.ones(len(y))
+    density, mark = (guess.value for guess in family.guess(y, (np.log(effort), 0 * ones), ones))
+    # Where zeros are rare they say little, but catches that vary little must hold many clumps.
+    share = effort / np.bincount(stratum, effort)[stratum]
+    expected = np.bincount(stratum, y)[stratum] * share
+    if (weight := expected @ (1 - share)) > 0:
+        least = family.size_scale.lower
+        size = (np.sum((y - expected) ** 2) / weight + least) / 2
+        size = max(size, 1.25 * least, y.mean() / _MOST_CLUMPS_GUESSED)
+        mark = max(mark, -float(family.size_scale.working(size)))
+        density = np.log(y.sum() / effort.sum() / family.size_scale.natural(-mark))
+    parameters = []
+    for names, shape, typical in zip(("ab", "cd"), _TYPICAL_SHAPES, (density, mark), strict=True):
+        first, second = float(np.log(shape)), float(np.log(shape) - typical)
+        shape_prior = Prior("LogNormal", mu=first, sigma=_SHAPE_SD)
+        rate_prior = Prior("LogNormal", mu=second, sigma=_RATE_SD)
+        parameters += [
+            Parameter(names[0], "law", shape_prior, LOG, first, limits=_SHAPE_LIMITS),
+            Parameter(names[1], "law", rate_prior, LOG, second),
+        ]
+    return parameters

@@ -1,0 +1,182 @@
+"""A survey's exact likelihood, and the exact law of its strata's effects given the parameters."""
+
+import threading
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cpgbayes.leaks import sums
+from cpgbayes.leaks.coefficients import log_coefficients
+
+# The most coefficients kept for all strata together, and how many more for each positive tow.
+MOST_TERMS = 6_000_000
+_MORE_PER_TOW = 45
+TOO_MANY_CLUMPS = (
+    "The likelihood needs more clumps than can be summed over, as happens when the catches within "
+    "strata are nearly all alike. Such data suit glmm better."
+)
+_FIRST_PER_TOW = 5
+_GROWTH = 3
+_NO_DATA = (np.zeros((1, 4)), np.ones(1), np.array([0, 1]), np.array([[0, 1]]))
+
+
+class Moments(NamedTuple):
+    """By stratum, the mean of the statistics and the two parts of their covariance; see `sums`."""
+
+    means: np.ndarray
+    within: np.ndarray
+    between: np.ndarray
+
+
+def law_moments(theta: np.ndarray, discrete: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the statistics' mean and covariance in a stratum that was never visited."""
+    totals, *layout = _NO_DATA
+    means, within, _ = sums.statistic_moments(theta, totals, discrete, *layout, True)
+    return means[0], within[0]
+
+
+def log_gamma_draws(shape: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return logs of gamma draws, which for a small shape would themselves underflow."""
+    return np.log(rng.standard_gamma(shape + 1)) - rng.standard_exponential(shape.shape) / shape
+
+
+@dataclass(frozen=True)
+class Clumps:
+    """The law of each stratum's number of clumps, given the catches and `theta`.
+
+    The layout of `weights` is that of `sums`.
+    """
+
+    survey: "Survey"
+    theta: np.ndarray
+    loglik: float
+    weights: np.ndarray
+    starts: np.ndarray
+    spans: np.ndarray
+
+    def moments(self, *, covariances: bool = True) -> Moments:
+        """Return the moments of the statistics."""
+        survey, layout = self.survey, (self.weights, self.starts, self.spans)
+        return Moments(
+            *sums.statistic_moments(
+                self.theta, survey.totals, survey.discrete, *layout, covariances
+            )
+        )
+
+    def score(self, moments: Moments) -> tuple[np.ndarray, np.ndarray]:
+        """Return the log-likelihood's gradient in log theta, and Louis's information about it."""
+        mean, covariance = law_moments(self.theta, self.survey.discrete)
+        gradient = self.theta * (moments.means - mean).sum(axis=0)
+        information = (covariance - moments.within - moments.between).sum(axis=0)
+        return gradient, information * np.outer(self.theta, self.theta) - np.diag(gradient)
+
+    def support(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the stratum, the number of clumps and the probability of every term."""
+        places = np.concatenate([np.arange(*span) for span in self.spans])
+        stratum = np.repeat(np.arange(len(self.spans)), np.diff(self.spans).ravel())
+        number = places - self.starts[stratum] + self.survey.positives[stratum]
+        return stratum, number, self.weights[places]
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """Draw a number of clumps for each stratum."""
+        places = sums.pick_clumps(self.weights, self.spans, rng.random(len(self.spans)))
+        return places - self.starts[:-1] + self.survey.positives
+
+
+class Survey:
+    """Catches and efforts by stratum, with as many coefficients C(N) as have been needed so far.
+
+    Parameters
+    ----------
+    y, effort : numpy.ndarray
+    stratum : numpy.ndarray
+        Numbered from zero, with no gaps.
+    discrete : bool
+        Whether the catches are counts.
+
+    Attributes
+    ----------
+    positives, effort, catch : numpy.ndarray
+        Totals by stratum.
+    tows : list of tuple
+        By stratum, the catches and efforts of its positive tows.
+    exhausted : bool
+        Whether some sum has needed more than `MOST_TERMS`.
+    """
+
+    def __init__(
+        self, y: np.ndarray, effort: np.ndarray, stratum: np.ndarray, discrete: bool
+    ) -> None:
+        self.discrete, self.exhausted = discrete, False
+        parts = [np.bincount(stratum, x) for x in (y > 0, effort, y, np.sqrt(effort * y))]
+        self.positives, self.effort, self.catch = parts[:3]
+        self.totals = np.column_stack([*parts[:3], parts[3] ** 2])
+        rows = np.flatnonzero(y > 0)
+        rows = rows[np.argsort(stratum[rows], kind="stable")]
+        groups = np.split(rows, np.cumsum(self.positives[:-1]).astype(int))
+        self.tows = [(y[group].astype(float), effort[group].astype(float)) for group in groups]
+        self._log_first = float(np.log(effort[rows]).sum())
+        self._budget = MOST_TERMS + _MORE_PER_TOW * len(rows)
+        self._ratios = [np.zeros(int(count == 0)) for count in self.positives]
+        self._table = self._flat()
+        self._growing = threading.Lock()
+
+    def clumps(self, theta: np.ndarray) -> Clumps | None:
+        """Sum over the numbers of clumps until the rest is negligible at these parameters.
+
+        Returns None if the parameters are out of range, or the sum is too long to hold.
+        """
+        if not (theta.min() > 1e-150 and theta.max() < 1e150):
+            return None
+        while True:
+            ratios, starts = self._table
+            value, weights, spans = sums.clump_posterior(
+                theta, self.totals, self.discrete, ratios, starts
+            )
+            if spans.min() >= 0:
+                if not np.isfinite(value):
+                    return None
+                return Clumps(self, theta, value + self._log_first, weights, starts, spans)
+            with self._growing:
+                if self._table[0] is ratios and not self._grow(spans[:, 1] < 0, theta):
+                    self.exhausted = True
+                    return None
+
+    def draw_effects(
+        self, theta: np.ndarray, clumps: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw every log mu, then every log rho or logit p, for each row of the arguments."""
+        a, b, c, d = theta.T[:, :, None]
+        density = log_gamma_draws(a + clumps, rng) - np.log(b + self.effort)
+        if self.discrete:
+            rest = log_gamma_draws(d + (self.catch - clumps), rng)
+        else:
+            rest = np.log(d + self.catch)
+        return np.hstack([density, log_gamma_draws(c + clumps, rng) - rest])
+
+    def _flat(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.concatenate(self._ratios), np.cumsum([0, *map(len, self._ratios)])
+
+    def _grow(self, short: np.ndarray, theta: np.ndarray) -> bool:
+        """Extend the strata that are `short`, unless that is hopeless or past the budget."""
+        held = np.diff(self._table[1])
+        first = _FIRST_PER_TOW * (self.positives + 16)
+        sizes = np.where(short, np.maximum(_GROWTH * held, first), held)
+        if self.discrete:
+            sizes = np.minimum(sizes, self.catch - self.positives + 1)
+        # A sampler's wild proposals should not fill the budget just to be refused.
+        a, b, c, d = theta
+        far = self._budget + self.positives
+        rising = self.totals[:, 3] / (b + self.effort) / (d + self.catch) * (a / far + 1)
+        hopeless = (rising * (c / far + 1) > 1.1) & (self.catch > far if self.discrete else True)
+        if sizes.sum() > self._budget or hopeless.any():
+            return False
+        for s in np.flatnonzero(short):
+            size = int(sizes[s])
+            logs = log_coefficients(*self.tows[s], self.discrete, size + 1)
+            ratios = np.r_[np.exp(np.diff(logs)), 0.0][:size]
+            # Old entries stay, so that no result depends on what was evaluated before it.
+            self._ratios[s] = np.r_[self._ratios[s], ratios[held[s] :]]
+        self._table = self._flat()
+        return True

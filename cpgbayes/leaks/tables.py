@@ -1,0 +1,160 @@
+"""Strata, totals, predictions and indices as tables that show no mean where there is none."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes.analysis.describe import described
+from cpgbayes.analysis.index import Index, compute_index
+from cpgbayes.analysis.predict import predict as predict_by_draws
+from cpgbayes.analysis.reference import positions
+from cpgbayes.design import numeric_column
+from cpgbayes.errors import InputError, listing, suggestion, warn
+from cpgbayes.leaks.effects import BIOMASS, DENSITY, SIZE, Product, StratumEffects
+from cpgbayes.structure import Structure
+
+QUANTITIES = {"biomass": BIOMASS, "clump_density": DENSITY, "clump_size": SIZE}
+_COLUMNS = ["estimate", "se", "lower", "upper"]
+
+
+def strata_labels(structure: Structure) -> pd.Index:
+    """Return the strata in the order of their effects, in the table's own values."""
+    return pd.Index(structure.terms[0].group.level_table.iloc[:, 0])
+
+
+def strata_table(effects: StratumEffects, quantity: Product, level: float) -> pd.DataFrame:
+    """Describe one quantity in each stratum."""
+    columns = {name: x[:-1] for name, x in effects.describe(quantity, level).items()}
+    return _noted(pd.DataFrame(columns, strata_labels(effects.structure)), effects)
+
+
+def total_table(effects: StratumEffects, areas: Any, level: float) -> pd.DataFrame:
+    """Describe the sum over strata of area times biomass."""
+    weights = np.append(_areas(strata_labels(effects.structure), areas), 0.0)
+    table = pd.DataFrame(effects.describe(BIOMASS, level, weights), ["total"])
+    table.insert(2, "cv", table["se"] / table["estimate"])
+    return described(
+        _noted(table, effects),
+        f"Expected {effects.structure.response} per unit of effort, times area, summed over "
+        f"{np.count_nonzero(weights)} strata. Areas must be in the unit of effort.",
+    )
+
+
+def _noted(table: pd.DataFrame, effects: StratumEffects) -> pd.DataFrame:
+    why = f"c {'reaches' if effects.result.gaussian is None else 'is'} {effects.least_c:.3g}"
+    missing = [table["estimate"].isna(), table["se"].isna()]
+    return table.assign(note=np.select(missing, [f"no mean: {why}", f"no variance: {why}"], ""))
+
+
+def _areas(strata: pd.Index, areas: Any) -> np.ndarray:
+    if not isinstance(areas, dict | pd.Series) or not len(areas):
+        raise InputError("`areas` must be a dict or Series of areas by stratum.")
+    areas = pd.Series(areas)
+    sizes, found = numeric_column(areas.to_frame("areas"), "areas"), positions(strata, areas.index)
+    if len(unknown := areas.index[(found < 0) & (sizes != 0)]):
+        raise InputError(
+            f"`areas` has {strata.name} {listing(unknown)}, where there is no tow. "
+            f"{suggestion(unknown[0], strata)} For a stratum never visited, use predict()."
+        )
+    found, sizes = found[found >= 0], sizes[found >= 0]
+    if len(absent := strata.delete(found)):
+        raise InputError(
+            f"`areas` lacks {strata.name} {listing(absent)}. "
+            "To leave one out, give it an area of 0."
+        )
+    if len(found) > len(strata):
+        raise InputError(f"`areas` lists a {strata.name} twice. Give each one area.")
+    if (sizes < 0).any() or not sizes.any():
+        raise InputError("`areas` must be zero or positive, and not all zero.")
+    return np.bincount(found, sizes)
+
+
+def predictions(
+    effects: StratumEffects,
+    data: pd.DataFrame | None,
+    kind: str,
+    random_effects: bool,
+    level: float,
+) -> pd.DataFrame:
+    """Predict as `Fit.predict` does, in agreement with `strata_table`."""
+    structure, result = effects.structure, effects.result
+    variance = Product(1, (0.0, -1.0 * effects.survey.discrete, 2.0))
+    products = {"mean": BIOMASS, "clumps": DENSITY, "clump_size": SIZE, "variance": variance}
+    if not (isinstance(kind, str) and kind in products):
+        return predict_by_draws(structure, effects.drawn, data, kind, random_effects, level)
+    quantity = products[kind]
+    rows = structure.rows(data, fresh=[x.name for x in structure.terms if not random_effects])
+    # A row in no known stratum gets -1, which is the stratum never visited.
+    stratum = (rows.matrices[0] @ (np.arange(structure.size) - 3)).astype(int) - 1
+    columns = effects.describe(quantity, level)
+    typical = _population(effects, kind, level)
+    for name in ["estimate"] if random_effects else _COLUMNS:
+        columns[name][-1] = typical[name]
+    effort = np.exp(quantity.density * rows.offsets[0])
+    index = (structure.table if data is None else data).index
+    table = pd.DataFrame({name: columns[name][stratum] * effort for name in _COLUMNS}, index)
+    _warn_if_no_mean(table["estimate"].isna().sum(), "rows", effects)
+    return table
+
+
+def _population(effects: StratumEffects, kind: str, level: float) -> dict[str, float]:
+    """Describe a stratum whose effects are their laws' means, at one unit of effort."""
+    structure = effects.structure
+
+    def at(states: np.ndarray) -> np.ndarray:
+        inputs = [term.law.typical(states[:, term.parameters])[:, 0] for term in structure.terms]
+        return structure.family.quantities()[kind].function(inputs)
+
+    draws = at(effects.states)
+    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2])
+    estimate = draws if effects.result.gaussian is None else at(effects.result.point[None])
+    return {"estimate": estimate.mean(), "se": draws.std(), "lower": lower, "upper": upper}
+
+
+def _warn_if_no_mean(count: int, what: str, effects: StratumEffects) -> None:
+    if count:
+        warn(
+            f"For {count:,} {what} the mean does not exist, because c is as low as "
+            f"{effects.least_c:.3g} and their strata have too few catches. Their intervals hold, "
+            "and strata() gives medians."
+        )
+
+
+@dataclass(frozen=True)
+class StrataIndex(Index):
+    """An index by stratum, with the estimates and standard errors in `known`, by label."""
+
+    known: Any = None
+
+    def table(self, level: float) -> pd.DataFrame:
+        """Return ``estimate``, ``se``, ``cv``, ``lower`` and ``upper``."""
+        table = super().table(level)
+        table["estimate"], table["se"] = self.known
+        table["cv"] = table["se"] / table["estimate"]
+        return table
+
+    def covariance(self, log: bool) -> pd.DataFrame:
+        """Return the covariance of the logarithm, which unlike the index's own always exists."""
+        if not log:
+            raise InputError("Biomass by stratum need not have a covariance. Use log=True.")
+        return super().covariance(log)
+
+
+def strata_index(effects: StratumEffects, by: str, **options: Any) -> Index:
+    """Return the biomass by stratum as an index."""
+    if options.get("areas") is not None or options.get("grid") is not None:
+        raise InputError("This model has one value per stratum. To sum them, use total(areas).")
+    index = compute_index(effects.structure, effects.drawn, by, **options)
+    assert index.draws is not None
+    description = index.description
+    if options.get("relative") is None or options["relative"] is False:
+        columns = effects.describe(BIOMASS, 0.5)
+        order = positions(strata_labels(effects.structure), index.labels)
+        known = columns["estimate"][order], columns["se"][order]
+        _warn_if_no_mean(int(np.isnan(known[0]).sum()), "strata", effects)
+    else:
+        known = np.median(index.draws, axis=0), np.nan
+        description += " The estimate is the median, since such a ratio need not have a mean."
+    return StrataIndex(index.labels, description, True, index.draws, known=known)
