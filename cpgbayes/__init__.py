@@ -20,13 +20,27 @@ _EXPORTS = {
     "ZeroTruncatedPoisson": "distributions.truncated",
     "bambi_family": "bambi_families",
     "bambi_priors": "bambi_families",
-    "compare_uncertainty": "comparison",
+    "calibrate": "workflow.calibration",
+    "compare": "workflow.ranking",
+    "compare_uncertainty": "workflow.uncertainty",
     "delta": "factories",
+    "fit_many": "workflow.many",
     "glmm": "factories",
+    "kfold": "workflow.crossvalidation",
+    "link_profile": "workflow.powers",
+    "load": "storage.netcdf",
+    "lr_test": "workflow.likelihood_ratio",
     "pgm": "factories",
+    "power_profile": "workflow.powers",
     "rdlol": "leaks.model",
     "read_table": "tables",
+    "report": "reporting.page",
     "rlol": "leaks.model",
+    "simulation_study": "workflow.studies",
+    "step_indices": "workflow.steps",
+    "stock_synthesis": "workflow.assessment",
+    "summand_check": "workflow.summands",
+    "taylor": "workflow.taylor",
     "truncation_table": "workflow.truncation",
 }
 _SUBPACKAGES = ("datasets", "plots", "stats")
@@ -36,7 +50,6 @@ __all__ = sorted([*_EXPORTS, *_SUBPACKAGES])
 if TYPE_CHECKING:
     from cpgbayes.bambi_families import bambi_family as bambi_family
     from cpgbayes.bambi_families import bambi_priors as bambi_priors
-    from cpgbayes.comparison import compare_uncertainty as compare_uncertainty
     from cpgbayes.distributions.leaks import DiscreteLawOfLeaks as DiscreteLawOfLeaks
     from cpgbayes.distributions.leaks import LawOfLeaks as LawOfLeaks
     from cpgbayes.distributions.truncated import (
@@ -55,8 +68,23 @@ if TYPE_CHECKING:
     from cpgbayes.leaks.model import rlol as rlol
     from cpgbayes.model import Model as Model
     from cpgbayes.priors import Prior as Prior
+    from cpgbayes.reporting.page import report as report
+    from cpgbayes.storage.netcdf import load as load
     from cpgbayes.tables import read_table as read_table
+    from cpgbayes.workflow.assessment import stock_synthesis as stock_synthesis
+    from cpgbayes.workflow.calibration import calibrate as calibrate
+    from cpgbayes.workflow.crossvalidation import kfold as kfold
+    from cpgbayes.workflow.likelihood_ratio import lr_test as lr_test
+    from cpgbayes.workflow.many import fit_many as fit_many
+    from cpgbayes.workflow.powers import link_profile as link_profile
+    from cpgbayes.workflow.powers import power_profile as power_profile
+    from cpgbayes.workflow.ranking import compare as compare
+    from cpgbayes.workflow.steps import step_indices as step_indices
+    from cpgbayes.workflow.studies import simulation_study as simulation_study
+    from cpgbayes.workflow.summands import summand_check as summand_check
+    from cpgbayes.workflow.taylor import taylor as taylor
     from cpgbayes.workflow.truncation import truncation_table as truncation_table
+    from cpgbayes.workflow.uncertainty import compare_uncertainty as compare_uncertainty
 
 
 def __getattr__(name: str) -> Any:

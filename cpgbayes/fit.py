@@ -1,20 +1,27 @@
 """The public `Fit`: the same questions, whichever model and method made it."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from cpgbayes.analysis import effects, predict, residuals, simulate, states, variables
+from cpgbayes.analysis import effects, predict, predictive, residuals, simulate, states
 from cpgbayes.analysis.corrected_slopes import corrected_slopes
 from cpgbayes.analysis.describe import model_facts
+from cpgbayes.analysis.dispersion import dispersion
+from cpgbayes.analysis.envelope import envelope
+from cpgbayes.analysis.importance import importance_check
 from cpgbayes.analysis.index import Index, compute_index
 from cpgbayes.analysis.influence import Influence
+from cpgbayes.analysis.profiles import FittedProfile
+from cpgbayes.analysis.records import nominal
 from cpgbayes.analysis.rootogram import rootogram
-from cpgbayes.errors import check_choice, check_count, check_seed
+from cpgbayes.errors import InputError, check_count, check_seed
 from cpgbayes.inference.result import LEVEL, Finding, Result
+from cpgbayes.threads import single_blas_thread
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -77,18 +84,23 @@ class Fit:
 
     @property
     def loglik(self) -> float | None:
-        """The log-likelihood at the estimates, random effects integrated out; None for NUTS."""
+        """The log-likelihood, random effects integrated out; None for NUTS and PQL."""
         return self.result.loglik
 
     @property
     def aic(self) -> float | None:
-        """Akaike's criterion, counting every free parameter as glmmTMB does; None for NUTS."""
+        """Akaike's criterion, counting every free parameter as glmmTMB does; None as `loglik` is."""
         return None if self.loglik is None else 2 * len(self.structure.free) - 2 * self.loglik
 
     @cached_property
     def idata(self) -> "xr.DataTree":
-        """The draws for ArviZ; for a quick method, 4,000 from its approximation."""
-        return variables.inference_data(self.structure, self.result)
+        """The draws for ArviZ; for a quick method, 4,000 from its approximation.
+
+        ``posterior_predictive`` and, for NUTS, ``log_likelihood`` are computed as they are read.
+        """
+        from cpgbayes.analysis.idata import inference_data
+
+        return inference_data(self.structure, self.result)
 
     def summary(self) -> pd.DataFrame:
         """Return ``estimate``, ``se``, ``lower`` and ``upper`` (95%) for each free parameter.
@@ -169,15 +181,47 @@ class Fit:
         numpy.ndarray
             Shaped (n, rows).
         """
-        structure, n = self.structure, check_count("n", n)
-        check_choice("value of `random_effects`", random_effects, ("keep", "new"))
-        rng = np.random.default_rng(check_seed(seed))
-        fresh = [term.name for term in structure.terms if random_effects == "new"]
-        if self.method == "nuts":
-            drawn = states.some_states(structure, self.result, n, rng)
-        else:
-            drawn = np.broadcast_to(self.result.point, (n, structure.size))
-        return simulate.simulate(structure, structure.rows(data, fresh=fresh), drawn, rng)
+        structure, rng = self.structure, np.random.default_rng(check_seed(seed))
+        rows = structure.rows(data, fresh=predictive.fresh_terms(structure, random_effects))
+        return simulate.simulate(structure, rows, self._states(check_count("n", n), rng), rng)
+
+    def predictive_check(
+        self,
+        by: str | None = None,
+        n: int = 500,
+        seed: int | None = None,
+        *,
+        random_effects: str = "keep",
+        level: float = LEVEL,
+    ) -> pd.DataFrame:
+        """Set statistics of the data against those of replicates, drawn as `simulate` does.
+
+        They are the share of zeros (of ones, where zeros are missing), the mean, the variance,
+        the mean and standard deviation of the log of the positive values, the share above the
+        data's 95% point, and the maximum.
+
+        Parameters
+        ----------
+        by : str, optional
+            A column for each of whose levels to check, or ``"fitted"`` for tenths of the fitted
+            mean, which shows the variance against the mean.
+        n : int
+        seed : int, optional
+            By default the fit's own.
+        random_effects : {"keep", "new"}
+        level : float, default 0.95
+
+        Returns
+        -------
+        pandas.DataFrame
+            By statistic and level: ``observed``, the replicates' median (``expected``), ``lower``
+            and ``upper``, a two-sided ``p_value``, and whether the data lie ``outside``.
+        """
+        simulated = self._replicates(n, self._generator(seed), random_effects)
+        source = "from the posterior" if self.method == "nuts" else "at the estimates"
+        if self.structure.terms:
+            source += f", with {'new' if random_effects == 'new' else 'the fitted'} random effects"
+        return predictive.predictive_check(self.structure, simulated, by, self._mean, level, source)
 
     def residuals(self, kind: str = "quantile", seed: int | None = None) -> pd.Series:
         """Return residuals at the estimates, given the fitted random effects.
@@ -191,10 +235,64 @@ class Fit:
             For the randomisation; by default the fit's own.
         """
         structure = self.structure
-        rng = states.generator(self.result, None if seed is None else check_seed(seed), stream=2)
+        rng = self._generator(seed, stream=2)
         inputs = residuals.fitted_inputs(structure, self.result.point)
         values = residuals.residuals(structure.family, structure.y, inputs, kind, rng)
         return pd.Series(values, structure.table.index, name=kind)
+
+    def envelope(
+        self, kind: str = "deviance", n: int = 100, seed: int | None = None, *, level: float = LEVEL
+    ) -> pd.DataFrame:
+        """Set the sorted residuals against those of `n` responses simulated at the estimates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By rank (at most 2,000 of them, tails included): ``observed``, the simulations'
+            ``expected``, ``lower`` and ``upper``, and the ``normal`` quantile.
+        """
+        n, rng = check_count("n", n, 20), self._generator(seed)
+        return envelope(self.structure, self.result.point, kind, n, level, rng)
+
+    def dispersion(self) -> pd.DataFrame:
+        """Return the fitted, Pearson and deviance estimates of ``phi``, and each one's ``ratio``.
+
+        The divisor is the number of records, less the coefficients and the random effects'
+        effective degrees of freedom.
+        """
+        return dispersion(self.structure, self.result.point)
+
+    def profile(self, name: str, values: Sequence[float] | None = None) -> pd.DataFrame:
+        """Return the ``loglik`` and ``deviance`` with one parameter held at each of `values`.
+
+        The default values span its 99.8% interval. The fit must be by ``"mle"``.
+        """
+        with single_blas_thread():
+            return self._profile(name).table(values)
+
+    def profile_interval(self, name: str, level: float = LEVEL) -> tuple[float, float]:
+        """Return the values of a parameter that a likelihood ratio test accepts."""
+        with single_blas_thread():
+            return self._profile(name).interval(level)
+
+    def importance_check(self, n: int = 4000, seed: int | None = None) -> pd.DataFrame:
+        """Find out cheaply whether a quick fit can stand in for the posterior.
+
+        Draws from the Laplace approximation are weighted by the exact posterior density.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By parameter: the reweighted ``estimate`` and ``se``, and ``shift``, ``sd_ratio`` and
+            ``agrees`` as in `compare_uncertainty`. ``attrs`` holds ``trusted``, ``pareto_k`` and
+            ``effective_draws``.
+        """
+        if self.method == "nuts":
+            raise InputError("This check is for quick fits; a NUTS fit is the posterior itself.")
+        n, rng = check_count("n", n, 200), self._generator(seed)
+        with single_blas_thread():
+            density = self.model._density(self.seed)
+            return importance_check(self.structure, density, self.result.summary, n, rng)
 
     def rootogram(self, largest: int | None = None) -> pd.DataFrame:
         """Return how often each count was seen and is expected, given the fitted random effects.
@@ -311,6 +409,55 @@ class Fit:
             ``attrs["overall"]``, printed under it, holds each term's overall influence.
         """
         return Influence(self.structure, self.result, by).table()
+
+    def nominal(self, by: str) -> pd.DataFrame:
+        """Return ``records``, ``zero_share``, ``catch``, ``effort`` and raw ``rate`` by level."""
+        return nominal(self.structure, by)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with its model and the rows in use, to one netCDF file; see `load`."""
+        from cpgbayes.storage.netcdf import save
+
+        save(self, path)
+
+    def report(
+        self, path: str | os.PathLike[str], index: str | None = None, **options: Any
+    ) -> None:
+        """Write an HTML report of this fit alone; see `cpgbayes.report`."""
+        from cpgbayes.reporting.page import report
+
+        report(self, path, index, **options)
+
+    @property
+    def _drawn(self) -> Result:
+        """The result from which to draw states that carry the fit's uncertainty."""
+        return self.result
+
+    @cached_property
+    def _mean(self) -> np.ndarray:
+        """Each row's expected response at the estimates."""
+        inputs = residuals.fitted_inputs(self.structure, self.result.point)
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(self.structure.family.mean(inputs), self.structure.y.shape)
+
+    def _generator(self, seed: int | None, stream: int = 4) -> np.random.Generator:
+        return states.generator(self.result, None if seed is None else check_seed(seed), stream)
+
+    def _states(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Return states to simulate from: posterior draws, or the estimates over and over."""
+        if self.method == "nuts":
+            return states.some_states(self.structure, self.result, n, rng)
+        return np.broadcast_to(self.result.point, (n, self.structure.size))
+
+    def _replicates(
+        self, n: int, rng: np.random.Generator, random_effects: str = "keep"
+    ) -> Iterator[np.ndarray]:
+        drawn = self._states(check_count("n", n, 20), rng)
+        return predictive.replicates(self.structure, drawn, random_effects, rng)
+
+    def _profile(self, name: str) -> FittedProfile:
+        marginal = self.model._marginal(self.result.info.get("reml", False))
+        return FittedProfile(marginal, self.result, name)
 
     def _index(self, by: str, **options: Any) -> Index:
         return compute_index(self.structure, self.result, by, **options)

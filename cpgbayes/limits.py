@@ -6,6 +6,7 @@ Each is checked before the memory that it guards is taken.
 from cpgbayes.errors import InputError
 
 FILE_BYTES = 2_000_000_000  # on disk, and again once unpacked
+MODEL_FILE_CHARACTERS = 1_000_000
 TABLE_CELLS = 500_000_000
 TABLE_COLUMNS = 20_000
 

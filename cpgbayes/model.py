@@ -2,30 +2,44 @@
 
 import inspect
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 import cpgbayes
+from cpgbayes.analysis import predictive
 from cpgbayes.analysis.describe import describe_model, prior_table
-from cpgbayes.errors import InputError, check_choice, check_seed, warn
+from cpgbayes.analysis.simulate import simulate
+from cpgbayes.design.syntax import column_node
+from cpgbayes.errors import InputError, check_choice, check_count, check_seed, warn
 from cpgbayes.fit import Fit
 from cpgbayes.inference.laplace import fit_map, fit_mle
 from cpgbayes.inference.marginal import Marginal
-from cpgbayes.inference.nuts import fit_nuts
-from cpgbayes.inference.result import Result
+from cpgbayes.inference.nuts import Posterior, fit_nuts
+from cpgbayes.inference.result import LEVEL, Result
+from cpgbayes.inference.sampler import Density
 from cpgbayes.inference.target import MarginalLikelihood
 from cpgbayes.priors import Prior
 from cpgbayes.structure import Structure
+from cpgbayes.structure.prior_draws import draw_prior
 from cpgbayes.threads import single_blas_thread
+from cpgbayes.versions import versions
 
 if TYPE_CHECKING:
     import pymc as pm
 
-FACTORIES = ("glmm", "pgm", "delta", "rlol", "rdlol")
+# Factory -> its arguments that hold the formulas for the mean, in the order of the slots.
+FACTORIES: dict[str, tuple[str, ...]] = {
+    "glmm": ("formula",),
+    "pgm": ("formula", "summand"),
+    "delta": ("formula", "presence"),
+    "rlol": (),
+    "rdlol": (),
+}
 
 
 @dataclass(frozen=True)
@@ -94,29 +108,53 @@ class Model:
         FitWarning
             For each grave finding of `Fit.check`.
         """
-        methods = self.methods()
-        check_choice("method for this model", method, methods)
-        accepted = list(inspect.signature(methods[method]).parameters)[1:]
-        for name in options:
-            check_choice(f"option of the {method!r} method", name, set(accepted) - {"seed"})
         seed = check_seed(seed)
-        if "seed" in accepted:
+        if "seed" in self._check_options(method, options):
             options["seed"] = seed
         started = time.perf_counter()
         with single_blas_thread():
-            result = methods[method](self.structure, **options)
-        info = {**result.info, "seed": seed, "seconds": time.perf_counter() - started}
+            result = self._methods()[method](self.structure, **options)
+        seconds = time.perf_counter() - started
+        info = {**result.info, "seed": seed, "seconds": seconds, "versions": versions()}
         fit = self.fit_class(self, replace(result, info=info))
         for finding in result.findings:
             if finding.severity == "warning":
                 warn(str(finding))
         return fit
 
-    def methods(self) -> dict[str, Callable[..., Result]]:
-        """Return the fitting methods by name; each takes a structure, then its options."""
-        return {"mle": fit_mle, "map": fit_map, "nuts": fit_nuts}
+    def _check_options(self, method: str, options: Mapping[str, Any]) -> list[str]:
+        """Refuse an unknown method or option; return the names that the method takes."""
+        methods = self._methods()
+        check_choice("method for this model", method, methods)
+        accepted = list(inspect.signature(methods[method]).parameters)[1:]
+        for name in options:
+            check_choice(
+                f"option of the {method!r} method", name, [x for x in accepted if x != "seed"]
+            )
+        return accepted
 
-    def marginal(self, reml: bool = False) -> MarginalLikelihood:
+    def _fit_quietly(self, method: str, seed: int, options: Mapping[str, Any]) -> Fit:
+        """Fit as one task among many: on one core, with no progress bar."""
+        quiet = {"progressbar": False, "cores": 1} if method == "nuts" else {}
+        return self.fit(method, seed, **{**quiet, **options})
+
+    def _methods(self) -> dict[str, Callable[..., Result]]:
+        """Return the fitting methods by name; each takes a structure, then its options."""
+        methods: dict[str, Callable[..., Result]] = {
+            "mle": fit_mle,
+            "map": fit_map,
+            "nuts": fit_nuts,
+        }
+        for name, path in self.structure.family.extra_methods.items():
+            module, _, function = path.partition(".")
+            methods[name] = getattr(import_module(f"cpgbayes.inference.{module}"), function)
+        return methods
+
+    def _density(self, seed: int) -> Density:
+        """Return the posterior density in the coordinates that the sampler uses."""
+        return Posterior(self.structure)
+
+    def _marginal(self, reml: bool = False) -> MarginalLikelihood:
         """Return the likelihood with the random effects integrated out."""
         return Marginal(self.structure, reml)
 
@@ -137,9 +175,33 @@ class Model:
         reasons = [reason for bad, reason in old.family.invalid(y) if bad.any()]
         if reason := reasons[0] if reasons else old.family.degenerate(y):
             raise InputError(f"The new response is {reason}.")
-        table = old.table.assign(**{old.response: y})
+        formula = old.designs[0].formula
+        assert formula.left is not None
+        table = old.table.assign(**{formula.left.label: y})
+        if formula.left.kind != "column":
+            right = formula.with_terms(formula.terms, response=False).text
+            text = f"{column_node(formula.left.label).text} {right}"
+            return self.update(table, formula=text, priors=self.priors)
         recipe = replace(self.recipe, arguments={**self.recipe.arguments, "priors": self.priors})
         return type(self)(replace(old, y=y, table=table), recipe)
+
+    def simulate(self, n: int = 1, seed: int | None = None) -> np.ndarray:
+        """Draw responses from the prior predictive distribution, shaped (n, rows)."""
+        rng = np.random.default_rng(check_seed(seed))
+        states = draw_prior(self.structure, check_count("n", n), rng)
+        return simulate(self.structure, self.structure.training, states, rng)
+
+    def predictive_check(
+        self, by: str | None = None, n: int = 500, seed: int | None = None, *, level: float = LEVEL
+    ) -> pd.DataFrame:
+        """Set the data against replicates from the priors; see `Fit.predictive_check`."""
+        simulated = self._replicates(n, np.random.default_rng(check_seed(seed)))
+        source = "from the priors"
+        return predictive.predictive_check(self.structure, simulated, by, None, level, source)
+
+    def _replicates(self, n: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        states = draw_prior(self.structure, check_count("n", n, 20), rng)
+        return predictive.replicates(self.structure, states, "keep", rng)
 
     def to_pymc(self, *, centered: bool = False) -> "pm.Model":
         """Return an ordinary PyMC model with the same posterior, to read or extend.

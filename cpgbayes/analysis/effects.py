@@ -19,7 +19,8 @@ def random_effects(structure: Structure, result: Result, level: float) -> pd.Dat
         bounded = np.zeros(structure.size - start, dtype=bool)
         sd = result.gaussian.sd[start:]
         columns = wald_table(result.point[start:], sd, IDENTITY, z, (bounded, bounded * 0))
-    order, names, labels = [], [], []
+    order, names = [], []
+    labels: list[str] = []
     for term in structure.terms:
         places = np.arange(term.effects.start, term.effects.stop).reshape(term.shape) - start
         for name, column in zip(term.effect_names, places.T, strict=True):
@@ -28,7 +29,7 @@ def random_effects(structure: Structure, result: Result, level: float) -> pd.Dat
             labels += term.group.levels
     # Codes in order of appearance keep the index sorted, which `.loc[term]` needs to be quiet.
     term_codes, term_names = pd.factorize(np.array(names, dtype=object))
-    label_codes, label_names = pd.factorize(np.array(labels, dtype=object))
+    label_codes, label_names = pd.factorize(pd.Index(labels, dtype=object))
     index = pd.MultiIndex(
         [term_names, label_names], [term_codes, label_codes], names=["term", "level"]
     )

@@ -165,6 +165,23 @@ def compute_index(
     return index
 
 
+def index_at(
+    structure: Structure, state: np.ndarray, by: str, options: Mapping[str, Any]
+) -> pd.Series:
+    """Return the index at a known state, which also tries the options without a fit."""
+    known = Result("known", state, pd.DataFrame(), True, draws=state[None, None])
+    index = compute_index(structure, known, by, **checked_options(options))
+    assert index.draws is not None
+    return pd.Series(index.draws[0], index.labels)
+
+
+def checked_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Return options for `compute_index` that a user gave as a dict."""
+    for name in options or {}:
+        check_choice("option of the index", name, compute_index.__kwdefaults__ or {})
+    return dict(options or {})
+
+
 def _relative(index: Index, cells: Cells, relative: Any) -> Index:
     levels = cells.levels
     series = np.arange(len(cells.labels)) // len(levels)

@@ -14,7 +14,8 @@ from scipy import sparse
 
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.linearise import predictors_at
-from cpgbayes.analysis.reference import is_factor, levels_of
+from cpgbayes.analysis.records import level_codes
+from cpgbayes.analysis.reference import is_factor
 from cpgbayes.analysis.states import generator, some_states
 from cpgbayes.design import numeric_column
 from cpgbayes.design.factors import level_label
@@ -58,10 +59,8 @@ class Influence:
     """The terms of a fit, seen from the levels of the column `by`."""
 
     def __init__(self, structure: Structure, result: Result, by: str) -> None:
-        check_choice("column of the model", by, list(structure.table.columns))
         self.structure, self.result = structure, result
-        self.levels = levels_of(structure, by)
-        self.codes = self.levels.get_indexer(pd.Index(structure.table[by].tolist()))
+        self.codes, self.levels = level_codes(structure, by)
         rows = structure.training
         # A level with only zeros has an effect of minus infinity, which would swamp every mean.
         runs = [
@@ -183,12 +182,12 @@ class Influence:
         return codes.ravel(), pd.Index(labels, name=":".join(term.variables))
 
     def _cut(self, name: str, is_label: bool, bins: int) -> tuple[np.ndarray, list[str]]:
-        levels, table = levels_of(self.structure, name), self.structure.table
+        codes, levels = level_codes(self.structure, name)
         if is_label or len(levels) <= bins:
-            codes = levels.get_indexer(pd.Index(table[name].tolist()))
             return codes, [level_label(value) for value in levels.tolist()]
-        values = numeric_column(table, name)
-        inner = np.linspace(*np.quantile(values, [0.01, 0.99]), bins + 1)[1:-1]
+        values = numeric_column(self.structure.table, name)
+        low, high = np.quantile(values, [0.01, 0.99])
+        inner = np.linspace(low, high, bins + 1)[1:-1]
         edges = np.r_[values.min(), inner, values.max()]
         names = [f"{a:.4g} to {b:.4g}" for a, b in pairwise(edges)]
         return np.searchsorted(inner, values), names

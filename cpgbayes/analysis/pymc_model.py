@@ -151,7 +151,8 @@ def _add_effects(
     """Add a variable per effect, each given the ones before it."""
     size, dim = term.shape[1], f"{safe_name(term.group.factor)}__factor_dim"
     values = [natural[name] for name in structure.names[term.parameters]]
-    partial, standard, effects = iter(values[size:]), [], []
+    partial, effects = iter(values[size:]), []
+    standard: list[Any] = []
     for name, sd in zip(map(safe_name, term.effect_names), values, strict=False):
         mean = 0.0
         for earlier in standard:

@@ -169,7 +169,8 @@ class Totals:
 
 def _cholesky(covariance: np.ndarray) -> dict[tuple[int, int], np.ndarray]:
     """Return the entries that are not zero of each row's factor; the matrices may be singular."""
-    rest, root = covariance.copy(), {}
+    rest = covariance.copy()
+    root: dict[tuple[int, int], np.ndarray] = {}
     for column in range(rest.shape[1]):
         pivot = np.sqrt(np.maximum(rest[:, column, column], 0))
         values = rest[:, :, column] / np.where(pivot > 0, pivot, np.inf)[:, None]

@@ -7,8 +7,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cpgbayes.analysis.states import all_states
-from cpgbayes.inference.result import Result
 from cpgbayes.structure import Structure
 
 if TYPE_CHECKING:
@@ -84,22 +82,3 @@ def labelled_states(structure: Structure, states: np.ndarray) -> "xr.Dataset":
             coords[dim] = np.array(labels)[kept]
             data[name] = ("chain", "draw", dim), values[..., places[kept]]
     return xr.Dataset(data, coords)
-
-
-def inference_data(structure: Structure, result: Result) -> "xr.DataTree":
-    """Return the posterior, the sampler's statistics and the response, as ArviZ takes them."""
-    import xarray as xr
-
-    posterior = labelled_states(structure, all_states(structure, result))
-    posterior.attrs.update(inference_library="cpgbayes", method=result.method)
-    observed = {safe_name(structure.response): (ROW_DIM, structure.y)}
-    groups = {
-        "posterior": posterior,
-        "observed_data": xr.Dataset(observed, {ROW_DIM: row_labels(structure)}),
-    }
-    if result.sample_stats:
-        stats = {name: (("chain", "draw"), x) for name, x in result.sample_stats.items()}
-        groups["sample_stats"] = xr.Dataset(
-            stats, {key: posterior[key] for key in ("chain", "draw")}
-        )
-    return xr.DataTree.from_dict(groups)

@@ -61,6 +61,11 @@ class Formula:
         """The offsets as text."""
         return tuple(node.text for node in self.offsets)
 
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The fixed terms, offsets and random terms as text."""
+        return (*self.fixed_terms, *self.offset_terms, *self.random_terms)
+
     def with_terms(self, terms: Sequence[str], *, response: bool = True) -> "Formula":
         """Return a formula with these terms, and the same intercept and functions."""
         right = " + ".join(terms if self.has_intercept else ["0", *terms]) or "1"

@@ -139,6 +139,12 @@ class Family(ABC):
     measure : str
         What the density is taken against: ``"mixed"`` (a mass at zero and a density above),
         ``"continuous"``, ``"count"`` or ``"positive count"``. Likelihoods compare only within one.
+    has_variance_function : bool
+        Whether the variance is a dispersion times a function of the mean.
+    boundary_family : str
+        The simpler family that this one becomes at the end of one parameter's range.
+    extra_methods : dict
+        Fitting methods that only this family has, as ``module.function`` under `inference`.
     limit_advice : dict
         What it means, and what to try, when a scalar runs to its lower and to its upper limit.
     unit_effort_caveat : str
@@ -149,6 +155,9 @@ class Family(ABC):
     slots: tuple[Slot, ...]
     measure: ClassVar[str]
     dispersion_slot: ClassVar[int | None] = None
+    has_variance_function: ClassVar[bool] = False
+    boundary_family: ClassVar[str] = ""
+    extra_methods: ClassVar[Mapping[str, str]] = {}
     limit_advice: ClassVar[Mapping[str, tuple[str, str]]] = {}
     unit_effort_caveat: ClassVar[str] = ""
 

@@ -48,6 +48,7 @@ class GammaFamily(CompiledFamily):
     """A positive response with mean mu and shape alpha, so with variance mu**2 / alpha."""
 
     name = "gamma"
+    has_variance_function = True
     slots = (Slot("mu"), Slot("alpha", precision_power=1.0, limits=(1e-8, 1e8)))
     measure = "continuous"
     density = RowDensity(gamma_row, gamma_terms, 2)

@@ -43,6 +43,7 @@ class GaussianFamily(CompiledFamily):
     """A normal response with mean mu and standard deviation sigma."""
 
     name = "gaussian"
+    has_variance_function = True
     slots = (Slot("mu", IDENTITY), Slot("sigma", precision_power=-0.5))
     measure = "continuous"
     density = RowDensity(gaussian_row, gaussian_terms, 2)

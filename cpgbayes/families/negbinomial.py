@@ -15,6 +15,7 @@ class NegativeBinomialFamily(CountFamily):
     """Counts with variance mu + mu**2 / alpha; R calls the size alpha ``theta``."""
 
     name = "negbinomial"
+    boundary_family = "poisson"
     slots = (Slot("mu"), SIZE)
     density = NEGBINOMIAL
     dispersion_slot = 1

@@ -14,6 +14,7 @@ class PoissonFamily(CountFamily):
     """Counts with variance mu."""
 
     name = "poisson"
+    has_variance_function = True
     slots = (Slot("mu"),)
     density = POISSON
 

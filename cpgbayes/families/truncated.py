@@ -116,6 +116,7 @@ class TruncatedNegativeBinomialFamily(TruncatedFamily):
     """The zero-truncated negative binomial; mu is the untruncated mean and alpha the size."""
 
     name = "truncated_negbinomial"
+    boundary_family = "truncated_poisson"
     slots = (Slot("mu"), SIZE)
     density = _counts.TRUNCATED_NEGBINOMIAL
     dispersion_slot = 1

@@ -34,6 +34,7 @@ class TweedieFamily(CompoundFamily):
     """Tweedie responses; the inputs are log mu, log phi and logit(p - 1)."""
 
     name = "tweedie"
+    has_variance_function = True
     slots = (
         Slot("mu"),
         Slot("phi", LOG, precision_power=-1.0),
@@ -41,6 +42,7 @@ class TweedieFamily(CompoundFamily):
     )
     dispersion_slot = 1
     is_tweedie = True
+    extra_methods: ClassVar = {"pql": "pql.fit_pql"}
     limit_advice: ClassVar = {
         "p": (
             "The response looks like multiples of one amount, as counts or rounded weights do. "

@@ -48,7 +48,7 @@ def fit_laplace(
     gaussian = marginal.gaussian(mode, target.working_root(optimum), target.chart)
     if not priors:
         gaussian = split_flat(marginal, gaussian, point)
-    standing = _standing(structure, point, gaussian, priors)
+    standing = find_standing(structure, point, gaussian, priors)
     if not priors:
         lower = np.where(_is_role(structure, "sd") & ~standing.doubtful, 0.0, -np.inf)
         gaussian = replace(gaussian, chart=Chart(lower, np.full(len(lower), np.inf)))
@@ -59,7 +59,7 @@ def fit_laplace(
         for index in np.flatnonzero(
             standing.doubtful & ~_is_role(structure, "coefficient", "correlation")
         ):
-            profile = Profile(marginal, mode.working, mode.value, index)
+            profile = Profile(marginal, mode.working, mode.value, int(index))
             se = np.inf if standing.loose[index] else standing.se[index]
             summary.loc[structure.names[index], ["lower", "upper"]] = profile.interval(se)
             profiled.append(structure.names[index])
@@ -124,7 +124,7 @@ def _summarise_correlations(
             rows = np.arange(own.start + law.size, own.stop)
             estimate = law.correlations(point[None, own])[0]
             ends = np.quantile(draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
-            ends = np.minimum(ends[0], estimate), np.maximum(ends[1], estimate)
+            ends = np.array([np.minimum(ends[0], estimate), np.maximum(ends[1], estimate)])
             table[rows] = np.column_stack([estimate, draws.std(axis=0), *ends])
             table[rows[loose[rows]], 1:] = np.inf, -1, 1
 
@@ -137,9 +137,10 @@ def _spread(structure: Structure, gaussian: Gaussian) -> tuple[np.ndarray, np.nd
     return np.linalg.norm(gaussian.factor[:count], axis=1), *gaussian.unbounded(in_units * 10)
 
 
-def _standing(
+def find_standing(
     structure: Structure, point: np.ndarray, gaussian: Gaussian, priors: bool
 ) -> Standing:
+    """Say how well each parameter is determined."""
     se, loose, _ = _spread(structure, gaussian)
     parameters, working = structure.parameters, point[: len(se)]
     limits = np.array([item.working_range(*item.limits) for item in parameters])

@@ -77,6 +77,10 @@ class Gaussian:
     flat: np.ndarray | None = None
     runaway: np.ndarray | None = None
 
+    def __post_init__(self) -> None:
+        # The layout affects rounding, and a loaded fit must give the same digits.
+        object.__setattr__(self, "factor", np.ascontiguousarray(self.factor))
+
     @cached_property
     def sparse_factor(self) -> sparse.csr_array:
         """The blocks as a matrix with a row per element of the state."""

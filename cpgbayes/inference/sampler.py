@@ -1,7 +1,6 @@
 """Runs nutpie on a log-density, and judges the chains."""
 
 import math
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -12,6 +11,7 @@ import pandas as pd
 from cpgbayes.errors import InputError, check_count, listing
 from cpgbayes.inference.result import Finding, Result, describe_draws
 from cpgbayes.structure import Structure
+from cpgbayes.threads import available_cores
 
 R_HAT_LIMIT = 1.01
 ESS_FLOOR = 400
@@ -133,7 +133,7 @@ def _run(
         make_initial_point_fn=start,
     )
     tune = settings.tune or _TUNE
-    cores = settings.cores or (_available_cores() if density.rows >= _ROWS_FOR_THREADS else 1)
+    cores = settings.cores or (available_cores() if density.rows >= _ROWS_FOR_THREADS else 1)
     running = nutpie.sample(
         model,
         draws=draws,
@@ -165,10 +165,6 @@ def _run(
         for column, name in _STATS.items()
     }
     return z, stats
-
-
-def _available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _summarise(structure: Structure, states: np.ndarray) -> pd.DataFrame:

@@ -42,7 +42,7 @@ def split_flat(marginal: MarginalLikelihood, gaussian: Gaussian, point: np.ndarr
 
 def describe_cause(structure: Structure, gaussian: Gaussian) -> str | None:
     """Name the levels, or else the rows, whose predictor runs off; None if that is all or none."""
-    causes = []
+    causes: list[str] = []
     for predictor, matrix in zip(structure.predictors, structure.training.matrices, strict=True):
         if predictor.design is None:
             continue

@@ -236,7 +236,7 @@ def _pack(
         rows.append(
             (block.start, len(block.places), *offsets, block.coupling.shape[1], *term, block.column)
         )
-    vectors = np.hstack([[block.pull, block.information] for block in blocks])  # type: ignore[list-item]
+    vectors = np.hstack([np.array([block.pull, block.information]) for block in blocks])
     return Whitening(
         np.array(rows, dtype=np.int64),
         places.astype(np.int64),

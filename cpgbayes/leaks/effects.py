@@ -153,7 +153,7 @@ class StratumEffects:
                 rows = self.states[:: max(1, len(self.states) // count), :4]
             powers = quantity, quantity.squared()
             pairs = [[exact_means(x, of) for of in powers] for x in map(self._clumps, rows)]
-            means, squares = np.moveaxis(pairs, 1, 0)
+            means, squares = np.moveaxis(np.array(pairs), 1, 0)
             mean = means.mean(axis=0)
             errors = (means - mean) / np.sqrt(len(rows))
             if gaussian is not None:

@@ -38,7 +38,8 @@ class Refits(NamedTuple):
 def refit(structure: Structure, point: np.ndarray, n: int, rng: np.random.Generator) -> Refits:
     """Simulate `n` surveys of the same design with new strata, and fit each exactly."""
     rows = structure.rows(fresh=[term.name for term in structure.terms])
-    errors, covariances, failed = [], [], 0
+    errors: list[np.ndarray] = []
+    covariances, failed = [], 0
     while len(errors) + failed < n:
         y = simulate(structure, rows, point[None], rng)[0]
         if not y.any():

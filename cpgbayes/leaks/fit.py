@@ -10,10 +10,9 @@ import pandas as pd
 from cpgbayes.analysis import variables
 from cpgbayes.analysis.effects import random_effects
 from cpgbayes.analysis.index import Index
-from cpgbayes.analysis.states import generator
 from cpgbayes.errors import InputError, check_choice, check_count, check_seed, warn
 from cpgbayes.fit import Fit
-from cpgbayes.inference.result import LEVEL, normal_quantile
+from cpgbayes.inference.result import LEVEL, Result, normal_quantile
 from cpgbayes.leaks import checks, ellipsoids, tables
 from cpgbayes.leaks.effects import StratumEffects
 from cpgbayes.leaks.structure import survey_of
@@ -40,7 +39,9 @@ class LeaksFit(Fit):
     @cached_property
     def idata(self) -> "xr.DataTree":
         """The draws for ArviZ, with ``mu`` and ``rho`` or ``p`` named as in `Model.to_pymc`."""
-        tree = variables.inference_data(self.structure, self._effects.drawn)
+        from cpgbayes.analysis.idata import inference_data
+
+        tree = inference_data(self.structure, self._effects.drawn)
         posterior, (first, second) = tree["posterior"], variables.effect_variables(self.structure)
         slot = self.structure.family.slots[1]
         posterior["mu"] = np.exp(posterior[first.name])
@@ -51,9 +52,8 @@ class LeaksFit(Fit):
         """Return each stratum's log mu, and its log rho or logit p; `strata` is easier to read."""
         table = random_effects(self.structure, self._effects.drawn, level)
         if self.result.gaussian is not None:
-            table[["estimate", "se"]] = random_effects(self.structure, self.result, level).iloc[
-                :, :2
-            ]
+            exact = random_effects(self.structure, self.result, level)
+            table[["estimate", "se"]] = exact[["estimate", "se"]]
         return table
 
     def predict(
@@ -262,8 +262,9 @@ class LeaksFit(Fit):
     def _index(self, by: str, **options: Any) -> Index:
         return tables.strata_index(self._effects, by, **options)
 
-    def _generator(self, seed: int | None) -> np.random.Generator:
-        return generator(self.result, None if seed is None else check_seed(seed), stream=4)
+    @property
+    def _drawn(self) -> Result:
+        return self._effects.drawn
 
     def __repr__(self) -> str:
         if self.method != "mcem":

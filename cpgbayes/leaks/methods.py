@@ -6,7 +6,7 @@ import numpy as np
 
 from cpgbayes.errors import InputError, check_count
 from cpgbayes.inference.doubts import find_doubts
-from cpgbayes.inference.laplace import _standing, fit_laplace, wald_summary
+from cpgbayes.inference.laplace import find_standing, fit_laplace, wald_summary
 from cpgbayes.inference.result import Finding, Result
 from cpgbayes.inference.sampler import Settings, sample_posterior
 from cpgbayes.inference.target import Target
@@ -118,7 +118,7 @@ def fit_mcem(
     point, gaussian = marginal.state(mode), marginal.gaussian(mode, root, Chart.plain(4))
     summary = wald_summary(structure, point, gaussian)
     summary["mc_se"] = outcome.error * summary["se"]
-    standing = _standing(structure, point, gaussian, False)
+    standing = find_standing(structure, point, gaussian, False)
     findings = list(find_doubts(structure, point, gaussian, standing, True, False))
     if not outcome.converged:
         message = (

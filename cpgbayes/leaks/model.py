@@ -26,7 +26,7 @@ class LeaksModel(Model):
 
     fit_class: ClassVar[type[Fit]] = LeaksFit
 
-    def methods(self) -> dict[str, Callable[..., Result]]:
+    def _methods(self) -> dict[str, Callable[..., Result]]:
         """Return the fitting methods by name."""
         return {
             "mle": methods.fit_mle,
@@ -35,11 +35,14 @@ class LeaksModel(Model):
             "mcem": methods.fit_mcem,
         }
 
-    def marginal(self, reml: bool = False) -> ExactMarginal:
+    def _marginal(self, reml: bool = False) -> ExactMarginal:
         """Return the exact likelihood of a, b, c and d."""
         if reml:
             raise InputError("This model has no coefficients for REML to integrate out.")
         return ExactMarginal(self.structure, survey_of(self.structure))
+
+    def _density(self, seed: int) -> methods.Posterior:
+        return methods.Posterior(self.structure, survey_of(self.structure), seed)
 
     def to_pymc(self, *, centered: bool = False) -> "pm.Model":
         """Return the hierarchical model in PyMC, with ``mu`` and ``rho`` or ``p`` by stratum.

@@ -79,7 +79,7 @@ def predictions(
     level: float,
 ) -> pd.DataFrame:
     """Predict as `Fit.predict` does, in agreement with `strata_table`."""
-    structure, result = effects.structure, effects.result
+    structure = effects.structure
     variance = Product(1, (0.0, -1.0 * effects.survey.discrete, 2.0))
     products = {"mean": BIOMASS, "clumps": DENSITY, "clump_size": SIZE, "variance": variance}
     if not (isinstance(kind, str) and kind in products):

@@ -42,7 +42,7 @@ def build_structure(
     table = select_rows(data, list(dict.fromkeys(columns)))
     counts = None if frequency is None else positive_column(table, frequency, "frequency")
     y = checked_response(family, main, table)
-    designs = [formula and Design(formula, table, counts) for formula in formulas]
+    designs = [Design(formula, table, counts) if formula else None for formula in formulas]
 
     # The offsets, which the guesses need, depend on none of the parameters.
     bare = tuple(Predictor(design, slice(0, 0)) for design in designs)

@@ -57,7 +57,8 @@ def prior_table(parameters: Sequence[Parameter], chart: Chart) -> PriorTable:
     codes = np.zeros((len(parameters), 2), dtype=np.int64)
     numbers = np.zeros((len(parameters), 8))
     numbers[:, 6], numbers[:, 7] = chart
-    links, weights = [], []
+    links = []
+    weights: list[float] = []
     for position, parameter in enumerate(parameters):
         kind, *arguments = _density(parameter)
         codes[position] = kind, _SCALES.index(parameter.scale.kind)

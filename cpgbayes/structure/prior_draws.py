@@ -18,7 +18,8 @@ def draw_prior(structure: Structure, count: int, rng: np.random.Generator) -> np
     for position in sorted(structure.free, key=lambda i: structure.parameters[i].is_centered):
         parameter = structure.parameters[position]
         law = _frozen(parameter)
-        values = parameter.scale.working(law.ppf(rng.uniform(*law.cdf(parameter.support()), count)))
+        low, high = law.cdf(parameter.support())
+        values = parameter.scale.working(law.ppf(rng.uniform(low, high, count)))
         if parameter.is_centered:
             values = values - parameter.shift
             for name, weight in parameter.shift_per.items():

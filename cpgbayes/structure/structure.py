@@ -210,7 +210,7 @@ class Structure:
                 matrix = matrix + _spread(codes, values, known, term.effects.start, self.size)
                 if not known.all():
                     codes = np.unique(np.where(known, codes.max(), codes), return_inverse=True)[1]
-                    width = (codes.max() + 1) * term.shape[1]
+                    width = int(codes.max() + 1) * term.shape[1]
                     unseen.append(Unseen(term, _spread(codes, values, ~known, 0, width)))
             matrices.append(matrix)
         return Rows(tuple(matrices), *self._offsets(encoded, table, offset), tuple(unseen))

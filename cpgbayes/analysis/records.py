@@ -1,0 +1,60 @@
+"""The records that a table stands for, and what they say before any model is fitted."""
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes.analysis.describe import described
+from cpgbayes.analysis.reference import levels_of
+from cpgbayes.errors import InputError, check_choice
+from cpgbayes.structure import Structure
+
+_MOST_RECORDS = 5_000_000
+
+
+def record_rows(structure: Structure) -> np.ndarray:
+    """Return the row of each record, so that each one can be simulated by itself."""
+    rows, frequency = np.arange(len(structure.y)), structure.frequency
+    if frequency is None:
+        return rows
+    if (frequency % 1).any() or frequency.sum() > _MOST_RECORDS:
+        raise InputError(
+            "This simulates each record, so the frequencies must be whole numbers that add up to "
+            f"at most {_MOST_RECORDS:,}."
+        )
+    return np.repeat(rows, frequency.astype(int))
+
+
+def level_codes(structure: Structure, by: str) -> tuple[np.ndarray, pd.Index]:
+    """Return each row's place among the levels of a column, and those levels."""
+    check_choice("column of the model", by, list(structure.table.columns))
+    levels = levels_of(structure, by)
+    return levels.get_indexer(pd.Index(structure.table[by].tolist())), levels
+
+
+def effort(structure: Structure) -> np.ndarray:
+    """Return what the offset multiplies each row's mean by; 1 where there is none."""
+    family = structure.family
+    offset_adds = family.slots[0].scale.lower < 0 and structure.link is None
+    for slot, predictor in enumerate(structure.predictors):
+        design = predictor.design
+        if design and design.formula.offsets and slot != family.dispersion_slot and not offset_adds:
+            return np.exp(design.training.offset)
+    return np.ones(len(structure.y))
+
+
+def nominal(structure: Structure, by: str) -> pd.DataFrame:
+    """Return the records, zeros, catch, effort and raw catch rate at each level of `by`."""
+    codes, levels = level_codes(structure, by)
+    records, zeros, catch, spent = (
+        np.bincount(codes, structure.weights * values)
+        for values in (1, structure.y == 0, structure.y, effort(structure))
+    )
+    columns = {
+        "records": records,
+        "zero_share": zeros / records,
+        "catch": catch,
+        "effort": spent,
+        "rate": catch / spent,
+    }
+    words = f"The nominal rate is the total of {structure.response} over the total effort."
+    return described(pd.DataFrame(columns, levels), words)

@@ -1,0 +1,128 @@
+"""The command's options. Each is stored as ``section.key``, its place in a model file."""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any
+
+import cpgbayes
+from cpgbayes.errors import suggestion
+
+_EXAMPLE = """example:
+  cpgbayes fit hauls.csv "catch_kg ~ C(year) + offset(log(hooks)) + (1|vessel)" --index year
+"""
+
+
+def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
+    """Return the options that were given, or exit with a usage message."""
+    parser = argparse.ArgumentParser(
+        "cpgbayes", description=cpgbayes.__doc__, epilog=_EXAMPLE, **_settings()
+    )
+    parser.add_argument("--version", action="version", version=f"cpgbayes {cpgbayes.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    fit = commands.add_parser(
+        "fit", help="fit a formula to a table", epilog=_EXAMPLE, **_settings()
+    )
+    _option(fit, "data.file", "a CSV, TSV, Excel, Parquet, .rds or .rda file", "DATA", flag=None)
+    _option(fit, "model.formula", "as in R; for rlol and rdlol, a column", "FORMULA", flag=None)
+    run = commands.add_parser("run", help="run a model file", **_settings())
+    run.add_argument("file", metavar="MODEL.toml")
+    _option(run, "data.file", "use this table in place of the model file's", "FILE", flag="--data")
+    demo = commands.add_parser("demo", help="standardise a simulated fishery", **_settings())
+    for command in (fit, run, demo):
+        _add_fitting(command)
+    _add_model(fit)
+    for command in (fit, run):
+        _add_reading(command)
+
+    arguments, unknown = parser.parse_known_args(argv)
+    if unknown:
+        chosen = commands.choices[arguments.command]
+        flags = [word for word in chosen.format_help().split() if word.startswith("--")]
+        word = unknown[0].partition("=")[0]
+        hint = suggestion(word, flags) if word.startswith("--") else "Put the formula in quotes."
+        chosen.exit(2, f"Error: Unknown argument {word!r}. {hint}\n")
+    return vars(arguments)
+
+
+def _settings() -> dict[str, Any]:
+    # An abbreviation that works today could clash with tomorrow's option.
+    return {
+        "allow_abbrev": False,
+        "argument_default": argparse.SUPPRESS,
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+    }
+
+
+def _option(
+    group: Any, place: str, text: str, value: str | None, flag: str | None = "", **options: Any
+) -> None:
+    options |= {"metavar": value} if value else {"action": "store_true"}
+    if flag is None:
+        group.add_argument(place, help=text, **options)
+    else:
+        flag = flag or "--" + place.rpartition(".")[2].replace("_", "-")
+        group.add_argument(flag, dest=place, help=text, **options)
+
+
+def _add_fitting(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("fitting and output")
+    _option(group, "out", "the folder for the results", "DIR")
+    methods = "any of mle, map, nuts, pql and mcem, joined by commas (default: mle,nuts)"
+    _option(group, "fit.method", methods, "NAMES", action="append")
+    _option(group, "fit.seed", "makes the run repeatable", "N", type=int)
+    _option(group, "fit.reml", "use REML in the mle fit", None)
+    _option(group, "fit.draws", "draws in each chain (default: 1000)", "N", type=int)
+    _option(group, "fit.tune", "tuning steps in each chain", "N", type=int)
+    _option(group, "fit.chains", "number of chains (default: 4)", "N", type=int)
+    _option(group, "fit.cores", "chains to run at once", "N", type=int)
+    _option(group, "fit.target_accept", "nearer 1 for smaller steps", "X", type=float)
+    _option(group, "title", "the report's title", "TEXT")
+    _option(group, "no_report", "write the tables and fits only", None)
+    group = command.add_argument_group("index")
+    _option(group, "index.by", "the column to index by, usually the year", "COLUMN", "--index")
+    _option(group, "index.relative", "'geometric', or a base year", "BASE")
+    _option(group, "index.average", "subject (the default) or population", "KIND")
+    _option(group, "index.at", "hold a column at a value", "NAME=VALUE", action="append")
+    stratum = "give a series for each level, or sum over them with --areas"
+    _option(group, "index.stratum", stratum, "COLUMN", "--by-stratum")
+    _option(group, "index.areas", "a table of two columns: stratum and area", "FILE")
+    _option(group, "index.grid", "a table of cells to sum over", "FILE")
+    _option(group, "index.weights", "the grid's column of areas", "COLUMN", "--grid-weights")
+    _option(group, "index.fleet", "write Stock Synthesis rows for this fleet", "N", type=int)
+    _option(group, "index.month", "the month in those rows (default: 7)", "X", type=float)
+
+
+def _add_model(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("model")
+    _option(group, "model.kind", "glmm (the default), pgm, delta, rlol or rdlol", "KIND", "--model")
+    families = (
+        "tweedie (the default), truncated_poisson, truncated_negbinomial, poisson, negbinomial, "
+        "gamma or gaussian; for delta, lognormal or gamma"
+    )
+    _option(group, "model.family", families, "NAME")
+    _option(group, "model.link", "log (the default), sqrt, identity, excess, or a power", "NAME")
+    _option(group, "model.dispersion", "a formula for the dispersion", "FORMULA")
+    _option(group, "model.summand", "for pgm, a formula for the size of a summand", "FORMULA")
+    _option(group, "model.presence", "for delta, a formula for the chance of a catch", "FORMULA")
+    _option(group, "model.stratum", "for rlol and rdlol, the column of strata", "COLUMN")
+    _option(group, "model.effort", "for rlol and rdlol, the column of effort", "COLUMN")
+    _option(group, "model.frequency", "how many records each row stands for", "COLUMN")
+    _option(group, "model.precision", "what divides each row's dispersion", "COLUMN")
+    _option(group, "model.fixed", "hold a parameter, as in p=1.3", "NAME=VALUE", action="append")
+    prior = "as in '1|vessel_sigma=HalfNormal(0.5)'"
+    _option(group, "model.priors", prior, "NAME=PRIOR", "--prior", action="append")
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("reading the table (most files need none of these)")
+    _option(group, "data.rows", "keep the rows where this holds, as in 'count > 0'", "TEST")
+    _option(group, "data.sheet", "a workbook's sheet, or a data frame in an .rda file", "NAME")
+    _option(group, "data.encoding", "such as cp1251", "NAME")
+    _option(group, "data.delimiter", "the character between cells", "MARK")
+    _option(group, "data.decimal", "the decimal mark", "MARK")
+    _option(group, "data.header", "the line with the column names", "LINE", type=int)
+    _option(group, "data.skip", "leave out a line", "LINE", type=int, action="append")
+    _option(
+        group, "data.missing", "a cell that means missing, such as -999", "TEXT", action="append"
+    )
+    _option(group, "data.text", "keep a column exactly as written", "COLUMN", action="append")

@@ -1,0 +1,81 @@
+"""The folder of results, in which one run's files never mix with another's."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from cpgbayes.errors import InputError
+from cpgbayes.fit import METHOD_NAMES
+from cpgbayes.tables import make_folder
+
+_TABLES = (
+    "summary",
+    "index",
+    "index_covariance",
+    "comparison",
+    "random_effects",
+    "strata",
+    "total",
+    "stock_synthesis",
+)
+_PATTERNS = (
+    "report.html",
+    "rival-[0-9]*.nc",
+    *(f"{method}.nc" for method in METHOD_NAMES),
+    *(f"{name}.csv" for name in _TABLES),
+)
+
+
+def results_in(folder: Path) -> list[Path]:
+    """Return the files in a folder that a run writes."""
+    return sorted(path for pattern in _PATTERNS for path in folder.glob(pattern))
+
+
+@contextmanager
+def results_folder(path: str, inputs: Iterable[str]) -> Iterator[Path]:
+    """Yield the folder to write to.
+
+    Where there are earlier results, that is ``unfinished`` inside it, whose files replace them
+    only when the run is complete. Earlier files that nothing replaces move to ``previous``.
+    """
+    folder = make_folder(path)
+    earlier = results_in(folder)
+    for name in inputs:
+        if any(Path(name).resolve() == result.resolve() for result in earlier):
+            raise InputError(f"The results would overwrite {name!r}. Choose another --out.")
+    work = make_folder(folder / "unfinished") if earlier else folder
+    _set_aside(results_in(work), folder)
+    try:
+        yield work
+        if work != folder:
+            _publish(work, folder)
+    except BaseException as error:
+        if saved := [file.name for file in results_in(work) if file.suffix == ".nc"]:
+            error.add_note(f"The fits that finished are kept in {work}: {', '.join(saved)}.")
+        raise
+    finally:
+        if work != folder:
+            with suppress(OSError):
+                work.rmdir()
+
+
+def _set_aside(files: list[Path], folder: Path) -> None:
+    for file in files:
+        _move(file, make_folder(folder / "previous") / file.name)
+
+
+def _publish(work: Path, folder: Path) -> None:
+    _set_aside([file for file in results_in(folder) if not (work / file.name).exists()], folder)
+    for file in results_in(work):
+        _move(file, folder / file.name)
+
+
+def _move(source: Path, target: Path) -> None:
+    try:
+        os.replace(source, target)
+    except OSError as error:
+        raise InputError(
+            f"Cannot replace {target}: {error.strerror}. Close any program that has it open, and "
+            f"move the files of {source.parent} yourself or run again."
+        ) from error

@@ -1,0 +1,98 @@
+"""The table, models and options that a plan asks for."""
+
+import inspect
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes import datasets
+from cpgbayes.design import parse_formula, select_rows
+from cpgbayes.errors import InputError, check_choice
+from cpgbayes.model import FACTORIES, Model, Recipe
+from cpgbayes.tables import read_table
+
+_NOT_FOR_READING = ("file", "simulated", "simulation", "source", "rows")
+
+
+def load_table(data: dict[str, Any]) -> pd.DataFrame:
+    """Read or simulate the table."""
+    if "simulated" in data and "file" in data:
+        raise InputError("[data] has both `file` and `simulated`. Keep one.")
+    if "simulated" in data:
+        check_choice("simulated table", data["simulated"], datasets.__all__)
+        simulate, settings = getattr(datasets, data["simulated"]), data.get("simulation", {})
+        for name, value in settings.items():
+            check_choice("setting of the simulation", name, inspect.signature(simulate).parameters)
+            if not isinstance(value, int | float) or value < 0:
+                raise InputError(f"In the simulation, {name} cannot be {value!r}.")
+        return simulate(**settings)
+    if "file" not in data or ("source" in data and not Path(data["file"]).exists()):
+        where = f" {data['source'].strip()}" if "source" in data else ""
+        raise InputError(f"This model file needs its data: give them with --data FILE.{where}")
+    options = {key: value for key, value in data.items() if key not in _NOT_FOR_READING}
+    return read_table(data["file"], line_numbers=True, **options)
+
+
+def keep_rows(table: pd.DataFrame, test: str) -> pd.DataFrame:
+    """Return the rows that pass a test, which is written as inside a formula."""
+    formula = parse_formula(f"I({test}) ~ 1", response=True)
+    known = select_rows(table, formula.columns)
+    passed = formula.evaluate_response(known)
+    if not np.isin(passed, (0, 1)).all():
+        raise InputError(f"`rows` must be a test such as 'count > 0', not {test!r}.")
+    if not passed.any():
+        raise InputError(f"No row passes the test {test!r}.")
+    return table.loc[known.index[passed == 1]]
+
+
+def build_model(keys: dict[str, Any], table: pd.DataFrame) -> Model:
+    """Call the factory that a model's keys name."""
+    arguments = dict(keys)
+    kind = arguments.pop("kind", "glmm")
+    check_choice("kind of model", kind, FACTORIES)
+    needed = "formula" if FACTORIES[kind] else "response"
+    if needed == "response" and "formula" in arguments:
+        arguments.setdefault("response", arguments.pop("formula"))
+    if needed not in arguments:
+        raise InputError(f"The model needs a `{needed}`, under [model].")
+    return Recipe(kind, arguments).build(table)
+
+
+def method_options(model: Model, fit: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Give each method the options that it takes."""
+    given = {key: value for key, value in fit.items() if key not in ("method", "seed")}
+    taken = {method: model._check_options(method, {}) for method in model._methods()}
+    for name in given:
+        check_choice("option for this model", name, [x for names in taken.values() for x in names])
+    return {
+        method: {key: x for key, x in given.items() if key in model._check_options(method, {})}
+        for method in fit["method"]
+    }
+
+
+def index_options(index: dict[str, Any], table: pd.DataFrame) -> dict[str, Any]:
+    """Return the options for `Fit.index`, with any areas and grid read."""
+    options = {key: value for key, value in index.items() if key not in ("by", "fleet", "month")}
+    if "grid" in options:
+        options["grid"] = read_table(options["grid"], line_numbers=True)
+    if isinstance(areas := options.get("areas"), str):
+        options["areas"] = _read_areas(areas)
+    options_at = options.get("at", {})
+    for name, value in options_at.items():
+        if isinstance(value, str) and name in table and table[name].dtype.kind in "iuf":
+            options_at[name] = pd.to_numeric(value, errors="coerce")
+            if pd.isna(options_at[name]):
+                raise InputError(f"{name} is a number, so it cannot be held at {value!r}.")
+    return options
+
+
+def _read_areas(path: str) -> pd.Series:
+    table = read_table(path)
+    if table.shape[1] != 2:
+        raise InputError(
+            f"{Path(path).name} must have two columns, the stratum and its area, but has "
+            f"{table.shape[1]}."
+        )
+    return table.set_index(table.columns[0]).iloc[:, 0]

@@ -1,0 +1,141 @@
+"""Carrying out a plan: fit, save, write the tables and the report, and say what was found."""
+
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes.analysis.describe import model_facts
+from cpgbayes.analysis.index import index_at
+from cpgbayes.cli import inputs
+from cpgbayes.cli.folder import results_folder, results_in
+from cpgbayes.cli.plan import Plan
+from cpgbayes.cli.terminal import plain_warnings, say, show
+from cpgbayes.errors import FitWarning, InputError, check_seed, warn
+from cpgbayes.fit import METHOD_NAMES, Fit
+from cpgbayes.leaks.fit import LeaksFit
+from cpgbayes.model import Model
+from cpgbayes.reporting.subject import Subject
+from cpgbayes.tables import write_csv
+from cpgbayes.workflow.assessment import stock_synthesis
+
+
+def run(plan: Plan) -> None:
+    """Run an analysis. Everything that can be checked is checked before the first fit."""
+    with plain_warnings() as notes:
+        table = inputs.load_table(plan["data"])
+        if "simulated" in plan["data"]:
+            notes.append("These data are simulated.")
+        if test := plan["data"].get("rows"):
+            kept = inputs.keep_rows(table, test)
+            notes.append(f"Only the {len(kept):,} of {len(table):,} rows with {test} are used.")
+            table = kept
+        model = inputs.build_model(plan["model"], table)
+        rivals = {name: inputs.build_model(x, table) for name, x in plan.get("rivals", {}).items()}
+        methods, seed = (
+            inputs.method_options(model, plan["fit"]),
+            check_seed(plan["fit"].get("seed")),
+        )
+        by, options = plan["index"].get("by"), inputs.index_options(plan["index"], table)
+        _try_index(model, plan["index"], options)
+        files = [plan["data"].get("file"), plan["index"].get("grid"), plan["index"].get("areas")]
+
+        say(plan.get("title", "cpgbayes"), "bold")
+        for heading, text in model_facts(model.structure, model.recipe.arguments).items():
+            say(f"{heading}: {text}")
+        say(f"Seed: {seed}")
+        with results_folder(plan["out"], [x for x in files if isinstance(x, str)]) as folder:
+            fits = [
+                _fit(model, name, seed, x, folder / f"{name}.nc") for name, x in methods.items()
+            ]
+            others = {
+                name: _fit(rival, "mle", seed, {}, folder / f"rival-{number}.nc", name)
+                for number, (name, rival) in enumerate(rivals.items(), start=1)
+            }
+            subject = Subject(fits, by, options, others)
+            tables = _tables(subject, plan["index"])
+            for name, frame in tables.items():
+                write_csv(frame, folder / f"{name}.csv", index=name != "stock_synthesis")
+            _describe(subject, tables)
+            if not plan.get("no_report"):
+                from cpgbayes.reporting.page import write_report
+
+                say("\nWriting the report ...")
+                write_report(subject, folder / "report.html", plan.get("title"), notes)
+    out = Path(plan["out"]).expanduser()
+    say(f"Wrote to {out}: {', '.join(file.name for file in results_in(out))}")
+
+
+def _try_index(model: Model, index: dict[str, Any], options: dict[str, Any]) -> None:
+    structure = model.structure
+    if "by" in index:
+        start = np.r_[structure.start, np.zeros(structure.size - len(structure.parameters))]
+        index_at(structure, start, index["by"], options)
+    elif unused := set(index) - ({"areas"} if model.fit_class is LeaksFit else set()):
+        raise InputError(f"The index option {min(unused)!r} needs a column: add --index year.")
+
+
+def _fit(
+    model: Model, method: str, seed: int, options: dict[str, Any], path: Path, name: str = ""
+) -> Fit:
+    label = f"{name}: " * bool(name) + METHOD_NAMES[method]
+    say(f"{label} ...")
+    bar = {"progressbar": sys.stderr.isatty()} if method == "nuts" else {}
+    # The findings are printed at the end, where they will be seen.
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        fit = model.fit(method, seed, **options, **bar)
+    fit.save(path)
+    outcome = "converged" if fit.converged else "DID NOT CONVERGE"
+    loglik = "" if fit.loglik is None else f"; log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.2f}"
+    say(f"  {outcome} in {fit.result.info['seconds']:.1f} s{loglik}")
+    return fit
+
+
+def _tables(subject: Subject, index: dict[str, Any]) -> dict[str, pd.DataFrame]:
+    fit, tables = subject.main, {"summary": subject.summary}
+    if subject.by is not None:
+        tables["index"] = subject.index
+    if fit.structure.terms:
+        tables["random_effects"] = fit.random_effects()
+    if isinstance(fit, LeaksFit):
+        tables["strata"] = fit.strata()
+        if subject.areas is not None:
+            tables["total"] = fit.total(subject.areas)
+    tables = {name: table.assign(method=fit.method) for name, table in tables.items()}
+    if subject.comparison is not None:
+        tables["comparison"] = subject.comparison
+    if subject.is_one_series and (subject.index["lower"] >= 0).all():
+        # Rescaling makes the covariance singular, so this is of the index before it.
+        absolute: dict[str, Any] = {**subject.options, "relative": None}
+        tables["index_covariance"] = fit.index_covariance(str(subject.by), **absolute)
+    if "fleet" in index or "month" in index:
+        try:
+            given = {key: index[key] for key in ("fleet", "month") if key in index}
+            tables["stock_synthesis"] = stock_synthesis(subject.index, **given)
+        except InputError as error:
+            warn(f"There are no Stock Synthesis rows. {error}")
+    return tables
+
+
+def _describe(subject: Subject, tables: dict[str, pd.DataFrame]) -> None:
+    label = subject.main.label
+    show(f"Parameters: {label}", subject.main.summary())
+    if subject.by is not None:
+        show(f"Index: {label}", subject.index.filter(regex=r"^(?!.*_se$)"))
+    if "strata" in tables:
+        show(f"Biomass: {label}", tables["strata"].loc["biomass"].drop(columns="method"))
+    if "total" in tables:
+        show("Total", tables["total"].drop(columns="method"))
+    say("\nVerdict", "bold")
+    if subject.change:
+        say(subject.change)
+    if subject.comparison is not None:
+        say(subject.comparison.attrs["description"])
+    for finding in subject.findings:
+        style = "yellow" * (finding.severity == "warning")
+        say(f"{finding.severity.capitalize()}: {finding}", style)
+    if not subject.findings:
+        say("Every fit converged.")

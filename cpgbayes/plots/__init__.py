@@ -1,0 +1,39 @@
+"""Plots. Each function returns a Matplotlib figure, to show in a notebook or keep with `savefig`.
+
+Where a function takes `fits`, give one fit, a list, or a dict whose keys become the legend.
+"""
+
+from cpgbayes.plots.curves import effect, mean_variance, profile, taylor
+from cpgbayes.plots.effects import cell_effects, random_effects
+from cpgbayes.plots.indices import index, nominal, steps
+from cpgbayes.plots.influence_plots import cdi, coverage, influence
+from cpgbayes.plots.leaks import catch_histogram, ellipses, pp, strata
+from cpgbayes.plots.posterior import calibration, comparison, convergence
+from cpgbayes.plots.replicates import predictive, rootogram
+from cpgbayes.plots.residual_plots import envelope, residuals
+
+__all__ = [
+    "calibration",
+    "catch_histogram",
+    "cdi",
+    "cell_effects",
+    "comparison",
+    "convergence",
+    "coverage",
+    "effect",
+    "ellipses",
+    "envelope",
+    "index",
+    "influence",
+    "mean_variance",
+    "nominal",
+    "pp",
+    "predictive",
+    "profile",
+    "random_effects",
+    "residuals",
+    "rootogram",
+    "steps",
+    "strata",
+    "taylor",
+]

@@ -1,0 +1,83 @@
+"""Indices: several fits together, against the raw catch rate, and step by step."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from cpgbayes.design.factors import level_label
+from cpgbayes.fit import Fit
+from cpgbayes.plots import style
+from cpgbayes.workflow.comparable import Fits, named_fits
+
+
+@style.styled
+def index(fits: Fits, by: str, **options: Any) -> Figure:
+    """Plot the index of each fit with its interval; `options` are those of `Fit.index`.
+
+    Fits of different responses or efforts share a scale with ``relative="geometric"``.
+    """
+    named = named_fits(fits)
+    tables = {name: fit.index(by, **options) for name, fit in named.items()}
+    labels = next(iter(tables.values())).index
+    strata = labels.unique(0).tolist() if labels.nlevels > 1 else [None]
+    height = 3.8 if len(strata) == 1 else 2.0
+    figure, axes = style.panels(len(strata), 3, height, sharex=True)
+    for stratum, panel in zip(strata, axes, strict=True):
+        series = {
+            name: table if stratum is None else table.loc[stratum] for name, table in tables.items()
+        }
+        levels = pd.concat(series.values()).index.unique()
+        x = pd.Series(style.level_axis(panel.xaxis, levels, 40 // min(len(strata), 3)), levels)
+        gap = np.diff(np.sort(x)).min(initial=np.inf) if len(x) > 1 else 1.0
+        for number, (name, table) in enumerate(series.items()):
+            dodge = (number - (len(series) - 1) / 2) * gap * min(0.2, 0.6 / len(series))
+            line = "-" if levels.dtype.kind in "iuf" and number == 0 else ""
+            places = x[table.index].to_numpy() + dodge
+            style.intervals(panel, places, table, label=name, linestyle=line, **style.look(number))
+        if all((table["lower"] >= 0).all() for table in series.values()):
+            panel.set_ylim(bottom=0)
+        if stratum is not None:
+            panel.set_title(f"{labels.names[0]} {level_label(stratum)}")
+    relative = options.get("relative") not in (None, False)
+    response = next(iter(named.values())).structure.response
+    label = "Relative index" if relative else f"Standardised {response}"
+    label += f", with {options.get('level', 0.95):.0%} interval"
+    if len(axes) > 1:
+        figure.supylabel(label, fontsize="medium")
+    else:
+        axes[0].set_ylabel(label)
+    style.legend(figure, axes[0])
+    return figure
+
+
+@style.styled
+def nominal(fit: Fit, by: str, **options: Any) -> Figure:
+    """Plot the standardised index against the raw catch rate, each over its geometric mean."""
+    table = fit.index(by, **{**options, "relative": "geometric"})
+    rate = fit.nominal(by)["rate"].reindex(table.index)
+    figure, (axes,) = style.panels()
+    x = style.level_axis(axes.xaxis, table.index)
+    style.intervals(axes, x, table, label="Standardised", linestyle="-", **style.look(0))
+    rate = rate / np.exp(np.log(rate[rate > 0]).mean())
+    axes.plot(x, rate, label="Nominal", linestyle="--", **style.look(1))
+    axes.set(ylabel="Over the geometric mean", ylim=(0, None))
+    style.legend(figure, axes)
+    return figure
+
+
+@style.styled
+def steps(table: pd.DataFrame) -> Figure:
+    """Plot the table of `step_indices`: each step's index, over those of the steps before."""
+    figure, axes = style.panels(table.shape[1], 2, 2.0, sharex=True, sharey=True)
+    for number, panel in enumerate(axes):
+        x = style.level_axis(panel.xaxis, table.index, most=20)
+        if number:
+            panel.plot(x, table.iloc[:, : number - 1], color="0.8", linewidth=0.8)
+            panel.plot(x, table.iloc[:, number - 1], "--", color=style.ORANGE, label="Step before")
+        panel.plot(x, table.iloc[:, number], label="This step", **style.look(0))
+        panel.set(title=table.columns[number], ylabel="Relative index")
+    axes[0].set_ylim(bottom=0)
+    style.legend(figure, axes[-1])
+    return figure

@@ -1,0 +1,84 @@
+"""Plots of RLOL and RDLOL fits (Etienne et al.)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cpgbayes.errors import InputError
+from cpgbayes.fit import Fit
+from cpgbayes.leaks.fit import LeaksFit
+from cpgbayes.plots import style
+
+
+def _leaks(fit: Fit) -> LeaksFit:
+    if not isinstance(fit, LeaksFit):
+        raise InputError("This plot is for fits of rlol and rdlol.")
+    return fit
+
+
+@style.styled
+def strata(fit: Fit) -> Figure:
+    """Plot each stratum's median biomass, clump density and clump size, with intervals."""
+    table, rates = _leaks(fit).strata(), fit.nominal(fit.model.recipe.arguments["stratum"])["rate"]
+    figure, axes = style.panels(3, 1, 2.0, sharex=True)
+    for name, panel in zip(table.index.unique(0), axes, strict=True):
+        rows = table.loc[name].assign(estimate=lambda rows: rows["median"])
+        x = style.level_axis(panel.xaxis, rows.index, numbers=False)
+        empty = (rates[rows.index] == 0).to_numpy()
+        style.intervals(panel, x[~empty], rows[~empty], label="With a catch", **style.look(0))
+        if empty.any():
+            style.intervals(panel, x[empty], rows[empty], label="Empty", **style.look(1))
+        style.log_axis(panel, "y")
+        panel.set_ylabel(name.replace("_", " ").capitalize())
+        panel.label_outer()
+    style.legend(figure, axes[0])
+    return figure
+
+
+@style.styled
+def catch_histogram(fit: Fit, **options: Any) -> Figure:
+    """Plot the zeros and the catches against simulated surveys; `options` are the fit's own."""
+    table = _leaks(fit).catch_histogram(**options)
+    figure, (axes,) = style.panels(height=3.6)
+    x = style.level_axis(axes.xaxis, table.index.rename(fit.structure.response))
+    axes.bar(x, table["observed"], color=style.BLUE, alpha=0.5, label="Observed")
+    simulated = table.rename(columns={"expected": "estimate"})
+    style.intervals(axes, x, simulated, label="Simulated, with its range", **style.look(3))
+    axes.set_ylabel("Tows")
+    style.legend(figure, axes)
+    return figure
+
+
+@style.styled
+def pp(fit: Fit, min_positive: int = 2) -> Figure:
+    """Plot the strata's own estimates against the fitted gamma and beta laws."""
+    table = _leaks(fit).pp_points(min_positive)
+    names = table.index.unique(0)
+    figure, axes = style.panels(len(names), height=3.6)
+    for name, panel in zip(names, axes, strict=True):
+        rows = table.loc[name]
+        panel.plot([0, 1], [0, 1], color=style.GREY, linewidth=0.8)
+        panel.plot(rows["fitted"], rows["empirical"], linestyle="", **style.look(0))
+        panel.set(title=name, xlabel="Fitted probability", ylabel="Empirical probability")
+    return figure
+
+
+@style.styled
+def ellipses(
+    fit: Fit, pairs: Sequence[Sequence[str]] = (("a", "b"), ("c", "d")), **options: Any
+) -> Figure:
+    """Plot asymptotic and calibrated confidence regions; `options` are those of its `ellipses`."""
+    figure, axes = style.panels(len(pairs), height=3.6)
+    for (first, second), panel in zip(pairs, axes, strict=True):
+        outlines = _leaks(fit).ellipses((first, second), **options)
+        for number, (region, line) in enumerate((("asymptotic", "-"), ("calibrated", "--"))):
+            points = outlines.loc[region].replace(np.inf, np.nan)
+            colour = style.look(number)["color"]
+            panel.plot(points[first], points[second], line, color=colour, label=region.capitalize())
+        panel.plot(*fit.summary().loc[[first, second], "estimate"], "k+", ms=8, label="Estimate")
+        style.log_axis(panel, "xy")
+        panel.set(xlabel=first, ylabel=second)
+    style.legend(figure, axes[0])
+    return figure

@@ -1,0 +1,94 @@
+"""One self-contained HTML page from a model's fits."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from importlib import resources
+from typing import Any
+
+import jinja2
+
+from cpgbayes.analysis.index import checked_options
+from cpgbayes.errors import FitWarning, InputError
+from cpgbayes.fit import Fit
+from cpgbayes.leaks.fit import LeaksFit
+from cpgbayes.reporting import leaks_sections, sections
+from cpgbayes.reporting.blocks import Block
+from cpgbayes.reporting.subject import Subject
+from cpgbayes.tables import atomic_path
+from cpgbayes.threads import single_blas_thread
+from cpgbayes.workflow.comparable import Fits, named_fits
+
+
+def report(
+    fits: Fits,
+    path: str | os.PathLike[str],
+    index: str | None = None,
+    *,
+    title: str | None = None,
+    rivals: Mapping[str, Fit] | None = None,
+    notes: Iterable[str] = (),
+    **options: Any,
+) -> None:
+    """Write an HTML report that needs no network and prints well.
+
+    Parameters
+    ----------
+    fits : Fit or list of Fit
+        Fits of one model, by different methods.
+    path : str or path
+    index : str, optional
+        The column to index by, usually the year.
+    title : str, optional
+    rivals : dict of Fit, optional
+        Other models to set beside it, by name.
+    notes : list of str, optional
+        Sentences to add to the verdict.
+    **options
+        For `Fit.index`. For RLOL and RDLOL, ``areas`` adds the total.
+    """
+    rivals = named_fits(rivals) if rivals else {}
+    subject = Subject(list(named_fits(fits).values()), index, checked_options(options), rivals)
+    write_report(subject, path, title, [notes] if isinstance(notes, str) else list(notes))
+
+
+def write_report(
+    subject: Subject, path: str | os.PathLike[str], title: str | None, notes: list[str]
+) -> None:
+    """Draw every section that suits the model, and write the page."""
+    if subject.by is not None:
+        _ = subject.index  # an index that cannot be made is an error, not a gap in the page
+    layout = leaks_sections if isinstance(subject.main, LeaksFit) else sections
+    told, parts = set(notes), []
+    with single_blas_thread():
+        for heading, section in layout.SECTIONS:
+            blocks = _blocks(section, subject, told)
+            blocks += [Block("note", note) for note in notes if heading == "Verdict"]
+            parts += [(heading, blocks)] * bool(blocks)
+    structure = subject.main.structure
+    default = f"{structure.response}" + (f" by {subject.by}" if subject.by else "")
+    source = resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
+    page = template.render(title=title or default, sections=parts)
+    with atomic_path(path) as temporary:
+        temporary.write_text(page, "utf-8")
+
+
+def _blocks(
+    section: Callable[[Subject], Iterable[Block]], subject: Subject, told: set[str]
+) -> list[Block]:
+    """Collect a section's blocks; what it warns of, or cannot do, is said in the page."""
+    blocks = []
+    with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
+        try:
+            for block in section(subject):
+                blocks.append(block)
+        except InputError as error:
+            blocks.append(Block("note", f"Part of this section is left out. {error}"))
+    for item in caught or ():
+        if not issubclass(item.category, FitWarning):
+            warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
+        elif (text := str(item.message)) not in told:
+            told.add(text)
+            blocks.append(Block("note", text))
+    return blocks

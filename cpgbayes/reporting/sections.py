@@ -1,0 +1,268 @@
+"""The sections of a report. Each yields its blocks, or nothing where it does not apply."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from cpgbayes import plots
+from cpgbayes.analysis.describe import model_facts, prior_lines
+from cpgbayes.analysis.reference import covariates, is_factor
+from cpgbayes.errors import InputError, listing
+from cpgbayes.reporting.blocks import Block, figure, table
+from cpgbayes.reporting.subject import Subject
+from cpgbayes.workflow.comparable import check_comparable
+from cpgbayes.workflow.ranking import compare
+from cpgbayes.workflow.steps import step_indices
+
+Blocks = Iterator[Block]
+
+_MOST_PLOTS = 4
+_MOST_STEPS = 12
+_MOST_LEVELS = 400
+_GRAVE_P_VALUE = 0.01
+_STATISTICS = {
+    "zero_share": "the share of zeros",
+    "one_share": "the share of ones",
+    "mean": "the mean",
+    "variance": "the variance",
+    "log_mean": "the typical positive value",
+    "log_sd": "the spread of the positive values",
+    "tail_share": "the share of large values",
+    "maximum": "the largest value",
+}
+
+
+def opening(subject: Subject) -> Blocks:
+    """The index, with each fit's interval."""
+    if subject.by is not None:
+        plot = plots.index(subject.fits, subject.by, **subject.options)
+        yield figure(plot, subject.index.attrs["description"])
+
+
+def verdict(subject: Subject) -> Blocks:
+    """What the fits say and how far to trust them, in plain words."""
+    if subject.change:
+        yield Block("text", subject.change)
+    if all(fit.converged for fit in subject.fits):
+        count = {1: "The fit", 2: "Both fits"}.get(len(subject.fits), "All fits")
+        yield Block("text", f"{count} converged. The numbers lead with: {subject.main.label}.")
+    for finding in subject.findings:
+        yield Block(finding.severity, str(finding))
+    if subject.comparison is not None:
+        kind = "text" if subject.comparison["agrees"].all() else "note"
+        yield Block(kind, subject.comparison.attrs["description"])
+    elif subject.by_method("nuts") is None:
+        yield Block("note", "The posterior was not sampled, so the quick intervals are unchecked.")
+    check = subject.check
+    if len(missed := check.index[check["p_value"] < _GRAVE_P_VALUE]):
+        names = listing((_STATISTICS[name] for name in missed), most=8)
+        yield Block(
+            "warning",
+            f"Data simulated from the fit do not reproduce {names}. The model misses something, so "
+            "its intervals may be too narrow: see the predictive checks.",
+        )
+    else:
+        yield Block("text", "Data simulated from the fit resemble the data, overall.")
+
+
+def index_table(subject: Subject) -> Blocks:
+    """The index as numbers, and against the raw catch rate."""
+    if subject.by is None:
+        return
+    yield table(subject.index, f"{subject.main.label}, with 95% intervals. {_others(subject)}")
+    if subject.is_one_series and (subject.index["lower"] >= 0).all():
+        plot = plots.nominal(subject.main, subject.by, **subject.options)
+        yield figure(plot, "The nominal series is the total catch over the total effort.")
+
+
+def data(subject: Subject) -> Blocks:
+    """Records and zeros, and who fished when."""
+    fit = subject.main
+    yield Block("text", f"{model_facts(fit.structure, {})['Data']}.")
+    if subject.by is not None:
+        yield table(fit.nominal(subject.by))
+        for group in subject.groups[:2]:
+            caption = (
+                f"Records by {group} and {subject.by}. Overlap is what separates their effects."
+            )
+            yield figure(plots.coverage(fit, subject.by, group), caption)
+
+
+def model(subject: Subject) -> Blocks:
+    """The formulas and priors."""
+    fit = subject.main
+    facts = model_facts(fit.structure, fit.model.recipe.arguments)
+    yield Block("facts", content={name: text for name, text in facts.items() if name != "Data"})
+    if (with_priors := subject.by_method("nuts", "map")) is not None:
+        priors = pd.DataFrame(prior_lines(with_priors.structure), columns=["parameter", "prior"])
+        caption = "Priors. A centered prior applies at the average covariates and response."
+        yield table(priors.set_index("parameter"), caption)
+
+
+def parameters(subject: Subject) -> Blocks:
+    """The estimates."""
+    shown = subject.summary.filter(regex=r"^(?!.*_(lower|upper)$)")
+    yield table(shown, f"{subject.main.label}, with 95% intervals. {_others(subject)}")
+
+
+def comparison(subject: Subject) -> Blocks:
+    """Where the quick fit and the posterior disagree."""
+    if (rows := subject.comparison) is None:
+        return
+    yield Block("text", rows.attrs["description"])
+    caption = (
+        "The fits agree where the estimates are within half a posterior standard deviation and the "
+        "ratio of standard errors is in the grey band, allowing for Monte Carlo error."
+    )
+    yield figure(plots.comparison(rows[rows["kind"] == "parameter"]), caption)
+    if not rows["agrees"].all():
+        columns = ["quick_estimate", "posterior_estimate", "shift", "sd_ratio", "coverage", "cause"]
+        differing = rows[~rows["agrees"]].sort_values("coverage", kind="stable").filter(columns)
+        caption = "Where they differ most. Coverage is the posterior's share in the quick interval."
+        yield table(differing.head(15), caption)
+
+
+def convergence(subject: Subject) -> Blocks:
+    """The sampler's diagnostics."""
+    if (fit := subject.by_method("nuts")) is None:
+        return
+    info, summary = fit.result.info, fit.summary()
+    facts = {
+        "Draws": f"{info['chains']} chains of {info['draws']:,}",
+        "Divergences": f"{info['divergences']:,}",
+        "Largest R-hat": f"{summary['r_hat'].max():.3f} (should be at most 1.01)",
+        "Smallest bulk ESS": f"{summary['ess_bulk'].min():,.0f} (should be at least 400)",
+    }
+    yield Block("facts", content=facts)
+    yield figure(plots.convergence(fit), "The parameters that mixed worst. Chains should overlap.")
+
+
+def residuals(subject: Subject) -> Blocks:
+    """Quantile and deviance residuals, and a rootogram of counts."""
+    fit = subject.main
+    caption = (
+        "Randomised quantile residuals, given the fitted random effects: standard normal at every "
+        "fitted value if the model is right. The red line is their running mean."
+    )
+    yield figure(plots.residuals(fit), caption)
+    caption = "Deviance residuals need not be normal, but should look like the simulated ones."
+    yield figure(plots.envelope(fit, "deviance"), caption)
+    if "count" in fit.structure.family.measure:
+        yield figure(plots.rootogram(fit), "A rootogram. Bars that end near zero are well fitted.")
+
+
+def predictive(subject: Subject) -> Blocks:
+    """The data against replicates."""
+    fit = subject.main
+    yield figure(plots.predictive(fit), "The data (blue) against data simulated from the fit.")
+    yield table(subject.check)
+    for name in [name for name in (subject.by, *subject.groups[:1]) if name is not None]:
+        if fit.structure.table[name].nunique() <= _MOST_LEVELS:
+            caption = f"By {name}. Chance alone puts about one value in twenty outside."
+            yield figure(plots.predictive(fit, name), caption)
+
+
+def random_effects(subject: Subject) -> Blocks:
+    """The effects' normality and intervals, and stratum-by-year effects over time."""
+    fit = subject.main
+    if fit.structure.terms:
+        caption = (
+            "The model takes each term's effects to be normal, so they should follow the line."
+        )
+        yield figure(plots.random_effects(fit), caption)
+    for term in fit.structure.terms:
+        if subject.by in term.group.variables and len(term.group.variables) > 1:
+            caption = (
+                f"Effects of {term.group.factor}; gaps are cells with no records. They are taken "
+                "to be independent, so a line that trends is a change that the index leaves out."
+            )
+            yield figure(plots.cell_effects(fit, str(subject.by), term.effect_names[0]), caption)
+
+
+def covariate_effects(subject: Subject) -> Blocks:
+    """The fitted curve of each numeric covariate."""
+    for name in _curved(subject):
+        caption = "Other numbers, effort too, are at their means, and factors at their commonest."
+        yield figure(plots.effect(subject.fits, name), caption)
+
+
+def influence(subject: Subject) -> Blocks:
+    """What standardising changed: influence, CDI and step plots."""
+    fit, by = subject.main, subject.by
+    if by is None or not (overall := fit.influence(by).attrs["overall"]):
+        return
+    yield figure(plots.influence(fit, by), fit.influence(by).attrs["description"])
+    simple = [name for name in overall if by not in name.rpartition("|")[2].split(":")]
+    for name in sorted(simple, key=lambda name: -overall[name])[:_MOST_PLOTS]:
+        yield figure(
+            plots.cdi(fit, by, name), f"Coefficients, distribution and influence of {name}."
+        )
+    if len(overall) <= _MOST_STEPS:
+        caption = "The index by maximum likelihood, refitted as each term is added."
+        yield figure(plots.steps(step_indices(fit.model, by)), caption)
+
+
+def rivals(subject: Subject) -> Blocks:
+    """Other models of the same data."""
+    if not subject.rivals:
+        return
+    method = next(iter(subject.rivals.values())).method
+    fits = {"This model": subject.by_method(method) or subject.main, **subject.rivals}
+    alike = {}
+    for name, fit in fits.items():
+        yield Block("facts", name, model_facts(fit.structure, fit.model.recipe.arguments))
+        for finding in fit.check() if name in subject.rivals else ():
+            yield Block(finding.severity, f"{name}: {finding}")
+        try:
+            check_comparable({"This model": subject.main, name: fit})
+            alike[name] = fit
+        except InputError as error:
+            yield Block("note", str(error))
+    if subject.by is not None:
+        plot = plots.index(fits, subject.by, relative="geometric")
+        yield figure(plot, "Each model's index, over its geometric mean.")
+    for name in _curved(subject)[:1] if len(alike) > 1 else ():
+        yield figure(plots.effect(alike, name), f"The effect of {name} in each model.")
+        yield figure(plots.mean_variance(alike, name), "The variance that each model implies.")
+    yield figure(plots.residuals(fits), "Quantile residuals of each model.")
+    if len(alike) > 1:
+        yield table(compare(alike))
+
+
+def provenance(subject: Subject) -> Blocks:
+    """What it takes to repeat the fits."""
+    facts = {}
+    for fit in subject.fits:
+        info = fit.result.info
+        versions = ", ".join(f"{name} {number}" for name, number in info["versions"].items())
+        facts[fit.label] = f"Seed {fit.seed}; {versions}"
+    yield Block("facts", content=facts)
+
+
+def _curved(subject: Subject) -> list[str]:
+    structure = subject.main.structure
+    names = [name for name in covariates(structure) if not is_factor(structure, name)]
+    return [name for name in names if name != subject.by][:_MOST_PLOTS]
+
+
+def _others(subject: Subject) -> str:
+    return " ".join(f"{fit.method}_ marks: {fit.label}." for fit in subject.fits[1:])
+
+
+SECTIONS = (
+    ("", opening),
+    ("Verdict", verdict),
+    ("Index", index_table),
+    ("Data", data),
+    ("Model and priors", model),
+    ("Quick fit against posterior", comparison),
+    ("Parameters", parameters),
+    ("Convergence", convergence),
+    ("Residuals", residuals),
+    ("Predictive checks", predictive),
+    ("Random effects", random_effects),
+    ("Covariates", covariate_effects),
+    ("Influence", influence),
+    ("Rival models", rivals),
+    ("Versions and seed", provenance),
+)

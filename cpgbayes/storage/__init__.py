@@ -1,0 +1,1 @@
+"""What is kept on disk: saved fits, checkpoints of long runs, and model files."""

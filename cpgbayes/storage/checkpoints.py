@@ -1,0 +1,68 @@
+"""Files that let a long run resume, named so that only the same run finds them."""
+
+import hashlib
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import cpgbayes
+from cpgbayes.errors import InputError
+from cpgbayes.model import Model
+from cpgbayes.tables import make_folder
+
+
+def checkpoint_path(
+    folder: str | os.PathLike[str], name: str, suffix: str, model: Model, settings: Any
+) -> Path:
+    """Return a path in `folder` that changes with the model, its data and the settings."""
+    structure = model.structure
+    arguments = {key: x for key, x in model.recipe.arguments.items() if key != "functions"}
+    described = [cpgbayes.__version__, model.recipe.factory, arguments, model.priors, settings]
+    digest = hashlib.sha256(json.dumps(described, default=_plain).encode())
+    digest.update(_plain(structure.table).encode() + structure.y.tobytes())
+    rows = structure.training
+    for part in (*(matrix.data for matrix in rows.matrices), *rows.offsets, rows.link_offset):
+        digest.update(part.tobytes())
+    stem = re.sub(r"[^\w-]+", "_", name)[:60]
+    return make_folder(folder) / f"{stem}-{digest.hexdigest()[:16]}{suffix}"
+
+
+def _plain(value: Any) -> str:
+    if isinstance(value, pd.DataFrame | pd.Series):
+        rows = pd.util.hash_pandas_object(value).to_numpy().tobytes()
+        return hashlib.sha256(rows).hexdigest() + str(getattr(value, "columns", ""))
+    if isinstance(value, np.ndarray | np.generic):
+        return repr(value.tolist())
+    return value.to_text() if hasattr(value, "to_text") else repr(value)
+
+
+class Journal:
+    """Numbered results, one JSON line each. A line that an interruption cut short is ignored."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def read(self) -> dict[int, Any]:
+        """Return the results so far."""
+        entries = {}
+        for line in self.path.read_bytes().splitlines() if self.path.exists() else ():
+            try:
+                number, value = json.loads(line)
+            except (ValueError, TypeError):
+                continue
+            entries[number] = value
+        return entries
+
+    def add(self, number: int, value: Any) -> None:
+        """Append one result."""
+        try:
+            with self.path.open("a", encoding="utf-8") as file:
+                # Starting with the line end keeps this entry apart from a torn one.
+                file.write(f"\n{json.dumps([number, value])}")
+        except OSError as error:
+            raise InputError(f"Cannot write {str(self.path)!r}: {error.strerror}.") from error

@@ -1,0 +1,163 @@
+"""A fit as plain data, and back: a description that JSON can hold, and named arrays.
+
+Files of every released format must keep loading. Change what `take_apart` writes only together
+with a new format number in `netcdf`, a migration here, and a fixture for the tests.
+"""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from cpgbayes.design.factors import level_label
+from cpgbayes.errors import FitWarning, InputError, listing
+from cpgbayes.fit import Fit
+from cpgbayes.inference.result import Finding, Gaussian, Result
+from cpgbayes.model import Model, Recipe
+from cpgbayes.structure import Structure
+from cpgbayes.structure.chart import Chart
+
+Arrays = dict[str, np.ndarray]
+
+_PROBES = 200
+_GAUSSIAN_ARRAYS = ("factor", "blocks", "skew", "flat", "runaway")
+
+
+def take_apart(fit: Fit) -> tuple[dict[str, Any], Arrays]:
+    """Return everything that `put_together` needs."""
+    structure, result = fit.structure, fit.result
+    arguments = dict(fit.model.recipe.arguments)
+    functions = arguments.pop("functions", None) or {}
+    # The priors are written out, so that a later change of the defaults leaves this fit alone.
+    arguments["priors"] = {name: prior.to_text() for name, prior in fit.model.priors.items()}
+    arguments["fixed"] = {x.name: x.fixed for x in structure.parameters if x.fixed is not None}
+    description = {
+        "factory": fit.model.recipe.factory,
+        "arguments": arguments,
+        "functions": list(functions),
+        "state": _state_names(structure),
+        "method": result.method,
+        "converged": bool(result.converged),
+        "loglik": result.loglik,
+        "findings": [list(finding) for finding in result.findings],
+        "info": result.info,
+        "summary": list(result.summary.columns),
+        "sample_stats": list(result.sample_stats),
+    }
+    arrays = {
+        "table": _table_bytes(structure.table),
+        "response": structure.y,
+        "probe": _probe(structure, result.point),
+        "point": result.point,
+        "summary": result.summary.to_numpy(float),
+        "draws": result.draws,
+        **{f"sample_{name}": values for name, values in result.sample_stats.items()},
+    }
+    if (gaussian := result.gaussian) is not None:
+        description["gaussian"] = {"outer": gaussian.outer, "block_start": gaussian.block_start}
+        arrays |= {name: getattr(gaussian, name) for name in _GAUSSIAN_ARRAYS}
+        arrays["chart"] = np.array(gaussian.chart)
+    return description, {name: x for name, x in arrays.items() if x is not None}
+
+
+def put_together(
+    description: dict[str, Any], arrays: Arrays, functions: Mapping[str, Callable] | None
+) -> Fit:
+    """Rebuild the model from its recipe and table, and check that it is the one that was fitted."""
+    model = _model(description, arrays, functions or {})
+    structure, point = model.structure, arrays["point"]
+    if not (
+        _state_names(structure) == description["state"]
+        and np.allclose(structure.y, arrays["response"], rtol=1e-12, atol=0)
+        and np.allclose(_probe(structure, point), arrays["probe"], 1e-7, 1e-7, equal_nan=True)
+    ):
+        raise InputError(
+            "The model rebuilt from the file is not the one that was fitted"
+            + (", perhaps because a function has changed." if description["functions"] else ".")
+        )
+    gaussian = None
+    if "gaussian" in description:
+        parts: dict[str, Any] = {name: arrays.get(name) for name in _GAUSSIAN_ARRAYS}
+        gaussian = Gaussian(**description["gaussian"], **parts, chart=Chart(*arrays["chart"]))
+    names = pd.Index(structure.names, name="parameter")[structure.free]
+    result = Result(
+        description["method"],
+        point,
+        pd.DataFrame(arrays["summary"], names, description["summary"]),
+        description["converged"],
+        description["loglik"],
+        tuple(Finding(*finding) for finding in description["findings"]),
+        gaussian,
+        arrays.get("draws"),
+        {name: arrays[f"sample_{name}"] for name in description["sample_stats"]},
+        description["info"],
+    )
+    return model.fit_class(model, result)
+
+
+def _model(description: dict[str, Any], arrays: Arrays, functions: Mapping[str, Callable]) -> Model:
+    arguments = dict(description["arguments"])
+    if missing := [name for name in description["functions"] if name not in functions]:
+        raise InputError(
+            f"The model was given the function {listing(missing)}, and a file holds no code. "
+            f"Pass it again: load(path, functions={{{missing[0]!r}: ...}})."
+        )
+    if description["functions"]:
+        arguments["functions"] = {name: functions[name] for name in description["functions"]}
+    table = pa.ipc.open_stream(arrays["table"].tobytes()).read_all()
+    table.validate(full=True)
+    # What there was to say about the table was said when the model was made.
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        return Recipe(description["factory"], arguments).build(table.to_pandas())
+
+
+def _state_names(structure: Structure) -> list[str]:
+    effects = (
+        f"{name}[{level}]"
+        for term in structure.terms
+        for level in term.group.levels
+        for name in term.effect_names
+    )
+    return [*structure.names, *effects]
+
+
+def _probe(structure: Structure, point: np.ndarray) -> np.ndarray:
+    """Return the family's inputs for some rows, by which a rebuilt model is recognised."""
+    rows = np.unique(np.linspace(0, len(structure.y) - 1, _PROBES).astype(int))
+    inputs = structure.inputs(structure.training[rows], point[None])
+    return np.vstack(np.broadcast_arrays(*inputs))
+
+
+def _table_bytes(table: pd.DataFrame) -> np.ndarray:
+    """Write the table as an Arrow stream, which keeps its types and its categories' order."""
+    table = pd.DataFrame({name: _storable(column) for name, column in table.items()}).set_axis(
+        table.index if _arrow_takes(table.index.to_frame(index=False)) else table.index.map(str)
+    )
+    table.attrs = {}
+    arrow, sink = pa.Table.from_pandas(table), pa.BufferOutputStream()
+    options = pa.ipc.IpcWriteOptions(compression="zstd")
+    with pa.ipc.new_stream(sink, arrow.schema, options=options) as writer:
+        writer.write_table(arrow)
+    return np.frombuffer(sink.getvalue(), np.uint8)
+
+
+def _storable(column: pd.Series) -> Any:
+    """Return a column's values; labels of mixed types become the text that names them."""
+    if _arrow_takes(column.to_frame()):
+        return column.array
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.rename_categories(level_label).array
+    return column.map(level_label).array
+
+
+def _arrow_takes(frame: pd.DataFrame) -> bool:
+    try:
+        pa.Table.from_pandas(
+            frame.set_axis(map(str, range(frame.shape[1])), axis=1), preserve_index=False
+        )
+    except (pa.ArrowException, OverflowError, TypeError):
+        return False
+    return True

@@ -1,0 +1,119 @@
+"""Saved fits: one netCDF-4 file with a format number and a checksum, and no code."""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+import h5py
+import numpy as np
+
+import cpgbayes
+from cpgbayes import limits
+from cpgbayes.errors import InputError
+from cpgbayes.fit import Fit
+from cpgbayes.storage.contents import Arrays, put_together, take_apart
+from cpgbayes.tables import atomic_path
+
+FORMAT = 1
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    """Write a fit. It replaces a file at `path` only once it has been read back."""
+    description, arrays = take_apart(fit)
+    text = json.dumps(description, default=lambda value: value.tolist())
+    arrays["description"] = np.frombuffer(text.encode(), np.uint8)
+    with atomic_path(path) as temporary:
+        with h5netcdf.File(temporary, "w") as file:
+            file.attrs["cpgbayes_format"] = FORMAT
+            # Text of fixed length keeps clear of HDF5's heap, which it cannot check for damage.
+            file.attrs["cpgbayes_version"] = np.bytes_(cpgbayes.__version__)
+            file.attrs["checksum"] = np.bytes_(_checksum(arrays))
+            for name, values in arrays.items():
+                dims = [f"{name}_{axis}" for axis in range(values.ndim)]
+                for dim, size in zip(dims, values.shape, strict=True):
+                    file.dimensions[dim] = size
+                is_flag = values.dtype == bool
+                file.create_variable(name, dims, data=values.astype(np.int8) if is_flag else values)
+        load(temporary, functions=fit.model.recipe.arguments.get("functions"))
+
+
+def load(path: str | os.PathLike[str], *, functions: Mapping[str, Callable] | None = None) -> Fit:
+    """Open a fit that `Fit.save` wrote, with this release or an earlier one.
+
+    Parameters
+    ----------
+    path : str or path
+    functions : dict, optional
+        Those that the model was given, if any; a file holds no code.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, is no saved fit, or is of a newer format.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Expected the path of a saved fit, not {type(path).__name__}.")
+    file = Path(os.path.expanduser(path))
+    try:
+        with file.open("rb") as stream:
+            is_netcdf = stream.read(len(_SIGNATURE)) == _SIGNATURE
+    except OSError as error:
+        raise InputError(f"Cannot read {str(path)!r}: {error.strerror}.") from None
+    if not is_netcdf:
+        raise InputError(f"{file.name} is not a saved fit, or its beginning is damaged.")
+    try:
+        arrays = _read(file)
+        return put_together(json.loads(arrays["description"].tobytes()), arrays, functions)
+    except InputError:
+        raise
+    except (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"{file.name} is damaged ({error}). Restore a copy, or fit the model again."
+        ) from error
+
+
+def _read(path: Path) -> Arrays:
+    with h5py.File(path, "r") as file:
+        if "cpgbayes_format" not in file.attrs:
+            raise InputError(f"{path.name} is a netCDF file, but not one that Fit.save wrote.")
+        if (number := int(np.ravel(file.attrs["cpgbayes_format"])[0])) > FORMAT:
+            raise InputError(
+                f"{path.name} is of format {number}, and cpgbayes {cpgbayes.__version__} reads up "
+                f"to format {FORMAT}. Upgrade cpgbayes to open it."
+            )
+        arrays = {}
+        for name in file:
+            if not isinstance(file.get(name, getlink=True), h5py.HardLink):
+                raise ValueError("it links to other data")
+            if "CLASS" not in (variable := file[name]).attrs:  # which marks a dimension
+                arrays[name] = _values(variable, path.stat().st_size)
+        checksum = file.attrs["checksum"]
+    if _checksum(arrays).encode() != checksum:
+        raise ValueError("its contents do not match their checksum")
+    return {name: x.astype(bool) if x.dtype == np.int8 else x for name, x in arrays.items()}
+
+
+def _values(variable: Any, file_size: int) -> np.ndarray:
+    if variable.external or variable.is_virtual or variable.dtype.kind not in "iuf":
+        raise ValueError("it holds more than numbers")
+    if variable.nbytes > max(file_size, limits.FILE_BYTES):
+        raise ValueError("an array is larger than the file")
+    return variable[()]
+
+
+def _checksum(arrays: Arrays) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(arrays):
+        values = arrays[name]
+        digest.update(f"{name} {values.shape} {values.itemsize}".encode())
+        digest.update(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).tobytes())
+    return digest.hexdigest()

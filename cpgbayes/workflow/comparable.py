@@ -1,0 +1,111 @@
+"""Naming several fits, and refusing to compare those whose likelihoods are not comparable."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from cpgbayes.errors import InputError
+from cpgbayes.fit import Fit
+from cpgbayes.structure import Structure
+
+Fits = Fit | Iterable[Fit] | Mapping[Any, Fit]
+
+_MEASURES = {
+    "mixed": "has a mass at zero and a density above it",
+    "continuous": "is a density with no mass at zero",
+    "count": "gives probabilities to counts, zero included",
+    "positive count": "gives probabilities to counts given that they are not zero",
+}
+
+
+def named_fits(fits: Fits) -> dict[str, Fit]:
+    """Return the fits by the names given, or else by their family or method."""
+    if isinstance(fits, Mapping):
+        named = {str(name): fit for name, fit in fits.items()}
+    else:
+        named = dict(enumerate(fits if isinstance(fits, Iterable) else [fits]))  # type: ignore[arg-type]
+    if not named or not all(isinstance(fit, Fit) for fit in named.values()):
+        raise InputError("Expected a fit, or a list or dict of fits, as made by Model.fit.")
+    if isinstance(fits, Mapping):
+        return named
+    listed = list(named.values())
+    for names in ([x.label for x in listed], [x.structure.family.name for x in listed]):
+        if len(set(names)) == len(names):
+            return dict(zip(names, listed, strict=True))
+    return {f"fit {number}": fit for number, fit in enumerate(listed, start=1)}
+
+
+def check_same_data(first: Structure, second: Structure, names: tuple[str, str]) -> np.ndarray:
+    """Return the order that puts the second's rows in the first's; refuse different data."""
+    both = f"{names[0]} and {names[1]}"
+    if len(first.y) != len(second.y):
+        raise InputError(
+            f"{both} are fits of different rows, {len(first.y):,} and {len(second.y):,}. A column "
+            "with missing values drops rows from the models that use it; drop them from all."
+        )
+    order = np.arange(len(first.y))
+    if first.table.index.is_unique and second.table.index.is_unique:
+        order = second.table.index.get_indexer(first.table.index)
+    if (order < 0).any():
+        order = np.arange(len(first.y))
+    if not np.array_equal(first.y, second.y[order]):
+        raise InputError(
+            f"{both} are fits of different data: their responses differ. Likelihoods compare only "
+            "for the same rows of the same response, in the same units."
+        )
+    if not np.array_equal(first.weights, second.weights[order]):
+        raise InputError(f"{both} are fits of different data: their frequencies differ.")
+    return order
+
+
+def check_same_model(first: Fit, second: Fit) -> None:
+    """Refuse fits that differ in more than their method and priors."""
+    check_same_data(first.structure, second.structure, (first.label, second.label))
+    one, other = (
+        (x.family.name, x.family.slots, x.link, x.names, [item.fixed for item in x.parameters])
+        for x in (first.structure, second.structure)
+    )
+    if one != other:
+        raise InputError("The fits are of different models. To rank models, use compare().")
+
+
+def check_comparable(fits: Mapping[str, Fit]) -> dict[str, np.ndarray]:
+    """Refuse fits whose likelihoods do not compare; return the orders that align their rows."""
+    (first_name, first), orders = next(iter(fits.items())), {}
+    for name, fit in fits.items():
+        orders[name] = check_same_data(first.structure, fit.structure, (first_name, name))
+        one, other = first.structure.family, fit.structure.family
+        if one.measure != other.measure:
+            raise InputError(
+                f"{first_name} and {name} cannot be compared: the {one.name} family "
+                f"{_MEASURES[one.measure]}, and the {other.name} family {_MEASURES[other.measure]}."
+            )
+    return orders
+
+
+def check_maxima(fits: Mapping[str, Fit]) -> None:
+    """Refuse fits that are not maxima of one kind of likelihood."""
+    for name, fit in fits.items():
+        if fit.method not in ("mle", "mcem"):
+            raise InputError(
+                f"This needs maximum likelihood fits, and {name} is by {fit.method!r}."
+            )
+        if not fit.converged:
+            raise InputError(f"{name} did not converge, so its likelihood is not a maximum.")
+    first, *others = fits.values()
+    if any(fit.result.info.get("reml") for fit in fits.values()) and not all(
+        fit.result.info.get("reml") == first.result.info.get("reml") and _same_design(first, fit)
+        for fit in others
+    ):
+        raise InputError(
+            "REML likelihoods compare only with each other, and for the same fixed terms. "
+            "Refit with reml=False."
+        )
+
+
+def _same_design(first: Fit, second: Fit) -> bool:
+    one, other = first.structure.designs[0], second.structure.designs[0]
+    same_kind = first.structure.family.name == second.structure.family.name
+    same_kind &= first.structure.link == second.structure.link
+    return same_kind and one.names == other.names and np.allclose(one.gram, other.gram)

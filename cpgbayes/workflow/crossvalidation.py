@@ -1,0 +1,109 @@
+"""K-fold cross-validation, which can hold out whole vessels or years."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from cpgbayes.analysis.describe import described
+from cpgbayes.analysis.pointwise import loglik_chunks
+from cpgbayes.analysis.records import level_codes
+from cpgbayes.analysis.states import generator, some_states
+from cpgbayes.errors import InputError, check_count, listing, warn
+from cpgbayes.model import Model
+from cpgbayes.structure import Structure
+from cpgbayes.workflow.parallel import Failure, run_tasks, task_seed
+
+_DRAWS = 1000
+
+
+def assign_folds(structure: Structure, k: int, by: Any, seed: int) -> np.ndarray:
+    """Return each row's fold; rows with the same level of `by` stay together."""
+    count = len(structure.y)
+    if by is not None and not isinstance(by, str):
+        if np.shape(by) != (count,) or pd.isna(np.asarray(by)).any() or len(set(by)) < 2:
+            raise InputError(f"`by` must name a column, or give each of the {count:,} rows a fold.")
+        return pd.factorize(np.asarray(by), sort=True)[0]
+    if by is not None and any(by in design.factors for design in structure.designs):
+        raise InputError(
+            f"{by!r} is a fixed factor, so the model cannot predict a level that is held out. "
+            f"To hold out whole levels, make it a random term, (1|{by}), or a trend."
+        )
+    codes = np.arange(count) if by is None else level_codes(structure, by)[0]
+    groups = codes.max() + 1
+    if check_count("k", k, 2) > groups:
+        raise InputError(f"There are only {groups:,} {'levels' if by else 'rows'} for {k} folds.")
+    return (np.random.default_rng(check_count("seed", seed, 0)).permutation(groups) % k)[codes]
+
+
+def kfold(
+    model: Model,
+    k: int = 5,
+    by: Any = None,
+    method: str = "mle",
+    seed: int = 0,
+    *,
+    workers: int | None = None,
+    client: Any = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> pd.DataFrame:
+    """Score each row by a fit that has not seen it.
+
+    A row's score is its log predictive density, averaged over the fit's uncertainty and over new
+    effects for any vessel or year that was held out with it.
+
+    Parameters
+    ----------
+    model : Model
+    k : int, default 5
+    by : str or array, optional
+        A column whose levels are held out whole, or each row's own fold.
+    method : str, default "mle"
+    seed : int, default 0
+    workers, client, progressbar
+        As in `fit_many`.
+    **options
+        For `Model.fit`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The ``fold`` and ``elpd`` of each row. The rows of a fold that failed are NaN, and so is
+        the total in ``attrs["elpd"]``.
+    """
+    model._check_options(method, options)
+    folds = assign_folds(model.structure, k, by, seed)
+    tasks = {
+        fold: partial(_score, model, folds == fold, method, task_seed(seed, fold), options)
+        for fold in range(folds.max() + 1)
+    }
+    elpd, failures = np.full(len(folds), np.nan), {}
+    for fold, outcome in run_tasks(tasks, "Folds", workers, client, progressbar):
+        if isinstance(outcome, Failure):
+            failures[fold] = f"fold {fold}: {outcome}"
+        else:
+            elpd[folds == fold] = outcome
+    if failures:
+        reasons = listing((failures[fold] for fold in sorted(failures)), most=2)
+        warn(f"{len(failures)} of {len(tasks)} folds failed, so there is no total. In {reasons}")
+    total = float(model.structure.weights @ elpd)
+    table = pd.DataFrame({"fold": folds, "elpd": elpd}, model.structure.table.index)
+    return described(table, f"Total elpd {total:.2f} over {len(tasks)} folds.", elpd=total)
+
+
+def _score(
+    model: Model, held: np.ndarray, method: str, seed: int, options: dict[str, Any]
+) -> np.ndarray:
+    table = model.structure.table
+    fit = model.update(table[~held])._fit_quietly(method, seed, options)
+    if not fit.converged:
+        raise InputError("The fit did not converge.")
+    structure, rng = fit.structure, generator(fit.result, stream=6)
+    rows, states = structure.rows(table[held]), some_states(structure, fit._drawn, _DRAWS, rng)
+    unseen = structure.draw_unseen(rows, states, rng)
+    chunks = loglik_chunks(structure, rows, model.structure.y[held], states, unseen)
+    scores = [logsumexp(np.where(np.isnan(x), -np.inf, x), axis=0) for _, x in chunks]
+    return np.concatenate(scores) - np.log(_DRAWS)

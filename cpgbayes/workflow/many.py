@@ -1,0 +1,98 @@
+"""Fitting many models at once: species, areas, or rival formulas."""
+
+import os
+from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
+
+from cpgbayes.errors import InputError, listing, warn
+from cpgbayes.fit import Fit
+from cpgbayes.inference.result import Result
+from cpgbayes.model import Model
+from cpgbayes.storage.checkpoints import checkpoint_path
+from cpgbayes.storage.netcdf import load
+from cpgbayes.workflow.parallel import Failure, run_tasks, task_seed
+
+
+class ManyFits(dict[Any, Fit]):
+    """The fits that finished, by name; `failures` says what went wrong with each of the others."""
+
+    failures: dict[Any, str]
+
+
+def fit_many(
+    models: Mapping[Any, Model] | Iterable[Model],
+    method: str = "nuts",
+    seed: int = 0,
+    *,
+    workers: int | None = None,
+    client: Any = None,
+    folder: str | os.PathLike[str] | None = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> ManyFits:
+    """Fit several models in parallel. The results do not depend on the number of workers.
+
+    Parameters
+    ----------
+    models : dict or list of Model
+    method : str, default "nuts"
+    seed : int, default 0
+        Each fit's seed comes from this and its name.
+    workers : int, optional
+        The number of local processes; by default one per core. With 1, all runs in this process.
+    client : dask.distributed.Client, optional
+        Run on this cluster instead.
+    folder : str or path, optional
+        Save each fit here as it finishes. A later call with the same models and settings loads
+        those, and fits only the rest.
+    progressbar : bool, default True
+    **options
+        For `Model.fit`.
+
+    Returns
+    -------
+    dict of Fit
+        By name or position. Its ``failures`` holds the error of each model that is missing.
+
+    Warns
+    -----
+    FitWarning
+        Naming the fits that failed, and those with a warning in `Fit.check`.
+    """
+    if not isinstance(models, Mapping):
+        models = dict(enumerate(models if isinstance(models, Iterable) else [None]))
+    if not all(isinstance(model, Model) for model in models.values()):
+        raise InputError("fit_many takes a list or dict of models, as made by glmm and the like.")
+    done, errors, tasks, paths = {}, {}, {}, {}
+    for name, model in models.items():
+        model._check_options(method, options)
+        settings = (method, task_seed(seed, name), options)
+        if folder is not None:
+            paths[name] = checkpoint_path(folder, str(name), ".nc", model, settings)
+        if name in paths and paths[name].exists():
+            done[name] = load(paths[name], functions=model.recipe.arguments.get("functions"))
+        else:
+            tasks[name] = partial(_result, model, *settings)
+    for name, outcome in run_tasks(tasks, "Fits", workers, client, progressbar):
+        if isinstance(outcome, Failure):
+            errors[name] = str(outcome)
+            continue
+        done[name] = models[name].fit_class(models[name], outcome)
+        if name in paths:
+            done[name].save(paths[name])
+
+    fits = ManyFits({name: done[name] for name in models if name in done})
+    fits.failures = {name: errors[name] for name in models if name in errors}
+    if errors:
+        reasons = (f"{name} ({reason})" for name, reason in fits.failures.items())
+        warn(f"{len(errors)} of {len(models)} fits failed: {listing(reasons, most=3)}")
+    if doubtful := [
+        name for name, fit in fits.items() if any(x.severity == "warning" for x in fit.check())
+    ]:
+        warn(f"These fits are doubtful; see each one's check(): {listing(doubtful, most=20)}.")
+    return fits
+
+
+def _result(model: Model, method: str, seed: int, options: dict[str, Any]) -> Result:
+    return model._fit_quietly(method, seed, options).result

@@ -1,0 +1,133 @@
+"""Running many tasks, on local processes or a Dask cluster, so that a failure costs only itself."""
+
+import hashlib
+import sys
+import warnings
+from collections import deque
+from collections.abc import Callable, Generator, Hashable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, wait
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+from cpgbayes.errors import FitWarning, InputError, check_count, import_extra
+from cpgbayes.threads import available_cores
+
+Tasks = Mapping[Any, Callable[[], Any]]
+Outcomes = Generator[tuple[Any, Any], None, None]
+
+_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
+_ATTEMPTS = 2
+_QUEUED_PER_THREAD = 4
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Stands in for the result of a task that raised an error, or whose worker died."""
+
+    message: str
+    worker_died: bool = False
+
+    def __str__(self) -> str:
+        return self.message
+
+
+def task_seed(seed: int, key: Hashable) -> int:
+    """Return a seed that depends on the task alone, not on who runs it or when."""
+    digest = hashlib.sha256(f"{check_count('seed', seed, 0)} {key}".encode()).digest()
+    return int.from_bytes(digest[:6])
+
+
+def run_tasks(
+    tasks: Tasks, what: str, workers: int | None, client: Any, progressbar: bool
+) -> Iterator[tuple[Any, Any]]:
+    """Yield each task's key with its result or a `Failure`, as they finish."""
+    from rich.console import Console
+    from rich.progress import track
+
+    if client is not None and workers is not None:
+        raise InputError("Give `workers` for local processes or `client` for Dask, not both.")
+    workers = available_cores() if workers is None else check_count("workers", workers)
+    if client is not None:
+        outcomes = _on_dask(tasks, client)
+    elif min(workers, len(tasks)) > 1:
+        outcomes = _on_processes(tasks, min(workers, len(tasks)))
+    else:
+        outcomes = ((key, attempt(task)) for key, task in tasks.items())
+    with closing(outcomes):
+        shown = progressbar and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        console = Console(stderr=True)
+        yield from track(outcomes, what, len(tasks), console=console) if shown else outcomes
+
+
+def attempt(task: Callable[..., Any], *arguments: Any) -> Any:
+    """Return the task's result or a `Failure`; what a fit would warn of is in its findings."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            return task(*arguments)
+    except InputError as error:
+        return Failure(str(error))
+    except Exception as error:
+        return Failure(f"{type(error).__name__}: {error}")
+
+
+def _on_processes(tasks: Tasks, workers: int) -> Outcomes:
+    """Give each worker a pool of its own, since a death breaks every task in its pool."""
+    from loky import BrokenProcessPool, ProcessPoolExecutor
+
+    waiting = deque((key, 1) for key in tasks)
+    running: dict[Any, tuple[Any, int, int]] = {}
+    pools = [ProcessPoolExecutor(1, env=_ONE_THREAD) for _ in range(workers)]
+    idle = list(range(workers))
+    try:
+        while waiting or running:
+            while waiting and idle:
+                (key, tries), place = waiting.popleft(), idle.pop()
+                running[pools[place].submit(attempt, tasks[key])] = key, tries, place
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                key, tries, place = running.pop(future)
+                idle.append(place)
+                if not isinstance(error := future.exception(), BrokenProcessPool):
+                    yield key, future.result() if error is None else Failure(repr(error))
+                    continue
+                pools[place].shutdown(kill_workers=True)
+                pools[place] = ProcessPoolExecutor(1, env=_ONE_THREAD)
+                if tries < _ATTEMPTS:
+                    waiting.append((key, tries + 1))
+                else:
+                    yield key, Failure("The worker died, perhaps for lack of memory.", True)
+    finally:
+        for pool in pools:
+            pool.shutdown(kill_workers=bool(running))
+
+
+def _on_dask(tasks: Tasks, client: Any) -> Outcomes:
+    """Keep a few tasks queued per thread; Dask itself reruns those of a worker that dies."""
+    distributed = import_extra("distributed", "dask")
+    if not isinstance(client, distributed.Client):
+        raise InputError(
+            f"`client` must be a dask.distributed.Client, not {type(client).__name__}."
+        )
+    waiting = iter(tasks)
+    running: dict[Any, Any] = {}
+    finished = distributed.as_completed(loop=client.loop)
+
+    def top_up() -> None:
+        room = _QUEUED_PER_THREAD * max(sum(client.nthreads().values()), 1) - len(running)
+        for key in islice(waiting, max(room, 0)):
+            future = client.submit(attempt, tasks[key], pure=False)
+            running[future] = key
+            finished.add(future)
+
+    try:
+        top_up()
+        for future in finished:
+            try:
+                outcome = future.result()
+            except Exception as error:
+                outcome = Failure(f"The cluster lost this task ({type(error).__name__}).", True)
+            yield running.pop(future), outcome
+            top_up()
+    finally:
+        client.cancel(list(running))

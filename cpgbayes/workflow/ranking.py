@@ -1,0 +1,117 @@
+"""Ranking models by how well they predict."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes.analysis.describe import described
+from cpgbayes.analysis.pointwise import leave_one_out, pareto_limit
+from cpgbayes.errors import InputError, check_choice, name_rows, warn
+from cpgbayes.fit import Fit
+from cpgbayes.workflow.comparable import Fits, check_comparable, check_maxima, named_fits
+from cpgbayes.workflow.crossvalidation import assign_folds, kfold
+
+
+def compare(fits: Fits, criterion: str | None = None, **options: Any) -> pd.DataFrame:
+    """Rank models of the same data, the best first.
+
+    Parameters
+    ----------
+    fits : dict or list of Fit
+    criterion : {"loo", "aic", "kfold"}, optional
+        By default PSIS-LOO for NUTS fits and AIC for maximum likelihood fits. LOO asks how well a
+        model predicts one more record from the vessels and years it has seen.
+    **options
+        For ``"kfold"``, those of `kfold`; each model is refitted by its own method, and all share
+        one set of folds.
+
+    Returns
+    -------
+    pandas.DataFrame
+        For AIC: ``loglik``, ``parameters``, ``aic``, ``difference`` and ``weight``. Otherwise
+        ``elpd``, its ``se``, the ``difference`` from the best and ``difference_se``; LOO adds the
+        effective number of parameters ``p``, and ``high_k``, the rows whose score is unreliable.
+
+    Raises
+    ------
+    InputError
+        If the fits are of different rows, or their likelihoods are not of one kind.
+    """
+    named = named_fits(fits)
+    orders = check_comparable(named)
+    sampled = [fit.method == "nuts" for fit in named.values()]
+    criterion = criterion or ("loo" if any(sampled) else "aic")
+    check_choice("criterion", criterion, ("loo", "aic", "kfold"))
+    if options and criterion != "kfold":
+        raise InputError(f"{next(iter(options))!r} is an option of criterion='kfold' alone.")
+    if criterion == "aic":
+        return _by_aic(named)
+    first = next(iter(named.values())).structure
+    if criterion == "kfold":
+        scores = _kfold_scores(named, orders, options)
+        return described(_by_elpd(scores, first.weights), "By K-fold cross-validation.")
+    if not all(sampled):
+        raise InputError("LOO needs every fit to be by 'nuts', and AIC every fit to be by 'mle'.")
+    points = {name: _loo(name, fit).iloc[orders[name]] for name, fit in named.items()}
+    table = _by_elpd({name: x["elpd"].to_numpy() for name, x in points.items()}, first.weights)
+    table["p"] = pd.Series({name: first.weights @ x["p"] for name, x in points.items()})
+    table["high_k"] = pd.Series({name: int(x["high_k"].sum()) for name, x in points.items()})
+    return described(
+        table, "By PSIS-LOO. A difference under two of its standard errors is unclear."
+    )
+
+
+def _by_aic(fits: dict[str, Fit]) -> pd.DataFrame:
+    check_maxima(fits)
+    rows = {name: (fit.loglik, len(fit.structure.free), fit.aic) for name, fit in fits.items()}
+    table = pd.DataFrame.from_dict(rows, "index", columns=["loglik", "parameters", "aic"])
+    table = table.sort_values("aic", kind="stable").rename_axis("model")
+    table["difference"] = table["aic"] - table["aic"].min()
+    support = np.exp(-table["difference"] / 2)
+    return described(table.assign(weight=support / support.sum()), "By AIC.")
+
+
+def _loo(name: str, fit: Fit) -> pd.DataFrame:
+    assert fit.result.draws is not None
+    states = np.concatenate(fit.result.draws)
+    points, limit = leave_one_out(fit.structure, states), pareto_limit(len(states))
+    points["high_k"] = ~(points["pareto_k"] <= limit)
+    if not fit.converged:
+        warn(f"{name} did not converge, so its score is unreliable.")
+    if points["high_k"].any():
+        warn(
+            f"In {name}, Pareto k is above {limit:.2g} for "
+            f"{name_rows(points.index[points['high_k']])}, which sway the fit too much for LOO to "
+            "be reliable. Look at them, or use criterion='kfold'."
+        )
+    return points
+
+
+def _kfold_scores(
+    fits: dict[str, Fit], orders: dict[str, np.ndarray], options: dict[str, Any]
+) -> dict[str, np.ndarray]:
+    by, seed = options.pop("by", None), options.pop("seed", 0)
+    owner = next(
+        (name for name, fit in fits.items() if by in fit.structure.table), next(iter(fits))
+    )
+    folds = assign_folds(fits[owner].structure, options.pop("k", 5), by, seed)[orders[owner]]
+    scores = {}
+    for name, fit in fits.items():
+        own = folds[np.argsort(orders[name])]
+        table = kfold(fit.model, by=own, seed=seed, **{"method": fit.method, **options})
+        scores[name] = table["elpd"].to_numpy()[orders[name]]
+    return scores
+
+
+def _by_elpd(scores: dict[str, np.ndarray], weights: np.ndarray) -> pd.DataFrame:
+    def total(values: np.ndarray) -> tuple[float, float]:
+        return weights @ values, np.sqrt(
+            weights @ (values - np.average(values, weights=weights)) ** 2
+        )
+
+    best = max(scores.values(), key=lambda values: np.nan_to_num(weights @ values, nan=-np.inf))
+    rows = {name: (*total(values), *total(best - values)) for name, values in scores.items()}
+    columns = ["elpd", "se", "difference", "difference_se"]
+    table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("model")
+    return table.sort_values("elpd", ascending=False, kind="stable")

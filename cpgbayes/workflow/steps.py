@@ -1,0 +1,64 @@
+"""The index as each term joins the model, for a step plot."""
+
+import pandas as pd
+
+from cpgbayes.analysis.describe import described
+from cpgbayes.analysis.influence import terms_of
+from cpgbayes.errors import InputError, listing, warn
+from cpgbayes.model import FACTORIES, Model
+from cpgbayes.workflow.parallel import Failure, attempt
+
+
+def step_indices(model: Model, by: str) -> pd.DataFrame:
+    """Refit by maximum likelihood as terms are added, and return each step's index.
+
+    The first step has the terms of `by` alone. Fixed terms follow in the formula's order, then
+    random ones. Offsets and the dispersion formula are in every step.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By level of `by`, a column per step: the index over its geometric mean. A step that could
+        not be fitted is NaN, with a warning.
+    """
+    structure = model.structure
+    if not (arguments := FACTORIES[model.recipe.factory]):
+        raise InputError("This model has no terms to add one by one.")
+    formulas = {
+        argument: predictor.design.formula
+        for argument, predictor in zip(arguments, structure.predictors, strict=False)
+        if predictor.design is not None
+    }
+    texts = {name: name for name in terms_of(structure)}
+    texts |= {term.group.name: term.group.term.text for term in structure.terms}
+    variables = {texts[name]: term.variables for name, term in terms_of(structure).items()}
+    fixed = [text for formula in formulas.values() for text in formula.fixed_terms]
+    random = [text for formula in formulas.values() for text in formula.random_terms]
+    terms = list(dict.fromkeys(fixed + random))
+    if not (used := [text for text in terms if variables[text] == (by,)]):
+        raise InputError(f"A step plot starts from a term of {by!r} alone, such as C({by}).")
+
+    def index_with(kept: list[str]) -> pd.Series:
+        changes = {
+            argument: formula.with_terms(
+                [text for text in formula.terms if text in kept or text in formula.offset_terms]
+            ).text
+            for argument, formula in formulas.items()
+        }
+        smaller = model.update(**changes, priors=None, fixed=None)
+        held = model.recipe.arguments["fixed"] or {}
+        if held := {name: x for name, x in held.items() if name in smaller.structure.names}:
+            smaller = smaller.update(fixed=held)
+        if not (fit := smaller.fit("mle")).converged:
+            raise InputError("The fit did not converge.")
+        return fit.index(by, relative="geometric")["estimate"]
+
+    steps = {" + ".join(used): attempt(index_with, used)}
+    for text in [text for text in terms if text not in used]:
+        used = [*used, text]
+        steps[f"+ {text}"] = attempt(index_with, used)
+    done = {name: series for name, series in steps.items() if not isinstance(series, Failure)}
+    if failed := [f"{name} ({steps[name]})" for name in steps if name not in done]:
+        warn(f"There is no index for the step {listing(failed, most=2)}")
+    table = pd.DataFrame(done).reindex(columns=list(steps)).rename_axis(columns="step")
+    return described(table, "Maximum likelihood indices, each over its geometric mean.")

@@ -1,0 +1,216 @@
+"""Where a quick fit and the posterior disagree, and why."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes.analysis.agreement import RATIO_LIMITS, SHIFT_LIMIT, verdicts
+from cpgbayes.analysis.describe import described
+from cpgbayes.analysis.index import checked_options
+from cpgbayes.design.factors import level_label
+from cpgbayes.errors import InputError, listing
+from cpgbayes.fit import Fit
+from cpgbayes.inference.result import LEVEL, normal_quantile
+from cpgbayes.workflow.comparable import Fits, check_same_model, named_fits
+
+_COLUMNS = ["estimate", "se", "lower", "upper"]
+_KINDS = {"parameter": "parameters", "random effect": "random effects", "index": "index values"}
+
+
+def compare_uncertainty(
+    quick: Fits,
+    posterior: Fit | None = None,
+    *more: Fit,
+    random_effects: bool = False,
+    index: str | None = None,
+    index_options: Mapping[str, Any] | None = None,
+) -> pd.DataFrame:
+    """Compare a quick fit with the posterior of the same model.
+
+    They agree if the estimates are within half a posterior standard deviation and the quick
+    standard error is 0.9 to 1.25 times the posterior's; beyond that, a 95% interval covers less
+    than about 92% of the posterior. A difference must pass a limit by two Monte Carlo errors.
+
+    Parameters
+    ----------
+    quick, posterior, *more : Fit
+        One NUTS fit and one quick fit, in any order or as a list. Given a likelihood fit and a
+        MAP fit as well, the difference is split into the prior's part and the approximation's.
+    random_effects : bool, default False
+        Add a row for each random effect.
+    index : str, optional
+        Add a row for each level of this index.
+    index_options : dict, optional
+        For `Fit.index`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By name: the ``kind``; ``estimate``, ``se``, ``lower`` and ``upper`` with the prefixes
+        ``quick_`` and ``posterior_``; ``shift`` in posterior standard deviations; ``sd_ratio``;
+        ``coverage``, the share of the posterior inside the quick interval; ``verdict``; and
+        ``agrees``, which is False where the verdict is ``"differs"``. With a MAP fit too:
+        ``prior_shift`` and ``prior_sd_ratio`` (likelihood fit against MAP), ``approximation_shift``
+        and ``approximation_sd_ratio`` (MAP against NUTS), and the main ``cause``.
+        ``attrs["description"]``, printed under it, is the verdict in words.
+    """
+    given = [*named_fits(quick).values(), *([] if posterior is None else [posterior]), *more]
+    sampled, *approximate = _sorted_fits(given)
+
+    def gather(fit: Fit) -> tuple[pd.DataFrame, np.ndarray | None]:
+        return _quantities(fit, random_effects, index, index_options or {})
+
+    exact, draws = gather(sampled)
+    assert draws is not None
+    first = gather(approximate[0])[0]
+    table = pd.concat(
+        [
+            exact["kind"],
+            first[_COLUMNS].add_prefix("quick_"),
+            exact[_COLUMNS].add_prefix("posterior_"),
+        ],
+        axis=1,
+    )
+    errors = _monte_carlo_errors(draws, exact["se"].notna().to_numpy())
+    table["shift"], table["sd_ratio"] = _distance(first, exact, exact)
+    inside = (draws >= first["lower"].to_numpy()) & (draws <= first["upper"].to_numpy())
+    table["coverage"] = inside.mean(axis=(0, 1))
+    table["verdict"] = verdicts(table["shift"], table["sd_ratio"], *errors)
+    table["agrees"] = table["verdict"] != "differs"
+    if len(approximate) > 1:
+        mode = gather(approximate[1])[0]
+        sizes = []
+        for name, pair in (("prior", (first, mode)), ("approximation", (mode, exact))):
+            shift, ratio = _distance(*pair, exact)
+            table[f"{name}_shift"], table[f"{name}_sd_ratio"] = shift, ratio
+            sizes.append(verdicts(shift, ratio, *errors) == "differs")
+        causes = [table["agrees"], sizes[0] == sizes[1], sizes[0]]
+        table["cause"] = np.select(causes, ["", "both", "prior"], "approximation")
+    words = _in_words(table, approximate[0], sampled)
+    return described(table, words, quick=approximate[0].label)
+
+
+def index_names(labels: pd.Index) -> list[str]:
+    """Name the values of an index as parameters are named."""
+    parts = (label if isinstance(label, tuple) else (label,) for label in labels.tolist())
+    return [f"index[{', '.join(map(level_label, part))}]" for part in parts]
+
+
+def _sorted_fits(given: list[Fit]) -> list[Fit]:
+    """Return the NUTS fit, then the likelihood fit if there is one, then the MAP fit."""
+    given = list(named_fits(given).values())
+    fits = sorted(given, key=lambda fit: {"nuts": 0, "map": 2}.get(fit.method, 1))
+    methods = [fit.method if fit.method in ("nuts", "map") else "other" for fit in fits]
+    if methods[0] != "nuts" or len(fits) < 2 or len(set(methods)) < len(methods):
+        raise InputError(
+            "compare_uncertainty takes one NUTS fit, with a likelihood fit, a MAP fit or both; "
+            f"it was given {listing(fit.method for fit in given)}."
+        )
+    for fit in fits[1:]:
+        check_same_model(fits[0], fit)
+    return fits
+
+
+def _quantities(
+    fit: Fit, random_effects: bool, index: str | None, options: Mapping[str, Any]
+) -> tuple[pd.DataFrame, np.ndarray | None]:
+    """Return what is to be compared and, for NUTS, its draws shaped (chains, draws, rows)."""
+    structure, draws = fit.structure, fit.result.draws
+    states = np.empty((0, structure.size)) if draws is None else np.concatenate(draws)
+    tables = {"parameter": fit.summary()}
+    values = [structure.natural(states)[:, structure.free]] if len(states) else []
+    if random_effects and structure.terms:
+        effects = fit.random_effects()
+        names = [f"{term}[{level}]" for term, level in effects.index]
+        tables["random effect"] = effects.set_axis(names)
+        for term in structure.terms:
+            places = np.arange(term.effects.start, term.effects.stop).reshape(term.shape)
+            values.append(states[:, places.T.ravel()])
+    if index is not None:
+        series = fit._index(index, **checked_options(options))
+        tables["index"] = series.table(LEVEL).set_axis(index_names(series.labels))
+        values += [] if series.draws is None else [series.draws]
+    table = pd.concat([pd.DataFrame(x[_COLUMNS]).assign(kind=kind) for kind, x in tables.items()])
+    table.attrs = {}
+    return table.rename_axis("name"), (
+        None if draws is None else np.hstack(values).reshape(*draws.shape[:2], -1)
+    )
+
+
+def _distance(
+    one: pd.DataFrame, other: pd.DataFrame, exact: pd.DataFrame
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the shift in posterior standard deviations, and the ratio of standard errors.
+
+    Where a mean or variance does not exist, the logs of the interval's ends stand in.
+    """
+    parts = [frame[_COLUMNS].to_numpy().T for frame in (one, other, exact)]
+    no_moments = np.isnan([part[:2] for part in parts]).any(axis=(0, 1))
+    centres, spreads = [], []
+    with np.errstate(all="ignore"):
+        for estimate, se, *ends in parts:
+            lower, upper = np.log(ends)
+            centres.append(np.where(no_moments, (lower + upper) / 2, estimate))
+            spreads.append(np.where(no_moments, (upper - lower) / (2 * normal_quantile(LEVEL)), se))
+        # A base year is 1 in every fit.
+        constant = spreads[2] == 0
+        shift, ratio = (centres[0] - centres[1]) / spreads[2], spreads[0] / spreads[1]
+    return np.where(constant, 0.0, shift), np.where(constant, 1.0, ratio)
+
+
+def _monte_carlo_errors(draws: np.ndarray, has_moments: np.ndarray) -> list[np.ndarray]:
+    """Return the errors of the posterior's mean and standard deviation, in its own units."""
+    from arviz_stats.base import array_stats
+
+    with np.errstate(all="ignore"):
+        values = np.moveaxis(np.where(has_moments, draws, np.log(draws)), 2, 0)
+        varies, errors = values.std(axis=(1, 2)) > 0, np.full((2, len(values)), 1e-9)
+        for row, method in zip(errors, ("mean", "sd"), strict=True):
+            part = values[varies]
+            row[varies] = array_stats.mcse(part, method=method) / part.std(axis=(1, 2))
+    return list(errors)
+
+
+def _in_words(table: pd.DataFrame, quick: Fit, posterior: Fit) -> str:
+    sentences = []
+    for fit in (quick, posterior):
+        if not fit.converged:
+            sentences.append(f"{fit.label} did not converge, so this comparison is unreliable.")
+    for kind, rows in table.groupby("kind", sort=False):
+        differing, plural = rows[~rows["agrees"]], _KINDS[str(kind)]
+        if not len(differing):
+            sentences.append(
+                f"The quick fit agrees with the posterior on all {len(rows):,} {plural}."
+            )
+            continue
+        worst = differing.sort_values("coverage", kind="stable")
+        sentence = (
+            f"The quick fit differs from the posterior on {len(differing):,} of {len(rows):,} "
+            f"{plural} ({listing(worst.index, most=4)})"
+        )
+        sentences.append(f"{sentence}: {_how(differing)}.")
+    if not table["agrees"].all():
+        if "cause" in table:
+            causes = table.loc[~table["agrees"], "cause"].value_counts()
+            named = {"prior": "the prior", "approximation": "the approximation", "both": "both"}
+            counts = (f"{named[str(cause)]} for {count:,}" for cause, count in causes.items())
+            sentences.append(f"The cause is {listing(counts)}.")
+        if posterior.converged:
+            sentences.append("There the quick interval is not to be trusted; use the posterior.")
+    return " ".join(sentences)
+
+
+def _how(rows: pd.DataFrame) -> str:
+    ratio, shift, ways = rows["sd_ratio"], rows["shift"].abs(), []
+    if np.isinf(ratio).any():
+        ways.append("the likelihood sets no bound")
+    ratio, shift = ratio[np.isfinite(ratio)], shift[np.isfinite(shift)]
+    if ratio.min() < RATIO_LIMITS[0]:
+        ways.append(f"its standard errors are up to {1 - ratio.min():.0%} too small")
+    if ratio.max() > RATIO_LIMITS[1]:
+        ways.append(f"its standard errors are up to {ratio.max():.1f} times too large")
+    if shift.max() > SHIFT_LIMIT:
+        ways.append(f"its estimates are up to {shift.max():.1f} posterior standard deviations off")
+    return ", and ".join(ways) or "its standard errors are undefined"
