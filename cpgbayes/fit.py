@@ -89,7 +89,7 @@ class Fit:
 
     @property
     def aic(self) -> float | None:
-        """Akaike's criterion, counting every free parameter as glmmTMB does; None as `loglik` is."""
+        """Akaike's criterion, counting every free parameter; None where `loglik` is."""
         return None if self.loglik is None else 2 * len(self.structure.free) - 2 * self.loglik
 
     @cached_property

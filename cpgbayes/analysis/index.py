@@ -216,7 +216,9 @@ def _describe(
     if structure.family.measure == "positive count":
         what += ", zeros included,"
     parts = [f"{what} by {cells.levels.name}"]
-    parts += [f"with {listing(dict.fromkeys(offsets))} at 0 (one unit of effort)"] * bool(offsets)
+    parts += [f"for one unit of effort (where {listing(dict.fromkeys(offsets))} is 0)"] * bool(
+        offsets
+    )
     parts += [cells.scope] * bool(cells.scope)
     if cells.held:
         values = (

@@ -32,7 +32,6 @@ def strata(fit: Fit) -> Figure:
             style.intervals(panel, x[empty], rows[empty], label="Empty", **style.look(1))
         style.log_axis(panel, "y")
         panel.set_ylabel(name.replace("_", " ").capitalize())
-        panel.label_outer()
     style.legend(figure, axes[0])
     return figure
 

@@ -60,7 +60,7 @@ def comparison(*fits: Any, most: int = 45, **options: Any) -> Figure:
     ratios.plot(ratio[differs], y[differs], "X", color=style.RED, markersize=6)
     if differs.any():
         ranges.plot([], [], "X", color=style.RED, markersize=6, label="Differs")
-    ratios.set_xlabel("Quick over posterior standard error")
+    ratios.set_xlabel("Ratio of standard errors")
     style.legend(figure, ranges)
     return figure
 

@@ -54,7 +54,11 @@ def styled[**Arguments](function: Callable[Arguments, Figure]) -> Callable[Argum
     @functools.wraps(function)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
         with mpl.rc_context(_STYLE), np.errstate(all="ignore"):
-            return function(*args, **kwargs)
+            figure = function(*args, **kwargs)
+            for axes in figure.axes:
+                if not axes.xaxis.get_major_ticks()[0].label1.get_visible():
+                    axes.set_xlabel("")
+            return figure
 
     return wrapper
 

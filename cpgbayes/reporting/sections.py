@@ -45,12 +45,18 @@ def verdict(subject: Subject) -> Blocks:
         yield Block("text", subject.change)
     if all(fit.converged for fit in subject.fits):
         count = {1: "The fit", 2: "Both fits"}.get(len(subject.fits), "All fits")
-        yield Block("text", f"{count} converged. The numbers lead with: {subject.main.label}.")
+        yield Block("text", f"{count} converged.")
+    yield Block("text", f"Unless marked, the numbers here are from this fit: {subject.main.label}.")
     for finding in subject.findings:
         yield Block(finding.severity, str(finding))
     if subject.comparison is not None:
-        kind = "text" if subject.comparison["agrees"].all() else "note"
-        yield Block(kind, subject.comparison.attrs["description"])
+        rows, kind = subject.comparison, "parameter" if subject.by is None else "index"
+        sentences = rows.attrs["sentences"]
+        agrees = rows.loc[rows["kind"] == kind, "agrees"].all()
+        keys = ["convergence", kind, *["advice"] * (not agrees)]
+        yield Block(
+            "text" if agrees else "note", " ".join(sentences.get(x, "") for x in keys).strip()
+        )
     elif subject.by_method("nuts") is None:
         yield Block("note", "The posterior was not sampled, so the quick intervals are unchecked.")
     check = subject.check
@@ -109,7 +115,7 @@ def comparison(subject: Subject) -> Blocks:
     """Where the quick fit and the posterior disagree."""
     if (rows := subject.comparison) is None:
         return
-    yield Block("text", rows.attrs["description"])
+    yield from (Block("text", sentence) for sentence in rows.attrs["sentences"].values())
     caption = (
         "The fits agree where the estimates are within half a posterior standard deviation and the "
         "ratio of standard errors is in the grey band, allowing for Monte Carlo error."
@@ -246,7 +252,7 @@ def _curved(subject: Subject) -> list[str]:
 
 
 def _others(subject: Subject) -> str:
-    return " ".join(f"{fit.method}_ marks: {fit.label}." for fit in subject.fits[1:])
+    return " ".join(f"Columns headed {fit.method}_: {fit.label}." for fit in subject.fits[1:])
 
 
 SECTIONS = (

@@ -14,6 +14,8 @@ from cpgbayes.structure.parameters import Parameter
 _INTERCEPT_SD = 5.0
 _CONTRAST_SD = 5.0
 _SLOPE_SD = 2.5
+# A contrast keeps the plain prior until slopes have widened its standard error by this much.
+_SLACK = 0.5
 _LKJ_SHAPE = 2.0
 
 
@@ -48,7 +50,7 @@ def coefficients(
     indicator = np.flatnonzero(design.is_indicator)
     # A contrast widens only as far as slopes drag it, as an interaction with a raw year does.
     alone = np.diag(_inverse(design.gram[np.ix_(indicator, indicator)]))
-    widths[indicator] = _CONTRAST_SD * np.sqrt(spread[indicator] / alone)
+    widths[indicator] = _CONTRAST_SD * np.maximum(np.sqrt(spread[indicator] / alone) - _SLACK, 1)
 
     has_intercept = design.formula.has_intercept
     constant = np.eye(1, len(means))[0] if has_intercept else inverse @ means * total

@@ -89,7 +89,8 @@ def compare_uncertainty(
         causes = [table["agrees"], sizes[0] == sizes[1], sizes[0]]
         table["cause"] = np.select(causes, ["", "both", "prior"], "approximation")
     words = _in_words(table, approximate[0], sampled)
-    return described(table, words, quick=approximate[0].label)
+    description = "\n".join(words.values())
+    return described(table, description, quick=approximate[0].label, sentences=words)
 
 
 def index_names(labels: pd.Index) -> list[str]:
@@ -173,33 +174,30 @@ def _monte_carlo_errors(draws: np.ndarray, has_moments: np.ndarray) -> list[np.n
     return list(errors)
 
 
-def _in_words(table: pd.DataFrame, quick: Fit, posterior: Fit) -> str:
-    sentences = []
-    for fit in (quick, posterior):
-        if not fit.converged:
-            sentences.append(f"{fit.label} did not converge, so this comparison is unreliable.")
+def _in_words(table: pd.DataFrame, quick: Fit, posterior: Fit) -> dict[str, str]:
+    """Return a sentence on each kind of row, and any on convergence, cause and what to do."""
+    sentences = {}
+    if failed := [fit.label for fit in (quick, posterior) if not fit.converged]:
+        sentences["convergence"] = f"{listing(failed)} did not converge, so this is unreliable."
     for kind, rows in table.groupby("kind", sort=False):
-        differing, plural = rows[~rows["agrees"]], _KINDS[str(kind)]
-        if not len(differing):
-            sentences.append(
-                f"The quick fit agrees with the posterior on all {len(rows):,} {plural}."
+        differing, plural = rows[~rows["agrees"]], f"{len(rows):,} {_KINDS[str(kind)]}"
+        sentence = f"The quick fit agrees with the posterior on all {plural}."
+        if len(differing):
+            worst = differing.sort_values("coverage", kind="stable").index
+            sentence = (
+                f"The quick fit differs from the posterior on {len(differing):,} of {plural} "
+                f"({listing(worst, most=3)}): {_how(differing)}."
             )
-            continue
-        worst = differing.sort_values("coverage", kind="stable")
-        sentence = (
-            f"The quick fit differs from the posterior on {len(differing):,} of {len(rows):,} "
-            f"{plural} ({listing(worst.index, most=4)})"
-        )
-        sentences.append(f"{sentence}: {_how(differing)}.")
+        sentences[str(kind)] = sentence
     if not table["agrees"].all():
         if "cause" in table:
             causes = table.loc[~table["agrees"], "cause"].value_counts()
             named = {"prior": "the prior", "approximation": "the approximation", "both": "both"}
             counts = (f"{named[str(cause)]} for {count:,}" for cause, count in causes.items())
-            sentences.append(f"The cause is {listing(counts)}.")
+            sentences["cause"] = f"The cause is {listing(counts)}."
         if posterior.converged:
-            sentences.append("There the quick interval is not to be trusted; use the posterior.")
-    return " ".join(sentences)
+            sentences["advice"] = "Where they differ, the quick interval is not to be trusted."
+    return sentences
 
 
 def _how(rows: pd.DataFrame) -> str:

@@ -1,0 +1,170 @@
+"""Saved fits come back whole, and bad files get a clear error."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import cpgbayes as cpg
+from cpgbayes.storage import netcdf
+from tests import zoo
+
+FIXTURES = Path(__file__).parent / "fixtures"
+ROOT = Path(__file__).parents[2]
+REPORTED = [("tweedie", "nuts"), ("rdlol", "map")]
+
+
+def answers(fit, by):
+    tables = [
+        fit.summary(),
+        fit.predict(),
+        fit.index(by),
+        fit.random_effects(),
+        fit.residuals(),
+        fit.predictive_check(n=20),
+        pd.DataFrame(fit.simulate(2, 1)),
+    ]
+    return repr(fit) + repr(fit.model) + "".join(table.to_csv() for table in tables)
+
+
+def test_every_fit_gives_the_same_answers_in_a_new_process(tmp_path):
+    for name, method in zoo.CASES:
+        zoo.fit(name, method).save(tmp_path / f"{name}-{method}.nc")
+    script = f"""
+import sys, cpgbayes as cpg
+from tests import zoo
+from tests.storage.test_saved_fits import REPORTED, answers
+for name, method in zoo.CASES:
+    path = {str(tmp_path)!r} + f"/{{name}}-{{method}}"
+    fit = cpg.load(path + ".nc")
+    open(path + ".txt", "w", encoding="utf-8").write(answers(fit, zoo.by(name)))
+    if (name, method) in REPORTED:
+        fit.report(path + ".html", zoo.by(name))
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT, capture_output=True)
+    for name, method in zoo.CASES:
+        expected = answers(zoo.fit(name, method), zoo.by(name))
+        same = (tmp_path / f"{name}-{method}.txt").read_text("utf-8") == expected
+        assert same, (name, method)
+    for name, method in REPORTED:
+        zoo.fit(name, method).report(tmp_path / "here.html", zoo.by(name))
+        same = (tmp_path / "here.html").read_bytes() == (
+            tmp_path / f"{name}-{method}.html"
+        ).read_bytes()
+        assert same, name
+
+
+@pytest.mark.parametrize("name", ["tweedie-mle", "pgm-nuts", "rlol-map"])
+def test_files_of_format_1_still_open(name):
+    """These files of simulated data must never be rewritten."""
+    expected = json.loads((FIXTURES / "format-1.json").read_text())[name]
+    fit = cpg.load(FIXTURES / f"format-1-{name}.nc")
+    assert list(fit.summary().index) == expected["parameters"]
+    assert_allclose(fit.predict()["estimate"].head(), expected["predictions"], rtol=1e-8)
+    assert_allclose(fit.index(expected["by"])["estimate"], expected["index"], rtol=1e-8)
+    assert [prior.to_text() for prior in fit.model.priors.values()] == expected["priors"]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["<b>A</b>", "$x$", "[red]", "a/b", "=1+1", "007", "Ö", "NA"],
+        [1, "b", 2.5, "d", "e", "f", "g", "h"],
+        pd.Categorical(list("hgfedcba"), list("zhgfedcba")),
+        pd.Categorical([8, "g", "f", "e", "d", "c", "b", "a"]),
+        pd.date_range("2020", periods=8),
+        pd.cut(np.arange(8), 8),
+    ],
+    ids=["text", "mixed", "categories", "mixed categories", "dates", "intervals"],
+)
+def test_any_labels_and_index_survive(labels, tmp_path):
+    data = zoo.table(rows=120).rename(columns={"catch": "catch (kg/h)"})
+    data["vessel"] = pd.Series(labels).iloc[data["vessel"].map(ord) - 65].array
+    data.index = pd.MultiIndex.from_arrays([data["year"], [f"h{i}" for i in range(120)]])
+    fit = zoo.quietly(cpg.glmm("`catch (kg/h)` ~ C(vessel) + (1|vessel:year)", data))
+    fit.save(tmp_path / "fit.nc")
+    loaded = cpg.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.predict(), fit.predict())
+    pd.testing.assert_frame_equal(loaded.predict(data), fit.predict(data))
+    pd.testing.assert_frame_equal(loaded.random_effects(), fit.random_effects())
+
+
+def test_limits_and_computed_responses_survive(tmp_path):
+    data = zoo.table().assign(catch=lambda x: x["catch"] * (x["year"] != 2002))
+    model = cpg.glmm("I(catch / hooks) ~ C(year)", data, fixed={"p": 1.4})
+    fit = zoo.quietly(model.with_response(2 * model.structure.y))
+    fit.save(tmp_path / "fit.nc")
+    assert answers(cpg.load(tmp_path / "fit.nc"), "year") == answers(fit, "year")
+
+
+def test_a_users_function_must_be_given_again(tmp_path):
+    path, functions = tmp_path / "fit.nc", {"root": np.sqrt}
+    fit = cpg.glmm("catch ~ root(depth)", zoo.table(), functions=functions).fit("mle")
+    fit.save(path)
+    assert cpg.load(path, functions=functions).predict().equals(fit.predict())
+    with pytest.raises(cpg.InputError, match="holds no code"):
+        cpg.load(path)
+    with pytest.raises(cpg.InputError, match="function has changed"):
+        cpg.load(path, functions={"root": np.cbrt})
+
+
+def test_a_formula_in_a_file_calls_only_the_listed_functions(tmp_path, monkeypatch):
+    description, arrays = netcdf.take_apart(zoo.fit("tweedie"))
+    description["arguments"]["formula"] = "catch ~ os.getpid()"
+    monkeypatch.setattr(netcdf, "take_apart", lambda fit: (description, arrays))
+    with monkeypatch.context() as patch:
+        patch.setattr(netcdf, "load", lambda *args, **kwargs: None)
+        zoo.fit("tweedie").save(tmp_path / "fit.nc")
+    with pytest.raises(cpg.InputError, match="getpid"):
+        cpg.load(tmp_path / "fit.nc")
+
+
+def test_damage_is_an_error_or_harmless(tmp_path):
+    fit, path = zoo.fit("tweedie"), tmp_path / "fit.nc"
+    fit.save(path)
+    whole, expected = path.read_bytes(), fit.predict()
+    for cut in (0, 100, len(whole) // 2, len(whole) - 1):
+        path.write_bytes(whole[:cut])
+        with pytest.raises(cpg.InputError, match="damaged"):
+            cpg.load(path)
+    refused = 0
+    for place in np.linspace(0, len(whole) - 1, 60).astype(int):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x55]) + whole[place + 1 :])
+        try:
+            assert cpg.load(path).predict().equals(expected)
+        except cpg.InputError:
+            refused += 1
+    assert refused > 20
+
+
+def test_newer_and_foreign_files_are_named_as_such(tmp_path):
+    import xarray as xr
+
+    path = tmp_path / "fit.nc"
+    zoo.fit("tweedie").save(path)
+    with xr.open_dataset(path) as dataset:
+        assert dataset.attrs["cpgbayes_format"] == 1
+    with h5py.File(path, "r+") as file:
+        file.attrs["cpgbayes_format"] = 2
+    with pytest.raises(cpg.InputError, match="Upgrade cpgbayes"):
+        cpg.load(path)
+    xr.Dataset({"x": ("i", [1])}).to_netcdf(path, engine="h5netcdf")
+    with pytest.raises(cpg.InputError, match=r"not one that Fit\.save wrote"):
+        cpg.load(path)
+
+
+def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
+    path = tmp_path / "fit.nc"
+    zoo.fit("tweedie").save(path)
+    before = path.read_bytes()
+    monkeypatch.setattr(netcdf.h5netcdf.File, "create_variable", lambda *a, **k: open(tmp_path))  # noqa: SIM115
+    with pytest.raises(cpg.InputError, match="Cannot write"):
+        zoo.fit("pgm").save(path)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]

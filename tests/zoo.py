@@ -1,0 +1,76 @@
+"""One small simulated example of every kind of model, and fits of them that tests share."""
+
+import functools
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import cpgbayes as cpg
+
+FIXED = "catch ~ C(year) + depth + offset(log(hooks))"
+MIXED = FIXED + " + (1|vessel)"
+
+# Name -> the factory, its arguments, and the column of `table()` that suits it.
+REGRESSIONS = {
+    "tweedie": (cpg.glmm, {}, "weight"),
+    "pgm": (cpg.pgm, {"summand": "~ depth"}, "weight"),
+    "delta_lognormal": (cpg.delta, {}, "weight"),
+    "delta_gamma": (cpg.delta, {"family": "gamma", "link": "poisson"}, "weight"),
+    "poisson": (cpg.glmm, {"family": "poisson"}, "number"),
+    "negbinomial": (cpg.glmm, {"family": "negbinomial"}, "number"),
+    "truncated_poisson": (cpg.glmm, {"family": "truncated_poisson"}, "some"),
+    "truncated_negbinomial": (cpg.glmm, {"family": "truncated_negbinomial"}, "some"),
+    "gamma": (cpg.glmm, {"family": "gamma"}, "positive"),
+    "gaussian": (cpg.glmm, {"family": "gaussian", "link": "sqrt"}, "positive"),
+}
+LEAKS = ("rlol", "rdlol")
+NAMES = (*REGRESSIONS, *LEAKS)
+CASES = [
+    *((name, method) for name in NAMES for method in ("mle", "map", "nuts")),
+    ("tweedie", "pql"),
+    *((name, "mcem") for name in LEAKS),
+]
+
+
+def table(name="tweedie", rows=400, seed=1):
+    rng = np.random.default_rng(seed)
+    year, vessel = rng.integers(4, size=rows), rng.integers(8, size=rows)
+    depth, hooks = rng.uniform(50, 300, rows), rng.uniform(50, 150, rows)
+    skill = np.linspace(-0.6, 0.6, 8)[vessel]
+    mean = hooks * 0.03 * np.exp(-0.2 * year + 0.002 * (depth - 175) + skill)
+    number = rng.poisson(mean * rng.gamma(4, 1 / 4, rows))
+    responses = {
+        "weight": rng.gamma(2 * rng.poisson(mean / 1.5), 3),
+        "number": number,
+        "some": number,
+        "positive": rng.gamma(6, mean / 6),
+    }
+    column = REGRESSIONS[name][2]
+    columns = {"year": 2001 + year, "vessel": np.array(list("ABCDEFGH"))[vessel]}
+    frame = pd.DataFrame({**columns, "depth": depth, "hooks": hooks, "catch": responses[column]})
+    return frame[frame["catch"] > 0] if column == "some" else frame
+
+
+def model(name, formula=MIXED, data=None, **arguments):
+    if name in LEAKS:
+        tows = cpg.datasets.strata(name == "rdlol", strata=20, seed=3) if data is None else data
+        return getattr(cpg, name)(tows.columns[-1], tows, "stratum", "effort", **arguments)
+    factory, own, _ = REGRESSIONS[name]
+    return factory(formula, table(name) if data is None else data, **{**own, **arguments})
+
+
+def quietly(model, method="mle", seed=1, **options):
+    if method == "nuts":
+        options = {"progressbar": False, "chains": 2, "draws": 600, **options}
+    with warnings.catch_warnings(action="ignore", category=cpg.FitWarning):
+        return model.fit(method, seed, **options)
+
+
+@functools.cache
+def fit(name, method="mle"):
+    return quietly(model(name), method)
+
+
+def by(name):
+    return "stratum" if name in LEAKS else "year"
