@@ -96,7 +96,7 @@ def _checked(name: str, key: str, value: Any) -> float:
     if not math.isfinite(number) or (number <= 0 and not is_location):
         need = "finite" if is_location else "finite and positive"
         raise InputError(f"In the {name} prior, {key} must be {need}, not {value!r}.")
-    return number
+    return number + 0.0  # no minus zero
 
 
 def as_prior(value: Any) -> Prior:

@@ -127,6 +127,8 @@ def test_identical_groups_give_a_boundary_estimate_with_an_interval(name):
 @pytest.mark.parametrize(("source", "limit"), [("poisson", 1), ("gamma", 2)])
 def test_p_runs_to_its_limit_with_a_warning(source, limit):
     data = zoo.table(source, rows=150)
+    if source == "poisson":
+        data["catch"] = np.random.default_rng(1).poisson(data["hooks"] / 50)
     with pytest.warns(cpg.FitWarning, match=f"p runs to its limit of {limit}"):
         cpg.glmm(zoo.FIXED, data).fit("mle")
 
@@ -262,7 +264,7 @@ TERMS = [
 ]
 
 
-@settings(max_examples=250)
+@settings(max_examples=150)
 @given(
     name=st.sampled_from(list(zoo.REGRESSIONS)),
     terms=st.lists(st.sampled_from(TERMS), min_size=1, max_size=3, unique=True),

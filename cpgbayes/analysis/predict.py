@@ -14,7 +14,7 @@ from cpgbayes.analysis.states import generator
 from cpgbayes.errors import check_choice, name_rows, warn
 from cpgbayes.families.base import Quantity
 from cpgbayes.inference.result import Result, describe_draws, normal_quantile
-from cpgbayes.scales import IDENTITY
+from cpgbayes.scales import IDENTITY, LOG
 from cpgbayes.structure import Rows, Structure
 
 
@@ -33,6 +33,8 @@ def predict(
     fresh = () if random_effects else [term.name for term in structure.terms]
     rows = structure.training if data is None and not fresh else structure.rows(data, fresh=fresh)
     quantity = quantities.get(kind)
+    if kind == "mean" and structure.link is not None:
+        quantity = quantities[kind]._replace(scale=LOG)
     with np.errstate(all="ignore"):
         if result.draws is None:
             parts = _by_delta_method(structure, result, rows, quantity, z, bool(fresh))
@@ -40,7 +42,7 @@ def predict(
             parts = _by_draws(structure, result, rows, quantity, level, bool(fresh))
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     frame = pd.DataFrame(columns, (structure.table if data is None else data).index)
-    if (undefined := frame["estimate"].isna().to_numpy()).any():
+    if (undefined := frame[["estimate", "lower"]].isna().any(axis=1).to_numpy()).any():
         warn(
             f"There is no prediction for {name_rows(frame.index[undefined])}: the covariates lie "
             "so far outside the data that the link or the mean is undefined there."
@@ -73,7 +75,11 @@ def _by_draws(
     )
     parts = []
     for _, chunk in rows.chunks(len(states)):
-        values = _evaluate(structure, chunk, quantity, structure.linear(chunk, states, unseen))
+        linear = structure.linear(chunk, states, unseen)
+        if quantity is not None and structure.link is not None and structure.link.power > 0:
+            # A draw whose predictor falls below zero has a mean that has reached zero.
+            linear[0] = np.maximum(linear[0], 1e-100**structure.link.power)
+        values = _evaluate(structure, chunk, quantity, linear)
         parts.append(describe_draws(values, level))
         if unseen:
             typical = _evaluate(structure, chunk, quantity, structure.linear(chunk, states))

@@ -10,6 +10,7 @@ import pandas as pd
 from cpgbayes import datasets
 from cpgbayes.design import parse_formula, select_rows
 from cpgbayes.errors import InputError, check_choice
+from cpgbayes.inference.sampler import Settings
 from cpgbayes.model import FACTORIES, Model, Recipe
 from cpgbayes.tables import read_table
 
@@ -66,8 +67,12 @@ def method_options(model: Model, fit: dict[str, Any]) -> dict[str, dict[str, Any
     taken = {method: model._check_options(method, {}) for method in model._methods()}
     for name in given:
         check_choice("option for this model", name, [x for names in taken.values() for x in names])
+    for method in fit["method"]:
+        check_choice("method for this model", method, taken)
+    if "nuts" in fit["method"]:
+        Settings(0, **{key: x for key, x in given.items() if key in taken["nuts"]})
     return {
-        method: {key: x for key, x in given.items() if key in model._check_options(method, {})}
+        method: {key: x for key, x in given.items() if key in taken[method]}
         for method in fit["method"]
     }
 

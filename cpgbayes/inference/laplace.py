@@ -10,7 +10,7 @@ from cpgbayes.errors import InputError
 from cpgbayes.inference.doubts import Standing, find_doubts
 from cpgbayes.inference.marginal import Marginal
 from cpgbayes.inference.profile import Profile
-from cpgbayes.inference.result import LEVEL, Gaussian, Result, normal_quantile
+from cpgbayes.inference.result import LEVEL, Finding, Gaussian, Result, normal_quantile
 from cpgbayes.inference.separation import split_flat
 from cpgbayes.inference.target import MarginalLikelihood, Target
 from cpgbayes.structure import GaussianLaw, Structure
@@ -18,6 +18,7 @@ from cpgbayes.structure.chart import Chart
 
 # Past this standard error on a log or logit scale, a Wald interval means little.
 _WEAK = 1.0
+_HIGHER = 0.05
 
 
 def fit_mle(structure: Structure, reml: bool = False) -> Result:
@@ -54,7 +55,7 @@ def fit_laplace(
         gaussian = replace(gaussian, chart=Chart(lower, np.full(len(lower), np.inf)))
 
     summary = wald_summary(structure, point, gaussian)
-    profiled = []
+    profiled, gain = [], 0.0
     if not priors and optimum.converged:
         for index in np.flatnonzero(
             standing.doubtful & ~_is_role(structure, "coefficient", "correlation")
@@ -63,7 +64,14 @@ def fit_laplace(
             se = np.inf if standing.loose[index] else standing.se[index]
             summary.loc[structure.names[index], ["lower", "upper"]] = profile.interval(se)
             profiled.append(structure.names[index])
-    findings = find_doubts(structure, point, gaussian, standing, optimum.converged, priors)
+            gain = max(gain, profile.gain)
+    findings = list(find_doubts(structure, point, gaussian, standing, optimum.converged, priors))
+    if gain > _HIGHER:
+        message = (
+            f"This is only a local maximum: elsewhere the log-likelihood is {gain:.2g} higher."
+        )
+        advice = "The data are too few for this model. Simplify it, or use fit('nuts')."
+        findings.insert(0, Finding("warning", "convergence", message, advice))
     return Result(
         "map" if priors else "mle",
         point,

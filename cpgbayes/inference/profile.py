@@ -10,6 +10,7 @@ from cpgbayes.inference.target import MarginalLikelihood, Target
 
 _SEARCH_STEPS = 40
 _TOLERANCE = 1e-3
+_FAILURES_ALLOWED = 1
 # This many units from the estimate, a profile that has not risen is taken never to rise.
 _FARTHEST = 60.0
 
@@ -62,6 +63,11 @@ class Profile:
             return point
         return None
 
+    @property
+    def gain(self) -> float:
+        """How much higher the log-likelihood has been anywhere than at the start."""
+        return self.best.value - min(point.value for point in self._visited)
+
     def interval(self, se: float, level: float = LEVEL) -> tuple[float, float]:
         """Return the natural values that a likelihood ratio test accepts.
 
@@ -82,7 +88,11 @@ class Profile:
         return lower, upper
 
     def _crossing(self, step: float, end: float, z: float) -> float | None:
-        """Find where the root deviance reaches `z`, by Newton's method within a bracket."""
+        """Find where the root deviance reaches `z`, by Newton's method within a bracket.
+
+        A fit that fails rules no value out, so where fits keep failing that side is left open.
+        """
+        failures = 0
         origin, sign = self.best.working[self.index], np.sign(step)
         room = min(abs(end - origin), _FARTHEST * self.parameter.unit)
         inside, outside, distance = 0.0, np.inf, min(abs(step), room)
@@ -90,6 +100,9 @@ class Profile:
             return None
         for _ in range(_SEARCH_STEPS):
             point = self.at(origin + sign * distance)
+            failures += point is not None and not point.converged
+            if failures > _FAILURES_ALLOWED:
+                return None
             guess = np.nan
             root = np.inf if point is None else np.sqrt(max(2 * (point.value - self.best.value), 0))
             if point is not None and sign * point.slope > 0:

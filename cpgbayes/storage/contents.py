@@ -107,11 +107,10 @@ def _model(description: dict[str, Any], arrays: Arrays, functions: Mapping[str, 
         )
     if description["functions"]:
         arguments["functions"] = {name: functions[name] for name in description["functions"]}
-    table = pa.ipc.open_stream(arrays["table"].tobytes()).read_all()
-    table.validate(full=True)
+    table = _from_stream(arrays["table"].tobytes())
     # What there was to say about the table was said when the model was made.
     with warnings.catch_warnings(action="ignore", category=FitWarning):
-        return Recipe(description["factory"], arguments).build(table.to_pandas())
+        return Recipe(description["factory"], arguments).build(table)
 
 
 def _state_names(structure: Structure) -> list[str]:
@@ -136,17 +135,12 @@ def _table_bytes(table: pd.DataFrame) -> np.ndarray:
     table = pd.DataFrame({name: _storable(column) for name, column in table.items()}).set_axis(
         table.index if _arrow_takes(table.index.to_frame(index=False)) else table.index.map(str)
     )
-    table.attrs = {}
-    arrow, sink = pa.Table.from_pandas(table), pa.BufferOutputStream()
-    options = pa.ipc.IpcWriteOptions(compression="zstd")
-    with pa.ipc.new_stream(sink, arrow.schema, options=options) as writer:
-        writer.write_table(arrow)
-    return np.frombuffer(sink.getvalue(), np.uint8)
+    return np.frombuffer(_to_stream(table), np.uint8)
 
 
 def _storable(column: pd.Series) -> Any:
     """Return a column's values; labels of mixed types become the text that names them."""
-    if _arrow_takes(column.to_frame()):
+    if _arrow_takes(column.reset_index(drop=True).to_frame()):
         return column.array
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.rename_categories(level_label).array
@@ -154,10 +148,25 @@ def _storable(column: pd.Series) -> Any:
 
 
 def _arrow_takes(frame: pd.DataFrame) -> bool:
+    """Say whether Arrow can write these columns, and read them back from a stream."""
     try:
-        pa.Table.from_pandas(
-            frame.set_axis(map(str, range(frame.shape[1])), axis=1), preserve_index=False
-        )
+        _from_stream(_to_stream(frame.set_axis(range(frame.shape[1]), axis=1).rename(columns=str)))
     except (pa.ArrowException, OverflowError, TypeError):
         return False
     return True
+
+
+def _to_stream(table: pd.DataFrame) -> pa.Buffer:
+    table = table.copy(deep=False)
+    table.attrs = {}
+    arrow, sink = pa.Table.from_pandas(table), pa.BufferOutputStream()
+    options = pa.ipc.IpcWriteOptions(compression="zstd")
+    with pa.ipc.new_stream(sink, arrow.schema, options=options) as writer:
+        writer.write_table(arrow)
+    return sink.getvalue()
+
+
+def _from_stream(stream: Any) -> pd.DataFrame:
+    table = pa.ipc.open_stream(stream).read_all()
+    table.validate(full=True)
+    return table.to_pandas()

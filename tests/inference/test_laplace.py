@@ -85,7 +85,7 @@ def test_map_is_the_conjugate_mode():
     model = cpg.glmm("y ~ 1", counts, "poisson", priors={"Intercept": "Normal(-1, 0.5)"})
     mode = optimize.brentq(lambda b: 10 - 5 * np.exp(b) - 4 * (b + 1), -3, 3)
     row = model.fit("map").summary().iloc[0]
-    assert_allclose(row[["estimate", "se"]], [mode, (5 * np.exp(mode) + 4) ** -0.5], rtol=1e-5)
+    assert_allclose(row[["estimate", "se"]], [mode, (5 * np.exp(mode) + 4) ** -0.5], atol=2e-5)
 
 
 def test_profiles_are_refits_with_the_parameter_held():

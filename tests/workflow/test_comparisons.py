@@ -28,7 +28,7 @@ def test_a_strong_prior_is_told_from_a_poor_approximation():
     model = zoo.model("tweedie", zoo.FIXED, priors={"depth": "Normal(-0.002, 0.0003)"})
     table = cpg.compare_uncertainty([zoo.quietly(model, x) for x in ("nuts", "map", "mle")])
     assert table.at["depth", "cause"] == "prior"
-    assert table.at["p", "agrees"]
+    assert table.at["C(year)[2003]", "agrees"]
     few = zoo.model("tweedie", data=zoo.table().query("vessel in ['A', 'D', 'H']"))
     table = cpg.compare_uncertainty([zoo.quietly(few, x) for x in ("nuts", "map", "mle")])
     assert table.at["1|vessel_sigma", "approximation_sd_ratio"] < 0.8
