@@ -15,8 +15,10 @@ from cpgbayes.threads import available_cores
 
 R_HAT_LIMIT = 1.01
 ESS_FLOOR = 400
-_DRAWS, _MORE_DRAWS, _TUNE = 1000, 4000, 300
+_DRAWS, _MORE_DRAWS, _TUNE = 1000, 4000, 200
 _ACCEPTANCES = (0.8, 0.95, 0.99)
+# In many nearly Gaussian dimensions, slightly longer steps halve the length of a path.
+_BOLD_ACCEPTANCES, _BOLD_SIZE = (0.65, 0.9, 0.99), 150
 # Below this many rows a gradient is mostly Python, and threads only fight over its lock.
 _ROWS_FOR_THREADS = 2000
 _STATS = {
@@ -71,7 +73,8 @@ class Settings:
 
 def sample_posterior(structure: Structure, density: Density, settings: Settings) -> Result:
     """Sample, and sample again with more care if the defaults do not pass the diagnostics."""
-    acceptances = list(_ACCEPTANCES if settings.target_accept is None else [settings.target_accept])
+    defaults = _BOLD_ACCEPTANCES if density.size >= _BOLD_SIZE else _ACCEPTANCES
+    acceptances = list(defaults if settings.target_accept is None else [settings.target_accept])
     draws, repeats = settings.draws or _DRAWS, []
     while True:
         z, stats = _run(density, settings, draws, acceptances[0])

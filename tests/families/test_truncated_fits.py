@@ -74,6 +74,9 @@ def test_blue_sharks_are_too_much_for_the_quick_interval_but_not_for_nuts(refere
     assert posterior.converged
     assert not posterior.idata.sample_stats["diverging"].any()
     comparison = cpg.compare_uncertainty(quick, posterior)
+    assert not comparison.at["Intercept", "agrees"]
+    assert "not to be trusted" in repr(comparison)
+    comparison = cpg.compare_uncertainty(quick, posterior)
     assert not comparison.loc["Intercept", "agrees"]
 
 

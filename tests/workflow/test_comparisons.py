@@ -30,7 +30,9 @@ def test_a_strong_prior_is_told_from_a_poor_approximation():
     assert table.at["depth", "cause"] == "prior"
     assert table.at["C(year)[2003]", "agrees"]
     few = zoo.model("tweedie", data=zoo.table().query("vessel in ['A', 'D', 'H']"))
-    table = cpg.compare_uncertainty([zoo.quietly(few, x) for x in ("nuts", "map", "mle")])
+    table = cpg.compare_uncertainty(
+        zoo.quietly(few, "nuts", chains=4, draws=None), zoo.quietly(few, "map"), zoo.quietly(few)
+    )
     assert table.at["1|vessel_sigma", "approximation_sd_ratio"] < 0.8
     assert "not to be trusted" in repr(table)
 

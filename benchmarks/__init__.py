@@ -1,0 +1,1 @@
+"""Speed against peers, and the simulation studies behind docs/validation.md."""

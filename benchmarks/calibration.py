@@ -1,0 +1,48 @@
+"""Simulation-based calibration of each model's posterior, on small simulated designs."""
+
+import sys
+
+import pandas as pd
+
+import cpgbayes as cpg
+from benchmarks.common import markdown
+
+SLOPE, SD = "Normal(0, 0.3)", "HalfNormal(0.5)"
+SHAPE = "LogNormal(0.7, 0.4)"
+
+
+def models():
+    hauls = cpg.datasets.longline(hauls=80, vessels=8, years=3)
+    formula = "catch_kg ~ C(year) + offset(log(hooks / 7000)) + (1|vessel)"
+    shared = {"Intercept": "Normal(0.7, 0.4)", "C(year)": SLOPE, "1|vessel_sigma": SD}
+    priors = {**shared, "phi": "LogNormal(0.3, 0.4)", "p": "Beta(6, 6)"}
+    yield "Tweedie GLMM", cpg.glmm(formula, hauls, priors=priors)
+    priors = {**shared, "summand_Intercept": "Normal(0, 0.5)", "summand_C(year)": SLOPE}
+    priors |= {"Intercept": "Normal(0, 0.3)", "alpha": "LogNormal(0, 0.4)"}
+    yield "PGM", cpg.pgm(formula, hauls, "~ C(year)", priors=priors)
+    counts = hauls.assign(catch_kg=1 + hauls.index % 4)
+    model = cpg.glmm(formula, counts, "truncated_negbinomial", priors={**shared, "alpha": SHAPE})
+    yield "Truncated negative binomial", model
+    priors = {"a": SHAPE, "b": SHAPE, "c": "LogNormal(1.4, 0.4)", "d": "LogNormal(1.8, 0.4)"}
+    for factory, discrete in ((cpg.rlol, False), (cpg.rdlol, True)):
+        tows = cpg.datasets.strata(discrete, strata=10, tows=6)
+        yield (
+            factory.__name__.upper(),
+            factory(tows.columns[-1], tows, effort="effort", priors=priors),
+        )
+
+
+if __name__ == "__main__":
+    count, lines = int(sys.argv[1]) if len(sys.argv) > 1 else 300, []
+    for name, model in models():
+        result = cpg.calibrate(model, count, chains=2, draws=1000)
+        line = {
+            "Model": name,
+            "Parameters": len(result.summary),
+            "Smallest p-value": result.summary["p_value"].min(),
+            "Uniform": "yes" if result.summary["uniform"].all() else "NO",
+            "No rank": len(result.failures),
+            "Failed a diagnostic": result.unconverged,
+        }
+        lines.append(line)
+    markdown(pd.DataFrame(lines))
