@@ -15,6 +15,15 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+notebooks: $(READY)
+	$(BIN)/jupyter execute notebooks/*.ipynb
+
+# Needs R with glmmTMB, mgcv and jsonlite, and the real data; see docs/performance.md.
+bench: $(READY)
+	$(BIN)/python -m pip install --quiet --requirement benchmarks/requirements.txt
+	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.first_run
+
 $(READY): pyproject.toml
 	@test -x $(BIN)/python || { \
 	  for python in $(PYTHON) python3.12 python3.13 python3 python "$$HOME"/.pyenv/versions/3.1[2-9]*/bin/python; do \

@@ -68,7 +68,7 @@ class Model:
     Printing it shows the formulas, the data's size and every prior.
     """
 
-    fit_class: ClassVar[type[Fit]] = Fit
+    _fit_class: ClassVar[type[Fit]] = Fit
 
     def __init__(self, structure: Structure, recipe: Recipe) -> None:
         self.structure = structure
@@ -116,7 +116,7 @@ class Model:
             result = self._methods()[method](self.structure, **options)
         seconds = time.perf_counter() - started
         info = {**result.info, "seed": seed, "seconds": seconds, "versions": versions()}
-        fit = self.fit_class(self, replace(result, info=info))
+        fit = self._fit_class(self, replace(result, info=info))
         for finding in result.findings:
             if finding.severity == "warning":
                 warn(str(finding))

@@ -74,7 +74,7 @@ def _try_index(model: Model, index: dict[str, Any], options: dict[str, Any]) -> 
     if "by" in index:
         start = np.r_[structure.start, np.zeros(structure.size - len(structure.parameters))]
         index_at(structure, start, index["by"], options)
-    elif unused := set(index) - ({"areas"} if model.fit_class is LeaksFit else set()):
+    elif unused := set(index) - ({"areas"} if model._fit_class is LeaksFit else set()):
         raise InputError(f"The index option {min(unused)!r} needs a column: add --index year.")
 
 

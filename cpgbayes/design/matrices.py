@@ -1,7 +1,8 @@
 """A formula fitted to a table: its coefficients, random terms and matrices."""
 
+import copy
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -138,6 +139,13 @@ class Design:
             [g.codes(evaluator) if g.name in groups else left_out.copy() for g in self.groups],
             [g.values(evaluator, required=g.name in groups) for g in self.groups],
         )
+
+    def without_offset(self) -> "Design":
+        """Return the same design with neither its response nor its offsets."""
+        design, terms = copy.copy(self), [*self.formula.fixed_terms, *self.formula.random_terms]
+        design.formula = self.formula.with_terms(terms, response=False)
+        design.training = replace(self.training, offset=np.zeros_like(self.training.offset))
+        return design
 
     def _offset(self, evaluator: Evaluator) -> np.ndarray:
         parts = (evaluator.vector(node.args[0]) for node in self.formula.offsets)

@@ -111,8 +111,8 @@ def wald_summary(structure: Structure, point: np.ndarray, gaussian: Gaussian) ->
             table[index] = estimate, np.inf, scale.lower, scale.upper
     _summarise_correlations(structure, point, gaussian, loose, table)
     columns = ["estimate", "se", "lower", "upper"]
-    names = pd.Index(structure.names, name="parameter")
-    return pd.DataFrame(table[structure.free], names[structure.free], columns)
+    names = pd.Index([structure.names[place] for place in structure.free], name="parameter")
+    return pd.DataFrame(table[structure.free], names, columns)
 
 
 def _summarise_correlations(
@@ -140,9 +140,12 @@ def _summarise_correlations(
 def _spread(structure: Structure, gaussian: Gaussian) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each parameter's working standard error, if it has no bound, and on which side."""
     count = len(structure.parameters)
+    se = np.linalg.norm(gaussian.factor[:count], axis=1)
+    if gaussian.flat is None:
+        return se, np.zeros(count, dtype=bool), np.zeros(count)
     units = [parameter.unit for parameter in structure.parameters]
     in_units = sparse.diags_array(1 / np.array(units), shape=(count, structure.size), format="csr")
-    return np.linalg.norm(gaussian.factor[:count], axis=1), *gaussian.unbounded(in_units * 10)
+    return se, *gaussian.unbounded(in_units * 10)
 
 
 def find_standing(

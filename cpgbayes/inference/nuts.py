@@ -9,7 +9,32 @@ from cpgbayes.inference.sampler import Settings, sample_posterior
 from cpgbayes.inference.target import Target
 from cpgbayes.inference.whitened import to_gradient, to_state
 from cpgbayes.inference.whitening import whiten
+from cpgbayes.jit import kernel
 from cpgbayes.structure import Structure
+
+
+# Each call into a kernel hands Python's lock to another chain, which costs more than a small
+# kernel does. So the steps on either side of the likelihood are joined.
+@kernel
+def _forward(
+    z: np.ndarray, state: np.ndarray, whitening: tuple, offsets: np.ndarray, patterns: tuple
+) -> tuple[float, np.ndarray, np.ndarray]:
+    prior, tape = to_state(z, state, *whitening)
+    return prior, tape, look_up(state, offsets, *patterns)
+
+
+@kernel
+def _backward(
+    z: np.ndarray,
+    state: np.ndarray,
+    tape: np.ndarray,
+    slopes: np.ndarray,
+    by_state: np.ndarray,
+    whitening: tuple,
+    patterns: tuple,
+) -> np.ndarray:
+    carry_back(slopes, by_state, *patterns)
+    return to_gradient(z, state, tape, by_state, *whitening)
 
 
 class Posterior:
@@ -32,14 +57,14 @@ class Posterior:
             for slot, scalar in enumerate(marginal.is_scalar)
             if scalar
         ]
-        self._patterns = Patterns.of(structure, self._arrays)
+        self._patterns = tuple(Patterns.of(structure, self._arrays))
         self._offsets = marginal.offsets[self._arrays]
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log-density, up to a constant, and its gradient."""
         state, by_state = np.empty(self._state_size), np.zeros(self._state_size)
-        prior, tape = to_state(z, state, *self._forward)
-        inputs = list(look_up(state, self._offsets, *self._patterns))
+        prior, tape, predictors = _forward(z, state, self._forward, self._offsets, self._patterns)
+        inputs = list(predictors)
         for slot, place in self._scalars:
             inputs.insert(slot, float(state[place]))
         value, slopes = self._likelihood.total(inputs)
@@ -50,8 +75,8 @@ class Posterior:
             if len(self._arrays) == 1
             else np.array([slopes[k] for k in self._arrays])
         )
-        carry_back(arrays, by_state, *self._patterns)
-        return prior + value, to_gradient(z, state, tape, by_state, *self._backward)
+        gradient = _backward(z, state, tape, arrays, by_state, self._backward, self._patterns)
+        return prior + value, gradient
 
     def states(self, z: np.ndarray) -> np.ndarray:
         """Return the state for each row of `z`."""

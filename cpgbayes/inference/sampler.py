@@ -19,8 +19,8 @@ _DRAWS, _MORE_DRAWS, _TUNE = 1000, 4000, 200
 _ACCEPTANCES = (0.8, 0.95, 0.99)
 # In many nearly Gaussian dimensions, slightly longer steps halve the length of a path.
 _BOLD_ACCEPTANCES, _BOLD_SIZE = (0.65, 0.9, 0.99), 150
-# Below this many rows a gradient is mostly Python, and threads only fight over its lock.
-_ROWS_FOR_THREADS = 2000
+# Below this many rows, threads lose more in passing Python's lock around than they gain.
+_ROWS_FOR_THREADS = 30_000
 _STATS = {
     "diverging": "diverging",
     "energy": "energy",

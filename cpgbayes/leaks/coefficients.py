@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from cpgbayes.jit import kernel
+from cpgbayes.stats.special import vector_exp
 
 _NEGLIGIBLE = 1e-17
 # From this standard deviation on, a peak is cheaper to sum at intervals than term by term.
@@ -50,12 +51,22 @@ def _reach(share: float, size: int) -> int:
     return int(min(share + 10 * math.sqrt(share) + 25, size))
 
 
+@kernel(fastmath={"contract"})
+def _steps(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ratio of each term to the one before, and its inverse."""
+    up, down = np.empty(len(logs) - 1), np.empty(len(logs) - 1)
+    for k in range(len(up)):
+        up[k] = vector_exp(logs[k + 1] - logs[k])
+        down[k] = 1 / up[k]
+    return up, down
+
+
 @kernel
 def _convolve(left: np.ndarray, right: np.ndarray, size: int) -> np.ndarray:
     """Multiply two log-concave series given in logs, summing outward from each term's peak."""
     out = np.empty(min(size, len(left) + len(right) - 1))
-    left_up, right_up = np.exp(left[1:] - left[:-1]), np.exp(right[1:] - right[:-1])
-    left_down, right_down = 1 / left_up, 1 / right_up
+    left_up, left_down = _steps(left)
+    right_up, right_down = _steps(right)
     peak = 0
     for n in range(len(out)):
         low, high = max(0, n - len(right) + 1), min(n, len(left) - 1)

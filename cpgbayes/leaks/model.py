@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 class LeaksModel(Model):
     """The law of leaks with effects of strata; make one with `rlol` or `rdlol`."""
 
-    fit_class: ClassVar[type[Fit]] = LeaksFit
+    _fit_class: ClassVar[type[Fit]] = LeaksFit
 
     def _methods(self) -> dict[str, Callable[..., Result]]:
         """Return the fitting methods by name."""

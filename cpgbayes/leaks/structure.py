@@ -67,17 +67,14 @@ def build_leaks(
     swept = np.ones(len(table)) if effort is None else positive_column(table, effort, "effort")
     effects = f"0 + (1|{_quoted(stratum)})"
     offset = "" if effort is None else f" + offset(log({_quoted(effort)}))"
-    formulas = [
-        parse_formula(f"{_quoted(response)} ~ {effects}{offset}", response=True),
-        parse_formula(f"~ {effects}", response=False),
-    ]
-    y = checked_response(family, formulas[0], table)
-    if table[stratum].astype(str).nunique() < 2:
+    formula = parse_formula(f"{_quoted(response)} ~ {effects}{offset}", response=True)
+    y = checked_response(family, formula, table)
+    if len(set(map(str, table[stratum].unique()))) < 2:
         raise InputError(
             f"Column {stratum!r} holds a single stratum, {table[stratum].iloc[0]}, so nothing "
             "shows how strata differ. Divide the survey into strata, or use pgm or glmm."
         )
-    designs = [Design(formula, table, None) for formula in formulas]
+    designs = [design := Design(formula, table, None), design.without_offset()]
     count = len(designs[0].groups[0].levels)
     predictors, terms = [], []
     for slot, design in enumerate(designs):

@@ -16,7 +16,7 @@ TOO_MANY_CLUMPS = (
     "The likelihood needs more clumps than can be summed over, as happens when the catches within "
     "strata are nearly all alike. Such data suit glmm better."
 )
-_FIRST_PER_TOW = 5
+_FIRST_PER_TOW = 4
 _GROWTH = 3
 _NO_DATA = (np.zeros((1, 4)), np.ones(1), np.array([0, 1]), np.array([[0, 1]]))
 
@@ -161,7 +161,7 @@ class Survey:
     def _grow(self, short: np.ndarray, theta: np.ndarray) -> bool:
         """Extend the strata that are `short`, unless that is hopeless or past the budget."""
         held = np.diff(self._table[1])
-        first = _FIRST_PER_TOW * (self.positives + 16)
+        first = _FIRST_PER_TOW * (self.positives + 9)
         sizes = np.where(short, np.maximum(_GROWTH * held, first), held)
         if self.discrete:
             sizes = np.minimum(sizes, self.catch - self.positives + 1)

@@ -95,7 +95,7 @@ def put_together(
         {name: arrays[f"sample_{name}"] for name in description["sample_stats"]},
         description["info"],
     )
-    return model.fit_class(model, result)
+    return model._fit_class(model, result)
 
 
 def _model(description: dict[str, Any], arrays: Arrays, functions: Mapping[str, Callable]) -> Model:

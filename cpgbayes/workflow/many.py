@@ -78,7 +78,7 @@ def fit_many(
         if isinstance(outcome, Failure):
             errors[name] = str(outcome)
             continue
-        done[name] = models[name].fit_class(models[name], outcome)
+        done[name] = models[name]._fit_class(models[name], outcome)
         if name in paths:
             done[name].save(paths[name])
 
