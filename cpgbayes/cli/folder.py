@@ -46,10 +46,14 @@ def results_folder(path: str, inputs: Iterable[str]) -> Iterator[Path]:
             raise InputError(f"The results would overwrite {name!r}. Choose another --out.")
     work = make_folder(folder / "unfinished") if earlier else folder
     _set_aside(results_in(work), folder)
+    # Without a saved fit beside it, a file with one of our names is the user's own.
+    stale = earlier if any(file.suffix == ".nc" for file in earlier) else []
     try:
         yield work
         if work != folder:
-            _publish(work, folder)
+            _set_aside([file for file in stale if not (work / file.name).exists()], folder)
+            for file in results_in(work):
+                _move(file, folder / file.name)
     except BaseException as error:
         if saved := [file.name for file in results_in(work) if file.suffix == ".nc"]:
             error.add_note(f"The fits that finished are kept in {work}: {', '.join(saved)}.")
@@ -63,12 +67,6 @@ def results_folder(path: str, inputs: Iterable[str]) -> Iterator[Path]:
 def _set_aside(files: list[Path], folder: Path) -> None:
     for file in files:
         _move(file, make_folder(folder / "previous") / file.name)
-
-
-def _publish(work: Path, folder: Path) -> None:
-    _set_aside([file for file in results_in(folder) if not (work / file.name).exists()], folder)
-    for file in results_in(work):
-        _move(file, folder / file.name)
 
 
 def _move(source: Path, target: Path) -> None:

@@ -130,6 +130,8 @@ class QuasiFits:
         from scipy.optimize import minimize_scalar
 
         best = minimize_scalar(self.deviance, bounds=POWER_RANGE, options={"xatol": 1e-3})
+        if np.abs(best.x - np.array(POWER_RANGE)).min() < _CURVATURE_STEP:
+            return float(best.x), np.inf
         sides = [self.deviance(best.x + step) for step in (-_CURVATURE_STEP, _CURVATURE_STEP)]
         curvature = (sum(sides) - 2 * best.fun) / _CURVATURE_STEP**2
         return float(best.x), float(np.sqrt(2 / curvature)) if curvature > 0 else np.inf

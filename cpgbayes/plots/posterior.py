@@ -56,7 +56,11 @@ def comparison(*fits: Any, most: int = 45, **options: Any) -> Figure:
         tick.set(color=style.RED, fontweight="bold")
     ratios.axvspan(*RATIO_LIMITS, color="0.9", linewidth=0)
     ratios.axvline(1, color=style.GREY, linewidth=0.8)
-    ratios.plot(ratio[~differs], y[~differs], "o", color=style.GREY)
+    close = (table["verdict"] == "borderline").to_numpy()
+    ratios.plot(ratio[~differs & ~close], y[~differs & ~close], "o", color=style.GREY)
+    ratios.plot(ratio[close], y[close], "o", color=style.GREY, fillstyle="none")
+    if close.any():
+        ranges.plot([], [], "o", color=style.GREY, fillstyle="none", label="Borderline")
     ratios.plot(ratio[differs], y[differs], "X", color=style.RED, markersize=6)
     if differs.any():
         ranges.plot([], [], "X", color=style.RED, markersize=6, label="Differs")

@@ -84,7 +84,7 @@ def _against_fitted(axes: Any, fit: Fit, values: np.ndarray, label: str) -> None
         order = order[mean[order] > 1e-6 * mean.mean()]
     shown = order[:: -(-len(order) // _MOST_POINTS)]
     style.cloud(axes, mean[shown], values[shown])
-    groups = np.array_split(order, max(1, min(_CLASSES, len(order) // 20)))
+    groups = np.array_split(order, max(1, min(_CLASSES, len(order) // 50)))
     weights = fit.structure.weights
     means = [
         [np.average(x[group], weights=weights[group]) for group in groups] for x in (mean, values)

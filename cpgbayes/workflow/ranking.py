@@ -92,9 +92,10 @@ def _kfold_scores(
     fits: dict[str, Fit], orders: dict[str, np.ndarray], options: dict[str, Any]
 ) -> dict[str, np.ndarray]:
     by, seed = options.pop("by", None), options.pop("seed", 0)
-    owner = next(
-        (name for name, fit in fits.items() if by in fit.structure.table), next(iter(fits))
-    )
+    having = [
+        name for name, fit in fits.items() if isinstance(by, str) and by in fit.structure.table
+    ]
+    owner = (having or list(fits))[0]
     folds = assign_folds(fits[owner].structure, options.pop("k", 5), by, seed)[orders[owner]]
     scores = {}
     for name, fit in fits.items():
