@@ -1,5 +1,6 @@
 """Simulation-based calibration of each model's posterior, on small simulated designs."""
 
+import argparse
 import sys
 
 import pandas as pd
@@ -33,13 +34,20 @@ def models():
 
 
 if __name__ == "__main__":
-    count, lines = int(sys.argv[1]) if len(sys.argv) > 1 else 300, []
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replicates", type=int, default=300)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--model")
+    options, lines = parser.parse_args(), []
     for name, model in models():
-        result = cpg.calibrate(model, count, chains=2, draws=1000)
+        if options.model not in (None, name):
+            continue
+        result = cpg.calibrate(model, options.replicates, options.seed, chains=2, draws=1000)
+        print(name, result, sep="\n", file=sys.stderr)
         line = {
             "Model": name,
             "Parameters": len(result.summary),
-            "Smallest p-value": result.summary["p_value"].min(),
+            "Smallest p-value": f"{result.summary['p_value'].min():.2g}",
             "Uniform": "yes" if result.summary["uniform"].all() else "NO",
             "No rank": len(result.failures),
             "Failed a diagnostic": result.unconverged,

@@ -15,6 +15,7 @@ from cpgbayes.structure import Structure
 
 FITTED = "fitted"
 _FITTED_CLASSES = 10
+_LEAST_IN_CLASS = 5
 _MOST_LEVELS = 2_000
 _CELLS_AT_ONCE = 2_000_000
 _TAIL = 0.95
@@ -37,8 +38,9 @@ def replicates(
 
 
 def fitted_classes(fitted: np.ndarray) -> np.ndarray:
-    """Return the tenth of the fitted means in which each lies; ties share a class."""
-    edges = np.quantile(fitted, np.linspace(0, 1, _FITTED_CLASSES + 1)[1:-1])
+    """Return the tenth of the fitted means in which each lies, or a coarser class if few."""
+    count = np.clip(len(fitted) // _LEAST_IN_CLASS, 1, _FITTED_CLASSES)
+    edges = np.quantile(fitted, np.linspace(0, 1, count + 1)[1:-1])
     return np.unique(np.searchsorted(edges, fitted), return_inverse=True)[1]
 
 

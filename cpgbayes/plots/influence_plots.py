@@ -68,7 +68,8 @@ def cdi(fit: Fit, by: str, term: str) -> Figure:
     y = style.level_axis(middle.yaxis, shares.index, most=25)
     style.intervals(top, x, effects, **style.look(0))
     style.reference_line(top, 1)
-    style.log_axis(top, "y")
+    if effects["upper"].max() > 5 * effects["lower"].min():
+        style.log_axis(top, "y")
     top.set(title=name, ylabel="Centred effect")
     row, column = np.nonzero(shares.fillna(0).to_numpy())
     room = min(max(420 / len(x), 6), 1.6 * 220 / len(y), 20)

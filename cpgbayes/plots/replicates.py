@@ -124,7 +124,7 @@ def _overall(
     )
     spread.plot(observed[3], observed[4], linestyle="", **style.look(0))
     spread.set(
-        xlabel="Mean" + ", in tenths of the fitted mean" * (fitted is not None), ylabel="Variance"
+        xlabel="Mean" + ", in classes of the fitted mean" * (fitted is not None), ylabel="Variance"
     )
     if logged:
         for panel, which in ((body, "x"), (tail, "x"), (spread, "xy")):

@@ -107,6 +107,8 @@ def level_axis(axis: Any, levels: pd.Index, most: int = 40, numbers: bool = True
 def log_axis(axes: Any, which: str) -> None:
     """Make the x or y axis logarithmic, with plain numbers."""
     for name in which:
+        if not getattr(axes.dataLim, f"{name}1") > 0:
+            continue  # nothing positive to show
         getattr(axes, f"set_{name}scale")("log")
         axis = getattr(axes, f"{name}axis")
         axis.set_major_formatter(lambda value, _: f"{value:g}")

@@ -7,7 +7,7 @@ import pandas as pd
 from cpgbayes import plots
 from cpgbayes.analysis.describe import model_facts, prior_lines
 from cpgbayes.analysis.reference import covariates, is_factor
-from cpgbayes.errors import InputError, listing
+from cpgbayes.errors import InputError
 from cpgbayes.reporting.blocks import Block, figure, table
 from cpgbayes.reporting.subject import Subject
 from cpgbayes.workflow.comparable import check_comparable
@@ -19,17 +19,6 @@ Blocks = Iterator[Block]
 _MOST_PLOTS = 4
 _MOST_STEPS = 12
 _MOST_LEVELS = 400
-_GRAVE_P_VALUE = 0.01
-_STATISTICS = {
-    "zero_share": "the share of zeros",
-    "one_share": "the share of ones",
-    "mean": "the mean",
-    "variance": "the variance",
-    "log_mean": "the typical positive value",
-    "log_sd": "the spread of the positive values",
-    "tail_share": "the share of large values",
-    "maximum": "the largest value",
-}
 
 
 def opening(subject: Subject) -> Blocks:
@@ -46,7 +35,8 @@ def verdict(subject: Subject) -> Blocks:
     if all(fit.converged for fit in subject.fits):
         count = {1: "The fit", 2: "Both fits"}.get(len(subject.fits), "All fits")
         yield Block("text", f"{count} converged.")
-    yield Block("text", f"Unless marked, the numbers here are from this fit: {subject.main.label}.")
+    if len(subject.fits) > 1:
+        yield Block("text", f"Unless marked, the numbers are from this fit: {subject.main.label}.")
     for finding in subject.findings:
         yield Block(finding.severity, str(finding))
     if subject.comparison is not None:
@@ -59,14 +49,8 @@ def verdict(subject: Subject) -> Blocks:
         )
     elif subject.by_method("nuts") is None:
         yield Block("note", "The posterior was not sampled, so the quick intervals are unchecked.")
-    check = subject.check
-    if len(missed := check.index[check["p_value"] < _GRAVE_P_VALUE]):
-        names = listing((_STATISTICS[name] for name in missed), most=8)
-        yield Block(
-            "warning",
-            f"Data simulated from the fit do not reproduce {names}. The model misses something, so "
-            "its intervals may be too narrow: see the predictive checks.",
-        )
+    if subject.misfit:
+        yield Block("warning", subject.misfit)
     else:
         yield Block("text", "Data simulated from the fit resemble the data, overall.")
 

@@ -11,13 +11,24 @@ import pandas as pd
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.reference import groupings
 from cpgbayes.design.factors import level_label
-from cpgbayes.errors import InputError
+from cpgbayes.errors import InputError, listing
 from cpgbayes.fit import Fit
 from cpgbayes.inference.result import LEVEL, Finding
 from cpgbayes.workflow.comparable import check_same_model
 from cpgbayes.workflow.uncertainty import compare_uncertainty
 
 _PREFERENCE = ("nuts", "mle", "mcem", "map", "pql")
+_GRAVE_P_VALUE = 0.01
+_STATISTICS = {
+    "zero_share": "the share of zeros",
+    "one_share": "the share of ones",
+    "mean": "the mean",
+    "variance": "the variance",
+    "log_mean": "the typical positive value",
+    "log_sd": "the spread of the positive values",
+    "tail_share": "the share of large values",
+    "maximum": "the largest value",
+}
 
 
 @dataclass
@@ -57,6 +68,18 @@ class Subject:
     def check(self) -> pd.DataFrame:
         """The main fit's overall predictive check."""
         return self.main.predictive_check()
+
+    @property
+    def misfit(self) -> str | None:
+        """What the predictive check clearly fails to reproduce, in a sentence."""
+        missed = self.check.index[self.check["p_value"] < _GRAVE_P_VALUE]
+        if not len(missed):
+            return None
+        names = listing((_STATISTICS[name] for name in missed), most=8)
+        return (
+            f"Data simulated from the fit do not reproduce {names}. The model misses something, so "
+            "its intervals may be too narrow: see the predictive checks."
+        )
 
     @property
     def groups(self) -> list[str]:
@@ -117,7 +140,9 @@ class Subject:
         ratio, lower, upper = series.table(LEVEL).iloc[-1][["estimate", "lower", "upper"]]
         if first == last or not np.isfinite([ratio, lower, upper]).all():
             return None
-        trend = "a fall" if upper < 1 else "a rise" if lower > 1 else "no clear change"
+        trend = (
+            "a fall" if upper < 1 else "a rise" if lower > 1 else "too uncertain to call a change"
+        )
         return (
             f"In {level_label(last)} the index is {ratio:.0%} of what it was in "
             f"{level_label(first)} (95% interval {lower:.0%} to {upper:.0%}): {trend}."
