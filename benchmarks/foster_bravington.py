@@ -59,8 +59,5 @@ def reproduce(model, published, replicates):
 if __name__ == "__main__":
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 10_000
     tows = read("tiger_flathead.csv").rename(columns={"bathymetry": "depth"})
-    even = tows.assign(area_ha=tows["area_ha"].mean())
-    for label, table in (("The trawls' own areas", tows), ("The mean area in every trawl", even)):
-        print(f"## {label}\n")
-        reproduce(cpg.pgm(FORMULA, table, "~ poly(depth, 2)"), TABLE_1, count)
-        reproduce(cpg.glmm(FORMULA, table), TABLE_3, count)
+    reproduce(cpg.pgm(FORMULA, tows, "~ poly(depth, 2)"), TABLE_1, count)
+    reproduce(cpg.glmm(FORMULA, tows), TABLE_3, count)
