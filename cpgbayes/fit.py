@@ -21,6 +21,7 @@ from cpgbayes.analysis.records import nominal
 from cpgbayes.analysis.rootogram import rootogram
 from cpgbayes.errors import InputError, check_count, check_seed
 from cpgbayes.inference.result import LEVEL, Finding, Result
+from cpgbayes.structure.fitted import fitted_inputs
 from cpgbayes.threads import single_blas_thread
 
 if TYPE_CHECKING:
@@ -236,7 +237,7 @@ class Fit:
         """
         structure = self.structure
         rng = self._generator(seed, stream=2)
-        inputs = residuals.fitted_inputs(structure, self.result.point)
+        inputs = fitted_inputs(structure, self.result.point)
         values = residuals.residuals(structure.family, structure.y, inputs, kind, rng)
         return pd.Series(values, structure.table.index, name=kind)
 
@@ -436,7 +437,7 @@ class Fit:
     @cached_property
     def _mean(self) -> np.ndarray:
         """Each row's expected response at the estimates."""
-        inputs = residuals.fitted_inputs(self.structure, self.result.point)
+        inputs = fitted_inputs(self.structure, self.result.point)
         with np.errstate(all="ignore"):
             return np.broadcast_to(self.structure.family.mean(inputs), self.structure.y.shape)
 

@@ -4,27 +4,9 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.describe import described
-from cpgbayes.analysis.residuals import fitted_inputs, residuals
-from cpgbayes.errors import InputError
-from cpgbayes.structure import GaussianLaw, Structure
-
-
-def residual_freedom(structure: Structure, point: np.ndarray) -> float:
-    """Return the records less the mean's coefficients and Schall's count of random effects."""
-    used = 0.0
-    for slot, predictor in enumerate(structure.predictors):
-        if slot == structure.family.dispersion_slot or predictor.design is None:
-            continue
-        used += np.isin(structure.free, range(structure.size)[predictor.columns]).sum()
-        for term in (term for term in structure.terms if term.slot == slot):
-            if not isinstance(term.law, GaussianLaw):
-                raise InputError("This model has no dispersion parameter to estimate.")
-            factor = term.law.factors(point[None, term.parameters])[0]
-            effects = point[term.effects].reshape(term.shape)
-            used += np.sum((effects @ np.linalg.pinv(factor).T) ** 2)
-    if (left := structure.weights.sum() - used) <= 0:
-        raise InputError("The model leaves no degrees of freedom to estimate the dispersion from.")
-    return float(left)
+from cpgbayes.analysis.residuals import residuals
+from cpgbayes.structure import Structure
+from cpgbayes.structure.fitted import fitted_inputs, residual_freedom
 
 
 def dispersion(structure: Structure, point: np.ndarray) -> pd.DataFrame:

@@ -5,9 +5,10 @@ import pandas as pd
 from scipy.special import ndtri
 
 from cpgbayes.analysis.records import record_rows
-from cpgbayes.analysis.residuals import fitted_inputs, residuals
+from cpgbayes.analysis.residuals import residuals
 from cpgbayes.inference.result import normal_quantile
 from cpgbayes.structure import Structure
+from cpgbayes.structure.fitted import fitted_inputs
 
 _MOST_RANKS = 2000
 

@@ -39,7 +39,7 @@ def smooth_weights(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def pareto_limit(draws: int) -> float:
-    """Return the k above which importance weights are unreliable (Vehtari et al. 2024)."""
+    """Return the k above which importance weights are unreliable, as ArviZ sets it."""
     return float(min(1 - 1 / np.log10(draws), 0.7))
 
 

@@ -5,14 +5,8 @@ from scipy.special import ndtri_exp
 
 from cpgbayes.errors import check_choice
 from cpgbayes.families.base import Family, Inputs
-from cpgbayes.structure import Structure
 
 KINDS = ("quantile", "pearson", "deviance", "response")
-
-
-def fitted_inputs(structure: Structure, point: np.ndarray) -> list[np.ndarray]:
-    """Return the family's inputs for the model's own rows at one state."""
-    return [x[0] for x in structure.inputs(structure.training, point[None])]
 
 
 def residuals(

@@ -10,8 +10,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
-from cpgbayes.analysis.dispersion import residual_freedom
-from cpgbayes.analysis.residuals import fitted_inputs
 from cpgbayes.errors import InputError
 from cpgbayes.families.base import Derivatives, Inputs, Likelihood
 from cpgbayes.inference.laplace import fit_laplace, fit_mle
@@ -19,6 +17,7 @@ from cpgbayes.inference.marginal import Marginal
 from cpgbayes.inference.result import LEVEL, Finding, Result
 from cpgbayes.inference.target import Target
 from cpgbayes.structure import GaussianLaw, Structure
+from cpgbayes.structure.fitted import fitted_inputs, residual_freedom
 
 POWER_RANGE = (1.01, 1.99)
 _ROUNDS = 100

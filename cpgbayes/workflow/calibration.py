@@ -1,4 +1,4 @@
-"""Simulation-based calibration (Talts et al. 2018) of the sampled posterior."""
+"""Simulation-based calibration of the sampled posterior."""
 
 import os
 from dataclasses import dataclass

@@ -29,7 +29,7 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatio:
     """Test a model against a larger one that contains it.
 
     Where variances are tested at zero, or a negative binomial against its Poisson, the statistic
-    is referred to the mixture of chi-squares of Self & Liang (1987). With one such parameter that
+    is referred to a mixture of chi-squares with binomial weights. With one such parameter that
     halves the p-value; with several it takes their estimates to be independent.
 
     Parameters
