@@ -14,7 +14,7 @@ from cpgbayes.analysis.describe import model_facts
 from cpgbayes.analysis.dispersion import dispersion
 from cpgbayes.analysis.envelope import envelope
 from cpgbayes.analysis.importance import importance_check
-from cpgbayes.analysis.index import Index, compute_index
+from cpgbayes.analysis.index import Index, checked_options, compute_index
 from cpgbayes.analysis.influence import Influence
 from cpgbayes.analysis.profiles import FittedProfile
 from cpgbayes.analysis.records import nominal
@@ -394,7 +394,7 @@ class Fit:
         `options` are those of `index`. An index relative to its geometric mean has a singular
         covariance, so give an assessment the absolute one.
         """
-        return self._index(by, **options).covariance(log)
+        return self._index(by, **checked_options(options)).covariance(log)
 
     def influence(self, by: str) -> pd.DataFrame:
         """Return the factor by which each term moves the catch rate at each level of `by`.

@@ -217,3 +217,10 @@ class Model:
 
     def __repr__(self) -> str:
         return describe_model(self.structure, self.recipe.arguments)
+
+
+def as_model(source: Model | Fit) -> Model:
+    """Return the model, or the model of a fit."""
+    if not isinstance(source, Model | Fit):
+        raise InputError(f"Expected a model or a fit, not {type(source).__name__}.")
+    return source.model if isinstance(source, Fit) else source

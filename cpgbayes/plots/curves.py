@@ -114,6 +114,8 @@ def profile(source: Fit | pd.DataFrame, name: str = "p") -> Figure:
 @style.styled
 def taylor(table: pd.DataFrame) -> Figure:
     """Plot the table of `cpgbayes.taylor`: each group's variance against its mean, and the line."""
+    if "slope" not in getattr(table, "attrs", ()):
+        raise InputError("Give the table that cpgbayes.taylor returns.")
     usable = table.dropna().sort_values("mean")
     figure, (axes,) = style.panels(height=3.6)
     axes.plot(usable["mean"], usable["variance"], linestyle="", label="Groups", **style.look(0))

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from cpgbayes.analysis.index import checked_options
 from cpgbayes.design.factors import level_label
+from cpgbayes.errors import InputError
 from cpgbayes.fit import Fit
 from cpgbayes.plots import style
 from cpgbayes.workflow.comparable import Fits, named_fits
@@ -19,6 +21,7 @@ def index(fits: Fits, by: str, **options: Any) -> Figure:
     Fits of different responses or efforts share a scale with ``relative="geometric"``.
     """
     named = named_fits(fits)
+    checked_options({key: value for key, value in options.items() if key != "level"})
     tables = {name: fit.index(by, **options) for name, fit in named.items()}
     labels = next(iter(tables.values())).index
     strata = labels.unique(0).tolist() if labels.nlevels > 1 else [None]
@@ -70,6 +73,8 @@ def nominal(fit: Fit, by: str, **options: Any) -> Figure:
 @style.styled
 def steps(table: pd.DataFrame) -> Figure:
     """Plot the table of `step_indices`: each step's index, over those of the steps before."""
+    if not isinstance(table, pd.DataFrame):
+        raise InputError("Give the table that step_indices returns.")
     figure, axes = style.panels(table.shape[1], 2, 2.0, sharex=True, sharey=True)
     for number, panel in enumerate(axes):
         x = style.level_axis(panel.xaxis, table.index, most=20)

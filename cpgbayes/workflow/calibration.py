@@ -10,7 +10,8 @@ from scipy.special import chdtrc
 
 from cpgbayes.analysis.states import all_states
 from cpgbayes.errors import InputError, listing
-from cpgbayes.model import Model
+from cpgbayes.fit import Fit
+from cpgbayes.model import Model, as_model
 from cpgbayes.structure.prior_draws import draw_prior
 from cpgbayes.workflow.replication import Runner, simulated_model
 
@@ -52,7 +53,7 @@ class Calibration:
 
 
 def calibrate(
-    model: Model,
+    model: Model | Fit,
     replicates: int = 200,
     seed: int = 0,
     *,
@@ -70,7 +71,7 @@ def calibrate(
 
     Parameters
     ----------
-    model : Model
+    model : Model or Fit
     replicates : int, default 200
     seed : int, default 0
     method : str, default "nuts"
@@ -84,6 +85,7 @@ def calibrate(
     -------
     Calibration
     """
+    model = as_model(model)
     model._check_options(method, options)
     runner = Runner(workers, client, folder, progressbar)
     outcomes = runner.replicate(

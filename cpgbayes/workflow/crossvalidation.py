@@ -12,7 +12,8 @@ from cpgbayes.analysis.pointwise import loglik_chunks
 from cpgbayes.analysis.records import level_codes
 from cpgbayes.analysis.states import generator, some_states
 from cpgbayes.errors import InputError, check_count, listing, warn
-from cpgbayes.model import Model
+from cpgbayes.fit import Fit
+from cpgbayes.model import Model, as_model
 from cpgbayes.structure import Structure
 from cpgbayes.workflow.parallel import Failure, run_tasks, task_seed
 
@@ -39,7 +40,7 @@ def assign_folds(structure: Structure, k: int, by: Any, seed: int) -> np.ndarray
 
 
 def kfold(
-    model: Model,
+    model: Model | Fit,
     k: int = 5,
     by: Any = None,
     method: str = "mle",
@@ -57,7 +58,7 @@ def kfold(
 
     Parameters
     ----------
-    model : Model
+    model : Model or Fit
     k : int, default 5
     by : str or array, optional
         A column whose levels are held out whole, or each row's own fold.
@@ -74,6 +75,7 @@ def kfold(
         The ``fold`` and ``elpd`` of each row. The rows of a fold that failed are NaN, and so is
         the total in ``attrs["elpd"]``.
     """
+    model = as_model(model)
     model._check_options(method, options)
     folds = assign_folds(model.structure, k, by, seed)
     tasks = {

@@ -12,18 +12,18 @@ from cpgbayes.errors import InputError, listing, warn
 from cpgbayes.fit import Fit
 from cpgbayes.inference.pql import QuasiFits, departure
 from cpgbayes.inference.result import LEVEL, normal_quantile
-from cpgbayes.model import Model
+from cpgbayes.model import Model, as_model
 from cpgbayes.structure.fitted import fitted_inputs
 from cpgbayes.threads import single_blas_thread
 from cpgbayes.workflow.parallel import Failure, attempt
 
 
-def power_profile(model: Model, values: Sequence[float] | None = None) -> pd.DataFrame:
+def power_profile(model: Model | Fit, values: Sequence[float] | None = None) -> pd.DataFrame:
     """Profile a Tweedie model's p by the extended quasi-deviance and by the full likelihood.
 
     Parameters
     ----------
-    model : Model
+    model : Model or Fit
         A Tweedie GLM or GLMM whose p is not fixed.
     values : list of float, optional
         By default 1.05 to 1.95, with the two estimates.
@@ -39,6 +39,7 @@ def power_profile(model: Model, values: Sequence[float] | None = None) -> pd.Dat
     FitWarning
         If the two estimates differ; the full likelihood's is then the one to use.
     """
+    model = as_model(model)
     if "pql" not in model._methods() or "p" not in model.priors:
         raise InputError("power_profile needs a Tweedie model whose p is not fixed.")
     fit, quasi = model.fit("mle"), QuasiFits(model.structure)
@@ -56,12 +57,12 @@ def power_profile(model: Model, values: Sequence[float] | None = None) -> pd.Dat
     return described(table.drop(columns="loglik"), words, estimate=estimate, quasi_estimate=best)
 
 
-def link_profile(model: Model, values: Sequence[float] | None = None) -> pd.DataFrame:
+def link_profile(model: Model | Fit, values: Sequence[float] | None = None) -> pd.DataFrame:
     """Refit a model with each power link: 0 is the log, and 0.5 the square root.
 
     Parameters
     ----------
-    model : Model
+    model : Model or Fit
         From `glmm`. Candy holds p fixed; if it is not, each fit estimates its own.
     values : list of float, optional
         At least four powers; by default -0.5 to 0.75.
@@ -74,6 +75,7 @@ def link_profile(model: Model, values: Sequence[float] | None = None) -> pd.Data
         deviance. ``attrs`` holds the ``estimate`` and the 95% support ``interval``, from a spline
         through the deviances; an end that lies beyond `values` is infinite.
     """
+    model = as_model(model)
     if model.recipe.factory != "glmm":
         raise InputError("Only a model from glmm has a power link.")
     powers = np.arange(-4, 7) / 8 if values is None else checked_grid(values, "values")

@@ -5,11 +5,12 @@ import pandas as pd
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.influence import terms_of
 from cpgbayes.errors import InputError, listing, warn
-from cpgbayes.model import FACTORIES, Model
+from cpgbayes.fit import Fit
+from cpgbayes.model import FACTORIES, Model, as_model
 from cpgbayes.workflow.parallel import Failure, attempt
 
 
-def step_indices(model: Model, by: str) -> pd.DataFrame:
+def step_indices(model: Model | Fit, by: str) -> pd.DataFrame:
     """Refit by maximum likelihood as terms are added, and return each step's index.
 
     The first step has the terms of `by` alone. Fixed terms follow in the formula's order, then
@@ -21,6 +22,7 @@ def step_indices(model: Model, by: str) -> pd.DataFrame:
         By level of `by`, a column per step: the index over its geometric mean. A step that could
         not be fitted is NaN, with a warning.
     """
+    model = as_model(model)
     structure = model.structure
     if not (arguments := FACTORIES[model.recipe.factory]):
         raise InputError("This model has no terms to add one by one.")

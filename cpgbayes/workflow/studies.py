@@ -13,7 +13,7 @@ from cpgbayes.errors import InputError, check_choice, listing
 from cpgbayes.fit import Fit
 from cpgbayes.inference.laplace import wald_summary
 from cpgbayes.inference.result import LEVEL
-from cpgbayes.model import Model
+from cpgbayes.model import Model, as_model
 from cpgbayes.structure.parameters import customise
 from cpgbayes.workflow.parallel import Failure, attempt
 from cpgbayes.workflow.replication import Runner, simulated_model
@@ -127,9 +127,7 @@ def simulation_study(
 
 
 def _true_values(source: Fit | Model, truth: Mapping[str, float]) -> tuple[Model, np.ndarray]:
-    if not isinstance(source, Fit | Model):
-        raise InputError("A study starts from a fit, or from a model and `truth`.")
-    model = source.model if isinstance(source, Fit) else source
+    model = as_model(source)
     structure = model.structure
     free = [structure.names[place] for place in structure.free]
     for name in truth:

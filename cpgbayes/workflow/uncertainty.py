@@ -195,6 +195,8 @@ def _in_words(table: pd.DataFrame, quick: Fit, posterior: Fit) -> dict[str, str]
             named = {"prior": "the prior", "approximation": "the approximation", "both": "both"}
             counts = (f"{named[str(cause)]} for {count:,}" for cause, count in causes.items())
             sentences["cause"] = f"The cause is {listing(counts)}."
+            if quick.method == "pql" or quick.result.info.get("reml"):
+                sentences["cause"] += " Here the prior's part includes the effect of REML."
         if posterior.converged:
             sentences["advice"] = "Where they differ, the quick interval is not to be trusted."
     return sentences

@@ -89,7 +89,7 @@ def test_the_influence_check_of_bentley():
 def test_the_nominal_rate_and_the_steps(name):
     fit, totals = zoo.fit(name), zoo.table().groupby("year")[["catch", "hooks"]].sum()
     assert_allclose(fit.nominal("year")["rate"], totals["catch"] / totals["hooks"])
-    steps = cpg.step_indices(fit.model, "year")
+    steps = cpg.step_indices(fit, "year")
     assert list(steps) == ["C(year)", "+ depth", "+ (1|vessel)"]
     assert_allclose(steps.iloc[:, -1], fit.index("year", relative="geometric")["estimate"], 1e-5)
 

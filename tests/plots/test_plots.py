@@ -82,3 +82,9 @@ def test_dollars_are_not_mathematics():
         figure.savefig(io.BytesIO(), format="png", dpi=40)
     labels = plots.random_effects(fit).axes[1].get_xticklabels()
     assert r"$\nonsense$" in [label.get_text() for label in labels]
+
+
+@pytest.mark.parametrize("plot", [plots.random_effects, plots.steps, plots.taylor, plots.residuals])
+def test_a_model_in_place_of_a_fit_or_table_is_refused(plot):
+    with pytest.raises(cpg.InputError):
+        plot(zoo.model("tweedie"))
