@@ -14,6 +14,16 @@ def _log_positive(value: Any) -> np.ndarray:
     return np.log(np.where((value > 0) & (value < np.inf), value, np.nan))
 
 
+def broadcast_to_size(inputs: Any, size: Any) -> Any:
+    """Return the inputs, one for each draw that `size` asks for."""
+    try:
+        return inputs if size is None else [np.broadcast_to(x, size) for x in inputs]
+    except ValueError:
+        raise InputError(
+            f"Parameters of shape {np.shape(sum(inputs))} do not fit into size={size}."
+        ) from None
+
+
 def _tweedie_inputs(mu: Any, phi: Any, p: Any) -> tuple[Any, Any, Any]:
     p = np.asarray(p, dtype=float)
     return _log_positive(mu), _log_positive(phi), _log_positive(p - 1) - _log_positive(2 - p)
@@ -101,12 +111,7 @@ class CompoundLaw:
         inputs = self._compound_inputs(args, kwargs)
         if np.isnan(sum(inputs)).any():
             raise InputError(f"Cannot draw with these parameters: {self._rule}.")
-        try:
-            spread = inputs if size is None else [np.broadcast_to(x, size) for x in inputs]
-        except ValueError:
-            raise InputError(
-                f"Parameters of shape {np.shape(sum(inputs))} do not fit into size={size}."
-            ) from None
+        spread = broadcast_to_size(inputs, size)
         return _compound.draw(spread, np.random.default_rng(random_state))[()]
 
 

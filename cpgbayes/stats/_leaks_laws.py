@@ -7,8 +7,9 @@ import numpy as np
 
 from cpgbayes.errors import InputError
 from cpgbayes.stats import _geometric_sums
-from cpgbayes.stats._compound import NORMAL_FROM, _by_element
-from cpgbayes.stats._compound_laws import CompoundLaw, _log_positive
+from cpgbayes.stats._compound import _by_element
+from cpgbayes.stats._compound_laws import CompoundLaw, _log_positive, broadcast_to_size
+from cpgbayes.stats._truncation import draw_poisson
 
 
 def _continuous_inputs(lam: Any, rho: Any) -> tuple[Any, Any, Any]:
@@ -33,20 +34,12 @@ def count_tails(y: Any, inputs: Sequence[Any]) -> np.ndarray:
 
 def draw_counts(inputs: Sequence[Any], rng: np.random.Generator) -> np.ndarray:
     """Draw, as floats, once for each element of log lam and logit p; NaN stays NaN."""
-
-    def poisson(mean: np.ndarray) -> np.ndarray:
-        countable = mean < NORMAL_FROM
-        count = np.array(rng.poisson(np.where(countable, mean, 0.0)), dtype=float)
-        huge = mean[~countable]
-        count[~countable] = huge * (1 + rng.standard_normal(huge.shape) / np.sqrt(huge))
-        return count
-
     with np.errstate(over="ignore", invalid="ignore"):
         log_lam, logit = np.broadcast_arrays(*inputs)
-        clumps = poisson(np.asarray(np.exp(log_lam)))
+        clumps = draw_poisson(np.exp(log_lam), rng)
         # The animals beyond the first of each clump are negative binomial.
         extra = np.where(clumps == 0, 0.0, rng.standard_gamma(clumps) * np.exp(-logit))
-        return clumps + poisson(extra)
+        return clumps + draw_poisson(extra, rng)
 
 
 class LeaksLaw(CompoundLaw):
@@ -147,12 +140,7 @@ class DiscreteLeaksLaw:
                 "Cannot draw with these parameters: lam must be positive, p above 0 and at most "
                 "1, and the counts small enough for an integer."
             )
-        try:
-            spread = inputs if size is None else [np.broadcast_to(x, size) for x in inputs]
-        except ValueError:
-            raise InputError(
-                f"Parameters of shape {np.shape(sum(inputs))} do not fit into size={size}."
-            ) from None
+        spread = broadcast_to_size(inputs, size)
         return draw_counts(spread, np.random.default_rng(random_state)).astype(np.int64)[()]
 
     def _quantile(self, q: Any, lam: Any, p: Any, *, upper: bool) -> Any:

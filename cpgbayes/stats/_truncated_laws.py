@@ -7,7 +7,7 @@ import numpy as np
 
 from cpgbayes.errors import InputError
 from cpgbayes.stats import _truncated_rows, _truncation
-from cpgbayes.stats._compound_laws import _log_positive
+from cpgbayes.stats._compound_laws import _log_positive, broadcast_to_size
 from cpgbayes.stats._rowwise import flatten
 
 
@@ -106,12 +106,7 @@ class TruncatedLaw:
         inputs = self._inputs(*args, **kwargs)
         if np.isnan(sum(inputs)).any():
             raise InputError(f"Cannot draw with these parameters: {self._rule}.")
-        try:
-            spread = inputs if size is None else [np.broadcast_to(x, size) for x in inputs]
-        except ValueError:
-            raise InputError(
-                f"Parameters of shape {np.shape(sum(inputs))} do not fit into size={size}."
-            ) from None
+        spread = broadcast_to_size(inputs, size)
         draws = _truncation.draw_truncated(np.random.default_rng(random_state), *spread)
         if not np.all(draws < 2.0**63):
             raise InputError("With these parameters the draws are too large for 64-bit integers.")
