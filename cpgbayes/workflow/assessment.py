@@ -32,7 +32,7 @@ def stock_synthesis(index: pd.DataFrame, fleet: int = 1, month: float = 7) -> pd
     if not (isinstance(month, int | float) and 1 <= month < 13):
         raise InputError(f"`month` must be from 1 up to 13, not {month!r}.")
     values = index[["estimate", "cv"]].to_numpy()
-    if (unusable := ~(np.isfinite(values) & (values > 0)).all(axis=1)).any():
+    if (unusable := ~(np.isfinite(values) & (values > [0, 1e-8])).all(axis=1)).any():
         raise InputError(
             f"The index has no positive value and error in {listing(index.index[unusable])}. For a "
             "base year, export the absolute index; for a year of zeros, use fit('nuts')."

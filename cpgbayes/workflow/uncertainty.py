@@ -73,10 +73,10 @@ def compare_uncertainty(
         ],
         axis=1,
     )
-    errors = _monte_carlo_errors(draws, exact["se"].notna().to_numpy())
+    errors = _monte_carlo_errors(draws, exact)
     table["shift"], table["sd_ratio"] = _distance(first, exact, exact)
     inside = (draws >= first["lower"].to_numpy()) & (draws <= first["upper"].to_numpy())
-    table["coverage"] = inside.mean(axis=(0, 1))
+    table["coverage"] = np.where(_is_constant(exact), 1.0, inside.mean(axis=(0, 1)))
     table["verdict"] = verdicts(table["shift"], table["sd_ratio"], *errors)
     table["agrees"] = table["verdict"] != "differs"
     if len(approximate) > 1:
@@ -155,19 +155,23 @@ def _distance(
             lower, upper = np.log(ends)
             centres.append(np.where(no_moments, (lower + upper) / 2, estimate))
             spreads.append(np.where(no_moments, (upper - lower) / (2 * normal_quantile(LEVEL)), se))
-        # A base year is 1 in every fit.
-        constant = spreads[2] == 0
         shift, ratio = (centres[0] - centres[1]) / spreads[2], spreads[0] / spreads[1]
+    constant = _is_constant(exact)
     return np.where(constant, 0.0, shift), np.where(constant, 1.0, ratio)
 
 
-def _monte_carlo_errors(draws: np.ndarray, has_moments: np.ndarray) -> list[np.ndarray]:
+def _is_constant(exact: pd.DataFrame) -> np.ndarray:
+    """Find what is 1 to rounding in every fit: a base year, or the middle of a rescaled trend."""
+    return (exact["upper"] - exact["lower"] <= 1e-12 * exact["upper"].abs()).to_numpy()
+
+
+def _monte_carlo_errors(draws: np.ndarray, exact: pd.DataFrame) -> list[np.ndarray]:
     """Return the errors of the posterior's mean and standard deviation, in its own units."""
     from arviz_stats.base import array_stats
 
     with np.errstate(all="ignore"):
-        values = np.moveaxis(np.where(has_moments, draws, np.log(draws)), 2, 0)
-        varies, errors = values.std(axis=(1, 2)) > 0, np.full((2, len(values)), 1e-9)
+        values = np.moveaxis(np.where(exact["se"].notna(), draws, np.log(draws)), 2, 0)
+        varies, errors = ~_is_constant(exact), np.full((2, len(values)), 1e-9)
         for row, method in zip(errors, ("mean", "sd"), strict=True):
             part = values[varies]
             row[varies] = array_stats.mcse(part, method=method) / part.std(axis=(1, 2))

@@ -159,3 +159,16 @@ def test_summands_that_are_single_animals_match_the_counts():
     assert ((table["pgm"] - table["glm"]).abs() < 3 * table["pgm_se"]).all()
     with pytest.raises(cpg.InputError, match="zero together"):
         cpg.summand_check(formula, tows.assign(count=1), "count")
+
+
+@pytest.mark.filterwarnings("ignore::cpgbayes.FitWarning")
+@pytest.mark.parametrize("relative", [2002, "geometric"])
+def test_a_value_that_is_1_by_construction_agrees_and_is_not_exported(relative):
+    model = zoo.model("tweedie", "catch ~ year", zoo.table().query("year < 2004"))
+    quick, options = model.fit("mle"), {"relative": relative}
+    table = cpg.compare_uncertainty(
+        quick, zoo.quietly(model, "nuts"), index="year", index_options=options
+    )
+    assert table.loc["index[2002]", ["shift", "sd_ratio", "verdict"]].tolist() == [0, 1, "agrees"]
+    with pytest.raises(cpg.InputError, match="2002"):
+        cpg.stock_synthesis(quick.index("year", **options))
