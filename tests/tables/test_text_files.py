@@ -30,7 +30,7 @@ SAME = {
     "mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "unmarked utf-16": CLEAN.encode("utf-16-le"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "split accents": unicodedata.normalize("NFD", CLEAN),
     "windows": CLEAN.replace("\n", "\r\n"),
     "old mac": CLEAN.replace("\n", "\r"),
@@ -123,7 +123,7 @@ def test_small_cases(read, contents, expected):
         ("x,z\nkg,m\n1,2\n3,4\n", r"skip=\[2\]"),
         (CLEAN.encode() + b"2006,1,C\xf4te,1\n", "Line 5 .* not valid UTF-8"),
         (b"\xd0\xcf\x11\xe0", "old"),
-        (gzip.compress(CLEAN.encode())[:-9], "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged"),
     ],
 )
 def test_doubtful_files_are_refused(read, contents, message):
