@@ -109,7 +109,7 @@ def _tables(subject: Subject, index: dict[str, Any]) -> dict[str, pd.DataFrame]:
     tables = {name: table.assign(method=fit.method) for name, table in tables.items()}
     if subject.comparison is not None:
         tables["comparison"] = subject.comparison
-    if subject.is_one_series and (subject.index["lower"] >= 0).all():
+    if subject.is_positive_series:
         # Rescaling makes the covariance singular, so this is of the index before it.
         absolute: dict[str, Any] = {**subject.options, "relative": None}
         tables["index_covariance"] = fit.index_covariance(str(subject.by), **absolute)

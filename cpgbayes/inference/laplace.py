@@ -111,8 +111,7 @@ def wald_summary(structure: Structure, point: np.ndarray, gaussian: Gaussian) ->
             table[index] = estimate, np.inf, scale.lower, scale.upper
     _summarise_correlations(structure, point, gaussian, loose, table)
     columns = ["estimate", "se", "lower", "upper"]
-    names = pd.Index([structure.names[place] for place in structure.free], name="parameter")
-    return pd.DataFrame(table[structure.free], names, columns)
+    return pd.DataFrame(table[structure.free], structure.free_names, columns)
 
 
 def _summarise_correlations(

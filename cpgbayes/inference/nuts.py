@@ -5,7 +5,7 @@ import numpy as np
 from cpgbayes.inference.marginal import Marginal
 from cpgbayes.inference.patterns import Patterns, carry_back, look_up
 from cpgbayes.inference.result import Result
-from cpgbayes.inference.sampler import Settings, sample_posterior
+from cpgbayes.inference.sampler import Settings, nuts_method, sample_posterior
 from cpgbayes.inference.target import Target
 from cpgbayes.inference.whitened import to_gradient, to_state
 from cpgbayes.inference.whitening import whiten
@@ -86,16 +86,7 @@ class Posterior:
         return states
 
 
-def fit_nuts(
-    structure: Structure,
-    seed: int,
-    draws: int | None = None,
-    tune: int | None = None,
-    chains: int = 4,
-    cores: int | None = None,
-    target_accept: float | None = None,
-    progressbar: bool = True,
-) -> Result:
+@nuts_method
+def fit_nuts(structure: Structure, settings: Settings) -> Result:
     """Sample the posterior; see `sampler.Settings` for the options."""
-    settings = Settings(seed, draws, tune, chains, cores, target_accept, progressbar)
     return sample_posterior(structure, Posterior(structure), settings)

@@ -8,13 +8,12 @@ REML. The power p is outside this scheme: it is fixed, or minimises the extended
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from cpgbayes.errors import InputError
 from cpgbayes.families.base import Derivatives, Inputs, Likelihood
 from cpgbayes.inference.laplace import fit_laplace, fit_mle
 from cpgbayes.inference.marginal import Marginal
-from cpgbayes.inference.result import LEVEL, Finding, Result
+from cpgbayes.inference.result import LEVEL, Finding, Result, normal_quantile
 from cpgbayes.inference.target import Target
 from cpgbayes.structure import GaussianLaw, Structure
 from cpgbayes.structure.fitted import fitted_inputs, residual_freedom
@@ -67,7 +66,7 @@ class QuasiFits:
         structure = self.structure.holding({"p": float(power)})
         working = self._start.copy()
         working[self.place] = structure.start[self.place]
-        if (dispersion := structure.predictors[1]).design is None and "phi" in self._free_names:
+        if (dispersion := structure.predictors[1]).design is None and "phi" in structure.free_names:
             # This keeps the variance of a typical catch where it was.
             change = self._power(working) - self._power(self._start)
             working[dispersion.columns] -= change * np.log(np.average(structure.y))
@@ -112,11 +111,8 @@ class QuasiFits:
         for term in structure.terms:
             assert isinstance(term.law, GaussianLaw)
             sds = np.abs(np.diag(term.law.factors(point[None, term.parameters])[0]))
-            if (
-                sds
-                < 1e-3
-                * np.array([x.unit for x in structure.parameters[term.parameters]])[: len(sds)]
-            ).any():
+            units = np.array([x.unit for x in structure.parameters[term.parameters]])
+            if (sds < 1e-3 * units[: len(sds)]).any():
                 raise InputError(
                     f"The variance of ({term.name}) is zero at p = {power:.3g}, where the extended "
                     "quasi-deviance has no minimum. Drop the term, or hold p with fixed={'p': 1.5}."
@@ -134,10 +130,6 @@ class QuasiFits:
         sides = [self.deviance(best.x + step) for step in (-_CURVATURE_STEP, _CURVATURE_STEP)]
         curvature = (sum(sides) - 2 * best.fun) / _CURVATURE_STEP**2
         return float(best.x), float(np.sqrt(2 / curvature)) if curvature > 0 else np.inf
-
-    @property
-    def _free_names(self) -> list[str]:
-        return [self.structure.names[index] for index in self.structure.free]
 
     def _power(self, working: np.ndarray) -> float:
         return float(self.structure.parameters[self.place].scale.natural(working[self.place]))
@@ -165,9 +157,9 @@ def fit_pql(structure: Structure) -> Result:
         return fits.fit(parameter.fixed)
     power, se = fits.best_power()
     result = fits.fit(power)
-    summary, reach = result.summary.copy(), ndtri((1 + LEVEL) / 2) * se
+    summary, reach = result.summary.copy(), normal_quantile(LEVEL) * se
     summary.loc["p"] = power, se, max(power - reach, 1.0), min(power + reach, 2.0)
-    summary = summary.loc[[structure.names[index] for index in structure.free]]
+    summary = summary.loc[structure.free_names]
     findings = result.findings
     if finding := departure(power, fit_mle(structure)):
         findings = (*findings, finding)

@@ -8,7 +8,7 @@ from cpgbayes.errors import InputError, check_count
 from cpgbayes.inference.doubts import find_doubts
 from cpgbayes.inference.laplace import find_standing, fit_laplace, wald_summary
 from cpgbayes.inference.result import Finding, Result
-from cpgbayes.inference.sampler import Settings, sample_posterior
+from cpgbayes.inference.sampler import Settings, nuts_method, sample_posterior
 from cpgbayes.inference.target import Target
 from cpgbayes.leaks.effects import complete_states
 from cpgbayes.leaks.marginal import ExactMarginal
@@ -77,20 +77,11 @@ class Posterior:
         return complete_states(self._survey, self._target.chart.expand(x)[0], self._rng)
 
 
-def fit_nuts(
-    structure: Structure,
-    seed: int,
-    draws: int | None = None,
-    tune: int | None = None,
-    chains: int = 4,
-    cores: int | None = None,
-    target_accept: float | None = None,
-    progressbar: bool = True,
-) -> Result:
+@nuts_method
+def fit_nuts(structure: Structure, settings: Settings) -> Result:
     """Sample a, b, c and d with the strata integrated out, then draw the strata exactly."""
-    settings = Settings(seed, draws, tune, chains, cores, target_accept, progressbar)
     survey = survey_of(structure)
-    result = sample_posterior(structure, Posterior(structure, survey, seed), settings)
+    result = sample_posterior(structure, Posterior(structure, survey, settings.seed), settings)
     return _with_findings(result, survey)
 
 

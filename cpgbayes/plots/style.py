@@ -154,10 +154,6 @@ def cloud(axes: Any, x: Any, y: Any, color: str = BLUE) -> None:
     )
 
 
-def reference_line(axes: Any, y: float | None = None) -> None:
-    """Draw a level line or, by default, the diagonal."""
-    if y is None:
-        low = max(axes.get_xlim()[0], axes.get_ylim()[0])
-        axes.axline((low, low), slope=1, color=GREY, linewidth=0.8, zorder=0)
-    else:
-        axes.axhline(y, color=GREY, linewidth=0.8, zorder=0)
+def reference_line(axes: Any, y: float) -> None:
+    """Draw a level line."""
+    axes.axhline(y, color=GREY, linewidth=0.8, zorder=0)

@@ -8,6 +8,7 @@ from cpgbayes import plots
 from cpgbayes.analysis.describe import model_facts, prior_lines
 from cpgbayes.analysis.reference import covariates, is_factor
 from cpgbayes.errors import InputError
+from cpgbayes.inference.sampler import ESS_FLOOR, R_HAT_LIMIT
 from cpgbayes.reporting.blocks import Block, figure, table
 from cpgbayes.reporting.subject import Subject
 from cpgbayes.workflow.comparable import check_comparable
@@ -60,7 +61,7 @@ def index_table(subject: Subject) -> Blocks:
     if subject.by is None:
         return
     yield table(subject.index, f"{subject.main.label}, with 95% intervals. {_others(subject)}")
-    if subject.is_one_series and (subject.index["lower"] >= 0).all():
+    if subject.is_positive_series:
         plot = plots.nominal(subject.main, subject.by, **subject.options)
         yield figure(plot, "The nominal series is the total catch over the total effort.")
 
@@ -120,8 +121,8 @@ def convergence(subject: Subject) -> Blocks:
     facts = {
         "Draws": f"{info['chains']} chains of {info['draws']:,}",
         "Divergences": f"{info['divergences']:,}",
-        "Largest R-hat": f"{summary['r_hat'].max():.3f} (should be at most 1.01)",
-        "Smallest bulk ESS": f"{summary['ess_bulk'].min():,.0f} (should be at least 400)",
+        "Largest R-hat": f"{summary['r_hat'].max():.3f} (should be at most {R_HAT_LIMIT})",
+        "Smallest bulk ESS": f"{summary['ess_bulk'].min():,.0f} (should be at least {ESS_FLOOR})",
     }
     yield Block("facts", content=facts)
     yield figure(plots.convergence(fit), "The parameters that mixed worst. Chains should overlap.")
@@ -179,9 +180,12 @@ def covariate_effects(subject: Subject) -> Blocks:
 def influence(subject: Subject) -> Blocks:
     """What standardising changed: influence, CDI and step plots."""
     fit, by = subject.main, subject.by
-    if by is None or not (overall := fit.influence(by).attrs["overall"]):
+    if by is None:
         return
-    yield figure(plots.influence(fit, by), fit.influence(by).attrs["description"])
+    said = fit.influence(by).attrs
+    if not (overall := said["overall"]):
+        return
+    yield figure(plots.influence(fit, by), said["description"])
     simple = [name for name in overall if by not in name.rpartition("|")[2].split(":")]
     for name in sorted(simple, key=lambda name: -overall[name])[:_MOST_PLOTS]:
         yield figure(

@@ -87,9 +87,11 @@ class Subject:
         return [name for name in groupings(self.main.structure) if name != self.by]
 
     @property
-    def is_one_series(self) -> bool:
-        """Whether there is an index, and not one for each stratum."""
-        return self.by is not None and self.index.index.nlevels == 1
+    def is_positive_series(self) -> bool:
+        """Whether there is one index, not one for each stratum, and it cannot be negative."""
+        if self.by is None or self.index.index.nlevels > 1:
+            return False
+        return bool((self.index["lower"] >= 0).all())
 
     @cached_property
     def summary(self) -> pd.DataFrame:
@@ -127,10 +129,10 @@ class Subject:
     @cached_property
     def change(self) -> str | None:
         """How the index changed from its first level to its last, in a sentence."""
-        if not self.is_one_series or self.index.index.dtype.kind not in "iuf":
+        if not self.is_positive_series or self.index.index.dtype.kind not in "iuf":
             return None
         assert self.by is not None
-        if self.main.model.recipe.arguments.get("stratum") or (self.index["lower"] < 0).any():
+        if self.main.model.recipe.arguments.get("stratum"):
             return None
         first, last = self.index.index[[0, -1]].tolist()
         try:

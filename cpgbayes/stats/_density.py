@@ -32,9 +32,7 @@ _BLOCK = 128
 # Its rows: the 13 results, the inputs, what follows from them, and the 6 parts of the series.
 _LOG_Y, _FIRST, _SECOND, _THIRD, _WEIGHT = range(13, 18)
 _Q, _C, _LOG_Q, _S, _D, _LOG_LAM, _N, _ABOVE, _BELOW, _A_BELOW, _DEVIANCE, _G = range(18, 30)
-_one_row = kernel(
-    fastmath={"contract"}, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
+_one_row = kernel(fastmath={"contract"}, forceinline=True, no_cpython_wrapper=True)
 
 
 @_one_row
@@ -105,7 +103,7 @@ def _derivatives(tweedie: bool, work: np.ndarray, i: int) -> None:
     work[9, i] = work[11, i] = w * h12
 
 
-@kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+@kernel(no_cpython_wrapper=True)
 def _load(values: np.ndarray, start: int, size: int, row: np.ndarray) -> None:
     """Copy a block of an input to a row of the scratch matrix; a single value only once."""
     if len(values) > 1:

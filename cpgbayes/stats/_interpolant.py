@@ -98,7 +98,7 @@ def _fit_panels(values: np.ndarray, slots: np.ndarray, powers: np.ndarray) -> No
                 slots[panel] = 0
 
 
-@kernel(fastmath={"contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+@kernel(fastmath={"contract"}, no_cpython_wrapper=True)
 def _serve(queues: np.ndarray, slot: int, length: int, powers: np.ndarray, out: np.ndarray) -> None:
     """Evaluate a panel's queue, whose thirds hold x, the columns of `out`, and scratch space."""
     for part in range(len(out)):

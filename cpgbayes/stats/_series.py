@@ -30,7 +30,7 @@ _TABLE_PEAK = 300.0
 _TABLE_SHAPE = 90.0
 _TABLE_ROWS = 500
 # For helpers that only kernels call: a wrapper for Python would double their time to compile.
-_inner = kernel(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_inner = kernel(no_cpython_wrapper=True)
 
 
 @_inner

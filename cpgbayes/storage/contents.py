@@ -82,11 +82,10 @@ def put_together(
     if "gaussian" in description:
         parts: dict[str, Any] = {name: arrays.get(name) for name in _GAUSSIAN_ARRAYS}
         gaussian = Gaussian(**description["gaussian"], **parts, chart=Chart(*arrays["chart"]))
-    names = pd.Index(structure.names, name="parameter")[structure.free]
     result = Result(
         description["method"],
         point,
-        pd.DataFrame(arrays["summary"], names, description["summary"]),
+        pd.DataFrame(arrays["summary"], structure.free_names, description["summary"]),
         description["converged"],
         description["loglik"],
         tuple(Finding(*finding) for finding in description["findings"]),

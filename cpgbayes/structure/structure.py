@@ -124,6 +124,11 @@ class Structure:
         return np.flatnonzero([parameter.fixed is None for parameter in self.parameters])
 
     @property
+    def free_names(self) -> pd.Index:
+        """The names of the free parameters, as a summary's index."""
+        return pd.Index([self.names[place] for place in self.free], name="parameter")
+
+    @property
     def size(self) -> int:
         """The length of a state."""
         return max([len(self.parameters), *(term.effects.stop for term in self.terms)])

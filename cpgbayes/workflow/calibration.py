@@ -95,7 +95,7 @@ def calibrate(
     ranked = {number: x for number, x in enumerate(outcomes) if number not in failures}
     if not ranked:
         raise InputError(f"Every replicate failed. The first: {failures[0]}")
-    names = pd.Index(model.structure.names, name="parameter")[model.structure.free]
+    names = model.structure.free_names
     ranks = pd.DataFrame([x["ranks"] for x in ranked.values()], list(ranked), names)
     counts = np.array([np.bincount(ranks[name] * BINS // RANKS, minlength=BINS) for name in names])
     statistic = ((counts - len(ranks) / BINS) ** 2).sum(axis=1) * BINS / len(ranks)

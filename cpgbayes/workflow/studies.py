@@ -129,7 +129,7 @@ def simulation_study(
 def _true_values(source: Fit | Model, truth: Mapping[str, float]) -> tuple[Model, np.ndarray]:
     model = as_model(source)
     structure = model.structure
-    free = [structure.names[place] for place in structure.free]
+    free = list(structure.free_names)
     for name in truth:
         check_choice("free parameter in `truth`", name, free)
     known = [] if isinstance(source, Model) else source.summary().query("abs(estimate) < inf").index
