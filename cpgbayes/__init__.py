@@ -18,8 +18,8 @@ _EXPORTS = {
     "Tweedie": "distributions.tweedie",
     "ZeroTruncatedNegativeBinomial": "distributions.truncated",
     "ZeroTruncatedPoisson": "distributions.truncated",
-    "bambi_family": "bambi_families",
-    "bambi_priors": "bambi_families",
+    "bambi_family": "bridge.bambi_families",
+    "bambi_priors": "bridge.bambi_families",
     "calibrate": "workflow.calibration",
     "compare": "workflow.ranking",
     "compare_uncertainty": "workflow.uncertainty",
@@ -48,8 +48,8 @@ _SUBPACKAGES = ("datasets", "plots", "stats")
 __all__ = sorted([*_EXPORTS, *_SUBPACKAGES])
 
 if TYPE_CHECKING:
-    from cpgbayes.bambi_families import bambi_family as bambi_family
-    from cpgbayes.bambi_families import bambi_priors as bambi_priors
+    from cpgbayes.bridge.bambi_families import bambi_family as bambi_family
+    from cpgbayes.bridge.bambi_families import bambi_priors as bambi_priors
     from cpgbayes.distributions.leaks import DiscreteLawOfLeaks as DiscreteLawOfLeaks
     from cpgbayes.distributions.leaks import LawOfLeaks as LawOfLeaks
     from cpgbayes.distributions.truncated import (

@@ -5,12 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from cpgbayes.design import Formula, parse_formula
+from cpgbayes.description.build import build_structure
 from cpgbayes.errors import InputError, warn
 from cpgbayes.families.base import Family
 from cpgbayes.families.registry import find_family
+from cpgbayes.formulas import Formula, parse_formula
 from cpgbayes.model import Model, Recipe
-from cpgbayes.structure.build import build_structure
 
 Functions = Mapping[str, Callable] | None
 

@@ -8,20 +8,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cpgbayes.analysis import effects, predict, predictive, residuals, simulate, states
-from cpgbayes.analysis.corrected_slopes import corrected_slopes
+from cpgbayes.analysis.checks import predictive, residuals
+from cpgbayes.analysis.checks.envelope import envelope
+from cpgbayes.analysis.checks.importance import importance_check
+from cpgbayes.analysis.checks.rootogram import rootogram
 from cpgbayes.analysis.describe import model_facts
-from cpgbayes.analysis.dispersion import dispersion
-from cpgbayes.analysis.envelope import envelope
-from cpgbayes.analysis.importance import importance_check
-from cpgbayes.analysis.index import Index, checked_options, compute_index
-from cpgbayes.analysis.influence import Influence
-from cpgbayes.analysis.profiles import FittedProfile
+from cpgbayes.analysis.estimates import effects
+from cpgbayes.analysis.estimates.corrected_slopes import corrected_slopes
+from cpgbayes.analysis.estimates.dispersion import dispersion
+from cpgbayes.analysis.estimates.profiles import FittedProfile
+from cpgbayes.analysis.indices.index import Index, checked_options, compute_index
+from cpgbayes.analysis.indices.influence import Influence
+from cpgbayes.analysis.prediction import draws, predict, simulate
 from cpgbayes.analysis.records import nominal
-from cpgbayes.analysis.rootogram import rootogram
+from cpgbayes.description.fitted import fitted_inputs
 from cpgbayes.errors import InputError, check_count, check_seed
 from cpgbayes.inference.result import LEVEL, Finding, Result
-from cpgbayes.structure.fitted import fitted_inputs
 from cpgbayes.threads import single_blas_thread
 
 if TYPE_CHECKING:
@@ -99,7 +101,7 @@ class Fit:
 
         ``posterior_predictive`` and, for NUTS, ``log_likelihood`` are computed as they are read.
         """
-        from cpgbayes.analysis.idata import inference_data
+        from cpgbayes.bridge.idata import inference_data
 
         return inference_data(self.structure, self.result)
 
@@ -442,12 +444,12 @@ class Fit:
             return np.broadcast_to(self.structure.family.mean(inputs), self.structure.y.shape)
 
     def _generator(self, seed: int | None, stream: int = 4) -> np.random.Generator:
-        return states.generator(self.result, None if seed is None else check_seed(seed), stream)
+        return draws.generator(self.result, None if seed is None else check_seed(seed), stream)
 
     def _states(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """Return states to simulate from: posterior draws, or the estimates over and over."""
         if self.method == "nuts":
-            return states.some_states(self.structure, self.result, n, rng)
+            return draws.some_states(self.structure, self.result, n, rng)
         return np.broadcast_to(self.result.point, (n, self.structure.size))
 
     def _replicates(

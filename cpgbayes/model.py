@@ -11,21 +11,21 @@ import numpy as np
 import pandas as pd
 
 import cpgbayes
-from cpgbayes.analysis import predictive
+from cpgbayes.analysis.checks import predictive
 from cpgbayes.analysis.describe import describe_model, prior_table
-from cpgbayes.analysis.simulate import simulate
-from cpgbayes.design.syntax import column_node
+from cpgbayes.analysis.prediction.simulate import simulate
+from cpgbayes.description import Structure
+from cpgbayes.description.prior_draws import draw_prior
 from cpgbayes.errors import InputError, check_choice, check_count, check_seed, warn
 from cpgbayes.fit import Fit
-from cpgbayes.inference.laplace import fit_map, fit_mle
-from cpgbayes.inference.marginal import Marginal
-from cpgbayes.inference.nuts import Posterior, fit_nuts
+from cpgbayes.formulas.syntax import column_node
+from cpgbayes.inference.laplace.estimate import fit_map, fit_mle
+from cpgbayes.inference.laplace.marginal import Marginal
+from cpgbayes.inference.laplace.objective import MarginalLikelihood
+from cpgbayes.inference.nuts.posterior import Posterior, fit_nuts
+from cpgbayes.inference.nuts.sampler import Density
 from cpgbayes.inference.result import LEVEL, Result
-from cpgbayes.inference.sampler import Density
-from cpgbayes.inference.target import MarginalLikelihood
 from cpgbayes.priors import Prior
-from cpgbayes.structure import Structure
-from cpgbayes.structure.prior_draws import draw_prior
 from cpgbayes.threads import single_blas_thread
 from cpgbayes.versions import versions
 
@@ -211,7 +211,7 @@ class Model:
         centered : bool, default False
             Sample the random effects themselves, not their standardised values.
         """
-        from cpgbayes.analysis.pymc_model import build_pymc_model
+        from cpgbayes.bridge.pymc_model import build_pymc_model
 
         return build_pymc_model(self.structure, centered)
 

@@ -5,13 +5,13 @@ import sys
 import pytest
 
 from cpgbayes import InputError, limits, read_table
-from cpgbayes.design import parse_formula
+from cpgbayes.formulas import parse_formula
 
 UNDER_A_CAP = """
 import resource, sys
 import numpy as np, pandas as pd
 from cpgbayes import InputError, read_table
-from cpgbayes.design import Design, parse_formula
+from cpgbayes.formulas import Design, parse_formula
 
 rows = np.arange(1_000_000)
 table = pd.DataFrame({"depth": rows / 7, "a": rows % 997, "b": rows % 991, "c": rows % 89})

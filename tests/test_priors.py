@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import cpgbayes as cpg
-from cpgbayes.structure.chart import Chart
-from cpgbayes.structure.prior_density import log_prior, prior_table
-from cpgbayes.structure.prior_draws import draw_prior
+from cpgbayes.description.bounds import Bounds
+from cpgbayes.description.prior_density import log_prior, prior_table
+from cpgbayes.description.prior_draws import draw_prior
 from tests import zoo
 
 LAWS = {
@@ -35,11 +35,11 @@ def test_a_prior_cut_to_positive_values(text):
     law, values, parameters = LAWS[text], np.array([0.2, 0.5, 0.9]), model.structure.parameters
     expected = np.diff(law.logpdf(values))
 
-    chart = Chart.of_priors(parameters)
+    bounds = Bounds.of_priors(parameters)
     logs = []
     for value in values:
-        x = chart.coordinates(np.array([1, np.log(value)]))
-        total, _, _, slopes = log_prior(x, *prior_table(parameters, chart))
+        x = bounds.coordinates(np.array([1, np.log(value)]))
+        total, _, _, slopes = log_prior(x, *prior_table(parameters, bounds))
         logs.append(total - np.log(value * slopes[1]))
     assert_allclose(np.diff(logs), expected, atol=1e-10)
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
+from cpgbayes.description import Structure
 from cpgbayes.errors import listing
 from cpgbayes.priors import Prior
-from cpgbayes.structure import Structure
 
 
 class DescribedFrame(pd.DataFrame):

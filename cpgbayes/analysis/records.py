@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.describe import described
-from cpgbayes.analysis.reference import levels_of
+from cpgbayes.analysis.indices.cells import levels_of
+from cpgbayes.description import Structure
 from cpgbayes.errors import InputError, check_choice
-from cpgbayes.structure import Structure
 
 _MOST_RECORDS = 5_000_000
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes import datasets
-from cpgbayes.design import parse_formula, select_rows
 from cpgbayes.errors import InputError, check_choice
-from cpgbayes.inference.sampler import Settings
+from cpgbayes.formulas import parse_formula, select_rows
+from cpgbayes.inference.nuts.sampler import Settings
 from cpgbayes.model import FACTORIES, Model, Recipe
 from cpgbayes.tables import read_table
 

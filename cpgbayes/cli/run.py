@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.describe import model_facts
-from cpgbayes.analysis.index import index_at
+from cpgbayes.analysis.indices.index import index_at
 from cpgbayes.cli import inputs
 from cpgbayes.cli.folder import results_folder, results_in
 from cpgbayes.cli.plan import Plan

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from cpgbayes.description import RandomTerm, Structure
 from cpgbayes.jit import kernel
-from cpgbayes.structure import RandomTerm, Structure
 
 
 class Entries(NamedTuple):

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from cpgbayes.description import Structure
 from cpgbayes.jit import kernel
-from cpgbayes.structure import Structure
 
 
 class Patterns(NamedTuple):

@@ -9,14 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from cpgbayes.description import GaussianLaw, Structure
+from cpgbayes.description.fitted import fitted_inputs, residual_freedom
 from cpgbayes.errors import InputError
 from cpgbayes.families.base import Derivatives, Inputs, Likelihood
-from cpgbayes.inference.laplace import fit_laplace, fit_mle
-from cpgbayes.inference.marginal import Marginal
+from cpgbayes.inference.laplace.estimate import fit_laplace, fit_mle
+from cpgbayes.inference.laplace.marginal import Marginal
+from cpgbayes.inference.laplace.objective import Target
 from cpgbayes.inference.result import LEVEL, Finding, Result, normal_quantile
-from cpgbayes.inference.target import Target
-from cpgbayes.structure import GaussianLaw, Structure
-from cpgbayes.structure.fitted import fitted_inputs, residual_freedom
 
 POWER_RANGE = (1.01, 1.99)
 _ROUNDS = 100

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from cpgbayes.description.bounds import Bounds
 from cpgbayes.errors import InputError
-from cpgbayes.structure.chart import Chart
 
 LEVEL = 0.95
 
@@ -59,7 +59,7 @@ class Gaussian:
     block_start : int
     skew : numpy.ndarray
         The mean less the mode of what was integrated out, to first order.
-    chart : Chart
+    bounds : Bounds
         The scale on which each parameter is taken to be Gaussian.
     flat : numpy.ndarray or None
         A column for each direction in which the likelihood sets no bound, left out of `factor`
@@ -73,7 +73,7 @@ class Gaussian:
     blocks: np.ndarray
     block_start: int
     skew: np.ndarray
-    chart: Chart
+    bounds: Bounds
     flat: np.ndarray | None = None
     runaway: np.ndarray | None = None
 
@@ -115,9 +115,9 @@ class Gaussian:
         """Draw states around `point`."""
         change = rng.standard_normal((count, self.factor.shape[1])) @ self.factor.T
         change += (self.sparse_factor @ rng.standard_normal((self.sparse_factor.shape[1], count))).T
-        size = len(self.chart.lower)
+        size = len(self.bounds.lower)
         states = point + change
-        states[:, :size] = self.chart.move(point[:size], change[:, :size])
+        states[:, :size] = self.bounds.move(point[:size], change[:, :size])
         return states
 
 

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from cpgbayes.description.bounds import bounded
+from cpgbayes.description.prior_density import log_prior
 from cpgbayes.jit import kernel
-from cpgbayes.structure.chart import bounded
-from cpgbayes.structure.prior_density import log_prior
-from cpgbayes.structure.terms import covariance_factor
+from cpgbayes.terms.grouped import covariance_factor
 
 # Rows of the tape, on which the forward pass leaves what the backward pass needs.
 _VALUE, _STANDARD, _ROTATED, _PULL, _SLOPE, _PRIOR = range(6)

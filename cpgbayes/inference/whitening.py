@@ -17,13 +17,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpgbayes.description import RandomTerm
+from cpgbayes.description.prior_density import PriorTable, prior_curvature
 from cpgbayes.inference.arrow import Arrow, inverse_root
 from cpgbayes.inference.entries import Entries, direct_entries, term_entries
-from cpgbayes.inference.marginal import Marginal
+from cpgbayes.inference.laplace.marginal import Marginal
 from cpgbayes.inference.result import Gaussian
-from cpgbayes.structure import RandomTerm
-from cpgbayes.structure.prior_density import PriorTable, prior_curvature
-from cpgbayes.structure.terms import covariance_factor
+from cpgbayes.terms.grouped import covariance_factor
 
 # A term with more levels comes last, where its information is diagonal and needs no rotation.
 _MOST_ROTATED = 400
@@ -44,7 +44,7 @@ class Whitening(NamedTuple):
         Per value, the pull and the information.
     matrices : numpy.ndarray
     origin : numpy.ndarray
-        The chart coordinates of the quick fit's parameters.
+        The unbounded coordinates of the quick fit's parameters.
     outer_root : numpy.ndarray
         The root of the covariance of the variances' coordinates.
     """
@@ -78,8 +78,8 @@ def whiten(
 ) -> Whitening:
     """Build the map around the posterior mode `point`."""
     structure, count = marginal.structure, len(marginal.structure.parameters)
-    origin = gaussian.chart.coordinates(point[:count])
-    slopes = gaussian.chart.expand(origin)[1]
+    origin = gaussian.bounds.coordinates(point[:count])
+    slopes = gaussian.bounds.expand(origin)[1]
     direct = np.intersect1d(structure.free, structure.with_role("coefficient", "scalar"))
     outer = np.setdiff1d(structure.free, direct)
     # Earlier blocks take later variances as known, so the best known terms go first.
@@ -95,7 +95,7 @@ def whiten(
     # The Gaussian's linear term is set so that its mode is the quick fit's.
     lead, border, information = _information(marginal, point, large, places[:size], slopes)
     own = slice(size - len(direct), size)
-    steps = 1e-4 * np.where(gaussian.chart.curved, 1, [item.unit for item in structure.parameters])
+    steps = 1e-4 * np.where(gaussian.bounds.curved, 1, [item.unit for item in structure.parameters])
     information[own, own] += prior_curvature(origin, priors, steps)[np.ix_(direct, direct)]
     centre = np.where(places[:size] >= count, point[places[:size]], 0.0)
     if large:

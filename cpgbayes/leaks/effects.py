@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpgbayes.analysis.states import APPROXIMATE_DRAWS, generator
+from cpgbayes.analysis.prediction.draws import APPROXIMATE_DRAWS, generator
+from cpgbayes.description import Structure
 from cpgbayes.errors import InputError
 from cpgbayes.inference.result import Result, normal_quantile
 from cpgbayes.leaks.survey import TOO_MANY_CLUMPS, Clumps, Survey
-from cpgbayes.structure import Structure
 
 # Half the 99.99% point of chi-square on four degrees of freedom.
 _RULED_OUT = 11.76
@@ -181,7 +181,7 @@ class StratumEffects:
         kept = []
         for _ in range(_MOST_BATCHES):
             change = rng.standard_normal((APPROXIMATE_DRAWS, gaussian.outer)) @ root.T
-            rows = gaussian.chart.move(result.point[:4], change)
+            rows = gaussian.bounds.move(result.point[:4], change)
             for row in rows[((rows > low) & (rows < high) & (np.abs(rows) < 300)).all(axis=1)]:
                 clumps = self.survey.clumps(np.exp(row))
                 if clumps is not None and clumps.loglik > floor:

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cpgbayes.analysis.simulate import simulate
+from cpgbayes.analysis.prediction.simulate import simulate
+from cpgbayes.description import Structure
 from cpgbayes.errors import InputError
-from cpgbayes.inference.target import Target
+from cpgbayes.inference.laplace.objective import Target
 from cpgbayes.leaks.marginal import ExactMarginal
 from cpgbayes.leaks.structure import survey_of
-from cpgbayes.structure import Structure
 
 _OUTLINE_POINTS = 121
 

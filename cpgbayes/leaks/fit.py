@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cpgbayes.analysis import variables
-from cpgbayes.analysis.effects import random_effects
-from cpgbayes.analysis.index import Index
+from cpgbayes.analysis.estimates.effects import random_effects
+from cpgbayes.analysis.indices.index import Index
+from cpgbayes.bridge import variables
 from cpgbayes.errors import InputError, check_choice, check_count, check_seed, warn
 from cpgbayes.fit import Fit
 from cpgbayes.inference.result import LEVEL, Result, normal_quantile
@@ -39,7 +39,7 @@ class LeaksFit(Fit):
     @cached_property
     def idata(self) -> "xr.DataTree":
         """The draws for ArviZ, with ``mu`` and ``rho`` or ``p`` named as in `Model.to_pymc`."""
-        from cpgbayes.analysis.idata import inference_data
+        from cpgbayes.bridge.idata import inference_data
 
         tree = inference_data(self.structure, self._effects.drawn)
         posterior, (first, second) = tree["posterior"], variables.effect_variables(self.structure)

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpgbayes.description import Structure
+from cpgbayes.description.bounds import Bounds
 from cpgbayes.inference.result import Gaussian
 from cpgbayes.leaks.survey import Clumps, Moments, Survey
-from cpgbayes.structure import Structure
-from cpgbayes.structure.chart import Chart
 
 
 class Evaluation(NamedTuple):
@@ -60,7 +60,7 @@ class ExactMarginal:
         """Return the parameters and the effects' means."""
         return np.r_[mode.working, (self._effects @ mode.moments.means.T).ravel()]
 
-    def gaussian(self, mode: Evaluation, root: np.ndarray, chart: Chart) -> Gaussian:
+    def gaussian(self, mode: Evaluation, root: np.ndarray, bounds: Bounds) -> Gaussian:
         """Match the effects' exact covariance, and how their means move with the parameters."""
         mixed = self._effects @ (mode.moments.within + mode.moments.between)
         count = len(mixed)
@@ -71,4 +71,4 @@ class ExactMarginal:
         inner = np.vstack([np.zeros((4, count)), np.diag(first), np.diag(shared)])
         factor = np.hstack([np.vstack([root, slopes @ root]), inner])
         blocks = np.sqrt(np.maximum(own[:, 1, 1] - shared**2, 0)).reshape(count, 1, 1)
-        return Gaussian(factor, root.shape[1], blocks, 4 + count, np.zeros(len(factor)), chart)
+        return Gaussian(factor, root.shape[1], blocks, 4 + count, np.zeros(len(factor)), bounds)

@@ -4,20 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from cpgbayes.description import Structure
+from cpgbayes.description.bounds import Bounds
+from cpgbayes.description.prior_density import log_prior
 from cpgbayes.errors import InputError, check_count
-from cpgbayes.inference.doubts import find_doubts
-from cpgbayes.inference.laplace import find_standing, fit_laplace, wald_summary
+from cpgbayes.inference.laplace.diagnostics import diagnose
+from cpgbayes.inference.laplace.estimate import determination, fit_laplace, wald_summary
+from cpgbayes.inference.laplace.objective import Target
+from cpgbayes.inference.nuts.sampler import Settings, nuts_method, sample_posterior
 from cpgbayes.inference.result import Finding, Result
-from cpgbayes.inference.sampler import Settings, nuts_method, sample_posterior
-from cpgbayes.inference.target import Target
 from cpgbayes.leaks.effects import complete_states
 from cpgbayes.leaks.marginal import ExactMarginal
 from cpgbayes.leaks.mcem import run_mcem
 from cpgbayes.leaks.structure import survey_of
 from cpgbayes.leaks.survey import TOO_MANY_CLUMPS, Survey, law_moments
-from cpgbayes.structure import Structure
-from cpgbayes.structure.chart import Chart
-from cpgbayes.structure.prior_density import log_prior
 
 _FEW_STRATA = 10
 _PAIRS = (("a", "b"), ("c", "d"))
@@ -74,7 +74,7 @@ class Posterior:
     def states(self, z: np.ndarray) -> np.ndarray:
         """Return the parameters for each row of `z`, with an exact draw of every effect."""
         x = np.array([self._target.whole(row) for row in self._centre + z @ self._root.T])
-        return complete_states(self._survey, self._target.chart.expand(x)[0], self._rng)
+        return complete_states(self._survey, self._target.bounds.expand(x)[0], self._rng)
 
 
 @nuts_method
@@ -106,11 +106,11 @@ def fit_mcem(
     curvatures, axes = np.linalg.eigh(outcome.information)
     root = np.zeros((4, len(free)))
     root[free] = axes / np.sqrt(np.maximum(np.abs(curvatures), 1e-12))
-    point, gaussian = marginal.state(mode), marginal.gaussian(mode, root, Chart.plain(4))
+    point, gaussian = marginal.state(mode), marginal.gaussian(mode, root, Bounds.plain(4))
     summary = wald_summary(structure, point, gaussian)
     summary["mc_se"] = outcome.error * summary["se"]
-    standing = find_standing(structure, point, gaussian, False)
-    findings = list(find_doubts(structure, point, gaussian, standing, True, False))
+    standing = determination(structure, point, gaussian, False)
+    findings = list(diagnose(structure, point, gaussian, standing, True, False))
     if not outcome.converged:
         message = (
             f"Monte Carlo EM did not converge in {outcome.steps:,} steps with up to "

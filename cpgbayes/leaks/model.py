@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from cpgbayes.analysis.variables import ROW_DIM, effect_variables, safe_name
+from cpgbayes.bridge.variables import ROW_DIM, effect_variables, safe_name
 from cpgbayes.errors import InputError
 from cpgbayes.families.leaks import DiscreteLawOfLeaksFamily, LawOfLeaksFamily, LeaksFamily
 from cpgbayes.fit import Fit
@@ -52,7 +52,7 @@ class LeaksModel(Model):
         """
         import pymc as pm
 
-        from cpgbayes.analysis.pymc_model import add_parameters, empty_model
+        from cpgbayes.bridge.pymc_model import add_parameters, empty_model
 
         structure, family = self.structure, self.structure.family
         assert isinstance(family, LeaksFamily)

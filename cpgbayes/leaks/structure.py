@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpgbayes.design import Design, parse_formula, select_rows
+from cpgbayes.description import Parameter, Predictor, RandomTerm, Structure
+from cpgbayes.description.build import checked_response
+from cpgbayes.description.parameters import customise
+from cpgbayes.description.weights import positive_column
 from cpgbayes.errors import InputError
 from cpgbayes.families.leaks import LeaksFamily
+from cpgbayes.formulas import Design, parse_formula, select_rows
 from cpgbayes.leaks.survey import Survey, log_gamma_draws
 from cpgbayes.priors import Prior
 from cpgbayes.scales import LOG
-from cpgbayes.structure import Parameter, Predictor, RandomTerm, Structure
-from cpgbayes.structure.build import checked_response
-from cpgbayes.structure.parameters import customise
-from cpgbayes.structure.weights import positive_column
 
 # At the upper limit, strata differ by a part in a thousand.
 _SHAPE_LIMITS = (1e-4, 1e6)

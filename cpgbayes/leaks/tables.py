@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.describe import described
-from cpgbayes.analysis.index import Index, compute_index
-from cpgbayes.analysis.predict import predict as predict_by_draws
-from cpgbayes.analysis.reference import positions
-from cpgbayes.design import numeric_column
+from cpgbayes.analysis.indices.cells import positions
+from cpgbayes.analysis.indices.index import Index, compute_index
+from cpgbayes.analysis.prediction.predict import predict as predict_by_draws
+from cpgbayes.description import Structure
 from cpgbayes.errors import InputError, listing, suggestion, warn
+from cpgbayes.formulas import numeric_column
 from cpgbayes.leaks.effects import BIOMASS, DENSITY, SIZE, Product, StratumEffects
-from cpgbayes.structure import Structure
 
 QUANTITIES = {"biomass": BIOMASS, "clump_density": DENSITY, "clump_size": SIZE}
 _COLUMNS = ["estimate", "se", "lower", "upper"]

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from cpgbayes.analysis.reference import covariates, is_factor, levels_of, reference_value
-from cpgbayes.design import numeric_column
+from cpgbayes.analysis.indices.cells import covariates, is_factor, levels_of, reference_value
 from cpgbayes.errors import InputError, check_choice
 from cpgbayes.fit import Fit
+from cpgbayes.formulas import numeric_column
 from cpgbayes.inference.result import normal_quantile
 from cpgbayes.plots import style
 from cpgbayes.workflow.comparable import Fits, named_fits

@@ -5,10 +5,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from cpgbayes.analysis.reference import levels_of
-from cpgbayes.design.factors import level_label
+from cpgbayes.analysis.indices.cells import levels_of
 from cpgbayes.errors import InputError, check_choice
 from cpgbayes.fit import Fit
+from cpgbayes.formulas.factors import level_label
 from cpgbayes.plots import style
 
 _MOST_NAMED = 16

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from cpgbayes.analysis.index import checked_options
-from cpgbayes.design.factors import level_label
+from cpgbayes.analysis.indices.index import checked_options
 from cpgbayes.errors import InputError
 from cpgbayes.fit import Fit
+from cpgbayes.formulas.factors import level_label
 from cpgbayes.plots import style
 from cpgbayes.workflow.comparable import Fits, named_fits
 

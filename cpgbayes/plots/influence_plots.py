@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from cpgbayes.analysis.influence import Influence
+from cpgbayes.analysis.indices.influence import Influence
 from cpgbayes.analysis.records import level_codes
 from cpgbayes.fit import Fit
 from cpgbayes.inference.result import LEVEL

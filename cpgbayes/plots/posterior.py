@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
 
-from cpgbayes.analysis.agreement import RATIO_LIMITS
+from cpgbayes.analysis.checks.agreement import RATIO_LIMITS
 from cpgbayes.errors import InputError
 from cpgbayes.fit import Fit
 from cpgbayes.plots import style

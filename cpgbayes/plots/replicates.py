@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from cpgbayes.analysis.predictive import Statistics, fitted_classes
+from cpgbayes.analysis.checks.predictive import Statistics, fitted_classes
+from cpgbayes.description import Structure
 from cpgbayes.errors import InputError, check_seed
 from cpgbayes.fit import Fit
 from cpgbayes.model import Model
 from cpgbayes.plots import style
-from cpgbayes.structure import Structure
 
 _BINS = 30
 _LABELS = {

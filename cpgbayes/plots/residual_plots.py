@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from cpgbayes.analysis.residuals import residuals as compute_residuals
+from cpgbayes.analysis.checks.residuals import residuals as compute_residuals
+from cpgbayes.description.fitted import fitted_inputs
 from cpgbayes.fit import Fit
 from cpgbayes.plots import style
-from cpgbayes.structure.fitted import fitted_inputs
 from cpgbayes.workflow.comparable import Fits, named_fits
 
 _CLASSES = 20

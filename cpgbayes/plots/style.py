@@ -11,9 +11,9 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from cpgbayes.design.factors import level_label
 from cpgbayes.errors import InputError
 from cpgbayes.fit import Fit
+from cpgbayes.formulas.factors import level_label
 
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#6b6b6b"
 COLOURS = (BLUE, ORANGE, GREEN, RED, "#CC79A7", "#56B4E9", "#000000")

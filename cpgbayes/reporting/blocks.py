@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cpgbayes.design.factors import level_label
+from cpgbayes.formulas.factors import level_label
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

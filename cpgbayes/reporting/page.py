@@ -8,7 +8,7 @@ from typing import Any
 
 import jinja2
 
-from cpgbayes.analysis.index import checked_options
+from cpgbayes.analysis.indices.index import checked_options
 from cpgbayes.errors import FitWarning, InputError
 from cpgbayes.fit import Fit
 from cpgbayes.leaks.fit import LeaksFit

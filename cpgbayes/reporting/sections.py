@@ -6,9 +6,9 @@ import pandas as pd
 
 from cpgbayes import plots
 from cpgbayes.analysis.describe import model_facts, prior_lines
-from cpgbayes.analysis.reference import covariates, is_factor
+from cpgbayes.analysis.indices.cells import covariates, is_factor
 from cpgbayes.errors import InputError
-from cpgbayes.inference.sampler import ESS_FLOOR, R_HAT_LIMIT
+from cpgbayes.inference.nuts.sampler import ESS_FLOOR, R_HAT_LIMIT
 from cpgbayes.reporting.blocks import Block, figure, table
 from cpgbayes.reporting.subject import Subject
 from cpgbayes.workflow.comparable import check_comparable
@@ -162,7 +162,7 @@ def random_effects(subject: Subject) -> Blocks:
         )
         yield figure(plots.random_effects(fit), caption)
     for term in fit.structure.terms:
-        if subject.by in term.group.variables and len(term.group.variables) > 1:
+        if subject.by in term.variables and len(term.variables) > 1:
             caption = (
                 f"Effects of {term.group.factor}; gaps are cells with no records. They are taken "
                 "to be independent, so a line that trends is a change that the index leaves out."

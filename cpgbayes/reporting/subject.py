@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.describe import described
-from cpgbayes.analysis.reference import groupings
-from cpgbayes.design.factors import level_label
+from cpgbayes.analysis.indices.cells import groupings
 from cpgbayes.errors import InputError, listing
 from cpgbayes.fit import Fit
+from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.result import LEVEL, Finding
 from cpgbayes.workflow.comparable import check_same_model
 from cpgbayes.workflow.uncertainty import compare_uncertainty

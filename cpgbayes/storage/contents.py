@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from cpgbayes.design.factors import level_label
+from cpgbayes.description import Structure
+from cpgbayes.description.bounds import Bounds
 from cpgbayes.errors import FitWarning, InputError, listing
 from cpgbayes.fit import Fit
+from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.result import Finding, Gaussian, Result
 from cpgbayes.model import Model, Recipe
-from cpgbayes.structure import Structure
-from cpgbayes.structure.chart import Chart
 
 Arrays = dict[str, np.ndarray]
 
@@ -59,7 +59,7 @@ def take_apart(fit: Fit) -> tuple[dict[str, Any], Arrays]:
     if (gaussian := result.gaussian) is not None:
         description["gaussian"] = {"outer": gaussian.outer, "block_start": gaussian.block_start}
         arrays |= {name: getattr(gaussian, name) for name in _GAUSSIAN_ARRAYS}
-        arrays["chart"] = np.array(gaussian.chart)
+        arrays["chart"] = np.array(gaussian.bounds)
     return description, {name: x for name, x in arrays.items() if x is not None}
 
 
@@ -81,7 +81,7 @@ def put_together(
     gaussian = None
     if "gaussian" in description:
         parts: dict[str, Any] = {name: arrays.get(name) for name in _GAUSSIAN_ARRAYS}
-        gaussian = Gaussian(**description["gaussian"], **parts, chart=Chart(*arrays["chart"]))
+        gaussian = Gaussian(**description["gaussian"], **parts, bounds=Bounds(*arrays["chart"]))
     result = Result(
         description["method"],
         point,

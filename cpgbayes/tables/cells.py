@@ -8,8 +8,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cpgbayes.design.columns import STRAY_WORDS
 from cpgbayes.errors import InputError, check_choice
+from cpgbayes.formulas.columns import STRAY_WORDS
 from cpgbayes.tables.layout import Grid, check_first_row
 
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NULL")

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from cpgbayes.analysis.states import all_states
+from cpgbayes.analysis.prediction.draws import all_states
+from cpgbayes.description.prior_draws import draw_prior
 from cpgbayes.errors import InputError, listing
 from cpgbayes.fit import Fit
 from cpgbayes.model import Model, as_model
-from cpgbayes.structure.prior_draws import draw_prior
 from cpgbayes.workflow.replication import Runner, simulated_model
 
 RANKS = 100

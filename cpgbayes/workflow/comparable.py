@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from cpgbayes.description import Structure
 from cpgbayes.errors import InputError
 from cpgbayes.fit import Fit
-from cpgbayes.structure import Structure
 
 Fits = Fit | Iterable[Fit] | Mapping[Any, Fit]
 

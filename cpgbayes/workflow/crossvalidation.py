@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
+from cpgbayes.analysis.checks.pointwise import loglik_chunks
 from cpgbayes.analysis.describe import described
-from cpgbayes.analysis.pointwise import loglik_chunks
+from cpgbayes.analysis.prediction.draws import generator, some_states
 from cpgbayes.analysis.records import level_codes
-from cpgbayes.analysis.states import generator, some_states
+from cpgbayes.description import Structure
 from cpgbayes.errors import InputError, check_count, listing, warn
 from cpgbayes.fit import Fit
 from cpgbayes.model import Model, as_model
-from cpgbayes.structure import Structure
 from cpgbayes.workflow.parallel import Failure, run_tasks, task_seed
 
 _DRAWS = 1000

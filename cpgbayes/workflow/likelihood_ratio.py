@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.special import chdtrc
 
+from cpgbayes.description import Structure
 from cpgbayes.errors import InputError, listing
 from cpgbayes.fit import Fit
-from cpgbayes.structure import Structure
 from cpgbayes.workflow.comparable import check_comparable, check_maxima, named_fits
 
 _ROUNDING = 1e-3

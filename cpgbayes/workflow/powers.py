@@ -7,13 +7,13 @@ import pandas as pd
 from scipy.interpolate import CubicSpline
 
 from cpgbayes.analysis.describe import described
-from cpgbayes.analysis.profiles import checked_grid
+from cpgbayes.analysis.estimates.profiles import checked_grid
+from cpgbayes.description.fitted import fitted_inputs
 from cpgbayes.errors import InputError, listing, warn
 from cpgbayes.fit import Fit
 from cpgbayes.inference.pql import QuasiFits, departure
 from cpgbayes.inference.result import LEVEL, normal_quantile
 from cpgbayes.model import Model, as_model
-from cpgbayes.structure.fitted import fitted_inputs
 from cpgbayes.threads import single_blas_thread
 from cpgbayes.workflow.parallel import Failure, attempt
 

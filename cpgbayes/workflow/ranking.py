@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpgbayes.analysis.checks.pointwise import leave_one_out, pareto_limit
 from cpgbayes.analysis.describe import described
-from cpgbayes.analysis.pointwise import leave_one_out, pareto_limit
 from cpgbayes.errors import InputError, check_choice, name_rows, warn
 from cpgbayes.fit import Fit
 from cpgbayes.workflow.comparable import Fits, check_comparable, check_maxima, named_fits

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cpgbayes.analysis.simulate import simulate
+from cpgbayes.analysis.prediction.simulate import simulate
 from cpgbayes.errors import InputError, check_count
 from cpgbayes.model import Model
 from cpgbayes.storage.checkpoints import Journal, checkpoint_path

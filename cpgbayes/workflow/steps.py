@@ -3,7 +3,7 @@
 import pandas as pd
 
 from cpgbayes.analysis.describe import described
-from cpgbayes.analysis.influence import terms_of
+from cpgbayes.analysis.indices.influence import terms_of
 from cpgbayes.errors import InputError, listing, warn
 from cpgbayes.fit import Fit
 from cpgbayes.model import FACTORIES, Model, as_model

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpgbayes.analysis.index import index_at
+from cpgbayes.analysis.indices.index import index_at
+from cpgbayes.description.parameters import customise
 from cpgbayes.errors import InputError, check_choice, listing
 from cpgbayes.fit import Fit
-from cpgbayes.inference.laplace import wald_summary
+from cpgbayes.inference.laplace.estimate import wald_summary
 from cpgbayes.inference.result import LEVEL
 from cpgbayes.model import Model, as_model
-from cpgbayes.structure.parameters import customise
 from cpgbayes.workflow.parallel import Failure, attempt
 from cpgbayes.workflow.replication import Runner, simulated_model
 from cpgbayes.workflow.uncertainty import index_names

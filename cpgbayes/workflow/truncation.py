@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpgbayes.analysis.corrected_slopes import slope_columns
+from cpgbayes.analysis.estimates.corrected_slopes import slope_columns
+from cpgbayes.description import Structure
 from cpgbayes.errors import FitWarning, InputError, check_choice, warn
 from cpgbayes.factories import glmm
 from cpgbayes.fit import Fit
-from cpgbayes.structure import Structure
 
 _DISTRIBUTIONS = {"poisson": "Poisson", "negbinomial": "Negative binomial"}
 _COLUMNS = ["estimate", "se", "lower", "upper", "alpha", "converged"]

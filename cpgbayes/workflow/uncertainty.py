@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpgbayes.analysis.agreement import RATIO_LIMITS, SHIFT_LIMIT, verdicts
+from cpgbayes.analysis.checks.agreement import RATIO_LIMITS, SHIFT_LIMIT, verdicts
 from cpgbayes.analysis.describe import described
-from cpgbayes.analysis.index import checked_options
-from cpgbayes.design.factors import level_label
+from cpgbayes.analysis.indices.index import checked_options
 from cpgbayes.errors import InputError, listing
 from cpgbayes.fit import Fit
+from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.result import LEVEL, normal_quantile
 from cpgbayes.workflow.comparable import Fits, check_same_model, named_fits
 

@@ -122,5 +122,5 @@ def test_a_grid_is_summed_in_blocks_that_share_their_new_levels(fishery, monkeyp
     fit = fishery["mle"]
     grid = pd.DataFrame({"stratum": np.tile(fit.model.data["stratum"].unique(), 3)})
     whole = fit.index("year", grid=grid)
-    monkeypatch.setattr("cpgbayes.analysis.reference._BLOCK_ROWS", 70)
+    monkeypatch.setattr("cpgbayes.analysis.indices.cells._BLOCK_ROWS", 70)
     assert_allclose(fit.index("year", grid=grid), whole, rtol=1e-8)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cpgbayes as cpg
-from cpgbayes.analysis.variables import labelled_states
+from cpgbayes.bridge.variables import labelled_states
 from tests import zoo
 
 SLOPES = "catch ~ scale(depth) + offset(log(hooks)) + (scale(depth)|vessel) + (1|year)"

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from cpgbayes import FitWarning, InputError, read_table
-from cpgbayes.design import numeric_column
+from cpgbayes.formulas import numeric_column
 
 pytestmark = pytest.mark.filterwarnings("error::cpgbayes.errors.FitWarning")
 

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cpgbayes import FitWarning, InputError, read_table
-from cpgbayes.design import numeric_column
+from cpgbayes.formulas import numeric_column
 from cpgbayes.tables import decode_text
-from tests.design.tables import build
+from tests.formulas.tables import build
 
 pytestmark = pytest.mark.filterwarnings("error")
 

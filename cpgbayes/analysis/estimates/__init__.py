@@ -1,0 +1,1 @@
+"""The parameters and effects, and how well they are known."""

@@ -1,0 +1,1 @@
+"""How abundance has changed, and what standardising did."""

@@ -1,0 +1,75 @@
+"""The delta method: functions of the predictors, linearised in the state."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from cpgbayes.description import GaussianLaw, RandomTerm, Rows, Structure
+from cpgbayes.scales import Scale
+
+_STEP = 1e-5
+
+OfPredictors = Callable[[list[np.ndarray]], np.ndarray]
+
+
+def predictors_at(structure: Structure, rows: Rows, point: np.ndarray) -> list[np.ndarray]:
+    """Return each predictor at one state, shaped (rows,)."""
+    return [np.broadcast_to(x[0], len(rows)) for x in structure.linear(rows, point[None])]
+
+
+def predictor_slopes(
+    structure: Structure, function: OfPredictors, linear: list[np.ndarray]
+) -> list[np.ndarray]:
+    """Return each row's derivative of `function` in each predictor, by central differences."""
+    slopes = []
+    for slot, predictor in enumerate(structure.predictors):
+        step = _STEP * predictor.unit
+        up, down = (
+            function([*linear[:slot], linear[slot] + move, *linear[slot + 1 :]])
+            for move in (step, -step)
+        )
+        slopes.append(np.where(up == down, 0.0, (up - down) / (2 * step)))
+    return slopes
+
+
+def jacobian(rows: Rows, slopes: list[np.ndarray]) -> sparse.csr_array:
+    """Carry slopes in the predictors back to the state."""
+    parts = [
+        sparse.diags_array(slope) @ matrix
+        for slope, matrix in zip(slopes, rows.matrices, strict=True)
+    ]
+    return sparse.csr_array(sum(parts[1:], parts[0]))
+
+
+def effect_root(term: RandomTerm, matrix: sparse.csr_array, point: np.ndarray) -> sparse.csr_array:
+    """Return R such that ``R @ R.T`` is the covariance of `matrix` times new effects of `term`."""
+    assert isinstance(term.law, GaussianLaw)
+    factor = term.law.factors(point[None, term.parameters])[0]
+    levels = sparse.eye_array(matrix.shape[1] // len(factor))
+    return matrix @ sparse.kron(levels, factor, format="csr")
+
+
+def wald_table(
+    estimate: np.ndarray,
+    working_se: np.ndarray,
+    scale: Scale,
+    z: float,
+    unbounded: tuple[np.ndarray, np.ndarray],
+) -> dict[str, np.ndarray]:
+    """Return ``estimate``, ``se``, ``lower`` and ``upper``, given a standard error on `scale`.
+
+    `unbounded` says which values the likelihood leaves without a bound, and to which side they
+    run. A value that has reached an end of its range is among them.
+    """
+    loose, sign = unbounded
+    with np.errstate(all="ignore"):
+        working = scale.working(estimate)
+        loose = loose | ~np.isfinite(working) & ~np.isnan(estimate)
+        limit = np.where(sign < 0, scale.lower, scale.upper)
+        return {
+            "estimate": np.where(sign == 0, estimate, limit),
+            "se": np.where(loose, np.inf, np.abs(scale.slope(working)) * working_se),
+            "lower": np.where(loose, scale.lower, scale.natural(working - z * working_se)),
+            "upper": np.where(loose, scale.upper, scale.natural(working + z * working_se)),
+        }

@@ -1,0 +1,35 @@
+"""Draws of the parameters and effects from any kind of fit."""
+
+import numpy as np
+
+from cpgbayes.description import Structure
+from cpgbayes.inference.result import Result
+
+APPROXIMATE_DRAWS = 4000
+
+
+def generator(result: Result, seed: int | None = None, stream: int = 0) -> np.random.Generator:
+    """Return random numbers from `seed`, by default the fit's own; `stream` separates uses."""
+    return np.random.default_rng([result.info.get("seed", 0) if seed is None else seed, stream])
+
+
+def all_states(structure: Structure, result: Result) -> np.ndarray:
+    """Return a fit's draws, or repeatable ones from its Gaussian, shaped (chains, draws, size)."""
+    if result.draws is not None:
+        return result.draws
+    return some_states(structure, result, APPROXIMATE_DRAWS, generator(result))[None]
+
+
+def some_states(
+    structure: Structure, result: Result, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Return `count` states that carry the fit's uncertainty, shaped (count, size)."""
+    if result.draws is not None:
+        states = result.draws.reshape(-1, structure.size)
+        return states[rng.choice(len(states), count, replace=count > len(states))]
+    assert result.gaussian is not None
+    states = result.gaussian.draw(result.point, count, rng)
+    # A Gaussian that straddles zero is folded over it.
+    sds = structure.with_role("sd")
+    states[:, sds] = np.abs(states[:, sds])
+    return states

@@ -1,0 +1,119 @@
+"""Predictions for each row of a table, with their uncertainty."""
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes.analysis.prediction.delta_method import (
+    effect_root,
+    jacobian,
+    predictor_slopes,
+    predictors_at,
+    wald_table,
+)
+from cpgbayes.analysis.prediction.draws import generator
+from cpgbayes.description import Rows, Structure
+from cpgbayes.errors import check_choice, name_rows, warn
+from cpgbayes.families.base import Quantity
+from cpgbayes.inference.result import Result, describe_draws, normal_quantile
+from cpgbayes.scales import IDENTITY, LOG
+
+
+def predict(
+    structure: Structure,
+    result: Result,
+    data: pd.DataFrame | None,
+    kind: str,
+    random_effects: bool,
+    level: float,
+) -> pd.DataFrame:
+    """Return ``estimate``, ``se``, ``lower`` and ``upper`` by row; see `Fit.predict`."""
+    quantities = structure.family.quantities()
+    check_choice("kind of prediction", kind, [*quantities, "link"])
+    z = normal_quantile(level)
+    fresh = () if random_effects else [term.name for term in structure.terms]
+    rows = structure.training if data is None and not fresh else structure.rows(data, fresh=fresh)
+    quantity = quantities.get(kind)
+    if kind == "mean" and structure.link is not None:
+        quantity = quantities[kind]._replace(scale=LOG)
+    with np.errstate(all="ignore"):
+        if result.draws is None:
+            parts = _by_delta_method(structure, result, rows, quantity, z, bool(fresh))
+        else:
+            parts = _by_draws(structure, result, rows, quantity, level, bool(fresh))
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    frame = pd.DataFrame(columns, (structure.table if data is None else data).index)
+    if (undefined := frame[["estimate", "lower"]].isna().any(axis=1).to_numpy()).any():
+        warn(
+            f"There is no prediction for {name_rows(frame.index[undefined])}: the covariates lie "
+            "so far outside the data that the link or the mean is undefined there."
+        )
+    return frame
+
+
+def _evaluate(
+    structure: Structure, rows: Rows, quantity: Quantity | None, linear: list[np.ndarray]
+) -> np.ndarray:
+    """Return the quantity, or for None the first linear predictor."""
+    if quantity is None:
+        return linear[0]
+    values = quantity.function(structure.apply_link(rows, linear))
+    return np.broadcast_to(values, (*linear[0].shape[:-1], len(rows)))
+
+
+def _by_draws(
+    structure: Structure,
+    result: Result,
+    rows: Rows,
+    quantity: Quantity | None,
+    level: float,
+    population: bool,
+) -> list[dict[str, np.ndarray]]:
+    assert result.draws is not None
+    states = result.draws.reshape(-1, structure.size)
+    unseen = (
+        None if population else structure.draw_unseen(rows, states, generator(result, stream=1))
+    )
+    parts = []
+    for _, chunk in rows.chunks(len(states)):
+        linear = structure.linear(chunk, states, unseen)
+        if quantity is not None and structure.link is not None and structure.link.power > 0:
+            # A draw whose predictor falls below zero has a mean that has reached zero.
+            linear[0] = np.maximum(linear[0], 1e-100**structure.link.power)
+        values = _evaluate(structure, chunk, quantity, linear)
+        parts.append(describe_draws(values, level))
+        if unseen:
+            typical = _evaluate(structure, chunk, quantity, structure.linear(chunk, states))
+            parts[-1]["estimate"] = typical.mean(axis=0)
+    return parts
+
+
+def _by_delta_method(
+    structure: Structure,
+    result: Result,
+    rows: Rows,
+    quantity: Quantity | None,
+    z: float,
+    population: bool,
+) -> list[dict[str, np.ndarray]]:
+    gaussian = result.gaussian
+    assert gaussian is not None
+    scale = IDENTITY if quantity is None else quantity.scale
+    unit = structure.predictors[0].unit if scale is IDENTITY else 1.0
+    parts = []
+    for _, chunk in rows.chunks(max(gaussian.factor.shape[1], 20)):
+
+        def working(linear: list[np.ndarray], chunk: Rows = chunk) -> np.ndarray:
+            return scale.working(_evaluate(structure, chunk, quantity, linear))
+
+        linear = predictors_at(structure, chunk, result.point)
+        slopes = predictor_slopes(structure, working, linear)
+        matrix = jacobian(chunk, slopes)
+        variance = gaussian.variance(matrix)
+        for term, part in () if population else chunk.unseen:
+            variance += slopes[term.slot] ** 2 * effect_root(term, part, result.point).power(2).sum(
+                1
+            )
+        estimate = _evaluate(structure, chunk, quantity, linear)
+        unbounded = gaussian.unbounded(matrix / unit)
+        parts.append(wald_table(estimate, np.sqrt(variance), scale, z, unbounded))
+    return parts

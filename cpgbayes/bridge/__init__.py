@@ -1,0 +1,1 @@
+"""Everything that touches a PyMC model, Bambi or ArviZ."""

@@ -1,0 +1,167 @@
+"""A structure written out as an ordinary PyMC model."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from cpgbayes.bridge.variables import (
+    ROW_DIM,
+    Variable,
+    effect_variables,
+    parameter_variables,
+    row_labels,
+    safe_name,
+)
+from cpgbayes.description import Parameter, RandomTerm, Structure
+
+
+def build_pymc_model(structure: Structure, centered: bool) -> pm.Model:
+    """Return a model whose variables are named as in `Fit.idata`."""
+    with empty_model(structure) as model:
+        natural = add_parameters(structure)
+        offsets, link_offset = structure.training_offsets
+        inputs = []
+        for slot, (predictor, offset) in enumerate(zip(structure.predictors, offsets, strict=True)):
+            value = _fixed_part(structure, slot, natural)
+            for term in structure.terms:
+                if term.slot == slot:
+                    assert predictor.design is not None
+                    training = predictor.design.training
+                    codes, values = training.codes[term.position], training.values[term.position]
+                    for effect, column in zip(
+                        _add_effects(structure, term, natural, centered), values.T, strict=True
+                    ):
+                        value = value + (
+                            effect[codes] if (column == 1).all() else effect[codes] * column
+                        )
+            inputs.append(value + offset if offset.any() else value)
+        if structure.link is not None:
+            inputs[0] = structure.link.input(inputs[0], link_offset, pt)
+        add_response(structure, inputs)
+    return model
+
+
+def empty_model(structure: Structure) -> pm.Model:
+    """Return a model that has only the coordinates."""
+    variables = parameter_variables(structure) + effect_variables(structure)
+    coords = {item.dim: list(item.labels) for item in variables if item.labels is not None}
+    return pm.Model(coords={**coords, ROW_DIM: row_labels(structure)})
+
+
+def add_response(structure: Structure, inputs: list[Any]) -> None:
+    """Add the observed variable to the model in context, counted as often as its frequency."""
+    name = safe_name(structure.response)
+    y = structure.y.astype(np.int64) if "count" in structure.family.measure else structure.y
+    response = structure.family.to_pymc(name, inputs, observed=y, dims=ROW_DIM)
+    if structure.frequency is not None:
+        pm.Potential(
+            f"{name}_repeats", (structure.frequency - 1) * pm.logp(response, y), dims=ROW_DIM
+        )
+
+
+def add_parameters(structure: Structure) -> dict[str, Any]:
+    """Add the priors to the model in context; return each parameter's natural value by name."""
+    natural: dict[str, Any] = {}
+    members = {
+        variable.name: [structure.parameters[place] for place in variable.places]
+        for variable in parameter_variables(structure)
+    }
+    # A centered prior refers to other parameters, so those come first.
+    for variable in sorted(
+        parameter_variables(structure), key=lambda v: members[v.name][0].is_centered
+    ):
+        own = members[variable.name]
+        if variable.dim is None:
+            natural[own[0].name] = _add_scalar(own[0], natural)
+        else:
+            vector = _add_vector(variable, own, natural)
+            natural |= {item.name: vector[place] for place, item in enumerate(own)}
+            natural[variable.name] = vector
+    return natural
+
+
+def _add_vector(variable: Variable, members: list[Parameter], natural: dict[str, Any]) -> Any:
+    prior = members[0].prior
+    alike = all(item.prior.name == prior.name and item.fixed is None for item in members)
+    if alike and prior.name not in ("Beta", "Flat"):
+        arguments = {
+            key: np.array([item.prior.args[key] for item in members]) for key in prior.args
+        }
+        return getattr(pm, prior.name)(variable.name, **arguments, dims=variable.dim)
+    parts = pt.stack([_add_scalar(item, natural) for item in members])
+    return pm.Deterministic(variable.name, parts, dims=variable.dim)
+
+
+def _add_scalar(parameter: Parameter, natural: dict[str, Any]) -> Any:
+    name, scale = safe_name(parameter.name), parameter.scale
+    if parameter.fixed is not None:
+        return pt.constant(parameter.fixed, dtype="float64")
+    if not parameter.is_centered:
+        return _add_prior(name, parameter)
+    shift = parameter.shift + sum(
+        weight * natural[other] for other, weight in parameter.shift_per.items()
+    )
+    working = scale.working(_add_prior(f"{name}_centered", parameter), pt) - shift
+    return pm.Deterministic(name, scale.natural(working, pt))
+
+
+def _add_prior(name: str, parameter: Parameter) -> Any:
+    prior, (lower, upper) = parameter.prior, parameter.support()
+    if prior.name == "Beta" and (lower, upper) != (0, 1):
+        share = pm.Beta(f"{name}_unit", **prior.args)
+        return pm.Deterministic(name, lower + (upper - lower) * share)
+    if prior.name in ("Flat", "Uniform") and np.isfinite(upper - lower):
+        return pm.Uniform(name, lower, upper)
+    if prior.name == "Flat" and lower == 0:
+        return pm.HalfFlat(name)
+    law = getattr(pm, prior.name)
+    if (lower, upper) == prior.support(-np.inf, np.inf):
+        return law(name, **prior.args)
+    ends = [end if np.isfinite(end) else None for end in (lower, upper)]
+    return pm.Truncated(name, law.dist(**prior.args), *ends)
+
+
+def _fixed_part(structure: Structure, slot: int, natural: dict[str, Any]) -> Any:
+    predictor = structure.predictors[slot]
+    if predictor.design is None:
+        parameter = structure.parameters[predictor.columns.start]
+        return parameter.scale.working(natural[parameter.name], pt)
+    total = pt.zeros(len(structure.y))
+    for variable in parameter_variables(structure):
+        if not predictor.columns.start <= variable.places[0] < predictor.columns.stop:
+            continue
+        matrix = predictor.design.training.fixed[:, variable.places - predictor.columns.start]
+        if variable.dim is None:
+            column, value = matrix.toarray()[:, 0], natural[structure.names[variable.places[0]]]
+            total += value if (column == 1).all() else value * column
+        elif np.diff(matrix.indptr).max() == 1 and (matrix.data == 1).all():
+            # A factor is a look-up, with the reference level's zero first.
+            codes = (matrix @ np.arange(1, matrix.shape[1] + 1)).astype(int)
+            total += pt.concatenate([[0.0], natural[variable.name]])[codes]
+        else:
+            total += pt.dot(matrix.toarray(), natural[variable.name])
+    return total
+
+
+def _add_effects(
+    structure: Structure, term: RandomTerm, natural: dict[str, Any], centered: bool
+) -> list[Any]:
+    """Add a variable per effect, each given the ones before it."""
+    size, dim = term.shape[1], f"{safe_name(term.group.factor)}__factor_dim"
+    values = [natural[name] for name in structure.names[term.parameters]]
+    partial, effects = iter(values[size:]), []
+    standard: list[Any] = []
+    for name, sd in zip(map(safe_name, term.effect_names), values, strict=False):
+        mean = 0.0
+        for earlier in standard:
+            correlation = next(partial)
+            mean, sd = mean + sd * correlation * earlier, sd * pt.sqrt(1 - correlation**2)
+        if centered:
+            effects.append(pm.Normal(name, mean, sd, dims=dim))
+            standard.append((effects[-1] - mean) / sd)
+        else:
+            standard.append(pm.Normal(f"{name}_offset", dims=dim))
+            effects.append(pm.Deterministic(name, mean + sd * standard[-1], dims=dim))
+    return effects

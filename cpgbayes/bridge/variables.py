@@ -1,0 +1,84 @@
+"""A model's parameters and effects as named variables, shared by PyMC and ArviZ."""
+
+from collections.abc import Sequence
+from itertools import groupby
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes.description import Structure
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+ROW_DIM = "__obs__"
+
+
+class Variable(NamedTuple):
+    """Elements of a state under one name; `dim` and `labels` are None for a scalar."""
+
+    name: str
+    places: np.ndarray
+    dim: str | None = None
+    labels: Sequence[str] | None = None
+
+
+def safe_name(name: str) -> str:
+    """Replace the slash, which PyMC and netCDF refuse in a variable's name, with its look-alike."""
+    return name.replace("/", "∕")
+
+
+def parameter_variables(structure: Structure) -> list[Variable]:
+    """Return a variable per term of the formulas, and per other parameter."""
+    variables = []
+    for key, members in groupby(enumerate(structure.parameters), lambda x: x[1].term or x[1].name):
+        places, names = zip(*((place, item.name) for place, item in members), strict=True)
+        name = safe_name(key)
+        if names == (key,):
+            variables.append(Variable(name, np.array(places)))
+        else:
+            labels = [
+                x[len(key) + 1 : -1] if x.startswith(f"{key}[") and x.endswith("]") else x
+                for x in names
+            ]
+            variables.append(Variable(name, np.array(places), f"{name}_dim", labels))
+    return variables
+
+
+def effect_variables(structure: Structure) -> list[Variable]:
+    """Return a variable per effect of each random term."""
+    variables = []
+    for term in structure.terms:
+        places = np.arange(term.effects.start, term.effects.stop).reshape(term.shape)
+        dim = f"{safe_name(term.group.factor)}__factor_dim"
+        for name, column in zip(term.effect_names, places.T, strict=True):
+            variables.append(Variable(safe_name(name), column, dim, term.group.levels))
+    return variables
+
+
+def row_labels(structure: Structure) -> np.ndarray:
+    """Return the table's index where it can serve as a coordinate, else row numbers."""
+    index = structure.table.index
+    usable = index.is_unique and not isinstance(index, pd.MultiIndex)
+    return index.to_numpy() if usable else np.arange(len(index))
+
+
+def labelled_states(structure: Structure, states: np.ndarray) -> "xr.Dataset":
+    """Label states shaped (chains, draws, size), on natural scales; fixed ones are left out."""
+    import xarray as xr
+
+    values, count = states.copy(), len(structure.parameters)
+    natural = structure.natural(states.reshape(-1, structure.size))
+    values[..., :count] = natural.reshape(*states.shape[:2], count)
+    held = [place for place, item in enumerate(structure.parameters) if item.fixed is not None]
+    coords: dict = {"chain": np.arange(len(states)), "draw": np.arange(states.shape[1])}
+    data: dict = {}
+    for name, places, dim, labels in parameter_variables(structure) + effect_variables(structure):
+        kept = ~np.isin(places, held)
+        if labels is None and kept.all():
+            data[name] = ("chain", "draw"), values[..., places[0]]
+        elif labels is not None and kept.any():
+            coords[dim] = np.array(labels)[kept]
+            data[name] = ("chain", "draw", dim), values[..., places[kept]]
+    return xr.Dataset(data, coords)

@@ -1,0 +1,162 @@
+"""From a family, formulas and a table to a checked `Structure`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes.description import defaults
+from cpgbayes.description.parameters import Parameter, customise
+from cpgbayes.description.structure import Predictor, Structure
+from cpgbayes.description.weights import positive_column
+from cpgbayes.errors import InputError, name_rows
+from cpgbayes.families.base import Family, Guess
+from cpgbayes.families.links import PowerLink
+from cpgbayes.formulas import Design, Formula, select_rows
+from cpgbayes.terms.grouped import GaussianLaw, RandomTerm
+
+
+def build_structure(
+    family: Family,
+    formulas: Sequence[Formula | None],
+    data: pd.DataFrame,
+    *,
+    link: PowerLink | None = None,
+    frequency: str | None = None,
+    precision: str | None = None,
+    priors: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, float] | None = None,
+) -> Structure:
+    """Describe a regression with Gaussian random terms.
+
+    `formulas` has an entry per slot of the family: None makes it a scalar, and the first entry
+    holds the response.
+    """
+    main = formulas[0]
+    assert main is not None
+    _check_weight_names(family, frequency, precision)
+    columns = [column for formula in formulas if formula for column in formula.columns]
+    columns += [column for column in (frequency, precision) if column is not None]
+    table = select_rows(data, list(dict.fromkeys(columns)))
+    counts = None if frequency is None else positive_column(table, frequency, "frequency")
+    y = checked_response(family, main, table)
+    designs = [Design(formula, table, counts) if formula else None for formula in formulas]
+
+    # The offsets, which the guesses need, depend on none of the parameters.
+    bare = tuple(Predictor(design, slice(0, 0)) for design in designs)
+    draft = Structure(family, link, bare, (), (), table, str(main.response), y, counts, precision)
+    predictors, terms, parameters = _lay_out(draft, _guesses(draft))
+    _check_partial_correlations(terms, parameters, {**(priors or {}), **(fixed or {})})
+    structure = replace(
+        draft, predictors=predictors, terms=terms, parameters=customise(parameters, priors, fixed)
+    )
+    if not len(structure.free):
+        raise InputError("The model has nothing to estimate: every parameter is fixed or absent.")
+    return structure
+
+
+def checked_response(family: Family, formula: Formula, table: pd.DataFrame) -> np.ndarray:
+    """Return the response, or name the rows that the family cannot have produced."""
+    y = formula.evaluate_response(table)
+    for bad, reason in family.invalid(y):
+        if bad.any():
+            raise InputError(
+                f"{formula.response!r} is {reason}: {name_rows(table.index[bad])} "
+                f"(the first holds {y[bad][0]:g}). Correct or remove them, or use another family."
+            )
+    if (reason := family.degenerate(y) or "") != "":
+        raise InputError(f"{formula.response!r} is {reason}.")
+    return y
+
+
+def _check_weight_names(family: Family, frequency: Any, precision: Any) -> None:
+    for argument, name in (("frequency", frequency), ("precision", precision)):
+        if name is not None and not isinstance(name, str):
+            raise InputError(f"`{argument}` takes the name of a column of the table.")
+    if precision is not None and not any(slot.precision_power for slot in family.slots):
+        raise InputError(
+            f"The {family.name} family has no dispersion for `precision` to divide. "
+            "Use `frequency` for repeated rows, or an offset for effort."
+        )
+
+
+def _guesses(draft: Structure) -> list[Guess]:
+    offsets, link_offset = draft.training_offsets
+    if draft.link is None:
+        return draft.family.guess(draft.y, offsets, draft.weights)
+    guesses = draft.family.guess(draft.y, offsets, draft.weights)
+    rate = draft.weights @ draft.y / (draft.weights @ np.exp(link_offset))
+    if rate <= 0:
+        raise InputError(
+            f"{draft.response!r} is not positive on average, which this link needs. "
+            "Use link='identity'."
+        )
+    value, unit = draft.link.predictor(rate)
+    return [Guess(value, unit=unit), *guesses[1:]]
+
+
+def _lay_out(
+    draft: Structure, guesses: list[Guess]
+) -> tuple[tuple[Predictor, ...], tuple[RandomTerm, ...], list[Parameter]]:
+    """Give every parameter and effect its place in a state."""
+    slots, weights = draft.family.slots, draft.weights
+    scalars = {
+        slot.name: float(slot.scale.natural(guess.value))
+        for slot, guess in zip(slots, guesses, strict=True)
+    }
+    parameters: list[Parameter] = []
+    predictors = list(draft.predictors)
+    for slot in sorted(range(len(slots)), key=lambda slot: predictors[slot].design is None):
+        design, guess, start = predictors[slot].design, guesses[slot], len(parameters)
+        prefix = f"{slots[slot].name}_" if slot else ""
+        if design is None:
+            parameters.append(defaults.scalar_parameter(slots[slot], guess))
+        else:
+            parameters += defaults.coefficients(design, prefix, guess, weights, scalars)
+        predictors[slot] = Predictor(design, slice(start, len(parameters)), prefix, guess.unit)
+
+    groups = [
+        (slot, position, group, predictor.design.training.values[position])
+        for slot, predictor in enumerate(predictors)
+        if predictor.design is not None
+        for position, group in enumerate(predictor.design.groups)
+    ]
+    sizes = [len(group.effects) for _, _, group, _ in groups]
+    end = len(parameters) + sum(size * (size + 1) // 2 for size in sizes)
+    terms = []
+    for (slot, position, group, values), size in zip(groups, sizes, strict=True):
+        prefix, start = predictors[slot].prefix, len(parameters)
+        if np.linalg.matrix_rank(values / np.abs(values).max(axis=0).clip(1e-300)) < size:
+            raise InputError(
+                f"The effects of ({group.name}) cannot be told apart: a slope's column is "
+                "constant or copies another. Remove it from the term."
+            )
+        parameters += defaults.covariance_parameters(
+            group, values, prefix, predictors[slot].unit, weights
+        )
+        effects = slice(end, end := end + len(group.levels) * size)
+        own = slice(start, len(parameters))
+        law = GaussianLaw(size)
+        terms.append(
+            RandomTerm(prefix + group.name, slot, position, group, law, own, effects, prefix)
+        )
+    return tuple(predictors), tuple(terms), parameters
+
+
+def _check_partial_correlations(
+    terms: Sequence[RandomTerm], parameters: list[Parameter], chosen: Mapping[str, Any]
+) -> None:
+    """Refuse to set a correlation that is not itself a parameter of the fit."""
+    for term in terms:
+        size = term.shape[1]
+        for parameter, column in zip(
+            parameters[term.parameters][size:], np.tril_indices(size, -1)[1], strict=True
+        ):
+            if column and chosen.get(parameter.name, parameter.prior) != parameter.prior:
+                raise InputError(
+                    f"{parameter.name!r} cannot be set by itself: in a term with three or more "
+                    "effects only the correlations with the first can. Reorder the term, or "
+                    "separate its effects with ||."
+                )

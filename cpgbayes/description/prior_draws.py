@@ -1,0 +1,58 @@
+"""Draws of whole states from a model's prior."""
+
+from typing import Any
+
+import numpy as np
+
+from cpgbayes.description.parameters import Parameter
+from cpgbayes.description.structure import Structure
+from cpgbayes.errors import InputError
+
+
+def draw_prior(structure: Structure, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return `count` states, random effects included, drawn from the prior."""
+    states = np.zeros((count, structure.size))
+    states[:, : len(structure.parameters)] = structure.start
+    index = {name: position for position, name in enumerate(structure.names)}
+    # A centered prior refers to other parameters, so those are drawn first.
+    for position in sorted(structure.free, key=lambda i: structure.parameters[i].is_centered):
+        parameter = structure.parameters[position]
+        law = _frozen(parameter)
+        low, high = law.cdf(parameter.support())
+        values = parameter.scale.working(law.ppf(rng.uniform(low, high, count)))
+        if parameter.is_centered:
+            values = values - parameter.shift
+            for name, weight in parameter.shift_per.items():
+                other = index[name]
+                values -= weight * structure.parameters[other].scale.natural(states[:, other])
+        states[:, position] = values
+    for term in structure.terms:
+        effects = term.law.draw(states[:, term.parameters], term.shape[0], rng)
+        states[:, term.effects] = effects.reshape(count, -1)
+    return states
+
+
+def _frozen(parameter: Parameter) -> Any:
+    """Return the SciPy distribution that, cut to the parameter's support, is its prior."""
+    from scipy import stats
+
+    args = parameter.prior.args
+    match parameter.prior.name:
+        case "Normal" | "HalfNormal":
+            return stats.norm(args.get("mu", 0.0), args["sigma"])
+        case "StudentT" | "HalfStudentT":
+            return stats.t(args["nu"], args.get("mu", 0.0), args["sigma"])
+        case "Cauchy" | "HalfCauchy":
+            return stats.cauchy(args.get("alpha", 0.0), args["beta"])
+        case "Exponential":
+            return stats.expon(scale=1 / args["lam"])
+        case "Gamma":
+            return stats.gamma(args["alpha"], scale=1 / args["beta"])
+        case "InverseGamma":
+            return stats.invgamma(args["alpha"], scale=args["beta"])
+        case "LogNormal":
+            return stats.lognorm(args["sigma"], scale=np.exp(args["mu"]))
+    lower, upper = parameter.prior.support(parameter.scale.lower, parameter.scale.upper)
+    if not np.isfinite(upper - lower):
+        raise InputError(f"Nothing can be drawn from the flat prior of {parameter.name!r}.")
+    return stats.beta(args.get("alpha", 1.0), args.get("beta", 1.0), lower, upper - lower)

@@ -1,0 +1,321 @@
+"""A model's linear predictors, random terms, family and parameters, and the data they act on.
+
+A *state* is one value of everything unknown: the parameters on their working scales, then the
+random effects. Arrays of states are shaped (draws, size).
+"""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from cpgbayes.description.parameters import Parameter, customise
+from cpgbayes.description.weights import positive_column
+from cpgbayes.families.base import Family, Likelihood
+from cpgbayes.families.links import LinkedLikelihood, PowerLink
+from cpgbayes.formulas import Design, Matrices
+from cpgbayes.terms.grouped import GaussianLaw, RandomTerm
+
+# Draws times rows held at once by anything that walks over a table.
+_CHUNK_CELLS = 2_000_000
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """What fills one of the family's slots: a design, or (with None) a single parameter.
+
+    `columns` says where a state holds its coefficients, or that parameter; `unit` is what counts
+    as a large change in the predictor.
+    """
+
+    design: Design | None
+    columns: slice
+    prefix: str = ""
+    unit: float = 1.0
+
+
+class Unseen(NamedTuple):
+    """The part of a term that falls on levels for which a state holds no effects.
+
+    `matrix` has a row per data row and a column per such level and effect.
+    """
+
+    term: RandomTerm
+    matrix: sparse.csr_array
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A table as the model sees it. Each predictor is ``offset + matrix @ state``.
+
+    `link_offset` is the first predictor's offset where a power link keeps it outside.
+    """
+
+    matrices: tuple[sparse.csr_array, ...]
+    offsets: tuple[np.ndarray, ...]
+    link_offset: np.ndarray
+    unseen: tuple[Unseen, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.link_offset)
+
+    def __getitem__(self, chosen: slice | np.ndarray) -> "Rows":
+        return Rows(
+            tuple(matrix[chosen] for matrix in self.matrices),
+            tuple(offset[chosen] for offset in self.offsets),
+            self.link_offset[chosen],
+            tuple(Unseen(term, matrix[chosen]) for term, matrix in self.unseen),
+        )
+
+    def chunks(self, draws: int) -> Iterator[tuple[slice, "Rows"]]:
+        """Split the rows so that `draws` values of each fit in bounded memory."""
+        step = max(1, _CHUNK_CELLS // draws)
+        for start in range(0, len(self), step):
+            chosen = slice(start, start + step)
+            yield chosen, (self if step >= len(self) else self[chosen])
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """A model and its data.
+
+    Attributes
+    ----------
+    family : Family
+    link : PowerLink or None
+        None where the first predictor, offset added, is the family's first input.
+    predictors : tuple of Predictor
+        One per slot of the family.
+    terms : tuple of RandomTerm
+    parameters : tuple of Parameter
+        Coefficients, then the family's scalars, then the random terms' parameters.
+    table : pandas.DataFrame
+        The rows and columns in use.
+    response : str
+    y : numpy.ndarray
+    frequency : numpy.ndarray or None
+    precision : str or None
+        The column of precision weights.
+    """
+
+    family: Family
+    link: PowerLink | None
+    predictors: tuple[Predictor, ...]
+    terms: tuple[RandomTerm, ...]
+    parameters: tuple[Parameter, ...]
+    table: pd.DataFrame
+    response: str
+    y: np.ndarray
+    frequency: np.ndarray | None = None
+    precision: str | None = None
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The parameters' names."""
+        return [parameter.name for parameter in self.parameters]
+
+    @cached_property
+    def free(self) -> np.ndarray:
+        """The indices of the parameters that are not fixed."""
+        return np.flatnonzero([parameter.fixed is None for parameter in self.parameters])
+
+    @property
+    def free_names(self) -> pd.Index:
+        """The names of the free parameters, as a summary's index."""
+        return pd.Index([self.names[place] for place in self.free], name="parameter")
+
+    @property
+    def size(self) -> int:
+        """The length of a state."""
+        return max([len(self.parameters), *(term.effects.stop for term in self.terms)])
+
+    @property
+    def weights(self) -> np.ndarray:
+        """How many records each row stands for."""
+        return np.ones(len(self.y)) if self.frequency is None else self.frequency
+
+    @property
+    def designs(self) -> list[Design]:
+        """The designs of the predictors that have a formula."""
+        return [item.design for item in self.predictors if item.design is not None]
+
+    @property
+    def start(self) -> np.ndarray:
+        """The working values from which fitting starts, fixed ones included."""
+        return np.array([parameter.start for parameter in self.parameters])
+
+    def with_role(self, *roles: str) -> np.ndarray:
+        """Return the indices of the parameters that have one of these roles."""
+        return np.flatnonzero([parameter.role in roles for parameter in self.parameters])
+
+    def holding(self, fixed: Mapping[str, float]) -> "Structure":
+        """Return the same model with more parameters fixed."""
+        return replace(self, parameters=customise(self.parameters, None, fixed))
+
+    def likelihood(self) -> Likelihood:
+        """Bind the family to the response, as a function of the linear predictors."""
+        bound = self.family.likelihood(self.y, self.frequency)
+        if self.link is None:
+            return bound
+        return LinkedLikelihood(bound, self.link, self.training_offsets[1])
+
+    def natural(self, states: np.ndarray) -> np.ndarray:
+        """Return the parameters of each state as the summary reports them."""
+        values = np.empty((len(states), len(self.parameters)))
+        for index, parameter in enumerate(self.parameters):
+            values[:, index] = parameter.scale.natural(states[:, index])
+        for term in self.terms:
+            if isinstance(term.law, GaussianLaw) and term.law.size > 2:
+                partial = slice(term.parameters.start + term.law.size, term.parameters.stop)
+                values[:, partial] = term.law.correlations(states[:, term.parameters])
+        return values
+
+    @cached_property
+    def training_offsets(self) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+        """The `offsets` and `link_offset` of the model's own rows."""
+        return self._offsets(self._encoded(None, True, ()), self.table)
+
+    @cached_property
+    def training(self) -> Rows:
+        """The model's own rows."""
+        return self.rows()
+
+    def rows(
+        self, table: pd.DataFrame | None = None, *, offset: bool = True, fresh: Collection[str] = ()
+    ) -> Rows:
+        """Encode a table, by default the model's own.
+
+        Parameters
+        ----------
+        table : pandas.DataFrame, optional
+        offset : bool
+            False for one unit of effort.
+        fresh : collection of str
+            Terms whose fitted effects are set aside, as if every level were new. Their grouping
+            columns may be absent from `table`, in which case all rows share one new level.
+        """
+        encoded = self._encoded(table, offset, fresh)
+        table = self.table if table is None else table
+        count = len(table)
+        matrices, unseen = [], []
+        for slot, (predictor, parts) in enumerate(zip(self.predictors, encoded, strict=True)):
+            fixed = sparse.csr_array(np.ones((count, 1))) if parts is None else parts.fixed
+            matrix = sparse.csr_array(
+                (fixed.data, fixed.indices + predictor.columns.start, fixed.indptr),
+                shape=(count, self.size),
+            )
+            for term in (term for term in self.terms if term.slot == slot):
+                assert parts is not None
+                codes, values = parts.codes[term.position], parts.values[term.position]
+                known = (codes >= 0) & (codes < term.shape[0]) & (term.name not in fresh)
+                matrix = matrix + _spread(codes, values, known, term.effects.start, self.size)
+                if not known.all():
+                    codes = np.unique(np.where(known, codes.max(), codes), return_inverse=True)[1]
+                    width = int(codes.max() + 1) * term.shape[1]
+                    unseen.append(Unseen(term, _spread(codes, values, ~known, 0, width)))
+            matrices.append(matrix)
+        return Rows(tuple(matrices), *self._offsets(encoded, table, offset), tuple(unseen))
+
+    def draw_unseen(
+        self, rows: Rows, states: np.ndarray, rng: np.random.Generator
+    ) -> list[np.ndarray]:
+        """Draw effects for the unseen levels of `rows`, to pass to `inputs` for any chunk of it."""
+        return [
+            term.law.draw(
+                states[:, term.parameters], matrix.shape[1] // term.shape[1], rng
+            ).reshape(len(states), -1)
+            for term, matrix in rows.unseen
+        ]
+
+    def typical_unseen(self, rows: Rows, states: np.ndarray) -> list[np.ndarray]:
+        """Return the population value for the unseen levels of `rows`, as `draw_unseen` would."""
+        return [
+            np.tile(term.law.typical(states[:, term.parameters]), matrix.shape[1] // term.shape[1])
+            for term, matrix in rows.unseen
+        ]
+
+    def linear(
+        self, rows: Rows, states: np.ndarray, unseen: list[np.ndarray] | None = None
+    ) -> list[np.ndarray]:
+        """Return each predictor, shaped (draws, rows), or (draws, 1) for a plain scalar.
+
+        Unseen levels have the effects in `unseen`, by default their population value.
+        """
+        unseen = self.typical_unseen(rows, states) if unseen is None else unseen
+        linear = []
+        for predictor, matrix, offset in zip(
+            self.predictors, rows.matrices, rows.offsets, strict=True
+        ):
+            if predictor.design is None and not offset.any():
+                linear.append(states[:, predictor.columns])
+            else:
+                linear.append(_apply(matrix, states) + offset)
+        for (term, matrix), effects in zip(rows.unseen, unseen, strict=True):
+            linear[term.slot] = linear[term.slot] + _apply(matrix, effects)
+        return linear
+
+    def apply_link(self, rows: Rows, linear: list[np.ndarray]) -> list[np.ndarray]:
+        """Turn linear predictors into the family's inputs."""
+        if self.link is None:
+            return linear
+        return [self.link.input(linear[0], rows.link_offset), *linear[1:]]
+
+    def inputs(
+        self, rows: Rows, states: np.ndarray, unseen: list[np.ndarray] | None = None
+    ) -> list[np.ndarray]:
+        """Return the family's inputs; see `linear`."""
+        return self.apply_link(rows, self.linear(rows, states, unseen))
+
+    def _encoded(
+        self, table: pd.DataFrame | None, offset: bool, fresh: Collection[str]
+    ) -> list[Matrices | None]:
+        encoded: list[Matrices | None] = []
+        for slot, predictor in enumerate(self.predictors):
+            design = predictor.design
+            if design is None or table is None:
+                encoded.append(None if design is None else design.training)
+                continue
+            groups = [
+                term.group.name
+                for term in self.terms
+                if term.slot == slot
+                and (term.name not in fresh or set(term.variables) <= set(table.columns))
+            ]
+            encoded.append(design.encode(table, offset=offset, groups=groups))
+        return encoded
+
+    def _offsets(
+        self, encoded: list[Matrices | None], table: pd.DataFrame, offset: bool = True
+    ) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+        zero = np.zeros(len(table))
+        offsets = [parts.offset if parts is not None and offset else zero for parts in encoded]
+        link_offset = zero
+        if self.link is not None:
+            link_offset, offsets[0] = offsets[0], zero
+        if self.precision is not None and self.precision in table:
+            log_weight = np.log(positive_column(table, self.precision, "precision"))
+            offsets = [
+                values + slot.precision_power * log_weight if slot.precision_power else values
+                for values, slot in zip(offsets, self.family.slots, strict=True)
+            ]
+        return tuple(offsets), link_offset
+
+
+def _apply(matrix: sparse.csr_array, states: np.ndarray) -> np.ndarray:
+    """Return ``states @ matrix.T``, touching only the columns in use."""
+    used = np.flatnonzero(np.bincount(matrix.indices, minlength=matrix.shape[1]))
+    return np.ascontiguousarray((matrix[:, used] @ np.ascontiguousarray(states[:, used].T)).T)
+
+
+def _spread(codes: np.ndarray, values: np.ndarray, kept: Any, start: int, width: int) -> Any:
+    """Place the kept rows' values in the columns of their levels."""
+    size = values.shape[1]
+    columns = start + codes[kept, None].astype(np.int64) * size + np.arange(size)
+    pointers = np.r_[0, np.cumsum(kept * size)]
+    return sparse.csr_array(
+        (values[kept].ravel(), columns.ravel(), pointers), shape=(len(codes), width)
+    )

@@ -1,0 +1,273 @@
+"""Computing the value of an expression on a table."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes import limits
+from cpgbayes.errors import InputError, listing, suggestion, warn
+from cpgbayes.formulas.columns import (
+    column_numbers,
+    distinct,
+    get_column,
+    holds_numbers,
+    rows_where,
+)
+from cpgbayes.formulas.factors import Factor, Levels, level_label
+from cpgbayes.formulas.functions import FACTORS, GENERAL, NUMERIC, OPERATORS, builtin_name
+from cpgbayes.formulas.syntax import COMPARISONS, Node
+from cpgbayes.formulas.transforms import SUMMARIES, TRANSFORMS
+
+
+class Evaluator:
+    """Evaluates expressions on one table.
+
+    A value is a table column (a Series), an array, a `Factor` or a constant. What transforms learn
+    goes into `state`; an evaluator for new rows is given the state of the training rows.
+    """
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        functions: Mapping[str, Callable],
+        state: dict[str, Any] | None = None,
+        frequency: np.ndarray | None = None,
+    ) -> None:
+        self.table = table
+        self.rows = len(table)
+        self.functions = functions
+        self.training = state is None
+        self.state = {} if state is None else state
+        self.frequency = np.ones(self.rows) if frequency is None else frequency
+        self._columns: dict[str, pd.Series] = {}
+        self._distinct: dict[str, tuple[np.ndarray, pd.Index]] = {}
+        self.used_as_numbers: set[str] = set()
+
+    def distinct(self, values: pd.Series) -> tuple[np.ndarray, pd.Index]:
+        """Return codes and distinct values; those of a table column are found only once."""
+        name = values.name
+        if values is not self._columns.get(name):
+            return distinct(values)
+        if name not in self._distinct:
+            self._distinct[name] = distinct(self._columns[name])
+        return self._distinct[name]
+
+    def column(self, name: str) -> pd.Series:
+        """Return a column of the table."""
+        if name not in self._columns:
+            self._columns[name] = get_column(self.table, name)
+        return self._columns[name]
+
+    def value(self, node: Node) -> Any:
+        """Return the value of an expression, of whatever type."""
+        if node.kind == "literal":
+            return node.value
+        if node.kind == "column":
+            return self.column(node.value)
+        if node.kind == "brackets":
+            return self.value(node.args[0])
+        try:
+            with np.errstate(all="ignore"):
+                return self._call(node) if node.kind == "call" else self._operate(node)
+        except InputError:
+            raise
+        except Exception as error:  # wrong arguments, or a caller's own function
+            reason = str(error).rpartition("() ")[2].rstrip(".")
+            raise InputError(f"Cannot compute {node.text}: {reason}.") from error
+
+    def finite(self, node: Node, value: Any) -> np.ndarray:
+        """Return the value of `node` as finite floats, with one row per row of the table."""
+        numbers = self._as_numbers(node, value)
+        if numbers.ndim == 0:
+            numbers = np.full(self.rows, numbers)
+        if not np.isfinite(numbers).all():
+            self._refuse_rows(node, ~np.isfinite(numbers))
+        return numbers
+
+    def vector(self, node: Node) -> np.ndarray:
+        """Return the value of an expression that must be one finite number per row."""
+        numbers = self.finite(node, self.value(node))
+        if numbers.ndim != 1:
+            raise InputError(f"{node.text} gives several columns, where one is needed.")
+        return numbers
+
+    def factor(self, node: Node, value: Any) -> Factor:
+        """Return the value of `node` as a factor."""
+        if isinstance(value, Factor):
+            return value
+        if not isinstance(value, pd.Series):
+            if np.shape(value) != (self.rows,) or isinstance(value, tuple):
+                raise InputError(f"{node.text} cannot be a factor: it needs one value per row.")
+            value = pd.Series(value, index=self.table.index, name=node.text)
+        if value.dtype.kind == "f":
+            self.finite(node, value)
+        return Factor(value)
+
+    def _refuse_rows(self, node: Node, bad: np.ndarray) -> None:
+        bad = np.broadcast_to(bad if bad.ndim < 2 else bad.any(axis=1), self.rows)
+        first = int(bad.argmax())
+        values = [
+            f"column {name!r} is {level_label(self.column(name).iloc[first])}"
+            for name in node.columns
+        ]
+        where = f" (in the first, {listing(values)})" if bad.sum() > 1 else f" ({listing(values)})"
+        raise InputError(
+            f"{node.text} is not a finite number in {rows_where(self.table, bad)}"
+            f"{where if values else ''}. Correct or drop those rows, or change the expression."
+        )
+
+    def _as_numbers(self, node: Node, value: Any) -> np.ndarray:
+        if isinstance(value, pd.Series):
+            self.used_as_numbers.add(value.name)
+            return column_numbers(value)
+        if isinstance(value, Factor | tuple) or np.asarray(value).dtype.kind not in "iufb":
+            raise InputError(f"{node.text} is not a number, but is used where one is needed.")
+        return np.asarray(value, dtype=np.float64)
+
+    def _numbers(self, node: Node, value: Any = None) -> np.ndarray:
+        numbers = self._as_numbers(node, self.value(node) if value is None else value)
+        if numbers.ndim > 1:
+            raise InputError(f"{node.text} gives several columns, so it cannot be computed with.")
+        return numbers
+
+    def _defined(self, node: Node, value: Any = None) -> np.ndarray:
+        # A comparison would turn NaN into False without a word.
+        numbers = self._numbers(node, value)
+        if np.isnan(numbers).any():
+            self._refuse_rows(node, np.isnan(numbers))
+        return numbers
+
+    def _operate(self, node: Node) -> Any:
+        if node.kind == "sum":
+            total = np.float64(0)
+            for sign, arg in zip(node.value, node.args, strict=True):
+                total = OPERATORS[sign](total, self._numbers(arg))
+            return total
+        if node.value in (*COMPARISONS, "%in%"):
+            return self._compare(node)
+        if node.value in ("&", "|", "!"):
+            return OPERATORS[node.value](*map(self._defined, node.args))
+        if node.value not in OPERATORS:
+            raise ValueError(f"{node.value} has no meaning inside a function")
+        zero = [0.0] if node.kind == "prefix" else []
+        return OPERATORS[node.value](*zero, *map(self._numbers, node.args))
+
+    def _compare(self, node: Node) -> Any:
+        sides = [(arg, self.value(arg)) for arg in node.args]
+        if node.value in ("==", "!=", "%in%"):
+            if isinstance(sides[0][1], str):
+                sides.reverse()
+            (left, a), (right, b) = sides
+            if node.value == "%in%" or isinstance(b, str):
+                return self._among(left, a, b) != (node.value == "!=")
+            if all(isinstance(v, pd.Series) and not holds_numbers(v) for v in (a, b)):
+                return OPERATORS[node.value](a.to_numpy(object), b.to_numpy(object))
+            sides = [(left, a), (right, b)]
+        return OPERATORS[node.value](*(self._defined(*side) for side in sides))
+
+    def _among(self, node: Node, value: Any, wanted: Any) -> np.ndarray:
+        if _varies(wanted):
+            raise ValueError("the right of %in% must list values, as in c(1, 2)")
+        wanted = wanted if isinstance(wanted, tuple) else (wanted,)
+        codes, values = self.distinct(self.factor(node, value).values)
+        labels = [level_label(each) for each in values.tolist()]
+        found = Levels(node.text, values, labels).find(pd.Index(wanted, dtype=object))
+        if self.training and (found < 0).any():
+            absent = level_label(wanted[int(found.argmin())])
+            warn(f"{node.text} is never {absent!r} in the rows used. {suggestion(absent, labels)}")
+        return np.isin(codes, found)
+
+    def _call(self, node: Node) -> Any:
+        if node.value in self.functions:
+            return self._call_own(node)
+        name = builtin_name(node)
+        if name in NUMERIC:
+            return _apply(NUMERIC[name], node, [self._numbers(arg) for arg in node.args])
+        if name in TRANSFORMS:
+            return self._transform(node)
+        if name in SUMMARIES:
+            if node.text not in self.state:
+                x, used = self.vector(node.args[0]), self.frequency > 0
+                if len(node.args) > 1 and node.keywords[1:] != ("na.rm",):
+                    raise ValueError("it takes one argument; to bound a column use pmin or pmax")
+                self.state[node.text] = float(SUMMARIES[name](x[used], self.frequency[used]))
+            return self.state[node.text]
+        if name == "ifelse":
+            return self._choose(node)
+        values = [self.value(arg) for arg in node.args]
+        if name in FACTORS:
+            factor = self.factor(node.args[0], values[0])
+            return _apply(FACTORS[name], node, self._settings(node, values[1:]), factor)
+        if name == "c":
+            values = self._settings(node, values)
+        return _apply(GENERAL[name], node, values)
+
+    def _settings(self, node: Node, values: list) -> list:
+        if any(map(_varies, values)):
+            raise InputError(f"{node.text} has a column where a constant is needed.")
+        return [v.item() if isinstance(v, np.generic | np.ndarray) else v for v in values]
+
+    def _choose(self, node: Node) -> np.ndarray:
+        if len(node.args) != 3 or any(node.keywords):
+            raise ValueError("write ifelse(test, yes, no)")
+        test, *options = node.args
+        values = [self.value(option) for option in options]
+        if any(isinstance(value, str) for value in values):
+            values = [np.asarray(value, dtype=object) for value in values]
+        else:
+            values = [self._numbers(*pair) for pair in zip(options, values, strict=True)]
+        return np.where(self._defined(test) != 0, values[0], values[1])
+
+    def _transform(self, node: Node) -> np.ndarray:
+        x = self.vector(node.args[0])
+        if node.text not in self.state:
+            settings = self._settings(node, [self.value(arg) for arg in node.args[1:]])
+            learn = TRANSFORMS[builtin_name(node)]
+            self.state[node.text] = _apply(learn, node, settings, x, self.frequency)
+        transform = self.state[node.text]
+        limits.check_entries(node.text, self.rows, transform.width)
+        low, high = transform.bounds
+        if (outside := (x < low) | (x > high)).any():
+            warn(
+                f"{node.text} is extrapolated in {rows_where(self.table, outside)}, outside "
+                f"{low:g} to {high:g}. A spline says little beyond its range."
+            )
+        return transform(x)
+
+    def _call_own(self, node: Node) -> Any:
+        values = [self.value(arg) for arg in node.args]
+        values = [v.values if isinstance(v, Factor) else v for v in values]
+        for i, value in enumerate(values):
+            if isinstance(value, pd.Series):
+                values[i] = np.array(column_numbers(value) if holds_numbers(value) else value)
+            elif isinstance(value, float) and node.args[i].text.isdigit():
+                values[i] = int(value)
+        result = _apply(self.functions[node.value], node, values)
+        if np.ndim(result) > 2 or np.shape(result)[:1] != (self.rows,) or not np.size(result):
+            raise ValueError("the function must return one value, or one row, per row")
+        if isinstance(getattr(result, "dtype", None), pd.CategoricalDtype):
+            result = pd.Series(pd.Categorical(result), index=self.table.index, name=node.text)
+        else:
+            result = np.asarray(result)
+        if (missing := np.asarray(pd.isna(result))).any():
+            self._refuse_rows(node, missing)
+        return result
+
+
+def _varies(value: object) -> bool:
+    """Say whether a value has an entry per row, rather than being a constant."""
+    return isinstance(value, Factor | pd.Series) or (
+        isinstance(value, np.ndarray) and value.ndim > 0
+    )
+
+
+def _apply(function: Callable, node: Node, values: list, *first: Any) -> Any:
+    """Call a function with the last arguments of `node`, by position or keyword as written."""
+    pairs = list(zip(node.keywords[len(node.args) - len(values) :], values, strict=True))
+    named = {key.replace(".", "_"): value for key, value in pairs if key}
+    positional = [value for key, value in pairs if not key]
+    if len(named) + len(positional) < len(pairs):
+        raise ValueError("an argument is given twice")
+    return function(*first, *positional, **named)

@@ -1,0 +1,121 @@
+"""A parsed formula, which knows its terms and columns but no data."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes.errors import InputError
+from cpgbayes.formulas.algebra import RandomTerm, Term, expand, term_columns, term_text
+from cpgbayes.formulas.evaluate import Evaluator
+from cpgbayes.formulas.functions import check_call
+from cpgbayes.formulas.syntax import Node, parse
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A model formula; make one with `parse_formula`."""
+
+    text: str
+    has_intercept: bool = field(repr=False)
+    left: Node | None = field(repr=False)
+    fixed: tuple[Term, ...] = field(repr=False)
+    random: tuple[RandomTerm, ...] = field(repr=False)
+    offsets: tuple[Node, ...] = field(repr=False)
+    functions: Mapping[str, Callable] = field(repr=False, compare=False)
+
+    @property
+    def response(self) -> str | None:
+        """The left side as text."""
+        return self.left.text if self.left else None
+
+    @property
+    def response_columns(self) -> tuple[str, ...]:
+        """The table columns that the response uses."""
+        return self.left.columns if self.left else ()
+
+    @property
+    def offset_columns(self) -> tuple[str, ...]:
+        """The table columns that the offsets use."""
+        return term_columns(self.offsets)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Every table column used, the response's first."""
+        random = [term for each in self.random for term in (*each.slopes, each.grouping)]
+        return term_columns((self.left,) if self.left else (), *self.fixed, self.offsets, *random)
+
+    @property
+    def fixed_terms(self) -> tuple[str, ...]:
+        """The fixed terms as text, without the intercept."""
+        return tuple(map(term_text, self.fixed))
+
+    @property
+    def random_terms(self) -> tuple[str, ...]:
+        """The random terms as text, with nesting and ``||`` written out."""
+        return tuple(term.text for term in self.random)
+
+    @property
+    def offset_terms(self) -> tuple[str, ...]:
+        """The offsets as text."""
+        return tuple(node.text for node in self.offsets)
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The fixed terms, offsets and random terms as text."""
+        return (*self.fixed_terms, *self.offset_terms, *self.random_terms)
+
+    def with_terms(self, terms: Sequence[str], *, response: bool = True) -> "Formula":
+        """Return a formula with these terms, and the same intercept and functions."""
+        right = " + ".join(terms if self.has_intercept else ["0", *terms]) or "1"
+        left = f"{self.response} " if response and self.left else ""
+        return parse_formula(f"{left}~ {right}", response=bool(left), functions=self.functions)
+
+    def evaluate_response(self, table: pd.DataFrame) -> np.ndarray:
+        """Return the response of each row, as finite floats."""
+        if self.left is None:
+            raise InputError(f"The formula {self.text!r} has no response.")
+        return np.array(Evaluator(table, self.functions).vector(self.left))
+
+
+def parse_formula(
+    text: str, *, response: bool, functions: Mapping[str, Callable] | None = None
+) -> Formula:
+    """Parse a formula written as for R's lme4.
+
+    Parameters
+    ----------
+    text : str
+        The formula.
+    response : bool
+        Whether it must have a left side. If False, a left side is ignored.
+    functions : mapping, optional
+        Further functions that it may call, by name. Each gets a NumPy array per column.
+    """
+    if not isinstance(text, str) or not text.strip():
+        raise InputError(f"A formula must be text such as 'catch ~ C(year)', not {text!r:.60}.")
+    functions = {} if functions is None else functions
+    if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
+        raise InputError("functions must map names to functions, as in {'cube': cube}.")
+    left, right = parse(text)
+    if not response:
+        left = None
+    elif left is None or not left.columns:
+        raise InputError(f"The formula {text!r} needs a response column, as in 'catch ~ C(year)'.")
+    terms = expand(right)
+    if left and frozenset([left]) in terms.fixed:
+        raise InputError(f"The response {left.text} is on both sides of the formula. Remove one.")
+    for side in (left, right):
+        for node in side.walk() if side else ():
+            if node.kind == "call" and node.value not in functions and node not in terms.offsets:
+                check_call(node, functions)
+    return Formula(
+        text.strip(),
+        terms.intercept is not False,
+        left,
+        tuple(terms.fixed.values()),
+        tuple(terms.random),
+        tuple(terms.offsets),
+        dict(functions),
+    )

@@ -1,0 +1,195 @@
+"""A formula fitted to a table: its coefficients, random terms and matrices."""
+
+import copy
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from cpgbayes.errors import InputError, check_choice, listing, warn
+from cpgbayes.formulas.algebra import term_columns, term_text
+from cpgbayes.formulas.aliasing import Aliasing, gram_matrix
+from cpgbayes.formulas.coding import Coding
+from cpgbayes.formulas.columns import check_table, distinct, holds_numbers, rows_where
+from cpgbayes.formulas.evaluate import Evaluator
+from cpgbayes.formulas.factors import Factor, learn_levels
+from cpgbayes.formulas.formula import Formula
+from cpgbayes.formulas.functions import FACTORS
+from cpgbayes.formulas.groups import learn_groups
+
+
+@dataclass(frozen=True)
+class FixedTerm:
+    """A fixed term's positions among the coefficients, and the table columns that it uses."""
+
+    columns: np.ndarray
+    variables: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """The rows of a table, as numbers.
+
+    Attributes
+    ----------
+    fixed : scipy.sparse.csr_array
+        Rows by coefficients.
+    offset : ndarray
+        The sum of the offsets.
+    codes : list of ndarray
+        Per random term, each row's level. Levels that the training rows lack are numbered after
+        the others; -1 marks a term that is left out.
+    values : list of ndarray
+        Per random term, rows by effects.
+    """
+
+    fixed: sparse.csr_array
+    offset: np.ndarray
+    codes: list[np.ndarray]
+    values: list[np.ndarray]
+
+
+class Design:
+    """The right side of a formula, with the levels and transforms of its training rows.
+
+    Parameters
+    ----------
+    formula : Formula
+    table : DataFrame
+        The training rows, without missing values.
+    frequency : ndarray, optional
+        How many rows each row stands for.
+
+    Attributes
+    ----------
+    names, aliased : tuple of str
+        The coefficients, and the columns dropped as combinations of earlier ones.
+    is_indicator : ndarray of bool
+        Per coefficient, whether it is the intercept or made of factors alone.
+    gram : ndarray
+        X'X, weighted by frequency.
+    terms : dict of FixedTerm
+        By the term's text.
+    factors : dict of Index
+        The levels of each column that is a factor of the fixed part, reference level first.
+    groups : tuple of Group
+        The random terms.
+    training : Matrices
+    """
+
+    def __init__(
+        self, formula: Formula, table: pd.DataFrame, frequency: np.ndarray | None = None
+    ) -> None:
+        check_table(table)
+        self.formula = formula
+        evaluator = Evaluator(table, formula.functions, frequency=frequency)
+        self._state = evaluator.state
+        coding = self._coding = Coding(formula.has_intercept, formula.fixed)
+        variables = coding.learn(evaluator)
+        self.groups, codes, values = learn_groups(
+            formula.random, evaluator, coding.width, coding.per_row
+        )
+        offset = self._offset(evaluator)
+        fixed = coding.assemble(variables, evaluator)
+        del variables
+        self.training = Matrices(self._drop_aliased(fixed, evaluator), offset, codes, values)
+        keep = self._aliasing.keep
+        position = np.cumsum(keep) - 1
+        self.terms = {
+            term_text(term): FixedTerm(position[span][keep[span]], term_columns(term))
+            for term, span in coding.spans.items()
+        }
+        self.factors = self._factor_columns(evaluator)
+
+    def encode(
+        self, table: pd.DataFrame, *, offset: bool = True, groups: Collection[str] | None = None
+    ) -> Matrices:
+        """Return the matrices of new rows.
+
+        Parameters
+        ----------
+        table : DataFrame
+        offset : bool
+            If False, the offset is zero and its columns are not needed.
+        groups : collection of str, optional
+            The names of the random terms to encode; all by default. The others get codes of -1
+            and need no columns; their slopes' values are zero if a slope's column is absent.
+        """
+        check_table(table)
+        known = [group.name for group in self.groups]
+        groups = known if groups is None else groups
+        for name in groups:
+            check_choice("random term", name, known)
+        evaluator = Evaluator(table, self.formula.functions, self._state)
+        fixed = self._coding.encode(evaluator)
+        if self.aliased:
+            if (unsupported := self._aliasing.not_estimable(fixed)).any():
+                warn(
+                    f"The prediction for {rows_where(table, unsupported)} is not estimable: the "
+                    "fitted rows have no such combination. It takes the dropped coefficients "
+                    f"({listing(self.aliased)}) as zero, which is arbitrary."
+                )
+            fixed = fixed[:, np.flatnonzero(self._aliasing.keep)]
+        left_out = np.full(len(table), -1, dtype=np.int32)
+        return Matrices(
+            fixed,
+            self._offset(evaluator) if offset else np.zeros(len(table)),
+            [g.codes(evaluator) if g.name in groups else left_out.copy() for g in self.groups],
+            [g.values(evaluator, required=g.name in groups) for g in self.groups],
+        )
+
+    def without_offset(self) -> "Design":
+        """Return the same design with neither its response nor its offsets."""
+        design, terms = copy.copy(self), [*self.formula.fixed_terms, *self.formula.random_terms]
+        design.formula = self.formula.with_terms(terms, response=False)
+        design.training = replace(self.training, offset=np.zeros_like(self.training.offset))
+        return design
+
+    def _offset(self, evaluator: Evaluator) -> np.ndarray:
+        parts = (evaluator.vector(node.args[0]) for node in self.formula.offsets)
+        return sum(parts, np.zeros(evaluator.rows))
+
+    def _drop_aliased(self, fixed: sparse.csr_array, evaluator: Evaluator) -> sparse.csr_array:
+        names, indicators = self._coding.names("Intercept"), self._coding.indicators()
+        with np.errstate(all="ignore"):
+            gram = gram_matrix(fixed, evaluator.frequency)
+        if not (finite := np.isfinite(gram.diagonal())).all():
+            raise InputError(
+                f"The values of {names[finite.argmin()]} are too large to compute with. "
+                "Use larger units."
+            )
+        self._aliasing = Aliasing(
+            fixed, evaluator.frequency, gram, self._coding.priority(), indicators
+        )
+        keep = self._aliasing.keep
+        self.names = tuple(name for name, kept in zip(names, keep, strict=True) if kept)
+        self.aliased = tuple(name for name, kept in zip(names, keep, strict=True) if not kept)
+        self.is_indicator = indicators[keep]
+        self.gram = gram[np.ix_(keep, keep)] if self.aliased else gram
+        if not self.aliased:
+            return fixed
+        remedy = " Some are only nearly so: centre the covariate, or use poly(), to keep them."
+        warn(
+            f"Dropped aliased columns, which are zero or combinations of others: "
+            f"{listing(self.aliased, most=10)}. The usual causes are an empty cell in an "
+            f"interaction, or a column that repeats another.{remedy * self._aliasing.inexact}"
+        )
+        return fixed[:, np.flatnonzero(keep)]
+
+    def _factor_columns(self, evaluator: Evaluator) -> dict[str, pd.Index]:
+        factors: dict[str, pd.Index] = {}
+        for node, levels in self._coding.levels.items():
+            while node.kind == "call" and node.value in FACTORS:
+                node = node.args[0]
+            if node.kind == "column":
+                factors.setdefault(node.value, levels.values.rename(node.value))
+        # Text that only an expression uses, as in I(region == "north"), has no mean either.
+        for name in term_columns(*self.formula.fixed):
+            column = evaluator.column(name)
+            is_number = holds_numbers(column) or name in evaluator.used_as_numbers
+            if name not in factors and not is_number:
+                levels, _ = learn_levels(name, Factor(column), *distinct(column), alone=False)
+                factors[name] = levels.values.rename(name)
+        return factors

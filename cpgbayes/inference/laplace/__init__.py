@@ -1,0 +1,1 @@
+"""The quick fits: Laplace's approximation, its maximum, and the intervals around it."""

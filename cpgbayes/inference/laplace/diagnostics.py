@@ -1,0 +1,159 @@
+"""What is doubtful about a quick fit, in words."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cpgbayes.description import Structure
+from cpgbayes.errors import listing
+from cpgbayes.inference.laplace.separation import describe_cause
+from cpgbayes.inference.result import Finding, Gaussian
+
+_RECORDS_PER_PARAMETER = 3
+_USE_NUTS = "Use fit('nuts'), whose intervals need no approximation."
+
+
+class Determination(NamedTuple):
+    """How well each parameter is determined.
+
+    Attributes
+    ----------
+    se : numpy.ndarray
+        On the working scale.
+    loose : numpy.ndarray
+        The likelihood sets it no bound.
+    side : numpy.ndarray
+        -1 or 1 for a scalar that ran to its lower or upper limit.
+    weak : numpy.ndarray
+        A scalar known only to within a large factor.
+    near_zero : numpy.ndarray
+        A standard deviation within two standard errors of zero.
+    """
+
+    se: np.ndarray
+    loose: np.ndarray
+    side: np.ndarray
+    weak: np.ndarray
+    near_zero: np.ndarray
+
+    @property
+    def doubtful(self) -> np.ndarray:
+        """Whether a Wald interval would mislead."""
+        return self.loose | (self.side != 0) | self.weak | self.near_zero
+
+
+def diagnose(
+    structure: Structure,
+    point: np.ndarray,
+    gaussian: Gaussian,
+    standing: Determination,
+    converged: bool,
+    priors: bool,
+) -> Iterator[Finding]:
+    """Yield the findings of a quick fit, the gravest first."""
+    if not converged:
+        yield Finding(
+            "warning",
+            "convergence",
+            "The fit did not converge, so its estimates and intervals cannot be trusted.",
+            "Simplify the model, look for extreme rows"
+            + (", or use fit('nuts')." if priors else ", or add priors with fit('map')."),
+        )
+    records, count = structure.weights.sum(), len(structure.free)
+    if records < _RECORDS_PER_PARAMETER * count:
+        yield Finding(
+            "warning",
+            "size",
+            f"The model has {count} parameters for {records:g} rows, more than they can bear: "
+            "dispersion comes out too small, and intervals too narrow.",
+            f"Use fewer terms. {_USE_NUTS}",
+        )
+    yield from _limits(structure, point, standing)
+    yield from _unbounded(structure, gaussian, standing)
+    yield from _weak(structure, gaussian, standing)
+    yield from _boundaries(structure, point, standing)
+
+
+def _limits(structure: Structure, point: np.ndarray, standing: Determination) -> Iterator[Finding]:
+    for index in np.flatnonzero(standing.side):
+        parameter, upper = structure.parameters[index], bool(standing.side[index] > 0)
+        end = parameter.scale.upper if upper else parameter.scale.lower
+        advice = structure.family.limit_advice.get(parameter.name, (_USE_NUTS, _USE_NUTS))
+        yield Finding(
+            "warning",
+            "limit",
+            f"{parameter.name} runs to its limit of {end:g}; "
+            f"the fit stopped at {parameter.scale.natural(point[index]):.4g}.",
+            advice[upper],
+        )
+
+
+def _unbounded(
+    structure: Structure, gaussian: Gaussian, standing: Determination
+) -> Iterator[Finding]:
+    names = [structure.names[i] for i in structure.with_role("coefficient") if standing.loose[i]]
+    if names:
+        cause = describe_cause(structure, gaussian)
+        yield Finding(
+            "warning",
+            "separation",
+            f"The likelihood sets no bound on {listing(names)}"
+            + (f", because {cause}." if cause else ".")
+            + " The summary gives the limit; the other parameters are not affected.",
+            "For a finite interval use fit('nuts'), or merge the level with a neighbour."
+            if cause
+            else "For a finite interval use fit('nuts'), with priors that you can defend.",
+        )
+    names = [
+        structure.names[i] for i in structure.with_role("sd", "correlation") if standing.loose[i]
+    ]
+    if names:
+        yield Finding(
+            "warning",
+            "boundary",
+            f"The data say nothing about {listing(names)}.",
+            "Simplify the random terms; (x||g) drops a correlation.",
+        )
+
+
+def _weak(structure: Structure, gaussian: Gaussian, standing: Determination) -> Iterator[Finding]:
+    own = gaussian.factor[: len(standing.se)]
+    for index in np.flatnonzero(standing.weak):
+        with np.errstate(invalid="ignore", divide="ignore"):
+            correlation = own @ own[index] / (standing.se * standing.se[index])
+        tied = [structure.names[i] for i in np.flatnonzero(np.abs(correlation) > 0.7) if i != index]
+        parameter = structure.parameters[index]
+        yield Finding(
+            "warning",
+            "approximation",
+            f"{parameter.name} is barely determined (standard error {standing.se[index]:.2g} on "
+            f"the {parameter.scale.kind} scale), so the likelihood is far from Gaussian and the "
+            f"quick intervals of {listing([parameter.name, *tied])} are not to be trusted.",
+            _USE_NUTS,
+        )
+
+
+def _boundaries(
+    structure: Structure, point: np.ndarray, standing: Determination
+) -> Iterator[Finding]:
+    for index in np.flatnonzero(standing.near_zero & ~standing.loose):
+        at_zero = point[index] < 0.01 * standing.se[index]
+        yield Finding(
+            "note",
+            "boundary",
+            f"{structure.names[index]} is "
+            + ("estimated at zero, its boundary" if at_zero else "close to zero")
+            + ". Its interval is from the profile likelihood; other intervals take the estimate "
+            "as known and may be too narrow.",
+            "fit('nuts') carries that uncertainty through.",
+        )
+    for index in structure.with_role("correlation"):
+        free = structure.parameters[index].fixed is None
+        if free and not standing.loose[index] and abs(np.sin(point[index])) > 0.9999:
+            yield Finding(
+                "note",
+                "boundary",
+                f"{structure.names[index]} is at its boundary, so the covariance is singular.",
+                "Drop the correlation with (x||g), or use fit('nuts').",
+            )

@@ -1,0 +1,1 @@
+"""The full posterior, by NUTS in coordinates that a quick fit makes nearly standard normal."""

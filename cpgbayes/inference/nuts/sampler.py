@@ -1,0 +1,236 @@
+"""Runs nutpie on a log-density, and judges the chains."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes.description import Structure
+from cpgbayes.errors import InputError, check_count, listing
+from cpgbayes.inference.result import Finding, Result, describe_draws
+from cpgbayes.threads import available_cores
+
+R_HAT_LIMIT = 1.01
+ESS_FLOOR = 400
+_DRAWS, _MORE_DRAWS, _TUNE = 1000, 4000, 200
+_ACCEPTANCES = (0.8, 0.95, 0.99)
+# In many nearly Gaussian dimensions, slightly longer steps halve the length of a path.
+_BOLD_ACCEPTANCES, _BOLD_SIZE = (0.65, 0.9, 0.99), 150
+# Below this many rows, threads lose more in passing Python's lock around than they gain.
+_ROWS_FOR_THREADS = 30_000
+_STATS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "depth": "tree_depth",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "mean_tree_accept": "acceptance_rate",
+    "maxdepth_reached": "reached_max_treedepth",
+}
+
+
+class Density(Protocol):
+    """A log-density of `size` values that are roughly standard normal, over `rows` of data."""
+
+    size: int
+    rows: int
+
+    def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the log-density and its gradient. Chains call it from several threads."""
+
+    def states(self, z: np.ndarray) -> np.ndarray:
+        """Return the state for each row of `z`."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to sample.
+
+    Where `target_accept` is None, a run that diverges is repeated with smaller steps; where
+    `draws` is None, one that mixes slowly is repeated with more draws.
+    """
+
+    seed: int
+    draws: int | None = None
+    tune: int | None = None
+    chains: int = 4
+    cores: int | None = None
+    target_accept: float | None = None
+    progressbar: bool = True
+
+    def __post_init__(self) -> None:
+        for name, least in (("draws", 4), ("tune", 10), ("chains", 1), ("cores", 1)):
+            if name == "chains" or getattr(self, name) is not None:
+                check_count(name, getattr(self, name), least)
+        accept = self.target_accept
+        if accept is not None and not (isinstance(accept, float) and 0 < accept < 1):
+            raise InputError(f"`target_accept` must be between 0 and 1, not {accept!r}.")
+
+
+def nuts_method(sample: Callable[[Structure, Settings], Result]) -> Callable[..., Result]:
+    """Give a way of sampling the options that ``fit("nuts")`` takes for every model."""
+
+    def method(
+        structure: Structure,
+        seed: int,
+        draws: int | None = None,
+        tune: int | None = None,
+        chains: int = 4,
+        cores: int | None = None,
+        target_accept: float | None = None,
+        progressbar: bool = True,
+    ) -> Result:
+        settings = Settings(seed, draws, tune, chains, cores, target_accept, progressbar)
+        return sample(structure, settings)
+
+    return method
+
+
+def sample_posterior(structure: Structure, density: Density, settings: Settings) -> Result:
+    """Sample, and sample again with more care if the defaults do not pass the diagnostics."""
+    defaults = _BOLD_ACCEPTANCES if density.size >= _BOLD_SIZE else _ACCEPTANCES
+    acceptances = list(defaults if settings.target_accept is None else [settings.target_accept])
+    draws, repeats = settings.draws or _DRAWS, []
+    while True:
+        z, stats = _run(density, settings, draws, acceptances[0])
+        states = density.states(z.reshape(-1, density.size)).reshape(*z.shape[:2], -1)
+        summary = _summarise(structure, states)
+        divergences = int(stats["diverging"].sum())
+        if divergences and len(acceptances) > 1:
+            repeats.append(f"{divergences} divergences at target_accept={acceptances.pop(0)}")
+        elif _unmixed(summary) and settings.draws is None and draws < _MORE_DRAWS:
+            repeats.append(f"slow mixing in {draws:,} draws a chain")
+            draws = _MORE_DRAWS
+        else:
+            break
+    findings = list(_judge(summary, stats, acceptances[0]))
+    converged = not any(finding.severity == "warning" for finding in findings)
+    if repeats:
+        message = (
+            f"Sampling was repeated after {' and '.join(repeats)}; the last run is the one kept."
+        )
+        findings.append(Finding("note", "sampler", message, ""))
+    info = {
+        "draws": draws,
+        "chains": settings.chains,
+        "target_accept": acceptances[0],
+        "divergences": divergences,
+    }
+    point = states.mean(axis=(0, 1))
+    return Result(
+        "nuts", point, summary, converged, None, tuple(findings), None, states, stats, info
+    )
+
+
+def _run(
+    density: Density, settings: Settings, draws: int, acceptance: float
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return the draws, shaped (chains, draws, size), and the sampler's statistics."""
+    import nutpie
+    import pyarrow
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    def start(seed: int) -> np.ndarray:
+        # Wider than the approximation, so that R-hat can tell; nearer where that is not finite.
+        z = np.random.default_rng(seed).uniform(-2, 2, density.size)
+        for _ in range(30):
+            if density(z)[0] > peak - 10 * density.size - 20:
+                break
+            z /= 2
+        return z
+
+    # This also compiles the kernels before the threads need them.
+    peak = density(np.zeros(density.size))[0]
+    model = from_pyfunc(
+        density.size,
+        lambda: density,
+        lambda *_: lambda z: {"z": z.copy()},
+        [np.dtype(float)],
+        [(density.size,)],
+        ["z"],
+        make_initial_point_fn=start,
+    )
+    tune = settings.tune or _TUNE
+    cores = settings.cores or (available_cores() if density.rows >= _ROWS_FOR_THREADS else 1)
+    running = nutpie.sample(
+        model,
+        draws=draws,
+        tune=tune,
+        chains=settings.chains,
+        cores=min(cores, settings.chains),
+        seed=settings.seed % 2**64,
+        target_accept=acceptance,
+        progress_bar=bool(settings.progressbar),
+        return_raw_trace=True,
+        # Left to block, nutpie would answer Ctrl-C with a short trace as if it had finished.
+        blocking=False,
+    )
+    try:
+        trace = running.wait().get_arrow_trace()
+    except BaseException:
+        if not running.is_finished:
+            running.cancel()
+        raise
+    chains, statistics = (list(map(pyarrow.record_batch, part)) for part in trace)
+    z = np.array(
+        [
+            np.asarray(chain.column("z").flatten()).reshape(-1, density.size)[tune:]
+            for chain in chains
+        ]
+    )
+    stats = {
+        name: np.array([np.asarray(chain.column(column))[tune:] for chain in statistics])
+        for column, name in _STATS.items()
+    }
+    return z, stats
+
+
+def _summarise(structure: Structure, states: np.ndarray) -> pd.DataFrame:
+    from arviz_stats.base import array_stats
+
+    natural = structure.natural(states.reshape(-1, structure.size))[:, structure.free]
+    by_chain = np.moveaxis(natural.reshape(*states.shape[:2], -1), 2, 0)
+    columns: dict[str, Any] = describe_draws(natural)
+    with np.errstate(all="ignore"):
+        columns["ess_bulk"] = array_stats.ess(by_chain, method="bulk")
+        if len(states) == 1:
+            half = by_chain.shape[2] // 2
+            by_chain = by_chain[..., : 2 * half].reshape(-1, 2, half)
+        columns["r_hat"] = array_stats.rhat(by_chain)
+    return pd.DataFrame(columns, structure.free_names)
+
+
+def _unmixed(summary: pd.DataFrame) -> bool:
+    return not ((summary["r_hat"] <= R_HAT_LIMIT) & (summary["ess_bulk"] >= ESS_FLOOR)).all()
+
+
+def _judge(
+    summary: pd.DataFrame, stats: dict[str, np.ndarray], acceptance: float
+) -> Iterator[Finding]:
+    if count := int(stats["diverging"].sum()):
+        yield Finding(
+            "warning",
+            "divergences",
+            f"{count:,} of {stats['diverging'].size:,} draws diverged, "
+            "so part of the posterior may be missed.",
+            ("Raise target_accept, tighten" if acceptance < _ACCEPTANCES[-1] else "Tighten")
+            + " the priors, or simplify the model.",
+        )
+    r_hat, ess = summary["r_hat"].fillna(math.inf), summary["ess_bulk"].fillna(0)
+    if len(names := summary.index[r_hat > R_HAT_LIMIT]):
+        message = "The chains have not converged: "
+        message += f"R-hat is up to {r_hat.max():.3f}, for {listing(names)}."
+        yield Finding("warning", "convergence", message, "Raise draws and tune.")
+    if len(names := summary.index[ess < ESS_FLOOR]):
+        message = f"The effective sample size is as low as {ess.min():.0f}, "
+        message += f"under {ESS_FLOOR}, for {listing(names)}."
+        yield Finding("warning", "convergence", message, "Raise draws.")
+    if (share := stats["reached_max_treedepth"].mean()) > 0.05:
+        message = (
+            f"{share:.0%} of the draws reached the longest path allowed, which made sampling slow."
+        )
+        yield Finding("note", "sampler", message, "Tighter priors usually help.")
