@@ -103,6 +103,32 @@ class Levels:
             found[i] = unseen.setdefault(level_label(values[i]), len(self) + len(unseen))
         return found[codes], list(unseen)
 
+    def encode_with_new(self, column: pd.Series) -> np.ndarray:
+        """Encode a factor that may have new levels, and warn if any looks like a misspelling."""
+        codes, unseen = self.encode(column)
+        if unseen and column.dtype.kind not in "iufbmM":
+            known = {_spelling_aside(label): label for label in reversed(self.labels)}
+            misses = [
+                f"{label!r} for {known[key]!r}"
+                for label in unseen
+                if (key := _spelling_aside(label)) and key in known
+            ]
+            if misses:
+                warn(
+                    f"{self.name} has {len(unseen):,} new level{'s' * (len(unseen) > 1)}, in "
+                    f"{(codes >= len(self)).sum():,} of {len(codes):,} rows, which take no fitted "
+                    f"effect. These look like fitted levels: {listing(misses, most=3)}. If they "
+                    "are the same, spell them alike."
+                )
+        return codes
+
+
+def _spelling_aside(label: str) -> tuple[str, ...]:
+    """Return a label's letters and numbers, less case, accents, punctuation and leading zeros."""
+    plain = unicodedata.normalize("NFKD", label).casefold()
+    parts = ("".join(filter(str.isalnum, part)) for part in re.split(r"(\d+)", plain))
+    return tuple(part.lstrip("0") or "0" for part in parts if part)
+
 
 def learn_levels(
     name: str, factor: Factor, codes: np.ndarray, values: pd.Index, *, alone: bool = True

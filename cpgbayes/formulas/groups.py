@@ -95,7 +95,7 @@ class Group:
         parts = []
         for node, levels, cells in zip(self.term.grouping, self._parts, self._cells, strict=True):
             column = evaluator.factor(node, evaluator.value(node)).values
-            parts.append(np.concatenate([cells, levels.encode(column)[0]]))
+            parts.append(np.concatenate([cells, levels.encode_with_new(column)]))
         return pd.factorize(_combine(parts))[0][len(self.levels) :].astype(np.int32)
 
     def values(self, evaluator: Evaluator, *, required: bool) -> np.ndarray:

@@ -120,6 +120,13 @@ class Gaussian:
         states[:, :size] = self.bounds.move(point[:size], change[:, :size])
         return states
 
+    def draw_effects(self, point: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw states given the optimised parameters: only what was integrated out varies."""
+        inner, blocks = self.factor[:, self.outer :], self.sparse_factor
+        change = rng.standard_normal((count, inner.shape[1])) @ inner.T
+        change += (blocks @ rng.standard_normal((blocks.shape[1], count))).T
+        return point + self.skew + change
+
 
 @dataclass(frozen=True)
 class Result:
