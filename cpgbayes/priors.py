@@ -40,6 +40,11 @@ class Prior:
         Apply the prior to the parameter as seen from the middle of the data: an intercept at the
         average covariates, and ``phi`` at the mean response. Such a prior does not depend on
         units or origins, which is why the defaults use it.
+    joint : bool, default False
+        For a ``Normal`` prior on a term's coefficients. `sigma` is then the standard deviation of
+        the effect of each level of a factor, the reference level included, or of a change of one
+        standard deviation in a covariate. Such a prior does not depend on the reference level or
+        on a covariate's units and origin. `mu` is still the coefficient's mean.
     **args : float
         The distribution's arguments, named as in PyMC.
 
@@ -49,18 +54,23 @@ class Prior:
     HalfNormal(sigma=0.5)
     """
 
-    def __init__(self, name: str, *, centered: bool = False, **args: float) -> None:
+    def __init__(
+        self, name: str, *, centered: bool = False, joint: bool = False, **args: float
+    ) -> None:
         check_choice("prior distribution", name, ARGUMENTS)
         for key in args:
             check_choice(f"argument of the {name} prior", key, ARGUMENTS[name])
         self.name = name
         self.centered = bool(centered)
+        self.joint = bool(joint)
         self.args = {
             key: _checked(name, key, args.get(key, default))
             for key, default in ARGUMENTS[name].items()
         }
         if name == "Uniform" and self.args["lower"] >= self.args["upper"]:
             raise InputError(f"In the prior {self}, lower must be less than upper.")
+        if joint and (name != "Normal" or centered):
+            raise InputError(f"A joint prior must be Normal and not centered, unlike {self}.")
 
     def support(self, lower: float, upper: float) -> tuple[float, float]:
         """Return the values that this prior allows a parameter with the given range."""
@@ -73,7 +83,8 @@ class Prior:
     def to_text(self, digits: int = 17) -> str:
         """Write the prior as model files do; the default keeps every digit."""
         parts = [f"{key}={value:.{digits}g}" for key, value in self.args.items()]
-        return f"{self.name}({', '.join(parts + ['centered=True'] * self.centered)})"
+        parts += ["centered=True"] * self.centered + ["joint=True"] * self.joint
+        return f"{self.name}({', '.join(parts)})"
 
     def __repr__(self) -> str:
         return self.to_text(digits=4)

@@ -1,10 +1,11 @@
 """A structure written out as an ordinary PyMC model."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy.linalg import solve_triangular
 
 from cpgbayes.bridge.variables import (
     ROW_DIM,
@@ -15,6 +16,7 @@ from cpgbayes.bridge.variables import (
     safe_name,
 )
 from cpgbayes.description import Parameter, RandomTerm, Structure
+from cpgbayes.description.parameters import joint_normals
 
 
 def build_pymc_model(structure: Structure, centered: bool) -> pm.Model:
@@ -68,36 +70,90 @@ def add_parameters(structure: Structure) -> dict[str, Any]:
         variable.name: [structure.parameters[place] for place in variable.places]
         for variable in parameter_variables(structure)
     }
+    conditionals = _conditionals(structure)
     # A centered prior refers to other parameters, so those come first.
     for variable in sorted(
         parameter_variables(structure), key=lambda v: members[v.name][0].is_centered
     ):
         own = members[variable.name]
         if variable.dim is None:
-            natural[own[0].name] = _add_scalar(own[0], natural)
+            natural[own[0].name] = _add_scalar(own[0], natural, conditionals)
         else:
-            vector = _add_vector(variable, own, natural)
+            vector = _add_vector(variable, own, natural, conditionals)
             natural |= {item.name: vector[place] for place, item in enumerate(own)}
             natural[variable.name] = vector
     return natural
 
 
-def _add_vector(variable: Variable, members: list[Parameter], natural: dict[str, Any]) -> Any:
+class _Conditional(NamedTuple):
+    """A coefficient given the earlier ones: normal around `constant` plus their weighted sum."""
+
+    constant: float
+    weights: dict[str, float]
+    sd: float
+
+
+def _conditionals(structure: Structure) -> dict[str, _Conditional]:
+    conditionals = {}
+    for normal in joint_normals(structure.parameters):
+        names = [structure.names[place] for place in normal.places]
+        for place, row in enumerate(normal.regression()):
+            weights = {names[other]: row[other] for other in np.flatnonzero(row)}
+            constant = normal.mean[place] - row @ normal.mean
+            conditionals[names[place]] = _Conditional(constant, weights, normal.root[place, place])
+    return conditionals
+
+
+def _given_earlier(
+    names: list[str], natural: dict[str, Any], conditionals: dict[str, _Conditional]
+) -> tuple[Any, np.ndarray]:
+    """Return the mean and Cholesky factor of some coefficients, given those already added."""
+    own = [conditionals[name] for name in names]
+    earlier = list(dict.fromkeys(key for item in own for key in item.weights if key not in names))
+    weights = np.array([[item.weights.get(key, 0.0) for key in names + earlier] for item in own])
+    identity = np.eye(len(own))
+    carried = solve_triangular(identity - weights[:, : len(own)], identity, lower=True)
+    mean = carried @ [item.constant for item in own]
+    if earlier:
+        values = pt.stack([natural[key] for key in earlier])
+        mean = mean + pt.dot(carried @ weights[:, len(own) :], values)
+    return mean, carried * [item.sd for item in own]
+
+
+def _add_vector(
+    variable: Variable,
+    members: list[Parameter],
+    natural: dict[str, Any],
+    conditionals: dict[str, _Conditional],
+) -> Any:
+    if all(item.is_joint for item in members):
+        mean, root = _given_earlier([item.name for item in members], natural, conditionals)
+        return pm.MvNormal(variable.name, mean, chol=root, dims=variable.dim)
     prior = members[0].prior
-    alike = all(item.prior.name == prior.name and item.fixed is None for item in members)
+    alike = all(
+        item.prior.name == prior.name and item.fixed is None and not item.is_joint
+        for item in members
+    )
     if alike and prior.name not in ("Beta", "Flat"):
         arguments = {
             key: np.array([item.prior.args[key] for item in members]) for key in prior.args
         }
         return getattr(pm, prior.name)(variable.name, **arguments, dims=variable.dim)
-    parts = pt.stack([_add_scalar(item, natural) for item in members])
+    for item in members:
+        natural[item.name] = _add_scalar(item, natural, conditionals)
+    parts = pt.stack([natural[item.name] for item in members])
     return pm.Deterministic(variable.name, parts, dims=variable.dim)
 
 
-def _add_scalar(parameter: Parameter, natural: dict[str, Any]) -> Any:
+def _add_scalar(
+    parameter: Parameter, natural: dict[str, Any], conditionals: dict[str, _Conditional]
+) -> Any:
     name, scale = safe_name(parameter.name), parameter.scale
     if parameter.fixed is not None:
         return pt.constant(parameter.fixed, dtype="float64")
+    if parameter.is_joint:
+        mean, root = _given_earlier([parameter.name], natural, conditionals)
+        return pm.Normal(name, mean[0], root[0, 0])
     if not parameter.is_centered:
         return _add_prior(name, parameter)
     shift = parameter.shift + sum(

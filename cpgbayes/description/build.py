@@ -114,7 +114,7 @@ def _lay_out(
         if design is None:
             parameters.append(defaults.scalar_parameter(slots[slot], guess))
         else:
-            parameters += defaults.coefficients(design, prefix, guess, weights, scalars)
+            parameters += defaults.coefficients(design, draft, prefix, guess, scalars)
         predictors[slot] = Predictor(design, slice(start, len(parameters)), prefix, guess.unit)
 
     groups = [

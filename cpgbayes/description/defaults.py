@@ -1,20 +1,21 @@
 """Parameters with their starts and default priors, which follow the data's units and origins."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
+from cpgbayes.description.joint_prior import EffectBasis, inverse_gram
 from cpgbayes.description.parameters import Parameter
-from cpgbayes.families.base import Guess, Slot
+from cpgbayes.description.structure import Structure
+from cpgbayes.families.base import NARROW, WIDE, Guess, Slot
 from cpgbayes.formulas import Design, Group
 from cpgbayes.priors import Prior
 from cpgbayes.scales import CORRELATION, STANDARD_DEVIATION
 
-# Prior standard deviations, in units of the predictor.
-_INTERCEPT_SD = 5.0
-_CONTRAST_SD = 5.0
-_SLOPE_SD = 2.5
-# A contrast keeps the plain prior until slopes have widened its standard error by this much.
+# A level with this many informative rows needs no help from the others.
+_ENOUGH_ROWS = 5
+# A contrast keeps the plain unit until slopes have widened its standard error by this much.
 _SLACK = 0.5
 _LKJ_SHAPE = 2.0
 
@@ -36,21 +37,19 @@ def scalar_parameter(slot: Slot, guess: Guess) -> Parameter:
 
 
 def coefficients(
-    design: Design, prefix: str, guess: Guess, weights: np.ndarray, scalars: Mapping[str, float]
+    design: Design, draft: Structure, prefix: str, guess: Guess, scalars: Mapping[str, float]
 ) -> list[Parameter]:
     """Describe a design's coefficients; `scalars` holds the guessed natural value of each slot."""
     if not design.names:
         return []
-    total = weights.sum()
-    means = design.training.fixed.T @ weights / total
-    inverse = _inverse(design.gram)
-    spread = np.diag(inverse)
-    # A slope's scale comes from the variation that its column does not share with the others.
-    widths = _SLOPE_SD * np.sqrt(total * spread)
-    indicator = np.flatnonzero(design.is_indicator)
-    # A contrast widens only as far as slopes drag it, as an interaction with a raw year does.
-    alone = np.diag(_inverse(design.gram[np.ix_(indicator, indicator)]))
-    widths[indicator] = _CONTRAST_SD * np.maximum(np.sqrt(spread[indicator] / alone) - _SLACK, 1)
+    total = draft.weights.sum()
+    means = design.training.fixed.T @ draft.weights / total
+    inverse = inverse_gram(design.gram)
+    units = guess.unit * _units(design, np.diag(inverse), total)
+    level_ratio = max(1.0, NARROW / guess.spread)
+    basis = EffectBasis(design, draft.table, draft.weights, prefix, level_ratio)
+    sigmas = {term: guess.unit * spread for term, spread in _spreads(basis, guess).items()}
+    level_sd = level_ratio * max(sigmas.values(), default=guess.unit * guess.spread)
 
     has_intercept = design.formula.has_intercept
     constant = np.eye(1, len(means))[0] if has_intercept else inverse @ means * total
@@ -59,28 +58,41 @@ def coefficients(
     names = [prefix + name for name in design.names]
     parameters = []
     for column, name in enumerate(names):
-        start, width = guess.value * constant[column], widths[column] * guess.unit
-        term = prefix + term_of[column] if column in term_of else ""
-        shift, shift_per = 0.0, {}
+        start = guess.value * constant[column]
+        own: dict[str, Any]
         if has_intercept and column == 0:
-            prior = Prior("Normal", mu=level, sigma=_INTERCEPT_SD * guess.unit, centered=True)
-            shift = guess.shift
-            shift_per = {**guess.shift_per, **dict(zip(names[1:], means[1:], strict=True))}
+            prior = Prior("Normal", mu=level, sigma=level_sd, centered=True)
+            slopes = dict(zip(names[1:], means[1:], strict=True))
+            own = {"shift": guess.shift, "shift_per": {**guess.shift_per, **slopes}}
         else:
-            prior = Prior("Normal", mu=start if abs(constant[column]) > 1e-9 else 0.0, sigma=width)
+            mean = start if abs(constant[column]) > 1e-9 else 0.0
+            prior = Prior("Normal", mu=mean, sigma=sigmas[term_of[column]], joint=True)
+            own = {"term": prefix + term_of[column], "basis": basis, "column": column}
         parameters.append(
-            Parameter(
-                name,
-                "coefficient",
-                prior,
-                start=start,
-                unit=width / _SLOPE_SD,
-                term=term,
-                shift=shift,
-                shift_per=shift_per,
-            )
+            Parameter(name, "coefficient", prior, start=start, unit=units[column], **own)
         )
     return parameters
+
+
+def _spreads(basis: EffectBasis, guess: Guess) -> dict[str, float]:
+    """Return each term's prior standard deviation, in units of the predictor."""
+    fewest = {} if guess.informative is None else basis.fewest(guess.informative)
+    return {
+        text: guess.spread + (WIDE - guess.spread) * min(fewest.get(text, 0) / _ENOUGH_ROWS, 1)
+        for text, term in basis.design.terms.items()
+        if len(term.columns)
+    }
+
+
+def _units(design: Design, variances: np.ndarray, total: float) -> np.ndarray:
+    """Return what counts as a large change in each coefficient, given the diagonal of 1 / X'X."""
+    # A slope's scale comes from the variation that its column does not share with the others.
+    units = np.sqrt(total * variances)
+    indicator = np.flatnonzero(design.is_indicator)
+    # A contrast's grows only as far as slopes drag it, as an interaction with a raw year does.
+    alone = np.diag(inverse_gram(design.gram[np.ix_(indicator, indicator)]))
+    units[indicator] = 2 * np.maximum(np.sqrt(variances[indicator] / alone) - _SLACK, 1)
+    return units
 
 
 def covariance_parameters(
@@ -88,7 +100,7 @@ def covariance_parameters(
 ) -> list[Parameter]:
     """Describe a Gaussian term: its standard deviations, then its correlations."""
     gram = values.T @ (values * weights[:, None]) / weights.sum()
-    units = unit * np.sqrt(np.diag(_inverse(gram)))
+    units = unit * np.sqrt(np.diag(inverse_gram(gram)))
     parameters = [
         Parameter(
             f"{prefix}{effect}|{group.factor}_sigma",
@@ -107,9 +119,3 @@ def covariance_parameters(
         prior = Prior("Beta", alpha=shape, beta=shape)
         parameters.append(Parameter(name, "correlation", prior, CORRELATION))
     return parameters
-
-
-def _inverse(gram: np.ndarray) -> np.ndarray:
-    scale = np.sqrt(np.diag(gram))
-    outer = np.outer(scale, scale)
-    return np.linalg.inv(gram / outer) / outer

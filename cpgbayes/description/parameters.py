@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from cpgbayes.description.joint_prior import EffectBasis, JointNormal
 from cpgbayes.errors import InputError, check_choice
 from cpgbayes.priors import Prior, as_prior
 from cpgbayes.scales import IDENTITY, Scale
@@ -39,6 +40,8 @@ class Parameter:
     shift, shift_per : float, dict
         A centered prior applies to the working value plus `shift` plus, for each parameter named
         in `shift_per`, that number times its natural value.
+    basis, column : EffectBasis or None, int
+        What a joint prior refers to, and this coefficient's place in its design.
     """
 
     name: str
@@ -52,6 +55,13 @@ class Parameter:
     term: str = ""
     shift: float = 0.0
     shift_per: Mapping[str, float] = field(default_factory=dict)
+    basis: EffectBasis | None = field(default=None, compare=False, repr=False)
+    column: int = 0
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether it is free and shares a joint prior."""
+        return self.prior.joint and self.fixed is None
 
     @property
     def is_centered(self) -> bool:
@@ -98,11 +108,44 @@ def customise(
         if parameter.name in fixed:
             parameter = _with_value(parameter, fixed[parameter.name])
         result.append(parameter)
+    _joint_sigmas(result)
     return tuple(result)
+
+
+def joint_normals(parameters: Sequence[Parameter]) -> list[JointNormal]:
+    """Return each formula's joint prior. It is marginal over coefficients that have left it."""
+    places: dict[EffectBasis, list[int]] = {}
+    for place, item in enumerate(parameters):
+        if item.is_joint and item.basis is not None:
+            places.setdefault(item.basis, []).append(place)
+    normals = []
+    for basis, own in places.items():
+        members = [parameters[place] for place in own]
+        root = basis.root([item.column for item in members], _joint_sigmas(members))
+        mean = np.array([item.prior.args["mu"] for item in members])
+        normals.append(JointNormal(np.array(own), mean, root))
+    return normals
+
+
+def _joint_sigmas(parameters: Sequence[Parameter]) -> dict[str, float]:
+    sigmas: dict[str, float] = {}
+    for item in parameters:
+        sigma = item.prior.args["sigma"] if item.is_joint else None
+        if sigma is not None and sigmas.setdefault(item.term, sigma) != sigma:
+            raise InputError(
+                f"The joint priors of {item.term!r} must share one sigma. Set the prior of the "
+                f"whole term, or give {item.name!r} a prior without joint=True."
+            )
+    return sigmas
 
 
 def _with_prior(parameter: Parameter, prior: Prior) -> Parameter:
     parameter = replace(parameter, prior=prior)
+    if prior.joint and parameter.basis is None:
+        raise InputError(
+            f"{parameter.name!r} cannot have a joint prior, which is for the coefficients of a "
+            "formula's terms. Leave out joint=True."
+        )
     whole = (parameter.scale.lower, parameter.scale.upper)
     lower, upper = parameter.support()
     if lower >= upper:

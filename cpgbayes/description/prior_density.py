@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cpgbayes.description.bounds import Bounds, bounded
-from cpgbayes.description.parameters import Parameter
+from cpgbayes.description.parameters import Parameter, joint_normals
 from cpgbayes.jit import kernel
 
-_SKIP, _FLAT, _NORMAL, _STUDENT, _GAMMA, _INVERSE_GAMMA, _LOGNORMAL, _BETA = range(8)
+_SKIP, _FLAT, _NORMAL, _STUDENT, _GAMMA, _INVERSE_GAMMA, _LOGNORMAL, _BETA, _JOINT = range(9)
 _SCALES = ("identity", "log", "logit", "arcsine")
 
 
@@ -20,6 +20,7 @@ class PriorTable(NamedTuple):
     `codes` holds each parameter's kind of density and of scale. `numbers` holds its density's
     four arguments, its scale's lower end, its shift, and its two bounds. Each row of `links`
     says that a first parameter's shift includes its `link_weights` entry times a second.
+    A joint prior is laid out as the normal law of each coefficient given the earlier ones.
     """
 
     codes: np.ndarray
@@ -68,8 +69,15 @@ def prior_table(parameters: Sequence[Parameter], bounds: Bounds) -> PriorTable:
             numbers[position, 5] = parameter.shift
             links += [(position, index[name]) for name in parameter.shift_per]
             weights += parameter.shift_per.values()
-    pairs = np.array(links, dtype=np.int64).reshape(-1, 2)
-    return PriorTable(codes, numbers, pairs, np.array(weights, dtype=float))
+    pairs, factors = [np.array(links, dtype=np.int64).reshape(-1, 2)], [np.array(weights, float)]
+    for normal in joint_normals(parameters):
+        places, regression = normal.places, normal.regression()
+        codes[places, 0] = _JOINT
+        numbers[places, 1] = np.diag(normal.root)
+        numbers[places, 5] = regression @ normal.mean
+        pairs.append(places[np.argwhere(regression)])
+        factors.append(-regression[regression != 0])
+    return PriorTable(codes, numbers, np.ascontiguousarray(np.vstack(pairs)), np.hstack(factors))
 
 
 @kernel
@@ -83,7 +91,7 @@ def _natural(scale: int, lower: float, working: float) -> tuple[float, float, fl
 def _log_density(
     kind: int, x: float, a: float, b: float, c: float, d: float
 ) -> tuple[float, float]:
-    if kind == _NORMAL:
+    if kind in (_NORMAL, _JOINT):
         return -0.5 * ((x - a) / b) ** 2, (a - x) / b**2
     if kind == _STUDENT:
         z = (x - a) / b
@@ -116,16 +124,16 @@ def log_prior(
     size = len(x)
     working, slopes, gradient = np.empty(size), np.empty(size), np.empty(size)
     shifted, pull = np.empty(size), np.zeros(size)
+    naturals, natural_slopes = np.empty(size), np.empty(size)
     total = 0.0
     for j in range(size):
         working[j], slopes[j], gradient[j] = bounded(x[j], numbers[j, 6], numbers[j, 7])
         shifted[j] = working[j] + numbers[j, 5]
+        naturals[j], natural_slopes[j], _ = _natural(codes[j, 1], numbers[j, 4], working[j])
         if slopes[j] != 1.0:
             total += math.log(slopes[j])
     for k in range(len(links)):
-        other = links[k, 1]
-        natural = _natural(codes[other, 1], numbers[other, 4], working[other])[0]
-        shifted[links[k, 0]] += link_weights[k] * natural
+        shifted[links[k, 0]] += link_weights[k] * naturals[links[k, 1]]
     for j in range(size):
         if codes[j, 0] != _SKIP:
             natural, slope, bend = _natural(codes[j, 1], numbers[j, 4], shifted[j])
@@ -137,16 +145,25 @@ def log_prior(
             gradient[j] += pull[j] * slopes[j]
     for k in range(len(links)):
         other = links[k, 1]
-        slope = _natural(codes[other, 1], numbers[other, 4], working[other])[1]
-        gradient[other] += pull[links[k, 0]] * link_weights[k] * slope * slopes[other]
+        slope = natural_slopes[other] * slopes[other]
+        gradient[other] += pull[links[k, 0]] * link_weights[k] * slope
     return total, gradient, working, slopes
 
 
 def prior_curvature(x: np.ndarray, table: PriorTable, steps: np.ndarray) -> np.ndarray:
-    """Return minus the Hessian of `log_prior`, by central differences of its gradient."""
+    """Return minus the Hessian of `log_prior`: exact for joint priors, else by differences."""
+    codes, numbers, links, link_weights = table
+    joint = codes[:, 0] == _JOINT
+    own = joint[links[:, 0]]
+    standard = np.eye(len(x))
+    standard[links[own, 0], links[own, 1]] = link_weights[own]
+    standard = standard[joint] / numbers[joint, 1:2]
+    codes = codes.copy()
+    codes[joint, 0] = _SKIP
+    table = PriorTable(codes, numbers, links[~own], link_weights[~own])
     rows = []
     for index, step in enumerate(steps):
         move = np.eye(1, len(x), index)[0] * step
         rows.append((log_prior(x - move, *table)[1] - log_prior(x + move, *table)[1]) / (2 * step))
     matrix = np.array(rows)
-    return (matrix + matrix.T) / 2
+    return (matrix + matrix.T) / 2 + standard.T @ standard

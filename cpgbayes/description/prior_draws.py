@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cpgbayes.description.parameters import Parameter
+from cpgbayes.description.parameters import Parameter, joint_normals
 from cpgbayes.description.structure import Structure
 from cpgbayes.errors import InputError
 
@@ -14,9 +14,13 @@ def draw_prior(structure: Structure, count: int, rng: np.random.Generator) -> np
     states = np.zeros((count, structure.size))
     states[:, : len(structure.parameters)] = structure.start
     index = {name: position for position, name in enumerate(structure.names)}
+    for places, mean, root in joint_normals(structure.parameters):
+        states[:, places] = mean + rng.standard_normal((count, len(places))) @ root.T
     # A centered prior refers to other parameters, so those are drawn first.
     for position in sorted(structure.free, key=lambda i: structure.parameters[i].is_centered):
         parameter = structure.parameters[position]
+        if parameter.is_joint:
+            continue
         law = _frozen(parameter)
         low, high = law.cdf(parameter.support())
         values = parameter.scale.working(law.ppf(rng.uniform(low, high, count)))

@@ -43,6 +43,11 @@ class Slot:
     limits: tuple[float, float] = (-np.inf, np.inf)
 
 
+# Values of `Guess.spread`. Zeros set no upper bound on a size or a dispersion, so its prior must:
+# a level without data gets about exp(spread² / 2) times the mean of the typical level.
+WIDE, NARROW = 2.0, 1.0
+
+
 @dataclass(frozen=True)
 class Guess:
     """A slot's rough place given the data, from which starts and default priors are made.
@@ -59,6 +64,11 @@ class Guess:
         A ``centered`` prior applies to the input plus `shift` plus, for each scalar slot named in
         `shift_per`, that number times its natural value. Tweedie's log phi + (p - 2) log mean(y)
         is free of units.
+    spread : float
+        The prior standard deviation of each effect when the slot has a formula, in `unit`s.
+    informative : numpy.ndarray or None
+        The only rows that say much about the slot. A factor with several of them in every level
+        has nothing to borrow, so its spread grows to `WIDE`.
     """
 
     value: float
@@ -66,6 +76,8 @@ class Guess:
     unit: float = 1.0
     shift: float = 0.0
     shift_per: Mapping[str, float] = field(default_factory=dict)
+    spread: float = WIDE
+    informative: np.ndarray | None = None
 
 
 class Derivatives(NamedTuple):

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from cpgbayes.families.base import Guess, Inputs, Quantity, Slot, Tails
+from cpgbayes.families.base import NARROW, Guess, Inputs, Quantity, Slot, Tails
 from cpgbayes.families.compiled import CompiledFamily, average, broadcast_like, log_rate
 from cpgbayes.priors import Prior
 from cpgbayes.scales import LOGIT
@@ -39,7 +39,7 @@ class CountFamily(CompiledFamily):
         sizes = [-average(offset, frequency) for offset in offsets[1:]]
         return [
             Guess(self._first_guess(y, offsets[0], frequency)),
-            *(Guess(size, Prior("LogNormal", mu=size, sigma=2.0)) for size in sizes),
+            *(Guess(size, Prior("LogNormal", mu=size, sigma=2.0), spread=NARROW) for size in sizes),
         ]
 
     def _first_guess(self, y: np.ndarray, offset: np.ndarray, frequency: np.ndarray) -> float:

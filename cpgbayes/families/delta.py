@@ -7,14 +7,17 @@ from typing import Any, ClassVar
 import numpy as np
 
 from cpgbayes.errors import check_choice
-from cpgbayes.families.base import Guess, Inputs, Quantity, Slot, Tails
+from cpgbayes.families.base import NARROW, WIDE, Guess, Inputs, Quantity, Slot, Tails
 from cpgbayes.families.compiled import CompiledFamily, average, broadcast_like, log_rate
 from cpgbayes.families.delta_kernels import DENSITIES
 from cpgbayes.families.gamma import GammaFamily
 from cpgbayes.families.gaussian import GaussianFamily
+from cpgbayes.priors import Prior
 from cpgbayes.scales import LOG, LOGIT
 
 _SIGMA = Slot("sigma", precision_power=-0.5, limits=(1e-6, 1e6))
+# The mean holds exp(sigma² / 2), so the priors of sigma need light tails. A chance is bounded.
+_SIGMA_SPREAD, _LOGIT_SPREAD = 0.25, 3.0
 
 
 class DeltaFamily(CompiledFamily):
@@ -106,7 +109,12 @@ class DeltaFamily(CompiledFamily):
 
         # The dispersion can move the location, so it is placed first.
         dispersion = on_part(-np.inf)[1]
-        return [Guess(on_part(dispersion.value)[0].value), Guess(presence), dispersion]
+        if self._lognormal:
+            prior = Prior("HalfNormal", sigma=math.exp(-average(offsets[2], frequency)))
+            dispersion = Guess(dispersion.value, prior, spread=_SIGMA_SPREAD)
+        size = Guess(on_part(dispersion.value)[0].value, spread=NARROW, informative=caught)
+        spread = _LOGIT_SPREAD if self.link == "logit" else WIDE
+        return [size, Guess(presence, spread=spread), dispersion]
 
     def tails(self, y: np.ndarray, inputs: Inputs) -> Tails:
         """Return the log-probabilities below, at and above `y`."""

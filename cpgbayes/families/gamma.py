@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cpgbayes.families.base import Guess, Inputs, Slot, Tails
+from cpgbayes.families.base import NARROW, Guess, Inputs, Slot, Tails
 from cpgbayes.families.compiled import CompiledFamily, average, broadcast_like, log_rate
 from cpgbayes.jit import kernel
 from cpgbayes.priors import Prior
@@ -72,7 +72,7 @@ class GammaFamily(CompiledFamily):
         centre = log_rate(y * np.exp(-offsets[0]), 0.0, frequency)
         deviance = average(self.deviance(y, [centre + offsets[0], 0.0]), frequency)
         shape = -average(offsets[1], frequency) - math.log(deviance if deviance > 1e-8 else 1.0)
-        return [Guess(centre), Guess(shape, Prior("LogNormal", mu=shape, sigma=2.0))]
+        return [Guess(centre), Guess(shape, Prior("LogNormal", mu=shape, sigma=2.0), spread=NARROW)]
 
     def tails(self, y: np.ndarray, inputs: Inputs) -> Tails:
         """Return the log-probabilities below, at and above `y`."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from cpgbayes.families.base import Guess, Inputs, Quantity, Slot, Tails
+from cpgbayes.families.base import NARROW, Guess, Inputs, Quantity, Slot, Tails
 from cpgbayes.families.compiled import CompiledFamily, average, broadcast_like
 from cpgbayes.jit import kernel
 from cpgbayes.priors import Prior
@@ -67,7 +67,7 @@ class GaussianFamily(CompiledFamily):
             spread = sigma = abs(centre) or 1.0
         return [
             Guess(centre, unit=spread),
-            Guess(math.log(sigma), Prior("HalfStudentT", nu=4, sigma=sigma)),
+            Guess(math.log(sigma), Prior("HalfStudentT", nu=4, sigma=sigma), spread=NARROW),
         ]
 
     def tails(self, y: np.ndarray, inputs: Inputs) -> Tails:

@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cpgbayes.families.base import Guess, Inputs, Quantity, Slot
+from cpgbayes.families.base import NARROW, Guess, Inputs, Quantity, Slot
 from cpgbayes.families.compound import CompoundFamily, match_moments
 from cpgbayes.priors import Prior
 
@@ -41,10 +41,12 @@ class PoissonGammaFamily(CompoundFamily):
             Guess(log_lam),
             Guess(
                 log_mean - log_lam,
-                Prior("LogNormal", mu=0, sigma=2.5, centered=True),
+                Prior("LogNormal", mu=0, sigma=2, centered=True),
                 shift=log_lam - log_mean,
+                spread=NARROW,
+                informative=y > 0,
             ),
-            Guess(log_alpha - alpha_offset, Prior("LogNormal", mu=0, sigma=1.5)),
+            Guess(log_alpha - alpha_offset, Prior("LogNormal", mu=0, sigma=1.5), spread=NARROW),
         ]
 
     def mean(self, inputs: Inputs) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cpgbayes.families.base import Guess, Inputs, Likelihood, Slot
+from cpgbayes.families.base import NARROW, Guess, Inputs, Likelihood, Slot
 from cpgbayes.families.compound import CompoundFamily, CompoundLikelihood, match_moments
 from cpgbayes.priors import Prior
 from cpgbayes.scales import LOG, POWER
@@ -74,8 +74,9 @@ class TweedieFamily(CompoundFamily):
                 Prior("LogNormal", mu=0, sigma=3, centered=True),
                 shift=-2 * log_mean,
                 shift_per={"p": log_mean},
+                spread=NARROW,
             ),
-            Guess(float(-log_alpha - p_offset), Prior("Beta", alpha=2, beta=2)),
+            Guess(float(-log_alpha - p_offset), Prior("Beta", alpha=2, beta=2), spread=NARROW),
         ]
 
     def mean(self, inputs: Inputs) -> np.ndarray:

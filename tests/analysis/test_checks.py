@@ -17,7 +17,7 @@ def test_a_true_model_passes_and_its_priors_can_be_checked(name):
         assert fit.predictive_check(random_effects=effects)["p_value"].min() > 0.01
     assert fit.predictive_check(zoo.by(name))["outside"].mean() < 0.1
     prior = fit.model.predictive_check(n=100, seed=1)
-    assert prior.at["mean", "upper"] > 10 * fit.predictive_check().at["mean", "upper"]
+    assert prior.at["mean", "upper"] > 5 * fit.predictive_check().at["mean", "upper"]
 
 
 def test_wrong_models_are_caught():

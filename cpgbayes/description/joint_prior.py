@@ -1,0 +1,169 @@
+"""The joint normal prior of a formula's coefficients, which does not depend on their coding.
+
+The prior is set on the predictor. Every level of a factor (the reference too) and every cell of
+an interaction has an independent normal effect, and so has every covariate, once the covariates
+are centred, uncorrelated and of unit spread. The coefficients are whatever gives that predictor.
+"""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse
+
+from cpgbayes.errors import FitWarning
+from cpgbayes.formulas import Design
+from cpgbayes.formulas.algebra import term_text
+from cpgbayes.formulas.coding import Coding
+from cpgbayes.formulas.evaluate import Evaluator
+
+# Less than this share of a column's length is rounding error.
+_ROUNDING = 1e-9
+
+
+class JointNormal(NamedTuple):
+    """The parameters at `places` are ``mean + root @ z``, with `root` lower triangular."""
+
+    places: np.ndarray
+    mean: np.ndarray
+    root: np.ndarray
+
+    def regression(self) -> np.ndarray:
+        """Return the weights of each parameter's conditional mean on the earlier deviations."""
+        size, sd = np.linalg.norm(self.root, axis=1), np.diag(self.root)
+        inverse = linalg.solve_triangular(self.root / size[:, None], np.eye(len(sd)), lower=True)
+        inverse[np.abs(inverse) < 1e-12] = 0  # so that independent terms stay apart
+        return -np.tril(inverse, -1) * sd[:, None] / size
+
+
+class _Effects(NamedTuple):
+    """Effects of one kind: each row's cell, and per term the covariates that vary by cell."""
+
+    cells: np.ndarray
+    plain: list[str]
+    covariates: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class EffectBasis:
+    """The independent effects behind a design's coefficients.
+
+    A design that holds a constant but no intercept also gets a common level, whose standard
+    deviation is `level_ratio` times that of its widest term.
+    """
+
+    design: Design
+    table: pd.DataFrame
+    weights: np.ndarray
+    prefix: str
+    level_ratio: float
+
+    def root(self, columns: Sequence[int], sigmas: Mapping[str, float]) -> np.ndarray:
+        """Return the Cholesky factor of these coefficients' covariance, given sigma by term."""
+        widest = max(sigmas.values())
+        scaled = [
+            loading[columns] * sigmas.get(self.prefix + term, widest)
+            for term, loading in self._loadings
+        ]
+        upper = np.linalg.qr(np.hstack(scaled).T, mode="r")
+        return upper.T * np.sign(np.diag(upper))
+
+    def fewest(self, rows: np.ndarray) -> dict[str, float]:
+        """Return, per term of factors alone, the fewest of the marked rows that any cell has."""
+        return {
+            term: float(np.bincount(cells, self.weights * rows).min())
+            for cells, plain, _ in self._effects()
+            for term in plain
+        }
+
+    @cached_property
+    def _loadings(self) -> list[tuple[str, np.ndarray]]:
+        """Per term, the coefficients (rows) that one unit of each effect (columns) gives."""
+        constant, has_constant = self._project(np.zeros(len(self.table), dtype=int))
+        shares = self.weights / self.weights.sum()
+        means = self.design.training.fixed.T @ shares
+        loadings = []
+        for cells, plain, covariates in self._effects():
+            of_cells, has_cells = self._project(cells)
+            loadings += [(term, of_cells) for term in plain[:1]]
+            if covariates:
+                terms = [term for term, values in covariates.items() for _ in values.T]
+                columns = _standardise(np.hstack([*covariates.values()]), shares, has_cells)
+                loadings += [
+                    (term, self._project(cells, column)[0])
+                    for term, column in zip(terms, columns.T, strict=True)
+                ]
+        if not has_constant:
+            return loadings
+        centred = [(term, loading - constant * (means @ loading)) for term, loading in loadings]
+        return [*centred, ("", constant * self.level_ratio)]
+
+    def _effects(self) -> Iterator[_Effects]:
+        """Sort the terms by the factors that they hold."""
+        design, formula = self.design, self.design.formula
+        coding = Coding(formula.has_intercept, formula.fixed)
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            values = coding.learn(Evaluator(self.table, formula.functions, frequency=self.weights))
+        codes = {node: values[node] for node in coding.levels}
+        for node, value in values.items():
+            # A flag is a factor in all but type; scaling a rare one by its spread would not do.
+            if node not in codes and value.shape[1] == 1 and len(np.unique(value)) == 2:
+                codes[node] = (value[:, 0] == value.max()).astype(int)
+        everywhere = np.zeros(len(self.table), dtype=int)
+        kinds: dict[frozenset, _Effects] = {}
+        slopes = {text: term.columns for text, term in design.terms.items()}
+        for term in formula.fixed:
+            if not (factors := frozenset(term) & codes.keys()):
+                continue
+            del slopes[text := term_text(term)]
+            cells = reduce(_cross, (codes[node] for node in term if node in codes), everywhere)
+            kind = kinds.setdefault(frozenset(factors), _Effects(cells, [], {}))
+            if numbers := [values[node].T for node in term if node not in codes]:
+                kind.covariates[text] = reduce(linalg.khatri_rao, numbers).T
+            else:
+                kind.plain.append(text)
+        yield from kinds.values()
+        fixed = design.training.fixed
+        covariates = {text: fixed[:, own].toarray() for text, own in slopes.items() if len(own)}
+        yield _Effects(everywhere, [], covariates)
+
+    def _project(
+        self, cells: np.ndarray, values: np.ndarray | float = 1.0
+    ) -> tuple[np.ndarray, bool]:
+        """Regress each cell's `values` on the design; also say whether that fits exactly."""
+        weighted = self.weights * values
+        by_cell = sparse.csr_array((weighted, cells, np.arange(len(cells) + 1)))
+        products = (self.design.training.fixed.T @ by_cell).toarray()
+        fitted = self._inverse_gram @ products
+        unexplained = np.sum(weighted * values) - np.sum(fitted * products)
+        return fitted, bool(unexplained < 1e-3 * self.weights.mean())
+
+    @cached_property
+    def _inverse_gram(self) -> np.ndarray:
+        return inverse_gram(self.design.gram)
+
+
+def inverse_gram(gram: np.ndarray) -> np.ndarray:
+    """Invert X'X, whatever the units of its columns."""
+    scale = np.sqrt(np.diag(gram))
+    outer = np.outer(scale, scale)
+    return np.linalg.inv(gram / outer) / outer
+
+
+def _cross(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return pd.factorize(first.astype(np.int64) * (int(second.max()) + 1) + second)[0]
+
+
+def _standardise(columns: np.ndarray, shares: np.ndarray, centre: bool) -> np.ndarray:
+    """Return the uncorrelated columns of unit spread that are nearest to these."""
+    length = np.sqrt(shares @ columns**2)
+    columns = columns - shares @ columns if centre else columns
+    spread = np.sqrt(shares @ columns**2)
+    columns = columns / np.where(spread > _ROUNDING * length, spread, np.inf)
+    _, sizes, axes = np.linalg.svd(columns * np.sqrt(shares)[:, None], full_matrices=False)
+    kept = sizes > _ROUNDING
+    return columns @ (axes[kept].T / sizes[kept] @ axes[kept])
