@@ -12,12 +12,14 @@ _EXPORTS = {
     "FitWarning": "errors",
     "InputError": "errors",
     "LawOfLeaks": "distributions.leaks",
+    "Mesh": "meshes",
     "Model": "model",
     "PoissonGamma": "distributions.tweedie",
     "Prior": "priors",
     "Tweedie": "distributions.tweedie",
     "ZeroTruncatedNegativeBinomial": "distributions.truncated",
     "ZeroTruncatedPoisson": "distributions.truncated",
+    "add_xy": "meshes",
     "bambi_family": "bridge.bambi_families",
     "bambi_priors": "bridge.bambi_families",
     "calibrate": "workflow.calibration",
@@ -30,9 +32,11 @@ _EXPORTS = {
     "link_profile": "workflow.powers",
     "load": "storage.netcdf",
     "lr_test": "workflow.likelihood_ratio",
+    "mesh": "meshes",
     "pgm": "factories",
     "power_profile": "workflow.powers",
     "rdlol": "leaks.model",
+    "read_mesh": "meshes",
     "read_table": "tables",
     "report": "reporting.page",
     "rlol": "leaks.model",
@@ -66,6 +70,10 @@ if TYPE_CHECKING:
     from cpgbayes.fit import Fit as Fit
     from cpgbayes.leaks.model import rdlol as rdlol
     from cpgbayes.leaks.model import rlol as rlol
+    from cpgbayes.meshes import Mesh as Mesh
+    from cpgbayes.meshes import add_xy as add_xy
+    from cpgbayes.meshes import mesh as mesh
+    from cpgbayes.meshes import read_mesh as read_mesh
     from cpgbayes.model import Model as Model
     from cpgbayes.priors import Prior as Prior
     from cpgbayes.reporting.page import report as report

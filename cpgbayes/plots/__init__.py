@@ -8,6 +8,7 @@ from cpgbayes.plots.effects import cell_effects, random_effects
 from cpgbayes.plots.indices import index, nominal, steps
 from cpgbayes.plots.influence_plots import cdi, coverage, influence
 from cpgbayes.plots.leaks import catch_histogram, ellipses, pp, strata
+from cpgbayes.plots.meshes import mesh
 from cpgbayes.plots.posterior import calibration, comparison, convergence
 from cpgbayes.plots.replicates import predictive, rootogram
 from cpgbayes.plots.residual_plots import envelope, residuals
@@ -26,6 +27,7 @@ __all__ = [
     "index",
     "influence",
     "mean_variance",
+    "mesh",
     "nominal",
     "pp",
     "predictive",

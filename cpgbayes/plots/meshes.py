@@ -1,0 +1,33 @@
+"""A mesh, with the data on it."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from cpgbayes.errors import InputError
+from cpgbayes.meshes import Mesh, locate, positions
+from cpgbayes.plots import style
+
+
+@style.styled
+def mesh(mesh: Mesh, table: pd.DataFrame | None = None, x: str = "X", y: str = "Y") -> Figure:
+    """Plot a mesh and, if given, the positions in a table, marking any that are outside it."""
+    if not isinstance(mesh, Mesh):
+        raise InputError(
+            f"This plot takes a mesh, from cpgbayes.mesh or read_mesh, not {type(mesh).__name__}."
+        )
+    width, height = np.ptp(mesh.vertices, axis=0)
+    figure, (axes,) = style.panels(height=float(np.clip(style.WIDTH * height / width, 3, 8)))
+    axes.triplot(*mesh.vertices.T, mesh.triangles, color=style.GREY, linewidth=0.5, zorder=3)
+    if table is not None:
+        points = positions(table, x, y)
+        inside = locate(mesh, points)[2]
+        style.cloud(axes, *points[inside].T)
+        if (outside := ~inside & ~np.isnan(points[:, 0])).any():
+            label = f"Outside the mesh ({outside.sum():,})"
+            axes.plot(*points[outside].T, "x", color=style.RED, label=label)
+            style.legend(figure, axes)
+    unit = " (km)" if mesh.crs else ""
+    title = f"Mesh of {len(mesh.vertices):,} vertices"
+    axes.set(xlabel=f"{x}{unit}", ylabel=f"{y}{unit}", title=title, aspect="equal")
+    return figure
