@@ -41,7 +41,7 @@ def mesh(
         The least distance between vertices, in km. Keep it well under the field's range.
     vertices : int, optional
         About how many vertices to have in all, instead of a `cutoff`. With neither there are 200
-        to 700, by the number of distinct positions, and fewer for a handful of stations.
+        to 700, by the number of distinct positions, and fewer where stations are few.
 
     Returns
     -------
