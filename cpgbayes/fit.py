@@ -17,8 +17,9 @@ from cpgbayes.analysis.estimates import effects
 from cpgbayes.analysis.estimates.corrected_slopes import corrected_slopes
 from cpgbayes.analysis.estimates.dispersion import dispersion
 from cpgbayes.analysis.estimates.profiles import FittedProfile
-from cpgbayes.analysis.indices.index import Index, checked_options, compute_index
+from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.influence import Influence
+from cpgbayes.analysis.indices.standardise import Indices, checked_options
 from cpgbayes.analysis.prediction import draws, predict, simulate
 from cpgbayes.analysis.records import nominal
 from cpgbayes.description.fitted import fitted_inputs
@@ -346,8 +347,9 @@ class Fit:
     ) -> pd.DataFrame:
         """Return the standardised expected response, per unit of effort, at each level of `by`.
 
-        A random term counts when all its grouping columns are set: by `by`, `at`, `stratum` or
-        `grid`. Where zeros are missing, the index follows the untruncated mean.
+        `by`, `at`, `stratum` and `grid` set columns, and with them any that follow from those in
+        the data, such as ``t = year - 2005``. A random term counts when all its grouping columns
+        are set. Where zeros are missing, the index follows the untruncated mean.
 
         Parameters
         ----------
@@ -359,7 +361,8 @@ class Fit:
         average : {"subject", "population"}
             The other random effects are zero (a typical vessel), or averaged over.
         stratum : str, optional
-            A column for each of whose levels to give a series, or to which `areas` belong.
+            A column of the model or the grid for each of whose levels to give a series, or the
+            column to which `areas` belong.
         areas : dict or pandas.Series, optional
             By stratum. The index is then the sum of area times the stratum's value.
         grid : pandas.DataFrame, optional
@@ -376,9 +379,11 @@ class Fit:
         -------
         pandas.DataFrame
             ``estimate``, ``se``, ``cv``, ``lower`` and ``upper``. ``attrs["description"]``,
-            printed under it, says what was computed.
+            printed under it, says what was computed, held and left out. ``attrs["flagged"]``
+            lists the rows that rest on no catch or on a few draws, and for NUTS
+            ``attrs["median"]`` holds each row's median.
         """
-        return self._index(
+        index = self._index(
             by,
             at=at,
             average=average,
@@ -388,7 +393,8 @@ class Fit:
             weights=weights,
             relative=relative,
             bias_correct=bias_correct,
-        ).table(level)
+        )
+        return index.warned().table(level)
 
     def index_covariance(self, by: str, *, log: bool = True, **options: Any) -> pd.DataFrame:
         """Return the covariance between the levels of an index, by default of its logarithm.
@@ -396,7 +402,7 @@ class Fit:
         `options` are those of `index`. An index relative to its geometric mean has a singular
         covariance, so give an assessment the absolute one.
         """
-        return self._index(by, **checked_options(options)).covariance(log)
+        return self._index(by, **checked_options(options)).warned().covariance(log)
 
     def influence(self, by: str) -> pd.DataFrame:
         """Return the factor by which each term moves the catch rate at each level of `by`.
@@ -463,7 +469,11 @@ class Fit:
         return FittedProfile(marginal, self.result, name)
 
     def _index(self, by: str, **options: Any) -> Index:
-        return compute_index(self.structure, self.result, by, **options)
+        return self._indices.get(by, **options)
+
+    @cached_property
+    def _indices(self) -> Indices:
+        return Indices(self.structure, self.result)
 
     def __repr__(self) -> str:
         facts = model_facts(self.structure, self.model.recipe.arguments)

@@ -10,18 +10,17 @@ __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command; return 0, or 2 for bad input, or 130 if interrupted."""
+    """Run the command; return 0, 1 if --strict finds fault, 2 for bad input, 130 if stopped."""
     arguments = parse_arguments(argv)
     try:
         # Only now, so that --help is instant.
         from cpgbayes.cli.plan import make_plan
         from cpgbayes.cli.run import run
 
-        run(make_plan(arguments))
+        return run(make_plan(arguments))
     except InputError as error:
         print(f"Error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
         return 2
     except KeyboardInterrupt as stop:
         print("\nInterrupted.", *getattr(stop, "__notes__", ()), file=sys.stderr)
         return 130
-    return 0

@@ -78,12 +78,13 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     _option(group, "fit.target_accept", "nearer 1 for smaller steps", "X", type=float)
     _option(group, "title", "the report's title", "TEXT")
     _option(group, "no_report", "write the tables and fits only", None)
+    _option(group, "strict", "end with status 1 if a fit fails or anything is doubtful", None)
     group = command.add_argument_group("index")
     _option(group, "index.by", "the column to index by, usually the year", "COLUMN", "--index")
     _option(group, "index.relative", "'geometric', or a base year", "BASE")
     _option(group, "index.average", "subject (the default) or population", "KIND")
     _option(group, "index.at", "hold a column at a value", "NAME=VALUE", action="append")
-    stratum = "give a series for each level, or sum over them with --areas"
+    stratum = "give a series for each level (the grid's too), or sum over them with --areas"
     _option(group, "index.stratum", stratum, "COLUMN", "--by-stratum")
     _option(group, "index.areas", "a table of two columns: stratum and area", "FILE")
     _option(group, "index.grid", "a table of cells to sum over", "FILE")

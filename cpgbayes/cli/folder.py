@@ -21,6 +21,7 @@ _TABLES = (
 )
 _PATTERNS = (
     "report.html",
+    "stock_synthesis.txt",
     "rival-[0-9]*.nc",
     *(f"{method}.nc" for method in METHOD_NAMES),
     *(f"{name}.csv" for name in _TABLES),

@@ -36,6 +36,12 @@ def load_table(data: dict[str, Any]) -> pd.DataFrame:
     return read_table(data["file"], line_numbers=True, **options)
 
 
+def true_index(simulated: pd.DataFrame, by: str | None) -> pd.Series | None:
+    """Return the relative abundance that a simulated table was made from, if it is by `by`."""
+    truth = simulated.attrs["truth"]
+    return pd.Series(truth["index"], truth["years"]) if by == "year" and "index" in truth else None
+
+
 def keep_rows(table: pd.DataFrame, test: str) -> pd.DataFrame:
     """Return the rows that pass a test, which is written as inside a formula."""
     formula = parse_formula(f"I({test}) ~ 1", response=True)

@@ -9,26 +9,29 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.describe import model_facts
-from cpgbayes.analysis.indices.index import index_at
+from cpgbayes.analysis.indices.standardise import index_at
 from cpgbayes.cli import inputs
 from cpgbayes.cli.folder import results_folder, results_in
 from cpgbayes.cli.plan import Plan
 from cpgbayes.cli.terminal import plain_warnings, say, show
 from cpgbayes.errors import FitWarning, InputError, check_seed, warn
 from cpgbayes.fit import METHOD_NAMES, Fit
+from cpgbayes.inference.result import LEVEL
 from cpgbayes.leaks.fit import LeaksFit
 from cpgbayes.model import Model
 from cpgbayes.reporting.subject import Subject
-from cpgbayes.tables import write_csv
+from cpgbayes.tables import atomic_path, write_csv
 from cpgbayes.workflow.assessment import stock_synthesis
 
 
-def run(plan: Plan) -> None:
-    """Run an analysis. Everything that can be checked is checked before the first fit."""
+def run(plan: Plan) -> int:
+    """Run an analysis and return the exit status. What can be checked is checked before a fit."""
     with plain_warnings() as notes:
         table = inputs.load_table(plan["data"])
+        truth = None
         if "simulated" in plan["data"]:
             notes.append("These data are simulated.")
+            truth = inputs.true_index(table, plan["index"].get("by"))
         if test := plan["data"].get("rows"):
             kept = inputs.keep_rows(table, test)
             notes.append(f"Only the {len(kept):,} of {len(table):,} rows with {test} are used.")
@@ -55,10 +58,12 @@ def run(plan: Plan) -> None:
                 name: _fit(rival, "mle", seed, {}, folder / f"rival-{number}.nc", name)
                 for number, (name, rival) in enumerate(rivals.items(), start=1)
             }
-            subject = Subject(fits, by, options, others)
+            subject = Subject(fits, by, options, others, truth)
             tables = _tables(subject, plan["index"])
             for name, frame in tables.items():
                 write_csv(frame, folder / f"{name}.csv", index=name != "stock_synthesis")
+            if "stock_synthesis" in tables:
+                _write_for_assessment(tables["stock_synthesis"], folder / "stock_synthesis.txt")
             _describe(subject, tables)
             if not plan.get("no_report"):
                 from cpgbayes.reporting.page import write_report
@@ -69,6 +74,10 @@ def run(plan: Plan) -> None:
                     say(f"Warning: {subject.misfit}", "yellow")
     out = Path(plan["out"]).expanduser()
     say(f"Wrote to {out}: {', '.join(file.name for file in results_in(out))}")
+    if plan.get("strict") and subject.is_doubtful:
+        say("Exit status 1, because --strict allows no failed fit and no finding.", stderr=True)
+        return 1
+    return 0
 
 
 def _try_index(model: Model, index: dict[str, Any], options: dict[str, Any]) -> None:
@@ -111,15 +120,32 @@ def _tables(subject: Subject, index: dict[str, Any]) -> dict[str, pd.DataFrame]:
         tables["comparison"] = subject.comparison
     if subject.is_positive_series:
         # Rescaling makes the covariance singular, so this is of the index before it.
-        absolute: dict[str, Any] = {**subject.options, "relative": None}
-        tables["index_covariance"] = fit.index_covariance(str(subject.by), **absolute)
+        tables["index_covariance"] = subject.absolute.covariance(log=True)
     if "fleet" in index or "month" in index:
         try:
             given = {key: index[key] for key in ("fleet", "month") if key in index}
-            tables["stock_synthesis"] = stock_synthesis(subject.index, **given)
+            tables["stock_synthesis"] = stock_synthesis(_exportable(subject), **given)
         except InputError as error:
             warn(f"There are no Stock Synthesis rows. {error}")
     return tables
+
+
+def _exportable(subject: Subject) -> pd.DataFrame:
+    """Return the unscaled index, without the levels at which a likelihood fit makes it 0."""
+    index = subject.absolute
+    if (zero := index.empty & (index.unbounded()[1] < 0)).any():
+        warn(
+            f"The Stock Synthesis rows omit {index.name(zero)}, since a lognormal index cannot be "
+            "0. The assessment will not see that the stock was low then."
+        )
+    return index.table(LEVEL)[~zero]
+
+
+def _write_for_assessment(rows: pd.DataFrame, path: Path) -> None:
+    """Write the rows as Stock Synthesis reads them: spaces between, and # before a comment."""
+    lines = rows.to_string(index=False, header=False)
+    with atomic_path(path) as temporary:
+        temporary.write_text(f"#_{' '.join(rows.columns)}\n{lines}\n", "ascii")
 
 
 def _describe(subject: Subject, tables: dict[str, pd.DataFrame]) -> None:
@@ -132,12 +158,12 @@ def _describe(subject: Subject, tables: dict[str, pd.DataFrame]) -> None:
     if "total" in tables:
         show("Total", tables["total"].drop(columns="method"))
     say("\nVerdict", "bold")
-    if subject.change:
-        say(subject.change)
+    for sentence in filter(None, (subject.change, subject.recovery)):
+        say(sentence)
     if subject.comparison is not None:
         say(subject.comparison.attrs["description"])
     for finding in subject.findings:
         style = "yellow" * (finding.severity == "warning")
         say(f"{finding.severity.capitalize()}: {finding}", style)
-    if not subject.findings:
+    if all(fit.converged for fit in subject.fits):
         say("Every fit converged.")

@@ -8,7 +8,8 @@ import pandas as pd
 
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.indices.cells import positions
-from cpgbayes.analysis.indices.index import Index, compute_index
+from cpgbayes.analysis.indices.index import Index
+from cpgbayes.analysis.indices.standardise import compute_index
 from cpgbayes.analysis.prediction.predict import predict as predict_by_draws
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError, listing, suggestion, warn
@@ -35,10 +36,25 @@ def total_table(effects: StratumEffects, areas: Any, level: float) -> pd.DataFra
     weights = np.append(_areas(strata_labels(effects.structure), areas), 0.0)
     table = pd.DataFrame(effects.describe(BIOMASS, level, weights), ["total"])
     table.insert(2, "cv", table["se"] / table["estimate"])
-    return described(
-        _noted(table, effects),
+    words = (
         f"Expected {effects.structure.response} per unit of effort, times area, summed over "
-        f"{np.count_nonzero(weights)} strata. Areas must be in the unit of effort.",
+        f"{np.count_nonzero(weights)} strata. Areas must be in the unit of effort."
+    )
+    if table["se"].isna().any():
+        words += " " + _why_no_moment(effects, weights, 1 if table["estimate"].isna().any() else 2)
+    return described(_noted(table, effects), words)
+
+
+def _why_no_moment(effects: StratumEffects, weights: np.ndarray, order: int) -> str:
+    """Say why a total has no mean (`order` 1) or no variance (2), and give a finite spread."""
+    lacking = strata_labels(effects.structure)[(~effects.exists(order) & (weights > 0))[:-1]]
+    spread = np.log(effects.draws(BIOMASS)[:, weights > 0] @ weights[weights > 0]).std(ddof=1)
+    missing = "mean or variance" if order == 1 else "variance"
+    return (
+        f"The total has no finite {missing}: in {lacking.name} {listing(lacking)} too few tows "
+        "caught anything to rule out rare but enormous clumps. (That takes c plus the number of "
+        f"positive tows to exceed {order}, and c is as low as {effects.least_c:.3g}.) The median "
+        f"and the interval hold, and the standard deviation of the total's log is {spread:.3g}."
     )
 
 
@@ -128,12 +144,17 @@ class StrataIndex(Index):
 
     known: Any = None
 
+    @property
+    def unstable(self) -> np.ndarray:
+        """None: the estimates are exact means or medians, not means of the draws."""
+        return np.zeros_like(self.empty)
+
     def table(self, level: float) -> pd.DataFrame:
         """Return ``estimate``, ``se``, ``cv``, ``lower`` and ``upper``."""
         table = super().table(level)
         table["estimate"], table["se"] = self.known
         table["cv"] = table["se"] / table["estimate"]
-        return table
+        return self._with_notes(table)
 
     def covariance(self, log: bool) -> pd.DataFrame:
         """Return the covariance of the logarithm, which unlike the index's own always exists."""
@@ -148,7 +169,7 @@ def strata_index(effects: StratumEffects, by: str, **options: Any) -> Index:
         raise InputError("This model has one value per stratum. To sum them, use total(areas).")
     index = compute_index(effects.structure, effects.drawn, by, **options)
     assert index.draws is not None
-    description = index.description
+    description = index.meaning
     if options.get("relative") is None or options["relative"] is False:
         columns = effects.describe(BIOMASS, 0.5)
         order = positions(strata_labels(effects.structure), index.labels)
@@ -157,4 +178,6 @@ def strata_index(effects: StratumEffects, by: str, **options: Any) -> Index:
     else:
         known = np.median(index.draws, axis=0), np.nan
         description += " The estimate is the median, since such a ratio need not have a mean."
-    return StrataIndex(index.labels, description, True, index.draws, known=known)
+    # An empty stratum is what this model is for, so it is no cause for a warning.
+    fields = {**vars(index), "meaning": description, "doubts": ()}
+    return StrataIndex(**fields, known=known)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from cpgbayes.analysis.indices.index import checked_options
+from cpgbayes.analysis.indices.standardise import checked_options
 from cpgbayes.errors import InputError
 from cpgbayes.fit import Fit
 from cpgbayes.formulas.factors import level_label
@@ -15,14 +15,18 @@ from cpgbayes.workflow.comparable import Fits, named_fits
 
 
 @style.styled
-def index(fits: Fits, by: str, **options: Any) -> Figure:
+def index(fits: Fits, by: str, *, truth: pd.Series | None = None, **options: Any) -> Figure:
     """Plot the index of each fit with its interval; `options` are those of `Fit.index`.
 
-    Fits of different responses or efforts share a scale with ``relative="geometric"``.
+    Fits of different responses or efforts share a scale with ``relative="geometric"``. `truth`
+    holds known values to draw too, labelled and scaled as the index is. A value that rests on no
+    catch or on a few draws is ringed, and for a posterior it is the median.
     """
     named = named_fits(fits)
     checked_options({key: value for key, value in options.items() if key != "level"})
-    tables = {name: fit.index(by, **options) for name, fit in named.items()}
+    tables = {name: _to_draw(fit.index(by, **options)) for name, fit in named.items()}
+    if truth is not None and not isinstance(truth, pd.Series):
+        raise InputError(f"`truth` must be a Series of values by {by}.")
     labels = next(iter(tables.values())).index
     strata = labels.unique(0).tolist() if labels.nlevels > 1 else [None]
     height = 3.8 if len(strata) == 1 else 2.0
@@ -39,6 +43,10 @@ def index(fits: Fits, by: str, **options: Any) -> Figure:
             line = "-" if levels.dtype.kind in "iuf" and number == 0 else ""
             places = x[table.index].to_numpy() + dodge
             style.intervals(panel, places, table, label=name, linestyle=line, **style.look(number))
+            _ring(panel, places, table)
+        if truth is not None:
+            known = (truth if stratum is None else truth.loc[stratum]).reindex(levels)
+            panel.plot(x, known, "x--", color="black", linewidth=0.9, label="True index")
         if all((table["lower"] >= 0).all() for table in series.values()):
             panel.set_ylim(bottom=0)
         if stratum is not None:
@@ -55,14 +63,32 @@ def index(fits: Fits, by: str, **options: Any) -> Figure:
     return figure
 
 
+def _to_draw(index: pd.DataFrame) -> pd.DataFrame:
+    """Mark the flagged rows, and put any medians in place of their means."""
+    table = pd.DataFrame(index).assign(flagged=index.index.isin(index.attrs["flagged"]))
+    if "median" in index.attrs:
+        medians = np.array(list(index.attrs["median"].values()))
+        table["estimate"] = table["estimate"].mask(table["flagged"], medians)
+    return table
+
+
+def _ring(axes: Any, x: np.ndarray, table: pd.DataFrame) -> None:
+    if (flagged := table["flagged"].to_numpy()).any():
+        label = "No catch, or an unstable mean"
+        label = "" if label in axes.get_legend_handles_labels()[1] else label
+        look = {"markersize": 9, "fillstyle": "none", "color": style.RED, "clip_on": False}
+        axes.plot(x[flagged], table["estimate"][flagged], "o", label=label, **look)
+
+
 @style.styled
 def nominal(fit: Fit, by: str, **options: Any) -> Figure:
     """Plot the standardised index against the raw catch rate, each over its geometric mean."""
-    table = fit.index(by, **{**options, "relative": "geometric"})
+    table = _to_draw(fit.index(by, **{**options, "relative": "geometric"}))
     rate = fit.nominal(by)["rate"].reindex(table.index)
     figure, (axes,) = style.panels()
     x = style.level_axis(axes.xaxis, table.index)
     style.intervals(axes, x, table, label="Standardised", linestyle="-", **style.look(0))
+    _ring(axes, x, table)
     rate = rate / np.exp(np.log(rate[rate > 0]).mean())
     axes.plot(x, rate, label="Nominal", linestyle="--", **style.look(1))
     axes.set(ylabel="Over the geometric mean", ylim=(0, None))

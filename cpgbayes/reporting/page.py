@@ -8,7 +8,7 @@ from typing import Any
 
 import jinja2
 
-from cpgbayes.analysis.indices.index import checked_options
+from cpgbayes.analysis.indices.standardise import checked_options
 from cpgbayes.errors import FitWarning, InputError
 from cpgbayes.fit import Fit
 from cpgbayes.leaks.fit import LeaksFit
@@ -59,7 +59,10 @@ def write_report(
     if subject.by is not None:
         _ = subject.index  # an index that cannot be made is an error, not a gap in the page
     layout = leaks_sections if isinstance(subject.main, LeaksFit) else sections
-    told, parts = set(notes), []
+    # The verdict has the index's findings, which its plots would otherwise repeat.
+    found = {str(finding) for index in subject.indices for finding in index.findings}
+    notes = [note for note in notes if note not in found]
+    told, parts = {*notes, *found}, []
     with single_blas_thread():
         for heading, section in layout.SECTIONS:
             blocks = _blocks(section, subject, told)

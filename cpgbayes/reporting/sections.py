@@ -25,14 +25,13 @@ _MOST_LEVELS = 400
 def opening(subject: Subject) -> Blocks:
     """The index, with each fit's interval."""
     if subject.by is not None:
-        plot = plots.index(subject.fits, subject.by, **subject.options)
+        plot = plots.index(subject.fits, subject.by, truth=subject.truth, **subject.options)
         yield figure(plot, subject.index.attrs["description"])
 
 
 def verdict(subject: Subject) -> Blocks:
     """What the fits say and how far to trust them, in plain words."""
-    if subject.change:
-        yield Block("text", subject.change)
+    yield from (Block("text", text) for text in (subject.change, subject.recovery) if text)
     if all(fit.converged for fit in subject.fits):
         count = {1: "The fit", 2: "Both fits"}.get(len(subject.fits), "All fits")
         yield Block("text", f"{count} converged.")
@@ -164,7 +163,7 @@ def random_effects(subject: Subject) -> Blocks:
     for term in fit.structure.terms:
         if subject.by in term.variables and len(term.variables) > 1:
             caption = (
-                f"Effects of {term.group.factor}; gaps are cells with no records. They are taken "
+                f"Effects of {term.name}; gaps are cells with no records. They are taken "
                 "to be independent, so a line that trends is a change that the index leaves out."
             )
             yield figure(plots.cell_effects(fit, str(subject.by), term.effect_names[0]), caption)

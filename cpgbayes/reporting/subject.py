@@ -10,6 +10,7 @@ import pandas as pd
 
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.indices.cells import groupings
+from cpgbayes.analysis.indices.index import Index
 from cpgbayes.errors import InputError, listing
 from cpgbayes.fit import Fit
 from cpgbayes.formulas.factors import level_label
@@ -18,6 +19,7 @@ from cpgbayes.workflow.comparable import check_same_model
 from cpgbayes.workflow.uncertainty import compare_uncertainty
 
 _PREFERENCE = ("nuts", "mle", "mcem", "map", "pql")
+_BY_PLACE = {"stratum", "areas", "grid"}
 _GRAVE_P_VALUE = 0.01
 _STATISTICS = {
     "zero_share": "the share of zeros",
@@ -33,12 +35,16 @@ _STATISTICS = {
 
 @dataclass
 class Subject:
-    """Fits of one model by different methods, the index wanted, and any rival models."""
+    """Fits of one model by different methods, the index wanted, and any rival models.
+
+    `simulated_index` is the true relative abundance by level of `by`, where that is known.
+    """
 
     fits: list[Fit]
     by: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
     rivals: Mapping[str, Fit] = field(default_factory=dict)
+    simulated_index: pd.Series | None = None
 
     def __post_init__(self) -> None:
         if len({fit.method for fit in self.fits}) < len(self.fits):
@@ -99,11 +105,49 @@ class Subject:
         return self._side_by_side([fit.summary() for fit in self.fits])
 
     @cached_property
+    def indices(self) -> list[Index]:
+        """Each fit's index, if one is wanted."""
+        return [fit._index(self.by, **self.options) for fit in self.fits] if self.by else []
+
+    @property
+    def absolute(self) -> Index:
+        """The main fit's index before any rescaling, which is what an assessment needs."""
+        return self.main._index(str(self.by), **{**self.options, "relative": None})
+
+    @cached_property
     def index(self) -> pd.DataFrame:
-        """The index, laid out as `summary` is."""
-        assert self.by is not None
-        tables = [fit.index(self.by, **self.options) for fit in self.fits]
-        return described(self._side_by_side(tables), tables[0].attrs["description"])
+        """The index, laid out as `summary` is, with any medians and true values."""
+        main = self.indices[0]
+        tables = [index.table(LEVEL) for index in self.indices]
+        for index, table in zip(self.indices, tables, strict=True):
+            if index.unstable.any():
+                table["median"] = list(table.attrs["median"].values())
+            table.attrs = {}
+        table = self._side_by_side(tables)
+        if self.truth is not None:
+            table["truth"] = self.truth
+        return described(table, main.meaning)
+
+    @cached_property
+    def truth(self) -> pd.Series | None:
+        """The true index of simulated data, scaled as the estimate is, if they are comparable."""
+        known, index = self.simulated_index, self.indices[0]
+        if known is None or not index.is_relative or set(self.options) & _BY_PLACE:
+            return None
+        values = known.reindex(index.labels).to_numpy()[None]
+        exact = Index(index.labels, "", True, index.empty, draws=values)
+        scaled = exact.relative_to(self.options["relative"]).draws
+        assert scaled is not None
+        return pd.Series(scaled[0], index.labels)
+
+    @property
+    def recovery(self) -> str | None:
+        """How well the true index was found, in a sentence."""
+        if self.by is None or self.truth is None:
+            return None
+        rows = self.index[self.index["lower"] < self.index["upper"]]
+        inside = rows["truth"].between(rows["lower"], rows["upper"]).sum()
+        return f"The simulation's true index is inside {inside} of the {len(rows)} intervals."
 
     @cached_property
     def comparison(self) -> pd.DataFrame | None:
@@ -116,39 +160,66 @@ class Subject:
             quick, posterior, random_effects=True, index=self.by, index_options=self.options
         )
 
-    @property
+    @cached_property
+    def checks(self) -> list[list[Finding]]:
+        """What `check` finds in each fit."""
+        return [list(fit.check()) for fit in self.fits]
+
+    @cached_property
     def findings(self) -> list[Finding]:
-        """What is doubtful about each fit, with its method named, the gravest first."""
-        found = [
-            finding._replace(message=f"{fit.label}: {finding.message}")
-            for fit in self.fits
-            for finding in fit.check()
-        ]
-        return sorted(found, key=lambda finding: finding.severity != "warning")
+        """What is doubtful about the index and the fits, the gravest first.
+
+        A finding names its method unless every fit has it.
+        """
+        found = []
+        for lists in ([index.findings for index in self.indices], self.checks):
+            for fit, own in zip(self.fits, lists, strict=False):
+                for finding in own:
+                    label = "" if all(finding in other for other in lists) else f"{fit.label}: "
+                    found.append(finding._replace(message=label + finding.message))
+        return sorted(dict.fromkeys(found), key=lambda finding: finding.severity != "warning")
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether a fit failed or has a finding, or a value of the index is flagged."""
+        return (
+            not all(fit.converged for fit in (*self.fits, *self.rivals.values()))
+            or any(self.checks)
+            or any(fit.check() for fit in self.rivals.values())
+            or any(finding.severity == "warning" for finding in self.findings)
+        )
 
     @cached_property
     def change(self) -> str | None:
-        """How the index changed from its first level to its last, in a sentence."""
+        """How the index changed from its first level with a catch to its last, in a sentence."""
         if not self.is_positive_series or self.index.index.dtype.kind not in "iuf":
             return None
-        assert self.by is not None
-        if self.main.model.recipe.arguments.get("stratum"):
+        index = self.indices[0]
+        usable = np.flatnonzero(~index.empty)
+        if self.main.model.recipe.arguments.get("stratum") or len(usable) < 2:
             return None
-        first, last = self.index.index[[0, -1]].tolist()
+        ends = usable[[0, -1]]
+        first, last = index.labels[ends].tolist()
         try:
-            series = self.main._index(self.by, **{**self.options, "relative": first})
+            lower, upper = index.relative_to(first).table(LEVEL).loc[last, ["lower", "upper"]]
         except InputError:
             return None
-        ratio, lower, upper = series.table(LEVEL).iloc[-1][["estimate", "lower", "upper"]]
-        if first == last or not np.isfinite([ratio, lower, upper]).all():
+        # The ratio is of the table's own numbers: a posterior's mean ratio can be far from it.
+        column = "median" if index.unstable[ends].any() else "estimate"
+        before, after = self.index[column].iloc[ends]
+        if not (before > 0 and np.isfinite([after, lower, upper]).all()):
             return None
         trend = (
             "a fall" if upper < 1 else "a rise" if lower > 1 else "too uncertain to call a change"
         )
-        return (
-            f"In {level_label(last)} the index is {ratio:.0%} of what it was in "
-            f"{level_label(first)} (95% interval {lower:.0%} to {upper:.0%}): {trend}."
+        sentence = (
+            f"In {level_label(last)} the index{' (its median)' * (column == 'median')} is "
+            f"{after / before:,.0%} of what it was in {level_label(first)} (95% interval "
+            f"{lower:,.0%} to {upper:,.0%}): {trend}."
         )
+        if index.empty[[0, -1]].any():
+            sentence += " Those are the first and the last with a catch."
+        return sentence
 
     def _side_by_side(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
         others = [

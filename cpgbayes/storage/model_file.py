@@ -24,6 +24,7 @@ _MODEL: dict[str, Any] = {
 KEYS: dict[str, Any] = {
     "format": int,
     "title": str,
+    "strict": bool,
     "data": {
         **dict.fromkeys(("file", "simulated", "source", "rows", "sheet", "encoding"), str),
         **{"delimiter": str, "decimal": str, "header": int, "skip": (list, int)},

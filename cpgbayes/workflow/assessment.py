@@ -1,9 +1,24 @@
 """An index in the form that a stock assessment reads."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from cpgbayes.errors import InputError, check_count, listing
+from cpgbayes.errors import InputError, check_count, listing, warn
+
+
+class SignificantFrame(pd.DataFrame):
+    """A DataFrame that prints significant digits, so that a small index does not become 0."""
+
+    @property
+    def _constructor(self) -> type["SignificantFrame"]:
+        return SignificantFrame
+
+    def to_string(self, *arguments: Any, **options: Any) -> Any:
+        """Return the table as text, to seven significant digits unless told otherwise."""
+        options["float_format"] = options.get("float_format") or "{:.7g}".format
+        return super().to_string(*arguments, **options)
 
 
 def stock_synthesis(index: pd.DataFrame, fleet: int = 1, month: float = 7) -> pd.DataFrame:
@@ -12,14 +27,15 @@ def stock_synthesis(index: pd.DataFrame, fleet: int = 1, month: float = 7) -> pd
     Parameters
     ----------
     index : pandas.DataFrame
-        From `Fit.index`, by year.
+        From `Fit.index`, by year and without ``relative``.
     fleet : int, default 1
     month : float, default 7
 
     Returns
     -------
     pandas.DataFrame
-        ``year``, ``month``, ``fleet``, ``obs``, and ``se_log``, which is sqrt(log(1 + cv²)).
+        ``year``, ``month``, ``fleet``, ``obs`` and ``se_log``. Stock Synthesis takes the index to
+        be lognormal, so these are its median and the standard deviation of its log.
         ``to_string(index=False, header=False)`` gives the lines to paste.
     """
     if not isinstance(index, pd.DataFrame) or not {"estimate", "cv"} <= set(index.columns):
@@ -35,13 +51,36 @@ def stock_synthesis(index: pd.DataFrame, fleet: int = 1, month: float = 7) -> pd
     if (unusable := ~(np.isfinite(values) & (values > [0, 1e-8])).all(axis=1)).any():
         raise InputError(
             f"The index has no positive value and error in {listing(index.index[unusable])}. For a "
-            "base year, export the absolute index; for a year of zeros, use fit('nuts')."
+            "base year, export the absolute index; for a year of zeros, drop its row or use "
+            "fit('nuts')."
         )
+    if index.attrs.get("relative"):
+        warn(
+            "This index is relative, so its errors leave out what the years share and are not "
+            "those that an assessment expects. Export the index without `relative`."
+        )
+    median, spread = _lognormal(index)
     columns = {
         "year": years.astype(int),
         "month": month,
         "fleet": check_count("fleet", fleet),
-        "obs": values[:, 0],
-        "se_log": np.sqrt(np.log1p(values[:, 1] ** 2)),
+        "obs": median,
+        "se_log": spread,
     }
-    return pd.DataFrame(columns)
+    return SignificantFrame(columns)
+
+
+def _lognormal(index: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Return each value's median and the standard deviation of its log."""
+    estimate, cv = index[["estimate", "cv"]].to_numpy(float).T
+    drawn = index.attrs.get("lognormal", {})
+    if all(value in drawn for value in cv):
+        ratio, spread = np.array([drawn[value] for value in cv]).T
+        return estimate * ratio, spread
+    if {"lower", "upper"} <= set(index.columns):
+        lower, upper = index[["lower", "upper"]].to_numpy(float).T
+        # A quick fit's interval is symmetric in the log, and its cv is already the log's error.
+        if np.allclose((lower / estimate) * (upper / estimate), 1, rtol=1e-6):
+            return estimate, cv
+    # All that is left of a posterior that was read from a file is its mean and its true cv.
+    return estimate / np.sqrt(1 + cv**2), np.sqrt(np.log1p(cv**2))

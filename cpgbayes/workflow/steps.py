@@ -1,10 +1,12 @@
 """The index as each term joins the model, for a step plot."""
 
+import warnings
+
 import pandas as pd
 
 from cpgbayes.analysis.describe import described
-from cpgbayes.analysis.indices.influence import terms_of
-from cpgbayes.errors import InputError, listing, warn
+from cpgbayes.analysis.indices.layout import choose_cells
+from cpgbayes.errors import FitWarning, InputError, listing, warn
 from cpgbayes.fit import Fit
 from cpgbayes.model import FACTORIES, Model, as_model
 from cpgbayes.workflow.parallel import Failure, attempt
@@ -13,8 +15,9 @@ from cpgbayes.workflow.parallel import Failure, attempt
 def step_indices(model: Model | Fit, by: str) -> pd.DataFrame:
     """Refit by maximum likelihood as terms are added, and return each step's index.
 
-    The first step has the terms of `by` alone. Fixed terms follow in the formula's order, then
-    random ones. Offsets and the dispersion formula are in every step.
+    The first step has the terms of `by` and of the columns that follow from it. Fixed terms come
+    next in the formula's order, then random ones. Offsets and the dispersion formula are in
+    every step.
 
     Returns
     -------
@@ -31,13 +34,17 @@ def step_indices(model: Model | Fit, by: str) -> pd.DataFrame:
         for argument, predictor in zip(arguments, structure.predictors, strict=False)
         if predictor.design is not None
     }
-    texts = {name: name for name in terms_of(structure)}
-    texts |= {term.group.name: term.group.term.text for term in structure.terms}
-    variables = {texts[name]: term.variables for name, term in terms_of(structure).items()}
-    fixed = [text for formula in formulas.values() for text in formula.fixed_terms]
-    random = [text for formula in formulas.values() for text in formula.random_terms]
-    terms = list(dict.fromkeys(fixed + random))
-    if not (used := [text for text in terms if variables[text] == (by,)]):
+    variables = {
+        text: set(formula.with_terms([text], response=False).columns)
+        for part in ("fixed_terms", "random_terms")
+        for formula in formulas.values()
+        for text in getattr(formula, part)
+    }
+    terms = list(variables)
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        own = choose_cells(structure, by).moving
+    used = [text for text in terms if variables[text] <= own]
+    if not any(by in variables[text] for text in used):
         raise InputError(f"A step plot starts from a term of {by!r} alone, such as C({by}).")
 
     def index_with(kept: list[str]) -> pd.Series:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpgbayes.analysis.indices.index import index_at
+from cpgbayes.analysis.indices.standardise import index_at
 from cpgbayes.description.parameters import customise
 from cpgbayes.errors import InputError, check_choice, listing
 from cpgbayes.fit import Fit

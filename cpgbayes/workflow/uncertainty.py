@@ -8,7 +8,7 @@ import pandas as pd
 
 from cpgbayes.analysis.checks.agreement import RATIO_LIMITS, SHIFT_LIMIT, verdicts
 from cpgbayes.analysis.describe import described
-from cpgbayes.analysis.indices.index import checked_options
+from cpgbayes.analysis.indices.standardise import checked_options
 from cpgbayes.errors import InputError, listing
 from cpgbayes.fit import Fit
 from cpgbayes.formulas.factors import level_label

@@ -94,16 +94,6 @@ def test_the_nominal_rate_and_the_steps(name):
     assert_allclose(steps.iloc[:, -1], fit.index("year", relative="geometric")["estimate"], 1e-5)
 
 
-def test_stock_synthesis_rows():
-    fit = zoo.fit("tweedie")
-    index = fit.index("year")
-    rows = cpg.stock_synthesis(index, fleet=3)
-    assert rows.iloc[0].tolist()[:4] == [2001, 7, 3, index["estimate"].iloc[0]]
-    assert_allclose(np.sqrt(np.expm1(rows["se_log"] ** 2)), index["cv"])
-    with pytest.raises(cpg.InputError, match="base year"):
-        cpg.stock_synthesis(fit.index("year", relative=2001))
-
-
 @pytest.mark.parametrize(
     ("options", "words"),
     [
@@ -123,4 +113,4 @@ def test_a_grid_is_summed_in_blocks_that_share_their_new_levels(fishery, monkeyp
     grid = pd.DataFrame({"stratum": np.tile(fit.model.data["stratum"].unique(), 3)})
     whole = fit.index("year", grid=grid)
     monkeypatch.setattr("cpgbayes.analysis.indices.cells._BLOCK_ROWS", 70)
-    assert_allclose(fit.index("year", grid=grid), whole, rtol=1e-8)
+    assert_allclose(cpg.Fit(fit.model, fit.result).index("year", grid=grid), whole, rtol=1e-8)

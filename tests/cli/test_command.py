@@ -1,9 +1,12 @@
 """The command, as a user runs it."""
 
+import base64
+import re
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -52,7 +55,34 @@ def test_the_demo_recovers_its_simulated_index(capsys):
     truth = pd.Series(cpg.datasets.longline().attrs["truth"]["index"])
     assert truth.between(index["lower"], index["upper"]).mean() > 0.8
     assert {"report.html", "summary.csv", "mle.nc", "nuts.nc"} < set(contents("cpgbayes-demo"))
-    assert "simulated" in capsys.readouterr().out
+    assert_allclose(index["truth"], truth)
+    printed, page = capsys.readouterr().out, Path("cpgbayes-demo/report.html").read_text("utf-8")
+    assert "simulated" in printed
+    for text in (printed, page):
+        assert all(word in text for word in ("truth", "true index is inside", f"{truth[0]:.3f}"))
+    assert b"True index" in base64.b64decode(re.findall('base64,([^"]+)', page)[0])
+
+
+def test_strict_writes_the_outputs_and_then_fails():
+    plain = ["--index", "year", *QUICK]
+    assert fit(*plain, "--strict") == 0
+    zoo.table().eval("catch = catch * (year != 2003)").to_csv("hauls.csv", index=False)
+    assert fit(*plain, "--strict") == 1
+    assert pd.read_csv("out/index.csv")["estimate"][2] == 0
+    assert fit(*plain) == 0
+    Path("model.toml").write_text("strict = true\n" + TOML)
+    assert main(["run", "model.toml", *QUICK]) == 1
+
+
+def test_stock_synthesis_gets_the_unscaled_index_in_a_file_that_it_reads(capsys):
+    zoo.table().eval("catch = catch * (year != 2003) / 1e9").to_csv("hauls.csv", index=False)
+    assert fit(*QUICK, "--index", "year", "--relative", "2001", "--fleet", "2") == 0
+    with pytest.warns(cpg.FitWarning, match="2003"):
+        index = cpg.load("out/mle.nc").index("year").drop(2003)
+    expected = [[year, 7, 2, row["estimate"], row["cv"]] for year, row in index.iterrows()]
+    assert_allclose(np.loadtxt("out/stock_synthesis.txt"), expected, rtol=1e-6)
+    assert_allclose(pd.read_csv("out/stock_synthesis.csv"), expected, rtol=1e-6)
+    assert "omit year 2003" in capsys.readouterr().err
 
 
 def test_options_reach_the_model_and_the_tables():

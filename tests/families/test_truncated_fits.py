@@ -156,10 +156,12 @@ def test_groups_that_are_all_alike_give_a_usable_interval_at_the_boundary():
         assert fit.summary().loc["1|g_sigma", ["se", "upper"]].max() < 1
 
 
-def test_an_index_on_the_excess_link_warns_of_the_unit_of_effort(sets):
-    fit = cpg.glmm("count ~ C(year) + offset(log(hooks))", sets, "truncated_poisson", "excess")
-    with pytest.warns(cpg.FitWarning, match="depends on the unit of effort"):
-        fit.fit("mle").index("year")
+def test_an_index_on_the_excess_link_is_free_of_the_unit_of_effort(sets):
+    model = cpg.glmm("count ~ C(year) + offset(log(hooks))", sets, "truncated_poisson", "excess")
+    thousands = model.update(sets.assign(hooks=sets["hooks"] / 1000))
+    one, other = (x.fit("mle").index("year") for x in (model, thousands))
+    np.testing.assert_allclose(1000 * one["estimate"], other["estimate"], rtol=1e-4)
+    assert "not proportional to effort" in repr(one)
 
 
 def test_nuts_gives_a_year_of_ones_a_finite_interval(sets):

@@ -11,6 +11,7 @@ from xml.etree import ElementTree
 import pytest
 
 import cpgbayes as cpg
+from cpgbayes.analysis.indices.totals import Totals
 from tests import zoo
 
 LEVELS = ["<b>A</b>", "$x$", "[red]", "a/b", "=1+1", "<script>", "鮭", "tab\x01"]
@@ -94,3 +95,17 @@ def test_doubts_reach_the_verdict(tmp_path):
     verdict = (tmp_path / "r.html").read_text("utf-8").split("<h2>")[1]
     assert "sets no bound on C(year)[2003]" in verdict
     assert "do not reproduce the share of zeros" in verdict
+
+
+def test_the_verdict_quotes_the_table_and_each_index_is_computed_once(tmp_path, monkeypatch):
+    calls, draws = [], Totals.draws
+    monkeypatch.setattr(Totals, "draws", lambda totals: calls.append(1) or draws(totals))
+    data = zoo.table(rows=60).eval("catch = catch * (year != 2004)")
+    fits = [zoo.quietly(zoo.model("tweedie", "catch ~ C(year)", data), x) for x in ("mle", "nuts")]
+    cpg.report(fits, tmp_path / "r.html", "year", relative="geometric")
+    page = (tmp_path / "r.html").read_text("utf-8")
+    assert len(calls) == 1
+    with pytest.warns(cpg.FitWarning):
+        index = fits[1].index("year", relative="geometric")["estimate"]
+    assert f"In 2003 the index is {index[2003] / index[2001]:.0%} of what it was in 2001" in page
+    assert page.count("Nothing was caught in year 2004") == 1

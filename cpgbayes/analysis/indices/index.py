@@ -1,6 +1,5 @@
-"""Standardised indices: absolute or relative, with their covariance, and said in words."""
+"""A standardised index: absolute or relative, with its covariance and what is doubtful in it."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,19 +7,12 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.describe import described
-from cpgbayes.analysis.indices.cells import (
-    Cells,
-    choose_cells,
-    covariates,
-    is_factor,
-    positions,
-)
-from cpgbayes.analysis.indices.totals import Totals
+from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.prediction.delta_method import wald_table
-from cpgbayes.description import RandomTerm, Structure
-from cpgbayes.errors import InputError, check_choice, listing, suggestion, warn
+from cpgbayes.analysis.prediction.heavy_tails import few_draws_decide
+from cpgbayes.errors import InputError, listing, suggestion, warn
 from cpgbayes.formulas.factors import level_label
-from cpgbayes.inference.result import Gaussian, Result, describe_draws, normal_quantile
+from cpgbayes.inference.result import Finding, Gaussian, describe_draws, normal_quantile
 from cpgbayes.scales import IDENTITY, LOG
 
 
@@ -29,17 +21,61 @@ class Index:
     """An index with its uncertainty: `draws`, or else an `estimate` and its derivatives.
 
     `jacobian` is in the state, whose spread is `gaussian`; `extra` is the root of the covariance
-    that new levels add.
+    that new levels add. `meaning` says what was computed, and `doubts` what came up in doing so.
+    `empty` marks the values that rest on no catch.
     """
 
     labels: pd.Index
-    description: str
+    meaning: str
     positive: bool
+    empty: np.ndarray
+    doubts: tuple[Finding, ...] = ()
+    is_relative: bool = False
     draws: np.ndarray | None = None
     estimate: Any = None
     jacobian: Any = None
     extra: Any = None
     gaussian: Gaussian | None = None
+
+    @property
+    def levels(self) -> pd.Index:
+        """The levels of the index's own column."""
+        return self.labels.unique(-1) if self.labels.nlevels > 1 else self.labels
+
+    @property
+    def unstable(self) -> np.ndarray:
+        """Which estimates are means that a few draws decide."""
+        return np.zeros_like(self.empty) if self.draws is None else few_draws_decide(self.draws)
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """What is doubtful: a warning about some values, or a note on what the index means."""
+        if self.draws is None or not (unstable := self.unstable).any():
+            return self.doubts
+        medians = (f"{x:.4g}" for x in np.median(self.draws[:, unstable], axis=0))
+        message = (
+            f"In {self.name(unstable)} a few draws decide the posterior mean, so the estimate "
+            "and se are unreliable, and the estimate can lie outside its interval."
+        )
+        advice = f"Use the interval and the median: {listing(medians)}."
+        return (*self.doubts, Finding("warning", "heavy tail", message, advice))
+
+    @property
+    def description(self) -> str:
+        """The meaning and the findings, as they are printed under a table."""
+        return "\n".join([self.meaning, *map(str, self.findings)])
+
+    def name(self, chosen: np.ndarray) -> str:
+        """Name some of the values, as in ``year 2003, 2005``."""
+        parts = (x if isinstance(x, tuple) else (x,) for x in self.labels[chosen].tolist())
+        values = listing((":".join(map(level_label, part)) for part in parts), most=12)
+        return f"{':'.join(map(str, self.labels.names))} {values}"
+
+    def warned(self) -> "Index":
+        """Warn of each finding, and return the index."""
+        for finding in self.findings:
+            warn(str(finding))
+        return self
 
     def table(self, level: float) -> pd.DataFrame:
         """Return ``estimate``, ``se``, ``cv``, ``lower`` and ``upper``."""
@@ -54,7 +90,7 @@ class Index:
             frame = pd.DataFrame(columns, self.labels)
             cv = np.where(np.isinf(frame["se"]), np.inf, frame["se"] / frame["estimate"].abs())
         frame.insert(2, "cv", cv)
-        return described(frame, self.description)
+        return self._with_notes(frame)
 
     def covariance(self, log: bool) -> pd.DataFrame:
         """Return the covariance of the index or its logarithm; infinite where it has no bound."""
@@ -80,7 +116,52 @@ class Index:
         with np.errstate(all="ignore"):
             return self.gaussian.unbounded(self.jacobian / np.abs(self.estimate)[:, None])
 
-    def divided(self, shares: np.ndarray) -> "Index":
+    def relative_to(self, base: Any) -> "Index":
+        """Divide each series by its geometric mean or by one level; None leaves it as it is."""
+        if base is None or base is False:
+            return self
+        levels = self.levels
+        series, level = np.divmod(np.arange(len(self.labels)), len(levels))
+        same_series = series[:, None] == series
+        loose, sign = self.unbounded()
+        if base is True or (isinstance(base, str) and base == "geometric"):
+            # Values that run off while the rest stay put would take the mean with them.
+            runaway = loose & ~(same_series <= loose).all(axis=1)
+            left_out = self.empty | runaway
+            left_out &= ~(same_series <= left_out).all(axis=1)
+            shares, words = same_series & ~left_out, "its geometric mean"
+            if left_out.any():
+                why = "nothing was caught" if self.empty[left_out].all() else "it has no bound"
+                words += f" without {self.name(left_out)}, where {why}"
+        else:
+            place = positions(levels, [base])[0]
+            if place < 0:
+                raise InputError(
+                    f"`relative` must be 'geometric' or a level of {levels.name}, not {base!r}. "
+                    + suggestion(base, ["geometric", *map(level_label, levels)])
+                )
+            if (sign[level == place] != 0).any() and not loose.all():
+                raise InputError(f"The index has no bound in {base!r}. Choose another base.")
+            shares = same_series & (level == place)
+            words = f"{levels.name} {level_label(levels[place])}"
+        with np.errstate(all="ignore"):
+            index = self._divided(shares / shares.sum(axis=1, keepdims=True))
+        return replace(index, meaning=f"{self.meaning} Relative to {words}.", is_relative=True)
+
+    def _with_notes(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Attach the words and what the columns cannot say, as plain values that pandas copies."""
+        notes: dict[str, Any] = {"relative": self.is_relative}
+        notes["flagged"] = self.labels[self.empty | self.unstable].tolist()
+        if self.draws is not None:
+            medians = np.median(self.draws, axis=0)
+            notes["median"] = dict(zip(self.labels.tolist(), medians.tolist(), strict=True))
+            with np.errstate(all="ignore"):
+                shapes = np.c_[medians / frame["estimate"], np.log(self.draws).std(axis=0, ddof=1)]
+            # By cv, which stays the same when rows are picked out or their unit is changed.
+            notes["lognormal"] = dict(zip(frame["cv"], shapes.tolist(), strict=True))
+        return described(frame, self.description, **notes)
+
+    def _divided(self, shares: np.ndarray) -> "Index":
         """Divide each value by the weighted geometric mean that its row of `shares` describes."""
         values = self.estimate if self.draws is None else self.draws
         used = shares.any(axis=0)
@@ -106,135 +187,3 @@ class Index:
         assert self.gaussian is not None
         root = np.hstack([self.gaussian.root(self.jacobian), self.extra])
         return root / self.estimate[:, None] if log else root
-
-
-def compute_index(
-    structure: Structure,
-    result: Result,
-    by: str,
-    *,
-    at: Mapping[str, Any] | None = None,
-    average: str = "subject",
-    stratum: str | None = None,
-    areas: Any = None,
-    grid: pd.DataFrame | None = None,
-    weights: str | None = None,
-    relative: Any = None,
-    bias_correct: bool = True,
-) -> Index:
-    """Compute an index; the options are those of `Fit.index`."""
-    check_choice("value of `average`", average, ("subject", "population"))
-    cells = choose_cells(structure, by, at, stratum, areas, grid, weights)
-    # A column held only because a fixed term needs a value does not pick out a random effect.
-    chosen = (cells.columns - set(cells.held)) | set(at or {})
-    counted = [term for term in structure.terms if set(term.variables) <= chosen]
-    if by not in covariates(structure) and not any(by in term.variables for term in counted):
-        raise InputError(
-            f"{by!r} enters this model only together with another grouping column, so the index "
-            f"would be flat. Add C({by}) to the formula, or give `stratum` or `areas`."
-        )
-    left_out = tuple(term for term in structure.terms if term not in counted)
-    totals = Totals(structure, result, cells, left_out, average == "population")
-    corrected = bool(bias_correct and counted and result.draws is None)
-    description = _describe(structure, cells, counted, totals, corrected)
-    index = Index(
-        cells.labels,
-        description,
-        structure.family.abundance().scale.lower >= 0 or structure.link is not None,
-    )
-    with np.errstate(all="ignore"):
-        if result.draws is not None:
-            index = replace(index, draws=totals.draws())
-        else:
-            estimate, jacobian, extra = totals.linearised(corrected)
-            index = replace(
-                index, estimate=estimate, jacobian=jacobian, extra=extra, gaussian=result.gaussian
-            )
-    if relative is not None and relative is not False:
-        index = _relative(index, cells, relative)
-    if np.isnan(index.estimate if index.draws is None else index.draws).any():
-        warn("Part of the index is undefined: the link has no mean at these covariates. Set `at`.")
-    if not is_factor(structure, by) and not any(by in term.variables for term in counted):
-        note = f"{by} is a number in the formula, not C({by}), so this index is a trend."
-        warn(note)
-        index = replace(index, description=f"{index.description} {note}")
-    caveat = structure.family.unit_effort_caveat
-    if caveat and any(design.formula.offsets for design in structure.designs):
-        warn(caveat)
-        index = replace(index, description=f"{index.description} {caveat}")
-    return index
-
-
-def index_at(
-    structure: Structure, state: np.ndarray, by: str, options: Mapping[str, Any]
-) -> pd.Series:
-    """Return the index at a known state, which also tries the options without a fit."""
-    known = Result("known", state, pd.DataFrame(), True, draws=state[None, None])
-    index = compute_index(structure, known, by, **checked_options(options))
-    assert index.draws is not None
-    return pd.Series(index.draws[0], index.labels)
-
-
-def checked_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
-    """Return options for `compute_index` that a user gave as a dict."""
-    for name in options or {}:
-        check_choice("option of the index", name, compute_index.__kwdefaults__ or {})
-    return dict(options or {})
-
-
-def _relative(index: Index, cells: Cells, relative: Any) -> Index:
-    levels = cells.levels
-    series = np.arange(len(cells.labels)) // len(levels)
-    same_series = series[:, None] == series
-    loose, sign = index.unbounded()
-    if relative is True or (isinstance(relative, str) and relative == "geometric"):
-        # Values that run off while the rest stay put would take the mean with them.
-        spoiling = loose & ~(same_series <= loose).all(axis=1)
-        shares, words = same_series & ~spoiling, "its geometric mean"
-        if spoiling.any():
-            words += f" without {listing(cells.labels[spoiling])}, where it has no bound"
-    else:
-        place = positions(levels, [relative])[0]
-        if place < 0:
-            raise InputError(
-                f"`relative` must be 'geometric' or a level of {levels.name}, not {relative!r}. "
-                + suggestion(relative, ["geometric", *map(level_label, levels)])
-            )
-        base = np.arange(len(series)) % len(levels) == place
-        if (sign[base] != 0).any() and not loose.all():
-            raise InputError(f"The index has no bound in {relative!r}. Choose another base.")
-        shares, words = same_series & base, f"{levels.name} {level_label(levels[place])}"
-    index = index.divided(shares / shares.sum(axis=1, keepdims=True))
-    return replace(index, description=f"{index.description} Relative to {words}.")
-
-
-def _describe(
-    structure: Structure, cells: Cells, counted: list[RandomTerm], totals: Totals, corrected: bool
-) -> str:
-    offsets = [text for design in structure.designs for text in design.formula.offset_terms]
-    what = f"Expected {structure.response}"
-    if structure.family.measure == "positive count":
-        what += ", zeros included,"
-    parts = [f"{what} by {cells.levels.name}"]
-    parts += [f"for one unit of effort (where {listing(dict.fromkeys(offsets))} is 0)"] * bool(
-        offsets
-    )
-    parts += [cells.scope] * bool(cells.scope)
-    if cells.held:
-        values = (
-            f"{name} = {f'{value:.5g}' if isinstance(value, float) else level_label(value)}"
-            for name, value in cells.held.items()
-        )
-        parts.append(f"at {listing(values, most=20)}")
-    sentences = [", ".join(parts)]
-    if counted:
-        names = listing(term.name for term in counted)
-        sentences.append(f"Includes the effects of {names}" + ", bias-corrected" * corrected)
-    if totals.left_out:
-        names = listing((term.name for term in totals.left_out), most=20)
-        sentences.append(
-            f"Population-average over {names}"
-            if totals.average
-            else f"Subject-specific: {names} at zero"
-        )
-    return ". ".join(sentences) + "."

@@ -1,0 +1,216 @@
+"""Which columns follow, in the data, from those that an index sets.
+
+A trend ``t = year - 2005``, a regime, or a cell pasted from stratum and year must move with the
+year. A vessel that happened to have a year to itself looks the same in a table, so whatever could
+be either is warned of.
+"""
+
+import itertools
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.polynomial import Polynomial
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from cpgbayes.analysis.indices.cells import (
+    Follower,
+    covariates,
+    groupings,
+    is_factor,
+    positions,
+    reference_value,
+)
+from cpgbayes.description import Structure
+from cpgbayes.errors import listing, warn
+from cpgbayes.formulas import numeric_column
+from cpgbayes.formulas.columns import get_column, holds_numbers
+from cpgbayes.formulas.factors import level_label
+
+_MOST_SOURCES = 3
+_HIGHEST_DEGREE = 3
+# Of a column's range: room for values that were rounded when they were written to a file.
+_ROUNDING = 1e-4
+_BY_CHANCE = 0.01
+
+
+def find_followers(structure: Structure, by: str, asked: list[str]) -> tuple[Follower, ...]:
+    """Return the model's other columns that follow from those `asked` for, or from a held one."""
+    data = _Data(structure)
+    unset = [name for name in data.names if name not in asked and data.count(name) > 1]
+    keys = [by, *(name for name in asked if name != by and data.names_groups(name))]
+    found = {}
+    for name in unset:
+        if follower := _by_polynomial(data, name, asked) or _by_table(data, name, keys):
+            found[name] = follower
+    # A square that has its own column is held at the square of the mean, as I(depth^2) is.
+    held = [name for name in unset if name not in found and data.is_measure(name)]
+    for name in held:
+        if not any(name in follower.sources for follower in found.values()):
+            sources = [other for other in held if other != name and other not in found]
+            if follower := _by_polynomial(data, name, sources):
+                found[name] = follower
+    return tuple(found.values())
+
+
+class _Data:
+    """The columns of a model's predictors, with each row's place among their distinct values."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure, self.table = structure, structure.table
+        self.covariates, self.groupings = covariates(structure), groupings(structure)
+        self.names = list(dict.fromkeys(self.covariates + self.groupings))
+        self.codes, self.values = {}, {}
+        for name in self.names:
+            self.codes[name], values = pd.factorize(self.table[name])
+            self.values[name] = pd.Index(values.tolist(), name=name)
+
+    def count(self, name: str) -> int:
+        return len(self.values[name])
+
+    def is_measure(self, name: str) -> bool:
+        """Say whether the model uses a column as a number only."""
+        return name not in self.groupings and not is_factor(self.structure, name)
+
+    def names_groups(self, name: str) -> bool:
+        """Say whether a column's values are labels, which a depth's or a position's are not."""
+        if is_factor(self.structure, name):
+            return True
+        return name in self.groupings and not (numeric_column(self.table, name) % 1).any()
+
+    def could_be_chance(self, groups: np.ndarray, name: str) -> bool:
+        """Say whether shuffled values might well be as constant within the groups."""
+        # A copy of a row is no evidence, or `frequency` would differ from copies.
+        distinct = ~self.table.duplicated().to_numpy()
+        shares = np.bincount(self.codes[name][distinct]) / distinct.sum()
+        sizes, counts = np.unique(np.bincount(groups[distinct]), return_counts=True)
+        chances = np.array([np.sum(shares**size) for size in sizes])
+        return bool(np.prod(chances**counts) > _BY_CHANCE)
+
+
+def _combined(parts: list[np.ndarray]) -> np.ndarray:
+    """Number the combinations of several codes, in order of appearance."""
+    codes = np.zeros(len(parts[0]), dtype=np.int64)
+    for part in parts:
+        codes = pd.factorize(codes * (part.max() + 1) + part)[0]
+    return codes
+
+
+def _first_rows(groups: np.ndarray) -> np.ndarray:
+    return np.unique(groups, return_index=True)[1]
+
+
+def _decides(groups: np.ndarray, codes: np.ndarray) -> bool:
+    """Say whether `codes` has one value in each group."""
+    return bool((codes[_first_rows(groups)][groups] == codes).all())
+
+
+def _by_polynomial(data: _Data, name: str, sources: list[str]) -> Follower | None:
+    """Find a number that is another one shifted, rescaled, squared or cubed."""
+    for source in sources if data.is_measure(name) else ():
+        # Enough values must be left over for the match to be no coincidence.
+        degree = min(_HIGHEST_DEGREE, (data.count(source) - 1) // 2)
+        if degree < 1 or not holds_numbers(data.table[source]):
+            continue
+        x, y = (numeric_column(data.table, column) for column in (source, name))
+        rows = _first_rows(data.codes[source])
+        curve = Polynomial.fit(x[rows], y[rows], degree, full=True)[0]
+        if np.abs(curve(x) - y).max() <= _ROUNDING * np.ptp(y):
+            seen = pd.Series(y[rows], x[rows]).groupby(level=0).first()
+            return Follower(name, (source,), partial(_on_curve, source, curve, seen))
+    return None
+
+
+def _on_curve(source: str, curve: Any, seen: pd.Series, cells: pd.DataFrame) -> np.ndarray:
+    x = numeric_column(cells, source)
+    # The data's own values where there are any, since rounding would upset a test like t > 3.
+    places = seen.index.get_indexer(pd.Index(x))
+    return np.where(places >= 0, seen.to_numpy()[places], curve(x))
+
+
+def _by_table(data: _Data, name: str, keys: list[str]) -> Follower | None:
+    """Find the fewest of `keys`, the index's own first, within which a column is constant."""
+    for size in range(1, _MOST_SOURCES + 1):
+        for sources in itertools.combinations(keys, size):
+            groups = _combined([data.codes[source] for source in sources])
+            if _decides(groups, data.codes[name]):
+                return _judged(data, name, sources, groups, keys[0])
+    return None
+
+
+def _judged(
+    data: _Data, name: str, sources: tuple[str, ...], groups: np.ndarray, by: str
+) -> Follower | None:
+    """Decide whether a column that is constant within `groups` follows from them."""
+    codes, count = data.codes[name], groups.max() + 1
+    # A cell of stratum and period merges years, and merges them alike in every stratum. Vessels
+    # that each had some cells to themselves show no such order.
+    classes = [_merged_levels(data.codes[source], codes) for source in sources]
+    merged = _combined([x[data.codes[source]] for x, source in zip(classes, sources, strict=True)])
+    orderly, by_chance = _decides(merged, codes), data.could_be_chance(groups, name)
+    if not orderly:
+        classes = [np.arange(data.count(source)) for source in sources]
+    renames = data.count(name) == count and not data.is_measure(name)
+    follows = orderly or (data.is_measure(name) and data.count(name) > count / 2)
+    follows = follows and (not by_chance or (renames and name not in data.covariates))
+    copies = renames and (positions(data.values[by], data.values[name]) >= 0).all()
+    certain = copies or (renames and len(sources) > 1 and not by_chance)
+
+    within = " and ".join(sources)
+    if by in sources and follows and not certain:
+        warn(
+            f"{name} has one value in each {within}, so the index follows it and includes its "
+            "effect. That is right for a period or a regime. If it describes the fishing, as a "
+            f"vessel or a gear does, hold it still with at={{{name!r}: ...}}."
+        )
+    elif by in sources and not follows and len(sources) < _MOST_SOURCES:
+        warn(
+            f"{name} has one value in each {within}, but that may be an accident, so the index "
+            f"does not follow it. If it should, give a `grid` with the columns {listing(sources)} "
+            f"and {name}; if not, set it in `at`."
+        )
+    return Follower(name, sources, _Lookup(data, name, sources, classes)) if follows else None
+
+
+def _merged_levels(source: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Give one class to the levels of `source` that share a value of `codes`."""
+    levels, size = source.max() + 1, source.max() + codes.max() + 2
+    links = sparse.coo_array((np.ones(len(codes)), (source, levels + codes)), shape=(size, size))
+    return connected_components(links, directed=False)[1][:levels]
+
+
+class _Lookup:
+    """A column's value in any cells, from the fitted rows with the same classes of its sources."""
+
+    def __init__(
+        self, data: _Data, name: str, sources: tuple[str, ...], classes: list[np.ndarray]
+    ) -> None:
+        self.data, self.name, self.classes = data, name, dict(zip(sources, classes, strict=True))
+        parts = [own[data.codes[source]] for source, own in self.classes.items()]
+        rows = _first_rows(_combined(parts))
+        keys = zip(*(part[rows].tolist() for part in parts), strict=True)
+        self.known = dict(zip(keys, data.values[name][data.codes[name][rows]], strict=True))
+
+    def __call__(self, cells: pd.DataFrame) -> pd.Index:
+        data, name = self.data, self.name
+        groups = _combined([pd.factorize(get_column(cells, x))[0] for x in self.classes])
+        distinct, parts = cells[list(self.classes)].iloc[_first_rows(groups)], []
+        for source, own in self.classes.items():
+            places = positions(data.values[source], distinct[source]).tolist()
+            pairs = zip(places, distinct[source], strict=True)
+            parts.append([int(own[at]) if at >= 0 else level_label(x) for at, x in pairs])
+        keys = list(zip(*parts, strict=True))
+        if name not in data.covariates:
+            # Where nobody fished it is a new level, under the same name in every block of cells.
+            return pd.Index([self.known.get(key, f"unfished {key}") for key in keys])[groups]
+        reference = reference_value(data.structure, name)
+        if any(absent := [key not in self.known for key in keys]):
+            labels = (":".join(map(level_label, row)) for row in distinct[absent].to_numpy(object))
+            warn(
+                f"{name} follows {' and '.join(self.classes)}, but the data have no value of it "
+                f"for {listing(labels)}. There it is held at {level_label(reference)}, which is "
+                "arbitrary: give its values in a `grid`."
+            )
+        return pd.Index([self.known.get(key, reference) for key in keys])[groups]
