@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::cpgbayes.FitWarning")
 
 FORMULAS = [
     "catch ~ C(year) + stratum + depth + offset(log(hooks)) + (1|stratum:year)",
-    "catch ~ year + gear + depth + I(depth^2) + offset(log(hooks)) + (1|stratum:year)",
+    "catch ~ year + stratum + gear + depth + I(depth^2) + offset(log(hooks)) + (1|year)",
     "catch ~ C(year) * stratum + gear + depth + offset(log(hooks)) + (1|vessel)",
 ]
 AREAS = {"north": 1.0, "mid": 3.0, "south": 2.0}

@@ -36,7 +36,11 @@ def choose_cells(
 ) -> Cells:
     """Check the options of `Fit.index`, and lay out its cells."""
     known = list(dict.fromkeys(covariates(structure) + groupings(structure)))
-    check_choice("column of the model to index by", by, known)
+    if not (isinstance(by, str) and by in known):
+        raise InputError(
+            f"An index is by a column of the formula ({listing(known, most=12) or 'it has none'}), "
+            f"and {by!r} is not one. {suggestion(by, known)}"
+        )
     levels = levels_of(structure, by)
     if len(levels) > _MOST_LEVELS:
         raise InputError(
