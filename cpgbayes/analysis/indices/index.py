@@ -50,15 +50,21 @@ class Index:
     @property
     def findings(self) -> tuple[Finding, ...]:
         """What is doubtful: a warning about some values, or a note on what the index means."""
-        if self.draws is None or not (unstable := self.unstable).any():
-            return self.doubts
-        medians = (f"{x:.4g}" for x in np.median(self.draws[:, unstable], axis=0))
-        message = (
-            f"In {self.name(unstable)} a few draws decide the posterior mean, so the estimate "
-            "and se are unreliable, and the estimate can lie outside its interval."
-        )
-        advice = f"Use the interval and the median: {listing(medians)}."
-        return (*self.doubts, Finding("warning", "heavy tail", message, advice))
+        findings = list(self.doubts)
+        loose, sign = self.unbounded()
+        explained = self.empty | ((sign < 0) & any(x.topic == "no catch" for x in findings))
+        if (loose := loose & ~explained).any():
+            message = f"The likelihood sets no bound on the index in {self.name(loose)}."
+            findings.append(Finding("warning", "no bound", message, "See check() for the cause."))
+        if self.draws is not None and (unstable := self.unstable).any():
+            medians = (f"{x:.4g}" for x in np.median(self.draws[:, unstable], axis=0))
+            message = (
+                f"In {self.name(unstable)} a few draws decide the posterior mean, so the estimate "
+                "and se are unreliable, and the estimate can lie outside its interval."
+            )
+            advice = f"Use the interval and the median: {listing(medians, most=12)}."
+            findings.append(Finding("warning", "heavy tail", message, advice))
+        return tuple(findings)
 
     @property
     def description(self) -> str:

@@ -147,24 +147,16 @@ def _summed(
             )
     if np.isnan(index.estimate if index.draws is None else index.draws).any():
         warn("Part of the index is undefined: the link has no mean at these covariates. Set `at`.")
-    return replace(index, doubts=_doubts(structure, index, empty.names))
+    return replace(index, doubts=(_no_catch(structure, empty.names),)) if empty.names else index
 
 
-def _doubts(structure: Structure, index: Index, empty: list[str]) -> tuple[Finding, ...]:
-    doubts = []
-    if empty:
-        what = "Every count is 1" if least_catch(structure) else "Nothing was caught"
-        message = f"{what} in {listing(empty, most=12)}."
-        advice = (
-            "The data say only that the catch rate is low there. A likelihood fit with a fixed "
-            "effect for it gives 0; any other value comes from the priors or the other levels."
-        )
-        doubts.append(Finding("warning", "no catch", message, advice))
-    loose, sign = index.unbounded()
-    if (unexplained := loose & ~index.empty & ~((sign < 0) & bool(empty))).any():
-        message = f"The likelihood sets no bound on the index in {index.name(unexplained)}."
-        doubts.append(Finding("warning", "no bound", message, "See check(), or use fit('nuts')."))
-    return tuple(doubts)
+def _no_catch(structure: Structure, empty: list[str]) -> Finding:
+    what = "Every count is 1" if least_catch(structure) else "Nothing was caught"
+    advice = (
+        "The data say only that the catch rate is low there. A likelihood fit with a fixed "
+        "effect for it gives 0; any other value comes from the priors or the other levels."
+    )
+    return Finding("warning", "no catch", f"{what} in {listing(empty, most=12)}.", advice)
 
 
 def _what_was_held(structure: Structure, cells: Cells, effort: str) -> str:
