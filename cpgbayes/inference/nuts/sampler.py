@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -21,6 +22,7 @@ _ACCEPTANCES = (0.8, 0.95, 0.99)
 _BOLD_ACCEPTANCES, _BOLD_SIZE = (0.65, 0.9, 0.99), 150
 # Below this many rows, threads lose more in passing Python's lock around than they gain.
 _ROWS_FOR_THREADS = 30_000
+_POLL_SECONDS = 0.2
 _STATS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -126,6 +128,38 @@ def sample_posterior(structure: Structure, density: Density, settings: Settings)
     )
 
 
+class _Guarded:
+    """A density for nutpie's threads, in which an exception would become a Rust panic."""
+
+    def __init__(self, density: Density) -> None:
+        self.density = density
+        self.error: BaseException | None = None
+
+    def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        if self.error is None:
+            try:
+                return self.density(z)
+            except BaseException as error:
+                self.error = error
+        # Once sampling is to stop, a cheap and harmless density lets each chain end its draw.
+        return -float(z @ z) / 2, -z
+
+    def finish(self, running: Any) -> Any:
+        """Return the trace; after an error or Ctrl-C, stop the chains and raise it."""
+        try:
+            while self.error is None:
+                with suppress(TimeoutError):
+                    trace = running.wait(timeout=_POLL_SECONDS)
+                    if self.error is None:
+                        return trace
+        except BaseException as error:
+            self.error = self.error or error
+        # Chains that outlive the interpreter crash it. Those already ended cannot be cancelled.
+        with suppress(Exception):
+            running.cancel()
+        raise self.error
+
+
 def _run(
     density: Density, settings: Settings, draws: int, acceptance: float
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -138,16 +172,16 @@ def _run(
         # Wider than the approximation, so that R-hat can tell; nearer where that is not finite.
         z = np.random.default_rng(seed).uniform(-2, 2, density.size)
         for _ in range(30):
-            if density(z)[0] > peak - 10 * density.size - 20:
+            if guarded(z)[0] > peak - 10 * density.size - 20:
                 break
             z /= 2
         return z
 
     # This also compiles the kernels before the threads need them.
-    peak = density(np.zeros(density.size))[0]
+    peak, guarded = density(np.zeros(density.size))[0], _Guarded(density)
     model = from_pyfunc(
         density.size,
-        lambda: density,
+        lambda: guarded,
         lambda *_: lambda z: {"z": z.copy()},
         [np.dtype(float)],
         [(density.size,)],
@@ -169,12 +203,7 @@ def _run(
         # Left to block, nutpie would answer Ctrl-C with a short trace as if it had finished.
         blocking=False,
     )
-    try:
-        trace = running.wait().get_arrow_trace()
-    except BaseException:
-        if not running.is_finished:
-            running.cancel()
-        raise
+    trace = guarded.finish(running).get_arrow_trace()
     chains, statistics = (list(map(pyarrow.record_batch, part)) for part in trace)
     z = np.array(
         [
