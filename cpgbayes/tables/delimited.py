@@ -22,7 +22,7 @@ def read_delimited(
     text: str, source: str, delimiter: str | None, header: int | None, skip: Collection[int]
 ) -> Grid:
     """Return the cells below the header."""
-    text = text.rstrip("\n\x1a")
+    text = _double_escaped_quotes(text.rstrip("\n\x1a"), delimiter)
     first = header or 1
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.I):  # Excel's own hint
         delimiter, first = delimiter or declared[1], max(first, 2)
@@ -42,6 +42,23 @@ def read_delimited(
         _check_rows(rows, names, source, delimiter)
         columns, lines = layout.from_rows(rows, len(names), source)
     return Grid(names, columns, lines, source, "line", delimiter)
+
+
+def _double_escaped_quotes(text: str, delimiter: str | None) -> str:
+    """Rewrite quotes that R's write.table escaped with a backslash, as CSV has them.
+
+    A backslash may also end a quoted cell, so text that is sound CSV already is left alone.
+    """
+    if '\\"' not in text:
+        return text
+    inside = f"[^\\n{re.escape(delimiter or ''.join(_DELIMITERS) + ' ')}]"
+    doubled, escaped = (
+        re.compile(rf'(?<!{inside})"((?:[^"]++|{quote})*)"(?!{inside})')
+        for quote in ('""', r'(?<=\\)"')
+    )
+    if escaped.sub("", text).count('"') >= doubled.sub("", text).count('"'):
+        return text
+    return escaped.sub(lambda cell: '"' + cell[1].replace('\\"', '""') + '"', text)
 
 
 def _offset(text: str, line: int) -> int:

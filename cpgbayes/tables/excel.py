@@ -3,6 +3,7 @@
 import datetime
 import io
 import itertools
+import re
 import warnings
 import zipfile
 from collections.abc import Collection, Iterator
@@ -27,6 +28,8 @@ def read_workbook(
                 f"{source} is a zip archive or an OpenDocument file, not an Excel workbook. "
                 "Unpack it, or save it as .xlsx or CSV."
             )
+        has_formulas = _mentions(archive, "/worksheets/", rb"<(\w+:)?f[ >/]")
+        to_recalculate = _mentions(archive, "/workbook.xml", rb'fullCalcOnLoad="(1|true)"')
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
@@ -36,11 +39,41 @@ def read_workbook(
         source = f"{source} (sheet {sheet!r})" if len(sheets) > 1 else source
         first = header or 1
         rows = [r for r in _rows(sheets[sheet], source) if r[0] >= first and r[0] not in skip]
+        if has_formulas:
+            formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True)[sheet]
+            cells = _formula_cells(sheets[sheet], formulas)
+            used = [cell for cell in cells if cell.row >= first and cell.row not in skip]
+            _check_calculated(used, to_recalculate, source)
     position = layout.find_header(rows[: layout.SAMPLE_ROWS], source, header)
     width = max(len(cells) for _, cells in rows[position:])
     names = rows[position][1]
     columns, lines = layout.from_rows(rows[position + 1 :], width, source)
     return Grid(names + [""] * (width - len(names)), columns, lines, source, "row")
+
+
+def _mentions(archive: zipfile.ZipFile, path: str, pattern: bytes) -> bool:
+    parts = (name for name in archive.namelist() if path in name)
+    return any(re.search(pattern, archive.read(name)) for name in parts)
+
+
+def _formula_cells(values: Any, formulas: Any) -> Iterator[Any]:
+    """Yield the cells of `values` that hold a formula's result."""
+    formulas.reset_dimensions()
+    for row, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
+        yield from (cell for cell, twin in zip(row, written, strict=True) if twin.data_type == "f")
+
+
+def _check_calculated(cells: list[Any], to_recalculate: bool, source: str) -> None:
+    """Programs that write formulas store no result, or else 0 and a request to recalculate."""
+    # A formula that gave "" has no value either, but is marked as text.
+    unknown = [cell for cell in cells if cell.value is None and cell.data_type != "str"]
+    if to_recalculate and not any(cell.value for cell in cells):
+        unknown = cells
+    if unknown:
+        raise InputError(
+            f"The formulas in {listing((cell.coordinate for cell in unknown), most=3)} of {source} "
+            "have no stored values. Open it in Excel or LibreOffice, recalculate, and save it."
+        )
 
 
 def _only_table(sheets: dict[str, Any], source: str) -> str:

@@ -49,7 +49,8 @@ def read_table(
     path : str or path
         Text and R files may be compressed with gzip, bzip2 or xz.
     sheet : str, optional
-        The sheet of a workbook, or the data frame of an .rda file, if there are several.
+        The sheet of a workbook, or the data frame of an R file, if there are several. One in a
+        list is named as in R: ``"surveys$north"``.
     encoding : str, optional
         Such as ``"cp1251"``.
     delimiter : str, optional

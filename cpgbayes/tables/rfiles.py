@@ -1,70 +1,129 @@
 """Reading a data frame from R's .rds and .rda files, which runs no R code."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from datetime import UTC
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 import rdata
+from rdata.parser import RObject, RObjectType
 
 from cpgbayes.errors import InputError, check_choice, listing, warn
-from cpgbayes.tables.layout import check_shape
+from cpgbayes.formulas.factors import make_unique
+from cpgbayes.tables.rparser import parse_r
+
+Convert = Callable[[RObject], Any]
+
+_VECTORS = {RObjectType[name] for name in ("LGL", "INT", "REAL", "CPLX", "STR")}
+# What list(), split() and by() make. Lists of other classes are fitted models and the like.
+_PLAIN_LISTS = {"list", "by", "vctrs_list_of"}
+_NOT_UTF8 = "The R file has text that is not UTF-8. Name its encoding with encoding=."
 
 
 def read_r(data: bytes, source: str, name: str | None, encoding: str | None) -> pd.DataFrame:
-    """Return the only data frame in the file, or the named one."""
-    left_out: dict[int, list[str]] = {}
-
-    def data_frame(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> pd.DataFrame:
-        vectors = {str(key): _vector(value) for key, value in columns.items()}
-        frame = pd.DataFrame({key: value for key, value in vectors.items() if value is not None})
-        left_out[id(frame)] = [key for key, value in vectors.items() if value is None]
-        return frame
-
-    def bounded(expand: Callable) -> Callable:
-        def sequence(state: Any) -> Any:  # R stores 1:n as three numbers, however large n is
-            check_shape(source, int(state.value[0]), 1)
-            return expand(state)
-
-        return sequence
-
-    compact = dict(rdata.parser.DEFAULT_ALTREP_MAP)
-    for kind in (b"compact_intseq", b"compact_realseq"):
-        compact[kind] = bounded(compact[kind])
+    """Return the only data frame in the file, or the named one; nothing else is converted."""
     classes = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
-        "data.frame": data_frame,
+        "factor": _factor,
+        "ordered": _factor,
         "Date": lambda days, _: pd.to_datetime(_vector(days), unit="D").array,
-        "POSIXct": lambda seconds, _: pd.to_datetime(_vector(seconds), unit="s", utc=True).array,
+        "POSIXct": _times,
         "integer64": _integer64,
     }
+    converter = rdata.conversion.SimpleConverter(classes, default_encoding=encoding or "utf-8")
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about classes, such as tibbles, that fall back rightly
-        extension = ".rda" if data.startswith(b"RD") else ".rds"
-        parsed = rdata.parser.parse_data(data, altrep_constructor_dict=compact, extension=extension)
-        contents = rdata.conversion.convert(parsed, classes, default_encoding=encoding or "utf-8")
-    frame = _choose(contents, source, name)
-    if skipped := left_out.get(id(frame)):
+        warnings.simplefilter("ignore")  # about classes that fall back rightly
+        frame = _choose(parse_r(data, source).object, converter.convert, source, name)
+        names = _texts(frame, "names", converter.convert)
+        vectors = [
+            _vector(converter.convert(column)) if column.info.type in _VECTORS else None
+            for column in frame.value
+        ]
+    named = list(zip(names, vectors, strict=True))
+    if skipped := [key for key, values in named if values is None]:
         warn(f"Left out the columns of {source} that hold lists or matrices: {listing(skipped)}.")
-    return frame
+    kept = [(key, values) for key, values in named if values is not None]
+    table = pd.DataFrame({i: values for i, (_, values) in enumerate(kept)})
+    if zoneless := [key for key, values in kept if getattr(values, "tz", None) is UTC]:
+        warn(
+            f"The times in {listing(zoneless)} of {source} name no known zone, so they are read "
+            "as UTC, which may shift their dates. For local time, use .dt.tz_convert(zone)."
+        )
+    return table.set_axis([key for key, _ in kept], axis=1)
 
 
-def _choose(contents: Any, source: str, name: str | None) -> pd.DataFrame:
-    if isinstance(contents, pd.DataFrame):
-        return contents
-    objects = contents if isinstance(contents, Mapping) else {}
-    frames = {str(key): value for key, value in objects.items() if isinstance(value, pd.DataFrame)}
+def _pairs(cell: RObject | None, convert: Convert) -> Iterator[tuple[str, RObject]]:
+    """Yield the names and values of a pairlist: a workspace, or an object's attributes."""
+    while cell is not None and cell.info.type is RObjectType.LIST:
+        yield "" if cell.tag is None else str(convert(cell.tag)), cell.value[0]
+        cell = cell.value[1]
+
+
+def _texts(item: RObject, attribute: str, convert: Convert) -> list[str]:
+    found = dict(_pairs(item.attributes, convert)).get(attribute)
+    return [] if found is None else [_label(text) for text in convert(found)]
+
+
+def _label(text: Any) -> str:
+    if isinstance(text, bytes):
+        raise InputError(_NOT_UTF8)
+    return "NA" if text is None else str(text)
+
+
+def _frames(item: RObject, path: str, convert: Convert) -> Iterator[tuple[str, RObject]]:
+    """Yield the data frames in an object, named as R reaches them: ``surveys$north``."""
+    if item.info.type is not RObjectType.VEC:
+        return
+    classes = _texts(item, "class", convert)
+    if "data.frame" in classes:
+        yield path, item
+    elif not (path and classes) or _PLAIN_LISTS.intersection(classes):
+        names = _texts(item, "names", convert) or [""] * len(item.value)
+        for number, (name, member) in enumerate(zip(names, item.value, strict=True), start=1):
+            step = f"{'$' * bool(path)}{name}" if name else f"[[{number}]]"
+            yield from _frames(member, path + step, convert)
+
+
+def _choose(contents: RObject, convert: Convert, source: str, name: str | None) -> RObject:
+    objects = dict(_pairs(contents, convert)) or {"": contents}
+    found = [pair for key, item in objects.items() for pair in _frames(item, key, convert)]
+    frames = dict(zip(make_unique(key for key, _ in found), (x for _, x in found), strict=True))
     if not frames:
         raise InputError(f"{source} holds no data frame. In R, save as.data.frame(x).")
-    if name is None and len(frames) > 1:
-        raise InputError(
-            f"{source} holds several data frames: {listing(map(repr, frames), most=12)}. "
-            "Choose one with sheet=."
-        )
-    name = next(iter(frames)) if name is None else name
+    if "" in frames:
+        return frames[""]
+    if name is None:
+        # A table that stands alone comes before those inside lists.
+        likely = [key for key in frames if "$" not in key and "[[" not in key] or list(frames)
+        if len(likely) > 1:
+            raise InputError(
+                f"{source} holds several data frames: {listing(map(repr, frames), most=12)}. "
+                "Choose one with sheet=."
+            )
+        name = likely[0]
+    elif name not in frames and len(ends := [x for x in frames if x.endswith(f"${name}")]) == 1:
+        name = ends[0]
     check_choice("data frame", name, frames)
     return frames[name]
+
+
+def _factor(codes: np.ndarray, attributes: Mapping[str, Any]) -> pd.Categorical:
+    """The level that addNA() makes is a level like any other, as it is in R's models."""
+    levels = make_unique(map(_label, attributes["levels"]))
+    ordered = "ordered" in attributes["class"]
+    return pd.Categorical.from_codes(np.ma.filled(codes, 0).ravel() - 1, list(levels), ordered)
+
+
+def _times(seconds: np.ndarray, attributes: Mapping[str, Any]) -> Any:
+    """Return times as the clock showed them in the column's own zone."""
+    times = pd.to_datetime(_vector(seconds), unit="s", utc=True).array
+    try:
+        return times.tz_convert(ZoneInfo(str(attributes["tzone"][0])))
+    except (KeyError, ValueError, OSError):
+        return times.tz_convert(UTC)
 
 
 def _integer64(bits: np.ndarray, attributes: Mapping[str, Any]) -> Any:
@@ -92,5 +151,5 @@ def _vector(column: Any) -> Any:
             return np.where(missing | np.isnan(values), np.nan, values).astype(np.float64)
         return values.astype(np.int64)
     if any(isinstance(value, bytes) for value in values):
-        raise InputError("The R file has text that is not UTF-8. Name its encoding with encoding=.")
+        raise InputError(_NOT_UTF8)
     return values

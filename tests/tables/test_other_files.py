@@ -1,4 +1,6 @@
 import gzip
+import re
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +33,15 @@ def assert_is_hauls(table):
 
 
 @pytest.mark.parametrize(
-    ("name", "sheet"), [("hauls.rds", None), ("one.rda", None), ("two.rda", "hauls")]
+    ("name", "sheet"),
+    [
+        ("hauls.rds", None),
+        ("one.rda", None),
+        ("two.rda", "hauls"),
+        ("workspace.rda", None),
+        ("list.rda", "surveys$north"),
+        ("list.rda", "north"),
+    ],
 )
 def test_r_files(name, sheet):
     assert_is_hauls(read_table(FILES / name, sheet=sheet))
@@ -44,11 +54,67 @@ def test_a_tibble_with_a_list_column():
 
 @pytest.mark.parametrize(
     ("name", "message"),
-    [("two.rda", "'hauls', 'strata'"), ("vector.rds", "no data frame"), ("sequence.rds", "limit")],
+    [
+        ("two.rda", "'hauls', 'strata'"),
+        ("vector.rds", "no data frame"),
+        ("sequence.rds", "limit"),
+        ("list.rda", r"'surveys\$north', 'surveys\$south', 'surveys\$older\[\[1\]\]'. Choose"),
+    ],
 )
 def test_unusable_r_files(name, message):
     with pytest.raises(InputError, match=message):
         read_table(FILES / name)
+
+
+def test_r_times_keep_their_own_clock():
+    hauled = read_table(FILES / "sets.rds")["hauled"]
+    assert hauled[0].strftime("%Y-%m-%d %H:%M") == "2020-12-31 20:00"
+    assert hauled.isna().tolist() == [False, True]
+    with pytest.warns(FitWarning, match="hauled .* read as UTC"):
+        assert read_table(FILES / "zoneless.rds")["hauled"][0] == hauled[0]
+
+
+def test_a_level_for_missing_values_and_a_repeated_name():
+    table = read_table(FILES / "sets.rds")
+    assert table["bait"].tolist() == ["squid", "NA"]
+    assert table["kg"].to_numpy().tolist() == [[1, 0.5], [2, 0]]
+    with pytest.raises(InputError, match="2 columns named 'kg'"):
+        numeric_column(table, "kg")
+
+
+@pytest.mark.parametrize("name", ["gear.txt", "gear.tsv", "gear.csv"])
+def test_quotes_as_r_writes_them(name):
+    table = read_table(FILES / name)
+    assert table["net"].tolist() == ['12" mesh', 'the "old" one', '6"', "a\\", '"a" "b"']
+    assert table["kg"].tolist() == [1.5, 0, 2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("stored", "expected"),
+    [
+        ({}, None),
+        ({"B2": "><v>0</v>", "B3": "><v>0</v>"}, None),
+        ({"B2": "><v>3</v>"}, None),
+        ({"B2": "><v>3</v>", "B3": "><v>0</v>"}, [3, 0]),
+        ({"B2": "><v>3</v>", "B3": ' t="str"><v></v>'}, [3, np.nan]),
+    ],
+)
+def test_formulas_need_their_stored_values(tmp_path, stored, expected):
+    book, bare, path = openpyxl.Workbook(), tmp_path / "bare.xlsx", tmp_path / "hauls.xlsx"
+    for row in [["boxes", "kg"], [1, "=3*A2"], [0, "=3*A3"]]:
+        book.active.append(row)
+    book.save(bare)
+    with zipfile.ZipFile(bare) as old, zipfile.ZipFile(path, "w") as new:
+        for name in old.namelist():
+            text = old.read(name).decode()
+            for cell, value in stored.items():
+                text = re.sub(f'(<c r="{cell}")>(<f>.*?</f>).*?</c>', rf"\1{value}\2</c>", text)
+            new.writestr(name, text)
+    if expected is None:
+        with pytest.raises(InputError, match=r"B3 of hauls\.xlsx have no stored values\. Open"):
+            read_table(path)
+    else:
+        np.testing.assert_array_equal(read_table(path)["kg"], expected)
 
 
 def test_parquet_keeps_a_named_index_as_a_column(tmp_path):

@@ -19,3 +19,28 @@ save(hauls, note, file = "one.rda", compress = "bzip2", version = 2)
 save(hauls, strata, file = "two.rda")
 saveRDS(1:3, "vector.rds")
 saveRDS(1:2000000000, "sequence.rds")
+
+sets <- data.frame(
+  hauled = as.POSIXct(c("2020-12-31 20:00", NA), tz = "America/Vancouver"),
+  bait = addNA(factor(c("squid", NA))),
+  kg = 1:2, kg = c(0.5, 0),
+  check.names = FALSE
+)
+saveRDS(sets, "sets.rds")
+saveRDS(data.frame(hauled = .POSIXct(1609473600, tz = "")), "zoneless.rds")
+rate <- compiler::cmpfun(function(x, hooks = 1000) sapply(x, function(kg) kg / hooks))
+fit <- glm(area ~ 1, poisson, strata)
+bytes <- as.raw(1:3)
+places <- list(.BaseNamespaceEnv, as.environment("package:stats"), new.env())
+many <- paste0("n", 1:1200)
+for (name in many) assign(name, NULL)
+kept <- c("rate", "fit", "bytes", "places", many, "hauls")
+suppressWarnings(save(list = kept, file = "workspace.rda", compress = "xz"))
+surveys <- list(north = hauls, south = strata, note = note, older = list(strata))
+save(surveys, file = "list.rda")
+gear <- data.frame(
+  net = c('12" mesh', 'the "old" one', '6"', "a\\", '"a" "b"'), kg = c(1.5, 0, 2, 3, 4)
+)
+write.table(gear, "gear.txt")
+write.table(gear, "gear.tsv", sep = "\t", row.names = FALSE)
+write.csv(gear, "gear.csv", row.names = FALSE)
