@@ -35,7 +35,8 @@ def glmm(
     formula : str
         As in lme4 and glmmTMB: ``"catch ~ C(year) + offset(log(hooks)) + (1|vessel)"``.
     data : pandas.DataFrame
-        Rows with a missing value in a column that is used are dropped, with a warning.
+        Or a Polars or Arrow table. Rows with a missing value in a column that is used are
+        dropped, with a warning.
     family : str, default "tweedie"
         Or ``"truncated_poisson"``, ``"truncated_negbinomial"``, ``"poisson"``, ``"negbinomial"``,
         ``"gamma"``, ``"gaussian"``.
@@ -83,7 +84,7 @@ def glmm(
             "family here. For an ordinary linear model, pass link='identity'."
         )
     own = {"formula": formula, "family": family, "link": link, "dispersion": dispersion}
-    return Model(structure, Recipe("glmm", {**own, **shared, "functions": functions}))
+    return Model(structure, Recipe("glmm", {**own, **shared, "functions": functions}), data)
 
 
 def pgm(
@@ -121,7 +122,8 @@ def pgm(
     formulas = _formulas(law, parse_formula(formula, response=True, functions=functions))
     formulas[1] = parse_formula(summand, response=False, functions=functions)
     own = {"formula": formula, "summand": summand, "functions": functions}
-    return Model(build_structure(law, formulas, data, **shared), Recipe("pgm", {**own, **shared}))
+    structure = build_structure(law, formulas, data, **shared)
+    return Model(structure, Recipe("pgm", {**own, **shared}), data)
 
 
 def delta(
@@ -174,12 +176,13 @@ def delta(
     _fill_dispersion(law, formulas, dispersion, functions)
     own = {"formula": formula, "presence": presence, "family": family, "link": link}
     arguments = {**own, "dispersion": dispersion, **shared, "functions": functions}
-    return Model(build_structure(law, formulas, data, **shared), Recipe("delta", arguments))
+    return Model(build_structure(law, formulas, data, **shared), Recipe("delta", arguments), data)
 
 
 def _shared(frequency: Any, precision: Any, priors: Any, fixed: Any) -> dict[str, Any]:
     priors, fixed = (
-        dict(given) if isinstance(given, Mapping) else given for given in (priors, fixed)
+        dict(given) if isinstance(given, Mapping | pd.Series) else given
+        for given in (priors, fixed)
     )
     return {"frequency": frequency, "precision": precision, "priors": priors, "fixed": fixed}
 

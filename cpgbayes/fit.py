@@ -9,8 +9,11 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.checks import predictive, residuals
+from cpgbayes.analysis.checks.classes import FITTED, Classes, column_classes, tenths
+from cpgbayes.analysis.checks.drawn import drawn_states
 from cpgbayes.analysis.checks.envelope import envelope
 from cpgbayes.analysis.checks.importance import importance_check
+from cpgbayes.analysis.checks.misfit import misfit
 from cpgbayes.analysis.checks.rootogram import rootogram
 from cpgbayes.analysis.describe import model_facts
 from cpgbayes.analysis.estimates import effects
@@ -21,9 +24,10 @@ from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.influence import Influence
 from cpgbayes.analysis.indices.standardise import Indices, checked_options
 from cpgbayes.analysis.prediction import draws, predict, simulate
-from cpgbayes.analysis.records import nominal
+from cpgbayes.analysis.records import nominal, record_rows
 from cpgbayes.description.fitted import fitted_inputs
-from cpgbayes.errors import InputError, check_count, check_seed
+from cpgbayes.errors import InputError, check_choice, check_count, check_seed
+from cpgbayes.formulas.columns import as_table
 from cpgbayes.inference.result import LEVEL, Finding, Result
 from cpgbayes.threads import single_blas_thread
 
@@ -116,13 +120,16 @@ class Fit:
     def check(self) -> Findings:
         """Return what is doubtful about this fit, and what to try.
 
+        The first call also makes a predictive check, on at most 20,000 records, and reports it if
+        it clearly fails.
+
         Returns
         -------
         list
             Each item has a ``severity`` (``"warning"`` or ``"note"``), a ``topic``, a ``message``
             and ``advice``.
         """
-        return Findings(self.result.findings)
+        return Findings([*self.result.findings, *self._misfit])
 
     def random_effects(self, *, level: float = LEVEL) -> pd.DataFrame:
         """Return ``estimate``, ``se``, ``lower`` and ``upper`` by term and level.
@@ -159,7 +166,9 @@ class Fit:
         pandas.DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``, with the table's index.
         """
-        return predict.predict(self.structure, self.result, data, kind, random_effects, level)
+        return predict.predict(
+            self.structure, self.result, as_table(data), kind, random_effects, level
+        )
 
     def simulate(
         self,
@@ -186,19 +195,21 @@ class Fit:
             Shaped (n, rows).
         """
         structure, rng = self.structure, np.random.default_rng(check_seed(seed))
-        rows = structure.rows(data, fresh=predictive.fresh_terms(structure, random_effects))
+        rows = structure.rows(
+            as_table(data), fresh=predictive.fresh_terms(structure, random_effects)
+        )
         return simulate.simulate(structure, rows, self._states(check_count("n", n), rng), rng)
 
     def predictive_check(
         self,
-        by: str | None = None,
+        by: str | pd.Series | None = None,
         n: int = 500,
         seed: int | None = None,
         *,
         random_effects: str = "keep",
         level: float = LEVEL,
     ) -> pd.DataFrame:
-        """Set statistics of the data against those of replicates, drawn as `simulate` does.
+        """Set statistics of the data against those of replicates.
 
         They are the share of zeros (of ones, where zeros are missing), the mean, the variance,
         the mean and standard deviation of the log of the positive values, the share above the
@@ -206,13 +217,15 @@ class Fit:
 
         Parameters
         ----------
-        by : str, optional
-            A column for each of whose levels to check, or ``"fitted"`` for tenths of the fitted
-            mean, which shows the variance against the mean.
+        by : str or pandas.Series, optional
+            Any column of the table, for each of whose levels to check; a measurement that the
+            model leaves out is cut into tenths. Or ``"fitted"`` for tenths of the expected
+            response, which shows the variance against the mean.
         n : int
         seed : int, optional
             By default the fit's own.
         random_effects : {"keep", "new"}
+            Draw each replicate's effects given the data, or afresh from their law.
         level : float, default 0.95
 
         Returns
@@ -221,33 +234,53 @@ class Fit:
             By statistic and level: ``observed``, the replicates' median (``expected``), ``lower``
             and ``upper``, a two-sided ``p_value``, and whether the data lie ``outside``.
         """
-        simulated = self._replicates(n, self._generator(seed), random_effects)
         source = "from the posterior" if self.method == "nuts" else "at the estimates"
+        drawn = "drawn given the data"
+        classes: Classes | None
+        if isinstance(by, str) and by == FITTED and not self.model._has_column(by):
+            simulated, classes = self._replicates_by_mean(n, seed, random_effects)
+            drawn = "held at one draw given the data"
+        else:
+            simulated = self._replicates(n, self._generator(seed), random_effects)
+            classes = None if by is None else column_classes(self.structure, self.model._column(by))
         if self.structure.terms:
-            source += f", with {'new' if random_effects == 'new' else 'the fitted'} random effects"
-        return predictive.predictive_check(self.structure, simulated, by, self._mean, level, source)
+            source += (
+                f", with random effects {'drawn afresh' if random_effects == 'new' else drawn}"
+            )
+        return predictive.predictive_check(self.structure, simulated, classes, level, source)
 
-    def residuals(self, kind: str = "quantile", seed: int | None = None) -> pd.Series:
-        """Return residuals at the estimates, given the fitted random effects.
+    def residuals(
+        self, kind: str = "quantile", seed: int | None = None, *, random_effects: str | None = None
+    ) -> pd.Series:
+        """Return a residual for each row.
 
         Parameters
         ----------
         kind : {"quantile", "pearson", "deviance", "response"}
             Randomised quantile residuals are standard normal under the model. Pearson and
-            deviance residuals are scaled by the dispersion, so their variance is near one.
+            deviance residuals are scaled by the dispersion.
         seed : int, optional
-            For the randomisation; by default the fit's own.
+            For the randomisation and the drawn effects; by default the fit's own.
+        random_effects : {"drawn", "fitted"}, optional
+            Fitted effects absorb part of each row's error, so quantile residuals are by default
+            at one joint draw of the effects given the data. The other kinds are by default at
+            the fitted effects, as in R.
         """
-        structure = self.structure
-        rng = self._generator(seed, stream=2)
-        inputs = fitted_inputs(structure, self.result.point)
+        if random_effects is None:
+            random_effects = "drawn" if kind == "quantile" else "fitted"
+        check_choice("value of `random_effects`", random_effects, ("drawn", "fitted"))
+        structure, rng = self.structure, self._generator(seed, stream=2)
+        state = self._one_state(seed) if random_effects == "drawn" else self.result.point
+        inputs = fitted_inputs(structure, state)
         values = residuals.residuals(structure.family, structure.y, inputs, kind, rng)
         return pd.Series(values, structure.table.index, name=kind)
 
     def envelope(
         self, kind: str = "deviance", n: int = 100, seed: int | None = None, *, level: float = LEVEL
     ) -> pd.DataFrame:
-        """Set the sorted residuals against those of `n` responses simulated at the estimates.
+        """Set the sorted residuals against those of `n` responses simulated from the fit.
+
+        Both are at one draw of the random effects given the data; see `residuals`.
 
         Returns
         -------
@@ -256,7 +289,7 @@ class Fit:
             ``expected``, ``lower`` and ``upper``, and the ``normal`` quantile.
         """
         n, rng = check_count("n", n, 20), self._generator(seed)
-        return envelope(self.structure, self.result.point, kind, n, level, rng)
+        return envelope(self.structure, self._one_state(seed), kind, n, level, rng)
 
     def dispersion(self) -> pd.DataFrame:
         """Return the fitted, Pearson and deviance estimates of ``phi``, and each one's ``ratio``.
@@ -299,7 +332,7 @@ class Fit:
             return importance_check(self.structure, density, self.result.summary, n, rng)
 
     def rootogram(self, largest: int | None = None) -> pd.DataFrame:
-        """Return how often each count was seen and is expected, given the fitted random effects.
+        """Return how often each count was seen and is expected, over draws of the random effects.
 
         Parameters
         ----------
@@ -312,7 +345,7 @@ class Fit:
         pandas.DataFrame
             By ``count``: ``observed``, ``expected``, and the ``sd`` of a replicate's frequency.
         """
-        return rootogram(self.structure, self.result, largest)
+        return rootogram(self.structure, self._drawn, largest, self._generator(None))
 
     def corrected_slopes(self, at: float | None = None) -> pd.DataFrame:
         """Carry the slopes of a fit with ``link="excess"`` to the log of the untruncated mean.
@@ -421,7 +454,7 @@ class Fit:
 
     def nominal(self, by: str) -> pd.DataFrame:
         """Return ``records``, ``zero_share``, ``catch``, ``effort`` and raw ``rate`` by level."""
-        return nominal(self.structure, by)
+        return nominal(self.model._structure_with(by), by)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its model and the rows in use, to one netCDF file; see `load`."""
@@ -443,11 +476,29 @@ class Fit:
         return self.result
 
     @cached_property
-    def _mean(self) -> np.ndarray:
-        """Each row's expected response at the estimates."""
-        inputs = fitted_inputs(self.structure, self.result.point)
+    def _misfit(self) -> list[Finding]:
+        if not self.converged and self.method != "nuts":
+            return []
+        try:
+            with single_blas_thread():
+                return misfit(self.structure, self._drawn, self._generator(None, stream=9))
+        except (ValueError, ArithmeticError) as error:
+            message = f"The predictive check could not be made: {str(error).rstrip('.')}."
+            return [Finding("note", "predictive", message, "")]
+
+    def _one_state(self, seed: int | None) -> np.ndarray:
+        """Return the estimates or, with random terms, one joint draw given the data."""
+        if not self.structure.terms:
+            return self.result.point
+        return drawn_states(self.structure, self._drawn, 1, self._generator(seed, stream=8))[0]
+
+    def _mean_at(self, state: np.ndarray, random_effects: str = "keep") -> np.ndarray:
+        """Return each row's expected response at one state; new effects are typical ones."""
+        structure = self.structure
+        rows = structure.rows(fresh=predictive.fresh_terms(structure, random_effects))
         with np.errstate(all="ignore"):
-            return np.broadcast_to(self.structure.family.mean(inputs), self.structure.y.shape)
+            mean = structure.family.mean([x[0] for x in structure.inputs(rows, state[None])])
+        return np.broadcast_to(mean, structure.y.shape)
 
     def _generator(self, seed: int | None, stream: int = 4) -> np.random.Generator:
         return draws.generator(self.result, None if seed is None else check_seed(seed), stream)
@@ -459,10 +510,39 @@ class Fit:
         return np.broadcast_to(self.result.point, (n, self.structure.size))
 
     def _replicates(
-        self, n: int, rng: np.random.Generator, random_effects: str = "keep"
+        self,
+        n: int,
+        rng: np.random.Generator,
+        random_effects: str = "keep",
+        held: np.ndarray | None = None,
     ) -> Iterator[np.ndarray]:
-        drawn = self._states(check_count("n", n, 20), rng)
-        return predictive.replicates(self.structure, drawn, random_effects, rng)
+        """Return batches of replicates, each at its own drawn state unless one is `held`."""
+        structure = self.structure
+        fresh = predictive.fresh_terms(structure, random_effects)
+
+        def states(chosen: np.ndarray) -> np.ndarray:
+            if held is not None:
+                return np.broadcast_to(held, (len(chosen), structure.size))
+            if fresh:
+                return self._states(len(chosen), rng)
+            return drawn_states(structure, self._drawn, len(chosen), rng)
+
+        rows = structure.rows(fresh=fresh)[record_rows(structure)]
+        return predictive.replicates(structure, rows, states, check_count("n", n, 20), rng)
+
+    def _replicates_by_mean(
+        self, n: int, seed: int | None, random_effects: str
+    ) -> tuple[Iterator[np.ndarray], Classes]:
+        """Return replicates, and tenths of a mean that tells no more of the data than of them.
+
+        Rows sorted by their fitted effects are sorted partly by their own errors.
+        """
+        keeps = random_effects == "keep" and self.structure.terms
+        held = self._one_state(seed) if keeps else None
+        mean = self._mean_at(self.result.point if held is None else held, random_effects)
+        return self._replicates(n, self._generator(seed), random_effects, held), tenths(
+            mean, FITTED
+        )
 
     def _profile(self, name: str) -> FittedProfile:
         marginal = self.model._marginal(self.result.info.get("reml", False))

@@ -12,12 +12,22 @@ import pandas as pd
 
 import cpgbayes
 from cpgbayes.analysis.checks import predictive
+from cpgbayes.analysis.checks.classes import column_classes
 from cpgbayes.analysis.describe import describe_model, prior_table
 from cpgbayes.analysis.prediction.simulate import simulate
+from cpgbayes.analysis.records import record_rows
 from cpgbayes.description import Structure
 from cpgbayes.description.prior_draws import draw_prior
 from cpgbayes.errors import InputError, check_choice, check_count, check_seed, warn
 from cpgbayes.fit import Fit
+from cpgbayes.formulas.columns import (
+    SourceTable,
+    align_rows,
+    as_table,
+    find_column,
+    get_column,
+    plain_column,
+)
 from cpgbayes.formulas.syntax import column_node
 from cpgbayes.inference.laplace.estimate import fit_map, fit_mle
 from cpgbayes.inference.laplace.marginal import Marginal
@@ -70,9 +80,17 @@ class Model:
 
     _fit_class: ClassVar[type[Fit]] = Fit
 
-    def __init__(self, structure: Structure, recipe: Recipe) -> None:
+    _source: SourceTable | None = None
+
+    def __init__(self, structure: Structure, recipe: Recipe, data: Any = None) -> None:
         self.structure = structure
         self.recipe = recipe
+        if data is not None:
+            self._source = SourceTable(as_table(data), structure.table)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Like a saved fit, a pickle holds only the rows and columns in use.
+        return {name: value for name, value in vars(self).items() if name != "_source"}
 
     @property
     def data(self) -> pd.DataFrame:
@@ -106,7 +124,8 @@ class Model:
         Warns
         -----
         FitWarning
-            For each grave finding of `Fit.check`.
+            For each grave finding of `Fit.check`, apart from its predictive check, which is made
+            only when asked for.
         """
         seed = check_seed(seed)
         if "seed" in self._check_options(method, options):
@@ -161,15 +180,53 @@ class Model:
     def update(self, data: pd.DataFrame | None = None, **arguments: Any) -> "Model":
         """Return the model with another table, or with some of its factory's arguments changed.
 
+        Without `data` it keeps the rows in use, and may read any column of the first table. A
+        loaded fit has only the columns that it used.
+
         Examples
         --------
         >>> model.update(fixed={"p": 1.3})  # doctest: +SKIP
         """
-        return self.recipe.build(self.structure.table if data is None else data, **arguments)
+        return self.recipe.build(self._whole_table() if data is None else data, **arguments)
 
-    def with_response(self, y: np.ndarray) -> "Model":
-        """Return the same model, priors included, for other responses such as simulated ones."""
-        old, y = self.structure, np.array(y, dtype=float)
+    def _whole_table(self) -> pd.DataFrame:
+        """Return the rows in use, with every column that the model was given."""
+        table = self.structure.table
+        return table if self._source is None else self._source.widen(table)
+
+    def _has_column(self, name: str) -> bool:
+        return name in self.structure.table or bool(self._source and name in self._source.names)
+
+    def _column(self, by: str | pd.Series) -> pd.Series:
+        """Return a value for each row in use: any column of the table, or a Series by label."""
+        table = self.structure.table
+        if isinstance(by, pd.Series):
+            return plain_column(align_rows(by, table, "`by`"))
+        if not isinstance(by, str):
+            raise InputError(f"`by` must name a column or be a Series, not {type(by).__name__}.")
+        try:
+            return find_column(table if by in table else self._whole_table(), by)
+        except InputError as error:
+            if self._source and self._source.names:
+                raise
+            raise InputError(f"{error} A saved fit keeps only the columns that it used.") from None
+
+    def _structure_with(self, by: str) -> Structure:
+        """Return the structure, with the column `by` in its table even if no formula reads it."""
+        table = self.structure.table
+        if not isinstance(by, str) or by in table:
+            return self.structure
+        table = table.assign(**{by: self._column(by).array})
+        get_column(table, by)
+        return replace(self.structure, table=table)
+
+    def with_response(self, y: np.ndarray | pd.Series) -> "Model":
+        """Return the same model, priors included, for other responses such as simulated ones.
+
+        A Series is matched to the rows by label, and an array by position.
+        """
+        old = self.structure
+        y = np.array(align_rows(y, old.table, "The new response"), dtype=float)
         if y.shape != old.y.shape or not np.isfinite(y).all():
             raise InputError(f"The new response must be {len(old.y):,} finite numbers, one a row.")
         reasons = [reason for bad, reason in old.family.invalid(y) if bad.any()]
@@ -177,13 +234,17 @@ class Model:
             raise InputError(f"The new response is {reason}.")
         formula = old.designs[0].formula
         assert formula.left is not None
-        table = old.table.assign(**{formula.left.label: y})
+        response = {formula.left.label: y}
         if formula.left.kind != "column":
             right = formula.with_terms(formula.terms, response=False).text
             text = f"{column_node(formula.left.label).text} {right}"
-            return self.update(table, formula=text, priors=self.priors)
+            return self.update(
+                self._whole_table().assign(**response), formula=text, priors=self.priors
+            )
         recipe = replace(self.recipe, arguments={**self.recipe.arguments, "priors": self.priors})
-        return type(self)(replace(old, y=y, table=table), recipe)
+        model = type(self)(replace(old, y=y, table=old.table.assign(**response)), recipe)
+        model._source = self._source
+        return model
 
     def simulate(self, n: int = 1, seed: int | None = None) -> np.ndarray:
         """Draw responses from the prior predictive distribution, shaped (n, rows)."""
@@ -192,16 +253,23 @@ class Model:
         return simulate(self.structure, self.structure.training, states, rng)
 
     def predictive_check(
-        self, by: str | None = None, n: int = 500, seed: int | None = None, *, level: float = LEVEL
+        self,
+        by: str | pd.Series | None = None,
+        n: int = 500,
+        seed: int | None = None,
+        *,
+        level: float = LEVEL,
     ) -> pd.DataFrame:
         """Set the data against replicates from the priors; see `Fit.predictive_check`."""
         simulated = self._replicates(n, np.random.default_rng(check_seed(seed)))
+        classes = None if by is None else column_classes(self.structure, self._column(by))
         source = "from the priors"
-        return predictive.predictive_check(self.structure, simulated, by, None, level, source)
+        return predictive.predictive_check(self.structure, simulated, classes, level, source)
 
     def _replicates(self, n: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
         states = draw_prior(self.structure, check_count("n", n, 20), rng)
-        return predictive.replicates(self.structure, states, "keep", rng)
+        rows = self.structure.training[record_rows(self.structure)]
+        return predictive.replicates(self.structure, rows, lambda chosen: states[chosen], n, rng)
 
     def to_pymc(self, *, centered: bool = False) -> "pm.Model":
         """Return an ordinary PyMC model with the same posterior, to read or extend.

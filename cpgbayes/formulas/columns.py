@@ -2,6 +2,8 @@
 
 import unicodedata
 from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,15 @@ from cpgbayes.errors import InputError, listing, name_rows, suggestion, warn
 
 # The key in DataFrame.attrs under which a file's reader notes {column: {word: its place}}.
 STRAY_WORDS = "cpgbayes_stray_words"
+
+
+def as_table(data: Any) -> Any:
+    """Return a Polars or Arrow table as a pandas one, and anything else as it is."""
+    return (
+        data.to_pandas()
+        if hasattr(data, "__arrow_c_stream__") and hasattr(data, "to_pandas")
+        else data
+    )
 
 
 def check_table(data: object) -> None:
@@ -34,11 +45,31 @@ def _position(table: pd.DataFrame, name: str) -> int:
     return labels.index(wanted)
 
 
-def get_column(table: pd.DataFrame, name: str) -> pd.Series:
-    """Return a column that exists once and has no missing values."""
+def plain_column(column: pd.Series) -> pd.Series:
+    """Return a sparse column as a dense one, and Arrow's decimals and dictionaries as pandas'."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        return column.sparse.to_dense()
+    if isinstance(dtype, pd.ArrowDtype) and dtype.type is Decimal:
+        # Through text, so that 0.1 becomes the float that reading "0.1" gives.
+        return column.astype("string[pyarrow]").astype("float64[pyarrow]").astype(float)
+    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "ordered"):
+        values = column.array.__arrow_array__().to_pandas()
+        return values.set_axis(column.index).rename(column.name)
+    return column
+
+
+def find_column(table: pd.DataFrame, name: str) -> pd.Series:
+    """Return a column that exists once."""
     column = table[name] if name in table.columns else None
     if not isinstance(column, pd.Series):
         column = table.iloc[:, _position(table, name)]
+    return plain_column(column)
+
+
+def get_column(table: pd.DataFrame, name: str) -> pd.Series:
+    """Return a column that exists once and has no missing values."""
+    column = find_column(table, name)
     if (missing := np.asarray(pd.isna(column.array))).any():
         raise InputError(
             f"Column {name!r} has no value in {rows_where(table, missing)}. "
@@ -54,10 +85,13 @@ def rows_where(table: pd.DataFrame | pd.Series, mask: np.ndarray) -> str:
 
 def select_rows(data: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
     """Copy the named columns, dropping rows with missing values and keeping the index."""
-    check_table(data)
+    check_table(data := as_table(data))
     names = list(dict.fromkeys(columns))
     table = data.take([_position(data, name) for name in names], axis=1).copy()
     table.columns = names
+    for name, column in table.items():
+        if (plain := plain_column(column)) is not column:
+            table[name] = plain.array
     missing = {name: np.asarray(pd.isna(table[name].array)) for name in names}
     counts = [f"{name!r} ({mask.sum():,})" for name, mask in missing.items() if mask.any()]
     if not counts:
@@ -75,12 +109,64 @@ def select_rows(data: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
     return table[~dropped]
 
 
+class SourceTable:
+    """The table from which `select_rows` took `used`, kept for the sake of its other columns."""
+
+    def __init__(self, data: pd.DataFrame, used: pd.DataFrame) -> None:
+        # No values are copied, since many models may be made of one wide table.
+        self._data = data.copy(deep=False)
+        places = [_position(data, name) for name in used.columns]
+        self._others = np.setdiff1d(np.arange(data.shape[1]), places)
+        self._rows: slice | np.ndarray = slice(None)
+        if len(used) < len(data):
+            self._rows = np.logical_and.reduce([~pd.isna(data.iloc[:, i].array) for i in places])
+
+    @property
+    def names(self) -> list:
+        """The names of the other columns."""
+        return self._data.columns[self._others].tolist()
+
+    def widen(self, used: pd.DataFrame) -> pd.DataFrame:
+        """Return `used` with the other columns beside it."""
+        whole = pd.concat([used, self._data.iloc[self._rows, self._others]], axis=1)
+        whole.attrs = used.attrs
+        return whole
+
+
+def align_rows(values: Any, table: pd.DataFrame, what: str) -> Any:
+    """Put a Series in the order of a table's rows, by label. Anything else goes by position."""
+    if not isinstance(values, pd.Series) or values.index.equals(table.index):
+        return values
+    remedy = "To go by position instead, pass its .to_numpy()."
+    absent = (
+        ~table.index.isin(values.index)
+        if values.index.nlevels == table.index.nlevels
+        else np.ones(len(table), dtype=bool)
+    )
+    unique = values.index.is_unique and table.index.is_unique
+    if unique and not absent.any():
+        return values.reindex(table.index)
+    if values.index.equals(pd.RangeIndex(len(table))):
+        warn(f"{what} is numbered from 0 and the table's rows are not, so it is read by position.")
+        return values.set_axis(table.index)
+    if absent.any():
+        raise InputError(f"{what} has no label for {rows_where(table, absent)}. {remedy}")
+    raise InputError(f"{what} cannot be matched to the table's rows, as labels repeat. {remedy}")
+
+
+def is_duration(column: pd.Series) -> bool:
+    """Say whether a column holds lengths of time, which are no numbers until they have a unit."""
+    return column.dtype.kind == "m" or (
+        column.dtype == object and pd.api.types.infer_dtype(column) == "timedelta"
+    )
+
+
 def holds_numbers(column: pd.Series) -> bool:
     """Say whether a column's type makes it a covariate rather than a factor."""
     if column.dtype == object:
         kinds = ("integer", "floating", "mixed-integer-float", "decimal")
         return pd.api.types.infer_dtype(column) in kinds
-    return column.dtype.kind in "iuf"
+    return column.dtype.kind in "iufm"
 
 
 def as_floats(values: pd.Series | pd.Index) -> np.ndarray:
@@ -121,6 +207,11 @@ def column_numbers(column: pd.Series) -> np.ndarray:
     """Convert a complete column to finite floats, without a copy if it is that already."""
     if column.dtype.kind in "iufb":
         numbers = as_floats(column)
+    elif is_duration(column):
+        raise InputError(
+            f"Column {column.name!r} holds durations, so it needs a unit. For hours, use "
+            f"table[{column.name!r}] / pandas.Timedelta(hours=1)."
+        )
     else:
         codes, values = distinct(column)
         numbers = as_floats(values)[codes]

@@ -13,6 +13,7 @@ from cpgbayes.formulas.columns import (
     distinct,
     get_column,
     holds_numbers,
+    is_duration,
     rows_where,
 )
 from cpgbayes.formulas.factors import Factor, Levels, level_label
@@ -162,7 +163,7 @@ class Evaluator:
             (left, a), (right, b) = sides
             if node.value == "%in%" or isinstance(b, str):
                 return self._among(left, a, b) != (node.value == "!=")
-            if all(isinstance(v, pd.Series) and not holds_numbers(v) for v in (a, b)):
+            if all(isinstance(v, pd.Series) and not _is_numeric(v) for v in (a, b)):
                 return OPERATORS[node.value](a.to_numpy(object), b.to_numpy(object))
             sides = [(left, a), (right, b)]
         return OPERATORS[node.value](*(self._defined(*side) for side in sides))
@@ -241,7 +242,7 @@ class Evaluator:
         values = [v.values if isinstance(v, Factor) else v for v in values]
         for i, value in enumerate(values):
             if isinstance(value, pd.Series):
-                values[i] = np.array(column_numbers(value) if holds_numbers(value) else value)
+                values[i] = np.array(column_numbers(value) if _is_numeric(value) else value)
             elif isinstance(value, float) and node.args[i].text.isdigit():
                 values[i] = int(value)
         result = _apply(self.functions[node.value], node, values)
@@ -254,6 +255,10 @@ class Evaluator:
         if (missing := np.asarray(pd.isna(result))).any():
             self._refuse_rows(node, missing)
         return result
+
+
+def _is_numeric(column: pd.Series) -> bool:
+    return holds_numbers(column) and not is_duration(column)
 
 
 def _varies(value: object) -> bool:

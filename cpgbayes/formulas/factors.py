@@ -19,11 +19,15 @@ _WITH_UNIT = re.compile(r"[-+]?\d[\d.,]*\s*([^\d\s.,]+)")
 
 @dataclass(frozen=True)
 class Factor:
-    """Values that a formula marks as categories, with the order that it asks for."""
+    """Values that a formula marks as categories, with the order that it asks for.
+
+    `counted` marks a reference that R would take as a position among the levels.
+    """
 
     values: pd.Series
     reference: object = None
     order: tuple | None = None
+    counted: bool = False
 
 
 def level_label(value: object) -> str:
@@ -174,8 +178,17 @@ def _chosen_order(levels: Levels, factor: Factor, order: list[int]) -> list[int]
             )
     if factor.reference is not None:
         reference = int(levels.find(pd.Index([factor.reference]))[0])
+        label = level_label(factor.reference)
+        if factor.counted and label.isdigit() and 0 < int(label) <= len(order):
+            in_r = order[int(label) - 1]
+            if reference not in (-1, in_r):
+                warn(
+                    f"The reference of {levels.name} is the level named {label}. R would count to "
+                    f"level number {label}, which is {levels.labels[in_r]!r}. Put the name of the "
+                    "level that you want in quotes."
+                )
+            reference = in_r if reference < 0 else reference
         if reference < 0:
-            label = level_label(factor.reference)
             raise InputError(
                 f"The reference level {label!r} of {levels.name} is not in the rows used. "
                 + suggestion(label, [levels.labels[i] for i in order])

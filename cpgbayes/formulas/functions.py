@@ -57,7 +57,11 @@ def _with_reference(x: Factor, /, ref: Any = None, levels: Any = None) -> Factor
     if isinstance(ref, tuple) or not isinstance(levels, tuple | None):
         raise ValueError("give one reference level, and levels as c(...)")
     x = x if levels is None else replace(x, order=levels, reference=None)
-    return x if ref is None else replace(x, reference=ref)
+    return x if ref is None else replace(x, reference=ref, counted=False)
+
+
+def _relevel(x: Factor, /, ref: Any = None, levels: Any = None) -> Factor:
+    return replace(_with_reference(x, ref, levels), counted=type(ref) in (int, float))
 
 
 def _with_levels(x: Factor, /, levels: Any = None) -> Factor:
@@ -67,7 +71,7 @@ def _with_levels(x: Factor, /, levels: Any = None) -> Factor:
 FACTORS: dict[str, Callable] = {
     "C": _with_reference,
     "T": _with_reference,
-    "relevel": _with_reference,
+    "relevel": _relevel,
     "factor": _with_levels,
     "as.factor": _with_levels,
 }

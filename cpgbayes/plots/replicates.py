@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from cpgbayes.analysis.checks.predictive import Statistics, fitted_classes
+from cpgbayes.analysis.checks.classes import Classes
+from cpgbayes.analysis.checks.predictive import Statistics
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError, check_seed
 from cpgbayes.fit import Fit
 from cpgbayes.model import Model
 from cpgbayes.plots import style
 
-_BINS = 30
+_BINS, _CLOUD = 30, 100
 _LABELS = {
     "zero_share": "Share of zeros",
     "one_share": "Share of ones",
@@ -29,7 +30,7 @@ _LABELS = {
 @style.styled
 def predictive(
     source: Fit | Model,
-    by: str | None = None,
+    by: str | pd.Series | None = None,
     n: int = 200,
     seed: int | None = None,
     random_effects: str = "keep",
@@ -44,7 +45,8 @@ def predictive(
         if by is not None:
             return _by_level(source.predictive_check(by, n, seed, random_effects=random_effects))
         simulated = source._replicates(n, source._generator(seed), random_effects)
-        return _overall(source.structure, simulated, source._mean)
+        by_mean = source._replicates_by_mean(min(n, _CLOUD), seed, random_effects)
+        return _overall(source.structure, simulated, by_mean)
     if not isinstance(source, Model):
         raise InputError("Give a fit for a posterior check, or a model for a prior check.")
     if by is not None:
@@ -81,10 +83,12 @@ def _by_level(table: pd.DataFrame) -> Figure:
 
 
 def _overall(
-    structure: Structure, simulated: Iterator[np.ndarray], fitted: np.ndarray | None
+    structure: Structure,
+    simulated: Iterator[np.ndarray],
+    by_mean: tuple[Iterator[np.ndarray], Classes] | None,
 ) -> Figure:
-    whole = Statistics(structure, np.zeros(len(structure.y), dtype=int))
-    parts = whole if fitted is None else Statistics(structure, fitted_classes(fitted))
+    whole = Statistics(structure)
+    parts = whole if by_mean is None else Statistics(structure, by_mean[1])
     y, edges = whole.observed, _edges(whole.observed, "count" in structure.family.measure)
     first = next(iter(whole(y[None])))
 
@@ -101,6 +105,9 @@ def _overall(
 
     observed = [values[0] for values in summarise(y[None])]
     drawn = [np.vstack(values) for values in zip(*map(summarise, simulated), strict=True)]
+    if by_mean is not None:
+        batches = list(map(parts, by_mean[0]))
+        drawn[3:] = (np.vstack([batch[name] for batch in batches]) for name in ("mean", "variance"))
     figure, (zeros, body, tail, spread) = style.panels(4, height=2.7)
     zeros.hist(drawn[0][:, 0], 20, color=style.ORANGE, alpha=0.5)
     zeros.axvline(observed[0][0], color=style.BLUE, linewidth=2)
@@ -114,8 +121,8 @@ def _overall(
     style.log_axis(tail, "y")
     tail.set(xlabel=structure.response, ylabel="Share above", ylim=(0.5 / len(y), 1))
     spread.plot(
-        drawn[3][:100].ravel(),
-        drawn[4][:100].ravel(),
+        drawn[3][:_CLOUD].ravel(),
+        drawn[4][:_CLOUD].ravel(),
         ".",
         color=style.ORANGE,
         alpha=0.3,
@@ -124,7 +131,7 @@ def _overall(
     )
     spread.plot(observed[3], observed[4], linestyle="", **style.look(0))
     spread.set(
-        xlabel="Mean" + ", in classes of the fitted mean" * (fitted is not None), ylabel="Variance"
+        xlabel="Mean" + ", in classes of the fitted mean" * (by_mean is not None), ylabel="Variance"
     )
     if logged:
         for panel, which in ((body, "x"), (tail, "x"), (spread, "xy")):

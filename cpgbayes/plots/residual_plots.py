@@ -1,4 +1,4 @@
-"""Residuals, given the fitted random effects."""
+"""Residuals, at one draw of the random effects given the data."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from cpgbayes.analysis.checks.residuals import residuals as compute_residuals
+from cpgbayes.analysis.prediction.simulate import simulate
 from cpgbayes.description.fitted import fitted_inputs
 from cpgbayes.fit import Fit
 from cpgbayes.plots import style
@@ -20,7 +21,8 @@ _MOST_POINTS = 50_000
 def residuals(fits: Fits, kind: str = "quantile", seed: int | None = None) -> Figure:
     """Plot residuals against normal quantiles and against the fitted mean, a row per fit.
 
-    The band holds 95% of the residuals of responses simulated from the fit, rank by rank.
+    The band holds 95% of the residuals of responses simulated from the fit, rank by rank. With
+    random terms, the residuals and the mean are at one draw of the effects given the data.
     """
     named = named_fits(fits)
     figure, axes = style.panels(2 * len(named), height=3.0)
@@ -28,7 +30,8 @@ def residuals(fits: Fits, kind: str = "quantile", seed: int | None = None) -> Fi
         label = f"{kind.capitalize()} residual"
         _ranks(ranks, fit.envelope(kind, seed=seed), "normal")
         ranks.set(xlabel="Normal quantile", ylabel=label, title=name * (len(named) > 1))
-        _against_fitted(scatter, fit, fit.residuals(kind, seed).to_numpy(), label)
+        values = fit.residuals(kind, seed, random_effects="drawn").to_numpy()
+        _against_fitted(scatter, fit, fit._mean_at(fit._one_state(seed)), values, label)
     style.legend(figure, axes[0])
     return figure
 
@@ -39,12 +42,17 @@ def envelope(fit: Fit, kind: str = "response", n: int = 100, seed: int | None = 
     figure, (observed, simulated, ranks) = style.panels(3, 3, 2.9)
     table, label = fit.envelope(kind, n, seed), f"{kind.capitalize()} residual"
     structure, rng = fit.structure, fit._generator(seed)
-    replicate = fit.simulate(1, int(rng.integers(2**31)))[0]
-    values = compute_residuals(
-        structure.family, replicate, fitted_inputs(structure, fit.result.point), kind, rng
+    state = fit._one_state(seed)
+    mean, replicate = (
+        fit._mean_at(state),
+        simulate(structure, structure.training, state[None], rng)[0],
     )
-    _against_fitted(observed, fit, fit.residuals(kind, seed).to_numpy(), label)
-    _against_fitted(simulated, fit, values, label)
+    values = compute_residuals(
+        structure.family, replicate, fitted_inputs(structure, state), kind, rng
+    )
+    own = fit.residuals(kind, seed, random_effects="drawn").to_numpy()
+    _against_fitted(observed, fit, mean, own, label)
+    _against_fitted(simulated, fit, mean, values, label)
     simulated.sharey(observed)
     observed.autoscale()
     observed.set_title("Observed")
@@ -76,8 +84,7 @@ def _ranks(axes: Any, table: pd.DataFrame, across: str) -> None:
     )
 
 
-def _against_fitted(axes: Any, fit: Fit, values: np.ndarray, label: str) -> None:
-    mean = fit._mean
+def _against_fitted(axes: Any, fit: Fit, mean: np.ndarray, values: np.ndarray, label: str) -> None:
     order = np.argsort(mean, kind="stable")
     # A level of only zeros has a fitted mean that runs to zero, and would flatten the axis.
     if positive := (mean >= 0).all():
@@ -93,4 +100,5 @@ def _against_fitted(axes: Any, fit: Fit, values: np.ndarray, label: str) -> None
     style.reference_line(axes, 0)
     if positive and mean[order[-1]] > 10 * mean[order[0]] > 0:
         style.log_axis(axes, "x")
-    axes.set(xlabel=f"Fitted {fit.structure.response}", ylabel=label)
+    drawn = ",\nat drawn effects" * bool(fit.structure.terms)
+    axes.set(xlabel=f"Fitted {fit.structure.response}{drawn}", ylabel=label)

@@ -8,6 +8,7 @@ import numpy as np
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError
 from cpgbayes.fit import Fit
+from cpgbayes.workflow.nesting import same_restriction
 
 Fits = Fit | Iterable[Fit] | Mapping[Any, Fit]
 
@@ -84,7 +85,7 @@ def check_comparable(fits: Mapping[str, Fit]) -> dict[str, np.ndarray]:
     return orders
 
 
-def check_maxima(fits: Mapping[str, Fit]) -> None:
+def check_maxima(fits: Mapping[str, Fit], orders: Mapping[str, np.ndarray]) -> None:
     """Refuse fits that are not maxima of one kind of likelihood."""
     for name, fit in fits.items():
         if fit.method not in ("mle", "mcem"):
@@ -93,19 +94,13 @@ def check_maxima(fits: Mapping[str, Fit]) -> None:
             )
         if not fit.converged:
             raise InputError(f"{name} did not converge, so its likelihood is not a maximum.")
-    first, *others = fits.values()
-    if any(fit.result.info.get("reml") for fit in fits.values()) and not all(
-        fit.result.info.get("reml") == first.result.info.get("reml") and _same_design(first, fit)
-        for fit in others
+    if not any(restricted := [fit.result.info.get("reml") for fit in fits.values()]):
+        return
+    first = next(iter(fits.values())).structure
+    if not all(restricted) or not all(
+        same_restriction(first, fit.structure, orders[name]) for name, fit in fits.items()
     ):
         raise InputError(
-            "REML likelihoods compare only with each other, and for the same fixed terms. "
-            "Refit with reml=False."
+            "REML likelihoods compare only with each other, and for the same fixed terms in the "
+            "same units. Refit with reml=False."
         )
-
-
-def _same_design(first: Fit, second: Fit) -> bool:
-    one, other = first.structure.designs[0], second.structure.designs[0]
-    same_kind = first.structure.family.name == second.structure.family.name
-    same_kind &= first.structure.link == second.structure.link
-    return same_kind and one.names == other.names and np.allclose(one.gram, other.gram)

@@ -11,19 +11,20 @@ from cpgbayes.analysis.checks.pointwise import loglik_chunks
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.prediction.draws import generator, some_states
 from cpgbayes.analysis.records import level_codes
-from cpgbayes.description import Structure
 from cpgbayes.errors import InputError, check_count, listing, warn
 from cpgbayes.fit import Fit
+from cpgbayes.formulas.columns import align_rows
 from cpgbayes.model import Model, as_model
 from cpgbayes.workflow.parallel import Failure, run_tasks, task_seed
 
 _DRAWS = 1000
 
 
-def assign_folds(structure: Structure, k: int, by: Any, seed: int) -> np.ndarray:
+def assign_folds(model: Model, k: int, by: Any, seed: int) -> np.ndarray:
     """Return each row's fold; rows with the same level of `by` stay together."""
-    count = len(structure.y)
+    structure, count = model.structure, len(model.structure.y)
     if by is not None and not isinstance(by, str):
+        by = align_rows(by, structure.table, "`by`")
         if np.shape(by) != (count,) or pd.isna(np.asarray(by)).any() or len(set(by)) < 2:
             raise InputError(f"`by` must name a column, or give each of the {count:,} rows a fold.")
         return pd.factorize(np.asarray(by), sort=True)[0]
@@ -32,7 +33,7 @@ def assign_folds(structure: Structure, k: int, by: Any, seed: int) -> np.ndarray
             f"{by!r} is a fixed factor, so the model cannot predict a level that is held out. "
             f"To hold out whole levels, make it a random term, (1|{by}), or a trend."
         )
-    codes = np.arange(count) if by is None else level_codes(structure, by)[0]
+    codes = np.arange(count) if by is None else level_codes(model._structure_with(by), by)[0]
     groups = codes.max() + 1
     if check_count("k", k, 2) > groups:
         raise InputError(f"There are only {groups:,} {'levels' if by else 'rows'} for {k} folds.")
@@ -60,8 +61,9 @@ def kfold(
     ----------
     model : Model or Fit
     k : int, default 5
-    by : str or array, optional
-        A column whose levels are held out whole, or each row's own fold.
+    by : str, pandas.Series or array, optional
+        Any column of the table, whose levels are held out whole; or each row's own fold, matched
+        by label in a Series and by position in an array.
     method : str, default "mle"
     seed : int, default 0
     workers, client, progressbar
@@ -77,7 +79,7 @@ def kfold(
     """
     model = as_model(model)
     model._check_options(method, options)
-    folds = assign_folds(model.structure, k, by, seed)
+    folds = assign_folds(model, k, by, seed)
     tasks = {
         fold: partial(_score, model, folds == fold, method, task_seed(seed, fold), options)
         for fold in range(folds.max() + 1)

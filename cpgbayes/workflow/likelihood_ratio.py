@@ -3,14 +3,13 @@
 from math import comb
 from typing import NamedTuple
 
-import numpy as np
-from scipy import sparse
 from scipy.special import chdtrc
 
 from cpgbayes.description import Structure
-from cpgbayes.errors import InputError, listing
+from cpgbayes.errors import InputError
 from cpgbayes.fit import Fit
 from cpgbayes.workflow.comparable import check_comparable, check_maxima, named_fits
+from cpgbayes.workflow.nesting import count_variances, why_not_nested
 
 _ROUNDING = 1e-3
 _ADVICE = "To rank models that are not nested, use compare()."
@@ -48,12 +47,12 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatio:
         If the data differ, or the models are not nested.
     """
     fits = named_fits({"the small model": small, "the large model": large})
-    order = check_comparable(fits)["the large model"]
-    check_maxima(fits)
+    orders = check_comparable(fits)
+    check_maxima(fits, orders)
     df = len(large.structure.free) - len(small.structure.free)
     if df < 1:
         raise InputError(f"The second model must have more parameters than the first. {_ADVICE}")
-    if reason := _not_nested(small.structure, large.structure, order):
+    if reason := why_not_nested(small.structure, large.structure, orders["the large model"]):
         raise InputError(f"The models are not nested: {reason}. {_ADVICE}")
     assert small.loglik is not None
     assert large.loglik is not None
@@ -74,52 +73,5 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatio:
 
 
 def _on_boundary(small: Structure, large: Structure) -> int:
-    present = {item.name for item in small.parameters if item.fixed != 0}
-    variances = sum(
-        item.role == "sd" and item.fixed is None and item.name not in present
-        for item in large.parameters
-    )
+    variances = max(count_variances(large) - count_variances(small), 0)
     return variances + (small.family.name == large.family.boundary_family)
-
-
-def _not_nested(small: Structure, large: Structure, order: np.ndarray) -> str | None:
-    if small.family.name not in (large.family.name, large.family.boundary_family):
-        return f"one is {small.family.name} and the other {large.family.name}"
-    if (
-        small.link != large.link
-        or small.family.slots != large.family.slots[: len(small.predictors)]
-    ):
-        return "their links differ"
-    own = {item.name: item.fixed for item in large.parameters}
-    if lost := [
-        item.name
-        for item in small.parameters
-        if (item.role == "sd" and item.fixed != 0 and item.name not in own)
-        or (item.role != "coefficient" and own.get(item.name) not in (None, item.fixed))
-    ]:
-        return f"the large one does not estimate {listing(lost)}"
-    for slot in range(len(small.predictors)):
-        (inner, inner_offset), (outer, offset) = _fixed_part(small, slot), _fixed_part(large, slot)
-        outer, gap = outer[order], (inner_offset - offset[order])[:, None]
-        if not _spans(outer, sparse.hstack([inner, gap], format="csr")):
-            return "the large one lacks a term or offset of the small one"
-    return None
-
-
-def _fixed_part(structure: Structure, slot: int) -> tuple[sparse.csr_array, np.ndarray]:
-    """Return a predictor's columns for free parameters, and all that is known about it."""
-    rows, columns = (
-        structure.training,
-        np.arange(structure.size)[structure.predictors[slot].columns],
-    )
-    matrix, free = rows.matrices[slot], np.isin(columns, structure.free)
-    known = rows.offsets[slot] + matrix[:, columns[~free]] @ structure.start[columns[~free]]
-    return matrix[:, columns[free]], known
-
-
-def _spans(outer: sparse.csr_array, inner: sparse.csr_array) -> bool:
-    squares, gram = inner.power(2).sum(axis=0), (outer.T @ outer).toarray()
-    norms = np.sqrt(np.diag(gram))
-    cross = (outer.T @ inner).toarray() / norms[:, None]
-    explained = (cross * np.linalg.solve(gram / np.outer(norms, norms), cross)).sum(axis=0)
-    return bool((squares - explained <= 1e-8 * squares + 1e-16).all())

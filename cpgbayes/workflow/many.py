@@ -58,7 +58,7 @@ def fit_many(
     Warns
     -----
     FitWarning
-        Naming the fits that failed, and those with a warning in `Fit.check`.
+        Naming the fits that failed, and those for which `Model.fit` would have warned.
     """
     if not isinstance(models, Mapping):
         models = dict(enumerate(models if isinstance(models, Iterable) else [None]))
@@ -88,7 +88,9 @@ def fit_many(
         reasons = (f"{name} ({reason})" for name, reason in fits.failures.items())
         warn(f"{len(errors)} of {len(models)} fits failed: {listing(reasons, most=3)}")
     if doubtful := [
-        name for name, fit in fits.items() if any(x.severity == "warning" for x in fit.check())
+        name
+        for name, fit in fits.items()
+        if any(x.severity == "warning" for x in fit.result.findings)
     ]:
         warn(f"These fits are doubtful; see each one's check(): {listing(doubtful, most=20)}.")
     return fits

@@ -46,7 +46,7 @@ def compare(fits: Fits, criterion: str | None = None, **options: Any) -> pd.Data
     if options and criterion != "kfold":
         raise InputError(f"{next(iter(options))!r} is an option of criterion='kfold' alone.")
     if criterion == "aic":
-        return _by_aic(named)
+        return _by_aic(named, orders)
     first = next(iter(named.values())).structure
     if criterion == "kfold":
         scores = _kfold_scores(named, orders, options)
@@ -62,8 +62,8 @@ def compare(fits: Fits, criterion: str | None = None, **options: Any) -> pd.Data
     )
 
 
-def _by_aic(fits: dict[str, Fit]) -> pd.DataFrame:
-    check_maxima(fits)
+def _by_aic(fits: dict[str, Fit], orders: dict[str, np.ndarray]) -> pd.DataFrame:
+    check_maxima(fits, orders)
     rows = {name: (fit.loglik, len(fit.structure.free), fit.aic) for name, fit in fits.items()}
     table = pd.DataFrame.from_dict(rows, "index", columns=["loglik", "parameters", "aic"])
     table = table.sort_values("aic", kind="stable").rename_axis("model")
@@ -93,10 +93,10 @@ def _kfold_scores(
 ) -> dict[str, np.ndarray]:
     by, seed = options.pop("by", None), options.pop("seed", 0)
     having = [
-        name for name, fit in fits.items() if isinstance(by, str) and by in fit.structure.table
+        name for name, fit in fits.items() if isinstance(by, str) and fit.model._has_column(by)
     ]
     owner = (having or list(fits))[0]
-    folds = assign_folds(fits[owner].structure, options.pop("k", 5), by, seed)[orders[owner]]
+    folds = assign_folds(fits[owner].model, options.pop("k", 5), by, seed)[orders[owner]]
     scores = {}
     for name, fit in fits.items():
         own = folds[np.argsort(orders[name])]

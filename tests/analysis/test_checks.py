@@ -63,7 +63,9 @@ def test_envelopes_hold_a_true_model_and_not_a_wrong_one(kind):
         table = fit.envelope(kind, 200)
         return table["observed"].between(table["lower"], table["upper"]).mean()
 
-    assert share_inside(zoo.fit("gamma")) > 0.9
+    # The ranks stray together, so one table's share says little.
+    fits = (zoo.quietly(zoo.model("gamma", data=zoo.table("gamma", seed=k))) for k in range(8))
+    assert np.mean([share_inside(fit) for fit in fits]) > 0.9
     assert share_inside(zoo.quietly(cpg.glmm(zoo.FIXED, zoo.table(), "gaussian"))) < 0.5
 
 

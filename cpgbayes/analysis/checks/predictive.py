@@ -1,22 +1,19 @@
 """Predictive checks: statistics of the data against those of simulated replicates."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from cpgbayes.analysis.checks.classes import Classes
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.prediction.simulate import simulate
-from cpgbayes.analysis.records import level_codes, record_rows
-from cpgbayes.description import Structure
-from cpgbayes.errors import InputError, check_choice, listing
+from cpgbayes.analysis.records import record_rows
+from cpgbayes.description import Rows, Structure
+from cpgbayes.errors import check_choice, listing
 from cpgbayes.inference.result import normal_quantile
 
-FITTED = "fitted"
-_FITTED_CLASSES = 10
-_LEAST_IN_CLASS = 5
-_MOST_LEVELS = 2_000
 _CELLS_AT_ONCE = 2_000_000
 _TAIL = 0.95
 
@@ -28,46 +25,35 @@ def fresh_terms(structure: Structure, random_effects: str) -> list[str]:
 
 
 def replicates(
-    structure: Structure, states: np.ndarray, random_effects: str, rng: np.random.Generator
+    structure: Structure,
+    rows: Rows,
+    states: Callable[[np.ndarray], np.ndarray],
+    n: int,
+    rng: np.random.Generator,
 ) -> Iterator[np.ndarray]:
-    """Yield a response for every record under each state, a few states at a time."""
-    rows = structure.rows(fresh=fresh_terms(structure, random_effects))[record_rows(structure)]
-    batch = max(1, _CELLS_AT_ONCE // len(rows))
-    for start in range(0, len(states), batch):
-        yield simulate(structure, rows, states[start : start + batch], rng)
-
-
-def fitted_classes(fitted: np.ndarray) -> np.ndarray:
-    """Return the tenth of the fitted means in which each lies, or a coarser class if few."""
-    count = np.clip(len(fitted) // _LEAST_IN_CLASS, 1, _FITTED_CLASSES)
-    edges = np.quantile(fitted, np.linspace(0, 1, count + 1)[1:-1])
-    return np.unique(np.searchsorted(edges, fitted), return_inverse=True)[1]
-
-
-def _classes(
-    structure: Structure, by: str | None, fitted: np.ndarray | None
-) -> tuple[np.ndarray, pd.Index]:
-    """Return each row's class, and the classes: one, a column's levels, or tenths of the mean."""
-    if by is None:
-        return np.zeros(len(structure.y), dtype=int), pd.Index(["all"])
-    if by == FITTED and by not in structure.table and fitted is not None:
-        codes = fitted_classes(fitted)
-        return codes, pd.Index(np.bincount(codes, fitted) / np.bincount(codes), name=FITTED)
-    codes, levels = level_codes(structure, by)
-    if len(levels) > _MOST_LEVELS:
-        raise InputError(f"{by!r} has {len(levels):,} values, too many to check one by one.")
-    return codes, levels
+    """Yield `n` responses for each row, a few at a time; `states` is given their numbers."""
+    batch = max(1, _CELLS_AT_ONCE // max(len(rows), structure.size))
+    for start in range(0, n, batch):
+        yield simulate(structure, rows, states(np.arange(start, min(start + batch, n))), rng)
 
 
 class Statistics:
-    """Computes, by class, the statistics that suit a family."""
+    """Computes, by class, the statistics that suit a family.
 
-    def __init__(self, structure: Structure, codes: np.ndarray) -> None:
-        rows = record_rows(structure)
-        self.observed, codes = structure.y[rows], codes[rows]
+    `rows` are those of the records that are simulated; by default all.
+    """
+
+    def __init__(
+        self, structure: Structure, classes: Classes | None = None, rows: np.ndarray | None = None
+    ) -> None:
+        rows = record_rows(structure) if rows is None else rows
+        codes = np.zeros(len(rows), dtype=int) if classes is None else classes.codes[rows]
+        self.observed, places = structure.y[rows], np.flatnonzero(codes >= 0)
         self.measure = structure.family.measure
         self.threshold = float(np.quantile(self.observed, _TAIL))
-        self._adder = sparse.csr_array((np.ones(len(rows)), (codes, np.arange(len(rows)))))
+        self._adder = sparse.csr_array(
+            (np.ones(len(places)), (codes[places], places)), (codes.max() + 1, len(rows))
+        )
 
     def __call__(self, y: np.ndarray) -> dict[str, np.ndarray]:
         """Return each statistic of responses shaped (replicates, records), by class."""
@@ -100,22 +86,21 @@ class Statistics:
 def predictive_check(
     structure: Structure,
     simulated: Iterator[np.ndarray],
-    by: str | None,
-    fitted: np.ndarray | None,
+    classes: Classes | None,
     level: float,
     source: str,
 ) -> pd.DataFrame:
     """Set the data's statistics against those of the replicates, which `source` describes."""
     normal_quantile(level)
-    codes, levels = _classes(structure, by, fitted)
-    statistics = Statistics(structure, codes)
+    levels = pd.Index(["all"]) if classes is None else classes.levels
+    statistics = Statistics(structure, classes)
     observed, batches = statistics(statistics.observed[None]), list(map(statistics, simulated))
     tables = {
         name: _compare(values[0], np.vstack([batch[name] for batch in batches]), levels, level)
         for name, values in observed.items()
     }
     table = pd.concat(tables, names=["statistic"])
-    if by is None:
+    if classes is None:
         table = table.droplevel(1)
         outside = list(table.index[table["outside"]])
         verdict = f"The data lie outside the {level:.0%} range for {listing(outside, 8)}."
@@ -128,8 +113,8 @@ def predictive_check(
     count = sum(len(batch["mean"]) for batch in batches)
     words = (
         f"{count:,} replicates {source}. {verdict} The log statistics are of the positive values, "
-        f"and the tail lies above {statistics.threshold:.4g}."
-    )
+        f"and the tail lies above {statistics.threshold:.4g}. {classes.words if classes else ''}"
+    ).strip()
     return described(table, words, verdict=verdict)
 
 

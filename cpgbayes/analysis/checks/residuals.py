@@ -1,4 +1,4 @@
-"""Residuals, conditional on the fitted random effects."""
+"""Residuals, given one value of the parameters and random effects."""
 
 import numpy as np
 from scipy.special import ndtri_exp

@@ -5,18 +5,21 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
+from cpgbayes.analysis.checks.drawn import drawn_states
 from cpgbayes.description.structure import Structure
 from cpgbayes.errors import InputError
 from cpgbayes.inference.result import Result
 
 _DEFAULT_LARGEST = 60
 _MOST_COUNTS = 10_000
-# A posterior is thinned to about this many probabilities in all, within these numbers of draws.
+# States are drawn for about this many probabilities in all, within these numbers of draws.
 _PROBABILITIES = 2e7
 _DRAWS = (40, 400)
 
 
-def rootogram(structure: Structure, result: Result, largest: int | None = None) -> pd.DataFrame:
+def rootogram(
+    structure: Structure, result: Result, largest: int | None, rng: np.random.Generator
+) -> pd.DataFrame:
     """Return ``observed``, ``expected`` and ``sd`` by count; the last row pools all above it."""
     family, y, weights = structure.family, structure.y, structure.weights
     if family.measure not in ("count", "positive count"):
@@ -34,11 +37,9 @@ def rootogram(structure: Structure, result: Result, largest: int | None = None) 
         )
     counts = np.arange(smallest, largest + 1)
 
-    states = result.point[None]
-    if result.draws is not None:
-        states = np.concatenate(result.draws)
-        kept = min(len(states), int(np.clip(_PROBABILITIES / (len(y) * len(counts)), *_DRAWS)))
-        states = states[np.linspace(0, len(states) - 1, kept).astype(int)]
+    varies = structure.terms or result.draws is not None
+    kept = int(np.clip(_PROBABILITIES / (len(y) * len(counts)), *_DRAWS)) if varies else 1
+    states = drawn_states(structure, result, kept, rng)
     expected, variance = np.zeros((2, len(counts), len(states)))
     for chosen, rows in structure.training.chunks(len(states)):
         inputs = structure.inputs(rows, states)
