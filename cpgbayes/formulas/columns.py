@@ -46,16 +46,13 @@ def _position(table: pd.DataFrame, name: str) -> int:
 
 
 def plain_column(column: pd.Series) -> pd.Series:
-    """Return a sparse column as a dense one, and Arrow's decimals and dictionaries as pandas'."""
+    """Return a sparse column as a dense one, and Arrow's decimals as floats."""
     dtype = column.dtype
     if isinstance(dtype, pd.SparseDtype):
         return column.sparse.to_dense()
     if isinstance(dtype, pd.ArrowDtype) and dtype.type is Decimal:
         # Through text, so that 0.1 becomes the float that reading "0.1" gives.
         return column.astype("string[pyarrow]").astype("float64[pyarrow]").astype(float)
-    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "ordered"):
-        values = column.array.__arrow_array__().to_pandas()
-        return values.set_axis(column.index).rename(column.name)
     return column
 
 
