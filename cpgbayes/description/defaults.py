@@ -15,6 +15,9 @@ from cpgbayes.scales import CORRELATION, STANDARD_DEVIATION
 
 # A level with this many informative rows needs no help from the others.
 _ENOUGH_ROWS = 5
+# Rows more standard deviations out than this would get absurd prior catches, so slopes narrow;
+# but only so far, lest one wild value flatten a real slope.
+_FAR, _LEAST_SHARE = 4.0, 0.25
 # A contrast keeps the plain unit until slopes have widened its standard error by this much.
 _SLACK = 0.5
 _LKJ_SHAPE = 2.0
@@ -49,7 +52,7 @@ def coefficients(
     level_ratio = max(1.0, NARROW / guess.spread)
     basis = EffectBasis(design, draft.table, draft.weights, prefix, level_ratio)
     sigmas = {term: guess.unit * spread for term, spread in _spreads(basis, guess).items()}
-    level_sd = level_ratio * max(sigmas.values(), default=guess.unit * guess.spread)
+    level_sd = level_ratio * max([guess.unit * guess.spread, *sigmas.values()])
 
     has_intercept = design.formula.has_intercept
     constant = np.eye(1, len(means))[0] if has_intercept else inverse @ means * total
@@ -77,11 +80,13 @@ def coefficients(
 def _spreads(basis: EffectBasis, guess: Guess) -> dict[str, float]:
     """Return each term's prior standard deviation, in units of the predictor."""
     fewest = {} if guess.informative is None else basis.fewest(guess.informative)
-    return {
-        text: guess.spread + (WIDE - guess.spread) * min(fewest.get(text, 0) / _ENOUGH_ROWS, 1)
-        for text, term in basis.design.terms.items()
-        if len(term.columns)
-    }
+    farthest, spreads = basis.farthest(), {}
+    for text, term in basis.design.terms.items():
+        if len(term.columns):
+            informed = min(fewest.get(text, 0) / _ENOUGH_ROWS, 1)
+            share = max(_FAR / max(farthest.get(text, 0), _FAR), _LEAST_SHARE)
+            spreads[text] = (guess.spread + (WIDE - guess.spread) * informed) * share
+    return spreads
 
 
 def _units(design: Design, variances: np.ndarray, total: float) -> np.ndarray:

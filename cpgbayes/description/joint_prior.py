@@ -80,6 +80,16 @@ class EffectBasis:
             for term in plain
         }
 
+    def farthest(self) -> dict[str, float]:
+        """Return, per term with covariates, the largest Mahalanobis distance of any row."""
+        shares = self.weights / self.weights.sum()
+        distances: dict[str, float] = {}
+        for _, _, covariates in () if self.design.is_indicator.all() else self._effects():
+            if covariates:
+                columns = _standardise(np.hstack([*covariates.values()]), shares, centre=True)
+                distances |= dict.fromkeys(covariates, float(np.linalg.norm(columns, axis=1).max()))
+        return distances
+
     @cached_property
     def _loadings(self) -> list[tuple[str, np.ndarray]]:
         """Per term, the coefficients (rows) that one unit of each effect (columns) gives."""
