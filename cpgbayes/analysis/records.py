@@ -31,6 +31,12 @@ def level_codes(structure: Structure, by: str) -> tuple[np.ndarray, pd.Index]:
     return levels.get_indexer(pd.Index(structure.table[by].tolist())), levels
 
 
+def records_with_catch(structure: Structure, by: str) -> pd.Series:
+    """Return how many records at each level of `by` are not zero."""
+    codes, levels = level_codes(structure, by)
+    return pd.Series(np.bincount(codes, structure.weights * (structure.y != 0)), levels)
+
+
 def effort(structure: Structure) -> np.ndarray:
     """Return what the offset multiplies each row's mean by; 1 where there is none."""
     family = structure.family

@@ -74,7 +74,7 @@ def _to_draw(index: pd.DataFrame) -> pd.DataFrame:
 
 def _ring(axes: Any, x: np.ndarray, table: pd.DataFrame) -> None:
     if (flagged := table["flagged"].to_numpy()).any():
-        label = "No catch, or an unstable mean"
+        label = "No catch, or a median for an unstable mean"
         label = "" if label in axes.get_legend_handles_labels()[1] else label
         look = {"markersize": 9, "fillstyle": "none", "color": style.RED, "clip_on": False}
         axes.plot(x[flagged], table["estimate"][flagged], "o", label=label, **look)

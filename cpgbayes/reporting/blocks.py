@@ -39,7 +39,7 @@ def cell_text(value: Any, column: str = "") -> str:
         return f"{value:,.2f}"
     if column == "r_hat":
         return f"{value:.3f}"
-    if 1000 <= abs(value) < 1e9 or column in ("ess_bulk", "records") or value == 0:
+    if 1000 <= abs(value) < 1e9 or column in ("ess_bulk", "records", "with_catch") or value == 0:
         return f"{value:,.0f}"
     return f"{value:#.4g}".removesuffix(".")
 

@@ -7,6 +7,7 @@ import pandas as pd
 from cpgbayes import plots
 from cpgbayes.analysis.describe import model_facts, prior_lines
 from cpgbayes.analysis.indices.cells import covariates, is_factor
+from cpgbayes.analysis.records import records_with_catch
 from cpgbayes.errors import InputError
 from cpgbayes.inference.nuts.sampler import ESS_FLOOR, R_HAT_LIMIT
 from cpgbayes.reporting.blocks import Block, figure, table
@@ -43,7 +44,7 @@ def verdict(subject: Subject) -> Blocks:
         rows, kind = subject.comparison, "parameter" if subject.by is None else "index"
         sentences = rows.attrs["sentences"]
         agrees = rows.loc[rows["kind"] == kind, "agrees"].all()
-        keys = ["convergence", kind, *["advice"] * (not agrees)]
+        keys = ["convergence", kind, *["cause", "scarcity", "advice"] * (not agrees)]
         yield Block(
             "text" if agrees else "note", " ".join(sentences.get(x, "") for x in keys).strip()
         )
@@ -59,7 +60,8 @@ def index_table(subject: Subject) -> Blocks:
     """The index as numbers, and against the raw catch rate."""
     if subject.by is None:
         return
-    yield table(subject.index, f"{subject.main.label}, with 95% intervals. {_others(subject)}")
+    caption = f"{subject.main.label}, with 95% intervals. {_others(subject)}"
+    yield table(subject.index, f"{subject.indices[0].meaning} {caption}")
     if subject.is_positive_series:
         plot = plots.nominal(subject.main, subject.by, **subject.options)
         yield figure(plot, "The nominal series is the total catch over the total effort.")
@@ -70,7 +72,9 @@ def data(subject: Subject) -> Blocks:
     fit = subject.main
     yield Block("text", f"{model_facts(fit.structure, {})['Data']}.")
     if subject.by is not None:
-        yield table(fit.nominal(subject.by))
+        rates = fit.nominal(subject.by)
+        rates.insert(1, "with_catch", records_with_catch(fit.structure, subject.by))
+        yield table(rates)
         for group in subject.groups[:2]:
             caption = (
                 f"Records by {group} and {subject.by}. Overlap is what separates their effects."
@@ -213,7 +217,7 @@ def rivals(subject: Subject) -> Blocks:
             yield Block("note", str(error))
     if subject.by is not None:
         plot = plots.index(fits, subject.by, relative="geometric")
-        yield figure(plot, "Each model's index, over its geometric mean.")
+        yield figure(plot, "Each model's index at its own reference values, over its geometric mean.")
     for name in _curved(subject)[:1] if len(alike) > 1 else ():
         yield figure(plots.effect(alike, name), f"The effect of {name} in each model.")
         yield figure(plots.mean_variance(alike, name), "The variance that each model implies.")

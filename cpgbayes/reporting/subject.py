@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from cpgbayes.fit import Fit
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.result import LEVEL, Finding
 from cpgbayes.workflow.comparable import check_same_model
+from cpgbayes.workflow.parallel import attempt
 from cpgbayes.workflow.uncertainty import compare_uncertainty
 
 _PREFERENCE = ("nuts", "mle", "mcem", "map", "pql")
@@ -120,7 +121,8 @@ class Subject:
         main = self.indices[0]
         tables = [index.table(LEVEL) for index in self.indices]
         for index, table in zip(self.indices, tables, strict=True):
-            if index.unstable.any():
+            # With a cv above 1, a mean is at least some 40% above its median.
+            if index.draws is not None and (index.unstable.any() or (table["cv"] > 1).any()):
                 table["median"] = list(table.attrs["median"].values())
             table.attrs = {}
         table = self._side_by_side(tables)
@@ -156,9 +158,16 @@ class Subject:
         quick = [x for x in (self.by_method("mle", "mcem", "pql"), self.by_method("map")) if x]
         if posterior is None or not quick:
             return None
-        return compare_uncertainty(
-            quick, posterior, random_effects=True, index=self.by, index_options=self.options
+        compare = partial(
+            compare_uncertainty, random_effects=True, index=self.by, index_options=self.options
         )
+        table = compare(quick, posterior)
+        explained = table.loc[table["kind"] == "index", "agrees"].all() or self.by_method("map")
+        # The posterior's mode shows whether the prior or the approximation moved the index.
+        mode = None if explained else attempt(posterior.model.fit, "map", posterior.seed)
+        if isinstance(mode, Fit) and mode.converged:
+            return compare([*quick, mode], posterior)
+        return table
 
     @cached_property
     def checks(self) -> list[list[Finding]]:

@@ -9,6 +9,7 @@ import pandas as pd
 from cpgbayes.analysis.checks.agreement import RATIO_LIMITS, SHIFT_LIMIT, verdicts
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.indices.standardise import checked_options
+from cpgbayes.analysis.records import records_with_catch
 from cpgbayes.errors import InputError, listing
 from cpgbayes.fit import Fit
 from cpgbayes.formulas.factors import level_label
@@ -17,6 +18,9 @@ from cpgbayes.workflow.comparable import Fits, check_same_model, named_fits
 
 _COLUMNS = ["estimate", "se", "lower", "upper"]
 _KINDS = {"parameter": "parameters", "random effect": "random effects", "index": "index values"}
+# Above this cv an index is too skewed for its mean and sd to be set against a quick fit's.
+_SKEWED = 0.3
+_FEW_CATCHES = 10
 
 
 def compare_uncertainty(
@@ -32,6 +36,7 @@ def compare_uncertainty(
     They agree if the estimates are within half a posterior standard deviation and the quick
     standard error is 0.9 to 1.25 times the posterior's; beyond that, a 95% interval covers less
     than about 92% of the posterior. A difference must pass a limit by two Monte Carlo errors.
+    An index value with a cv above 0.3 is compared on the log scale.
 
     Parameters
     ----------
@@ -89,6 +94,8 @@ def compare_uncertainty(
         causes = [table["agrees"], sizes[0] == sizes[1], sizes[0]]
         table["cause"] = np.select(causes, ["", "both", "prior"], "approximation")
     words = _in_words(table, approximate[0], sampled)
+    if index is not None and not table.loc[table["kind"] == "index", "agrees"].all():
+        words |= _scarcity(sampled, index)
     description = "\n".join(words.values())
     return described(table, description, quick=approximate[0].label, sentences=words)
 
@@ -145,19 +152,26 @@ def _distance(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the shift in posterior standard deviations, and the ratio of standard errors.
 
-    Where a mean or variance does not exist, the logs of the interval's ends stand in.
+    Where a mean or variance does not exist or says little, the logs of the interval's ends stand in.
     """
     parts = [frame[_COLUMNS].to_numpy().T for frame in (one, other, exact)]
-    no_moments = np.isnan([part[:2] for part in parts]).any(axis=(0, 1))
+    no_moments = np.isnan([part[:2] for part in parts]).any(axis=(0, 1)) | _is_skewed(exact)
     centres, spreads = [], []
     with np.errstate(all="ignore"):
         for estimate, se, *ends in parts:
             lower, upper = np.log(ends)
             centres.append(np.where(no_moments, (lower + upper) / 2, estimate))
             spreads.append(np.where(no_moments, (upper - lower) / (2 * normal_quantile(LEVEL)), se))
+        # A value of 0 with no bound has no centre on the log scale.
+        centres = [np.where(np.isnan(x) & no_moments, -np.inf, x) for x in centres]
         shift, ratio = (centres[0] - centres[1]) / spreads[2], spreads[0] / spreads[1]
     constant = _is_constant(exact)
     return np.where(constant, 0.0, shift), np.where(constant, 1.0, ratio)
+
+
+def _is_skewed(exact: pd.DataFrame) -> np.ndarray:
+    positive = (exact["kind"] == "index") & (exact["lower"] > 0)
+    return (positive & (exact["se"] > _SKEWED * exact["estimate"])).to_numpy()
 
 
 def _is_constant(exact: pd.DataFrame) -> np.ndarray:
@@ -170,7 +184,8 @@ def _monte_carlo_errors(draws: np.ndarray, exact: pd.DataFrame) -> list[np.ndarr
     from arviz_stats.base import array_stats
 
     with np.errstate(all="ignore"):
-        values = np.moveaxis(np.where(exact["se"].notna(), draws, np.log(draws)), 2, 0)
+        logged = exact["se"].isna().to_numpy() | _is_skewed(exact)
+        values = np.moveaxis(np.where(logged, np.log(draws), draws), 2, 0)
         varies, errors = ~_is_constant(exact), np.full((2, len(values)), 1e-9)
         for row, method in zip(errors, ("mean", "sd"), strict=True):
             part = values[varies]
@@ -194,16 +209,37 @@ def _in_words(table: pd.DataFrame, quick: Fit, posterior: Fit) -> dict[str, str]
             )
         sentences[str(kind)] = sentence
     if not table["agrees"].all():
+        # It is the index that gets used, so its own causes are given if it differs.
+        differing = table[~table["agrees"]]
+        if of_index := (differing["kind"] == "index").any():
+            differing = differing[differing["kind"] == "index"]
+        advice = "Where they differ, the quick interval is not to be trusted."
         if "cause" in table:
-            causes = table.loc[~table["agrees"], "cause"].value_counts()
+            causes = differing["cause"].value_counts()
             named = {"prior": "the prior", "approximation": "the approximation", "both": "both"}
             counts = (f"{named[str(cause)]} for {count:,}" for cause, count in causes.items())
-            sentences["cause"] = f"The cause is {listing(counts)}."
+            opening = "In the index, the" if of_index else "The"
+            sentences["cause"] = f"{opening} cause is {listing(counts)}."
             if quick.method == "pql" or quick.result.info.get("reml"):
                 sentences["cause"] += " Here the prior's part includes the effect of REML."
+            if causes.index[0] == "prior":
+                advice = "The data are too weak to settle these values: try other priors too."
         if posterior.converged:
-            sentences["advice"] = "Where they differ, the quick interval is not to be trusted."
+            sentences["advice"] = advice
     return sentences
+
+
+def _scarcity(fit: Fit, by: str) -> dict[str, str]:
+    """Return a sentence on levels with few catches, the usual reason for indices to differ."""
+    catches = records_with_catch(fit.structure, by)
+    if not (few := catches[catches < _FEW_CATCHES]).size:
+        return {}
+    return {
+        "scarcity": f"In {len(few):,} of {len(catches):,} levels of {by}, fewer than "
+        f"{_FEW_CATCHES} records have a catch ({listing(map(level_label, few.index))}). With so "
+        "few, a likelihood fit follows each catch, while the posterior draws the level towards "
+        "the others and so depends on its priors."
+    }
 
 
 def _how(rows: pd.DataFrame) -> str:

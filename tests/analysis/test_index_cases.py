@@ -227,7 +227,11 @@ def test_a_mean_that_a_few_draws_decide_is_flagged_with_its_median():
         index = noisy_posterior(5).index("year")
     assert index.at[2002, "estimate"] > index.at[2002, "upper"]
     assert index.attrs["flagged"] == [2002]
-    assert index.attrs["median"][2002] == pytest.approx(np.exp(-20), rel=1e-4)
+    assert index.attrs["median"][2002] == pytest.approx(np.exp(-20), rel=1e-4, abs=0)
+    with pytest.warns(cpg.FitWarning, match="In row 1 a few draws"):
+        predicted = noisy_posterior(5).predict(pd.DataFrame({"year": [2001, 2002]}))
+    assert list(predicted) == ["estimate", "se", "lower", "upper"]
+    assert predicted.attrs["median"] == {1: pytest.approx(np.exp(-20), rel=1e-4, abs=0)}
 
 
 def test_stock_synthesis_gets_the_median_and_the_sd_of_the_log():

@@ -109,3 +109,5 @@ def test_the_verdict_quotes_the_table_and_each_index_is_computed_once(tmp_path, 
         index = fits[1].index("year", relative="geometric")["estimate"]
     assert f"In 2003 the index is {index[2003] / index[2001]:.0%} of what it was in 2001" in page
     assert page.count("Nothing was caught in year 2004") == 1
+    assert "In the index, the cause is" in page
+    assert "fewer than 10 records have a catch" in page

@@ -11,6 +11,7 @@ from cpgbayes.analysis.prediction.delta_method import (
     wald_table,
 )
 from cpgbayes.analysis.prediction.draws import generator
+from cpgbayes.analysis.prediction.heavy_tails import offer_medians, unstable_medians
 from cpgbayes.description import Rows, Structure
 from cpgbayes.errors import check_choice, name_rows, warn
 from cpgbayes.families.base import Quantity
@@ -42,6 +43,7 @@ def predict(
             parts = _by_draws(structure, result, rows, quantity, level, bool(fresh))
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     frame = pd.DataFrame(columns, (structure.table if data is None else data).index)
+    offer_medians(frame)
     if (undefined := frame[["estimate", "lower"]].isna().any(axis=1).to_numpy()).any():
         warn(
             f"There is no prediction for {name_rows(frame.index[undefined])}: the covariates lie "
@@ -82,8 +84,9 @@ def _by_draws(
         values = _evaluate(structure, chunk, quantity, linear)
         parts.append(describe_draws(values, level))
         if unseen:
-            typical = _evaluate(structure, chunk, quantity, structure.linear(chunk, states))
-            parts[-1]["estimate"] = typical.mean(axis=0)
+            values = _evaluate(structure, chunk, quantity, structure.linear(chunk, states))
+            parts[-1]["estimate"] = values.mean(axis=0)
+        parts[-1]["median"] = unstable_medians(values)
     return parts
 
 
