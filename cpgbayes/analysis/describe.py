@@ -8,6 +8,7 @@ import pandas as pd
 
 from cpgbayes.description import Structure
 from cpgbayes.errors import listing
+from cpgbayes.formulas.factors import level_label
 from cpgbayes.priors import Prior
 
 
@@ -29,6 +30,16 @@ def described(frame: pd.DataFrame, description: str, **attrs: Any) -> pd.DataFra
     result = DescribedFrame(frame)
     result.attrs.update(description=description, **attrs)
     return result
+
+
+def plain_labels(labels: pd.Index) -> list[Any]:
+    """Return labels for ``attrs``, which Parquet saves as JSON: a pair becomes ``north:2003``."""
+    return [
+        label
+        if isinstance(label, str | int | float)
+        else ":".join(map(level_label, label if isinstance(label, tuple) else [label]))
+        for label in labels.tolist()
+    ]
 
 
 def prior_table(structure: Structure) -> dict[str, Prior]:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from cpgbayes.analysis.describe import plain_labels
 from cpgbayes.analysis.indices.standardise import checked_options
 from cpgbayes.errors import InputError
 from cpgbayes.fit import Fit
@@ -65,7 +66,8 @@ def index(fits: Fits, by: str, *, truth: pd.Series | None = None, **options: Any
 
 def _to_draw(index: pd.DataFrame) -> pd.DataFrame:
     """Mark the flagged rows, and put any medians in place of their means."""
-    table = pd.DataFrame(index).assign(flagged=index.index.isin(index.attrs["flagged"]))
+    flagged = [label in index.attrs["flagged"] for label in plain_labels(index.index)]
+    table = pd.DataFrame(index).assign(flagged=flagged)
     if "median" in index.attrs:
         medians = np.array(list(index.attrs["median"].values()))
         table["estimate"] = table["estimate"].mask(table["flagged"], medians)

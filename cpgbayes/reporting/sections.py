@@ -217,7 +217,9 @@ def rivals(subject: Subject) -> Blocks:
             yield Block("note", str(error))
     if subject.by is not None:
         plot = plots.index(fits, subject.by, relative="geometric")
-        yield figure(plot, "Each model's index at its own reference values, over its geometric mean.")
+        yield figure(
+            plot, "Each model's index at its own reference values, over its geometric mean."
+        )
     for name in _curved(subject)[:1] if len(alike) > 1 else ():
         yield figure(plots.effect(alike, name), f"The effect of {name} in each model.")
         yield figure(plots.mean_variance(alike, name), "The variance that each model implies.")

@@ -152,7 +152,7 @@ def _distance(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the shift in posterior standard deviations, and the ratio of standard errors.
 
-    Where a mean or variance does not exist or says little, the logs of the interval's ends stand in.
+    Where a mean or variance is missing or says little, the logs of the interval's ends stand in.
     """
     parts = [frame[_COLUMNS].to_numpy().T for frame in (one, other, exact)]
     no_moments = np.isnan([part[:2] for part in parts]).any(axis=(0, 1)) | _is_skewed(exact)

@@ -1,5 +1,7 @@
 """Indices against hand calculations, predictions and the posterior."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -58,6 +60,7 @@ def test_a_quick_relative_index_has_the_coefficients_intervals():
 def test_areas_strata_and_grids_add_up(fishery, method):
     fit = fishery[method]
     strata = fit.index("year", stratum="stratum")["estimate"].unstack()
+    json.dumps(fit.index("year", stratum="stratum").attrs)  # or to_parquet would refuse it
     areas = pd.Series(np.arange(1.0, len(strata) + 1), strata.index)
     total = fit.index("year", areas=areas)
     assert_allclose(total["estimate"], areas @ strata, rtol=1e-6)

@@ -198,7 +198,7 @@ def test_an_empty_stratum_or_cell_is_named(method):
     crossed = fit("C(year) * stratum", without_catch(data, "stratum == 'b' & year == 2002"), method)
     with pytest.warns(cpg.FitWarning, match="year:stratum 2002:b"):
         series = crossed.index("year", stratum="stratum", relative="geometric")
-    assert series.attrs["flagged"] == [("b", 2002)]
+    assert series.attrs["flagged"] == ["b:2002"]
     assert stats.gmean(series.loc["b", "estimate"].drop(2002)) == pytest.approx(1)
     crossed.index("year", at={"stratum": "a"})
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpgbayes.analysis.describe import described
+from cpgbayes.analysis.describe import described, plain_labels
 from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.prediction.delta_method import wald_table
 from cpgbayes.analysis.prediction.heavy_tails import few_draws_decide
@@ -73,8 +73,7 @@ class Index:
 
     def name(self, chosen: np.ndarray) -> str:
         """Name some of the values, as in ``year 2003, 2005``."""
-        parts = (x if isinstance(x, tuple) else (x,) for x in self.labels[chosen].tolist())
-        values = listing((":".join(map(level_label, part)) for part in parts), most=12)
+        values = listing(map(level_label, plain_labels(self.labels[chosen])), most=12)
         return f"{':'.join(map(str, self.labels.names))} {values}"
 
     def warned(self) -> "Index":
@@ -157,10 +156,10 @@ class Index:
     def _with_notes(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Attach the words and what the columns cannot say, as plain values that pandas copies."""
         notes: dict[str, Any] = {"relative": self.is_relative}
-        notes["flagged"] = self.labels[self.empty | self.unstable].tolist()
+        notes["flagged"] = plain_labels(self.labels[self.empty | self.unstable])
         if self.draws is not None:
             medians = np.median(self.draws, axis=0)
-            notes["median"] = dict(zip(self.labels.tolist(), medians.tolist(), strict=True))
+            notes["median"] = dict(zip(plain_labels(self.labels), medians.tolist(), strict=True))
             with np.errstate(all="ignore"):
                 shapes = np.c_[medians / frame["estimate"], np.log(self.draws).std(axis=0, ddof=1)]
             # By cv, which stays the same when rows are picked out or their unit is changed.

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from cpgbayes.analysis.describe import plain_labels
 from cpgbayes.errors import name_rows, warn
 
 # The largest hundredth of a Pareto tail with k = 0.7 holds a quarter of its mean, and beyond that
@@ -34,7 +35,7 @@ def unstable_medians(draws: np.ndarray) -> np.ndarray:
 def offer_medians(predictions: pd.DataFrame) -> None:
     """Move a column of `unstable_medians`, named ``median``, into ``attrs`` and warn of them."""
     if "median" in predictions and len(medians := predictions.pop("median").dropna()):
-        predictions.attrs["median"] = medians.to_dict()
+        predictions.attrs["median"] = dict(zip(plain_labels(medians.index), medians, strict=True))
         warn(
             f"In {name_rows(medians.index)} a few draws decide the posterior mean, so the estimate "
             "and se are unreliable. Use the interval, and the median in attrs['median']."
