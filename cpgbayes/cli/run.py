@@ -70,8 +70,6 @@ def run(plan: Plan) -> int:
 
                 say("\nWriting the report ...")
                 write_report(subject, folder / "report.html", plan.get("title"), notes)
-                if subject.main.structure.frequency is None and subject.misfit:
-                    say(f"Warning: {subject.misfit}", "yellow")
     out = Path(plan["out"]).expanduser()
     say(f"Wrote to {out}: {', '.join(file.name for file in results_in(out))}")
     if plan.get("strict") and subject.is_doubtful:

@@ -50,9 +50,7 @@ def verdict(subject: Subject) -> Blocks:
         )
     elif subject.by_method("nuts") is None:
         yield Block("note", "The posterior was not sampled, so the quick intervals are unchecked.")
-    if subject.misfit:
-        yield Block("warning", subject.misfit)
-    else:
+    if subject.resembles_data:
         yield Block("text", "Data simulated from the fit resemble the data, overall.")
 
 

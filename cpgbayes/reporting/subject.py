@@ -11,7 +11,7 @@ import pandas as pd
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.indices.cells import groupings
 from cpgbayes.analysis.indices.index import Index
-from cpgbayes.errors import InputError, listing
+from cpgbayes.errors import InputError
 from cpgbayes.fit import Fit
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.result import LEVEL, Finding
@@ -21,17 +21,6 @@ from cpgbayes.workflow.uncertainty import compare_uncertainty
 
 _PREFERENCE = ("nuts", "mle", "mcem", "map", "pql")
 _BY_PLACE = {"stratum", "areas", "grid"}
-_GRAVE_P_VALUE = 0.01
-_STATISTICS = {
-    "zero_share": "the share of zeros",
-    "one_share": "the share of ones",
-    "mean": "the mean",
-    "variance": "the variance",
-    "log_mean": "the typical positive value",
-    "log_sd": "the spread of the positive values",
-    "tail_share": "the share of large values",
-    "maximum": "the largest value",
-}
 
 
 @dataclass
@@ -77,16 +66,11 @@ class Subject:
         return self.main.predictive_check()
 
     @property
-    def misfit(self) -> str | None:
-        """What the predictive check clearly fails to reproduce, in a sentence."""
-        missed = self.check.index[self.check["p_value"] < _GRAVE_P_VALUE]
-        if not len(missed):
-            return None
-        names = listing((_STATISTICS[name] for name in missed), most=8)
-        return (
-            f"Data simulated from the fit do not reproduce {names}. The model misses something, so "
-            "its intervals may be too narrow: see the predictive checks."
-        )
+    def resembles_data(self) -> bool:
+        """Whether the predictive check was made, and found nothing."""
+        whole_records = not (self.main.structure.weights % 1).any()
+        failed = any(finding.topic == "predictive" for finding in self.findings)
+        return self.main.converged and whole_records and not failed
 
     @property
     def groups(self) -> list[str]:
@@ -178,14 +162,18 @@ class Subject:
     def findings(self) -> list[Finding]:
         """What is doubtful about the index and the fits, the gravest first.
 
-        A finding names its method unless every fit has it.
+        A finding names its method unless every fit has it. The predictive check is of the model,
+        so it is given once.
         """
         found = []
         for lists in ([index.findings for index in self.indices], self.checks):
             for fit, own in zip(self.fits, lists, strict=False):
                 for finding in own:
                     label = "" if all(finding in other for other in lists) else f"{fit.label}: "
-                    found.append(finding._replace(message=label + finding.message))
+                    if finding.topic != "predictive":
+                        found.append(finding._replace(message=label + finding.message))
+        misfits = [x for own in self.checks for x in own if x.topic == "predictive"]
+        found += sorted(misfits, key=lambda finding: finding.severity != "warning")[:1]
         return sorted(dict.fromkeys(found), key=lambda finding: finding.severity != "warning")
 
     @property

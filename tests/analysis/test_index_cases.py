@@ -139,6 +139,8 @@ def test_a_near_miss_in_a_grid_is_named(by_depth, column, words):
 
 def test_regions_that_only_the_grid_has(by_depth):
     grid = pd.DataFrame({"depth": [60, 120, 200, 280], "state": list("xyxy"), "km2": [1, 2, 3, 4]})
+    land = pd.DataFrame({"km2": [0]})
+    grid = pd.concat([grid, land], ignore_index=True)
     regions = by_depth.index("year", grid=grid, weights="km2", stratum="state")
     for state, cells in grid.groupby("state"):
         assert_allclose(regions.loc[state], by_depth.index("year", grid=cells, weights="km2"))

@@ -91,10 +91,13 @@ def test_each_factory_has_a_whole_report(name, method, section, tmp_path):
 
 def test_doubts_reach_the_verdict(tmp_path):
     data = zoo.table("poisson").assign(catch=lambda x: x["catch"] * (x["year"] != 2003))
-    zoo.quietly(zoo.model("poisson", zoo.FIXED, data)).report(tmp_path / "r.html", "year")
+    fits = [zoo.quietly(zoo.model("poisson", zoo.FIXED, data), x) for x in ("mle", "map")]
+    cpg.report(fits, tmp_path / "r.html", "year")
     verdict = (tmp_path / "r.html").read_text("utf-8").split("<h2>")[1]
     assert "sets no bound on C(year)[2003]" in verdict
-    assert "do not reproduce the share of zeros" in verdict
+    assert verdict.count("do not reproduce the share of zeros") == 1
+    assert "negbinomial" in verdict
+    assert "resemble" not in verdict
 
 
 def test_the_verdict_quotes_the_table_and_each_index_is_computed_once(tmp_path, monkeypatch):

@@ -180,7 +180,7 @@ def _grid_cells(
             f"{listing(grid.columns)}."
         )
     shared += [stratum] if stratum is not None and stratum not in shared else []
-    table = pd.concat({name: get_column(grid, name) for name in shared}, axis=1)
+    table = grid[shared]
     return _with_areas(
         table, np.ones(len(grid)) if weights is None else numeric_column(grid, weights)
     )
