@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Collection, Iterable
 from numbers import Integral
 from types import ModuleType
+from typing import Literal, NamedTuple
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
@@ -18,6 +19,28 @@ class InputError(ValueError):
 
 class FitWarning(UserWarning):
     """A result is doubtful, or the input was changed before fitting."""
+
+
+class Finding(NamedTuple):
+    """Something doubtful about a fit.
+
+    Attributes
+    ----------
+    severity : {"warning", "note"}
+        A warning means that some numbers should not be trusted as they stand.
+    topic : str
+        A fixed word for the kind of doubt, such as ``"convergence"``.
+    message, advice : str
+        What is wrong, and what to try.
+    """
+
+    severity: Literal["warning", "note"]
+    topic: str
+    message: str
+    advice: str
+
+    def __str__(self) -> str:
+        return f"{self.message} {self.advice}".strip()
 
 
 def warn(message: str) -> None:

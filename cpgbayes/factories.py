@@ -1,18 +1,13 @@
 """The regression models: `glmm`, `pgm` and `delta`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
-from cpgbayes.description.build import build_structure
-from cpgbayes.errors import InputError, warn
-from cpgbayes.families.base import Family
-from cpgbayes.families.registry import find_family
-from cpgbayes.formulas import Formula, parse_formula
+from cpgbayes.description.regressions import Functions
+from cpgbayes.meshes import Mesh
 from cpgbayes.model import Model, Recipe
-
-Functions = Mapping[str, Callable] | None
 
 
 def glmm(
@@ -27,13 +22,15 @@ def glmm(
     priors: Mapping[str, Any] | None = None,
     fixed: Mapping[str, float] | None = None,
     functions: Functions = None,
+    mesh: Mesh | None = None,
 ) -> Model:
     """Describe a generalised linear model, with or without random terms.
 
     Parameters
     ----------
     formula : str
-        As in lme4 and glmmTMB: ``"catch ~ C(year) + offset(log(hooks)) + (1|vessel)"``.
+        As in lme4 and glmmTMB: ``"catch ~ C(year) + offset(log(hooks)) + (1|vessel)"``. It
+        may also hold ``s()``, ``te()``, ``ar1()``, ``rw()`` and ``field()``.
     data : pandas.DataFrame
         Or a Polars or Arrow table. Rows with a missing value in a column that is used are
         dropped, with a warning.
@@ -56,6 +53,8 @@ def glmm(
         Values at which to hold parameters, such as ``{"p": 1.3}``.
     functions : dict, optional
         Further functions that the formulas may call, by name.
+    mesh : Mesh, optional
+        For the formulas' fields, from `mesh` or `read_mesh`. By default the model builds its own.
 
     Returns
     -------
@@ -73,18 +72,9 @@ def glmm(
     >>> model = cpg.glmm("catch_kg ~ C(year) + offset(log(hooks)) + (1|vessel)", hauls)
     >>> index = model.fit("mle").index("year")
     """
-    shared = _shared(frequency, precision, priors, fixed)
-    law, power = find_family(family, link)
-    formulas = _formulas(law, parse_formula(formula, response=True, functions=functions))
-    _fill_dispersion(law, formulas, dispersion, functions)
-    structure = build_structure(law, formulas, data, link=power, **shared)
-    if power is not None and power.power == 0 and _looks_logged(structure.response, structure.y):
-        warn(
-            f"The mean of {structure.response} is modelled with a log link, the default for every "
-            "family here. For an ordinary linear model, pass link='identity'."
-        )
+    shared = _shared(frequency, precision, priors, fixed, mesh)
     own = {"formula": formula, "family": family, "link": link, "dispersion": dispersion}
-    return Model(structure, Recipe("glmm", {**own, **shared, "functions": functions}), data)
+    return Recipe("glmm", {**own, **shared, "functions": functions}).restore(data)
 
 
 def pgm(
@@ -97,6 +87,7 @@ def pgm(
     priors: Mapping[str, Any] | None = None,
     fixed: Mapping[str, float] | None = None,
     functions: Functions = None,
+    mesh: Mesh | None = None,
 ) -> Model:
     """Describe the Poisson-Gamma model of Foster & Bravington (2013).
 
@@ -109,21 +100,16 @@ def pgm(
     data : pandas.DataFrame
     summand : str, default "~ 1"
         For the log of the mean summand; its coefficients are named ``summand_...``.
-    frequency, precision, priors, fixed, functions
+    frequency, precision, priors, fixed, functions, mesh
         As in `glmm`.
 
     Returns
     -------
     Model
     """
-    from cpgbayes.families.poisson_gamma import PoissonGammaFamily
-
-    shared, law = _shared(frequency, precision, priors, fixed), PoissonGammaFamily()
-    formulas = _formulas(law, parse_formula(formula, response=True, functions=functions))
-    formulas[1] = parse_formula(summand, response=False, functions=functions)
+    shared = _shared(frequency, precision, priors, fixed, mesh)
     own = {"formula": formula, "summand": summand, "functions": functions}
-    structure = build_structure(law, formulas, data, **shared)
-    return Model(structure, Recipe("pgm", {**own, **shared}), data)
+    return Recipe("pgm", {**own, **shared}).restore(data)
 
 
 def delta(
@@ -139,6 +125,7 @@ def delta(
     priors: Mapping[str, Any] | None = None,
     fixed: Mapping[str, float] | None = None,
     functions: Functions = None,
+    mesh: Mesh | None = None,
 ) -> Model:
     """Describe a delta model: the chance of a catch, and its size when there is one.
 
@@ -153,54 +140,28 @@ def delta(
         of `formula`, less its offset. Its coefficients are named ``presence_...``.
     family : {"lognormal", "gamma"}
     link : {"logit", "poisson"}
-    dispersion, frequency, precision, priors, fixed, functions
+    dispersion, frequency, precision, priors, fixed, functions, mesh
         As in `glmm`.
 
     Returns
     -------
     Model
     """
-    from cpgbayes.families.delta import DeltaFamily
-
-    shared, law = _shared(frequency, precision, priors, fixed), DeltaFamily(family, link)
-    size = parse_formula(formula, response=True, functions=functions)
-    terms = [*size.fixed_terms, *size.random_terms]
-    chance = size.with_terms(terms, response=False)
-    if presence is not None:
-        chance = parse_formula(presence, response=False, functions=functions)
-    if link == "poisson" and size.offsets:
-        extra = [text for text in size.offset_terms if text not in chance.offset_terms]
-        kept = [*chance.fixed_terms, *chance.offset_terms, *extra, *chance.random_terms]
-        size, chance = size.with_terms(terms), chance.with_terms(kept, response=False)
-    formulas = [size, chance, None]
-    _fill_dispersion(law, formulas, dispersion, functions)
+    shared = _shared(frequency, precision, priors, fixed, mesh)
     own = {"formula": formula, "presence": presence, "family": family, "link": link}
     arguments = {**own, "dispersion": dispersion, **shared, "functions": functions}
-    return Model(build_structure(law, formulas, data, **shared), Recipe("delta", arguments), data)
+    return Recipe("delta", arguments).restore(data)
 
 
-def _shared(frequency: Any, precision: Any, priors: Any, fixed: Any) -> dict[str, Any]:
+def _shared(frequency: Any, precision: Any, priors: Any, fixed: Any, mesh: Any) -> dict[str, Any]:
     priors, fixed = (
         dict(given) if isinstance(given, Mapping | pd.Series) else given
         for given in (priors, fixed)
     )
-    return {"frequency": frequency, "precision": precision, "priors": priors, "fixed": fixed}
-
-
-def _formulas(family: Family, main: Formula) -> list[Formula | None]:
-    return [main, *[None] * (len(family.slots) - 1)]
-
-
-def _fill_dispersion(
-    family: Family, formulas: list[Formula | None], text: str, functions: Functions
-) -> None:
-    formula = parse_formula(text, response=False, functions=functions)
-    if formula.has_intercept and not formula.columns:
-        return
-    if family.dispersion_slot is None:
-        raise InputError(f"The {family.name} family has no dispersion to model with {text!r}.")
-    formulas[family.dispersion_slot] = formula
-
-
-def _looks_logged(response: str, y: Any) -> bool:
-    return response.startswith(("log(", "log1p(", "log10(", "log2(")) or bool((y < 0).any())
+    return {
+        "frequency": frequency,
+        "precision": precision,
+        "priors": priors,
+        "fixed": fixed,
+        "mesh": mesh,
+    }

@@ -1,7 +1,7 @@
 """The public `Fit`: the same questions, whichever model and method made it."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -15,10 +15,12 @@ from cpgbayes.analysis.checks.envelope import envelope
 from cpgbayes.analysis.checks.importance import importance_check
 from cpgbayes.analysis.checks.misfit import misfit
 from cpgbayes.analysis.checks.rootogram import rootogram
+from cpgbayes.analysis.checks.terms import review_terms
 from cpgbayes.analysis.describe import model_facts
 from cpgbayes.analysis.estimates import effects
 from cpgbayes.analysis.estimates.corrected_slopes import corrected_slopes
 from cpgbayes.analysis.estimates.dispersion import dispersion
+from cpgbayes.analysis.estimates.freedom import smooth_freedom, with_freedom
 from cpgbayes.analysis.estimates.profiles import FittedProfile
 from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.influence import Influence
@@ -114,14 +116,16 @@ class Fit:
         """Return ``estimate``, ``se``, ``lower`` and ``upper`` (95%) for each free parameter.
 
         NUTS gives the posterior mean and standard deviation, and adds ``ess_bulk`` and ``r_hat``.
+        With smooths, ``edf`` holds their effective degrees of freedom, as does ``attrs["edf"]``.
         """
-        return self.result.summary.copy()
+        summary = self.result.summary.copy()
+        return with_freedom(self.structure, summary, self._freedom) if self._freedom else summary
 
     def check(self) -> Findings:
         """Return what is doubtful about this fit, and what to try.
 
         The first call also makes a predictive check, on at most 20,000 records, and reports it if
-        it clearly fails.
+        it clearly fails. It looks too at each smooth's ``k`` and each field's range.
 
         Returns
         -------
@@ -129,7 +133,7 @@ class Fit:
             Each item has a ``severity`` (``"warning"`` or ``"note"``), a ``topic``, a ``message``
             and ``advice``.
         """
-        return Findings([*self.result.findings, *self._misfit])
+        return Findings([*self.result.findings, *self._reviews, *self._misfit])
 
     def random_effects(self, *, level: float = LEVEL) -> pd.DataFrame:
         """Return ``estimate``, ``se``, ``lower`` and ``upper`` by term and level.
@@ -375,7 +379,8 @@ class Fit:
         grid: pd.DataFrame | None = None,
         weights: str | None = None,
         relative: Any = None,
-        bias_correct: bool = True,
+        bias_correct: bool | str = True,
+        levels: Iterable[Any] | None = None,
         level: float = LEVEL,
     ) -> pd.DataFrame:
         """Return the standardised expected response, per unit of effort, at each level of `by`.
@@ -404,8 +409,12 @@ class Fit:
             The column of `grid` that holds each cell's area.
         relative : optional
             ``"geometric"`` to divide by the geometric mean, or a level of `by` to divide by.
-        bias_correct : bool, default True
+        bias_correct : bool or "epsilon", default True
             In a quick fit, allow for the index being nonlinear in its random effects.
+            ``"epsilon"`` does so to first order, as sdmTMB and VAST do.
+        levels : list, optional
+            The values of `by` to give, which with a time series may lie ahead of the data. By
+            default those in the data, and any gaps that a time series bridges.
         level : float, default 0.95
 
         Returns
@@ -426,6 +435,7 @@ class Fit:
             weights=weights,
             relative=relative,
             bias_correct=bias_correct,
+            levels=levels,
         )
         return index.warned().table(level)
 
@@ -474,6 +484,18 @@ class Fit:
     def _drawn(self) -> Result:
         """The result from which to draw states that carry the fit's uncertainty."""
         return self.result
+
+    @cached_property
+    def _freedom(self) -> dict[str, float]:
+        with single_blas_thread():
+            return smooth_freedom(self.structure, self.result.point)
+
+    @cached_property
+    def _reviews(self) -> list[Finding]:
+        if not self.converged and self.method != "nuts":
+            return []
+        with single_blas_thread():
+            return review_terms(self.structure, self.result, self._generator(None, stream=10))
 
     @cached_property
     def _misfit(self) -> list[Finding]:
@@ -561,5 +583,5 @@ class Fit:
         if self.loglik is not None:
             facts["Log-likelihood"] = f"{self.loglik:.3f} (AIC {self.aic:.2f})"
         lines = [f"{heading}: {text}" for heading, text in facts.items()]
-        table = self.result.summary.to_string(float_format="{:.4g}".format, index_names=False)
+        table = self.summary().to_string(float_format="{:.4g}".format, index_names=False, na_rep="")
         return "\n".join([*lines, "", table, "", repr(self.check())])

@@ -1,5 +1,6 @@
 """The one way in which this package compiles a kernel."""
 
+import contextlib
 import functools
 import hashlib
 import logging
@@ -10,8 +11,11 @@ from types import ModuleType
 from typing import Any
 
 import numba
+from llvmlite import ir
 from numba.core import event
+from numba.core.ccallback import CFunc
 from numba.core.dispatcher import Dispatcher
+from numba.extending import intrinsic
 
 _DEFAULTS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -33,6 +37,39 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     if hasattr(index, "_source_stamp"):
         index._source_stamp = _stamp(function.__module__)  # type: ignore[union-attr]
     return compiled
+
+
+@functools.cache
+def _compiled(function: Callable[[Any, Any], None]) -> Any:
+    pointer = numba.types.CPointer(numba.types.complex128)
+    compiled = CFunc(function, ((pointer, pointer), numba.types.void), {}, {"error_model": "numpy"})
+    with contextlib.suppress(RuntimeError):  # no folder is writable
+        compiled.enable_caching()
+    compiled.compile()
+    return compiled
+
+
+def address_of(function: Callable[[Any, Any], None]) -> int:
+    """Compile ``function(values, out)`` for complex arrays, to be run by `call_address`.
+
+    A kernel that is handed the address need not know, or be compiled for, each such function.
+    """
+    return _compiled(function).address
+
+
+@intrinsic
+def call_address(typing_context: Any, address: Any, values: Any, out: Any) -> Any:
+    """In a kernel, run the function that `address_of` compiled."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointers = [
+            context.make_array(kind)(context, builder, array).data
+            for kind, array in zip(signature.args[1:], arguments[1:], strict=True)
+        ]
+        shape = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
+        builder.call(builder.inttoptr(arguments[0], shape.as_pointer()), pointers)
+
+    return numba.types.void(address, values, out), generate
 
 
 @functools.cache

@@ -16,10 +16,12 @@ FORMULA_TERMS = 2_000
 POLYNOMIAL_DEGREE = 25
 SPLINE_COLUMNS = 200
 
-# Coefficients, and random effects outside the largest term, share one dense matrix.
-DENSE_PARAMETERS = 6_000
+COEFFICIENTS = 6_000  # they share dense matrices
+EFFECTS_PER_TERM = 5_000_000  # of a time series or a field, with its unobserved times
 EFFECTS_PER_LEVEL = 50
 DESIGN_ENTRIES = 200_000_000  # rows times stored values per row
+# A fit holds a few factors and selected inverses at once.
+_FACTOR_COPIES = 6
 
 
 def check_limit(subject: str, size: int, unit: str, limit: int, remedy: str) -> None:
@@ -40,12 +42,37 @@ def check_entries(term: str, rows: int, per_row: int) -> None:
 
 
 def check_parameters(term: str, count: int) -> None:
-    """Refuse a term that takes the dense part of the model past its limit."""
+    """Refuse a term that makes the coefficients too many."""
     check_limit(
         f"With {term}, the model has at least",
         count,
-        "coefficients and random effects outside its largest random term",
-        DENSE_PARAMETERS,
+        "coefficients",
+        COEFFICIENTS,
         "If a continuous column is being used as a factor, use it as a number; "
-        "one factor with very many levels can be a random term, as in (1|g).",
+        "a factor with very many levels can be a random term, as in (1|g).",
     )
+
+
+def check_effects(term: str, count: int) -> None:
+    """Refuse a term that has too many effects, as one whose time is in seconds would."""
+    remedy = "It has one for every whole time in its span, so count time in larger steps."
+    check_limit(f"{term} has", count, "effects", EFFECTS_PER_TERM, remedy)
+
+
+def check_factor(unknowns: int, stored: int) -> None:
+    """Refuse a sparse factorisation that the machine's memory cannot hold."""
+    needed, memory = 8 * _FACTOR_COPIES * stored, min(memory_bytes(), 8 * _FACTOR_COPIES * 2**32)
+    if needed > memory:
+        raise InputError(
+            f"The {unknowns:,} random effects are so interlinked that their Cholesky factor has "
+            f"{stored:,} entries. Fitting would take about {needed / 1e9:,.1f} GB, and this "
+            f"machine has {memory / 1e9:,.1f} GB. Use a coarser mesh, independent years in place "
+            "of linked ones, or fewer crossed terms with many levels."
+        )
+
+
+def memory_bytes() -> int:
+    """Return the size of this machine's memory."""
+    import psutil
+
+    return psutil.virtual_memory().total

@@ -18,6 +18,7 @@ from cpgbayes.analysis.prediction.simulate import simulate
 from cpgbayes.analysis.records import record_rows
 from cpgbayes.description import Structure
 from cpgbayes.description.prior_draws import draw_prior
+from cpgbayes.description.regressions import REGRESSIONS
 from cpgbayes.errors import InputError, check_choice, check_count, check_seed, warn
 from cpgbayes.fit import Fit
 from cpgbayes.formulas.columns import (
@@ -36,6 +37,7 @@ from cpgbayes.inference.nuts.posterior import Posterior, fit_nuts
 from cpgbayes.inference.nuts.sampler import Density
 from cpgbayes.inference.result import LEVEL, Result
 from cpgbayes.priors import Prior
+from cpgbayes.terms.field import MESH
 from cpgbayes.threads import single_blas_thread
 from cpgbayes.versions import versions
 
@@ -56,7 +58,7 @@ FACTORIES: dict[str, tuple[str, ...]] = {
 class Recipe:
     """The call that made a model, less its table.
 
-    `arguments` hold only what JSON can, apart from ``priors`` and ``functions``.
+    `arguments` hold only what JSON can, apart from ``priors``, ``functions`` and ``mesh``.
     """
 
     factory: str
@@ -70,6 +72,12 @@ class Recipe:
         for name in arguments:
             check_choice(f"argument of {self.factory}", name, inspect.signature(factory).parameters)
         return factory(data=data, **arguments)
+
+    def restore(self, data: pd.DataFrame, learnt: Mapping[str, Any] | None = None) -> "Model":
+        """Make the model from all its arguments, with any bases and mesh `learnt` before."""
+        if self.factory not in REGRESSIONS:
+            return self.build(data)
+        return Model(REGRESSIONS[self.factory](data, **self.arguments, learnt=learnt), self, data)
 
 
 class Model:
@@ -188,6 +196,13 @@ class Model:
         >>> model.update(fixed={"p": 1.3})  # doctest: +SKIP
         """
         return self.recipe.build(self._whole_table() if data is None else data, **arguments)
+
+    def _on_rows(self, kept: np.ndarray) -> "Model":
+        """Return the model for some of its rows. It keeps its mesh, so that it reaches them all."""
+        meshes = {
+            slot: {MESH: own[MESH]} for slot, own in self.structure.learnt().items() if MESH in own
+        }
+        return self.recipe.restore(self.structure.table[kept], meshes)
 
     def _whole_table(self) -> pd.DataFrame:
         """Return the rows in use, with every column that the model was given."""

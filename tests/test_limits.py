@@ -37,7 +37,6 @@ def test_huge_inputs_are_refused_under_a_cap_on_memory_and_time(tmp_path):
     cases = {
         "C(depth)": "levels of C(depth)",
         "C(a)*C(b)": "C(a):C(b)",
-        "(1|a:c) + (1|b:c)": "(1|b:c)",
         "(C(a)|b)": "(1+C(a)|b)",
         "poly(a, 6):poly(b, 6):poly(c, 6)": "poly(a, 6):poly(b, 6):poly(c, 6)",
         "bs(depth, df=1e6)": "bs(depth, df=1e6)",

@@ -62,7 +62,7 @@ def model_facts(structure: Structure, arguments: Mapping[str, Any]) -> dict[str,
     if structure.precision is not None:
         facts["Precision weights"] = structure.precision
     if structure.terms:
-        sizes = (f"{term.name} ({term.shape[0]:,} levels)" for term in structure.terms)
+        sizes = (f"{term.name} ({term.size_in_words})" for term in structure.terms)
         facts["Random terms"] = ", ".join(sizes)
     if aliased := [
         predictor.prefix + name

@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.linalg import solve_triangular
 
+from cpgbayes.bridge.pymc_terms import add_term
 from cpgbayes.bridge.variables import (
     ROW_DIM,
     Variable,
@@ -15,7 +16,7 @@ from cpgbayes.bridge.variables import (
     row_labels,
     safe_name,
 )
-from cpgbayes.description import Parameter, RandomTerm, Structure
+from cpgbayes.description import Parameter, Structure
 from cpgbayes.description.parameters import joint_normals
 
 
@@ -25,19 +26,11 @@ def build_pymc_model(structure: Structure, centered: bool) -> pm.Model:
         natural = add_parameters(structure)
         offsets, link_offset = structure.training_offsets
         inputs = []
-        for slot, (predictor, offset) in enumerate(zip(structure.predictors, offsets, strict=True)):
+        for slot, offset in enumerate(offsets):
             value = _fixed_part(structure, slot, natural)
             for term in structure.terms:
                 if term.slot == slot:
-                    assert predictor.design is not None
-                    training = predictor.design.training
-                    codes, values = training.codes[term.position], training.values[term.position]
-                    for effect, column in zip(
-                        _add_effects(structure, term, natural, centered), values.T, strict=True
-                    ):
-                        value = value + (
-                            effect[codes] if (column == 1).all() else effect[codes] * column
-                        )
+                    value = value + add_term(structure, term, natural, centered)
             inputs.append(value + offset if offset.any() else value)
         if structure.link is not None:
             inputs[0] = structure.link.input(inputs[0], link_offset, pt)
@@ -199,25 +192,3 @@ def _fixed_part(structure: Structure, slot: int, natural: dict[str, Any]) -> Any
         else:
             total += pt.dot(matrix.toarray(), natural[variable.name])
     return total
-
-
-def _add_effects(
-    structure: Structure, term: RandomTerm, natural: dict[str, Any], centered: bool
-) -> list[Any]:
-    """Add a variable per effect, each given the ones before it."""
-    size, dim = term.shape[1], f"{safe_name(term.group.factor)}__factor_dim"
-    values = [natural[name] for name in structure.names[term.parameters]]
-    partial, effects = iter(values[size:]), []
-    standard: list[Any] = []
-    for name, sd in zip(map(safe_name, term.effect_names), values, strict=False):
-        mean = 0.0
-        for earlier in standard:
-            correlation = next(partial)
-            mean, sd = mean + sd * correlation * earlier, sd * pt.sqrt(1 - correlation**2)
-        if centered:
-            effects.append(pm.Normal(name, mean, sd, dims=dim))
-            standard.append((effects[-1] - mean) / sd)
-        else:
-            standard.append(pm.Normal(f"{name}_offset", dims=dim))
-            effects.append(pm.Deterministic(name, mean + sd * standard[-1], dims=dim))
-    return effects

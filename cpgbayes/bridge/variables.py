@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.description import Structure
+from cpgbayes.terms import Term
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -27,6 +28,11 @@ class Variable(NamedTuple):
 def safe_name(name: str) -> str:
     """Replace the slash, which PyMC and netCDF refuse in a variable's name, with its look-alike."""
     return name.replace("/", "∕")
+
+
+def dimension_of(term: Term) -> str:
+    """Name a term's dimension without commas, on which nutpie splits the names of dimensions."""
+    return safe_name(term.dimension).replace(",", ";")
 
 
 def parameter_variables(structure: Structure) -> list[Variable]:
@@ -51,9 +57,9 @@ def effect_variables(structure: Structure) -> list[Variable]:
     variables = []
     for term in structure.terms:
         places = np.arange(term.effects.start, term.effects.stop).reshape(term.shape)
-        dim = f"{safe_name(term.group.factor)}__factor_dim"
+        dim = dimension_of(term)
         for name, column in zip(term.effect_names, places.T, strict=True):
-            variables.append(Variable(safe_name(name), column, dim, term.group.levels))
+            variables.append(Variable(safe_name(name), column, dim, term.levels))
     return variables
 
 

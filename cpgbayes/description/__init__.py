@@ -2,6 +2,5 @@
 
 from cpgbayes.description.parameters import Parameter
 from cpgbayes.description.structure import Predictor, Rows, Structure
-from cpgbayes.terms.grouped import GaussianLaw, Law, RandomTerm
 
-__all__ = ["GaussianLaw", "Law", "Parameter", "Predictor", "RandomTerm", "Rows", "Structure"]
+__all__ = ["Parameter", "Predictor", "Rows", "Structure"]

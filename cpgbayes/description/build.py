@@ -11,11 +11,14 @@ from cpgbayes.description import defaults
 from cpgbayes.description.parameters import Parameter, customise
 from cpgbayes.description.structure import Predictor, Structure
 from cpgbayes.description.weights import positive_column
-from cpgbayes.errors import InputError, name_rows
+from cpgbayes.errors import InputError, name_rows, warn
 from cpgbayes.families.base import Family, Guess
 from cpgbayes.families.links import PowerLink
 from cpgbayes.formulas import Design, Formula, select_rows
-from cpgbayes.terms.grouped import GaussianLaw, RandomTerm
+from cpgbayes.formulas.evaluate import Evaluator
+from cpgbayes.terms import Lesson, Term
+from cpgbayes.terms.grouped import Grouped
+from cpgbayes.terms.registry import learn_terms
 
 
 def build_structure(
@@ -28,11 +31,13 @@ def build_structure(
     precision: str | None = None,
     priors: Mapping[str, Any] | None = None,
     fixed: Mapping[str, float] | None = None,
+    mesh: Any = None,
+    learnt: Mapping[str, Any] | None = None,
 ) -> Structure:
     """Describe a regression with Gaussian random terms.
 
     `formulas` has an entry per slot of the family: None makes it a scalar, and the first entry
-    holds the response.
+    holds the response. `learnt` is what `Structure.learnt` gave for the same model.
     """
     main = formulas[0]
     assert main is not None
@@ -42,19 +47,42 @@ def build_structure(
     table = select_rows(data, list(dict.fromkeys(columns)))
     counts = None if frequency is None else positive_column(table, frequency, "frequency")
     y = checked_response(family, main, table)
-    designs = [Design(formula, table, counts) if formula else None for formula in formulas]
-
+    designs: list[Design | None] = [None] * len(formulas)
+    terms: list[Term] = []
+    for slot, formula in enumerate(formulas):
+        if formula is not None:
+            evaluator = Evaluator(table, formula.functions, frequency=counts)
+            lesson = Lesson(evaluator, mesh, (learnt or {}).get(family.slots[slot].name, {}))
+            designs[slot], own = _learn(formula, lesson, counts)
+            for term in own:
+                term.slot, term.prefix = slot, f"{family.slots[slot].name}_" if slot else ""
+            terms += own
+    if mesh is not None and not any("mesh" in term.learnt() for term in terms):
+        warn("The mesh is not used, since no formula has a term such as field(X, Y).")
     # The offsets, which the guesses need, depend on none of the parameters.
     bare = tuple(Predictor(design, slice(0, 0)) for design in designs)
     draft = Structure(family, link, bare, (), (), table, str(main.response), y, counts, precision)
-    predictors, terms, parameters = _lay_out(draft, _guesses(draft))
+    predictors, parameters = _lay_out(draft, terms, _guesses(draft))
     _check_partial_correlations(terms, parameters, {**(priors or {}), **(fixed or {})})
     structure = replace(
-        draft, predictors=predictors, terms=terms, parameters=customise(parameters, priors, fixed)
+        draft,
+        predictors=predictors,
+        terms=tuple(terms),
+        parameters=customise(parameters, priors, fixed),
     )
     if not len(structure.free):
         raise InputError("The model has nothing to estimate: every parameter is fixed or absent.")
     return structure
+
+
+def _learn(
+    formula: Formula, lesson: Lesson, counts: np.ndarray | None
+) -> tuple[Design, list[Term]]:
+    terms, evaluator = learn_terms(formula, lesson), lesson.evaluator
+    unpenalised = {term.unpenalised: term.unpenalised_columns for term in terms if term.unpenalised}
+    design = Design(formula, evaluator.table, counts, unpenalised)
+    grouped = [Grouped(design, place, evaluator.frequency) for place in range(len(design.groups))]
+    return design, [*terms, *grouped]
 
 
 def checked_response(family: Family, formula: Formula, table: pd.DataFrame) -> np.ndarray:
@@ -98,10 +126,10 @@ def _guesses(draft: Structure) -> list[Guess]:
 
 
 def _lay_out(
-    draft: Structure, guesses: list[Guess]
-) -> tuple[tuple[Predictor, ...], tuple[RandomTerm, ...], list[Parameter]]:
+    draft: Structure, terms: list[Term], guesses: list[Guess]
+) -> tuple[tuple[Predictor, ...], list[Parameter]]:
     """Give every parameter and effect its place in a state."""
-    slots, weights = draft.family.slots, draft.weights
+    slots = draft.family.slots
     scalars = {
         slot.name: float(slot.scale.natural(guess.value))
         for slot, guess in zip(slots, guesses, strict=True)
@@ -117,43 +145,30 @@ def _lay_out(
             parameters += defaults.coefficients(design, draft, prefix, guess, scalars)
         predictors[slot] = Predictor(design, slice(start, len(parameters)), prefix, guess.unit)
 
-    groups = [
-        (slot, position, group, predictor.design.training.values[position])
-        for slot, predictor in enumerate(predictors)
-        if predictor.design is not None
-        for position, group in enumerate(predictor.design.groups)
-    ]
-    sizes = [len(group.effects) for _, _, group, _ in groups]
-    end = len(parameters) + sum(size * (size + 1) // 2 for size in sizes)
-    terms = []
-    for (slot, position, group, values), size in zip(groups, sizes, strict=True):
-        prefix, start = predictors[slot].prefix, len(parameters)
-        if np.linalg.matrix_rank(values / np.abs(values).max(axis=0).clip(1e-300)) < size:
-            raise InputError(
-                f"The effects of ({group.name}) cannot be told apart: a slope's column is "
-                "constant or copies another. Remove it from the term."
-            )
-        parameters += defaults.covariance_parameters(
-            group, values, prefix, predictors[slot].unit, weights
-        )
-        effects = slice(end, end := end + len(group.levels) * size)
-        own = slice(start, len(parameters))
-        law = GaussianLaw(size)
-        terms.append(
-            RandomTerm(prefix + group.name, slot, position, group, law, own, effects, prefix)
-        )
-    return tuple(predictors), tuple(terms), parameters
+    places: dict[str, int] = {}
+    for term in terms:
+        own = term.hyperparameters(predictors[term.slot].unit)
+        for item in own:
+            if item.name not in places:
+                places[item.name] = len(parameters)
+                parameters.append(Parameter(**item._asdict()))
+        term.parameters = np.array([places[item.name] for item in own])
+    end = len(parameters)
+    for term in terms:
+        term.effects = slice(end, end := end + term.shape[0] * term.shape[1])
+    return tuple(predictors), parameters
 
 
 def _check_partial_correlations(
-    terms: Sequence[RandomTerm], parameters: list[Parameter], chosen: Mapping[str, Any]
+    terms: Sequence[Term], parameters: list[Parameter], chosen: Mapping[str, Any]
 ) -> None:
     """Refuse to set a correlation that is not itself a parameter of the fit."""
     for term in terms:
-        size = term.shape[1]
-        for parameter, column in zip(
-            parameters[term.parameters][size:], np.tril_indices(size, -1)[1], strict=True
+        size = term.shape[1] * term.covariance.correlated
+        for place, column in zip(
+            term.parameters[size:], np.tril_indices(size, -1)[1], strict=False
         ):
+            parameter = parameters[place]
             if column and chosen.get(parameter.name, parameter.prior) != parameter.prior:
                 raise InputError(
                     f"{parameter.name!r} cannot be set by itself: in a term with three or more "

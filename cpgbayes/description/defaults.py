@@ -9,9 +9,8 @@ from cpgbayes.description.joint_prior import EffectBasis, inverse_gram
 from cpgbayes.description.parameters import Parameter
 from cpgbayes.description.structure import Structure
 from cpgbayes.families.base import NARROW, WIDE, Guess, Slot
-from cpgbayes.formulas import Design, Group
+from cpgbayes.formulas import Design
 from cpgbayes.priors import Prior
-from cpgbayes.scales import CORRELATION, STANDARD_DEVIATION
 
 # A level with this many informative rows needs no help from the others.
 _ENOUGH_ROWS = 5
@@ -20,7 +19,6 @@ _ENOUGH_ROWS = 5
 _FAR, _LEAST_SHARE = 4.0, 0.25
 # A contrast keeps the plain unit until slopes have widened its standard error by this much.
 _SLACK = 0.5
-_LKJ_SHAPE = 2.0
 
 
 def scalar_parameter(slot: Slot, guess: Guess) -> Parameter:
@@ -98,29 +96,3 @@ def _units(design: Design, variances: np.ndarray, total: float) -> np.ndarray:
     alone = np.diag(inverse_gram(design.gram[np.ix_(indicator, indicator)]))
     units[indicator] = 2 * np.maximum(np.sqrt(variances[indicator] / alone) - _SLACK, 1)
     return units
-
-
-def covariance_parameters(
-    group: Group, values: np.ndarray, prefix: str, unit: float, weights: np.ndarray
-) -> list[Parameter]:
-    """Describe a Gaussian term: its standard deviations, then its correlations."""
-    gram = values.T @ (values * weights[:, None]) / weights.sum()
-    units = unit * np.sqrt(np.diag(inverse_gram(gram)))
-    parameters = [
-        Parameter(
-            f"{prefix}{effect}|{group.factor}_sigma",
-            "sd",
-            Prior("HalfStudentT", nu=4, sigma=size),
-            STANDARD_DEVIATION,
-            start=0.4 * unit / np.sqrt(square),
-            unit=size,
-        )
-        for effect, size, square in zip(group.effects, units, np.diag(gram), strict=True)
-    ]
-    for row, column in zip(*np.tril_indices(len(units), -1), strict=True):
-        # These independent priors on the partial correlations make an LKJ prior.
-        shape = _LKJ_SHAPE + (len(units) - 2 - column) / 2
-        name = f"{prefix}{group.effects[column]},{group.effects[row]}|{group.factor}_corr"
-        prior = Prior("Beta", alpha=shape, beta=shape)
-        parameters.append(Parameter(name, "correlation", prior, CORRELATION))
-    return parameters

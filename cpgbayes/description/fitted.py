@@ -4,7 +4,6 @@ import numpy as np
 
 from cpgbayes.description.structure import Structure
 from cpgbayes.errors import InputError
-from cpgbayes.terms.grouped import GaussianLaw
 
 
 def fitted_inputs(structure: Structure, point: np.ndarray) -> list[np.ndarray]:
@@ -20,11 +19,9 @@ def residual_freedom(structure: Structure, point: np.ndarray) -> float:
             continue
         used += np.isin(structure.free, range(structure.size)[predictor.columns]).sum()
         for term in (term for term in structure.terms if term.slot == slot):
-            if not isinstance(term.law, GaussianLaw):
+            if not term.is_gaussian:
                 raise InputError("This model has no dispersion parameter to estimate.")
-            factor = term.law.factors(point[None, term.parameters])[0]
-            effects = point[term.effects].reshape(term.shape)
-            used += np.sum((effects @ np.linalg.pinv(factor).T) ** 2)
+            used += term.squared_length(point)
     if (left := structure.weights.sum() - used) <= 0:
         raise InputError("The model leaves no degrees of freedom to estimate the dispersion from.")
     return float(left)

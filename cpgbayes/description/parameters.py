@@ -11,7 +11,7 @@ from cpgbayes.errors import InputError, check_choice
 from cpgbayes.priors import Prior, as_prior
 from cpgbayes.scales import IDENTITY, Scale
 
-Role = Literal["coefficient", "scalar", "sd", "correlation", "law"]
+Role = Literal["coefficient", "scalar", "sd", "correlation", "dependence", "law"]
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,8 @@ class Parameter:
         As in the summary.
     role : str
         A coefficient, a family's scalar, the ``sd`` or ``correlation`` of a Gaussian random term,
-        or a parameter of some other ``law`` of random effects.
+        its ``dependence`` over time or space, or a parameter
+        of some other ``law`` of random effects.
     prior : Prior
         Of the natural value.
     scale : Scale

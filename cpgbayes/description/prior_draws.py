@@ -31,8 +31,7 @@ def draw_prior(structure: Structure, count: int, rng: np.random.Generator) -> np
                 values -= weight * structure.parameters[other].scale.natural(states[:, other])
         states[:, position] = values
     for term in structure.terms:
-        effects = term.law.draw(states[:, term.parameters], term.shape[0], rng)
-        states[:, term.effects] = effects.reshape(count, -1)
+        states[:, term.effects] = term.draw(states[:, term.parameters], rng)
     return states
 
 

@@ -7,7 +7,7 @@ random effects. Arrays of states are shaped (draws, size).
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,10 +18,13 @@ from cpgbayes.description.weights import positive_column
 from cpgbayes.families.base import Family, Likelihood
 from cpgbayes.families.links import LinkedLikelihood, PowerLink
 from cpgbayes.formulas import Design, Matrices
-from cpgbayes.terms.grouped import GaussianLaw, RandomTerm
+from cpgbayes.terms import Term, Unseen
 
 # Draws times rows held at once by anything that walks over a table.
 _CHUNK_CELLS = 2_000_000
+
+# For each unseen part of some rows, its effects by draw; None stands for zeros.
+Effects = list[np.ndarray | None]
 
 
 @dataclass(frozen=True)
@@ -36,16 +39,6 @@ class Predictor:
     columns: slice
     prefix: str = ""
     unit: float = 1.0
-
-
-class Unseen(NamedTuple):
-    """The part of a term that falls on levels for which a state holds no effects.
-
-    `matrix` has a row per data row and a column per such level and effect.
-    """
-
-    term: RandomTerm
-    matrix: sparse.csr_array
 
 
 @dataclass(frozen=True)
@@ -68,7 +61,7 @@ class Rows:
             tuple(matrix[chosen] for matrix in self.matrices),
             tuple(offset[chosen] for offset in self.offsets),
             self.link_offset[chosen],
-            tuple(Unseen(term, matrix[chosen]) for term, matrix in self.unseen),
+            tuple(part._replace(matrix=part.matrix[chosen]) for part in self.unseen),
         )
 
     def chunks(self, draws: int) -> Iterator[tuple[slice, "Rows"]]:
@@ -90,7 +83,7 @@ class Structure:
         None where the first predictor, offset added, is the family's first input.
     predictors : tuple of Predictor
         One per slot of the family.
-    terms : tuple of RandomTerm
+    terms : tuple of Term
     parameters : tuple of Parameter
         Coefficients, then the family's scalars, then the random terms' parameters.
     table : pandas.DataFrame
@@ -105,7 +98,7 @@ class Structure:
     family: Family
     link: PowerLink | None
     predictors: tuple[Predictor, ...]
-    terms: tuple[RandomTerm, ...]
+    terms: tuple[Term, ...]
     parameters: tuple[Parameter, ...]
     table: pd.DataFrame
     response: str
@@ -152,6 +145,19 @@ class Structure:
         """Return the indices of the parameters that have one of these roles."""
         return np.flatnonzero([parameter.role in roles for parameter in self.parameters])
 
+    @cached_property
+    def folded(self) -> np.ndarray:
+        """The indices of the parameters whose sign the likelihood ignores, such as a sigma."""
+        scales = [parameter.scale for parameter in self.parameters]
+        return np.flatnonzero([x.lower == 0 and x.kind in ("identity", "arcsine") for x in scales])
+
+    def learnt(self) -> dict[str, dict[str, Any]]:
+        """Return the bases and meshes that the terms learnt, by slot and then by label."""
+        learnt: dict[str, dict[str, Any]] = {}
+        for term in self.terms:
+            learnt.setdefault(self.family.slots[term.slot].name, {}).update(term.learnt())
+        return learnt
+
     def holding(self, fixed: Mapping[str, float]) -> "Structure":
         """Return the same model with more parameters fixed."""
         return replace(self, parameters=customise(self.parameters, None, fixed))
@@ -169,9 +175,9 @@ class Structure:
         for index, parameter in enumerate(self.parameters):
             values[:, index] = parameter.scale.natural(states[:, index])
         for term in self.terms:
-            if isinstance(term.law, GaussianLaw) and term.law.size > 2:
-                partial = slice(term.parameters.start + term.law.size, term.parameters.stop)
-                values[:, partial] = term.law.correlations(states[:, term.parameters])
+            if (own := term.covariance).correlated and own.size > 2:
+                places = term.parameters[: own.count]
+                values[:, places[own.size :]] = own.correlations(states[:, places])
         return values
 
     @cached_property
@@ -196,10 +202,12 @@ class Structure:
             False for one unit of effort.
         fresh : collection of str
             Terms whose fitted effects are set aside, as if every level were new. Their grouping
-            columns may be absent from `table`, in which case all rows share one new level.
+            columns may be absent from `table`, in which case all rows share one new level. A
+            smooth is never set aside.
         """
+        fresh = [term.name for term in self.terms if term.name in fresh and not term.is_structural]
         encoded = self._encoded(table, offset, fresh)
-        table = self.table if table is None else table
+        given, table = table is not None, self.table if table is None else table
         count = len(table)
         matrices, unseen = [], []
         for slot, (predictor, parts) in enumerate(zip(self.predictors, encoded, strict=True)):
@@ -210,36 +218,29 @@ class Structure:
             )
             for term in (term for term in self.terms if term.slot == slot):
                 assert parts is not None
-                codes, values = parts.codes[term.position], parts.values[term.position]
-                known = (codes >= 0) & (codes < term.shape[0]) & (term.name not in fresh)
-                matrix = matrix + _spread(codes, values, known, term.effects.start, self.size)
-                if not known.all():
-                    codes = np.unique(np.where(known, codes.max(), codes), return_inverse=True)[1]
-                    width = int(codes.max() + 1) * term.shape[1]
-                    unseen.append(Unseen(term, _spread(codes, values, ~known, 0, width)))
+                is_fresh = term.name in fresh
+                located = term.locate(table, parts, not is_fresh) if given else term.training
+                known, new = term.design(located, self.size, is_fresh)
+                matrix = matrix + known
+                unseen += [] if new is None else [new]
             matrices.append(matrix)
         return Rows(tuple(matrices), *self._offsets(encoded, table, offset), tuple(unseen))
 
-    def draw_unseen(
-        self, rows: Rows, states: np.ndarray, rng: np.random.Generator
-    ) -> list[np.ndarray]:
+    def draw_unseen(self, rows: Rows, states: np.ndarray, rng: np.random.Generator) -> Effects:
         """Draw effects for the unseen levels of `rows`, to pass to `inputs` for any chunk of it."""
         return [
-            term.law.draw(
-                states[:, term.parameters], matrix.shape[1] // term.shape[1], rng
-            ).reshape(len(states), -1)
-            for term, matrix in rows.unseen
+            term.extend(
+                cells, states, term.innovations(states[:, term.parameters], len(cells), rng)
+            )
+            for term, _, cells in rows.unseen
         ]
 
-    def typical_unseen(self, rows: Rows, states: np.ndarray) -> list[np.ndarray]:
+    def typical_unseen(self, rows: Rows, states: np.ndarray) -> Effects:
         """Return the population value for the unseen levels of `rows`, as `draw_unseen` would."""
-        return [
-            np.tile(term.law.typical(states[:, term.parameters]), matrix.shape[1] // term.shape[1])
-            for term, matrix in rows.unseen
-        ]
+        return [term.extend(cells, states) for term, _, cells in rows.unseen]
 
     def linear(
-        self, rows: Rows, states: np.ndarray, unseen: list[np.ndarray] | None = None
+        self, rows: Rows, states: np.ndarray, unseen: Effects | None = None
     ) -> list[np.ndarray]:
         """Return each predictor, shaped (draws, rows), or (draws, 1) for a plain scalar.
 
@@ -254,8 +255,9 @@ class Structure:
                 linear.append(states[:, predictor.columns])
             else:
                 linear.append(_apply(matrix, states) + offset)
-        for (term, matrix), effects in zip(rows.unseen, unseen, strict=True):
-            linear[term.slot] = linear[term.slot] + _apply(matrix, effects)
+        for (term, matrix, _), effects in zip(rows.unseen, unseen, strict=True):
+            if effects is not None:
+                linear[term.slot] = linear[term.slot] + _apply(matrix, effects)
         return linear
 
     def apply_link(self, rows: Rows, linear: list[np.ndarray]) -> list[np.ndarray]:
@@ -265,7 +267,7 @@ class Structure:
         return [self.link.input(linear[0], rows.link_offset), *linear[1:]]
 
     def inputs(
-        self, rows: Rows, states: np.ndarray, unseen: list[np.ndarray] | None = None
+        self, rows: Rows, states: np.ndarray, unseen: Effects | None = None
     ) -> list[np.ndarray]:
         """Return the family's inputs; see `linear`."""
         return self.apply_link(rows, self.linear(rows, states, unseen))
@@ -274,16 +276,16 @@ class Structure:
         self, table: pd.DataFrame | None, offset: bool, fresh: Collection[str]
     ) -> list[Matrices | None]:
         encoded: list[Matrices | None] = []
-        for slot, predictor in enumerate(self.predictors):
+        for predictor in self.predictors:
             design = predictor.design
             if design is None or table is None:
                 encoded.append(None if design is None else design.training)
                 continue
             groups = [
-                term.group.name
-                for term in self.terms
-                if term.slot == slot
-                and (term.name not in fresh or set(term.variables) <= set(table.columns))
+                group.name
+                for group in design.groups
+                if predictor.prefix + group.name not in fresh
+                or set(group.variables) <= set(table.columns)
             ]
             encoded.append(design.encode(table, offset=offset, groups=groups))
         return encoded
@@ -309,13 +311,3 @@ def _apply(matrix: sparse.csr_array, states: np.ndarray) -> np.ndarray:
     """Return ``states @ matrix.T``, touching only the columns in use."""
     used = np.flatnonzero(np.bincount(matrix.indices, minlength=matrix.shape[1]))
     return np.ascontiguousarray((matrix[:, used] @ np.ascontiguousarray(states[:, used].T)).T)
-
-
-def _spread(codes: np.ndarray, values: np.ndarray, kept: Any, start: int, width: int) -> Any:
-    """Place the kept rows' values in the columns of their levels."""
-    size = values.shape[1]
-    columns = start + codes[kept, None].astype(np.int64) * size + np.arange(size)
-    pointers = np.r_[0, np.cumsum(kept * size)]
-    return sparse.csr_array(
-        (values[kept].ravel(), columns.ravel(), pointers), shape=(len(codes), width)
-    )

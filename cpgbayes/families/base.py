@@ -159,8 +159,6 @@ class Family(ABC):
         Fitting methods that only this family has, as ``module.function`` under `inference`.
     limit_advice : dict
         What it means, and what to try, when a scalar runs to its lower and to its upper limit.
-    unit_effort_caveat : str
-        Why an index at one unit of effort misleads, where abundance is not proportional to effort.
     """
 
     name: str
@@ -171,7 +169,6 @@ class Family(ABC):
     boundary_family: ClassVar[str] = ""
     extra_methods: ClassVar[Mapping[str, str]] = {}
     limit_advice: ClassVar[Mapping[str, tuple[str, str]]] = {}
-    unit_effort_caveat: ClassVar[str] = ""
 
     @abstractmethod
     def invalid(self, y: np.ndarray) -> list[tuple[np.ndarray, str]]:
@@ -195,6 +192,10 @@ class Family(ABC):
     def likelihood(self, y: np.ndarray, frequency: np.ndarray | None) -> Likelihood:
         """Bind the family to a response."""
         return Likelihood(self, y, frequency)
+
+    def couples(self, y: np.ndarray, first: int, second: int) -> np.ndarray:
+        """Return the rows in which the second derivative in two slots may not be zero."""
+        return np.ones(len(y), dtype=bool)
 
     @abstractmethod
     def logpdf(self, y: np.ndarray, inputs: Inputs) -> np.ndarray:

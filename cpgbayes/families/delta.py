@@ -116,6 +116,11 @@ class DeltaFamily(CompiledFamily):
         spread = _LOGIT_SPREAD if self.link == "logit" else WIDE
         return [size, Guess(presence, spread=spread), dispersion]
 
+    def couples(self, y: np.ndarray, first: int, second: int) -> np.ndarray:
+        """Return the rows in which two slots meet: a zero says nothing of a catch's size."""
+        presences = [first, second].count(1)
+        return (y > 0) & (presences == 0 or self.link == "poisson") | (presences == 2)
+
     def tails(self, y: np.ndarray, inputs: Inputs) -> Tails:
         """Return the log-probabilities below, at and above `y`."""
         zero, catch = self._log_chances(inputs[1])

@@ -24,11 +24,6 @@ _TRUNCATED_MEAN = Slot("mu", LOG_ABOVE_ONE)
 class ExcessFamily(TruncatedFamily):
     """Makes log(mu_t - 1) the first input of a truncated family."""
 
-    unit_effort_caveat = (
-        "With link='excess' the untruncated mean is not proportional to effort, so this index, "
-        "even a relative one, depends on the unit of effort. Use link='log' for an index."
-    )
-
     def untruncated(self, inputs: Inputs) -> Inputs:
         """Return the inputs of the distribution before truncation."""
         return [_truncation.log_untruncated(*inputs)[0], *inputs[1:]]

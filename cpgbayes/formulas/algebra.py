@@ -1,10 +1,14 @@
 """The algebra of terms: what ``+ - * / : ^ |`` mean on the right of a formula."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from cpgbayes import limits
 from cpgbayes.errors import InputError
 from cpgbayes.formulas.syntax import Node
+
+# The calls that stand for random terms, which `terms` builds.
+TERM_CALLS = ("s", "te", "ar1", "rw", "field")
 
 type Term = tuple[Node, ...]  # the variables that are multiplied together
 
@@ -21,17 +25,18 @@ def term_columns(*terms: Term) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class RandomTerm:
-    """Correlated effects that vary over the levels of one grouping factor."""
+    """Effects that vary over the levels of one grouping factor; `independent` if from ``||``."""
 
     intercept: bool
     slopes: tuple[Term, ...]
     grouping: Term
+    independent: bool = False
 
     @property
     def text(self) -> str:
         """The term as text that can be parsed again."""
         effects = ["1" if self.intercept else "0", *map(term_text, self.slopes)]
-        return f"({'+'.join(effects)}|{term_text(self.grouping)})"
+        return f"({'+'.join(effects)}{'||' if self.independent else '|'}{term_text(self.grouping)})"
 
 
 @dataclass
@@ -173,4 +178,34 @@ def _random_terms(bar: Node) -> list[RandomTerm]:
     parts: list[tuple[bool, tuple[Term, ...]]] = [(True, ())] if intercept else []
     parts += [(False, (slope,)) for slope in slopes]
     _check_count(bar, len(parts) * len(groupings))
-    return [RandomTerm(*part, grouping) for grouping in groupings for part in parts]
+    return [
+        RandomTerm(*part, grouping, independent=not part[0])
+        for grouping in groupings
+        for part in parts
+    ]
+
+
+def separate_calls(terms: Expansion, own: Collection[str]) -> list[Node]:
+    """Take smooths and the like out of the fixed terms, unless among a user's `own` functions."""
+    calls = []
+    for key, term in list(terms.fixed.items()):
+        found = [
+            x for x in term if x.kind == "call" and x.value in TERM_CALLS and x.value not in own
+        ]
+        if not found:
+            continue
+        if len(term) > 1:
+            raise InputError(
+                f"{found[0].text} cannot be part of {term_text(term)}. To let it vary with another "
+                f"column, use its argument {'group' if found[0].value in ('ar1', 'rw') else 'by'}=."
+            )
+        del terms.fixed[key]
+        call = found[0]
+        settings = {key: x.value for key, x in zip(call.keywords, call.args, strict=True)}
+        if call.value != "s" or settings.get("bs") != "re":
+            calls.append(call)
+        elif len(call.args) == 2 and call.keywords[0] is None:
+            terms.random.append(RandomTerm(True, (), tuple(_plain_terms(call.args[0], call)[0])))
+        else:
+            raise InputError(f"Write {call.text} as (1|g), (1|a:b) or, for a slope, (0 + x|g).")
+    return calls

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,12 +25,19 @@ from cpgbayes.formulas.syntax import Node
 
 # Per variable: the level of each row for a factor, or else a matrix of numbers.
 type Values = dict[Node, np.ndarray]
+type Learnt = Mapping[Node, Callable[[Evaluator], np.ndarray]]
 
 
 class Coding:
-    """The columns that a list of terms becomes. Call `learn` once, then `encode`."""
+    """The columns that a list of terms becomes. Call `learn` once, then `encode`.
 
-    def __init__(self, intercept: bool, terms: Sequence[Term]) -> None:
+    `learnt` gives the columns of variables that no expression describes.
+    """
+
+    def __init__(
+        self, intercept: bool, terms: Sequence[Term], learnt: Learnt | None = None
+    ) -> None:
+        self._learnt = learnt or {}
         self.intercept = intercept
         self.terms = tuple(terms)
         self.levels: dict[Node, Levels] = {}
@@ -57,9 +65,12 @@ class Coding:
             limits.check_entries(term_text(term), evaluator.rows, self.per_row)
         return values
 
+    def _value(self, node: Node, evaluator: Evaluator) -> Any:
+        return self._learnt[node](evaluator) if node in self._learnt else evaluator.value(node)
+
     def _learn_variable(self, node: Node, evaluator: Evaluator) -> np.ndarray:
-        value = evaluator.value(node)
-        if not _is_categorical(value):
+        value = self._value(node, evaluator)
+        if not is_categorical(value):
             numbers = evaluator.finite(node, value)
             count = numbers.shape[1] if numbers.ndim == 2 else 0
             self.suffixes[node] = [str(i) for i in range(count)] or [""]
@@ -130,7 +141,7 @@ class Coding:
         limits.check_entries("all its terms", evaluator.rows, self.per_row)
         values: Values = {}
         for node, suffixes in self.suffixes.items():
-            numbers = evaluator.finite(node, evaluator.value(node))
+            numbers = evaluator.finite(node, self._value(node, evaluator))
             values[node] = numbers.reshape(evaluator.rows, -1)
             if values[node].shape[1] != len(suffixes):
                 raise InputError(f"{node.text} must give as many columns as in the fitted rows.")
@@ -182,7 +193,8 @@ class Coding:
         return data, indices
 
 
-def _is_categorical(value: object) -> bool:
+def is_categorical(value: object) -> bool:
+    """Say whether an expression's value makes a factor."""
     if isinstance(value, pd.Series):
         return not holds_numbers(value)
     return isinstance(value, Factor) or (

@@ -7,7 +7,15 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.errors import InputError
-from cpgbayes.formulas.algebra import RandomTerm, Term, expand, term_columns, term_text
+from cpgbayes.formulas.algebra import (
+    TERM_CALLS,
+    RandomTerm,
+    Term,
+    expand,
+    separate_calls,
+    term_columns,
+    term_text,
+)
 from cpgbayes.formulas.evaluate import Evaluator
 from cpgbayes.formulas.functions import check_call
 from cpgbayes.formulas.syntax import Node, parse
@@ -22,6 +30,7 @@ class Formula:
     left: Node | None = field(repr=False)
     fixed: tuple[Term, ...] = field(repr=False)
     random: tuple[RandomTerm, ...] = field(repr=False)
+    calls: tuple[Node, ...] = field(repr=False)
     offsets: tuple[Node, ...] = field(repr=False)
     functions: Mapping[str, Callable] = field(repr=False, compare=False)
 
@@ -44,7 +53,8 @@ class Formula:
     def columns(self) -> tuple[str, ...]:
         """Every table column used, the response's first."""
         random = [term for each in self.random for term in (*each.slopes, each.grouping)]
-        return term_columns((self.left,) if self.left else (), *self.fixed, self.offsets, *random)
+        left = (self.left,) if self.left else ()
+        return term_columns(left, *self.fixed, self.offsets, *random, self.calls)
 
     @property
     def fixed_terms(self) -> tuple[str, ...]:
@@ -53,8 +63,8 @@ class Formula:
 
     @property
     def random_terms(self) -> tuple[str, ...]:
-        """The random terms as text, with nesting and ``||`` written out."""
-        return tuple(term.text for term in self.random)
+        """The random terms as text, smooths and fields first, with nesting written out."""
+        return (*(node.text for node in self.calls), *(term.text for term in self.random))
 
     @property
     def offset_terms(self) -> tuple[str, ...]:
@@ -104,18 +114,21 @@ def parse_formula(
     elif left is None or not left.columns:
         raise InputError(f"The formula {text!r} needs a response column, as in 'catch ~ C(year)'.")
     terms = expand(right)
+    placed = [*terms.offsets, *(term[0] for term in terms.fixed.values())]
+    calls = separate_calls(terms, functions)
     if left and frozenset([left]) in terms.fixed:
         raise InputError(f"The response {left.text} is on both sides of the formula. Remove one.")
-    for side in (left, right):
-        for node in side.walk() if side else ():
-            if node.kind == "call" and node.value not in functions and node not in terms.offsets:
-                check_call(node, functions)
+    for node in (x for side in (left, right) if side for x in side.walk() if x.kind == "call"):
+        is_term = node.value in (*TERM_CALLS, "offset") and node in placed
+        if node.value not in functions and not is_term:
+            check_call(node, functions)
     return Formula(
         text.strip(),
         terms.intercept is not False,
         left,
         tuple(terms.fixed.values()),
         tuple(terms.random),
+        tuple(calls),
         tuple(terms.offsets),
         dict(functions),
     )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cpgbayes.errors import InputError, suggestion
+from cpgbayes.formulas.algebra import TERM_CALLS
 from cpgbayes.formulas.factors import Factor
 from cpgbayes.formulas.syntax import Node
 from cpgbayes.formulas.transforms import SUMMARIES, TRANSFORMS
@@ -83,14 +84,16 @@ GENERAL: dict[str, Any] = {
 }
 _KNOWN = (*NUMERIC, *FACTORS, *GENERAL, *TRANSFORMS, *SUMMARIES, "ifelse")
 
-_SMOOTHS = "Penalised smooths are not available; use a regression spline such as bs(x, df=5)."
+_SMOOTHS = "The smooths are s(x), s(x, y) and te(x, y)."
+_ALONE = "It is added to the right side as a term of its own."
 _CONTRASTS = "Factors have treatment contrasts; choose the reference level with C(x, ref=...)."
 _ADVICE = (
-    dict.fromkeys(("s", "te", "ti", "t2", "gp"), _SMOOTHS)
+    dict.fromkeys(("ti", "t2", "gp"), _SMOOTHS)
+    | dict.fromkeys(TERM_CALLS, _ALONE)
     | dict.fromkeys(("S", "Sum", "contr.sum", "contr.treatment", "ordered"), _CONTRASTS)
     | dict.fromkeys(
-        ("ar1", "cs", "toep", "us", "diag", "rr"),
-        "Random terms are written (1|g), (x|g) or (x||g); other structures are not available.",
+        ("cs", "toep", "us", "diag", "rr"),
+        "Random terms are written (1|g), (x|g), (x||g), ar1(year), rw(year) or field(X, Y).",
     )
     | {
         "offset": "An offset is added to the right side as a term of its own.",

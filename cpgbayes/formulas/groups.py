@@ -31,14 +31,18 @@ class Group:
         A row per level and a column per variable, in the table's own values.
     """
 
-    def __init__(self, term: RandomTerm) -> None:
+    def __init__(self, term: RandomTerm, earlier: Sequence[RandomTerm] = ()) -> None:
         self.term = term
         self.factor = ":".join(node.label for node in term.grouping)
         slopes = [":".join(node.label for node in slope) for slope in term.slopes]
         self.name = f"{'+'.join(['1'] * term.intercept + slopes)}|{self.factor}"
         self.variables = term_columns(term.grouping)
-        self.slope_variables = term_columns(*term.slopes)
-        self._coding = Coding(term.intercept, term.slopes)
+        # The parts of (f + x||g) are coded together, so that f has contrasts beside an intercept.
+        shared = [x for x in earlier if term.independent and set(x.grouping) == set(term.grouping)]
+        terms = [*(slope for x in shared for slope in x.slopes), *term.slopes]
+        self._coding = Coding(any(x.intercept for x in (*shared, term)), terms)
+        self.slope_variables = term_columns(*terms)
+        self._own = slice(None)
         self._parts: list[Levels] = []
 
     def __repr__(self) -> str:
@@ -55,7 +59,9 @@ class Group:
             "For a factor with many levels, write (1|g:f) instead of (f|g).",
         )
         limits.check_entries(self.term.text, evaluator.rows, self._coding.width)
-        self.effects = self._coding.names("1")
+        if self.term.independent:
+            self._own = slice(self._coding.spans[self.term.slopes[0]].start, None)
+        self.effects = self._coding.names("1")[self._own]
         parts = []
         for node in self.term.grouping:
             factor = evaluator.factor(node, evaluator.value(node))
@@ -84,7 +90,7 @@ class Group:
         )
         if not self.term.slopes:
             return codes.astype(np.int32), np.ones((evaluator.rows, 1))
-        values = self._coding.assemble(slopes, evaluator).toarray()
+        values = self._coding.assemble(slopes, evaluator)[:, self._own].toarray()
         for effect, used in zip(self.effects, values.any(axis=0), strict=True):
             if not used:
                 raise InputError(f"In {self.term.text}, {effect} is zero in every row. Remove it.")
@@ -102,7 +108,7 @@ class Group:
         """Return what each effect multiplies; slopes are zero if not required and not given."""
         given = all(name in evaluator.table.columns for name in self.slope_variables)
         if self.term.slopes and (required or given):
-            return self._coding.encode(evaluator).toarray()
+            return self._coding.encode(evaluator)[:, self._own].toarray()
         values = np.zeros((evaluator.rows, len(self.effects)))
         values[:, : int(self.term.intercept)] = 1
         return values
@@ -117,19 +123,18 @@ def _combine(parts: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def learn_groups(
-    terms: Sequence[RandomTerm], evaluator: Evaluator, coefficients: int, per_row: int
+    terms: Sequence[RandomTerm], evaluator: Evaluator, per_row: int
 ) -> tuple[tuple[Group, ...], list[np.ndarray], list[np.ndarray]]:
     """Build the random terms, with their codes and values in the training rows."""
     _check_repeats(terms)
-    groups, codes, values, sizes = tuple(map(Group, terms)), [], [], []
+    groups = tuple(Group(term, terms[:place]) for place, term in enumerate(terms))
+    codes, values = [], []
     for group, name in zip(groups, make_unique(group.name for group in groups), strict=True):
         group.name = name
         group_codes, group_values = group.learn(evaluator)
         codes.append(group_codes)
         values.append(group_values)
-        sizes.append(len(group.levels) * len(group.effects))
         per_row += len(group.effects)
-        limits.check_parameters(group.term.text, coefficients + sum(sizes) - max(sizes))
         limits.check_entries(group.term.text, evaluator.rows, per_row)
     for (a, a_codes), (b, b_codes) in itertools.combinations(zip(groups, codes, strict=True), 2):
         alike = len(a.levels) == len(b.levels) and set(a.effects) & set(b.effects)

@@ -11,7 +11,7 @@ from scipy import sparse
 from cpgbayes.errors import InputError, check_choice, listing, warn
 from cpgbayes.formulas.algebra import term_columns, term_text
 from cpgbayes.formulas.aliasing import Aliasing, gram_matrix
-from cpgbayes.formulas.coding import Coding
+from cpgbayes.formulas.coding import Coding, Learnt
 from cpgbayes.formulas.columns import check_table, distinct, holds_numbers, rows_where
 from cpgbayes.formulas.evaluate import Evaluator
 from cpgbayes.formulas.factors import Factor, learn_levels
@@ -61,6 +61,8 @@ class Design:
         The training rows, without missing values.
     frequency : ndarray, optional
         How many rows each row stands for.
+    learnt : dict, optional
+        Further fixed terms, such as a smooth's straight line, with what gives their columns.
 
     Attributes
     ----------
@@ -80,17 +82,20 @@ class Design:
     """
 
     def __init__(
-        self, formula: Formula, table: pd.DataFrame, frequency: np.ndarray | None = None
+        self,
+        formula: Formula,
+        table: pd.DataFrame,
+        frequency: np.ndarray | None = None,
+        learnt: Learnt | None = None,
     ) -> None:
         check_table(table)
         self.formula = formula
         evaluator = Evaluator(table, formula.functions, frequency=frequency)
         self._state = evaluator.state
-        coding = self._coding = Coding(formula.has_intercept, formula.fixed)
+        fixed_terms = [*formula.fixed, *((node,) for node in learnt or ())]
+        coding = self._coding = Coding(formula.has_intercept, fixed_terms, learnt)
         variables = coding.learn(evaluator)
-        self.groups, codes, values = learn_groups(
-            formula.random, evaluator, coding.width, coding.per_row
-        )
+        self.groups, codes, values = learn_groups(formula.random, evaluator, coding.per_row)
         offset = self._offset(evaluator)
         fixed = coding.assemble(variables, evaluator)
         del variables

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cpgbayes.description import GaussianLaw, Structure
+from cpgbayes.description import Structure
 from cpgbayes.description.fitted import fitted_inputs, residual_freedom
 from cpgbayes.errors import InputError
 from cpgbayes.families.base import Derivatives, Inputs, Likelihood
@@ -70,7 +70,7 @@ class QuasiFits:
             # This keeps the variance of a typical catch where it was.
             change = self._power(working) - self._power(self._start)
             working[dispersion.columns] -= change * np.log(np.average(structure.y))
-        for index in structure.with_role("sd"):
+        for index in structure.folded:
             working[index] = max(working[index], 0.1 * structure.start[index])
         exact, gaussian = Marginal(structure, reml=True), Marginal(structure, reml=True)
         settled, rounds = False, 0
@@ -109,9 +109,13 @@ class QuasiFits:
         total = weights.sum() - np.sum(structure.free < structure.predictors[0].columns.stop)
         total += weights[caught] @ (log_phi[caught] + np.log(2 * np.pi) + power * np.log(y[caught]))
         for term in structure.terms:
-            assert isinstance(term.law, GaussianLaw)
-            sds = np.abs(np.diag(term.law.factors(point[None, term.parameters])[0]))
-            units = np.array([x.unit for x in structure.parameters[term.parameters]])
+            if not term.is_exchangeable:
+                raise InputError(
+                    f"The extended quasi-deviance is for grouped random terms, not {term.text}. "
+                    "Hold p with fixed={'p': 1.5}, or use fit('mle')."
+                )
+            sds = np.abs(np.diag(term.covariance.factor(point[term.parameters])[0]))
+            units = np.array([structure.parameters[place].unit for place in term.parameters])
             if (sds < 1e-3 * units[: len(sds)]).any():
                 raise InputError(
                     f"The variance of ({term.name}) is zero at p = {power:.3g}, where the extended "

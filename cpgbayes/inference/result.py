@@ -1,16 +1,16 @@
 """What every fitting method returns: plain data that a file can hold."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from statistics import NormalDist
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from cpgbayes.description.bounds import Bounds
-from cpgbayes.errors import InputError
+from cpgbayes.errors import Finding, InputError
+from cpgbayes.sparse import Covariance
 
 LEVEL = 0.95
 
@@ -22,41 +22,18 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
-class Finding(NamedTuple):
-    """Something doubtful about a fit.
-
-    Attributes
-    ----------
-    severity : {"warning", "note"}
-        A warning means that some numbers should not be trusted as they stand.
-    topic : str
-        A fixed word for the kind of doubt, such as ``"convergence"``.
-    message, advice : str
-        What is wrong, and what to try.
-    """
-
-    severity: Literal["warning", "note"]
-    topic: str
-    message: str
-    advice: str
-
-    def __str__(self) -> str:
-        return f"{self.message} {self.advice}".strip()
-
-
 @dataclass(frozen=True)
 class Gaussian:
-    """The spread of a state around its estimate: ``factor @ z + block_diagonal(blocks) @ z'``.
+    """The spread of a state around its estimate: ``factor @ z``, plus what `effects` describes.
 
     Attributes
     ----------
     factor : numpy.ndarray
         Dense, a row per element of the state. The first `outer` columns carry the uncertainty of
-        the optimised parameters; the rest, with `blocks`, that of what was integrated out.
+        the optimised parameters; the rest, with `effects`, that of what was integrated out.
     outer : int
-    blocks : numpy.ndarray
-        Per level of the largest random term, whose effects begin at `block_start`.
-    block_start : int
+    effects : Covariance
+        Of the random effects, given all that `factor` carries.
     skew : numpy.ndarray
         The mean less the mode of what was integrated out, to first order.
     bounds : Bounds
@@ -70,8 +47,7 @@ class Gaussian:
 
     factor: np.ndarray
     outer: int
-    blocks: np.ndarray
-    block_start: int
+    effects: Covariance
     skew: np.ndarray
     bounds: Bounds
     flat: np.ndarray | None = None
@@ -81,28 +57,26 @@ class Gaussian:
         # The layout affects rounding, and a loaded fit must give the same digits.
         object.__setattr__(self, "factor", np.ascontiguousarray(self.factor))
 
-    @cached_property
-    def sparse_factor(self) -> sparse.csr_array:
-        """The blocks as a matrix with a row per element of the state."""
-        levels, size, _ = self.blocks.shape
-        level, row, column = np.indices(self.blocks.shape).reshape(3, -1)
-        places = (self.block_start + level * size + row, level * size + column)
-        shape = (len(self.factor), levels * size)
-        return sparse.csr_array((self.blocks.ravel(), places), shape=shape)
-
     @property
     def sd(self) -> np.ndarray:
         """The standard deviation of each element of the state."""
         return np.sqrt(self.variance(sparse.eye_array(len(self.factor), format="csr")))
 
-    def variance(self, matrix: sparse.csr_array, *, conditional: bool = False) -> np.ndarray:
-        """Return the variance of each row of ``matrix @ state``, if asked given the parameters."""
-        dense = matrix @ (self.factor[:, self.outer :] if conditional else self.factor)
-        return np.einsum("ij,ij->i", dense, dense) + (matrix @ self.sparse_factor).power(2).sum(1)
+    def variance(self, matrix: sparse.csr_array) -> np.ndarray:
+        """Return the variance of each row of ``matrix @ state``."""
+        dense = matrix @ self.factor
+        return np.einsum("ij,ij->i", dense, dense) + self.effects.between(matrix, matrix)
+
+    def given_parameters(self, left: sparse.csr_array, right: sparse.csr_array) -> np.ndarray:
+        """Return each row's covariance of two products with the state, given the parameters."""
+        inner = self.factor[:, self.outer :]
+        return np.einsum("ij,ij->i", left @ inner, right @ inner) + self.effects.between(
+            left, right
+        )
 
     def root(self, matrix: np.ndarray) -> np.ndarray:
         """Return R such that ``R @ R.T`` is the covariance of ``matrix @ state``."""
-        return np.hstack([matrix @ self.factor, matrix @ self.sparse_factor])
+        return np.hstack([matrix @ self.factor, self.effects.root(matrix)])
 
     def unbounded(self, matrix: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return which rows of ``matrix @ state`` have no bound, and if they run off, its sign."""
@@ -114,7 +88,7 @@ class Gaussian:
     def draw(self, point: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draw states around `point`."""
         change = rng.standard_normal((count, self.factor.shape[1])) @ self.factor.T
-        change += (self.sparse_factor @ rng.standard_normal((self.sparse_factor.shape[1], count))).T
+        change += self.effects.draw(count, rng)
         size = len(self.bounds.lower)
         states = point + change
         states[:, :size] = self.bounds.move(point[:size], change[:, :size])
@@ -122,10 +96,9 @@ class Gaussian:
 
     def draw_effects(self, point: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draw states given the optimised parameters: only what was integrated out varies."""
-        inner, blocks = self.factor[:, self.outer :], self.sparse_factor
+        inner = self.factor[:, self.outer :]
         change = rng.standard_normal((count, inner.shape[1])) @ inner.T
-        change += (blocks @ rng.standard_normal((blocks.shape[1], count))).T
-        return point + self.skew + change
+        return point + self.skew + change + self.effects.draw(count, rng)
 
 
 @dataclass(frozen=True)

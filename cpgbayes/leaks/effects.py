@@ -104,7 +104,7 @@ class StratumEffects:
         """Return draws of a quantity, shaped (draws, strata)."""
         rng, states = generator(self.result, stream=1), self.states
         log_density, mark = (
-            np.hstack([states[:, x.effects], x.law.draw(states[:, x.parameters], 1, rng)[:, 0]])
+            np.hstack([states[:, x.effects], x.innovations(states[:, x.parameters], 1, rng)[:, 0]])
             for x in self.structure.terms
         )
         # Clumps of an empty stratum can be too rare and too large for a float, but not in logs.

@@ -7,11 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from cpgbayes.analysis.checks.drawn import drawn_states
 from cpgbayes.analysis.estimates.effects import random_effects
 from cpgbayes.analysis.indices.index import Index
+from cpgbayes.analysis.prediction.simulate import simulate as simulate_at
 from cpgbayes.bridge import variables
 from cpgbayes.errors import InputError, check_choice, check_count, check_seed, warn
 from cpgbayes.fit import Fit
+from cpgbayes.formulas.columns import as_table
 from cpgbayes.inference.result import LEVEL, Result, normal_quantile
 from cpgbayes.leaks import checks, ellipsoids, tables
 from cpgbayes.leaks.effects import StratumEffects
@@ -68,7 +71,7 @@ class LeaksFit(Fit):
 
         A mean or standard error that does not exist is NaN; see `strata`.
         """
-        return tables.predictions(self._effects, data, kind, random_effects, level)
+        return tables.predictions(self._effects, as_table(data), kind, random_effects, level)
 
     def strata(self, quantity: str | None = None, *, level: float = LEVEL) -> pd.DataFrame:
         """Describe every stratum, the empty ones too.
@@ -130,7 +133,8 @@ class LeaksFit(Fit):
         seed : int, optional
             By default the fit's own.
         random_effects : {"new", "keep"}
-            Draw new strata for each survey, as the paper does, or keep the fitted ones.
+            Draw new strata for each survey, as the paper does, or draw their effects given
+            the data.
         level : float, default 0.95
 
         Returns
@@ -143,6 +147,9 @@ class LeaksFit(Fit):
         rng, n = self._generator(seed), check_count("n", n)
 
         def simulate(count: int) -> np.ndarray:
+            if random_effects == "keep":
+                states = drawn_states(self.structure, self._drawn, count, rng)
+                return simulate_at(self.structure, self.structure.training, states, rng)
             return self.simulate(count, int(rng.integers(2**31)), random_effects=random_effects)
 
         discrete = self._effects.survey.discrete

@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
 from cpgbayes.inference.result import Gaussian
 from cpgbayes.leaks.survey import Clumps, Moments, Survey
+from cpgbayes.sparse import Covariance
 
 
 class Evaluation(NamedTuple):
@@ -25,6 +27,7 @@ class ExactMarginal:
     """A `MarginalLikelihood` in which nothing is approximated."""
 
     exact = True
+    operations = 0.0
     metric = np.eye(4)
     integrated = np.zeros(0, dtype=int)
 
@@ -68,7 +71,9 @@ class ExactMarginal:
         own = mixed @ self._effects.T
         first = np.sqrt(own[:, 0, 0])
         shared = own[:, 0, 1] / first
-        inner = np.vstack([np.zeros((4, count)), np.diag(first), np.diag(shared)])
-        factor = np.hstack([np.vstack([root, slopes @ root]), inner])
-        blocks = np.sqrt(np.maximum(own[:, 1, 1] - shared**2, 0)).reshape(count, 1, 1)
-        return Gaussian(factor, root.shape[1], blocks, 4 + count, np.zeros(len(factor)), bounds)
+        rest = np.sqrt(np.maximum(own[:, 1, 1] - shared**2, 0))
+        parts = [[first, 0 * first], [shared, rest]]
+        inner = sparse.block_array([[sparse.diags_array(x) for x in row] for row in parts])
+        effects = Covariance(sparse.vstack([sparse.csr_array((4, 2 * count)), inner], format="csr"))
+        factor = np.vstack([root, slopes @ root])
+        return Gaussian(factor, root.shape[1], effects, np.zeros(len(factor)), bounds)

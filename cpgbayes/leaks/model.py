@@ -177,4 +177,4 @@ def _describe(
         "priors": None if priors is None else dict(priors),
         "fixed": None if fixed is None else dict(fixed),
     }
-    return LeaksModel(structure, Recipe(factory, arguments))
+    return LeaksModel(structure, Recipe(factory, arguments), data)

@@ -1,13 +1,12 @@
 """RLOL and RDLOL as a `Structure`: two predictors, each with an effect of the stratum."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cpgbayes.description import Parameter, Predictor, RandomTerm, Structure
+from cpgbayes.description import Parameter, Predictor, Structure
 from cpgbayes.description.build import checked_response
 from cpgbayes.description.parameters import customise
 from cpgbayes.description.weights import positive_column
@@ -17,6 +16,7 @@ from cpgbayes.formulas import Design, parse_formula, select_rows
 from cpgbayes.leaks.survey import Survey, log_gamma_draws
 from cpgbayes.priors import Prior
 from cpgbayes.scales import LOG
+from cpgbayes.terms.grouped import Grouped
 
 # At the upper limit, strata differ by a part in a thousand.
 _SHAPE_LIMITS = (1e-4, 1e6)
@@ -26,15 +26,15 @@ _SHAPE_SD, _RATE_SD = 1.5, 3.0
 _MOST_CLUMPS_GUESSED = 1000.0
 
 
-@dataclass(frozen=True)
-class ConjugateLaw:
+class ConjugateTerm(Grouped):
     """Effects that are the logs of gamma variables or, if `beta`, the logits of beta variables."""
 
-    beta: bool
+    is_gaussian = False
+    beta = False
 
-    def draw(self, values: np.ndarray, levels: int, rng: np.random.Generator) -> np.ndarray:
-        """Draw effects shaped (draws, levels, 1) from the logs of the law's two parameters."""
-        first, second = np.repeat(values.T[:, :, None, None], levels, axis=2)
+    def innovations(self, values: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw effects shaped (draws, count, 1) from the logs of the law's two parameters."""
+        first, second = np.repeat(values.T[:, :, None, None], count, axis=2)
         divisor = log_gamma_draws(np.exp(second), rng) if self.beta else second
         return log_gamma_draws(np.exp(first), rng) - divisor
 
@@ -78,11 +78,12 @@ def build_leaks(
     count = len(designs[0].groups[0].levels)
     predictors, terms = [], []
     for slot, design in enumerate(designs):
-        prefix, group = f"{family.slots[slot].name}_" * slot, design.groups[0]
-        law = ConjugateLaw(beta=bool(slot) and family.discrete)
-        own = slice(2 * slot, 2 * slot + 2), slice(4 + slot * count, 4 + (slot + 1) * count)
-        predictors.append(Predictor(design, slice(0, 0), prefix))
-        terms.append(RandomTerm(prefix + group.name, slot, 0, group, law, *own, prefix))
+        term = ConjugateTerm(design, 0, np.ones(len(y)))
+        term.slot, term.prefix = slot, f"{family.slots[slot].name}_" * slot
+        term.beta, term.parameters = bool(slot) and family.discrete, 2 * slot + np.arange(2)
+        term.effects = slice(4 + slot * count, 4 + (slot + 1) * count)
+        predictors.append(Predictor(design, slice(0, 0), term.prefix))
+        terms.append(term)
     defaults = _parameters(family, y, swept, designs[0].training.codes[0])
     parameters = customise(defaults, priors, fixed)
     structure = Structure(

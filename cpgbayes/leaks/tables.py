@@ -22,7 +22,7 @@ _COLUMNS = ["estimate", "se", "lower", "upper"]
 
 def strata_labels(structure: Structure) -> pd.Index:
     """Return the strata in the order of their effects, in the table's own values."""
-    return pd.Index(structure.terms[0].group.level_table.iloc[:, 0])
+    return pd.Index(structure.designs[0].groups[0].level_table.iloc[:, 0])
 
 
 def strata_table(effects: StratumEffects, quantity: Product, level: float) -> pd.DataFrame:
@@ -120,7 +120,9 @@ def _population(effects: StratumEffects, kind: str, level: float) -> dict[str, f
     structure = effects.structure
 
     def at(states: np.ndarray) -> np.ndarray:
-        inputs = [term.law.typical(states[:, term.parameters])[:, 0] for term in structure.terms]
+        inputs = [
+            np.asarray(term.typical(states[:, term.parameters]))[:, 0] for term in structure.terms
+        ]
         return structure.family.quantities()[kind].function(inputs)
 
     draws = at(effects.states)

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.errors import InputError
-from cpgbayes.formulas.columns import check_table, column_numbers, get_column
+from cpgbayes.formulas.columns import as_table, check_table, column_numbers, get_column
 
 
 def positions(table: pd.DataFrame, x: str, y: str) -> np.ndarray:
     """Return two columns as a matrix, with NaN in both where either is missing."""
-    check_table(table)
+    check_table(table := as_table(table))
     if x == y:
         raise InputError(f"Both coordinates are the column {x!r}. Name two different columns.")
     points = np.full((len(table), 2), np.nan)

@@ -10,6 +10,7 @@ from cpgbayes.errors import InputError, check_choice
 from cpgbayes.fit import Fit
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.plots import style
+from cpgbayes.terms.grouped import Grouped
 
 _MOST_NAMED = 16
 
@@ -51,7 +52,7 @@ def cell_effects(fit: Fit, by: str, term: str | None = None) -> Figure:
     crossed = {
         item.effect_names[0]: item
         for item in fit.structure.terms
-        if by in item.group.variables and len(item.group.variables) > 1
+        if isinstance(item, Grouped) and by in item.variables and len(item.variables) > 1
     }
     if not crossed:
         raise InputError(f"The model has no random term such as (1|stratum:{by}).")

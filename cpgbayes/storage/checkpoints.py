@@ -12,6 +12,7 @@ import pandas as pd
 
 import cpgbayes
 from cpgbayes.errors import InputError
+from cpgbayes.meshes import Mesh
 from cpgbayes.model import Model
 from cpgbayes.tables import make_folder
 
@@ -36,6 +37,8 @@ def _plain(value: Any) -> str:
     if isinstance(value, pd.DataFrame | pd.Series):
         rows = pd.util.hash_pandas_object(value).to_numpy().tobytes()
         return hashlib.sha256(rows).hexdigest() + str(getattr(value, "columns", ""))
+    if isinstance(value, Mesh):
+        return hashlib.sha256(value.vertices.tobytes() + value.triangles.tobytes()).hexdigest()
     if isinstance(value, np.ndarray | np.generic):
         return repr(value.tolist())
     return value.to_text() if hasattr(value, "to_text") else repr(value)

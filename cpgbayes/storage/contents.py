@@ -1,7 +1,7 @@
 """A fit as plain data, and back: a description that JSON can hold, and named arrays.
 
 Files of every released format must keep loading. Change what `take_apart` writes only together
-with a new format number in `netcdf`, a migration here, and a fixture for the tests.
+with a new format number in `netcdf`, a step in `migrations`, and a fixture for the tests.
 """
 
 import warnings
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from scipy import sparse
 
 from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
@@ -19,11 +20,13 @@ from cpgbayes.fit import Fit
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.result import Finding, Gaussian, Result
 from cpgbayes.model import Model, Recipe
+from cpgbayes.sparse import Covariance
+from cpgbayes.terms.field import MESH, saved_mesh
 
 Arrays = dict[str, np.ndarray]
 
 _PROBES = 200
-_GAUSSIAN_ARRAYS = ("factor", "blocks", "skew", "flat", "runaway")
+_GAUSSIAN_ARRAYS = ("factor", "skew", "flat", "runaway")
 
 
 def take_apart(fit: Fit) -> tuple[dict[str, Any], Arrays]:
@@ -31,13 +34,16 @@ def take_apart(fit: Fit) -> tuple[dict[str, Any], Arrays]:
     structure, result = fit.structure, fit.result
     arguments = dict(fit.model.recipe.arguments)
     functions = arguments.pop("functions", None) or {}
+    has_own_mesh = arguments.pop("mesh", None) is not None
     # The priors are written out, so that a later change of the defaults leaves this fit alone.
     arguments["priors"] = {name: prior.to_text() for name, prior in fit.model.priors.items()}
     arguments["fixed"] = {x.name: x.fixed for x in structure.parameters if x.fixed is not None}
-    description = {
+    description: dict[str, Any] = {
         "factory": fit.model.recipe.factory,
         "arguments": arguments,
         "functions": list(functions),
+        "own_mesh": has_own_mesh,
+        "learnt": [],
         "state": _state_names(structure),
         "method": result.method,
         "converged": bool(result.converged),
@@ -56,10 +62,17 @@ def take_apart(fit: Fit) -> tuple[dict[str, Any], Arrays]:
         "draws": result.draws,
         **{f"sample_{name}": values for name, values in result.sample_stats.items()},
     }
+    for slot, learnt in structure.learnt().items():
+        for label, parts in learnt.items():
+            arrays |= {f"learnt_{len(description['learnt'])}_{key}": x for key, x in parts.items()}
+            description["learnt"].append([slot, label, list(parts)])
     if (gaussian := result.gaussian) is not None:
-        description["gaussian"] = {"outer": gaussian.outer, "block_start": gaussian.block_start}
+        description["gaussian"] = {"outer": gaussian.outer}
         arrays |= {name: getattr(gaussian, name) for name in _GAUSSIAN_ARRAYS}
-        arrays["chart"] = np.array(gaussian.bounds)
+        arrays |= {"bounds": np.array(gaussian.bounds), "order": gaussian.effects.order}
+        arrays |= sparse_arrays("transform", gaussian.effects.transform)
+        if gaussian.effects.precision is not None:
+            arrays |= sparse_arrays("precision", gaussian.effects.precision)
     return description, {name: x for name, x in arrays.items() if x is not None}
 
 
@@ -81,7 +94,8 @@ def put_together(
     gaussian = None
     if "gaussian" in description:
         parts: dict[str, Any] = {name: arrays.get(name) for name in _GAUSSIAN_ARRAYS}
-        gaussian = Gaussian(**description["gaussian"], **parts, bounds=Bounds(*arrays["chart"]))
+        parts |= {"effects": _effects(arrays, structure.size), "bounds": Bounds(*arrays["bounds"])}
+        gaussian = Gaussian(**description["gaussian"], **parts)
     result = Result(
         description["method"],
         point,
@@ -97,6 +111,35 @@ def put_together(
     return model._fit_class(model, result)
 
 
+def sparse_arrays(name: str, matrix: sparse.csr_array) -> Arrays:
+    """Return the arrays that stand for a sparse matrix."""
+    parts = {"values": matrix.data, "columns": matrix.indices, "starts": matrix.indptr}
+    return {f"{name}_{key}": x for key, x in (parts | {"shape": np.array(matrix.shape)}).items()}
+
+
+def _effects(arrays: Arrays, size: int) -> Covariance:
+    """Rebuild the effects' covariance; its indices are checked, since kernels trust them."""
+
+    def matrix(name: str) -> sparse.csr_array:
+        parts = tuple(arrays[f"{name}_{key}"] for key in ("values", "columns", "starts"))
+        result = sparse.csr_array(parts, shape=tuple(arrays[f"{name}_shape"]))
+        result.check_format()
+        return result
+
+    transform, order = matrix("transform"), arrays.get("order")
+    precision, count = (
+        matrix("precision") if "precision_shape" in arrays else None,
+        transform.shape[1],
+    )
+    if not (
+        transform.shape[0] == size
+        and (precision is None or precision.shape == (count, count))
+        and (order is None or np.array_equal(np.sort(order), np.arange(count)))
+    ):
+        raise ValueError("the parts of its covariance do not fit together")
+    return Covariance(transform, precision, order)
+
+
 def _model(description: dict[str, Any], arrays: Arrays, functions: Mapping[str, Callable]) -> Model:
     arguments = dict(description["arguments"])
     if missing := [name for name in description["functions"] if name not in functions]:
@@ -107,16 +150,22 @@ def _model(description: dict[str, Any], arrays: Arrays, functions: Mapping[str, 
     if description["functions"]:
         arguments["functions"] = {name: functions[name] for name in description["functions"]}
     table = _from_stream(arrays["table"].tobytes())
+    learnt: dict[str, dict[str, Arrays]] = {}
+    for number, (slot, label, keys) in enumerate(description["learnt"]):
+        own = {key: arrays[f"learnt_{number}_{key}"] for key in keys}
+        learnt.setdefault(slot, {})[label] = own
+        if label == MESH and description["own_mesh"]:
+            arguments["mesh"] = saved_mesh(own)
     # What there was to say about the table was said when the model was made.
     with warnings.catch_warnings(action="ignore", category=FitWarning):
-        return Recipe(description["factory"], arguments).build(table)
+        return Recipe(description["factory"], arguments).restore(table, learnt)
 
 
 def _state_names(structure: Structure) -> list[str]:
     effects = (
         f"{name}[{level}]"
         for term in structure.terms
-        for level in term.group.levels
+        for level in term.levels
         for name in term.effect_names
     )
     return [*structure.names, *effects]

@@ -16,9 +16,10 @@ from cpgbayes import limits
 from cpgbayes.errors import InputError
 from cpgbayes.fit import Fit
 from cpgbayes.storage.contents import Arrays, put_together, take_apart
+from cpgbayes.storage.migrations import from_format_1
 from cpgbayes.tables import atomic_path
 
-FORMAT = 1
+FORMAT = 2
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -71,8 +72,11 @@ def load(path: str | os.PathLike[str], *, functions: Mapping[str, Callable] | No
     if not is_netcdf:
         raise InputError(f"{file.name} is not a saved fit, or its beginning is damaged.")
     try:
-        arrays = _read(file)
-        return put_together(json.loads(arrays["description"].tobytes()), arrays, functions)
+        number, arrays = _read(file)
+        description = json.loads(arrays["description"].tobytes())
+        if number == 1:
+            description, arrays = from_format_1(description, arrays, functions or {})
+        return put_together(description, arrays, functions)
     except InputError:
         raise
     except (OSError, RuntimeError, LookupError, ValueError, TypeError, AttributeError) as error:
@@ -81,7 +85,7 @@ def load(path: str | os.PathLike[str], *, functions: Mapping[str, Callable] | No
         ) from error
 
 
-def _read(path: Path) -> Arrays:
+def _read(path: Path) -> tuple[int, Arrays]:
     with h5py.File(path, "r") as file:
         if "cpgbayes_format" not in file.attrs:
             raise InputError(f"{path.name} is a netCDF file, but not one that Fit.save wrote.")
@@ -99,7 +103,7 @@ def _read(path: Path) -> Arrays:
         checksum = file.attrs["checksum"]
     if _checksum(arrays).encode() != checksum:
         raise ValueError("its contents do not match their checksum")
-    return {name: x.astype(bool) if x.dtype == np.int8 else x for name, x in arrays.items()}
+    return number, {name: x.astype(bool) if x.dtype == np.int8 else x for name, x in arrays.items()}
 
 
 def _values(variable: Any, file_size: int) -> np.ndarray:

@@ -66,8 +66,7 @@ def calibrate(
 ) -> Calibration:
     """Draw parameters from the priors, simulate and refit; the true values' ranks are uniform.
 
-    Give the model priors under which the data are plausible: the default ones are so wide that
-    many replicates would be all zeros.
+    With sparse data, give the model priors under which few replicates are all zeros.
 
     Parameters
     ----------

@@ -102,7 +102,7 @@ def _score(
     model: Model, held: np.ndarray, method: str, seed: int, options: dict[str, Any]
 ) -> np.ndarray:
     table = model.structure.table
-    fit = model.update(table[~held])._fit_quietly(method, seed, options)
+    fit = model._on_rows(~held)._fit_quietly(method, seed, options)
     if not fit.converged:
         raise InputError("The fit did not converge.")
     structure, rng = fit.structure, generator(fit.result, stream=6)

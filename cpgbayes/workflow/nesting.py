@@ -1,13 +1,13 @@
 """Whether one model contains another, judged by their designs and not by how they are written."""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from cpgbayes.description import Structure
+from cpgbayes.description import Parameter, Structure
 from cpgbayes.errors import listing
+from cpgbayes.terms import Term
 
 
 def why_not_nested(small: Structure, large: Structure, order: np.ndarray) -> str | None:
@@ -25,7 +25,7 @@ def why_not_nested(small: Structure, large: Structure, order: np.ndarray) -> str
         twin = next((x for x in large.terms if _contains(large, x, small, term, order)), None)
         if twin is None:
             return f"the large one has no term that contains ({term.name})"
-        inner, outer = small.parameters[term.parameters], large.parameters[twin.parameters]
+        inner, outer = _own(small, term), _own(large, twin)
         if len(inner) == len(outer) and not any(item.name in own for item in outer):
             own |= {theirs.name: ours.fixed for ours, theirs in zip(inner, outer, strict=True)}
     if held := [
@@ -64,48 +64,40 @@ def same_restriction(first: Structure, second: Structure, order: np.ndarray) -> 
     return math.isclose(*volumes, rel_tol=0, abs_tol=1e-4)
 
 
-def _is_active(structure: Structure, term: Any) -> bool:
-    sds = [item.fixed for item in structure.parameters[term.parameters] if item.role == "sd"]
+def _own(structure: Structure, term: Term) -> list[Parameter]:
+    return [structure.parameters[place] for place in term.parameters]
+
+
+def _is_active(structure: Structure, term: Term) -> bool:
+    sds = [item.fixed for item in _own(structure, term) if item.role == "sd"]
     return not sds or any(value != 0 for value in sds)
 
 
 def _contains(
-    large: Structure, outer: Any, small: Structure, inner: Any, order: np.ndarray
+    large: Structure, outer: Term, small: Structure, inner: Term, order: np.ndarray
 ) -> bool:
     """Say whether some values of the term `outer` give the law of the term `inner`."""
-    counts = len(large.parameters[outer.parameters]), len(small.parameters[inner.parameters])
-    if outer.slot != inner.slot or type(outer) is not type(inner) or counts[0] < counts[1]:
+    if outer.slot != inner.slot or type(outer) is not type(inner):
+        return False
+    # Independent years are an AR(1) with rho at 0, but a random walk is no AR(1).
+    kinds = [term.process and term.process.kind for term in (inner, outer)]
+    if len(outer.parameters) < len(inner.parameters) or kinds not in (
+        [kinds[0]] * 2,
+        [None, "ar1"],
+    ):
         return False
     wide = large.training.matrices[outer.slot][:, outer.effects][order]
     narrow = small.training.matrices[inner.slot][:, inner.effects]
     if wide.shape == narrow.shape and abs(wide - narrow).max() <= 1e-9 * abs(narrow).max():
         return True
-    grouped = _by_level(wide, counts[0]), _by_level(narrow, counts[1])
-    if grouped[0] is None or grouped[1] is None:
+    if not (outer.is_exchangeable and (outer.covariance.correlated or outer.shape[1] == 1)):
         return False
-    (wide_levels, wide_values), (levels, values) = grouped[0], grouped[1]
+    wide_levels, levels = outer.training.series[order], inner.training.series
+    wide_values, values = (sparse.csr_array(x.training.values[:, 0]) for x in (outer, inner))
+    wide_values, levels = wide_values[order], np.where(np.diff(values.indptr), levels, -1)
     pairs = np.unique(np.c_[wide_levels, levels][levels >= 0], axis=0)
     same_levels = all(len(np.unique(column)) == len(pairs) for column in pairs.T)
     return same_levels and _spans(wide_values, values)
-
-
-def _by_level(
-    design: sparse.csr_array, parameters: int
-) -> tuple[np.ndarray, sparse.csr_array] | None:
-    """Return each row's level, or -1, and what its effects multiply.
-
-    Levels with k correlated effects have k(k + 1)/2 parameters. None for any other design.
-    """
-    size, entries = math.isqrt(2 * parameters), sparse.coo_array(design)
-    if not size or size * (size + 1) != 2 * parameters:
-        return None
-    entries.eliminate_zeros()
-    level, effect = np.divmod(entries.col, size)
-    levels = np.full(design.shape[0], -1)
-    levels[entries.row] = level
-    if (levels[entries.row] != level).any():
-        return None
-    return levels, sparse.csr_array((entries.data, (entries.row, effect)), (len(levels), size))
 
 
 def _fixed_part(structure: Structure, slot: int) -> tuple[sparse.csr_array, np.ndarray]:

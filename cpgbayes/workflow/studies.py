@@ -136,18 +136,19 @@ def _true_values(source: Fit | Model, truth: Mapping[str, float]) -> tuple[Model
     if missing := [name for name in free if name not in truth and name not in known]:
         raise InputError(f"`truth` needs a finite value for {listing(missing)}.")
     working = structure.start if isinstance(source, Model) else source.result.point.copy()
+    # A fit's smooths are part of the truth, as its coefficients are.
+    keeps = isinstance(source, Fit) and any(term.is_structural for term in structure.terms)
     for place, parameter in enumerate(customise(structure.parameters, None, truth)):
         if parameter.fixed is not None:
             working[place] = parameter.start
-    return model, working[: len(structure.parameters)]
+    return model, working if keeps else working[: len(structure.parameters)]
 
 
 def _with_effects(model: Model, working: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     state = np.r_[working, np.zeros(model.structure.size - len(working))]
     for term in model.structure.terms:
-        state[term.effects] = term.law.draw(
-            state[None, term.parameters], term.shape[0], rng
-        ).ravel()
+        if not (term.is_structural and len(working) == len(state)):
+            state[term.effects] = term.draw(state[None, term.parameters], rng)[0]
     return state
 
 
@@ -184,7 +185,7 @@ def _estimate(
 ) -> list[list[float]]:
     fit = model._fit_quietly("mle" if method in _INTERVALS else method, seed, options)
     if not fit.converged:
-        raise InputError(next(x.message for x in fit.check() if x.severity == "warning"))
+        raise InputError(next(x.message for x in fit.result.findings if x.severity == "warning"))
     table = fit.summary()[_VALUES]
     if method == "wald":
         assert fit.result.gaussian is not None

@@ -42,7 +42,7 @@ def test_parts_parse_again():
     formula = pickle.loads(pickle.dumps(parse_formula(text, response=True)))
     assert formula.columns == ("kg", "n", "a`b", "é.x", "a", "b", "g", "x", "z", "w", "h")
     assert (formula.response_columns, formula.offset_columns) == (("kg", "n"), ("n",))
-    assert formula.random_terms == ("(1|a)", "(1|a:b)", "(1|g)", "(0+x|g)", "(1+z+w|h)")
+    assert formula.random_terms == ("(1|a)", "(1|a:b)", "(1|g)", "(0+x||g)", "(1+z+w|h)")
     again = formula.with_terms(formula.fixed_terms + formula.random_terms + formula.offset_terms)
     assert (again.fixed, again.random, again.offsets) == (
         formula.fixed,
@@ -81,7 +81,9 @@ def test_expressions(text, expected):
         ("y ~ catch kg", "backticks"),
         ("y ~ `x", "never closed"),
         ("y ~ x ~ z", "one ~"),
-        ("y ~ s(x)", r"bs\(x"),
+        ("y ~ ti(x)", r"te\(x"),
+        ("y ~ log(s(x))", "term of its own"),
+        ("y ~ s(x):f", "by="),
         ("y ~ lgo(x)", "cannot call lgo"),
         ("y ~ x^2", r"I\(x\^2\)"),
         ("y ~ 2*x", r"inside I\(\)"),

@@ -71,6 +71,19 @@ def test_files_of_format_1_still_open(name):
     assert [prior.to_text() for prior in fit.model.priors.values()] == expected["priors"]
 
 
+@pytest.mark.parametrize("name", ["slopes-reml", "delta-map", "bars-map", "empty-mle", "rdlol-mle"])
+def test_a_quick_fit_of_format_1_keeps_its_errors(name):
+    """The expected tables are what the release that wrote each file gave."""
+    expected = json.loads((FIXTURES / "format-1-errors.json").read_text())[name]
+    fit = cpg.load(FIXTURES / f"format-1-{name}.nc")
+    assert list(fit.summary().index) == expected["parameters"]
+    tables = {"predict": fit.predict(), "effects": fit.random_effects()}
+    if "index" in expected:
+        tables["index"] = fit.index("year", grid=fit.model.data[["vessel", "depth"]].head(20))
+    for key, table in tables.items():
+        assert_allclose(table[["estimate", "se"]].head(8), expected[key], rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     "labels",
     [
@@ -149,9 +162,9 @@ def test_newer_and_foreign_files_are_named_as_such(tmp_path):
     path = tmp_path / "fit.nc"
     zoo.fit("tweedie").save(path)
     with xr.open_dataset(path) as dataset:
-        assert dataset.attrs["cpgbayes_format"] == 1
+        assert dataset.attrs["cpgbayes_format"] == 2
     with h5py.File(path, "r+") as file:
-        file.attrs["cpgbayes_format"] = 2
+        file.attrs["cpgbayes_format"] = 3
     with pytest.raises(cpg.InputError, match="Upgrade cpgbayes"):
         cpg.load(path)
     xr.Dataset({"x": ("i", [1])}).to_netcdf(path, engine="h5netcdf")

@@ -156,3 +156,12 @@ def test_reml_fits_compare_however_the_fixed_terms_are_written():
     for fixed in ("I(10 * x) + C(b)", "z + C(b)"):
         with pytest.raises(cpg.InputError, match="same fixed terms"):
             cpg.lr_test(gaussian(fixed + " + (1|a)", reml=True), large)
+
+
+def test_a_leaks_model_reaches_its_other_columns():
+    tows = cpg.datasets.strata(strata=20, seed=3)
+    tows.insert(0, "leg", np.arange(len(tows)) % 2)
+    fit = zoo.quietly(zoo.model("rlol", data=tows))
+    assert fit.nominal("leg")["records"].tolist() == tows["leg"].value_counts().tolist()
+    bins = fit.catch_histogram(n=100, random_effects="keep")
+    assert bins["observed"].between(bins["lower"], bins["upper"]).mean() > 0.8

@@ -14,7 +14,7 @@ def loglik_chunks(
     rows: Rows,
     y: np.ndarray,
     states: np.ndarray,
-    unseen: list[np.ndarray] | None = None,
+    unseen: list[np.ndarray | None] | None = None,
 ) -> Iterator[tuple[slice, np.ndarray]]:
     """Yield a few rows at a time, with their log-likelihoods shaped (draws, rows)."""
     for chosen, chunk in rows.chunks(len(states)):

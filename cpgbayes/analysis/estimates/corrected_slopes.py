@@ -61,7 +61,7 @@ def _log_size(structure: Structure, states: np.ndarray) -> list[np.ndarray]:
         if predictor is structure.predictors[0]:
             continue
         design = predictor.design
-        if design is not None and (design.groups or design.names != ("Intercept",)):
+        if design is not None and (design.formula.random_terms or design.names != ("Intercept",)):
             raise InputError(
                 "With a dispersion formula the size moves the untruncated mean too, so no single "
                 "factor corrects a slope. Use link='log', or predict(kind='untruncated_mean')."

@@ -26,7 +26,7 @@ def random_effects(structure: Structure, result: Result, level: float) -> pd.Dat
         for name, column in zip(term.effect_names, places.T, strict=True):
             order += column.tolist()
             names += [name] * len(column)
-            labels += term.group.levels
+            labels += term.levels
     # Codes in order of appearance keep the index sorted, which `.loc[term]` needs to be quiet.
     term_codes, term_names = pd.factorize(np.array(names, dtype=object))
     label_codes, label_names = pd.factorize(pd.Index(labels, dtype=object))

@@ -5,6 +5,7 @@ its average. Under one log link that is the term's part of the linear predictor;
 defined where a term sits in two predictors, or under another link.
 """
 
+import warnings
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -13,17 +14,19 @@ import pandas as pd
 from scipy import sparse
 
 from cpgbayes.analysis.describe import described
-from cpgbayes.analysis.indices.cells import is_factor
+from cpgbayes.analysis.indices.cells import covariates, groupings, is_factor
+from cpgbayes.analysis.indices.followers import find_followers
 from cpgbayes.analysis.prediction.delta_method import predictors_at
 from cpgbayes.analysis.prediction.draws import generator, some_states
 from cpgbayes.analysis.records import level_codes
 from cpgbayes.description import Rows, Structure
-from cpgbayes.errors import InputError, check_choice, listing
+from cpgbayes.errors import FitWarning, InputError, check_choice, listing
 from cpgbayes.formulas import numeric_column
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.result import Result, describe_draws
 
 _BINS = 12
+_MOST_LEVELS = 2000
 _DRAWS = 2000
 _UNIT_EFFORT = Rows((), (), np.zeros(1))
 
@@ -43,15 +46,19 @@ def terms_of(structure: Structure) -> dict[str, Term]:
 
     def add(name: str, variables: tuple, groups: tuple, slot: int, places: np.ndarray) -> None:
         labels = frozenset(x for x in variables if x in groups or is_factor(structure, x))
-        terms.setdefault(name, Term(variables, labels, {})).places[slot] = places
+        own = terms.setdefault(name, Term(variables, labels, {})).places
+        own[slot] = np.r_[own.get(slot, places[:0]), places]
 
+    # A smooth's straight line, and its curves for all levels of a factor, count as one term.
+    wholes = {x.unpenalised.text: x.whole_label for x in structure.terms if x.unpenalised}
     for slot, predictor in enumerate(structure.predictors):
         for name, fixed in predictor.design.terms.items() if predictor.design else ():
-            add(name, fixed.variables, (), slot, predictor.columns.start + fixed.columns)
+            places = predictor.columns.start + fixed.columns
+            add(wholes.get(name, name), fixed.variables, (), slot, places)
     for term in structure.terms:
-        group, places = term.group, np.arange(term.effects.start, term.effects.stop)
-        variables = tuple(dict.fromkeys(group.variables + group.slope_variables))
-        add(group.name, variables, group.variables, term.slot, places)
+        variables = tuple(dict.fromkeys(term.variables + term.slope_variables))
+        places, groups = np.arange(term.effects.start, term.effects.stop), term.variables
+        add(term.whole_label, variables, groups if term.is_exchangeable else (), term.slot, places)
     return terms
 
 
@@ -76,10 +83,15 @@ class Influence:
         self.shares = [weights / weights.sum() for weights in steady]
         linear = predictors_at(structure, rows, result.point)
         self.average = [share @ x for share, x in zip(self.shares, linear, strict=True)]
+        own = {by}
+        # A trend or a regime is part of the index, and no term to standardise away.
+        if by in covariates(structure) + groupings(structure) and len(self.levels) <= _MOST_LEVELS:
+            with warnings.catch_warnings(action="ignore", category=FitWarning):
+                own |= {x.name for x in find_followers(structure, by, [by]) if x.sources == (by,)}
         self.terms = {
             name: term
             for name, term in terms_of(structure).items()
-            if term.variables != (by,) and any(map(self._moves_mean, term.places))
+            if not set(term.variables) <= own and any(map(self._moves_mean, term.places))
         }
 
     def table(self) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from cpgbayes.analysis.indices.cells import (
     Cells,
     covariates,
     groupings,
+    is_factor,
     levels_of,
     positions,
     reference_value,
@@ -20,7 +21,7 @@ from cpgbayes.analysis.indices.followers import find_followers
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError, check_choice, listing, name_rows, suggestion, warn
 from cpgbayes.formulas import numeric_column
-from cpgbayes.formulas.columns import check_table, get_column
+from cpgbayes.formulas.columns import as_table, check_table, get_column
 
 _MOST_LEVELS = 2_000
 
@@ -33,6 +34,7 @@ def choose_cells(
     areas: Any = None,
     grid: pd.DataFrame | None = None,
     weights: str | None = None,
+    wanted: Any = None,
 ) -> Cells:
     """Check the options of `Fit.index`, and lay out its cells."""
     known = list(dict.fromkeys(covariates(structure) + groupings(structure)))
@@ -41,7 +43,8 @@ def choose_cells(
             f"An index is by a column of the formula ({listing(known, most=12) or 'it has none'}), "
             f"and {by!r} is not one. {suggestion(by, known)}"
         )
-    levels = levels_of(structure, by)
+    grid = as_table(grid)
+    levels = _with_gaps(structure, by) if wanted is None else _chosen_levels(structure, by, wanted)
     if len(levels) > _MOST_LEVELS:
         raise InputError(
             f"{by!r} has {len(levels):,} values, too many for an index. Use predict()."
@@ -88,7 +91,11 @@ def choose_cells(
 
     own_level = None
     if by in table.columns:
-        own_level, levels = _own_levels(get_column(table, by), levels)
+        if wanted is not None:
+            raise InputError(f"The grid has its own {by}, so leave out `levels`, or that column.")
+        codes, values = pd.factorize(get_column(table, by))
+        levels = _chosen_levels(structure, by, values, "The grid")
+        own_level = positions(levels, values)[codes]
     labels, series = levels, np.zeros(len(table), dtype=int)
     if stratum is not None:
         series, strata = pd.factorize(get_column(table, stratum))
@@ -130,15 +137,34 @@ def _alike(one: str, other: str) -> bool:
     return difflib.SequenceMatcher(None, "".join(first), "".join(second)).ratio() >= 0.75
 
 
-def _own_levels(column: pd.Series, levels: pd.Index) -> tuple[np.ndarray, pd.Index]:
-    codes, values = pd.factorize(column)
+def _with_gaps(structure: Structure, by: str) -> pd.Index:
+    """Return a column's levels, with any times between them that a time series bridges."""
+    levels = levels_of(structure, by)
+    times = (term.process.time for term in structure.terms if term.process is not None)
+    if is_factor(structure, by) or not any(x.kind == "column" and x.value == by for x in times):
+        return levels
+    span = int(levels[-1] - levels[0]) + 1
+    return levels if span > _MOST_LEVELS else pd.Index(levels[0] + np.arange(span), name=by)
+
+
+def _chosen_levels(
+    structure: Structure, by: str, values: Any, source: str = "`levels`"
+) -> pd.Index:
+    """Put some values of a column in order. Only a number can have values that the data lack."""
+    if isinstance(values, str) or not np.iterable(values) or not len(values := list(values)):
+        raise InputError(f"`levels` must list values of {by}, such as range(2003, 2026).")
+    levels = levels_of(structure, by)
     found = positions(levels, values)
-    if (found < 0).any():
+    if (found >= 0).all():
+        return levels[np.unique(found)]
+    if is_factor(structure, by):
+        absent = listing(value for value, place in zip(values, found, strict=True) if place < 0)
         raise InputError(
-            f"The grid has {levels.name} {listing(values[found < 0])}, which the data lack."
+            f"{source} has {by} {absent}, which the data lack. A factor says nothing of such a "
+            f"level; a time series such as ar1({by}) or rw({by}) does."
         )
-    used, place = np.unique(found, return_inverse=True)
-    return place[codes], levels[used]
+    numbers = np.unique(numeric_column(pd.DataFrame({by: values}), by))
+    return pd.Index(numbers if (numbers % 1).any() else numbers.astype(np.int64), name=by)
 
 
 def _area_cells(

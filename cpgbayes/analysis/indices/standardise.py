@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpgbayes.analysis.indices.cells import Cells, covariates, is_factor
+from cpgbayes.analysis.indices.cells import Cells, covariates, is_factor, levels_of, positions
 from cpgbayes.analysis.indices.effort import choose_effort
 from cpgbayes.analysis.indices.empty_levels import empty_levels, least_catch
 from cpgbayes.analysis.indices.index import Index
@@ -17,6 +17,7 @@ from cpgbayes.analysis.indices.layout import choose_cells
 from cpgbayes.analysis.indices.totals import Totals
 from cpgbayes.description import Structure
 from cpgbayes.errors import FitWarning, InputError, check_choice, listing, warn
+from cpgbayes.formulas.columns import as_table
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.result import Finding, Result
 
@@ -35,15 +36,18 @@ def compute_index(
     grid: pd.DataFrame | None = None,
     weights: str | None = None,
     relative: Any = None,
-    bias_correct: bool = True,
+    bias_correct: bool | str = True,
+    levels: Any = None,
 ) -> Index:
     """Compute an index; the options are those of `Fit.index`.
 
     It warns of nothing, but keeps what is doubtful in its `findings`.
     """
     check_choice("value of `average`", average, ("subject", "population"))
+    if isinstance(bias_correct, str) and bias_correct != "epsilon":
+        raise InputError(f"`bias_correct` must be True, False or 'epsilon', not {bias_correct!r}.")
     with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
-        cells = choose_cells(structure, by, at, stratum, areas, grid, weights)
+        cells = choose_cells(structure, by, at, stratum, areas, grid, weights, levels)
         index = _summed(structure, result, cells, average == "population", bias_correct)
     notes = []
     for item in caught or ():
@@ -76,7 +80,9 @@ def _contents(value: Any) -> Hashable:
     """Return a key that changes when a table or dict is edited in place."""
     if isinstance(value, Mapping):
         return tuple((repr(name), _contents(item)) for name, item in value.items())
-    if not isinstance(value, pd.DataFrame | pd.Series):
+    if isinstance(value, np.ndarray | pd.Index):
+        return repr(value.tolist())
+    if not isinstance(value := as_table(value), pd.DataFrame | pd.Series):
         return repr(value)
     frame = pd.DataFrame(value)
     try:
@@ -107,7 +113,7 @@ def checked_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def _summed(
-    structure: Structure, result: Result, cells: Cells, average: bool, bias_correct: bool
+    structure: Structure, result: Result, cells: Cells, average: bool, bias_correct: bool | str
 ) -> Index:
     by, moving = str(cells.levels.name), cells.moving
     counted = [term for term in structure.terms if set(term.variables) <= cells.chosen]
@@ -125,15 +131,21 @@ def _summed(
     left_out = tuple(term for term in structure.terms if term not in counted)
     per_effort = replace(cells, weights=cells.weights / effort.amount)
     totals = Totals(effort.structure, result, per_effort, left_out, average)
-    corrected = bool(bias_correct and counted and result.draws is None)
+    corrected = bool(counted and result.draws is None) and bias_correct
     sentences = [_what_was_held(structure, cells, effort.words), *_what_follows(cells)]
     if counted:
         names = listing((term.name for term in counted), most=20)
-        sentences.append(f"Includes the effects of {names}" + ", bias-corrected" * corrected)
+        sentences.append(
+            f"Includes the effects of {names}"
+            + ", bias-corrected" * bool(corrected)
+            + " by the epsilon method" * (corrected == "epsilon")
+        )
     if names := listing((term.name for term in left_out), most=20):
         sentences.append(
             f"Population-average over {names}" if average else f"Subject-specific: {names} at zero"
         )
+    if len(unseen := cells.levels[positions(levels_of(structure, by), cells.levels) < 0]):
+        sentences.append(f"There are no data for {by} {listing(unseen, 12)}: those are predictions")
     positive = structure.family.abundance().scale.lower >= 0 or structure.link is not None
     empty = empty_levels(structure, cells, trend)
     index = Index(cells.labels, ". ".join(sentences) + ".", positive, empty.rows)

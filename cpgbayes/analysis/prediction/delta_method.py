@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from cpgbayes.description import GaussianLaw, RandomTerm, Rows, Structure
+from cpgbayes.description import Rows, Structure
 from cpgbayes.scales import Scale
 
 _STEP = 1e-5
@@ -33,21 +33,21 @@ def predictor_slopes(
     return slopes
 
 
-def jacobian(rows: Rows, slopes: list[np.ndarray]) -> sparse.csr_array:
+def state_matrices(rows: Rows, point: np.ndarray) -> list[sparse.csr_array]:
+    """Return each predictor's derivatives in the state, through years ahead of a series too."""
+    matrices = list(rows.matrices)
+    for term, matrix, cells in rows.unseen:
+        if (slopes := term.extension_slopes(cells, point)) is not None:
+            matrices[term.slot] = matrices[term.slot] + matrix @ slopes
+    return matrices
+
+
+def jacobian(matrices: list[sparse.csr_array], slopes: list[np.ndarray]) -> sparse.csr_array:
     """Carry slopes in the predictors back to the state."""
     parts = [
-        sparse.diags_array(slope) @ matrix
-        for slope, matrix in zip(slopes, rows.matrices, strict=True)
+        sparse.diags_array(slope) @ matrix for slope, matrix in zip(slopes, matrices, strict=True)
     ]
     return sparse.csr_array(sum(parts[1:], parts[0]))
-
-
-def effect_root(term: RandomTerm, matrix: sparse.csr_array, point: np.ndarray) -> sparse.csr_array:
-    """Return R such that ``R @ R.T`` is the covariance of `matrix` times new effects of `term`."""
-    assert isinstance(term.law, GaussianLaw)
-    factor = term.law.factors(point[None, term.parameters])[0]
-    levels = sparse.eye_array(matrix.shape[1] // len(factor))
-    return matrix @ sparse.kron(levels, factor, format="csr")
 
 
 def wald_table(

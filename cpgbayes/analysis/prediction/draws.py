@@ -30,6 +30,8 @@ def some_states(
     assert result.gaussian is not None
     states = result.gaussian.draw(result.point, count, rng)
     # A Gaussian that straddles zero is folded over it.
-    sds = structure.with_role("sd")
-    states[:, sds] = np.abs(states[:, sds])
+    states[:, structure.folded] = np.abs(states[:, structure.folded])
+    for place in structure.with_role("dependence"):
+        parameter = structure.parameters[place]
+        states[:, place] = states[:, place].clip(*parameter.working_range(*parameter.limits))
     return states

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.prediction.delta_method import (
-    effect_root,
     jacobian,
     predictor_slopes,
     predictors_at,
+    state_matrices,
     wald_table,
 )
 from cpgbayes.analysis.prediction.draws import generator
@@ -110,11 +110,11 @@ def _by_delta_method(
 
         linear = predictors_at(structure, chunk, result.point)
         slopes = predictor_slopes(structure, working, linear)
-        matrix = jacobian(chunk, slopes)
+        matrix = jacobian(state_matrices(chunk, result.point), slopes)
         variance = gaussian.variance(matrix)
-        for term, part in () if population else chunk.unseen:
-            variance += slopes[term.slot] ** 2 * effect_root(term, part, result.point).power(2).sum(
-                1
+        for part in () if population else chunk.unseen:
+            variance += slopes[part.term.slot] ** 2 * part.term.extension_variance(
+                part, result.point
             )
         estimate = _evaluate(structure, chunk, quantity, linear)
         unbounded = gaussian.unbounded(matrix / unit)

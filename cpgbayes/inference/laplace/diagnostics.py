@@ -1,6 +1,6 @@
 """What is doubtful about a quick fit, in words."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -24,11 +24,13 @@ class Determination(NamedTuple):
     loose : numpy.ndarray
         The likelihood sets it no bound.
     side : numpy.ndarray
-        -1 or 1 for a scalar that ran to its lower or upper limit.
+        -1 or 1 for a parameter that ran to its lower or upper limit.
     weak : numpy.ndarray
         A scalar known only to within a large factor.
     near_zero : numpy.ndarray
         A standard deviation within two standard errors of zero.
+    at_zero : numpy.ndarray
+        One that is estimated at zero.
     """
 
     se: np.ndarray
@@ -36,6 +38,7 @@ class Determination(NamedTuple):
     side: np.ndarray
     weak: np.ndarray
     near_zero: np.ndarray
+    at_zero: np.ndarray
 
     @property
     def doubtful(self) -> np.ndarray:
@@ -50,6 +53,7 @@ def diagnose(
     standing: Determination,
     converged: bool,
     priors: bool,
+    profiled: Collection[str] = (),
 ) -> Iterator[Finding]:
     """Yield the findings of a quick fit, the gravest first."""
     if not converged:
@@ -72,11 +76,11 @@ def diagnose(
     yield from _limits(structure, point, standing)
     yield from _unbounded(structure, gaussian, standing)
     yield from _weak(structure, gaussian, standing)
-    yield from _boundaries(structure, point, standing)
+    yield from _boundaries(structure, point, standing, profiled)
 
 
 def _limits(structure: Structure, point: np.ndarray, standing: Determination) -> Iterator[Finding]:
-    for index in np.flatnonzero(standing.side):
+    for index in np.setdiff1d(np.flatnonzero(standing.side), structure.with_role("dependence")):
         parameter, upper = structure.parameters[index], bool(standing.side[index] > 0)
         end = parameter.scale.upper if upper else parameter.scale.lower
         advice = structure.family.limit_advice.get(parameter.name, (_USE_NUTS, _USE_NUTS))
@@ -105,9 +109,10 @@ def _unbounded(
             if cause
             else "For a finite interval use fit('nuts'), with priors that you can defend.",
         )
-    names = [
-        structure.names[i] for i in structure.with_role("sd", "correlation") if standing.loose[i]
-    ]
+    # What describes an effect whose size is zero cannot be known, and does no harm.
+    idle = _idle(structure, standing)
+    own = structure.with_role("sd", "correlation", "dependence")
+    names = [structure.names[i] for i in own if standing.loose[i] and i not in idle]
     if names:
         yield Finding(
             "warning",
@@ -115,6 +120,13 @@ def _unbounded(
             f"The data say nothing about {listing(names)}.",
             "Simplify the random terms; (x||g) drops a correlation.",
         )
+
+
+def _idle(structure: Structure, standing: Determination) -> set[int]:
+    """Return the correlations and the like of terms that have a standard deviation of zero."""
+    shapes = set(structure.with_role("correlation", "dependence"))
+    vanished = (term for term in structure.terms if standing.at_zero[term.parameters].any())
+    return shapes.intersection(place for term in vanished for place in term.parameters)
 
 
 def _weak(structure: Structure, gaussian: Gaussian, standing: Determination) -> Iterator[Finding]:
@@ -135,25 +147,45 @@ def _weak(structure: Structure, gaussian: Gaussian, standing: Determination) -> 
 
 
 def _boundaries(
-    structure: Structure, point: np.ndarray, standing: Determination
+    structure: Structure, point: np.ndarray, standing: Determination, profiled: Collection[str]
 ) -> Iterator[Finding]:
-    for index in np.flatnonzero(standing.near_zero & ~standing.loose):
-        at_zero = point[index] < 0.01 * standing.se[index]
-        yield Finding(
-            "note",
-            "boundary",
-            f"{structure.names[index]} is "
-            + ("estimated at zero, its boundary" if at_zero else "close to zero")
-            + ". Its interval is from the profile likelihood; other intervals take the estimate "
-            "as known and may be too narrow.",
-            "fit('nuts') carries that uncertainty through.",
-        )
+    idle, names = _idle(structure, standing), structure.names
+    for term in structure.terms:
+        for index in term.parameters[(standing.near_zero & ~standing.loose)[term.parameters]]:
+            name, at_zero = names[index], standing.at_zero[index]
+            if term.is_structural:
+                if at_zero:
+                    yield Finding("note", "boundary", f"{name} is zero. {term.vanished(name)}", "")
+                continue
+            message = f"{name} is close to zero."
+            if at_zero:
+                message = (
+                    f"{name} is estimated at zero, its boundary. {term.vanished(name)}".strip()
+                )
+                if unknown := [
+                    names[i] for i in term.parameters if i in idle and standing.loose[i]
+                ]:
+                    message += f" So the data say nothing about {listing(unknown)}."
+            message += (
+                " Its interval is from the profile likelihood; other"
+                if name in profiled
+                else " Other"
+            )
+            message += " intervals take the estimate as known and may be too narrow."
+            yield Finding(
+                "note", "boundary", message, "fit('nuts') carries that uncertainty through."
+            )
     for index in structure.with_role("correlation"):
         free = structure.parameters[index].fixed is None
         if free and not standing.loose[index] and abs(np.sin(point[index])) > 0.9999:
             yield Finding(
                 "note",
                 "boundary",
-                f"{structure.names[index]} is at its boundary, so the covariance is singular.",
+                f"{names[index]} is at its boundary, so the covariance is singular.",
                 "Drop the correlation with (x||g), or use fit('nuts').",
             )
+    for index in structure.with_role("dependence"):
+        if standing.side[index] and index not in idle:
+            value = structure.parameters[index].scale.natural(point[index])
+            message = f"{names[index]} runs to its limit; the fit stopped at {value:.4g}."
+            yield Finding("note", "boundary", message, "A simpler term may serve. " + _USE_NUTS)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cpgbayes.description import GaussianLaw, Structure
+from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
 from cpgbayes.errors import InputError
 from cpgbayes.inference.laplace.diagnostics import Determination, diagnose
@@ -19,6 +19,8 @@ from cpgbayes.inference.result import LEVEL, Finding, Gaussian, Result, normal_q
 # Past this standard error on a log or logit scale, a Wald interval means little.
 _WEAK = 1.0
 _HIGHER = 0.05
+# A profile takes some twenty fits, so there is none where one factorisation takes more than this.
+_MOST_PROFILED = 3e8
 
 
 def fit_mle(structure: Structure, reml: bool = False) -> Result:
@@ -57,15 +59,15 @@ def fit_laplace(
     summary = wald_summary(structure, point, gaussian)
     profiled, gain = [], 0.0
     if not priors and optimum.converged:
-        for index in np.flatnonzero(
-            standing.doubtful & ~_is_role(structure, "coefficient", "correlation")
-        ):
+        for index in np.flatnonzero(standing.doubtful & _worth_profiling(marginal)):
             profile = Profile(marginal, mode.working, mode.value, int(index))
             se = np.inf if standing.loose[index] else standing.se[index]
             summary.loc[structure.names[index], ["lower", "upper"]] = profile.interval(se)
             profiled.append(structure.names[index])
             gain = max(gain, profile.gain)
-    findings = list(diagnose(structure, point, gaussian, standing, optimum.converged, priors))
+    findings = list(
+        diagnose(structure, point, gaussian, standing, optimum.converged, priors, profiled)
+    )
     if gain > _HIGHER:
         message = (
             f"This is only a local maximum: elsewhere the log-likelihood is {gain:.2g} higher."
@@ -82,6 +84,15 @@ def fit_laplace(
         gaussian,
         info={"reml": bool(len(marginal.integrated)), "steps": optimum.steps, "profiled": profiled},
     )
+
+
+def _worth_profiling(marginal: MarginalLikelihood) -> np.ndarray:
+    """Mark what gets a profile interval if it is doubtful: a smooth's size is of no interest."""
+    structure = marginal.structure
+    worth = _is_role(structure, "scalar", "sd", "law") & (marginal.operations < _MOST_PROFILED)
+    for term in structure.terms:
+        worth[term.parameters] &= not term.is_structural
+    return worth
 
 
 def wald_summary(structure: Structure, point: np.ndarray, gaussian: Gaussian) -> pd.DataFrame:
@@ -123,12 +134,12 @@ def _summarise_correlations(
 ) -> None:
     """Turn partial correlations, which terms of three effects or more have, into ordinary ones."""
     for term in structure.terms:
-        law, own = term.law, term.parameters
-        if isinstance(law, GaussianLaw) and law.size > 2:
+        law, own = term.covariance, term.parameters[: term.covariance.count]
+        if law.correlated and law.size > 2:
             noise = np.random.default_rng(0).standard_normal((2000, gaussian.factor.shape[1]))
             change = noise @ gaussian.factor[: len(table)].T
             draws = law.correlations(gaussian.bounds.move(point[: len(table)], change)[:, own])
-            rows = np.arange(own.start + law.size, own.stop)
+            rows = own[law.size :]
             estimate = law.correlations(point[None, own])[0]
             ends = np.quantile(draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
             ends = np.array([np.minimum(ends[0], estimate), np.maximum(ends[1], estimate)])
@@ -158,10 +169,16 @@ def determination(
     scalar = _is_role(structure, "scalar", "law") & free
     side = (working >= limits[:, 1] - 1e-6).astype(int) - (working <= limits[:, 0] + 1e-6)
     # A likelihood that flattens out stops the search before the limit does.
-    side = np.where(loose, np.where(working > structure.start, 1, -1), side) * scalar
+    side = np.where(loose & scalar, np.where(working > structure.start, 1, -1), side)
+    has_limit = np.isfinite([item.limits for item in parameters])[
+        np.arange(len(se)), (side + 1) // 2
+    ]
+    side *= scalar | _is_role(structure, "dependence") & free & has_limit
     weak = scalar & (se > _WEAK * np.array([item.unit for item in parameters]))
     near_zero = _is_role(structure, "sd") & free & (working < 2 * se) & (not priors)
-    return Determination(se, loose, side, weak & (side == 0), near_zero)
+    units = np.array([item.unit for item in parameters])
+    at_zero = near_zero & (working < 0.01 * np.minimum(se, units))
+    return Determination(se, loose, side, weak & (side == 0), near_zero, at_zero)
 
 
 def _is_role(structure: Structure, *roles: str) -> np.ndarray:

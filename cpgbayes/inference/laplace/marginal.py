@@ -1,46 +1,44 @@
 """The likelihood with Gaussian random effects integrated out by Laplace's approximation.
 
-Effects are written as ``factor @ e`` with e standard normal, so a variance of zero is an ordinary
-point. With H the observed information of e at its mode, minus the log marginal likelihood is
+With latent values e of precision Q, and H their observed information at the mode, minus the log
+marginal likelihood is
 
-    -loglik(predictors) + e'e / 2 + log det H / 2.
+    -loglik(predictors) + eᵀQe / 2 + (log det H - log det Q) / 2.
 
-REML puts the first predictor's coefficients among the latent values too.
+docs/engine.md derives its gradient in the symbols used here.
 """
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from cpgbayes.description import GaussianLaw, RandomTerm, Structure
+from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
 from cpgbayes.families.base import Derivatives
-from cpgbayes.inference.arrow import Arrow, Cholesky
-from cpgbayes.inference.entries import Entries, direct_entries, term_entries
+from cpgbayes.inference.laplace.latent import Latent, Scaled
+from cpgbayes.inference.laplace.row_design import Entries, direct_entries
 from cpgbayes.inference.result import Gaussian
-from cpgbayes.terms.grouped import covariance_factor
+from cpgbayes.sparse import Cholesky, Covariance, inverse_root
 
 _INNER_STEPS = 100
-_INNER_TOLERANCE = 1e-19
+_INNER_TOLERANCE = 1e-17
 _DIFFERENCE_STEP = 1e-4
 # Far too weak to move an estimate, this keeps REML finite when a level holds only zeros.
 _REML_RIDGE = 1e-10
-
-
-@dataclass(frozen=True)
-class _Term:
-    """A random term's place among the latent values and among their entries."""
-
-    term: RandomTerm
-    entries: Entries
-    latent: slice
-    span: slice
+# An old factor serves for as long as each step cuts the distance to the mode by this much, if a
+# new one would take this many operations for each row of data.
+_CONTRACTION, _DEAR_FACTOR = 0.05, 2000
 
 
 @dataclass
 class Mode:
-    """The latent values' mode at some parameter values, and the marginal likelihood there."""
+    """The latent values' mode at some parameter values, and the marginal likelihood there.
+
+    `skew` is the latent values' mean less their mode, and `sensitivity` the mode's derivative in
+    the parameters.
+    """
 
     working: np.ndarray
     latent: np.ndarray
@@ -48,17 +46,27 @@ class Mode:
     rows: Derivatives
     value: float
     gradient: Any = None
-    entries: Any = None
+    scaled: Any = None
     cholesky: Any = None
-    factors: Any = None
     skew: Any = None
     sensitivity: Any = None
 
 
 class Marginal:
-    """Minus the log marginal likelihood of a structure's working parameters."""
+    """Minus the log marginal likelihood of a structure's working parameters.
 
-    def __init__(self, structure: Structure, reml: bool = False) -> None:
+    Parameters
+    ----------
+    structure : Structure
+    reml : bool
+        Integrate the first predictor's free coefficients out too.
+    integrated : numpy.ndarray, optional
+        Or these coefficients.
+    """
+
+    def __init__(
+        self, structure: Structure, reml: bool = False, integrated: np.ndarray | None = None
+    ) -> None:
         self.structure = structure
         self.likelihood = structure.likelihood()
         self.direct = direct_entries(structure)
@@ -69,29 +77,16 @@ class Marginal:
         ]
         self.units = np.array([predictor.unit for predictor in structure.predictors])
         self.metric = self._metric()
-
-        self.terms: list[_Term] = []
-        size = width = 0
-        for term in sorted(structure.terms, key=lambda term: -term.shape[0] * term.shape[1]):
-            entries = term_entries(structure, term, size)
-            latent = slice(size, size := size + term.shape[0] * term.shape[1])
-            self.terms.append(
-                _Term(term, entries, latent, slice(width, width := width + term.shape[1]))
-            )
-        self.shape = self.terms[0].term.shape if self.terms else (0, 0)
-        self.effects = size
-
-        first = structure.predictors[0]
-        self.integrated = structure.free[structure.free < first.columns.stop * reml]
-        self.size = size + len(self.integrated)
-        parts = [item.entries for item in self.terms]
-        if len(self.integrated) and first.design is not None:
-            matrix = first.design.training.fixed[:, self.integrated]
-            parts.append(Entries.of_matrix(matrix, np.arange(size, self.size), 0))
-        self.latent_entries = Entries.join(parts, len(structure.y))
-        self.latent_slots = np.unique(self.latent_entries.slots)
-        self.ridge = _REML_RIDGE * self.metric[np.ix_(self.integrated, self.integrated)]
-        self.exact = self.size == 0
+        if integrated is None:
+            integrated = structure.free[
+                structure.free < structure.predictors[0].columns.stop * reml
+            ]
+        self.integrated = integrated
+        self.exact = not (structure.terms or len(integrated))
+        if not self.exact:
+            ridge = _REML_RIDGE * self.metric[np.ix_(integrated, integrated)]
+            self.latent = Latent(structure, integrated, ridge)
+        self.operations = 0.0 if self.exact else self.latent.information.analysis.operations
         self.anchor: Mode | None = None
 
     def evaluate(self, working: np.ndarray) -> Mode | None:
@@ -101,7 +96,14 @@ class Marginal:
         """
         base = self.offsets + self.direct.times(working, len(self.offsets))
         with np.errstate(all="ignore"):
-            mode = self._at(working, base, np.zeros(0)) if self.exact else self._mode(working, base)
+            try:
+                mode = (
+                    self._at(working, base, np.zeros(0), 0.0)
+                    if self.exact
+                    else self._mode(working, base)
+                )
+            except np.linalg.LinAlgError:
+                return None
             if mode is None or not np.isfinite(mode.value):
                 return None
             mode.gradient = self._gradient(mode)
@@ -112,60 +114,34 @@ class Marginal:
 
         Later evaluations start their search from this mode.
         """
-        count, rest = len(mode.working), self.size - self.shape[0] * self.shape[1]
+        count, hessian = len(mode.working), mode.rows.hessian
         if self.exact:
-            return Arrow.information(self.direct, mode.rows.hessian, self.shape, count).corner
-        parts = [mode.entries, self.direct.shifted(self.size)]
-        pull = np.zeros((self.size, count))
-        for item, (_, slopes) in zip(self.terms, mode.factors, strict=True):
-            term, own = item.term, item.term.parameters
-            latent = mode.latent[item.latent].reshape(term.shape)
-            score = item.entries.transposed_times(mode.rows.gradient, self.size)[item.latent]
-            pull[item.latent, own] = (score.reshape(term.shape) @ slopes).reshape(len(slopes), -1).T
-            moves = np.zeros((len(slopes), self.size))
-            moves[:, item.latent] = (latent @ slopes.transpose(0, 2, 1)).reshape(len(slopes), -1)
-            values = [item.entries.times(move, term.slot + 1)[term.slot] for move in moves]
-            columns = self.size + np.arange(own.start, own.stop)
-            parts.append(Entries.of(columns, np.array(values).T, term.slot))
-        entries = Entries.join(parts, len(self.structure.y))
-        _, border, corner = Arrow.information(
-            entries, mode.rows.hessian, self.shape, self.size + count
-        )
-        cross = np.vstack([border[:, rest:], corner[:rest, rest:]])
-        solved = mode.cholesky.solve(np.hstack([cross, pull]))
-        mode.sensitivity = solved[:, count:] - solved[:, :count]
+            return self.direct.information(self.direct, hessian, (count, count))
+        moves, pull, drift = self._moves(mode)
+        entries = Entries.join([self.direct, *moves], len(self.structure.y))
+        cross = mode.scaled.design.information(entries, hessian, pull.shape)
+        covariances = self.structure.with_role("sd", "correlation", "dependence")
+        solved = mode.cholesky.solve(np.hstack([cross, pull[:, covariances]]))
+        mode.sensitivity = drift - solved[:, :count]
+        mode.sensitivity[:, covariances] += solved[:, count:]
         self.anchor = mode
-        hessian = corner[rest:, rest:] - cross.T @ solved[:, :count]
-
-        # Average information for the covariances. It vanishes with a standard deviation, where
-        # the curvature comes instead from the slope in the variance.
-        covariances = self.structure.with_role("sd", "correlation")
-        own_block = 2 * hessian[np.ix_(covariances, covariances)]
-        hessian[covariances] = hessian[:, covariances] = 0
-        hessian[np.ix_(covariances, covariances)] = own_block
-        for index in self.structure.with_role("sd"):
-            hessian[index, index] += self._variance_slope(mode, index)
-        return hessian
-
-    def _variance_slope(self, mode: Mode, index: int) -> float:
-        """Return a standard deviation's gradient over its value, if that is positive."""
-        parameter = self.structure.parameters[index]
-        near_zero = _DIFFERENCE_STEP * parameter.unit
-        if abs(mode.working[index]) > near_zero / 10:
-            return max(mode.gradient[index] / mode.working[index], 0)
-        if parameter.fixed is not None:
-            return 0.0
-        # Here the ratio is lost in rounding, and the direction would pass for a flat one.
-        working = mode.working.copy()
-        working[index] = near_zero
-        moved = self.evaluate(working)
-        return 0.0 if moved is None else abs(moved.gradient[index]) / near_zero
+        result = entries.information(entries, hessian, (count, count)) - cross.T @ solved[:, :count]
+        # Average information for the covariances. It vanishes at a fold, such as a standard
+        # deviation of zero, where the curvature comes instead from the slope in the variance.
+        own_block = 2 * result[np.ix_(covariances, covariances)]
+        result[covariances] = result[:, covariances] = 0
+        result[np.ix_(covariances, covariances)] = own_block
+        for index in self.structure.folded:
+            result[index, index] += self._fold_curvature(mode, index, 0.0)
+        for index in self.structure.with_role("correlation"):
+            fold = np.copysign(np.pi / 2, mode.working[index])
+            result[index, index] += self._fold_curvature(mode, index, fold)
+        return result
 
     def reach(self, change: np.ndarray) -> float:
         """Return the most that a change moves any predictor or covariance, in their units."""
         moved = np.abs(self.direct.times(change, len(self.units))).max(axis=1) / self.units
-        own = self.structure.predictors
-        direct = max(predictor.columns.stop for predictor in own)
+        direct = max(predictor.columns.stop for predictor in self.structure.predictors)
         rest = np.abs(change[direct:]) * np.sqrt(np.diag(self.metric)[direct:])
         return float(max(moved.max(), 4 * rest.max(initial=0)))
 
@@ -173,36 +149,65 @@ class Marginal:
         """Return equivalent values with standard deviations and correlations in range."""
         working = working.copy()
         for term in self.structure.terms:
-            assert isinstance(term.law, GaussianLaw)
-            working[term.parameters] = term.law.canonical(working[term.parameters])
+            working[term.parameters] = term.covariance.canonical(working[term.parameters])
+        working[self.structure.folded] = np.abs(working[self.structure.folded])
         return working
 
     def state(self, mode: Mode) -> np.ndarray:
         """Return the parameters and effects at a mode."""
-        state = self._to_state(mode, mode.latent[:, None])[:, 0]
+        if self.exact:
+            return mode.working.copy()
+        state = self.latent.to_state(mode.scaled, mode.latent[:, None])[:, 0]
         state[: len(mode.working)] += mode.working
         return state
+
+    def precision(self, mode: Mode) -> sparse.csr_array:
+        """Return the lower triangle of H."""
+        return self.latent.information.matrix(self.latent.hessian(mode.scaled, mode.rows.hessian))
 
     def gaussian(self, mode: Mode, root: np.ndarray, bounds: Bounds) -> Gaussian:
         """Spread the parameters' covariance ``root @ root.T`` over the whole state."""
         if self.exact:
             return Gaussian(
-                root, root.shape[1], np.zeros((0, 0, 0)), 0, np.zeros(len(root)), bounds
+                root, root.shape[1], Covariance.none(len(root)), 0 * mode.working, bounds
             )
         if mode.sensitivity is None:
             self.curvature(mode)
-        outer = self._to_state(mode, mode.sensitivity @ root)
-        outer[: len(root)] += root
-        for item, (_, slopes) in zip(self.terms, mode.factors, strict=True):
-            latent = mode.latent[item.latent].reshape(item.term.shape)
-            moves = (latent @ slopes.transpose(0, 2, 1)).reshape(len(slopes), -1)
-            outer[item.term.effects] += moves.T @ root[item.term.parameters]
-        factor = np.hstack([outer, self._to_state(mode, mode.cholesky.dense_root())])
-        blocks, start = mode.cholesky.block_root, 0
-        if self.terms:
-            blocks, start = mode.factors[0][0] @ blocks, self.terms[0].term.effects.start
-        skew = self._to_state(mode, mode.skew[:, None])[:, 0]
-        return Gaussian(factor, root.shape[1], blocks, start, skew, bounds)
+        latent, scaled, own = self.latent, mode.scaled, slice(self.latent.effects)
+        factor = latent.to_state(scaled, mode.sensitivity @ root)
+        factor[: len(root)] += root
+        for item, (_, slopes) in zip(latent.terms, scaled.factors, strict=True):
+            values = mode.latent[item.latent].reshape(item.term.shape)
+            moves = (values @ slopes.transpose(0, 2, 1)).reshape(len(slopes), -1)
+            factor[item.term.effects] += moves.T @ root[item.term.parameters]
+        precision, order = self.precision(mode), latent.information.analysis.order
+        effects = Covariance.none(len(factor))
+        if latent.effects:
+            effects = Covariance(
+                latent.transform(scaled), precision[own, own], order[order < own.stop]
+            )
+        if len(self.integrated):
+            # The coefficients' spread goes in the dense factor, with the effects that follow it.
+            cross, corner = np.hsplit(precision[own.stop :].toarray(), [own.stop])
+            follow = -effects.cholesky.solve(cross.T) if latent.effects else cross.T
+            inner = inverse_root(corner + np.tril(corner, -1).T + cross @ follow)
+            factor = np.hstack(
+                [factor, latent.to_state(scaled, np.vstack([follow @ inner, inner]))]
+            )
+        skew = latent.to_state(scaled, mode.skew[:, None])[:, 0]
+        return Gaussian(factor, root.shape[1], effects, skew, bounds)
+
+    def freedom(self, mode: Mode) -> list[float]:
+        """Return each term's effective degrees of freedom, the trace of I - H⁻¹Q over it."""
+        inverse, diagonal = mode.cholesky.selected_inverse, mode.cholesky.analysis.diagonal
+        traces = [
+            inverse[diagonal[item.latent]].sum()
+            if prior is None
+            else inverse[item.positions] @ prior.matrix.data
+            for item, prior in zip(self.latent.terms, mode.scaled.priors, strict=True)
+        ]
+        sizes = (np.prod(term.shape) for term in self.structure.terms)
+        return [max(float(size - trace), 0.0) for size, trace in zip(sizes, traces, strict=True)]
 
     def derivatives(self, predictors: np.ndarray) -> Derivatives:
         """Return each row's log-likelihood and derivatives in the predictors."""
@@ -222,76 +227,90 @@ class Marginal:
                 metric[predictor.columns, predictor.columns] = predictor.design.gram / scale
         return metric
 
-    def _to_state(self, mode: Mode, latent: np.ndarray) -> np.ndarray:
-        """Map columns of latent values to columns of changes in the state."""
-        result = np.zeros((self.structure.size, latent.shape[1]))
-        result[self.integrated] = latent[self.effects :]
-        for index, item in enumerate(self.terms):
-            values = latent[item.latent].reshape(*item.term.shape, latent.shape[1])
-            effects = result[item.term.effects]
-            effects[:] = (mode.factors[index][0] @ values).reshape(effects.shape)
-        return result
+    def _moves(self, mode: Mode) -> tuple[list[Entries], np.ndarray, np.ndarray]:
+        """Return how the terms' parameters move the predictors if the effects scale with their law.
 
-    def _penalty(self, latent: np.ndarray) -> np.ndarray:
-        """Return the prior precision times the latent values."""
-        return np.concatenate([latent[: self.effects], self.ridge @ latent[self.effects :]])
+        Also returns the `pull` that they then add to the latent values' score, and the `drift` of
+        the latent values that such scaling is.
+        """
+        latent, parts = self.latent, []
+        pull, drift = np.zeros((2, latent.size, len(mode.working)))
+        for item, (factor, slopes), prior in zip(
+            latent.terms, mode.scaled.factors, mode.scaled.priors, strict=True
+        ):
+            term, own, values = item.term, item.term.parameters, mode.latent[item.latent]
+            score = item.entries.transposed_times(mode.rows.gradient, latent.size)[item.latent]
+            pull[item.latent, own] = (score.reshape(term.shape) @ slopes).reshape(len(own), -1).T
+            if item.prior is not None:
+                varied = item.prior.varied
+                drift[item.latent, varied] = -item.prior.relative_slopes(prior, values).T / 2
+                pull[item.latent, varied] += prior.matrix @ drift[item.latent, varied]
+            moves = np.zeros((len(own), latent.size))
+            scaled = values.reshape(term.shape) @ slopes.transpose(0, 2, 1)
+            moves[:, item.latent] = (
+                scaled.reshape(len(own), -1) + factor[0, 0] * drift[item.latent, own].T
+            )
+            rows = [item.entries.times(move, term.slot + 1)[term.slot] for move in moves]
+            parts.append(Entries.of(own, np.array(rows).T, term.slot))
+        return parts, pull, drift
 
-    def _at(self, working: np.ndarray, predictors: np.ndarray, latent: np.ndarray) -> Mode:
+    def _fold_curvature(self, mode: Mode, index: int, fold: float) -> float:
+        """Return a parameter's gradient over its distance from a fold, if that is positive."""
+        parameter, distance = self.structure.parameters[index], mode.working[index] - fold
+        near = _DIFFERENCE_STEP * parameter.unit
+        if abs(distance) > near / 10:
+            return max(mode.gradient[index] / distance, 0)
+        if parameter.fixed is not None:
+            return 0.0
+        # Here the ratio is lost in rounding, and the direction would pass for a flat one.
+        working = mode.working.copy()
+        working[index] = fold + (near if fold <= 0 else -near)
+        moved = self.evaluate(working)
+        return 0.0 if moved is None else abs(moved.gradient[index]) / near
+
+    def _at(
+        self, working: np.ndarray, predictors: np.ndarray, latent: np.ndarray, penalty: float
+    ) -> Mode:
         rows = self.derivatives(predictors)
-        value = float(latent @ self._penalty(latent) / 2 - rows.value.sum())
+        value = float(penalty - rows.value.sum())
         return Mode(working, latent, predictors, rows, value if np.isfinite(value) else np.inf)
 
-    def _factorise(self, entries: Entries, hessian: np.ndarray) -> Cholesky:
-        matrix = Arrow.information(entries, hessian, self.shape, self.size)
-        matrix.blocks[:] += np.eye(self.shape[1])
-        others = self.effects - len(matrix.border)
-        matrix.corner[np.diag_indices(others)] += 1
-        matrix.corner[others:, others:] += self.ridge
-        return Cholesky(matrix)
-
     def _mode(self, working: np.ndarray, base: np.ndarray) -> Mode | None:
-        """Find the latent values' mode by Newton's method, and add the log-determinant."""
-        factors = [
-            covariance_factor(working[item.term.parameters], item.term.shape[1])
-            for item in self.terms
-        ]
-        entries = self.latent_entries._replace(values=self.latent_entries.values.copy())
-        for item, (factor, _) in zip(self.terms, factors, strict=True):
-            entries.values[:, item.span] = np.dot(item.entries.values, factor)
+        """Find the latent values' mode by Newton's method, and add the log-determinants."""
+        latent, anchor, scaled = self.latent, self.anchor, self.latent.scaled(working)
 
-        def at(latent: np.ndarray) -> Mode:
-            return self._at(working, base + entries.times(latent, len(base)), latent)
-
-        mode = None
-        if self.anchor is not None:
-            mode = at(
-                self.anchor.latent + self.anchor.sensitivity @ (working - self.anchor.working)
+        def at(values: np.ndarray) -> Mode:
+            predictors = base + scaled.design.times(values, len(base))
+            return self._at(
+                working, predictors, values, values @ latent.penalty(scaled, values) / 2
             )
+
+        mode = cholesky = None
+        if anchor is not None:
+            mode = at(anchor.latent + anchor.sensitivity @ (working - anchor.working))
+            cholesky = anchor.cholesky
         if mode is None or mode.value == np.inf:
-            mode = at(np.zeros(self.size))
+            mode = at(np.zeros(latent.size))
+        is_dear = self.operations > _DEAR_FACTOR * len(self.structure.y)
         previous = np.inf
         for _ in range(_INNER_STEPS):
             if mode.value == np.inf:
                 return None
-            score = entries.transposed_times(mode.rows.gradient, self.size)
-            score -= self._penalty(mode.latent)
-            try:
-                cholesky, is_exact = self._factorise(entries, mode.rows.hessian), True
-            except np.linalg.LinAlgError:
-                try:
-                    cholesky, is_exact = self._factorise(entries, self._concave(mode.rows)), False
-                except np.linalg.LinAlgError:
-                    return None
-            step = cholesky.solve(score)
-            decrement = score @ step
-            # Rounding sets a floor that depends on the data, so no further progress ends it too.
-            if decrement < _INNER_TOLERANCE or 1e-12 > decrement > 0.7 * previous:
-                if not is_exact:
-                    return None
-                mode.entries, mode.cholesky, mode.factors = entries, cholesky, factors
-                mode.value += cholesky.log_determinant / 2
-                mode.value -= len(self.integrated) * np.log(2 * np.pi) / 2
-                return mode
+            score = scaled.design.transposed_times(mode.rows.gradient, latent.size)
+            score -= latent.penalty(scaled, mode.latent)
+            decrement = 0.0
+            if cholesky is not None and is_dear:
+                decrement = score @ (step := cholesky.solve(score))
+            if not _INNER_TOLERANCE / 10 < decrement < min(_CONTRACTION * previous, latent.size):
+                cholesky, is_exact = self._factorise(scaled, mode.rows)
+                decrement = score @ (step := cholesky.solve(score))
+                # Rounding sets a floor that depends on the data, so a stall ends it too.
+                if decrement < _INNER_TOLERANCE or 1e-12 > decrement > 0.7 * previous:
+                    mode.scaled, mode.cholesky = scaled, cholesky
+                    priors = sum(prior.log_determinant for _, prior in latent.with_priors(scaled))
+                    constant = len(self.integrated) * np.log(2 * np.pi)
+                    mode.value += (cholesky.log_determinant - priors - constant) / 2
+                    return mode if is_exact else None
             previous = decrement
             for halvings in range(40):
                 trial = at(mode.latent + step / 2**halvings)
@@ -302,39 +321,58 @@ class Marginal:
             mode = trial
         return None
 
-    def _concave(self, rows: Derivatives) -> np.ndarray:
-        """Return row Hessians that are sure to give an uphill step."""
-        hessian = np.zeros_like(rows.hessian)
-        for slot in self.latent_slots:
-            hessian[slot, slot] = -np.abs(rows.hessian[slot, self.latent_slots]).sum(axis=0)
-        return hessian
+    def _factorise(self, scaled: Scaled, rows: Derivatives) -> tuple[Cholesky, bool]:
+        """Return H's factor, or else that of a matrix that is sure to give an uphill step."""
+        latent, analysis = self.latent, self.latent.information.analysis
+        try:
+            return Cholesky(analysis, latent.hessian(scaled, rows.hessian)), True
+        except np.linalg.LinAlgError:
+            hessian = np.zeros_like(rows.hessian)
+            for slot in latent.slots:
+                hessian[slot, slot] = -np.abs(rows.hessian[slot, latent.slots]).sum(axis=0)
+            return Cholesky(analysis, latent.hessian(scaled, hessian)), False
+
+    def _tilt(self, mode: Mode, variances: np.ndarray) -> np.ndarray:
+        """Return the slope of log det H / 2 in each predictor of each row.
+
+        It needs third derivatives. By their symmetry it is enough to difference the Hessian along
+        the predictors that hold latent values.
+        """
+        tilt, slots = np.zeros_like(mode.rows.gradient), self.latent.slots
+        for slot in slots:
+            step = np.eye(1, len(tilt), slot).T * _DIFFERENCE_STEP * self.units[slot]
+            below = self.derivatives(mode.predictors - step).hessian[slots]
+            below -= self.derivatives(mode.predictors + step).hessian[slots]
+            for other, change in zip(slots, below, strict=True):
+                tilt += change * (variances[slot, other] / (4 * step[slot, 0]))
+        return tilt
 
     def _gradient(self, mode: Mode) -> np.ndarray:
         count, score, hessian = len(mode.working), mode.rows.gradient, mode.rows.hessian
         if self.exact:
             return -self.direct.transposed_times(score, count)
-        spread, weighted = mode.cholesky.leverages(mode.entries, hessian)
-        # The log-determinant's slope in each predictor needs third derivatives. By their symmetry
-        # it is enough to difference the Hessian along the predictors that hold latent values.
-        tilt = np.zeros_like(score)
-        for slot in self.latent_slots:
-            step = np.eye(1, len(score), slot).T * _DIFFERENCE_STEP * self.units[slot]
-            below = self.derivatives(mode.predictors - step).hessian[self.latent_slots]
-            below -= self.derivatives(mode.predictors + step).hessian[self.latent_slots]
-            for other, change in zip(self.latent_slots, below, strict=True):
-                tilt += change * (spread[slot, other] / (4 * step[slot, 0]))
+        latent, design, inverse = self.latent, mode.scaled.design, mode.cholesky.selected_inverse
+        leverages = latent.information.leverages(design, hessian, inverse)
+        tilt = self._tilt(mode, leverages.variances)
         # The mode moves with the parameters, and carries the log-determinant along.
-        adjoint = mode.cholesky.solve(mode.entries.transposed_times(tilt, self.size))
+        adjoint = mode.cholesky.solve(design.transposed_times(tilt, latent.size))
         mode.skew = -adjoint
-        moved = mode.entries.times(adjoint, len(score))
+        moved = design.times(adjoint, len(score))
         slope = tilt - score
-        for slot in self.latent_slots:
+        for slot in latent.slots:
             slope += hessian[slot] * moved[slot]
         gradient = self.direct.transposed_times(slope, count)
-        for item, (_, slopes) in zip(self.terms, mode.factors, strict=True):
-            columns, slot = item.entries.columns, item.term.slot
-            by_entry = weighted[:, item.span] + slope[slot, :, None] * mode.latent.take(columns)
-            by_entry += score[slot, :, None] * adjoint.take(columns)
-            by_factor = item.entries.values.T @ by_entry
-            gradient[item.term.parameters] = (slopes * by_factor).sum(axis=(1, 2))
+        for item, (factor, slopes) in zip(latent.terms, mode.scaled.factors, strict=True):
+            entries, width = item.entries, len(factor)
+            weighted = (leverages.dense if item.is_dense else leverages.sparse)[:, item.span]
+            by_factor = entries.values.reshape(-1, width).T @ weighted.reshape(-1, width)
+            for rows, values in ((slope, mode.latent), (score, adjoint)):
+                sums = entries.transposed_times(rows, latent.size)[item.latent]
+                by_factor += sums.reshape(-1, width).T @ values[item.latent].reshape(-1, width)
+            gradient[item.term.parameters] += (slopes * by_factor).sum(axis=(1, 2))
+        for item, prior in latent.with_priors(mode.scaled):
+            values, own = mode.latent[item.latent], item.prior
+            pairs = (values / 2 - adjoint[item.latent])[own.rows] * values[own.columns]
+            by_entry = pairs + inverse[item.positions] / 2
+            gradient[own.varied] += prior.slopes @ by_entry - prior.log_determinant_slopes / 2
         return gradient

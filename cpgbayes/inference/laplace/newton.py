@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from cpgbayes.inference.arrow import inverse_root
+from cpgbayes.sparse import inverse_root
 
 _MAX_STEPS = 300
 # On the squared distance to the optimum, in standard errors.

@@ -23,6 +23,7 @@ class MarginalLikelihood(Protocol):
     exact: bool
     metric: np.ndarray
     integrated: np.ndarray
+    operations: float
 
     def evaluate(self, working: np.ndarray) -> Any:
         """Return the mode, or None where the likelihood is not finite."""
@@ -81,8 +82,8 @@ class Target:
         self.slopes = self.bounds.expand(self.origin)[1]
 
         limits = np.array([item.working_range(*item.limits) for item in parameters])
-        unlimited = self.bounds.curved | ~np.isfinite([item.limits for item in parameters]).any(1)
-        limits[unlimited] = -np.inf, np.inf
+        unlimited = self.bounds.curved[:, None] | ~np.isfinite([item.limits for item in parameters])
+        limits = np.where(unlimited, [-np.inf, np.inf], limits)
         self.lower, self.upper = limits[self.free].T
         curved = self.bounds.curved
         metric = np.where(curved[:, None] | curved, np.eye(len(curved)), marginal.metric)

@@ -45,7 +45,7 @@ class Profile:
                 starts.insert(0, near[0].working + steps * gap)
         for start in starts:
             # A standard deviation that starts at zero has no slope to leave it by.
-            for other in self.marginal.structure.with_role("sd"):
+            for other in self.marginal.structure.folded:
                 parameter = self.marginal.structure.parameters[other]
                 if parameter.fixed is None:
                     start[other] = max(start[other], 0.1 * parameter.start)

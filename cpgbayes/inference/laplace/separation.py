@@ -9,10 +9,10 @@ import pandas as pd
 from cpgbayes.description import Structure
 from cpgbayes.errors import listing, name_rows
 from cpgbayes.formulas.factors import level_label
-from cpgbayes.inference.arrow import inverse_root
 from cpgbayes.inference.laplace.newton import FLAT_REACH
 from cpgbayes.inference.laplace.objective import MarginalLikelihood
 from cpgbayes.inference.result import Gaussian
+from cpgbayes.sparse import inverse_root
 
 
 def split_flat(marginal: MarginalLikelihood, gaussian: Gaussian, point: np.ndarray) -> Gaussian:

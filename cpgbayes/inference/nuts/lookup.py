@@ -15,7 +15,7 @@ from cpgbayes.description import Structure
 from cpgbayes.jit import kernel
 
 
-class Patterns(NamedTuple):
+class Lookup(NamedTuple):
     """Bundle b adds ``(matrix @ state)[codes[b]]`` to the predictor ``slots[b]``.
 
     The matrix, a row per pattern, is held as the three arrays of compressed sparse rows.
@@ -28,7 +28,7 @@ class Patterns(NamedTuple):
     slots: np.ndarray
 
     @classmethod
-    def of(cls, structure: Structure, slots: list[int]) -> "Patterns":
+    def of(cls, structure: Structure, slots: list[int]) -> "Lookup":
         """Lay out these predictors; the result numbers them as the list does."""
         tables, codes, owners, count = [sparse.csr_array((0, structure.size))], [], [], 0
         for place, slot in enumerate(slots):
@@ -96,16 +96,9 @@ def _bundles(
 
 
 @kernel
-def look_up(
-    state: np.ndarray,
-    offsets: np.ndarray,
-    pointers: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    codes: np.ndarray,
-    slots: np.ndarray,
-) -> np.ndarray:
+def look_up(state: np.ndarray, offsets: np.ndarray, lookup: Lookup) -> np.ndarray:
     """Return the predictors, shaped like `offsets`."""
+    pointers, columns, values, codes, slots = lookup
     table = np.empty(len(pointers) - 1)
     for pattern in range(len(table)):
         total = 0.0
@@ -121,16 +114,9 @@ def look_up(
 
 
 @kernel
-def carry_back(
-    slopes: np.ndarray,
-    gradient: np.ndarray,
-    pointers: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    codes: np.ndarray,
-    slots: np.ndarray,
-) -> None:
+def carry_back(slopes: np.ndarray, gradient: np.ndarray, lookup: Lookup) -> None:
     """Add to `gradient`, which is in the state, the `slopes` in the predictors."""
+    pointers, columns, values, codes, slots = lookup
     table = np.zeros(len(pointers) - 1)
     for bundle in range(len(slots)):
         slope, code = slopes[slots[bundle]], codes[bundle]

@@ -1,0 +1,86 @@
+"""What the terms that are written as calls share: their arguments, and their grouping factors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes.errors import InputError, check_choice
+from cpgbayes.formulas import Group
+from cpgbayes.formulas.algebra import RandomTerm, expand
+from cpgbayes.formulas.evaluate import Evaluator
+from cpgbayes.formulas.factors import level_label
+from cpgbayes.formulas.syntax import Node
+
+
+class Call:
+    """A call such as ``s(depth, k=5)``, whose expressions can be evaluated on any table.
+
+    Parameters
+    ----------
+    node : Node
+    evaluator : Evaluator
+        Of the training rows.
+    columns, settings : tuple of str
+        The keywords that it takes: those that name columns, and those that are constants.
+    """
+
+    def __init__(
+        self, node: Node, evaluator: Evaluator, columns: tuple[str, ...], settings: tuple[str, ...]
+    ) -> None:
+        self.text = node.text
+        self.positional = [x for key, x in zip(node.keywords, node.args, strict=True) if not key]
+        self.named = {key: x for key, x in zip(node.keywords, node.args, strict=True) if key}
+        self._functions, self._state = evaluator.functions, evaluator.state
+        if len(self.positional) + len(self.named) < len(node.args):
+            raise InputError(f"{self.text} has an argument twice.")
+        for key, value in self.named.items():
+            check_choice(f"argument in {self.text}:", key, (*columns, *settings))
+            if key in settings and value.columns:
+                raise InputError(
+                    f"In {self.text}, {key} must be a constant. If {value.text} is a word, put it "
+                    "in quotes."
+                )
+        for value in (*self.positional, *(x for key, x in self.named.items() if key in columns)):
+            if not value.columns:
+                raise InputError(
+                    f"In {self.text}, {value.text} stands where a column is needed. Write a column "
+                    "without quotes, and a setting with its name."
+                )
+        self.settings: dict[str, Any] = {
+            key: evaluator.value(value) for key, value in self.named.items() if key in settings
+        }
+
+    def evaluator(self, table: pd.DataFrame) -> Evaluator:
+        """Return an evaluator of new rows, with what transforms learnt from the training rows."""
+        return Evaluator(table, self._functions, self._state)
+
+    def flag(self, key: str) -> bool:
+        """Return a setting that is TRUE or FALSE, by default FALSE."""
+        if not isinstance(value := self.settings.get(key, False), bool):
+            raise InputError(f"In {self.text}, {key} must be TRUE or FALSE.")
+        return value
+
+    def group(self, node: Node) -> Group:
+        """Return the grouping factor that an argument such as ``region:gear`` names."""
+        if len(groupings := list(expand(node).fixed.values())) != 1:
+            raise InputError(
+                f"In {self.text}, {node.text} must be one factor, or several joined by :"
+            )
+        return Group(RandomTerm(True, (), groupings[0]))
+
+
+def series_names(table: pd.DataFrame, columns: tuple[str, ...]) -> Callable[[np.ndarray], list]:
+    """Return a function that names rows' series by their values in `columns`."""
+
+    def names(rows: np.ndarray) -> list:
+        values = table[[name for name in columns if name in table.columns]].iloc[rows]
+        return [tuple(map(level_label, row)) for row in values.to_numpy(object)]
+
+    return names
+
+
+def has_columns(table: pd.DataFrame, names: tuple[str, ...]) -> bool:
+    """Say whether a table has all these columns."""
+    return set(names) <= set(table.columns)

@@ -1,0 +1,133 @@
+"""Sparse precisions that are weighted sums of fixed matrices."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from cpgbayes.sparse import Analysis, Cholesky
+
+# An imaginary step this small gives a derivative that is exact to rounding.
+COMPLEX_STEP = 1e-30
+
+
+class Evaluated(NamedTuple):
+    """A precision at some parameters: its entries, and their slopes in each of those."""
+
+    data: np.ndarray
+    slopes: np.ndarray
+    cholesky: Cholesky
+    log_determinant_slopes: np.ndarray
+
+
+class Eigenbasis(NamedTuple):
+    """Vectors V, their `inverse`, and for each of a precision's matrices M the diagonal of VᵀMV."""
+
+    vectors: np.ndarray
+    inverse: np.ndarray
+    diagonals: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Precision:
+    """The precision along one axis of a term's effects, such as time or space.
+
+    Attributes
+    ----------
+    matrices : tuple of scipy.sparse.csr_array
+        Symmetric, and positive definite in their weighted sum.
+    weights : callable
+        ``weights(values, out)`` writes each matrix's weight to `out`. It is plain arithmetic,
+        since it is also run on complex numbers for its derivatives, compiled for the sampler,
+        and run on tensors for PyMC.
+    parameters : tuple of int
+        Which of the term's working parameters, each over `unit`, make up `values`.
+    unit : float
+    mass : numpy.ndarray or None
+        The diagonal matrix against which eigenvectors are taken; by default the identity.
+    generator : scipy.sparse.csr_array or None
+        A matrix whose eigenvectors make all of `matrices` diagonal, if there is one.
+    """
+
+    matrices: tuple[sparse.csr_array, ...]
+    weights: Callable[[Any, Any], None]
+    parameters: tuple[int, ...] = ()
+    unit: float = 1.0
+    mass: np.ndarray | None = None
+    generator: sparse.csr_array | None = None
+
+    @property
+    def size(self) -> int:
+        """The length of the axis."""
+        return self.matrices[0].shape[0]
+
+    @cached_property
+    def pattern(self) -> sparse.coo_array:
+        """Every entry that any of the matrices has, in both triangles, row by row."""
+        union = sparse.csr_array(sum(abs(matrix) for matrix in self.matrices))
+        union.sort_indices()
+        return union.tocoo()
+
+    def weights_at(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the weights, and their slopes in the own parameters among a term's `values`."""
+        count = len(self.parameters)
+        steps = np.eye(count, count + 1, 1) * (1j * COMPLEX_STEP)
+        out = np.zeros((len(self.matrices), count + 1), dtype=complex)
+        self.weights(values[list(self.parameters), None] / self.unit + steps, out)
+        return out[:, 0].real, out[:, 1:].imag.T / (COMPLEX_STEP * self.unit)
+
+    def matrix(self, data: np.ndarray) -> sparse.coo_array:
+        """Return the matrix that has these entries."""
+        return sparse.coo_array((data, self.pattern.coords), self.pattern.shape)
+
+    def cholesky(self, values: np.ndarray) -> Cholesky:
+        """Return the factor at a term's working parameters."""
+        return self._factorise(self.weights_at(values)[0] @ self._data)
+
+    def evaluate(self, values: np.ndarray) -> Evaluated:
+        """Return all that a Laplace fit needs at a term's working parameters."""
+        weights, slopes = self.weights_at(values)
+        data, slopes = weights @ self._data, slopes @ self._data
+        cholesky = self._factorise(data)
+        traces = slopes @ cholesky.selected_inverse[self._positions] if len(slopes) else np.zeros(0)
+        return Evaluated(data, slopes, cholesky, traces)
+
+    def eigenbasis(self, values: np.ndarray) -> Eigenbasis:
+        """Return the generator's eigenvectors, or else the precision's at these parameters."""
+        if self.generator is not None:
+            return self.spectrum
+        return self._eigenbasis(self.matrix(self.weights_at(values)[0] @ self._data))
+
+    @cached_property
+    def spectrum(self) -> Eigenbasis:
+        """The eigenvectors that serve at all parameters; there must be a `generator`."""
+        return self._eigenbasis(self.generator)
+
+    def _eigenbasis(self, matrix: Any) -> Eigenbasis:
+        root = np.ones(self.size) if self.mass is None else np.sqrt(self.mass)
+        rotation = linalg.eigh(matrix.toarray() / np.outer(root, root), driver="evd")[1]
+        vectors = np.ascontiguousarray(rotation / root[:, None])
+        diagonals = np.array([(vectors * (x @ vectors)).sum(axis=0) for x in self.matrices])
+        if self.generator is not None:
+            diagonals = diagonals.clip(0)
+        return Eigenbasis(vectors, np.ascontiguousarray(rotation.T * root), diagonals)
+
+    @cached_property
+    def _data(self) -> np.ndarray:
+        return np.array([matrix[self.pattern.coords] for matrix in self.matrices])
+
+    @cached_property
+    def _analysis(self) -> Analysis:
+        return Analysis.of(self.pattern)
+
+    @cached_property
+    def _positions(self) -> np.ndarray:
+        return self._analysis.positions(*self.pattern.coords)
+
+    def _factorise(self, data: np.ndarray) -> Cholesky:
+        values = np.zeros(self._analysis.stored)
+        values[self._positions] = data
+        return Cholesky(self._analysis, values)
