@@ -27,8 +27,8 @@ class Posterior:
             target.table,
             target.working_root(optimum),
         )
-        self._own, self._parts, self._priors = built.coordinates, built.parts, target.table
-        self.size, self.rows = len(self._own.pull) + len(self._own.outer), len(structure.y)
+        self.own, self.parts, self.priors = built.coordinates, built.parts, target.table
+        self.size, self.rows = len(self.own.pull) + len(self.own.outer), len(structure.y)
         self._state_size, self._likelihood = structure.size, marginal.likelihood
         self._arrays = [slot for slot, scalar in enumerate(marginal.is_scalar) if not scalar]
         self._scalars = [
@@ -43,8 +43,8 @@ class Posterior:
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log-density, up to a constant, and its gradient."""
         state, by_state = np.empty(self._state_size), np.zeros(self._state_size)
-        own, parts, lookup = self._own, self._parts, self._lookup
-        prior, tape = to_state(z, state, own, parts, self._priors)
+        own, parts, lookup = self.own, self.parts, self._lookup
+        prior, tape = to_state(z, state, own, parts, self.priors)
         inputs = list(look_up(state, self._offsets, lookup))
         for slot, place in self._scalars:
             inputs.insert(slot, float(state[place]))
@@ -63,7 +63,7 @@ class Posterior:
         """Return the state for each row of `z`."""
         states = np.empty((len(z), self._state_size))
         for row, state in zip(z, states, strict=True):
-            to_state(row, state, self._own, self._parts, self._priors)
+            to_state(row, state, self.own, self.parts, self.priors)
         return states
 
     def _follow_the_mode(self) -> None:
@@ -71,7 +71,7 @@ class Posterior:
 
         The rest are nearly standard normal, so that distance is the change in their gradient.
         """
-        own, inner = self._own, len(self._own.pull)
+        own, inner = self.own, len(self.own.pull)
         steps = np.linalg.solve(own.outer_root, np.diag(np.diag(own.outer_root).clip(max=1)))
         for place, step in enumerate(steps.T):
             ends = [np.r_[np.zeros(inner), side * step] for side in (-1, 1)]
