@@ -4,7 +4,6 @@ import inspect
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -20,6 +19,7 @@ from cpgbayes.description import Structure
 from cpgbayes.description.prior_draws import draw_prior
 from cpgbayes.description.regressions import REGRESSIONS
 from cpgbayes.errors import InputError, check_choice, check_count, check_seed, warn
+from cpgbayes.families.tweedie import TweedieFamily
 from cpgbayes.fit import Fit
 from cpgbayes.formulas.columns import (
     SourceTable,
@@ -35,6 +35,7 @@ from cpgbayes.inference.laplace.marginal import Marginal
 from cpgbayes.inference.laplace.objective import MarginalLikelihood
 from cpgbayes.inference.nuts.posterior import Posterior, fit_nuts
 from cpgbayes.inference.nuts.sampler import Density
+from cpgbayes.inference.pql import fit_pql
 from cpgbayes.inference.result import LEVEL, Result
 from cpgbayes.priors import Prior
 from cpgbayes.terms.field import MESH
@@ -172,9 +173,8 @@ class Model:
             "map": fit_map,
             "nuts": fit_nuts,
         }
-        for name, path in self.structure.family.extra_methods.items():
-            module, _, function = path.partition(".")
-            methods[name] = getattr(import_module(f"cpgbayes.inference.{module}"), function)
+        if isinstance(self.structure.family, TweedieFamily):
+            methods["pql"] = fit_pql
         return methods
 
     def _density(self, seed: int) -> Density:

@@ -155,8 +155,6 @@ class Family(ABC):
         Whether the variance is a dispersion times a function of the mean.
     boundary_family : str
         The simpler family that this one becomes at the end of one parameter's range.
-    extra_methods : dict
-        Fitting methods that only this family has, as ``module.function`` under `inference`.
     limit_advice : dict
         What it means, and what to try, when a scalar runs to its lower and to its upper limit.
     """
@@ -167,7 +165,6 @@ class Family(ABC):
     dispersion_slot: ClassVar[int | None] = None
     has_variance_function: ClassVar[bool] = False
     boundary_family: ClassVar[str] = ""
-    extra_methods: ClassVar[Mapping[str, str]] = {}
     limit_advice: ClassVar[Mapping[str, tuple[str, str]]] = {}
 
     @abstractmethod

@@ -1,27 +1,34 @@
 """The families and links that `glmm` offers, by the names that users write."""
 
 import math
-from importlib import import_module
+from collections.abc import Callable
 
 from cpgbayes.errors import InputError, check_choice
 from cpgbayes.families.base import Family
+from cpgbayes.families.gamma import GammaFamily
+from cpgbayes.families.gaussian import GaussianFamily
 from cpgbayes.families.links import NAMED_POWERS, PowerLink
+from cpgbayes.families.negbinomial import NegativeBinomialFamily
+from cpgbayes.families.poisson import PoissonFamily
+from cpgbayes.families.truncated import TruncatedNegativeBinomialFamily, TruncatedPoissonFamily
+from cpgbayes.families.truncated_glm import ExcessNegativeBinomialFamily, ExcessPoissonFamily
+from cpgbayes.families.tweedie import TweedieFamily
 
-# Name -> link -> module and class, loaded on first use. The first link is the family's own.
-FAMILIES = {
-    "tweedie": {"log": "tweedie.TweedieFamily"},
+# Name -> link -> family. The first link is the family's own.
+FAMILIES: dict[str, dict[str, Callable[[], Family]]] = {
+    "tweedie": {"log": TweedieFamily},
     "truncated_poisson": {
-        "log": "truncated.TruncatedPoissonFamily",
-        "excess": "truncated_glm.ExcessPoissonFamily",
+        "log": TruncatedPoissonFamily,
+        "excess": ExcessPoissonFamily,
     },
     "truncated_negbinomial": {
-        "log": "truncated.TruncatedNegativeBinomialFamily",
-        "excess": "truncated_glm.ExcessNegativeBinomialFamily",
+        "log": TruncatedNegativeBinomialFamily,
+        "excess": ExcessNegativeBinomialFamily,
     },
-    "poisson": {"log": "poisson.PoissonFamily"},
-    "negbinomial": {"log": "negbinomial.NegativeBinomialFamily"},
-    "gamma": {"log": "gamma.GammaFamily"},
-    "gaussian": {"identity": "gaussian.GaussianFamily"},
+    "poisson": {"log": PoissonFamily},
+    "negbinomial": {"log": NegativeBinomialFamily},
+    "gamma": {"log": GammaFamily},
+    "gaussian": {"identity": GaussianFamily},
 }
 
 
@@ -35,8 +42,7 @@ def find_family(name: str, link: str | float) -> tuple[Family, PowerLink | None]
         raise InputError(f"`link` must be a name such as 'log', or a power, not {link!r}.")
     elif link == 0:
         link = "log"
-    module, _, class_name = own.get(str(link), next(iter(own.values()))).partition(".")
-    family = getattr(import_module(f"cpgbayes.families.{module}"), class_name)()
+    family = own.get(str(link), next(iter(own.values())))()
     if link in own:
         return family, None
     power = NAMED_POWERS[link] if isinstance(link, str) else float(link)

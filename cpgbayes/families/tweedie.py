@@ -42,7 +42,6 @@ class TweedieFamily(CompoundFamily):
     )
     dispersion_slot = 1
     is_tweedie = True
-    extra_methods: ClassVar = {"pql": "pql.fit_pql"}
     limit_advice: ClassVar = {
         "p": (
             "The response looks like multiples of one amount, as counts or rounded weights do. "
