@@ -8,7 +8,7 @@ import pandas as pd
 
 import cpgbayes as cpg
 from benchmarks.common import markdown
-from cpgbayes.workflow.parallel import Failure, run_tasks
+from cpgbayes.parallel import Failure, run_tasks
 
 GLM = "catch_kg ~ C(year) + stratum + depth_class + offset(log(hooks))"
 GLMM = GLM + " + (1|vessel) + (1|stratum:year)"

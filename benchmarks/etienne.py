@@ -8,7 +8,7 @@ from scipy import stats
 
 import cpgbayes as cpg
 from benchmarks.common import markdown
-from cpgbayes.leaks.ellipsoids import refit
+from cpgbayes.analysis.strata.ellipsoids import refit
 
 # Our fit to the gulf urchins' weights, and their typical tow in hectares.
 URCHINS = {"a": 0.954261, "b": 0.288627, "c": 4.606014, "d": 4.726746}

@@ -16,6 +16,7 @@ import pandas as pd
 import cpgbayes as cpg
 from benchmarks import peers
 from benchmarks.common import ROOT, data_file, duration, markdown, read, timed
+from cpgbayes.inference.methods import posterior_density
 from cpgbayes.threads import available_cores
 
 MODELS = {
@@ -77,7 +78,7 @@ def density():
     theirs, expected = timed(lambda: superglm.tweedie_logpdf(y, mu, 68.76, 1.2986), 200)
     np.testing.assert_allclose(values, expected, rtol=1e-9)
     yield row("Log-density of all rows", ours, "superglm", theirs, 5)
-    posterior = model._density(1)
+    posterior = posterior_density(model.structure, 1)
     z = np.random.default_rng(1).normal(size=posterior.size)
     ours, theirs = (
         timed(lambda: posterior(z), 2000)[0],

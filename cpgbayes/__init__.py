@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from cpgbayes.versions import __version__ as __version__
 
 # Public name -> module. Loading on first use keeps PyMC and Matplotlib out of `import cpgbayes`.
 _EXPORTS = {
@@ -23,25 +23,25 @@ _EXPORTS = {
     "bambi_family": "bridge.bambi_families",
     "bambi_priors": "bridge.bambi_families",
     "calibrate": "workflow.calibration",
-    "compare": "workflow.ranking",
-    "compare_uncertainty": "workflow.uncertainty",
+    "compare": "analysis.comparison.ranking",
+    "compare_uncertainty": "analysis.comparison.uncertainty",
     "delta": "factories",
     "fit_many": "workflow.many",
     "glmm": "factories",
-    "kfold": "workflow.crossvalidation",
+    "kfold": "analysis.comparison.crossvalidation",
     "link_profile": "workflow.powers",
-    "load": "storage.netcdf",
+    "load": "factories",
     "lr_test": "workflow.likelihood_ratio",
     "mesh": "meshes",
     "pgm": "factories",
     "power_profile": "workflow.powers",
-    "rdlol": "leaks.model",
+    "rdlol": "factories",
     "read_mesh": "meshes",
     "read_table": "tables",
     "report": "reporting.page",
-    "rlol": "leaks.model",
+    "rlol": "factories",
     "simulation_study": "workflow.studies",
-    "step_indices": "workflow.steps",
+    "step_indices": "analysis.comparison.steps",
     "stock_synthesis": "workflow.assessment",
     "summand_check": "workflow.summands",
     "taylor": "workflow.taylor",
@@ -52,6 +52,10 @@ _SUBPACKAGES = ("datasets", "plots", "stats")
 __all__ = sorted([*_EXPORTS, *_SUBPACKAGES])
 
 if TYPE_CHECKING:
+    from cpgbayes.analysis.comparison.crossvalidation import kfold as kfold
+    from cpgbayes.analysis.comparison.ranking import compare as compare
+    from cpgbayes.analysis.comparison.steps import step_indices as step_indices
+    from cpgbayes.analysis.comparison.uncertainty import compare_uncertainty as compare_uncertainty
     from cpgbayes.bridge.bambi_families import bambi_family as bambi_family
     from cpgbayes.bridge.bambi_families import bambi_priors as bambi_priors
     from cpgbayes.distributions.leaks import DiscreteLawOfLeaks as DiscreteLawOfLeaks
@@ -66,10 +70,11 @@ if TYPE_CHECKING:
     from cpgbayes.errors import InputError as InputError
     from cpgbayes.factories import delta as delta
     from cpgbayes.factories import glmm as glmm
+    from cpgbayes.factories import load as load
     from cpgbayes.factories import pgm as pgm
+    from cpgbayes.factories import rdlol as rdlol
+    from cpgbayes.factories import rlol as rlol
     from cpgbayes.fit import Fit as Fit
-    from cpgbayes.leaks.model import rdlol as rdlol
-    from cpgbayes.leaks.model import rlol as rlol
     from cpgbayes.meshes import Mesh as Mesh
     from cpgbayes.meshes import add_xy as add_xy
     from cpgbayes.meshes import mesh as mesh
@@ -77,22 +82,17 @@ if TYPE_CHECKING:
     from cpgbayes.model import Model as Model
     from cpgbayes.priors import Prior as Prior
     from cpgbayes.reporting.page import report as report
-    from cpgbayes.storage.netcdf import load as load
     from cpgbayes.tables import read_table as read_table
     from cpgbayes.workflow.assessment import stock_synthesis as stock_synthesis
     from cpgbayes.workflow.calibration import calibrate as calibrate
-    from cpgbayes.workflow.crossvalidation import kfold as kfold
     from cpgbayes.workflow.likelihood_ratio import lr_test as lr_test
     from cpgbayes.workflow.many import fit_many as fit_many
     from cpgbayes.workflow.powers import link_profile as link_profile
     from cpgbayes.workflow.powers import power_profile as power_profile
-    from cpgbayes.workflow.ranking import compare as compare
-    from cpgbayes.workflow.steps import step_indices as step_indices
     from cpgbayes.workflow.studies import simulation_study as simulation_study
     from cpgbayes.workflow.summands import summand_check as summand_check
     from cpgbayes.workflow.taylor import taylor as taylor
     from cpgbayes.workflow.truncation import truncation_table as truncation_table
-    from cpgbayes.workflow.uncertainty import compare_uncertainty as compare_uncertainty
 
 
 def __getattr__(name: str) -> Any:

@@ -1,13 +1,17 @@
-"""The regression models: `glmm`, `pgm` and `delta`."""
+"""The ways to make a model, and to open a saved fit."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
 
+from cpgbayes.analysis.specification import specify
+from cpgbayes.description.recipe import Recipe
 from cpgbayes.description.regressions import Functions
+from cpgbayes.fit import Fit
 from cpgbayes.meshes import Mesh
-from cpgbayes.model import Model, Recipe
+from cpgbayes.model import Model
 
 
 def glmm(
@@ -74,7 +78,7 @@ def glmm(
     """
     shared = _shared(frequency, precision, priors, fixed, mesh)
     own = {"formula": formula, "family": family, "link": link, "dispersion": dispersion}
-    return Recipe("glmm", {**own, **shared, "functions": functions}).restore(data)
+    return Model(specify(Recipe("glmm", {**own, **shared, "functions": functions}), data))
 
 
 def pgm(
@@ -109,7 +113,7 @@ def pgm(
     """
     shared = _shared(frequency, precision, priors, fixed, mesh)
     own = {"formula": formula, "summand": summand, "functions": functions}
-    return Recipe("pgm", {**own, **shared}).restore(data)
+    return Model(specify(Recipe("pgm", {**own, **shared}), data))
 
 
 def delta(
@@ -150,14 +154,115 @@ def delta(
     shared = _shared(frequency, precision, priors, fixed, mesh)
     own = {"formula": formula, "presence": presence, "family": family, "link": link}
     arguments = {**own, "dispersion": dispersion, **shared, "functions": functions}
-    return Recipe("delta", arguments).restore(data)
+    return Model(specify(Recipe("delta", arguments), data))
+
+
+def rlol(
+    response: str,
+    data: pd.DataFrame,
+    stratum: str = "stratum",
+    effort: str | None = None,
+    *,
+    priors: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, float] | None = None,
+) -> Model:
+    """Describe a stratified survey of weights by the law of leaks (Etienne et al.).
+
+    A tow meets a Poisson number of clumps with mean ``mu * effort``, and each clump's weight is
+    exponential with rate ``rho``. Each stratum has its own ``mu ~ Gamma(a, b)`` and
+    ``rho ~ Gamma(c, d)``, in shape and rate, so that empty strata are estimated too.
+
+    Parameters
+    ----------
+    response : str
+        The column of weights, zero or positive.
+    data : pandas.DataFrame
+        A row per tow. Rows with a missing value are dropped, with a warning.
+    stratum : str, default "stratum"
+        The column of strata, of which there must be at least two.
+    effort : str, optional
+        A positive column such as the swept area; by default every tow has an effort of 1.
+    priors : dict, optional
+        A `Prior`, or its text, for any of ``a``, ``b``, ``c`` and ``d``.
+    fixed : dict, optional
+        Values at which to hold some of them.
+
+    Returns
+    -------
+    Model
+        Its methods are ``"mle"``, ``"map"``, ``"nuts"`` and ``"mcem"``, and its fits add `strata`,
+        `total`, `catch_histogram`, `pp_points`, `ellipsoids` and `ellipses`.
+
+    Raises
+    ------
+    InputError
+        If the table or an argument cannot be used.
+
+    Examples
+    --------
+    >>> import cpgbayes as cpg
+    >>> tows = cpg.datasets.strata()
+    >>> fit = cpg.rlol("weight_kg", tows, stratum="stratum", effort="effort").fit("mle")
+    >>> biomass = fit.total(tows.groupby("stratum")["area"].first())
+    """
+    return _leaks("rlol", response, data, stratum, effort, priors, fixed)
+
+
+def rdlol(
+    response: str,
+    data: pd.DataFrame,
+    stratum: str = "stratum",
+    effort: str | None = None,
+    *,
+    priors: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, float] | None = None,
+) -> Model:
+    """Describe a stratified survey of counts by the discrete law of leaks (Etienne et al.).
+
+    As `rlol`, but a clump holds a geometric number of animals, ``1 / p`` on average, and each
+    stratum has its own ``p ~ Beta(c, d)``.
+
+    Parameters
+    ----------
+    response : str
+        The column of counts.
+    data, stratum, effort, priors, fixed
+        As in `rlol`.
+
+    Returns
+    -------
+    Model
+    """
+    return _leaks("rdlol", response, data, stratum, effort, priors, fixed)
+
+
+def load(
+    path: str | os.PathLike[str], *, functions: Mapping[str, Callable] | None = None
+) -> Fit[Model]:
+    """Open a fit that `Fit.save` wrote, with this release or an earlier one.
+
+    Parameters
+    ----------
+    path : str or path
+    functions : dict, optional
+        Those that the model was given, if any; a file holds no code.
+
+    Returns
+    -------
+    Fit
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, is no saved fit, or is of a newer format.
+    """
+    from cpgbayes.storage.netcdf import read
+
+    fitted = read(path, functions)
+    return Fit(Model(fitted.model), fitted.result)
 
 
 def _shared(frequency: Any, precision: Any, priors: Any, fixed: Any, mesh: Any) -> dict[str, Any]:
-    priors, fixed = (
-        dict(given) if isinstance(given, Mapping | pd.Series) else given
-        for given in (priors, fixed)
-    )
     return {
         "frequency": frequency,
         "precision": precision,
@@ -165,3 +270,10 @@ def _shared(frequency: Any, precision: Any, priors: Any, fixed: Any, mesh: Any) 
         "fixed": fixed,
         "mesh": mesh,
     }
+
+
+def _leaks(
+    factory: str, response: str, data: Any, stratum: str, effort: Any, priors: Any, fixed: Any
+) -> Model:
+    columns = {"response": response, "stratum": stratum, "effort": effort}
+    return Model(specify(Recipe(factory, {**columns, "priors": priors, "fixed": fixed}), data))

@@ -1,106 +1,75 @@
 """The public `Fit`: the same questions, whichever model and method made it."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from cpgbayes.analysis.checks import predictive, residuals
-from cpgbayes.analysis.checks.classes import FITTED, Classes, column_classes, tenths
-from cpgbayes.analysis.checks.drawn import drawn_states
-from cpgbayes.analysis.checks.envelope import envelope
-from cpgbayes.analysis.checks.importance import importance_check
-from cpgbayes.analysis.checks.misfit import misfit
-from cpgbayes.analysis.checks.rootogram import rootogram
-from cpgbayes.analysis.checks.terms import review_terms
 from cpgbayes.analysis.describe import model_facts
-from cpgbayes.analysis.estimates import effects
 from cpgbayes.analysis.estimates.corrected_slopes import corrected_slopes
 from cpgbayes.analysis.estimates.dispersion import dispersion
-from cpgbayes.analysis.estimates.freedom import smooth_freedom, with_freedom
-from cpgbayes.analysis.estimates.profiles import FittedProfile
-from cpgbayes.analysis.indices.index import Index
-from cpgbayes.analysis.indices.influence import Influence
-from cpgbayes.analysis.indices.standardise import Indices, checked_options
-from cpgbayes.analysis.prediction import draws, predict, simulate
-from cpgbayes.analysis.records import nominal, record_rows
-from cpgbayes.description.fitted import fitted_inputs
-from cpgbayes.errors import InputError, check_choice, check_count, check_seed
-from cpgbayes.formulas.columns import as_table
-from cpgbayes.inference.result import LEVEL, Finding, Result
-from cpgbayes.threads import single_blas_thread
+from cpgbayes.analysis.fitted import Findings, Fitted
+from cpgbayes.analysis.indices.standardise import checked_options
+from cpgbayes.analysis.leaks import LeaksTables
+from cpgbayes.analysis.specification import ModelLike, Specification, as_specification
+from cpgbayes.inference.result import LEVEL, Result
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from cpgbayes.model import Model
 
-METHOD_NAMES = {
-    "mle": "Maximum likelihood",
-    "map": "Posterior mode (Laplace)",
-    "nuts": "Posterior (NUTS)",
-    "pql": "Penalised quasi-likelihood",
-    "mcem": "Monte Carlo EM",
-}
-
-
-class Findings(list[Finding]):
-    """What `Fit.check` found: a list that is empty when nothing is doubtful, and prints well."""
-
-    def __repr__(self) -> str:
-        lines = (f"{finding.severity.capitalize()}: {finding}" for finding in self)
-        return "\n".join(lines) or "Nothing doubtful was found."
-
-
-class Fit:
+class Fit[M: ModelLike]:
     """A fitted model; make one with `Model.fit` or `load`.
+
+    The methods from `strata` to `importance_weights` are for RLOL and RDLOL alone.
 
     Attributes
     ----------
     model : Model
     """
 
-    def __init__(self, model: "Model", result: Result) -> None:
-        self.model = model
-        self.structure = model.structure
-        self.result = result
+    def __init__(self, model: M, result: Result) -> None:
+        self._fitted = Fitted(as_specification(model), result)
+        self.model, self.structure, self.result = model, self._fitted.structure, result
+
+    def __fitted__(self) -> Fitted:
+        return self._fitted
+
+    def __specification__(self) -> Specification:
+        return self._fitted.model
 
     @property
     def method(self) -> str:
         """The method, as given to `Model.fit`."""
-        return self.result.method
+        return self._fitted.method
 
     @property
     def label(self) -> str:
         """The method in words."""
-        return (
-            "REML"
-            if self.method == "mle" and self.result.info.get("reml")
-            else METHOD_NAMES[self.method]
-        )
+        return self._fitted.label
 
     @property
     def seed(self) -> int:
         """The seed that repeats this fit."""
-        return self.result.info["seed"]
+        return self._fitted.seed
 
     @property
     def converged(self) -> bool:
         """Whether the optimiser reached a maximum, or the sampler passed its diagnostics."""
-        return self.result.converged
+        return self._fitted.converged
 
     @property
     def loglik(self) -> float | None:
         """The log-likelihood, random effects integrated out; None for NUTS and PQL."""
-        return self.result.loglik
+        return self._fitted.loglik
 
     @property
     def aic(self) -> float | None:
         """Akaike's criterion, counting every free parameter; None where `loglik` is."""
-        return None if self.loglik is None else 2 * len(self.structure.free) - 2 * self.loglik
+        return self._fitted.aic
 
     @cached_property
     def idata(self) -> "xr.DataTree":
@@ -109,7 +78,10 @@ class Fit:
         ``posterior_predictive`` and, for NUTS, ``log_likelihood`` are computed as they are read.
         """
         from cpgbayes.bridge.idata import inference_data
+        from cpgbayes.bridge.leaks import leaks_inference_data
 
+        if self._fitted.strata is not None:
+            return leaks_inference_data(self.structure, self._fitted.drawn)
         return inference_data(self.structure, self.result)
 
     def summary(self) -> pd.DataFrame:
@@ -118,8 +90,7 @@ class Fit:
         NUTS gives the posterior mean and standard deviation, and adds ``ess_bulk`` and ``r_hat``.
         With smooths, ``edf`` holds their effective degrees of freedom, as does ``attrs["edf"]``.
         """
-        summary = self.result.summary.copy()
-        return with_freedom(self.structure, summary, self._freedom) if self._freedom else summary
+        return self._fitted.summary()
 
     def check(self) -> Findings:
         """Return what is doubtful about this fit, and what to try.
@@ -133,14 +104,14 @@ class Fit:
             Each item has a ``severity`` (``"warning"`` or ``"note"``), a ``topic``, a ``message``
             and ``advice``.
         """
-        return Findings([*self.result.findings, *self._reviews, *self._misfit])
+        return self._fitted.check()
 
     def random_effects(self, *, level: float = LEVEL) -> pd.DataFrame:
         """Return ``estimate``, ``se``, ``lower`` and ``upper`` by term and level.
 
         A quick fit's standard errors include the uncertainty of the parameters.
         """
-        return effects.random_effects(self.structure, self.result, level)
+        return self._fitted.random_effects(level=level)
 
     def predict(
         self,
@@ -160,7 +131,8 @@ class Fit:
         kind : str, default "mean"
             Also ``"variance"``, ``"link"`` (the first linear predictor) and, as the family
             allows, ``"zero_probability"``, ``"summands"``, ``"summand_mean"``,
-            ``"positive_mean"`` and ``"untruncated_mean"``.
+            ``"positive_mean"`` and ``"untruncated_mean"``. RLOL and RDLOL add ``"clumps"`` and
+            ``"clump_size"``, and give NaN for a mean or error that does not exist; see `strata`.
         random_effects : bool, default True
             If False, every random effect is at its population value and needs no column.
         level : float, default 0.95
@@ -170,9 +142,7 @@ class Fit:
         pandas.DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``, with the table's index.
         """
-        return predict.predict(
-            self.structure, self.result, as_table(data), kind, random_effects, level
-        )
+        return self._fitted.predict(data, kind, random_effects=random_effects, level=level)
 
     def simulate(
         self,
@@ -198,11 +168,7 @@ class Fit:
         numpy.ndarray
             Shaped (n, rows).
         """
-        structure, rng = self.structure, np.random.default_rng(check_seed(seed))
-        rows = structure.rows(
-            as_table(data), fresh=predictive.fresh_terms(structure, random_effects)
-        )
-        return simulate.simulate(structure, rows, self._states(check_count("n", n), rng), rng)
+        return self._fitted.simulate(n, seed, data=data, random_effects=random_effects)
 
     def predictive_check(
         self,
@@ -238,20 +204,9 @@ class Fit:
             By statistic and level: ``observed``, the replicates' median (``expected``), ``lower``
             and ``upper``, a two-sided ``p_value``, and whether the data lie ``outside``.
         """
-        source = "from the posterior" if self.method == "nuts" else "at the estimates"
-        drawn = "drawn given the data"
-        classes: Classes | None
-        if isinstance(by, str) and by == FITTED and not self.model._has_column(by):
-            simulated, classes = self._replicates_by_mean(n, seed, random_effects)
-            drawn = "held at one draw given the data"
-        else:
-            simulated = self._replicates(n, self._generator(seed), random_effects)
-            classes = None if by is None else column_classes(self.structure, self.model._column(by))
-        if self.structure.terms:
-            source += (
-                f", with random effects {'drawn afresh' if random_effects == 'new' else drawn}"
-            )
-        return predictive.predictive_check(self.structure, simulated, classes, level, source)
+        return self._fitted.predictive_check(
+            by, n, seed, random_effects=random_effects, level=level
+        )
 
     def residuals(
         self, kind: str = "quantile", seed: int | None = None, *, random_effects: str | None = None
@@ -270,14 +225,7 @@ class Fit:
             at one joint draw of the effects given the data. The other kinds are by default at
             the fitted effects, as in R.
         """
-        if random_effects is None:
-            random_effects = "drawn" if kind == "quantile" else "fitted"
-        check_choice("value of `random_effects`", random_effects, ("drawn", "fitted"))
-        structure, rng = self.structure, self._generator(seed, stream=2)
-        state = self._one_state(seed) if random_effects == "drawn" else self.result.point
-        inputs = fitted_inputs(structure, state)
-        values = residuals.residuals(structure.family, structure.y, inputs, kind, rng)
-        return pd.Series(values, structure.table.index, name=kind)
+        return self._fitted.residuals(kind, seed, random_effects=random_effects)
 
     def envelope(
         self, kind: str = "deviance", n: int = 100, seed: int | None = None, *, level: float = LEVEL
@@ -292,8 +240,7 @@ class Fit:
             By rank (at most 2,000 of them, tails included): ``observed``, the simulations'
             ``expected``, ``lower`` and ``upper``, and the ``normal`` quantile.
         """
-        n, rng = check_count("n", n, 20), self._generator(seed)
-        return envelope(self.structure, self._one_state(seed), kind, n, level, rng)
+        return self._fitted.envelope(kind, n, seed, level=level)
 
     def dispersion(self) -> pd.DataFrame:
         """Return the fitted, Pearson and deviance estimates of ``phi``, and each one's ``ratio``.
@@ -308,13 +255,11 @@ class Fit:
 
         The default values span its 99.8% interval. The fit must be by ``"mle"``.
         """
-        with single_blas_thread():
-            return self._profile(name).table(values)
+        return self._fitted.profile(name, values)
 
     def profile_interval(self, name: str, level: float = LEVEL) -> tuple[float, float]:
         """Return the values of a parameter that a likelihood ratio test accepts."""
-        with single_blas_thread():
-            return self._profile(name).interval(level)
+        return self._fitted.profile_interval(name, level)
 
     def importance_check(self, n: int = 4000, seed: int | None = None) -> pd.DataFrame:
         """Find out cheaply whether a quick fit can stand in for the posterior.
@@ -328,12 +273,7 @@ class Fit:
             ``agrees`` as in `compare_uncertainty`. ``attrs`` holds ``trusted``, ``pareto_k`` and
             ``effective_draws``.
         """
-        if self.method == "nuts":
-            raise InputError("This check is for quick fits; a NUTS fit is the posterior itself.")
-        n, rng = check_count("n", n, 200), self._generator(seed)
-        with single_blas_thread():
-            density = self.model._density(self.seed)
-            return importance_check(self.structure, density, self.result.summary, n, rng)
+        return self._fitted.importance_check(n, seed)
 
     def rootogram(self, largest: int | None = None) -> pd.DataFrame:
         """Return how often each count was seen and is expected, over draws of the random effects.
@@ -349,7 +289,7 @@ class Fit:
         pandas.DataFrame
             By ``count``: ``observed``, ``expected``, and the ``sd`` of a replicate's frequency.
         """
-        return rootogram(self.structure, self._drawn, largest, self._generator(None))
+        return self._fitted.rootogram(largest)
 
     def corrected_slopes(self, at: float | None = None) -> pd.DataFrame:
         """Carry the slopes of a fit with ``link="excess"`` to the log of the untruncated mean.
@@ -425,7 +365,7 @@ class Fit:
             lists the rows that rest on no catch or on a few draws, and for NUTS
             ``attrs["median"]`` holds each row's median.
         """
-        index = self._index(
+        return self._fitted.index(
             by,
             at=at,
             average=average,
@@ -436,8 +376,8 @@ class Fit:
             relative=relative,
             bias_correct=bias_correct,
             levels=levels,
+            level=level,
         )
-        return index.warned().table(level)
 
     def index_covariance(self, by: str, *, log: bool = True, **options: Any) -> pd.DataFrame:
         """Return the covariance between the levels of an index, by default of its logarithm.
@@ -445,7 +385,7 @@ class Fit:
         `options` are those of `index`. An index relative to its geometric mean has a singular
         covariance, so give an assessment the absolute one.
         """
-        return self._index(by, **checked_options(options)).warned().covariance(log)
+        return self._fitted.computed_index(by, **checked_options(options)).warned().covariance(log)
 
     def influence(self, by: str) -> pd.DataFrame:
         """Return the factor by which each term moves the catch rate at each level of `by`.
@@ -460,17 +400,17 @@ class Fit:
             A column per fixed or random term, apart from those of `by` alone.
             ``attrs["overall"]``, printed under it, holds each term's overall influence.
         """
-        return Influence(self.structure, self.result, by).table()
+        return self._fitted.influence(by)
 
     def nominal(self, by: str) -> pd.DataFrame:
         """Return ``records``, ``zero_share``, ``catch``, ``effort`` and raw ``rate`` by level."""
-        return nominal(self.model._structure_with(by), by)
+        return self._fitted.nominal(by)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its model and the rows in use, to one netCDF file; see `load`."""
         from cpgbayes.storage.netcdf import save
 
-        save(self, path)
+        save(self._fitted, path)
 
     def report(
         self, path: str | os.PathLike[str], index: str | None = None, **options: Any
@@ -478,110 +418,159 @@ class Fit:
         """Write an HTML report of this fit alone; see `cpgbayes.report`."""
         from cpgbayes.reporting.page import report
 
-        report(self, path, index, **options)
+        report(self._fitted, path, index, **options)
 
-    @property
-    def _drawn(self) -> Result:
-        """The result from which to draw states that carry the fit's uncertainty."""
-        return self.result
+    def strata(self, quantity: str | None = None, *, level: float = LEVEL) -> pd.DataFrame:
+        """Describe every stratum, the empty ones too.
 
-    @cached_property
-    def _freedom(self) -> dict[str, float]:
-        with single_blas_thread():
-            return smooth_freedom(self.structure, self.result.point)
+        Parameters
+        ----------
+        quantity : {"biomass", "clump_density", "clump_size"}, optional
+            By default all three. Biomass is density times size: the expected catch, in weight or
+            in number, per unit of effort.
+        level : float, default 0.95
 
-    @cached_property
-    def _reviews(self) -> list[Finding]:
-        if not self.converged and self.method != "nuts":
-            return []
-        with single_blas_thread():
-            return review_terms(self.structure, self.result, self._generator(None, stream=10))
-
-    @cached_property
-    def _misfit(self) -> list[Finding]:
-        if not self.converged and self.method != "nuts":
-            return []
-        try:
-            with single_blas_thread():
-                return misfit(self.structure, self._drawn, self._generator(None, stream=9))
-        except (ValueError, ArithmeticError) as error:
-            message = f"The predictive check could not be made: {str(error).rstrip('.')}."
-            return [Finding("note", "predictive", message, "")]
-
-    def _one_state(self, seed: int | None) -> np.ndarray:
-        """Return the estimates or, with random terms, one joint draw given the data."""
-        if not self.structure.terms:
-            return self.result.point
-        return drawn_states(self.structure, self._drawn, 1, self._generator(seed, stream=8))[0]
-
-    def _mean_at(self, state: np.ndarray, random_effects: str = "keep") -> np.ndarray:
-        """Return each row's expected response at one state; new effects are typical ones."""
-        structure = self.structure
-        rows = structure.rows(fresh=predictive.fresh_terms(structure, random_effects))
-        with np.errstate(all="ignore"):
-            mean = structure.family.mean([x[0] for x in structure.inputs(rows, state[None])])
-        return np.broadcast_to(mean, structure.y.shape)
-
-    def _generator(self, seed: int | None, stream: int = 4) -> np.random.Generator:
-        return draws.generator(self.result, None if seed is None else check_seed(seed), stream)
-
-    def _states(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        """Return states to simulate from: posterior draws, or the estimates over and over."""
-        if self.method == "nuts":
-            return draws.some_states(self.structure, self.result, n, rng)
-        return np.broadcast_to(self.result.point, (n, self.structure.size))
-
-    def _replicates(
-        self,
-        n: int,
-        rng: np.random.Generator,
-        random_effects: str = "keep",
-        held: np.ndarray | None = None,
-    ) -> Iterator[np.ndarray]:
-        """Return batches of replicates, each at its own drawn state unless one is `held`."""
-        structure = self.structure
-        fresh = predictive.fresh_terms(structure, random_effects)
-
-        def states(chosen: np.ndarray) -> np.ndarray:
-            if held is not None:
-                return np.broadcast_to(held, (len(chosen), structure.size))
-            if fresh:
-                return self._states(len(chosen), rng)
-            return drawn_states(structure, self._drawn, len(chosen), rng)
-
-        rows = structure.rows(fresh=fresh)[record_rows(structure)]
-        return predictive.replicates(structure, rows, states, check_count("n", n, 20), rng)
-
-    def _replicates_by_mean(
-        self, n: int, seed: int | None, random_effects: str
-    ) -> tuple[Iterator[np.ndarray], Classes]:
-        """Return replicates, and tenths of a mean that tells no more of the data than of them.
-
-        Rows sorted by their fitted effects are sorted partly by their own errors.
+        Returns
+        -------
+        pandas.DataFrame
+            By quantity, unless one was named, and stratum: ``estimate`` (the mean), ``se``,
+            ``lower``, ``upper``, ``median`` and ``note``. With m positive tows, size and biomass
+            have a mean only if ``c + m > 1`` and a variance only if ``c + m > 2``; for NUTS, in
+            every draw. What does not exist is NaN, and the note says so.
         """
-        keeps = random_effects == "keep" and self.structure.terms
-        held = self._one_state(seed) if keeps else None
-        mean = self._mean_at(self.result.point if held is None else held, random_effects)
-        return self._replicates(n, self._generator(seed), random_effects, held), tenths(
-            mean, FITTED
+        return LeaksTables(self._fitted).strata(quantity, level=level)
+
+    def total(self, areas: dict[Any, float] | pd.Series, *, level: float = LEVEL) -> pd.DataFrame:
+        """Return the sum over strata of area times biomass.
+
+        Parameters
+        ----------
+        areas : dict or pandas.Series
+            For every stratum, in the unit of effort. An area of 0 leaves a stratum out.
+        level : float, default 0.95
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row, with the columns of `strata` and ``cv``.
+        """
+        return LeaksTables(self._fitted).total(areas, level=level)
+
+    def catch_histogram(
+        self,
+        bins: int | Sequence[float] = 15,
+        n: int = 1000,
+        seed: int | None = None,
+        *,
+        random_effects: str = "new",
+        level: float = LEVEL,
+    ) -> pd.DataFrame:
+        """Compare the number of zeros and the histogram of catches with simulated surveys.
+
+        Parameters
+        ----------
+        bins : int or sequence of float
+            The number of bins for positive catches, or their edges. The last has no upper end.
+        n : int
+            The number of surveys.
+        seed : int, optional
+            By default the fit's own.
+        random_effects : {"new", "keep"}
+            Draw new strata for each survey, as the paper does, or draw their effects given
+            the data.
+        level : float, default 0.95
+
+        Returns
+        -------
+        pandas.DataFrame
+            The zeros, then a row per bin: its ``left`` and ``right`` ends, the ``observed`` and
+            ``expected`` numbers of tows, and the simulations' ``lower`` and ``upper`` limits.
+        """
+        return LeaksTables(self._fitted).catch_histogram(
+            bins, n, seed, random_effects=random_effects, level=level
         )
 
-    def _profile(self, name: str) -> FittedProfile:
-        marginal = self.model._marginal(self.result.info.get("reml", False))
-        return FittedProfile(marginal, self.result, name)
+    def pp_points(self, min_positive: int = 2) -> pd.DataFrame:
+        """Return the points of pp-plots that check the gamma and beta laws of the effects.
 
-    def _index(self, by: str, **options: Any) -> Index:
-        return self._indices.get(by, **options)
+        Each stratum is fitted alone. Its estimates are noisier than its effects, so with few tows
+        the points spread more than the law does even when it is right.
 
-    @cached_property
-    def _indices(self) -> Indices:
-        return Indices(self.structure, self.result)
+        Parameters
+        ----------
+        min_positive : int, default 2
+            The fewest positive tows from which ``rho`` or ``p`` is estimated.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By effect (``mu``, then ``rho`` or ``p``) and stratum: ``estimate``,
+            ``positive_tows``, and the ``fitted`` and ``empirical`` probabilities to plot.
+        """
+        return LeaksTables(self._fitted).pp_points(min_positive)
+
+    def ellipsoids(
+        self,
+        parameters: Sequence[str] | None = None,
+        levels: float | Sequence[float] = (0.5, 0.9, 0.95),
+        n: int = 200,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Size confidence ellipsoids for the logs of the parameters, by theory and by simulation.
+
+        Parameters
+        ----------
+        parameters : sequence of str, optional
+            By default all that are free.
+        levels : float or sequence of float
+        n : int
+            The number of surveys to simulate at the estimates, with new strata, and refit.
+        seed : int, optional
+            By default the fit's own.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By level: the ``asymptotic`` radius in standard errors, its true ``coverage`` and
+            ``coverage_se``, the ``calibrated`` radius that has the level's coverage, and the
+            ``equivalent_level`` at which theory gives that radius. ``attrs`` holds the
+            ``parameters``, and the ``centre`` and ``covariance`` of their logs.
+        """
+        return LeaksTables(self._fitted).ellipsoids(parameters, levels, n, seed)
+
+    def ellipses(
+        self,
+        pair: Sequence[str] = ("a", "b"),
+        level: float = LEVEL,
+        n: int = 200,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Return outlines of the joint confidence regions of two parameters; see `ellipsoids`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By region (``asymptotic``, ``calibrated``) and point, a column for each parameter. The
+            regions are ellipses on logarithmic axes.
+        """
+        return LeaksTables(self._fitted).ellipses(pair, level, n, seed)
+
+    def importance_weights(self) -> pd.DataFrame:
+        """Return, for ``"mcem"``, each stratum's ``particles`` and their ``effective`` number."""
+        return LeaksTables(self._fitted).importance_weights()
 
     def __repr__(self) -> str:
-        facts = model_facts(self.structure, self.model.recipe.arguments)
+        facts = model_facts(self.structure, self._fitted.model.recipe.arguments)
         facts["Method"] = self.label + ("" if self.converged else ", NOT CONVERGED")
         if self.loglik is not None:
             facts["Log-likelihood"] = f"{self.loglik:.3f} (AIC {self.aic:.2f})"
         lines = [f"{heading}: {text}" for heading, text in facts.items()]
         table = self.summary().to_string(float_format="{:.4g}".format, index_names=False, na_rep="")
-        return "\n".join([*lines, "", table, "", repr(self.check())])
+        lines += ["", table, "", repr(self.check())]
+        if self.method == "mcem":
+            info = self.result.info
+            lines.append(
+                f"{info['steps']:,} EM steps. Of {info['particles']:,} particles a stratum, at "
+                f"least {min(info['effective_particles']):,.0f} are effective."
+            )
+        return "\n".join(lines)

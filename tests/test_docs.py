@@ -7,7 +7,6 @@ import pytest
 
 import cpgbayes as cpg
 from cpgbayes.cli import main
-from cpgbayes.leaks.fit import LeaksFit
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -41,6 +40,6 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_names_everything_public():
     named = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "api.md").read_text("utf-8")))
-    members = [name for kind in (cpg.Model, LeaksFit) for name in dir(kind) if name[0] != "_"]
+    members = [name for kind in (cpg.Model, cpg.Fit) for name in dir(kind) if name[0] != "_"]
     modules = [name for x in (cpg, cpg.plots, cpg.stats, cpg.datasets) for name in x.__all__]
     assert {*members, *modules} - named == set()

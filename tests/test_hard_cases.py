@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import cpgbayes as cpg
+from cpgbayes.inference.methods import posterior_density
 from tests import zoo
 
 REGRESSION_CASES = [case for case in zoo.CASES if case[0] in zoo.REGRESSIONS]
@@ -153,8 +154,10 @@ def test_frequencies_are_copies(name, method):
 @every_regression
 def test_frequencies_are_copies_in_the_sampler(name):
     data = zoo.table(name, rows=150)
-    weighted = zoo.model(name, data=data.assign(n=4), frequency="n")._density(1)
-    copied = zoo.model(name, data=pd.concat([data] * 4, ignore_index=True))._density(1)
+    weighted = posterior_density(zoo.model(name, data=data.assign(n=4), frequency="n").structure, 1)
+    copied = posterior_density(
+        zoo.model(name, data=pd.concat([data] * 4, ignore_index=True)).structure, 1
+    )
     assert weighted(np.zeros(weighted.size))[0] == pytest.approx(
         copied(np.zeros(copied.size))[0], abs=0.01
     )

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.describe import described
-from cpgbayes.analysis.indices.cells import levels_of
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError, check_choice
 
@@ -22,6 +21,17 @@ def record_rows(structure: Structure) -> np.ndarray:
             f"at most {_MOST_RECORDS:,}."
         )
     return np.repeat(rows, frequency.astype(int))
+
+
+def levels_of(structure: Structure, name: str) -> pd.Index:
+    """Return a column's distinct values in their natural order."""
+    column = structure.table[name]
+    values = column.drop_duplicates()
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return pd.Index(values.sort_values().tolist(), name=name)
+    numbers = pd.to_numeric(values, errors="coerce") if values.dtype.kind == "O" else values
+    keys = numbers if numbers.notna().all() else values.astype(str)
+    return pd.Index(values.iloc[np.argsort(keys.to_numpy(), kind="stable")], name=name)
 
 
 def level_codes(structure: Structure, by: str) -> tuple[np.ndarray, pd.Index]:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-import cpgbayes
 from cpgbayes.errors import InputError, check_choice, import_extra, name_rows
 from cpgbayes.families.base import Family
 from cpgbayes.families.poisson_gamma import PoissonGammaFamily
@@ -104,8 +103,12 @@ def bambi_family(name: str) -> Any:
     bmb = import_extra("bambi", "bambi")
     import pytensor.tensor as pt
 
+    from cpgbayes.distributions.truncated import ZeroTruncatedNegativeBinomial, ZeroTruncatedPoisson
+    from cpgbayes.distributions.tweedie import PoissonGamma, Tweedie
+
     entry = _ENTRIES[name]
-    distribution = getattr(cpgbayes, entry.distribution)
+    known = (Tweedie, PoissonGamma, ZeroTruncatedPoisson, ZeroTruncatedNegativeBinomial)
+    distribution = {x.__name__: x for x in known}[entry.distribution]
     likelihood = bmb.Likelihood(entry.distribution, entry.parameters, entry.parent, distribution)
     power = bmb.Link(_POWER_LINK, POWER.working, POWER.natural, lambda eta: 1 + pt.sigmoid(eta))
     links = {key: power if link == _POWER_LINK else link for key, link in entry.links.items()}

@@ -4,9 +4,10 @@ import argparse
 from collections.abc import Sequence
 from typing import Any
 
-import cpgbayes
 from cpgbayes.errors import suggestion
+from cpgbayes.versions import __version__
 
+_ABOUT = "Models for data that are positive except for exact zeros, and for counts without zeros."
 _EXAMPLE = """example:
   cpgbayes fit hauls.csv "catch_kg ~ C(year) + offset(log(hooks)) + (1|vessel)" --index year
 """
@@ -14,10 +15,8 @@ _EXAMPLE = """example:
 
 def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
     """Return the options that were given, or exit with a usage message."""
-    parser = argparse.ArgumentParser(
-        "cpgbayes", description=cpgbayes.__doc__, epilog=_EXAMPLE, **_settings()
-    )
-    parser.add_argument("--version", action="version", version=f"cpgbayes {cpgbayes.__version__}")
+    parser = argparse.ArgumentParser("cpgbayes", description=_ABOUT, epilog=_EXAMPLE, **_settings())
+    parser.add_argument("--version", action="version", version=f"cpgbayes {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     fit = commands.add_parser(
         "fit", help="fit a formula to a table", epilog=_EXAMPLE, **_settings()

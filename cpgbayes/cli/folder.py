@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from cpgbayes.errors import InputError
-from cpgbayes.fit import METHOD_NAMES
+from cpgbayes.inference.methods import METHOD_NAMES
 from cpgbayes.tables import make_folder
 
 _TABLES = (

@@ -1,6 +1,7 @@
 """The table, models and options that a plan asks for."""
 
 import inspect
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,12 +9,22 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes import datasets
+from cpgbayes.description.recipe import FACTORIES
 from cpgbayes.errors import InputError, check_choice
+from cpgbayes.factories import delta, glmm, pgm, rdlol, rlol
 from cpgbayes.formulas import parse_formula, select_rows
+from cpgbayes.inference.methods import check_options, methods_for
 from cpgbayes.inference.nuts.sampler import Settings
-from cpgbayes.model import FACTORIES, Model, Recipe
+from cpgbayes.model import Model
 from cpgbayes.tables import read_table
 
+_KINDS: dict[str, Callable[..., Model]] = {
+    "glmm": glmm,
+    "pgm": pgm,
+    "delta": delta,
+    "rlol": rlol,
+    "rdlol": rdlol,
+}
 _NOT_FOR_READING = ("file", "simulated", "simulation", "source", "rows")
 
 
@@ -64,13 +75,18 @@ def build_model(keys: dict[str, Any], table: pd.DataFrame) -> Model:
         arguments.setdefault("response", arguments.pop("formula"))
     if needed not in arguments:
         raise InputError(f"The model needs a `{needed}`, under [model].")
-    return Recipe(kind, arguments).build(table)
+    for name in arguments:
+        check_choice(f"argument of {kind}", name, inspect.signature(_KINDS[kind]).parameters)
+    return _KINDS[kind](data=table, **arguments)
 
 
 def method_options(model: Model, fit: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """Give each method the options that it takes."""
     given = {key: value for key, value in fit.items() if key not in ("method", "seed")}
-    taken = {method: model._check_options(method, {}) for method in model._methods()}
+    taken = {
+        method: check_options(model.structure, method, {})
+        for method in methods_for(model.structure)
+    }
     for name in given:
         check_choice("option for this model", name, [x for names in taken.values() for x in names])
     for method in fit["method"]:

@@ -9,15 +9,18 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.describe import model_facts
+from cpgbayes.analysis.fitted import as_fitted
 from cpgbayes.analysis.indices.standardise import index_at
+from cpgbayes.analysis.leaks import LeaksTables
 from cpgbayes.cli import inputs
 from cpgbayes.cli.folder import results_folder, results_in
 from cpgbayes.cli.plan import Plan
 from cpgbayes.cli.terminal import plain_warnings, say, show
+from cpgbayes.description.leaks import has_strata
 from cpgbayes.errors import FitWarning, InputError, check_seed, warn
-from cpgbayes.fit import METHOD_NAMES, Fit
+from cpgbayes.fit import Fit
+from cpgbayes.inference.methods import METHOD_NAMES
 from cpgbayes.inference.result import LEVEL
-from cpgbayes.leaks.fit import LeaksFit
 from cpgbayes.model import Model
 from cpgbayes.reporting.subject import Subject
 from cpgbayes.tables import atomic_path, write_csv
@@ -55,10 +58,10 @@ def run(plan: Plan) -> int:
                 _fit(model, name, seed, x, folder / f"{name}.nc") for name, x in methods.items()
             ]
             others = {
-                name: _fit(rival, "mle", seed, {}, folder / f"rival-{number}.nc", name)
+                name: as_fitted(_fit(rival, "mle", seed, {}, folder / f"rival-{number}.nc", name))
                 for number, (name, rival) in enumerate(rivals.items(), start=1)
             }
-            subject = Subject(fits, by, options, others, truth)
+            subject = Subject([*map(as_fitted, fits)], by, options, others, truth)
             tables = _tables(subject, plan["index"])
             for name, frame in tables.items():
                 write_csv(frame, folder / f"{name}.csv", index=name != "stock_synthesis")
@@ -83,7 +86,7 @@ def _try_index(model: Model, index: dict[str, Any], options: dict[str, Any]) -> 
     if "by" in index:
         start = np.r_[structure.start, np.zeros(structure.size - len(structure.parameters))]
         index_at(structure, start, index["by"], options)
-    elif unused := set(index) - ({"areas"} if model._fit_class is LeaksFit else set()):
+    elif unused := set(index) - ({"areas"} if has_strata(structure) else set()):
         raise InputError(f"The index option {min(unused)!r} needs a column: add --index year.")
 
 
@@ -109,10 +112,10 @@ def _tables(subject: Subject, index: dict[str, Any]) -> dict[str, pd.DataFrame]:
         tables["index"] = subject.index
     if fit.structure.terms:
         tables["random_effects"] = fit.random_effects()
-    if isinstance(fit, LeaksFit):
-        tables["strata"] = fit.strata()
+    if fit.strata is not None:
+        tables["strata"] = LeaksTables(fit).strata()
         if subject.areas is not None:
-            tables["total"] = fit.total(subject.areas)
+            tables["total"] = LeaksTables(fit).total(subject.areas)
     tables = {name: table.assign(method=fit.method) for name, table in tables.items()}
     if subject.comparison is not None:
         tables["comparison"] = subject.comparison

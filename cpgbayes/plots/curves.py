@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from cpgbayes.analysis.indices.cells import covariates, is_factor, levels_of, reference_value
+from cpgbayes.analysis.comparison.comparable import Fits, named_fits
+from cpgbayes.analysis.fitted import FitLike, Fitted, as_fitted, is_fit
+from cpgbayes.analysis.indices.cells import covariates, is_factor, reference_value
+from cpgbayes.analysis.records import levels_of
 from cpgbayes.errors import InputError, check_choice
-from cpgbayes.fit import Fit
 from cpgbayes.formulas import numeric_column
 from cpgbayes.inference.result import normal_quantile
 from cpgbayes.plots import style
-from cpgbayes.workflow.comparable import Fits, named_fits
 
 _POINTS = 80
 _LINES = ("-", "--", "-.", ":")
@@ -69,7 +70,7 @@ def mean_variance(fits: Fits, variable: str, at: dict[str, Any] | None = None) -
     return figure
 
 
-def _varying(fits: dict[str, Fit], variable: str, at: dict[str, Any] | None) -> pd.DataFrame:
+def _varying(fits: dict[str, Fitted], variable: str, at: dict[str, Any] | None) -> pd.DataFrame:
     """Return a table in which one column runs over its range, and the rest are held."""
     structures = [fit.structure for fit in fits.values()]
     owners = {name: item for item in reversed(structures) for name in item.table.columns}
@@ -87,12 +88,12 @@ def _varying(fits: dict[str, Fit], variable: str, at: dict[str, Any] | None) -> 
 
 
 @style.styled
-def profile(source: Fit | pd.DataFrame, name: str = "p") -> Figure:
+def profile(source: FitLike | pd.DataFrame, name: str = "p") -> Figure:
     """Plot a profile with its 95% and 99% limits, as in Smyth (1996).
 
     Takes a fit and a parameter, or the table of `Fit.profile`, `power_profile` or `link_profile`.
     """
-    table = source.profile(name) if isinstance(source, Fit) else source
+    table = as_fitted(source).profile(name) if is_fit(source) else source
     if not isinstance(table, pd.DataFrame) or "deviance" not in table:
         raise InputError("Give a fit and a parameter's name, or the table of a profile.")
     figure, (axes,) = style.panels()

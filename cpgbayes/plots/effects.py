@@ -5,9 +5,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from cpgbayes.analysis.indices.cells import levels_of
+from cpgbayes.analysis.fitted import FitLike, as_fitted
+from cpgbayes.analysis.records import levels_of
 from cpgbayes.errors import InputError, check_choice
-from cpgbayes.fit import Fit
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.plots import style
 from cpgbayes.terms.grouped import Grouped
@@ -16,8 +16,9 @@ _MOST_NAMED = 16
 
 
 @style.styled
-def random_effects(fit: Fit, term: str | None = None) -> Figure:
+def random_effects(fit: FitLike, term: str | None = None) -> Figure:
     """Plot the effects of one term, or of each, against normal quantiles and with intervals."""
+    fit = as_fitted(fit)
     table = fit.random_effects()
     names = table.index.unique("term").tolist()
     if not names:
@@ -47,8 +48,9 @@ def random_effects(fit: Fit, term: str | None = None) -> Figure:
 
 
 @style.styled
-def cell_effects(fit: Fit, by: str, term: str | None = None) -> Figure:
+def cell_effects(fit: FitLike, by: str, term: str | None = None) -> Figure:
     """Trace stratum-by-year effects over `by`, the year. A cell that nobody fished is a gap."""
+    fit = as_fitted(fit)
     crossed = {
         item.effect_names[0]: item
         for item in fit.structure.terms

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from cpgbayes.analysis.comparison.comparable import Fits, named_fits
 from cpgbayes.analysis.describe import plain_labels
+from cpgbayes.analysis.fitted import FitLike, as_fitted
 from cpgbayes.analysis.indices.standardise import checked_options
 from cpgbayes.errors import InputError
-from cpgbayes.fit import Fit
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.plots import style
-from cpgbayes.workflow.comparable import Fits, named_fits
 
 
 @style.styled
@@ -83,8 +83,9 @@ def _ring(axes: Any, x: np.ndarray, table: pd.DataFrame) -> None:
 
 
 @style.styled
-def nominal(fit: Fit, by: str, **options: Any) -> Figure:
+def nominal(fit: FitLike, by: str, **options: Any) -> Figure:
     """Plot the standardised index against the raw catch rate, each over its geometric mean."""
+    fit = as_fitted(fit)
     table = _to_draw(fit.index(by, **{**options, "relative": "geometric"}))
     rate = fit.nominal(by)["rate"].reindex(table.index)
     figure, (axes,) = style.panels()

@@ -5,16 +5,17 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from cpgbayes.analysis.fitted import FitLike, as_fitted
 from cpgbayes.analysis.indices.influence import Influence
 from cpgbayes.analysis.records import level_codes
-from cpgbayes.fit import Fit
 from cpgbayes.inference.result import LEVEL
 from cpgbayes.plots import style
 
 
 @style.styled
-def coverage(fit: Fit, by: str, group: str) -> Figure:
+def coverage(fit: FitLike, by: str, group: str) -> Figure:
     """Plot the number of records of each vessel, or other `group`, at each level of `by`."""
+    fit = as_fitted(fit)
     structure = fit.structure
     (times, levels), (members, groups) = (level_codes(structure, name) for name in (by, group))
     cells, cell = np.unique(members * len(levels) + times, return_inverse=True)
@@ -33,8 +34,9 @@ def coverage(fit: Fit, by: str, group: str) -> Figure:
 
 
 @style.styled
-def influence(fit: Fit, by: str) -> Figure:
+def influence(fit: FitLike, by: str) -> Figure:
     """Plot the factor by which each term moves the catch rate; see `Fit.influence`."""
+    fit = as_fitted(fit)
     table = fit.influence(by)
     figure, (axes,) = style.panels()
     x = style.level_axis(axes.xaxis, table.index)
@@ -48,11 +50,12 @@ def influence(fit: Fit, by: str) -> Figure:
 
 
 @style.styled
-def cdi(fit: Fit, by: str, term: str) -> Figure:
+def cdi(fit: FitLike, by: str, term: str) -> Figure:
     """Plot a term's coefficients, the distribution of records over its levels, and its influence.
 
     `term` is named as in the formula, or by its column.
     """
+    fit = as_fitted(fit)
     terms = Influence(fit.structure, fit.result, by)
     name = terms.find(term)
     effects, shares = terms.parts(name, LEVEL)

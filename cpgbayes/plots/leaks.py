@@ -6,22 +6,19 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from cpgbayes.errors import InputError
-from cpgbayes.fit import Fit
-from cpgbayes.leaks.fit import LeaksFit
+from cpgbayes.analysis.fitted import FitLike, as_fitted
+from cpgbayes.analysis.leaks import LeaksTables
 from cpgbayes.plots import style
 
 
-def _leaks(fit: Fit) -> LeaksFit:
-    if not isinstance(fit, LeaksFit):
-        raise InputError("This plot is for fits of rlol and rdlol.")
-    return fit
-
-
 @style.styled
-def strata(fit: Fit) -> Figure:
+def strata(fit: FitLike) -> Figure:
     """Plot each stratum's median biomass, clump density and clump size, with intervals."""
-    table, rates = _leaks(fit).strata(), fit.nominal(fit.model.recipe.arguments["stratum"])["rate"]
+    fit = as_fitted(fit)
+    table, rates = (
+        LeaksTables(fit).strata(),
+        fit.nominal(fit.model.recipe.arguments["stratum"])["rate"],
+    )
     figure, axes = style.panels(3, 1, 2.0, sharex=True)
     for name, panel in zip(table.index.unique(0), axes, strict=True):
         rows = table.loc[name].assign(estimate=lambda rows: rows["median"])
@@ -37,9 +34,10 @@ def strata(fit: Fit) -> Figure:
 
 
 @style.styled
-def catch_histogram(fit: Fit, **options: Any) -> Figure:
+def catch_histogram(fit: FitLike, **options: Any) -> Figure:
     """Plot the zeros and the catches against simulated surveys; `options` are the fit's own."""
-    table = _leaks(fit).catch_histogram(**options)
+    fit = as_fitted(fit)
+    table = LeaksTables(fit).catch_histogram(**options)
     figure, (axes,) = style.panels(height=3.6)
     x = style.level_axis(axes.xaxis, table.index.rename(fit.structure.response))
     axes.bar(x, table["observed"], color=style.BLUE, alpha=0.5, label="Observed")
@@ -51,9 +49,10 @@ def catch_histogram(fit: Fit, **options: Any) -> Figure:
 
 
 @style.styled
-def pp(fit: Fit, min_positive: int = 2) -> Figure:
+def pp(fit: FitLike, min_positive: int = 2) -> Figure:
     """Plot the strata's own estimates against the fitted gamma and beta laws."""
-    table = _leaks(fit).pp_points(min_positive)
+    fit = as_fitted(fit)
+    table = LeaksTables(fit).pp_points(min_positive)
     names = table.index.unique(0)
     figure, axes = style.panels(len(names), height=3.6)
     for name, panel in zip(names, axes, strict=True):
@@ -66,12 +65,13 @@ def pp(fit: Fit, min_positive: int = 2) -> Figure:
 
 @style.styled
 def ellipses(
-    fit: Fit, pairs: Sequence[Sequence[str]] = (("a", "b"), ("c", "d")), **options: Any
+    fit: FitLike, pairs: Sequence[Sequence[str]] = (("a", "b"), ("c", "d")), **options: Any
 ) -> Figure:
     """Plot asymptotic and calibrated confidence regions; `options` are those of its `ellipses`."""
+    fit = as_fitted(fit)
     figure, axes = style.panels(len(pairs), height=3.6)
     for (first, second), panel in zip(pairs, axes, strict=True):
-        outlines = _leaks(fit).ellipses((first, second), **options)
+        outlines = LeaksTables(fit).ellipses((first, second), **options)
         for number, (region, line) in enumerate((("asymptotic", "-"), ("calibrated", "--"))):
             points = outlines.loc[region].replace(np.inf, np.nan)
             colour = style.look(number)["color"]

@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from cpgbayes.analysis.checks.agreement import RATIO_LIMITS
+from cpgbayes.analysis.checks.ranks import BINS, RANKS, Calibration
+from cpgbayes.analysis.comparison.uncertainty import compare_uncertainty
+from cpgbayes.analysis.fitted import FitLike, as_fitted
 from cpgbayes.errors import InputError
-from cpgbayes.fit import Fit
 from cpgbayes.plots import style
-from cpgbayes.workflow.calibration import BINS, RANKS, Calibration
-from cpgbayes.workflow.uncertainty import compare_uncertainty
 
 _REACH = 6.0
 _RATIO_RANGE = (0.25, 4.0)
@@ -70,8 +70,9 @@ def comparison(*fits: Any, most: int = 45, **options: Any) -> Figure:
 
 
 @style.styled
-def convergence(fit: Fit) -> Figure:
+def convergence(fit: FitLike) -> Figure:
     """Plot the chains of the parameters that mixed worst, with their distributions."""
+    fit = as_fitted(fit)
     draws = fit.result.draws
     if draws is None:
         raise InputError("Only a fit by 'nuts' has chains to plot.")

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 
 from cpgbayes.analysis.checks.classes import Classes
 from cpgbayes.analysis.checks.predictive import Statistics
+from cpgbayes.analysis.fitted import FitLike, as_fitted, is_fit
+from cpgbayes.analysis.specification import ModelLike, as_specification
 from cpgbayes.description import Structure
-from cpgbayes.errors import InputError, check_seed
-from cpgbayes.fit import Fit
-from cpgbayes.model import Model
+from cpgbayes.errors import check_seed
 from cpgbayes.plots import style
 
 _BINS, _CLOUD = 30, 100
@@ -29,7 +29,7 @@ _LABELS = {
 
 @style.styled
 def predictive(
-    source: Fit | Model,
+    source: ModelLike,
     by: str | pd.Series | None = None,
     n: int = 200,
     seed: int | None = None,
@@ -41,17 +41,17 @@ def predictive(
     variance against the mean. With `by`, they are the statistics of `Fit.predictive_check` at each
     level of that column.
     """
-    if isinstance(source, Fit):
+    if is_fit(source):
+        fit = as_fitted(source)
         if by is not None:
-            return _by_level(source.predictive_check(by, n, seed, random_effects=random_effects))
-        simulated = source._replicates(n, source._generator(seed), random_effects)
-        by_mean = source._replicates_by_mean(min(n, _CLOUD), seed, random_effects)
-        return _overall(source.structure, simulated, by_mean)
-    if not isinstance(source, Model):
-        raise InputError("Give a fit for a posterior check, or a model for a prior check.")
+            return _by_level(fit.predictive_check(by, n, seed, random_effects=random_effects))
+        simulated = fit.replicates(n, fit.generator(seed), random_effects)
+        by_mean = fit.replicates_by_mean(min(n, _CLOUD), seed, random_effects)
+        return _overall(fit.structure, simulated, by_mean)
+    source = as_specification(source)
     if by is not None:
         return _by_level(source.predictive_check(by, n, seed))
-    simulated = source._replicates(n, np.random.default_rng(check_seed(seed)))
+    simulated = source.replicates(n, np.random.default_rng(check_seed(seed)))
     return _overall(source.structure, simulated, None)
 
 
@@ -158,8 +158,9 @@ def _against_range(axes: Any, x: np.ndarray, observed: np.ndarray, drawn: np.nda
 
 
 @style.styled
-def rootogram(fit: Fit, largest: int | None = None) -> Figure:
+def rootogram(fit: FitLike, largest: int | None = None) -> Figure:
     """Hang each count's frequency from its expected one; bars that end near zero fit well."""
+    fit = as_fitted(fit)
     table = fit.rootogram(largest)
     observed, expected = np.sqrt(table["observed"]), np.sqrt(table["expected"])
     figure, (axes,) = style.panels()

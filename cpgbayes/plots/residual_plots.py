@@ -7,11 +7,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from cpgbayes.analysis.checks.residuals import residuals as compute_residuals
+from cpgbayes.analysis.comparison.comparable import Fits, named_fits
+from cpgbayes.analysis.fitted import FitLike, Fitted, as_fitted
 from cpgbayes.analysis.prediction.simulate import simulate
 from cpgbayes.description.fitted import fitted_inputs
-from cpgbayes.fit import Fit
 from cpgbayes.plots import style
-from cpgbayes.workflow.comparable import Fits, named_fits
 
 _CLASSES = 20
 _MOST_POINTS = 50_000
@@ -31,20 +31,21 @@ def residuals(fits: Fits, kind: str = "quantile", seed: int | None = None) -> Fi
         _ranks(ranks, fit.envelope(kind, seed=seed), "normal")
         ranks.set(xlabel="Normal quantile", ylabel=label, title=name * (len(named) > 1))
         values = fit.residuals(kind, seed, random_effects="drawn").to_numpy()
-        _against_fitted(scatter, fit, fit._mean_at(fit._one_state(seed)), values, label)
+        _against_fitted(scatter, fit, fit.mean_at(fit.one_state(seed)), values, label)
     style.legend(figure, axes[0])
     return figure
 
 
 @style.styled
-def envelope(fit: Fit, kind: str = "response", n: int = 100, seed: int | None = None) -> Figure:
+def envelope(fit: FitLike, kind: str = "response", n: int = 100, seed: int | None = None) -> Figure:
     """Plot residuals beside those of simulated responses (Candy 2004, Figures 6 and 7)."""
+    fit = as_fitted(fit)
     figure, (observed, simulated, ranks) = style.panels(3, 3, 2.9)
     table, label = fit.envelope(kind, n, seed), f"{kind.capitalize()} residual"
-    structure, rng = fit.structure, fit._generator(seed)
-    state = fit._one_state(seed)
+    structure, rng = fit.structure, fit.generator(seed)
+    state = fit.one_state(seed)
     mean, replicate = (
-        fit._mean_at(state),
+        fit.mean_at(state),
         simulate(structure, structure.training, state[None], rng)[0],
     )
     values = compute_residuals(
@@ -84,7 +85,9 @@ def _ranks(axes: Any, table: pd.DataFrame, across: str) -> None:
     )
 
 
-def _against_fitted(axes: Any, fit: Fit, mean: np.ndarray, values: np.ndarray, label: str) -> None:
+def _against_fitted(
+    axes: Any, fit: Fitted, mean: np.ndarray, values: np.ndarray, label: str
+) -> None:
     order = np.argsort(mean, kind="stable")
     # A level of only zeros has a fitted mean that runs to zero, and would flatten the axis.
     if positive := (mean >= 0).all():

@@ -11,8 +11,6 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.figure import Figure
 
-from cpgbayes.errors import InputError
-from cpgbayes.fit import Fit
 from cpgbayes.formulas.factors import level_label
 
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#6b6b6b"
@@ -52,14 +50,9 @@ class Plot(Figure):
 
 def styled[**Arguments](function: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
     """Make a plot in the package's style, leaving the user's own settings alone."""
-    takes_fit = function.__annotations__.get("fit") is Fit
 
     @functools.wraps(function)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
-        if args and takes_fit and not isinstance(args[0], Fit):
-            raise InputError(
-                f"This plot takes one fit, from Model.fit, not {type(args[0]).__name__}."
-            )
         with mpl.rc_context(_STYLE), np.errstate(all="ignore"):
             figure = function(*args, **kwargs)
             for axes in figure.axes:

@@ -8,16 +8,36 @@ from typing import Any
 
 import jinja2
 
+from cpgbayes.analysis.comparison.comparable import Fits, named_fits
+from cpgbayes.analysis.fitted import FitLike
 from cpgbayes.analysis.indices.standardise import checked_options
 from cpgbayes.errors import FitWarning, InputError
-from cpgbayes.fit import Fit
-from cpgbayes.leaks.fit import LeaksFit
-from cpgbayes.reporting import leaks_sections, sections
+from cpgbayes.reporting import sections, strata_sections
 from cpgbayes.reporting.blocks import Block
 from cpgbayes.reporting.subject import Subject
 from cpgbayes.tables import atomic_path
 from cpgbayes.threads import single_blas_thread
-from cpgbayes.workflow.comparable import Fits, named_fits
+
+# Each heading, with its section for a regression and for RLOL or RDLOL.
+_SECTIONS = (
+    ("", sections.opening, strata_sections.opening),
+    ("Verdict", sections.verdict, sections.verdict),
+    ("Index", sections.index_table, None),
+    ("Strata", None, strata_sections.strata),
+    ("Data", sections.data, strata_sections.data),
+    ("Model and priors", sections.model, strata_sections.model),
+    ("Quick fit against posterior", sections.comparison, sections.comparison),
+    ("Parameters", sections.parameters, sections.parameters),
+    ("Convergence", sections.convergence, sections.convergence),
+    ("Residuals", sections.residuals, sections.residuals),
+    ("Predictive checks", sections.predictive, sections.predictive),
+    ("Laws of the strata", None, strata_sections.laws),
+    ("Random effects", sections.random_effects, None),
+    ("Covariates", sections.covariate_effects, None),
+    ("Influence", sections.influence, None),
+    ("Rival models", sections.rivals, sections.rivals),
+    ("Versions and seed", sections.provenance, sections.provenance),
+)
 
 
 def report(
@@ -26,7 +46,7 @@ def report(
     index: str | None = None,
     *,
     title: str | None = None,
-    rivals: Mapping[str, Fit] | None = None,
+    rivals: Mapping[str, FitLike] | None = None,
     notes: Iterable[str] = (),
     **options: Any,
 ) -> None:
@@ -47,8 +67,8 @@ def report(
     **options
         For `Fit.index`. For RLOL and RDLOL, ``areas`` adds the total.
     """
-    rivals = named_fits(rivals) if rivals else {}
-    subject = Subject(list(named_fits(fits).values()), index, checked_options(options), rivals)
+    others = named_fits(rivals) if rivals else {}
+    subject = Subject(list(named_fits(fits).values()), index, checked_options(options), others)
     write_report(subject, path, title, [notes] if isinstance(notes, str) else list(notes))
 
 
@@ -58,14 +78,14 @@ def write_report(
     """Draw every section that suits the model, and write the page."""
     if subject.by is not None:
         _ = subject.index  # an index that cannot be made is an error, not a gap in the page
-    layout = leaks_sections if isinstance(subject.main, LeaksFit) else sections
     # The verdict has the index's findings, which its plots would otherwise repeat.
     found = {str(finding) for index in subject.indices for finding in index.findings}
     notes = [note for note in notes if note not in found]
     told, parts = {*notes, *found}, []
     with single_blas_thread():
-        for heading, section in layout.SECTIONS:
-            blocks = _blocks(section, subject, told)
+        for heading, regression, leaks in _SECTIONS:
+            section = regression if subject.main.strata is None else leaks
+            blocks = _blocks(section, subject, told) if section else []
             blocks += [Block("note", note) for note in notes if heading == "Verdict"]
             parts += [(heading, blocks)] * bool(blocks)
     structure = subject.main.structure

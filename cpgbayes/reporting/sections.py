@@ -5,6 +5,9 @@ from collections.abc import Iterator
 import pandas as pd
 
 from cpgbayes import plots
+from cpgbayes.analysis.comparison.comparable import check_comparable
+from cpgbayes.analysis.comparison.ranking import compare
+from cpgbayes.analysis.comparison.steps import step_indices
 from cpgbayes.analysis.describe import model_facts, prior_lines
 from cpgbayes.analysis.indices.cells import covariates, is_factor
 from cpgbayes.analysis.records import records_with_catch
@@ -12,9 +15,6 @@ from cpgbayes.errors import InputError
 from cpgbayes.inference.nuts.sampler import ESS_FLOOR, R_HAT_LIMIT
 from cpgbayes.reporting.blocks import Block, figure, table
 from cpgbayes.reporting.subject import Subject
-from cpgbayes.workflow.comparable import check_comparable
-from cpgbayes.workflow.ranking import compare
-from cpgbayes.workflow.steps import step_indices
 
 Blocks = Iterator[Block]
 
@@ -133,8 +133,8 @@ def residuals(subject: Subject) -> Blocks:
     """Quantile and deviance residuals, and a rootogram of counts."""
     fit = subject.main
     caption = (
-        "Randomised quantile residuals, given the fitted random effects: standard normal at every "
-        "fitted value if the model is right. The red line is their running mean."
+        "Randomised quantile residuals, at one draw of any random effects: standard normal at "
+        "every fitted value if the model is right. The red line is their running mean."
     )
     yield figure(plots.residuals(fit), caption)
     caption = "Deviance residuals need not be normal, but should look like the simulated ones."
@@ -244,22 +244,3 @@ def _curved(subject: Subject) -> list[str]:
 
 def _others(subject: Subject) -> str:
     return " ".join(f"Columns headed {fit.method}_: {fit.label}." for fit in subject.fits[1:])
-
-
-SECTIONS = (
-    ("", opening),
-    ("Verdict", verdict),
-    ("Index", index_table),
-    ("Data", data),
-    ("Model and priors", model),
-    ("Quick fit against posterior", comparison),
-    ("Parameters", parameters),
-    ("Convergence", convergence),
-    ("Residuals", residuals),
-    ("Predictive checks", predictive),
-    ("Random effects", random_effects),
-    ("Covariates", covariate_effects),
-    ("Influence", influence),
-    ("Rival models", rivals),
-    ("Versions and seed", provenance),
-)

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpgbayes.analysis.comparison.comparable import check_same_model
+from cpgbayes.analysis.comparison.uncertainty import compare_uncertainty
 from cpgbayes.analysis.describe import described
+from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.indices.cells import groupings
 from cpgbayes.analysis.indices.index import Index
 from cpgbayes.errors import InputError
-from cpgbayes.fit import Fit
 from cpgbayes.formulas.factors import level_label
-from cpgbayes.inference.result import LEVEL, Finding
-from cpgbayes.workflow.comparable import check_same_model
-from cpgbayes.workflow.parallel import attempt
-from cpgbayes.workflow.uncertainty import compare_uncertainty
+from cpgbayes.inference.methods import run_method
+from cpgbayes.inference.result import LEVEL, Finding, Result
+from cpgbayes.parallel import attempt
 
 _PREFERENCE = ("nuts", "mle", "mcem", "map", "pql")
 _BY_PLACE = {"stratum", "areas", "grid"}
@@ -30,10 +31,10 @@ class Subject:
     `simulated_index` is the true relative abundance by level of `by`, where that is known.
     """
 
-    fits: list[Fit]
+    fits: list[Fitted]
     by: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
-    rivals: Mapping[str, Fit] = field(default_factory=dict)
+    rivals: Mapping[str, Fitted] = field(default_factory=dict)
     simulated_index: pd.Series | None = None
 
     def __post_init__(self) -> None:
@@ -46,11 +47,11 @@ class Subject:
             check_same_model(self.main, fit)
 
     @property
-    def main(self) -> Fit:
+    def main(self) -> Fitted:
         """The fit whose numbers lead: the posterior, unless only another fit converged."""
         return self.fits[0]
 
-    def by_method(self, *methods: str) -> Fit | None:
+    def by_method(self, *methods: str) -> Fitted | None:
         """Return the fit by the first of these methods that was used."""
         found = (fit for method in methods for fit in self.fits if fit.method == method)
         return next(found, None)
@@ -92,12 +93,12 @@ class Subject:
     @cached_property
     def indices(self) -> list[Index]:
         """Each fit's index, if one is wanted."""
-        return [fit._index(self.by, **self.options) for fit in self.fits] if self.by else []
+        return [fit.computed_index(self.by, **self.options) for fit in self.fits] if self.by else []
 
     @property
     def absolute(self) -> Index:
         """The main fit's index before any rescaling, which is what an assessment needs."""
-        return self.main._index(str(self.by), **{**self.options, "relative": None})
+        return self.main.computed_index(str(self.by), **{**self.options, "relative": None})
 
     @cached_property
     def index(self) -> pd.DataFrame:
@@ -148,9 +149,11 @@ class Subject:
         table = compare(quick, posterior)
         explained = table.loc[table["kind"] == "index", "agrees"].all() or self.by_method("map")
         # The posterior's mode shows whether the prior or the approximation moved the index.
-        mode = None if explained else attempt(posterior.model.fit, "map", posterior.seed)
-        if isinstance(mode, Fit) and mode.converged:
-            return compare([*quick, mode], posterior)
+        mode = (
+            None if explained else attempt(run_method, posterior.structure, "map", posterior.seed)
+        )
+        if isinstance(mode, Result) and mode.converged:
+            return compare([*quick, Fitted(posterior.model, mode)], posterior)
         return table
 
     @cached_property

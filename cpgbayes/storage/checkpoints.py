@@ -10,20 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-import cpgbayes
+from cpgbayes.analysis.describe import prior_table
+from cpgbayes.analysis.specification import ModelLike, as_specification
 from cpgbayes.errors import InputError
 from cpgbayes.meshes import Mesh
-from cpgbayes.model import Model
 from cpgbayes.tables import make_folder
+from cpgbayes.versions import __version__
 
 
 def checkpoint_path(
-    folder: str | os.PathLike[str], name: str, suffix: str, model: Model, settings: Any
+    folder: str | os.PathLike[str], name: str, suffix: str, source: ModelLike, settings: Any
 ) -> Path:
     """Return a path in `folder` that changes with the model, its data and the settings."""
-    structure = model.structure
+    model = as_specification(source)
+    structure, priors = model.structure, prior_table(model.structure)
     arguments = {key: x for key, x in model.recipe.arguments.items() if key != "functions"}
-    described = [cpgbayes.__version__, model.recipe.factory, arguments, model.priors, settings]
+    described = [__version__, model.recipe.factory, arguments, priors, settings]
     digest = hashlib.sha256(json.dumps(described, default=_plain).encode())
     digest.update(_plain(structure.table).encode() + structure.y.tobytes())
     rows = structure.training

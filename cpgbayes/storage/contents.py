@@ -13,13 +13,15 @@ import pandas as pd
 import pyarrow as pa
 from scipy import sparse
 
+from cpgbayes.analysis.describe import prior_table
+from cpgbayes.analysis.fitted import Fitted
+from cpgbayes.analysis.specification import Specification, specify
 from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
+from cpgbayes.description.recipe import Recipe
 from cpgbayes.errors import FitWarning, InputError, listing
-from cpgbayes.fit import Fit
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.result import Finding, Gaussian, Result
-from cpgbayes.model import Model, Recipe
 from cpgbayes.sparse import Covariance
 from cpgbayes.terms.field import MESH, saved_mesh
 
@@ -29,14 +31,14 @@ _PROBES = 200
 _GAUSSIAN_ARRAYS = ("factor", "skew", "flat", "runaway")
 
 
-def take_apart(fit: Fit) -> tuple[dict[str, Any], Arrays]:
+def take_apart(fit: Fitted) -> tuple[dict[str, Any], Arrays]:
     """Return everything that `put_together` needs."""
     structure, result = fit.structure, fit.result
     arguments = dict(fit.model.recipe.arguments)
     functions = arguments.pop("functions", None) or {}
     has_own_mesh = arguments.pop("mesh", None) is not None
     # The priors are written out, so that a later change of the defaults leaves this fit alone.
-    arguments["priors"] = {name: prior.to_text() for name, prior in fit.model.priors.items()}
+    arguments["priors"] = {name: prior.to_text() for name, prior in prior_table(structure).items()}
     arguments["fixed"] = {x.name: x.fixed for x in structure.parameters if x.fixed is not None}
     description: dict[str, Any] = {
         "factory": fit.model.recipe.factory,
@@ -78,7 +80,7 @@ def take_apart(fit: Fit) -> tuple[dict[str, Any], Arrays]:
 
 def put_together(
     description: dict[str, Any], arrays: Arrays, functions: Mapping[str, Callable] | None
-) -> Fit:
+) -> Fitted:
     """Rebuild the model from its recipe and table, and check that it is the one that was fitted."""
     model = _model(description, arrays, functions or {})
     structure, point = model.structure, arrays["point"]
@@ -108,7 +110,7 @@ def put_together(
         {name: arrays[f"sample_{name}"] for name in description["sample_stats"]},
         description["info"],
     )
-    return model._fit_class(model, result)
+    return Fitted(model, result)
 
 
 def sparse_arrays(name: str, matrix: sparse.csr_array) -> Arrays:
@@ -140,7 +142,9 @@ def _effects(arrays: Arrays, size: int) -> Covariance:
     return Covariance(transform, precision, order)
 
 
-def _model(description: dict[str, Any], arrays: Arrays, functions: Mapping[str, Callable]) -> Model:
+def _model(
+    description: dict[str, Any], arrays: Arrays, functions: Mapping[str, Callable]
+) -> Specification:
     arguments = dict(description["arguments"])
     if missing := [name for name in description["functions"] if name not in functions]:
         raise InputError(
@@ -158,7 +162,7 @@ def _model(description: dict[str, Any], arrays: Arrays, functions: Mapping[str, 
             arguments["mesh"] = saved_mesh(own)
     # What there was to say about the table was said when the model was made.
     with warnings.catch_warnings(action="ignore", category=FitWarning):
-        return Recipe(description["factory"], arguments).restore(table, learnt)
+        return specify(Recipe(description["factory"], arguments), table, learnt)
 
 
 def _state_names(structure: Structure) -> list[str]:

@@ -11,19 +11,19 @@ import h5netcdf
 import h5py
 import numpy as np
 
-import cpgbayes
 from cpgbayes import limits
+from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.errors import InputError
-from cpgbayes.fit import Fit
 from cpgbayes.storage.contents import Arrays, put_together, take_apart
 from cpgbayes.storage.migrations import from_format_1
 from cpgbayes.tables import atomic_path
+from cpgbayes.versions import __version__
 
 FORMAT = 2
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
     """Write a fit. It replaces a file at `path` only once it has been read back."""
     description, arrays = take_apart(fit)
     text = json.dumps(description, default=lambda value: value.tolist())
@@ -32,7 +32,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         with h5netcdf.File(temporary, "w") as file:
             file.attrs["cpgbayes_format"] = FORMAT
             # Text of fixed length keeps clear of HDF5's heap, which it cannot check for damage.
-            file.attrs["cpgbayes_version"] = np.bytes_(cpgbayes.__version__)
+            file.attrs["cpgbayes_version"] = np.bytes_(__version__)
             file.attrs["checksum"] = np.bytes_(_checksum(arrays))
             for name, values in arrays.items():
                 dims = [f"{name}_{axis}" for axis in range(values.ndim)]
@@ -40,27 +40,11 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
                     file.dimensions[dim] = size
                 is_flag = values.dtype == bool
                 file.create_variable(name, dims, data=values.astype(np.int8) if is_flag else values)
-        load(temporary, functions=fit.model.recipe.arguments.get("functions"))
+        read(temporary, fit.model.recipe.arguments.get("functions"))
 
 
-def load(path: str | os.PathLike[str], *, functions: Mapping[str, Callable] | None = None) -> Fit:
-    """Open a fit that `Fit.save` wrote, with this release or an earlier one.
-
-    Parameters
-    ----------
-    path : str or path
-    functions : dict, optional
-        Those that the model was given, if any; a file holds no code.
-
-    Returns
-    -------
-    Fit
-
-    Raises
-    ------
-    InputError
-        If the file is damaged, is no saved fit, or is of a newer format.
-    """
+def read(path: str | os.PathLike[str], functions: Mapping[str, Callable] | None) -> Fitted:
+    """Open a saved fit of this format or an earlier one; refuse a damaged or newer one."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected the path of a saved fit, not {type(path).__name__}.")
     file = Path(os.path.expanduser(path))
@@ -72,7 +56,7 @@ def load(path: str | os.PathLike[str], *, functions: Mapping[str, Callable] | No
     if not is_netcdf:
         raise InputError(f"{file.name} is not a saved fit, or its beginning is damaged.")
     try:
-        number, arrays = _read(file)
+        number, arrays = _arrays(file)
         description = json.loads(arrays["description"].tobytes())
         if number == 1:
             description, arrays = from_format_1(description, arrays, functions or {})
@@ -85,13 +69,13 @@ def load(path: str | os.PathLike[str], *, functions: Mapping[str, Callable] | No
         ) from error
 
 
-def _read(path: Path) -> tuple[int, Arrays]:
+def _arrays(path: Path) -> tuple[int, Arrays]:
     with h5py.File(path, "r") as file:
         if "cpgbayes_format" not in file.attrs:
             raise InputError(f"{path.name} is a netCDF file, but not one that Fit.save wrote.")
         if (number := int(np.ravel(file.attrs["cpgbayes_format"])[0])) > FORMAT:
             raise InputError(
-                f"{path.name} is of format {number}, and cpgbayes {cpgbayes.__version__} reads up "
+                f"{path.name} is of format {number}, and cpgbayes {__version__} reads up "
                 f"to format {FORMAT}. Upgrade cpgbayes to open it."
             )
         arrays = {}

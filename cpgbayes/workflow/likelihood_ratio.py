@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from scipy.special import chdtrc
 
+from cpgbayes.analysis.comparison.comparable import check_comparable, check_maxima, named_fits
+from cpgbayes.analysis.comparison.nesting import count_variances, why_not_nested
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError
 from cpgbayes.fit import Fit
-from cpgbayes.workflow.comparable import check_comparable, check_maxima, named_fits
-from cpgbayes.workflow.nesting import count_variances, why_not_nested
 
 _ROUNDING = 1e-3
 _ADVICE = "To rank models that are not nested, use compare()."

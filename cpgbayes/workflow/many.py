@@ -6,12 +6,13 @@ from functools import partial
 from typing import Any
 
 from cpgbayes.errors import InputError, listing, warn
+from cpgbayes.factories import load
 from cpgbayes.fit import Fit
+from cpgbayes.inference.methods import check_options, run_quietly
 from cpgbayes.inference.result import Result
 from cpgbayes.model import Model
+from cpgbayes.parallel import Failure, run_tasks, task_seed
 from cpgbayes.storage.checkpoints import checkpoint_path
-from cpgbayes.storage.netcdf import load
-from cpgbayes.workflow.parallel import Failure, run_tasks, task_seed
 
 
 class ManyFits(dict[Any, Fit]):
@@ -66,7 +67,7 @@ def fit_many(
         raise InputError("fit_many takes a list or dict of models, as made by glmm and the like.")
     done, errors, tasks, paths = {}, {}, {}, {}
     for name, model in models.items():
-        model._check_options(method, options)
+        check_options(model.structure, method, options)
         settings = (method, task_seed(seed, name), options)
         if folder is not None:
             paths[name] = checkpoint_path(folder, str(name), ".nc", model, settings)
@@ -78,7 +79,7 @@ def fit_many(
         if isinstance(outcome, Failure):
             errors[name] = str(outcome)
             continue
-        done[name] = models[name]._fit_class(models[name], outcome)
+        done[name] = Fit(models[name], outcome)
         if name in paths:
             done[name].save(paths[name])
 
@@ -97,4 +98,4 @@ def fit_many(
 
 
 def _result(model: Model, method: str, seed: int, options: dict[str, Any]) -> Result:
-    return model._fit_quietly(method, seed, options).result
+    return run_quietly(model.structure, method, seed, options)

@@ -11,11 +11,12 @@ from cpgbayes.analysis.estimates.profiles import checked_grid
 from cpgbayes.description.fitted import fitted_inputs
 from cpgbayes.errors import InputError, listing, warn
 from cpgbayes.fit import Fit
+from cpgbayes.inference.methods import methods_for
 from cpgbayes.inference.pql import QuasiFits, departure
 from cpgbayes.inference.result import LEVEL, normal_quantile
 from cpgbayes.model import Model, as_model
+from cpgbayes.parallel import Failure, attempt
 from cpgbayes.threads import single_blas_thread
-from cpgbayes.workflow.parallel import Failure, attempt
 
 
 def power_profile(model: Model | Fit, values: Sequence[float] | None = None) -> pd.DataFrame:
@@ -40,7 +41,7 @@ def power_profile(model: Model | Fit, values: Sequence[float] | None = None) -> 
         If the two estimates differ; the full likelihood's is then the one to use.
     """
     model = as_model(model)
-    if "pql" not in model._methods() or "p" not in model.priors:
+    if "pql" not in methods_for(model.structure) or "p" not in model.priors:
         raise InputError("power_profile needs a Tweedie model whose p is not fixed.")
     fit, quasi = model.fit("mle"), QuasiFits(model.structure)
     estimate = float(fit.summary().at["p", "estimate"])

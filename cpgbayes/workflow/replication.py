@@ -11,8 +11,8 @@ import numpy as np
 from cpgbayes.analysis.prediction.simulate import simulate
 from cpgbayes.errors import InputError, check_count
 from cpgbayes.model import Model
+from cpgbayes.parallel import Failure, run_tasks, task_seed
 from cpgbayes.storage.checkpoints import Journal, checkpoint_path
-from cpgbayes.workflow.parallel import Failure, run_tasks, task_seed
 
 
 @dataclass(frozen=True)

@@ -8,16 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpgbayes.analysis.comparison.uncertainty import index_names
+from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.indices.standardise import index_at
+from cpgbayes.analysis.specification import as_specification
 from cpgbayes.description.parameters import customise
 from cpgbayes.errors import InputError, check_choice, listing
 from cpgbayes.fit import Fit
 from cpgbayes.inference.laplace.estimate import wald_summary
+from cpgbayes.inference.methods import check_options, run_quietly
 from cpgbayes.inference.result import LEVEL
 from cpgbayes.model import Model, as_model
-from cpgbayes.workflow.parallel import Failure, attempt
+from cpgbayes.parallel import Failure, attempt
 from cpgbayes.workflow.replication import Runner, simulated_model
-from cpgbayes.workflow.uncertainty import index_names
 
 _INTERVALS = ("wald", "profile")
 _VALUES = ["estimate", "se", "lower", "upper"]
@@ -99,7 +102,7 @@ def simulation_study(
     for name in options:
         check_choice("method in `options`", name, methods)
     for name in methods:
-        model._check_options("mle" if name in _INTERVALS else name, options.get(name, {}))
+        check_options(model.structure, "mle" if name in _INTERVALS else name, options.get(name, {}))
     request = None if index is None else (index, dict(index_options or {}))
     names = list(_truth(model, _with_effects(model, working, np.random.default_rng(0)), request))
     settings = (working.tolist(), methods, options, request)
@@ -183,7 +186,8 @@ def _replicate(
 def _estimate(
     model: Model, method: str, seed: int, options: dict[str, Any], request: tuple | None
 ) -> list[list[float]]:
-    fit = model._fit_quietly("mle" if method in _INTERVALS else method, seed, options)
+    result = run_quietly(model.structure, "mle" if method in _INTERVALS else method, seed, options)
+    fit = Fitted(as_specification(model), result)
     if not fit.converged:
         raise InputError(next(x.message for x in fit.result.findings if x.severity == "warning"))
     table = fit.summary()[_VALUES]
@@ -194,7 +198,9 @@ def _estimate(
         table[["lower", "upper"]] = [fit.profile_interval(name) for name in table.index]
     rows = table.to_numpy().tolist()
     if request is not None:
-        rows += fit._index(request[0], **request[1]).table(LEVEL)[_VALUES].to_numpy().tolist()
+        rows += (
+            fit.computed_index(request[0], **request[1]).table(LEVEL)[_VALUES].to_numpy().tolist()
+        )
     return rows
 
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import cpgbayes as cpg
+from cpgbayes.inference.methods import marginal_likelihood
 from tests import zoo
 
 
@@ -63,7 +64,7 @@ def test_the_tweedie_laplace_likelihood_is_close_to_quadrature():
 def test_the_marginal_gradient_matches_finite_differences(name):
     formula = "catch ~ scale(depth) + offset(log(hooks)) + (scale(depth)|vessel) + (1|year)"
     extra = {"summand": "~ (1|vessel)"} if name == "pgm" else {}
-    marginal = zoo.model(name, formula, **extra)._marginal()
+    marginal = marginal_likelihood(zoo.model(name, formula, **extra).structure)
     units = np.array([item.unit for item in marginal.structure.parameters])
     start = marginal.structure.start + 0.02 * units
     numeric = [

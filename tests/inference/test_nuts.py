@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import cpgbayes as cpg
 from cpgbayes.bridge.variables import labelled_states
+from cpgbayes.inference.methods import posterior_density
 from tests import zoo
 
 SLOPES = "catch ~ scale(depth) + offset(log(hooks)) + (scale(depth)|vessel) + (1|year)"
@@ -13,7 +14,7 @@ SLOPES = "catch ~ scale(depth) + offset(log(hooks)) + (scale(depth)|vessel) + (1
 
 @pytest.mark.parametrize("name", zoo.NAMES)
 def test_the_samplers_gradient_matches_finite_differences(name):
-    density = zoo.model(name, SLOPES)._density(1)
+    density = posterior_density(zoo.model(name, SLOPES).structure, 1)
     z = np.random.default_rng(1).normal(0, 0.5, density.size)
     steps = 1e-5 * np.eye(density.size)
     numeric = [(density(z + step)[0] - density(z - step)[0]) / 2e-5 for step in steps]
@@ -24,7 +25,7 @@ def test_the_samplers_gradient_matches_finite_differences(name):
 def test_the_samplers_density_is_that_of_the_pymc_model(name):
     """Up to a constant, once the change of variables is measured by finite differences."""
     model = zoo.model(name, SLOPES, zoo.table(name, rows=80))
-    density, pymc_model = model._density(1), model.to_pymc(centered=True)
+    density, pymc_model = posterior_density(model.structure, 1), model.to_pymc(centered=True)
     logp = pymc_model.compile_logp(jacobian=False, mode="FAST_COMPILE")
     structure = model.structure
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import cpgbayes as cpg
-from cpgbayes.leaks.survey import Survey
+from cpgbayes.inference.leaks.survey import Survey
 from tests import zoo
 
 EFFORT = np.array([1, 0.9, 1.1, 1, 0.8])

@@ -10,8 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cpgbayes as cpg
+from cpgbayes.parallel import Failure, run_tasks
 from cpgbayes.workflow import studies
-from cpgbayes.workflow.parallel import Failure, run_tasks
 from tests import zoo
 
 PRIORS = {"Intercept": "Normal(1, 0.3)", "scale(depth)": "Normal(0, 0.3)"}

@@ -36,17 +36,6 @@ def is_factor(structure: Structure, name: str) -> bool:
     return in_design or not holds_numbers(structure.table[name])
 
 
-def levels_of(structure: Structure, name: str) -> pd.Index:
-    """Return a column's distinct values in their natural order."""
-    column = structure.table[name]
-    values = column.drop_duplicates()
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return pd.Index(values.sort_values().tolist(), name=name)
-    numbers = pd.to_numeric(values, errors="coerce") if values.dtype.kind == "O" else values
-    keys = numbers if numbers.notna().all() else values.astype(str)
-    return pd.Index(values.iloc[np.argsort(keys.to_numpy(), kind="stable")], name=name)
-
-
 def positions(levels: pd.Index, values: Any) -> np.ndarray:
     """Find values among levels, where 2004 and "2004" are the same; -1 for one that is absent."""
     known = Levels(str(levels.name), levels, [level_label(value) for value in levels.tolist()])

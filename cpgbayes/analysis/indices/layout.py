@@ -13,11 +13,11 @@ from cpgbayes.analysis.indices.cells import (
     covariates,
     groupings,
     is_factor,
-    levels_of,
     positions,
     reference_value,
 )
 from cpgbayes.analysis.indices.followers import find_followers
+from cpgbayes.analysis.records import levels_of
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError, check_choice, listing, name_rows, suggestion, warn
 from cpgbayes.formulas import numeric_column

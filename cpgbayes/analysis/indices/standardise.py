@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpgbayes.analysis.indices.cells import Cells, covariates, is_factor, levels_of, positions
+from cpgbayes.analysis.indices.cells import Cells, covariates, is_factor, positions
 from cpgbayes.analysis.indices.effort import choose_effort
 from cpgbayes.analysis.indices.empty_levels import empty_levels, least_catch
 from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.layout import choose_cells
 from cpgbayes.analysis.indices.totals import Totals
+from cpgbayes.analysis.records import levels_of
 from cpgbayes.description import Structure
 from cpgbayes.errors import FitWarning, InputError, check_choice, listing, warn
 from cpgbayes.formulas.columns import as_table

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.checks.pointwise import leave_one_out, pareto_limit
+from cpgbayes.analysis.comparison.comparable import Fits, check_comparable, check_maxima, named_fits
+from cpgbayes.analysis.comparison.crossvalidation import assign_folds, kfold
 from cpgbayes.analysis.describe import described
+from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.errors import InputError, check_choice, name_rows, warn
-from cpgbayes.fit import Fit
-from cpgbayes.workflow.comparable import Fits, check_comparable, check_maxima, named_fits
-from cpgbayes.workflow.crossvalidation import assign_folds, kfold
 
 
 def compare(fits: Fits, criterion: str | None = None, **options: Any) -> pd.DataFrame:
@@ -62,7 +62,7 @@ def compare(fits: Fits, criterion: str | None = None, **options: Any) -> pd.Data
     )
 
 
-def _by_aic(fits: dict[str, Fit], orders: dict[str, np.ndarray]) -> pd.DataFrame:
+def _by_aic(fits: dict[str, Fitted], orders: dict[str, np.ndarray]) -> pd.DataFrame:
     check_maxima(fits, orders)
     rows = {name: (fit.loglik, len(fit.structure.free), fit.aic) for name, fit in fits.items()}
     table = pd.DataFrame.from_dict(rows, "index", columns=["loglik", "parameters", "aic"])
@@ -72,7 +72,7 @@ def _by_aic(fits: dict[str, Fit], orders: dict[str, np.ndarray]) -> pd.DataFrame
     return described(table.assign(weight=support / support.sum()), "By AIC.")
 
 
-def _loo(name: str, fit: Fit) -> pd.DataFrame:
+def _loo(name: str, fit: Fitted) -> pd.DataFrame:
     assert fit.result.draws is not None
     states = np.concatenate(fit.result.draws)
     points, limit = leave_one_out(fit.structure, states), pareto_limit(len(states))
@@ -89,11 +89,11 @@ def _loo(name: str, fit: Fit) -> pd.DataFrame:
 
 
 def _kfold_scores(
-    fits: dict[str, Fit], orders: dict[str, np.ndarray], options: dict[str, Any]
+    fits: dict[str, Fitted], orders: dict[str, np.ndarray], options: dict[str, Any]
 ) -> dict[str, np.ndarray]:
     by, seed = options.pop("by", None), options.pop("seed", 0)
     having = [
-        name for name, fit in fits.items() if isinstance(by, str) and fit.model._has_column(by)
+        name for name, fit in fits.items() if isinstance(by, str) and fit.model.has_column(by)
     ]
     owner = (having or list(fits))[0]
     folds = assign_folds(fits[owner].model, options.pop("k", 5), by, seed)[orders[owner]]

@@ -9,18 +9,19 @@ from scipy.special import logsumexp
 
 from cpgbayes.analysis.checks.pointwise import loglik_chunks
 from cpgbayes.analysis.describe import described
+from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.prediction.draws import generator, some_states
 from cpgbayes.analysis.records import level_codes
+from cpgbayes.analysis.specification import ModelLike, Specification, as_specification
 from cpgbayes.errors import InputError, check_count, listing, warn
-from cpgbayes.fit import Fit
 from cpgbayes.formulas.columns import align_rows
-from cpgbayes.model import Model, as_model
-from cpgbayes.workflow.parallel import Failure, run_tasks, task_seed
+from cpgbayes.inference.methods import check_options, run_quietly
+from cpgbayes.parallel import Failure, run_tasks, task_seed
 
 _DRAWS = 1000
 
 
-def assign_folds(model: Model, k: int, by: Any, seed: int) -> np.ndarray:
+def assign_folds(model: Specification, k: int, by: Any, seed: int) -> np.ndarray:
     """Return each row's fold; rows with the same level of `by` stay together."""
     structure, count = model.structure, len(model.structure.y)
     if by is not None and not isinstance(by, str):
@@ -33,7 +34,7 @@ def assign_folds(model: Model, k: int, by: Any, seed: int) -> np.ndarray:
             f"{by!r} is a fixed factor, so the model cannot predict a level that is held out. "
             f"To hold out whole levels, make it a random term, (1|{by}), or a trend."
         )
-    codes = np.arange(count) if by is None else level_codes(model._structure_with(by), by)[0]
+    codes = np.arange(count) if by is None else level_codes(model.structure_with(by), by)[0]
     groups = codes.max() + 1
     if check_count("k", k, 2) > groups:
         raise InputError(f"There are only {groups:,} {'levels' if by else 'rows'} for {k} folds.")
@@ -41,7 +42,7 @@ def assign_folds(model: Model, k: int, by: Any, seed: int) -> np.ndarray:
 
 
 def kfold(
-    model: Model | Fit,
+    model: ModelLike,
     k: int = 5,
     by: Any = None,
     method: str = "mle",
@@ -77,8 +78,8 @@ def kfold(
         The ``fold`` and ``elpd`` of each row. The rows of a fold that failed are NaN, and so is
         the total in ``attrs["elpd"]``.
     """
-    model = as_model(model)
-    model._check_options(method, options)
+    model = as_specification(model)
+    check_options(model.structure, method, options)
     folds = assign_folds(model, k, by, seed)
     tasks = {
         fold: partial(_score, model, folds == fold, method, task_seed(seed, fold), options)
@@ -99,14 +100,15 @@ def kfold(
 
 
 def _score(
-    model: Model, held: np.ndarray, method: str, seed: int, options: dict[str, Any]
+    model: Specification, held: np.ndarray, method: str, seed: int, options: dict[str, Any]
 ) -> np.ndarray:
     table = model.structure.table
-    fit = model._on_rows(~held)._fit_quietly(method, seed, options)
+    kept = model.on_rows(~held)
+    fit = Fitted(kept, run_quietly(kept.structure, method, seed, options))
     if not fit.converged:
         raise InputError("The fit did not converge.")
     structure, rng = fit.structure, generator(fit.result, stream=6)
-    rows, states = structure.rows(table[held]), some_states(structure, fit._drawn, _DRAWS, rng)
+    rows, states = structure.rows(table[held]), some_states(structure, fit.drawn, _DRAWS, rng)
     unseen = structure.draw_unseen(rows, states, rng)
     chunks = loglik_chunks(structure, rows, model.structure.y[held], states, unseen)
     scores = [logsumexp(np.where(np.isnan(x), -np.inf, x), axis=0) for _, x in chunks]

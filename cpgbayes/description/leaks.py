@@ -13,10 +13,9 @@ from cpgbayes.description.weights import positive_column
 from cpgbayes.errors import InputError
 from cpgbayes.families.leaks import LeaksFamily
 from cpgbayes.formulas import Design, parse_formula, select_rows
-from cpgbayes.leaks.survey import Survey, log_gamma_draws
 from cpgbayes.priors import Prior
 from cpgbayes.scales import LOG
-from cpgbayes.terms.grouped import Grouped
+from cpgbayes.terms.conjugate import ConjugateTerm
 
 # At the upper limit, strata differ by a part in a thousand.
 _SHAPE_LIMITS = (1e-4, 1e6)
@@ -26,27 +25,10 @@ _SHAPE_SD, _RATE_SD = 1.5, 3.0
 _MOST_CLUMPS_GUESSED = 1000.0
 
 
-class ConjugateTerm(Grouped):
-    """Effects that are the logs of gamma variables or, if `beta`, the logits of beta variables."""
-
-    is_gaussian = False
-    beta = False
-
-    def innovations(self, values: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Draw effects shaped (draws, count, 1) from the logs of the law's two parameters."""
-        first, second = np.repeat(values.T[:, :, None, None], count, axis=2)
-        divisor = log_gamma_draws(np.exp(second), rng) if self.beta else second
-        return log_gamma_draws(np.exp(first), rng) - divisor
-
-    def typical(self, values: np.ndarray) -> np.ndarray:
-        """Return the log, or the logit, of the law's mean."""
-        return values[:, :1] - values[:, 1:]
-
-
-def build_leaks(
+def describe_leaks(
     family: LeaksFamily,
-    response: str,
     data: pd.DataFrame,
+    response: str,
     stratum: str,
     effort: str | None,
     priors: Mapping[str, Any] | None,
@@ -94,17 +76,14 @@ def build_leaks(
     return structure
 
 
+def has_strata(structure: Structure) -> bool:
+    """Say whether the model is RLOL or RDLOL."""
+    return isinstance(structure.family, LeaksFamily)
+
+
 def stratum_codes(structure: Structure) -> np.ndarray:
     """Return the number of each tow's stratum."""
     return structure.designs[0].training.codes[0]
-
-
-def survey_of(structure: Structure, y: np.ndarray | None = None) -> Survey:
-    """Return the model's tows, with their own catches or else with `y`."""
-    assert isinstance(structure.family, LeaksFamily)
-    effort = np.exp(structure.training_offsets[0][0])
-    catches = structure.y if y is None else y
-    return Survey(catches, effort, stratum_codes(structure), structure.family.discrete)
 
 
 def _quoted(name: str) -> str:

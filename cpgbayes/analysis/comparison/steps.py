@@ -5,14 +5,16 @@ import warnings
 import pandas as pd
 
 from cpgbayes.analysis.describe import described
+from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.indices.layout import choose_cells
+from cpgbayes.analysis.specification import ModelLike, as_specification
+from cpgbayes.description.recipe import FACTORIES
 from cpgbayes.errors import FitWarning, InputError, listing, warn
-from cpgbayes.fit import Fit
-from cpgbayes.model import FACTORIES, Model, as_model
-from cpgbayes.workflow.parallel import Failure, attempt
+from cpgbayes.inference.methods import run_method
+from cpgbayes.parallel import Failure, attempt
 
 
-def step_indices(model: Model | Fit, by: str) -> pd.DataFrame:
+def step_indices(model: ModelLike, by: str) -> pd.DataFrame:
     """Refit by maximum likelihood as terms are added, and return each step's index.
 
     The first step has the terms of `by` and of the columns that follow from it. Fixed terms come
@@ -25,7 +27,7 @@ def step_indices(model: Model | Fit, by: str) -> pd.DataFrame:
         By level of `by`, a column per step: the index over its geometric mean. A step that could
         not be fitted is NaN, with a warning.
     """
-    model = as_model(model)
+    model = as_specification(model)
     structure = model.structure
     if not (arguments := FACTORIES[model.recipe.factory]):
         raise InputError("This model has no terms to add one by one.")
@@ -58,7 +60,8 @@ def step_indices(model: Model | Fit, by: str) -> pd.DataFrame:
         held = model.recipe.arguments["fixed"] or {}
         if held := {name: x for name, x in held.items() if name in smaller.structure.names}:
             smaller = smaller.update(fixed=held)
-        if not (fit := smaller.fit("mle")).converged:
+        fit = Fitted(smaller, run_method(smaller.structure, "mle", None))
+        if not fit.converged:
             raise InputError("The fit did not converge.")
         return fit.index(by, relative="geometric")["estimate"]
 

@@ -11,13 +11,17 @@ from cpgbayes.errors import InputError, check_count
 from cpgbayes.inference.laplace.diagnostics import diagnose
 from cpgbayes.inference.laplace.estimate import determination, fit_laplace, wald_summary
 from cpgbayes.inference.laplace.objective import Target
+from cpgbayes.inference.leaks.marginal import ExactMarginal
+from cpgbayes.inference.leaks.mcem import run_mcem
+from cpgbayes.inference.leaks.survey import (
+    TOO_MANY_CLUMPS,
+    Survey,
+    complete_states,
+    law_moments,
+    survey_of,
+)
 from cpgbayes.inference.nuts.sampler import Settings, nuts_method, sample_posterior
 from cpgbayes.inference.result import Finding, Result
-from cpgbayes.leaks.effects import complete_states
-from cpgbayes.leaks.marginal import ExactMarginal
-from cpgbayes.leaks.mcem import run_mcem
-from cpgbayes.leaks.structure import survey_of
-from cpgbayes.leaks.survey import TOO_MANY_CLUMPS, Survey, law_moments
 
 _FEW_STRATA = 10
 _PAIRS = (("a", "b"), ("c", "d"))

@@ -7,9 +7,9 @@ import pandas as pd
 from scipy import special
 
 from cpgbayes.description import Structure
+from cpgbayes.description.leaks import stratum_codes
 from cpgbayes.errors import InputError, check_count
-from cpgbayes.leaks.structure import stratum_codes
-from cpgbayes.leaks.survey import Survey
+from cpgbayes.inference.leaks.survey import Survey
 
 _CELLS_AT_ONCE = 2_000_000
 # A stratum whose own fit runs to this many clumps in a tow has no finite estimate.

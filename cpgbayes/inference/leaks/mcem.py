@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from cpgbayes.leaks import proposal
-from cpgbayes.leaks.survey import Clumps, Survey, law_moments
+from cpgbayes.inference.leaks import proposal
+from cpgbayes.inference.leaks.survey import Clumps, Survey, law_moments
 
 _ROUNDS = 25
 _MOST_STEPS = 10_000

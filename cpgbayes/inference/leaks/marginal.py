@@ -7,8 +7,8 @@ from scipy import sparse
 
 from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
+from cpgbayes.inference.leaks.survey import Clumps, Moments, Survey
 from cpgbayes.inference.result import Gaussian
-from cpgbayes.leaks.survey import Clumps, Moments, Survey
 from cpgbayes.sparse import Covariance
 
 

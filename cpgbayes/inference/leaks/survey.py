@@ -6,8 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpgbayes.leaks import sums
-from cpgbayes.leaks.coefficients import log_coefficients
+from cpgbayes.description import Structure
+from cpgbayes.description.leaks import stratum_codes
+from cpgbayes.errors import InputError
+from cpgbayes.families.leaks import LeaksFamily
+from cpgbayes.inference.leaks import sums
+from cpgbayes.inference.leaks.coefficients import log_coefficients
+from cpgbayes.terms.conjugate import log_gamma_draws
 
 # The most coefficients kept for all strata together, and how many more for each positive tow.
 MOST_TERMS = 6_000_000
@@ -34,11 +39,6 @@ def law_moments(theta: np.ndarray, discrete: bool) -> tuple[np.ndarray, np.ndarr
     totals, *layout = _NO_DATA
     means, within, _ = sums.statistic_moments(theta, totals, discrete, *layout, True)
     return means[0], within[0]
-
-
-def log_gamma_draws(shape: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return logs of gamma draws, which for a small shape would themselves underflow."""
-    return np.log(rng.standard_gamma(shape + 1)) - rng.standard_exponential(shape.shape) / shape
 
 
 @dataclass(frozen=True)
@@ -180,3 +180,25 @@ class Survey:
             self._ratios[s] = np.r_[self._ratios[s], ratios[held[s] :]]
         self._table = self._flat()
         return True
+
+
+def survey_of(structure: Structure, y: np.ndarray | None = None) -> Survey:
+    """Return the model's tows, with their own catches or else with `y`."""
+    assert isinstance(structure.family, LeaksFamily)
+    effort = np.exp(structure.training_offsets[0][0])
+    catches = structure.y if y is None else y
+    return Survey(catches, effort, stratum_codes(structure), structure.family.discrete)
+
+
+def complete_states(survey: Survey, working: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Add exact draws of every stratum's effects to each row of log a, b, c and d."""
+    theta = np.exp(working)
+    numbers = np.array([summed_clumps(survey, row).draw(rng) for row in theta])
+    return np.hstack([working, survey.draw_effects(theta, numbers, rng)])
+
+
+def summed_clumps(survey: Survey, theta: np.ndarray) -> Clumps:
+    """Return the law of the numbers of clumps, or refuse if there are too many to sum."""
+    if (clumps := survey.clumps(theta)) is None:
+        raise InputError(TOO_MANY_CLUMPS)
+    return clumps

@@ -7,10 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from cpgbayes.analysis.prediction.draws import APPROXIMATE_DRAWS, generator
+from cpgbayes.analysis.strata.ellipsoids import Refits
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError
+from cpgbayes.inference.leaks.survey import (
+    Clumps,
+    Survey,
+    complete_states,
+    summed_clumps,
+)
 from cpgbayes.inference.result import Result, normal_quantile
-from cpgbayes.leaks.survey import TOO_MANY_CLUMPS, Clumps, Survey
 
 # Half the 99.99% point of chi-square on four degrees of freedom.
 _RULED_OUT = 11.76
@@ -55,24 +61,12 @@ def exact_means(clumps: Clumps, quantity: Product) -> np.ndarray:
     return np.bincount(stratum, weights * total)
 
 
-def complete_states(survey: Survey, working: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Add exact draws of every stratum's effects to each row of log a, b, c and d."""
-    theta = np.exp(working)
-    numbers = np.array([_summed(survey, row).draw(rng) for row in theta])
-    return np.hstack([working, survey.draw_effects(theta, numbers, rng)])
-
-
-def _summed(survey: Survey, theta: np.ndarray) -> Clumps:
-    if (clumps := survey.clumps(theta)) is None:
-        raise InputError(TOO_MANY_CLUMPS)
-    return clumps
-
-
 class StratumEffects:
     """The strata of one fit. Arrays have one more stratum than the survey: one never visited."""
 
     def __init__(self, structure: Structure, result: Result, survey: Survey) -> None:
         self.structure, self.result, self.survey = structure, result, survey
+        self.refits: dict[tuple[int, int | None], Refits] = {}
         self._known: dict[Product, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
 
     @cached_property
@@ -166,7 +160,7 @@ class StratumEffects:
         return self._known[quantity]
 
     def _clumps(self, working: np.ndarray) -> Clumps:
-        return _summed(self.survey, np.exp(working))
+        return summed_clumps(self.survey, np.exp(working))
 
     def _draw_parameters(self, rng: np.random.Generator) -> np.ndarray:
         """Draw from a quick fit's Gaussian, leaving out what the likelihood itself rules out."""

@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.describe import described
+from cpgbayes.analysis.estimates.effects import random_effects as effect_estimates
 from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.standardise import compute_index
 from cpgbayes.analysis.prediction.predict import predict as predict_by_draws
+from cpgbayes.analysis.strata.effects import BIOMASS, DENSITY, SIZE, Product, StratumEffects
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError, listing, suggestion, warn
 from cpgbayes.formulas import numeric_column
-from cpgbayes.leaks.effects import BIOMASS, DENSITY, SIZE, Product, StratumEffects
 
 QUANTITIES = {"biomass": BIOMASS, "clump_density": DENSITY, "clump_size": SIZE}
 _COLUMNS = ["estimate", "se", "lower", "upper"]
@@ -29,6 +30,15 @@ def strata_table(effects: StratumEffects, quantity: Product, level: float) -> pd
     """Describe one quantity in each stratum."""
     columns = {name: x[:-1] for name, x in effects.describe(quantity, level).items()}
     return _noted(pd.DataFrame(columns, strata_labels(effects.structure)), effects)
+
+
+def effects_table(effects: StratumEffects, level: float) -> pd.DataFrame:
+    """Return each stratum's log mu, and its log rho or logit p."""
+    table = effect_estimates(effects.structure, effects.drawn, level)
+    if effects.result.gaussian is not None:
+        exact = effect_estimates(effects.structure, effects.result, level)
+        table[["estimate", "se"]] = exact[["estimate", "se"]]
+    return table
 
 
 def total_table(effects: StratumEffects, areas: Any, level: float) -> pd.DataFrame:

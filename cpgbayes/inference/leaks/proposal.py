@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 
+from cpgbayes.inference.leaks.coefficients import tow_peak, tow_ratio
+from cpgbayes.inference.leaks.sums import log_mixing
 from cpgbayes.jit import kernel
-from cpgbayes.leaks.coefficients import tow_peak, tow_ratio
-from cpgbayes.leaks.sums import log_mixing
 
 # Neighbouring components lie this many standard deviations of N apart.
 _SPACING = 1.5

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.checks.agreement import RATIO_LIMITS, SHIFT_LIMIT, verdicts
+from cpgbayes.analysis.comparison.comparable import Fits, check_same_model, named_fits
 from cpgbayes.analysis.describe import described
+from cpgbayes.analysis.fitted import FitLike, Fitted
 from cpgbayes.analysis.indices.standardise import checked_options
 from cpgbayes.analysis.records import records_with_catch
 from cpgbayes.errors import InputError, listing
-from cpgbayes.fit import Fit
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.result import LEVEL, normal_quantile
-from cpgbayes.workflow.comparable import Fits, check_same_model, named_fits
 
 _COLUMNS = ["estimate", "se", "lower", "upper"]
 _KINDS = {"parameter": "parameters", "random effect": "random effects", "index": "index values"}
@@ -25,8 +25,8 @@ _FEW_CATCHES = 10
 
 def compare_uncertainty(
     quick: Fits,
-    posterior: Fit | None = None,
-    *more: Fit,
+    posterior: FitLike | None = None,
+    *more: FitLike,
     random_effects: bool = False,
     index: str | None = None,
     index_options: Mapping[str, Any] | None = None,
@@ -64,7 +64,7 @@ def compare_uncertainty(
     given = [*named_fits(quick).values(), *([] if posterior is None else [posterior]), *more]
     sampled, *approximate = _sorted_fits(given)
 
-    def gather(fit: Fit) -> tuple[pd.DataFrame, np.ndarray | None]:
+    def gather(fit: Fitted) -> tuple[pd.DataFrame, np.ndarray | None]:
         return _quantities(fit, random_effects, index, index_options or {})
 
     exact, draws = gather(sampled)
@@ -106,15 +106,15 @@ def index_names(labels: pd.Index) -> list[str]:
     return [f"index[{', '.join(map(level_label, part))}]" for part in parts]
 
 
-def _sorted_fits(given: list[Fit]) -> list[Fit]:
+def _sorted_fits(given: list[FitLike]) -> list[Fitted]:
     """Return the NUTS fit, then the likelihood fit if there is one, then the MAP fit."""
-    given = list(named_fits(given).values())
-    fits = sorted(given, key=lambda fit: {"nuts": 0, "map": 2}.get(fit.method, 1))
+    listed = named_fits(given).values()
+    fits = sorted(listed, key=lambda fit: {"nuts": 0, "map": 2}.get(fit.method, 1))
     methods = [fit.method if fit.method in ("nuts", "map") else "other" for fit in fits]
     if methods[0] != "nuts" or len(fits) < 2 or len(set(methods)) < len(methods):
         raise InputError(
             "compare_uncertainty takes one NUTS fit, with a likelihood fit, a MAP fit or both; "
-            f"it was given {listing(fit.method for fit in given)}."
+            f"it was given {listing(fit.method for fit in listed)}."
         )
     for fit in fits[1:]:
         check_same_model(fits[0], fit)
@@ -122,7 +122,7 @@ def _sorted_fits(given: list[Fit]) -> list[Fit]:
 
 
 def _quantities(
-    fit: Fit, random_effects: bool, index: str | None, options: Mapping[str, Any]
+    fit: Fitted, random_effects: bool, index: str | None, options: Mapping[str, Any]
 ) -> tuple[pd.DataFrame, np.ndarray | None]:
     """Return what is to be compared and, for NUTS, its draws shaped (chains, draws, rows)."""
     structure, draws = fit.structure, fit.result.draws
@@ -137,7 +137,7 @@ def _quantities(
             places = np.arange(term.effects.start, term.effects.stop).reshape(term.shape)
             values.append(states[:, places.T.ravel()])
     if index is not None:
-        series = fit._index(index, **checked_options(options))
+        series = fit.computed_index(index, **checked_options(options))
         tables["index"] = series.table(LEVEL).set_axis(index_names(series.labels))
         values += [] if series.draws is None else [series.draws]
     table = pd.concat([pd.DataFrame(x[_COLUMNS]).assign(kind=kind) for kind, x in tables.items()])
@@ -193,7 +193,7 @@ def _monte_carlo_errors(draws: np.ndarray, exact: pd.DataFrame) -> list[np.ndarr
     return list(errors)
 
 
-def _in_words(table: pd.DataFrame, quick: Fit, posterior: Fit) -> dict[str, str]:
+def _in_words(table: pd.DataFrame, quick: Fitted, posterior: Fitted) -> dict[str, str]:
     """Return a sentence on each kind of row, and any on convergence, cause and what to do."""
     sentences = {}
     if failed := [fit.label for fit in (quick, posterior) if not fit.converged]:
@@ -229,7 +229,7 @@ def _in_words(table: pd.DataFrame, quick: Fit, posterior: Fit) -> dict[str, str]
     return sentences
 
 
-def _scarcity(fit: Fit, by: str) -> dict[str, str]:
+def _scarcity(fit: Fitted, by: str) -> dict[str, str]:
     """Return a sentence on levels with few catches, the usual reason for indices to differ."""
     catches = records_with_catch(fit.structure, by)
     if not (few := catches[catches < _FEW_CATCHES]).size:

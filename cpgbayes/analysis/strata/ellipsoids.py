@@ -11,8 +11,8 @@ from cpgbayes.analysis.prediction.simulate import simulate
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError
 from cpgbayes.inference.laplace.objective import Target
-from cpgbayes.leaks.marginal import ExactMarginal
-from cpgbayes.leaks.structure import survey_of
+from cpgbayes.inference.leaks.marginal import ExactMarginal
+from cpgbayes.inference.leaks.survey import survey_of
 
 _OUTLINE_POINTS = 121
 

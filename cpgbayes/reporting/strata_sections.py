@@ -1,16 +1,11 @@
 """The sections of a report on RLOL or RDLOL, which have strata where others have an index."""
 
 from cpgbayes import plots
-from cpgbayes.leaks.fit import LeaksFit
+from cpgbayes.analysis.leaks import LeaksTables
 from cpgbayes.reporting import sections
 from cpgbayes.reporting.blocks import Block, figure, table
 from cpgbayes.reporting.sections import Blocks
 from cpgbayes.reporting.subject import Subject
-
-
-def _main(subject: Subject) -> LeaksFit:
-    assert isinstance(subject.main, LeaksFit)
-    return subject.main
 
 
 def opening(subject: Subject) -> Blocks:
@@ -24,7 +19,7 @@ def opening(subject: Subject) -> Blocks:
 
 def strata(subject: Subject) -> Blocks:
     """Biomass by stratum and, given areas, in all."""
-    fit = _main(subject)
+    fit = LeaksTables(subject.main)
     if subject.areas is not None:
         yield table(fit.total(subject.areas))
     yield table(fit.strata("biomass"), "Biomass per unit of effort, with 95% intervals.")
@@ -61,20 +56,3 @@ def laws(subject: Subject) -> Blocks:
             "95% regions of the likelihood fit: by theory, and sized on 200 simulated surveys."
         )
         yield figure(plots.ellipses(fit), caption)
-
-
-SECTIONS = (
-    ("", opening),
-    ("Verdict", sections.verdict),
-    ("Strata", strata),
-    ("Data", data),
-    ("Model and priors", model),
-    ("Quick fit against posterior", sections.comparison),
-    ("Parameters", sections.parameters),
-    ("Convergence", sections.convergence),
-    ("Residuals", sections.residuals),
-    ("Predictive checks", sections.predictive),
-    ("Laws of the strata", laws),
-    ("Rival models", sections.rivals),
-    ("Versions and seed", sections.provenance),
-)

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from cpgbayes.analysis.comparison.nesting import same_restriction
+from cpgbayes.analysis.fitted import FitLike, Fitted, as_fitted, is_fit
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError
-from cpgbayes.fit import Fit
-from cpgbayes.workflow.nesting import same_restriction
 
-Fits = Fit | Iterable[Fit] | Mapping[Any, Fit]
+Fits = FitLike | Iterable[FitLike] | Mapping[Any, FitLike]
 
 _MEASURES = {
     "mixed": "has a mass at zero and a density above it",
@@ -20,17 +20,15 @@ _MEASURES = {
 }
 
 
-def named_fits(fits: Fits) -> dict[str, Fit]:
+def named_fits(fits: Fits) -> dict[str, Fitted]:
     """Return the fits by the names given, or else by their family or method."""
-    if isinstance(fits, Mapping):
-        named = {str(name): fit for name, fit in fits.items()}
-    else:
-        named = dict(enumerate(fits if isinstance(fits, Iterable) else [fits]))  # type: ignore[arg-type]
-    if not named or not all(isinstance(fit, Fit) for fit in named.values()):
+    given = fits.values() if isinstance(fits, Mapping) else fits
+    members = list(given) if isinstance(given, Iterable) else [given]
+    if not members or not all(map(is_fit, members)):
         raise InputError("Expected a fit, or a list or dict of fits, as made by Model.fit.")
+    listed = [as_fitted(fit) for fit in members]
     if isinstance(fits, Mapping):
-        return named
-    listed = list(named.values())
+        return dict(zip(map(str, fits), listed, strict=True))
     for names in ([x.label for x in listed], [x.structure.family.name for x in listed]):
         if len(set(names)) == len(names):
             return dict(zip(names, listed, strict=True))
@@ -60,7 +58,7 @@ def check_same_data(first: Structure, second: Structure, names: tuple[str, str])
     return order
 
 
-def check_same_model(first: Fit, second: Fit) -> None:
+def check_same_model(first: Fitted, second: Fitted) -> None:
     """Refuse fits that differ in more than their method and priors."""
     check_same_data(first.structure, second.structure, (first.label, second.label))
     one, other = (
@@ -71,7 +69,7 @@ def check_same_model(first: Fit, second: Fit) -> None:
         raise InputError("The fits are of different models. To rank models, use compare().")
 
 
-def check_comparable(fits: Mapping[str, Fit]) -> dict[str, np.ndarray]:
+def check_comparable(fits: Mapping[str, Fitted]) -> dict[str, np.ndarray]:
     """Refuse fits whose likelihoods do not compare; return the orders that align their rows."""
     (first_name, first), orders = next(iter(fits.items())), {}
     for name, fit in fits.items():
@@ -85,7 +83,7 @@ def check_comparable(fits: Mapping[str, Fit]) -> dict[str, np.ndarray]:
     return orders
 
 
-def check_maxima(fits: Mapping[str, Fit], orders: Mapping[str, np.ndarray]) -> None:
+def check_maxima(fits: Mapping[str, Fitted], orders: Mapping[str, np.ndarray]) -> None:
     """Refuse fits that are not maxima of one kind of likelihood."""
     for name, fit in fits.items():
         if fit.method not in ("mle", "mcem"):

@@ -1,0 +1,1 @@
+"""Fits set against each other, and against refits with fewer rows or terms."""

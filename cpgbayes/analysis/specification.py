@@ -1,0 +1,150 @@
+"""A model before it is fitted, as the layers below `Model` know it."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes.analysis.checks import predictive
+from cpgbayes.analysis.checks.classes import column_classes
+from cpgbayes.analysis.describe import prior_table
+from cpgbayes.analysis.records import record_rows
+from cpgbayes.description import Structure
+from cpgbayes.description.prior_draws import draw_prior
+from cpgbayes.description.recipe import Recipe
+from cpgbayes.errors import InputError, check_count, check_seed
+from cpgbayes.formulas.columns import (
+    SourceTable,
+    align_rows,
+    as_table,
+    find_column,
+    get_column,
+    plain_column,
+)
+from cpgbayes.formulas.syntax import column_node
+from cpgbayes.inference.result import LEVEL
+from cpgbayes.terms.field import MESH
+
+
+@dataclass(eq=False)
+class Specification:
+    """A structure, the recipe that made it, and the other columns of the table it was given."""
+
+    structure: Structure
+    recipe: Recipe
+    source: SourceTable | None = None
+
+    def __specification__(self) -> "Specification":
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Like a saved fit, a pickle holds only the rows and columns in use.
+        return {**vars(self), "source": None}
+
+    def update(self, data: pd.DataFrame | None = None, **arguments: Any) -> "Specification":
+        """Return the model with another table, or with some of its factory's arguments changed."""
+        recipe = self.recipe.changed(**arguments)
+        return specify(recipe, self.whole_table() if data is None else data)
+
+    def on_rows(self, kept: np.ndarray) -> "Specification":
+        """Return the model for some of its rows. It keeps its mesh, so that it reaches them all."""
+        meshes = {
+            slot: {MESH: own[MESH]} for slot, own in self.structure.learnt().items() if MESH in own
+        }
+        return specify(self.recipe, self.structure.table[kept], meshes)
+
+    def whole_table(self) -> pd.DataFrame:
+        """Return the rows in use, with every column that the model was given."""
+        table = self.structure.table
+        return table if self.source is None else self.source.widen(table)
+
+    def has_column(self, name: str) -> bool:
+        """Say whether the table that the model was given has this column."""
+        return name in self.structure.table or bool(self.source and name in self.source.names)
+
+    def column(self, by: str | pd.Series) -> pd.Series:
+        """Return a value for each row in use: any column of the table, or a Series by label."""
+        table = self.structure.table
+        if isinstance(by, pd.Series):
+            return plain_column(align_rows(by, table, "`by`"))
+        if not isinstance(by, str):
+            raise InputError(f"`by` must name a column or be a Series, not {type(by).__name__}.")
+        try:
+            return find_column(table if by in table else self.whole_table(), by)
+        except InputError as error:
+            if self.source and self.source.names:
+                raise
+            raise InputError(f"{error} A saved fit keeps only the columns that it used.") from None
+
+    def structure_with(self, by: str) -> Structure:
+        """Return the structure, with the column `by` in its table even if no formula reads it."""
+        table = self.structure.table
+        if not isinstance(by, str) or by in table:
+            return self.structure
+        table = table.assign(**{by: self.column(by).array})
+        get_column(table, by)
+        return replace(self.structure, table=table)
+
+    def with_response(self, y: np.ndarray | pd.Series) -> "Specification":
+        """Return the same model, priors included, for other responses such as simulated ones."""
+        old = self.structure
+        y = np.array(align_rows(y, old.table, "The new response"), dtype=float)
+        if y.shape != old.y.shape or not np.isfinite(y).all():
+            raise InputError(f"The new response must be {len(old.y):,} finite numbers, one a row.")
+        reasons = [reason for bad, reason in old.family.invalid(y) if bad.any()]
+        if reason := reasons[0] if reasons else old.family.degenerate(y):
+            raise InputError(f"The new response is {reason}.")
+        formula = old.designs[0].formula
+        assert formula.left is not None
+        response = {formula.left.label: y}
+        if formula.left.kind != "column":
+            right = formula.with_terms(formula.terms, response=False).text
+            text = f"{column_node(formula.left.label).text} {right}"
+            return self.update(
+                self.whole_table().assign(**response), formula=text, priors=prior_table(old)
+            )
+        structure = replace(old, y=y, table=old.table.assign(**response))
+        return Specification(structure, self.recipe.changed(priors=prior_table(old)), self.source)
+
+    def predictive_check(
+        self,
+        by: str | pd.Series | None = None,
+        n: int = 500,
+        seed: int | None = None,
+        *,
+        level: float = LEVEL,
+    ) -> pd.DataFrame:
+        """Set the data against replicates from the priors."""
+        simulated = self.replicates(n, np.random.default_rng(check_seed(seed)))
+        classes = None if by is None else column_classes(self.structure, self.column(by))
+        source = "from the priors"
+        return predictive.predictive_check(self.structure, simulated, classes, level, source)
+
+    def replicates(self, n: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Return batches of responses drawn from the priors."""
+        states = draw_prior(self.structure, check_count("n", n, 20), rng)
+        rows = self.structure.training[record_rows(self.structure)]
+        return predictive.replicates(self.structure, rows, lambda chosen: states[chosen], n, rng)
+
+
+class ModelLike(Protocol):
+    """What can supply a `Specification`: a `Model`, or a `Fit` of one."""
+
+    def __specification__(self) -> Specification: ...
+
+
+def specify(
+    recipe: Recipe, data: pd.DataFrame, learnt: Mapping[str, Any] | None = None
+) -> Specification:
+    """Follow a recipe on a table, with any bases and mesh `learnt` before."""
+    structure = recipe.describe(data, learnt)
+    return Specification(structure, recipe, SourceTable(as_table(data), structure.table))
+
+
+def as_specification(source: ModelLike) -> Specification:
+    """Return the specification of a model, or of a fit's model."""
+    if not hasattr(type(source), "__specification__"):
+        raise InputError(f"Expected a model or a fit, not {type(source).__name__}.")
+    return source.__specification__()

@@ -1,0 +1,1 @@
+"""What a fit of RLOL or RDLOL says of its strata."""

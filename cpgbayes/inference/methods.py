@@ -1,0 +1,95 @@
+"""The fitting methods that suit a model, by the names that users write."""
+
+import inspect
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from cpgbayes.description import Structure
+from cpgbayes.description.leaks import has_strata
+from cpgbayes.errors import InputError, check_choice, check_seed, warn
+from cpgbayes.families.tweedie import TweedieFamily
+from cpgbayes.inference.laplace.estimate import fit_map, fit_mle
+from cpgbayes.inference.laplace.marginal import Marginal
+from cpgbayes.inference.laplace.objective import MarginalLikelihood
+from cpgbayes.inference.leaks import methods as leaks
+from cpgbayes.inference.leaks.marginal import ExactMarginal
+from cpgbayes.inference.leaks.survey import survey_of
+from cpgbayes.inference.nuts.posterior import Posterior, fit_nuts
+from cpgbayes.inference.nuts.sampler import Density
+from cpgbayes.inference.pql import fit_pql
+from cpgbayes.inference.result import Result
+from cpgbayes.threads import single_blas_thread
+from cpgbayes.versions import versions
+
+METHOD_NAMES = {
+    "mle": "Maximum likelihood",
+    "map": "Posterior mode (Laplace)",
+    "nuts": "Posterior (NUTS)",
+    "pql": "Penalised quasi-likelihood",
+    "mcem": "Monte Carlo EM",
+}
+
+
+def methods_for(structure: Structure) -> dict[str, Callable[..., Result]]:
+    """Return the fitting methods by name; each takes a structure, then its options."""
+    if has_strata(structure):
+        return {
+            "mle": leaks.fit_mle,
+            "map": leaks.fit_map,
+            "nuts": leaks.fit_nuts,
+            "mcem": leaks.fit_mcem,
+        }
+    methods: dict[str, Callable[..., Result]] = {"mle": fit_mle, "map": fit_map, "nuts": fit_nuts}
+    if isinstance(structure.family, TweedieFamily):
+        methods["pql"] = fit_pql
+    return methods
+
+
+def check_options(structure: Structure, method: str, options: Mapping[str, Any]) -> list[str]:
+    """Refuse an unknown method or option; return the names that the method takes."""
+    methods = methods_for(structure)
+    check_choice("method for this model", method, methods)
+    accepted = list(inspect.signature(methods[method]).parameters)[1:]
+    for name in options:
+        check_choice(f"option of the {method!r} method", name, [x for x in accepted if x != "seed"])
+    return accepted
+
+
+def run_method(structure: Structure, method: str, seed: int | None, /, **options: Any) -> Result:
+    """Fit, record what it takes to repeat the fit, and warn of each grave finding."""
+    seed = check_seed(seed)
+    if "seed" in check_options(structure, method, options):
+        options["seed"] = seed
+    started = time.perf_counter()
+    with single_blas_thread():
+        result = methods_for(structure)[method](structure, **options)
+    seconds = time.perf_counter() - started
+    info = {**result.info, "seed": seed, "seconds": seconds, "versions": versions()}
+    for finding in result.findings:
+        if finding.severity == "warning":
+            warn(str(finding))
+    return replace(result, info=info)
+
+
+def run_quietly(structure: Structure, method: str, seed: int, options: Mapping[str, Any]) -> Result:
+    """Fit as one task among many: on one core, with no progress bar."""
+    quiet = {"progressbar": False, "cores": 1} if method == "nuts" else {}
+    return run_method(structure, method, seed, **{**quiet, **options})
+
+
+def posterior_density(structure: Structure, seed: int) -> Density:
+    """Return the posterior density in the coordinates that the sampler uses."""
+    if has_strata(structure):
+        return leaks.Posterior(structure, survey_of(structure), seed)
+    return Posterior(structure)
+
+
+def marginal_likelihood(structure: Structure, reml: bool = False) -> MarginalLikelihood:
+    """Return the likelihood with the random effects integrated out."""
+    if not has_strata(structure):
+        return Marginal(structure, reml)
+    if reml:
+        raise InputError("This model has no coefficients for REML to integrate out.")
+    return ExactMarginal(structure, survey_of(structure))
