@@ -10,10 +10,14 @@ from numbers import Integral
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from cpgbayes.errors import InputError
 
-__all__ = ["logbook", "longline", "schools", "strata", "trawl"]
+__all__ = ["logbook", "longline", "schools", "strata", "survey", "survey_grid", "trawl"]
+
+_CELL_KM = 4
+_SURVEY_CRS = "EPSG:32609"
 
 
 def longline(
@@ -246,6 +250,115 @@ def strata(
         biomass=_by_label("S", density * size),
         total=float((area * density * size)[np.unique(stratum)].sum()),
     )
+
+
+def survey(
+    *,
+    seed: int = 1,
+    tows: int = 1200,
+    years: int = 6,
+    field_range: float = 60.0,
+    rho: float = 0.0,
+) -> pd.DataFrame:
+    """Return a simulated trawl survey of a patchy stock, whose grid is `survey_grid`.
+
+    The true model is the Tweedie GLMM ``catch_kg ~ C(year) + poly(log(depth), 2) +
+    offset(log(swept_km2)) + field(X, Y) + field(X, Y, time=year)``. The fields are exact Matérn
+    processes of smoothness 1, drawn without a mesh. Each tow is at the centre of a random cell.
+
+    By year, the truth holds the biomass over the grid in kg (``total``, and ``total_by_region``),
+    its ``centre_of_gravity`` and its effective ``area_occupied``.
+
+    Parameters
+    ----------
+    seed
+        Seed of the fields, the positions and the catches.
+    tows, years
+        The number of tows in all, and of years between which they are evenly shared.
+    field_range
+        The distance in km at which the fields' correlation falls to 0.14.
+    rho
+        The correlation between one year's field and the next, as with ``process='ar1'``.
+    """
+    _check_sizes(tows=tows, years=years)
+    if tows < years:
+        raise InputError(f"Each of the {years} years needs a tow, but tows is {tows}.")
+    if not 0 < field_range <= 1000:
+        raise InputError(f"field_range must be above 0 and at most 1000 km, not {field_range!r}.")
+    if not -1 <= rho <= 1:
+        raise InputError(f"rho must lie between -1 and 1, not {rho!r}.")
+    p, phi, sigma, yearly_sigma = 1.5, 6.0, 0.9, 0.5
+    rng, cells = np.random.default_rng(seed), survey_grid()
+    points, area = cells[["X", "Y"]].to_numpy(), cells["km2"].to_numpy()
+    lasting, *yearly = _matern(rng, points, field_range, 1 + years)
+    for time in range(1, years):
+        yearly[time] = rho * yearly[time - 1] + np.sqrt(1 - rho**2) * yearly[time]
+    habitat = np.log(300) - 1.5 * np.log(cells["depth"].to_numpy() / 150) ** 2 + sigma * lasting
+    density = np.exp(_decline(years)[:, None] + habitat + yearly_sigma * np.array(yearly))
+    total = density @ area
+
+    year, cell = np.arange(tows) * years // tows, rng.integers(len(cells), size=tows)
+    swept = np.round(rng.lognormal(np.log(0.05), 0.15, tows), 4)
+    columns = {
+        "year": 2015 + year,
+        **{name: cells[name].to_numpy()[cell] for name in cells.columns.drop("km2")},
+        "swept_km2": swept,
+        "catch_kg": _tweedie(rng, density[year, cell] * swept, phi, p),
+    }
+    table = _table(
+        columns,
+        p=p,
+        phi=phi,
+        field_range=float(field_range),
+        field_sigma=sigma,
+        yearly_sigma=yearly_sigma,
+        rho=float(rho),
+        total=total.tolist(),
+        total_by_region={
+            name: (density @ (area * (cells["region"] == name))).tolist()
+            for name in cells["region"].unique()
+        },
+        centre_of_gravity=dict(
+            zip("XY", (((density * area) @ points).T / total).tolist(), strict=True)
+        ),
+        area_occupied=(total**2 / (density**2 @ area)).tolist(),
+        **_series(2015, np.log(total)),
+    )
+    table.attrs["crs"] = _SURVEY_CRS
+    return table
+
+
+def survey_grid() -> pd.DataFrame:
+    """Return the cells of the simulated `survey`: a shelf 240 km long, in two regions.
+
+    Each has its position in degrees and in km, its depth in metres and its area `km2`.
+    """
+    import pyproj  # slow to import
+
+    east, north = (x.ravel() for x in np.meshgrid(*[np.arange(2.0, 240, _CELL_KM)] * 2))
+    shore = 150 - 0.2 * north + 14 * np.sin(north / 35)
+    offshore = (shore - east) / (85 + 15 * np.cos(north / 50))
+    bank = np.exp(-(((east - 75) / 20) ** 2) - ((north - 150) / 30) ** 2)
+    depth = np.rint(40 * np.exp(2.5 * offshore - bank))
+    kept = (offshore > 0) & (offshore < 1)
+    x, y = 420 + east[kept], 5000 + north[kept]
+    to_degrees = pyproj.Transformer.from_crs(_SURVEY_CRS, 4326, always_xy=True)
+    lon, lat = np.round(to_degrees.transform(1000 * x, 1000 * y), 6)
+    region = np.where(north[kept] < 120, "south", "north").astype(object)
+    columns = {"lon": lon, "lat": lat, "X": x, "Y": y, "depth": depth[kept], "region": region}
+    cells = pd.DataFrame({**columns, "km2": float(_CELL_KM**2)})
+    cells.attrs["crs"] = _SURVEY_CRS
+    return cells
+
+
+def _matern(rng: np.random.Generator, points: np.ndarray, reach: float, count: int) -> np.ndarray:
+    """Draw `count` fields of variance 1 at the centres of cells."""
+    across, along = (np.abs(x[:, None] - x) for x in (points.T // _CELL_KM).astype(int))
+    # Few distances are distinct, and the Bessel function is slow.
+    steps = np.arange(max(across.max(), along.max()) + 1)
+    scaled = np.sqrt(8) / reach * _CELL_KM * np.hypot(steps[:, None], steps).clip(1e-12)
+    root = np.linalg.cholesky((scaled * special.k1(scaled))[across, along])
+    return rng.standard_normal((count, len(points))) @ root.T
 
 
 def _check_sizes(**sizes: int) -> None:

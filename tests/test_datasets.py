@@ -3,12 +3,12 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import cpgbayes as cpg
 
 
-@pytest.mark.parametrize("name", cpg.datasets.__all__)
+@pytest.mark.parametrize("name", sorted({*cpg.datasets.__all__} - {"survey_grid"}))
 def test_a_table_depends_on_its_seed_alone(name):
     make = getattr(cpg.datasets, name)
     table = make()
@@ -80,3 +80,30 @@ def test_strata_have_their_true_means_and_some_are_empty(discrete, response):
 def test_impossible_sizes_are_refused(options):
     with pytest.raises(cpg.InputError, match=next(iter(options))):
         cpg.datasets.longline(**options)
+
+
+def test_a_surveys_catches_add_up_to_its_true_biomass():
+    tows, cells = cpg.datasets.survey(tows=600_000, years=2), cpg.datasets.survey_grid()
+    truth, rate = tows.attrs["truth"], tows.catch_kg / tows.swept_km2
+    density = rate.groupby([tows.year, tows.region, tows.X, tows.Y]).mean()
+    biomass = (16 * density).rename("kg").reset_index()
+    total = biomass.groupby("year").kg.sum()
+    assert len(biomass) == 2 * len(cells)
+    np.testing.assert_allclose(total, truth["total"], rtol=0.01)
+    north = biomass[biomass.region == "north"].groupby("year").kg.sum()
+    np.testing.assert_allclose(north, truth["total_by_region"]["north"], rtol=0.02)
+    centre = (biomass.kg * biomass.Y).groupby(biomass.year).sum() / total
+    np.testing.assert_allclose(centre, truth["centre_of_gravity"]["Y"], atol=0.5)
+    area = total**2 / (16 * density**2).groupby("year").sum()
+    np.testing.assert_allclose(area, truth["area_occupied"], rtol=0.03)
+    projected = cpg.add_xy(cells, "lon", "lat")
+    assert projected.attrs["crs"] == tows.attrs["crs"]
+    np.testing.assert_allclose(projected[["X", "Y"]], cells[["X", "Y"]], atol=1e-3)
+
+
+def test_a_surveys_fields_have_the_matern_covariance():
+    points = np.array([[2.0, 2], [14, 18], [2, 62]])
+    fields = cpg.datasets._matern(np.random.default_rng(1), points, 60, 100_000)
+    scaled = np.sqrt(8) * np.array([20, 60]) / 60
+    expected = [1, *(scaled * special.kv(1, scaled))]
+    np.testing.assert_allclose(np.cov(fields.T)[0], expected, atol=0.015)
