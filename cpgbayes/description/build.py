@@ -9,7 +9,7 @@ import pandas as pd
 
 from cpgbayes.description import defaults
 from cpgbayes.description.parameters import Parameter, customise
-from cpgbayes.description.structure import Predictor, Structure
+from cpgbayes.description.structure import Predictor, Structure, with_companion
 from cpgbayes.description.weights import positive_column
 from cpgbayes.errors import InputError, name_rows, warn
 from cpgbayes.families.base import Family, Guess
@@ -44,7 +44,7 @@ def build_structure(
     _check_weight_names(family, frequency, precision)
     columns = [column for formula in formulas if formula for column in formula.columns]
     columns += [column for column in (frequency, precision) if column is not None]
-    table = select_rows(data, list(dict.fromkeys(columns)))
+    table = select_rows(data, columns, [] if family.companion is None else [family.companion])
     counts = None if frequency is None else positive_column(table, frequency, "frequency")
     y = checked_response(family, main, table)
     designs: list[Design | None] = [None] * len(formulas)
@@ -88,7 +88,7 @@ def _learn(
 def checked_response(family: Family, formula: Formula, table: pd.DataFrame) -> np.ndarray:
     """Return the response, or name the rows that the family cannot have produced."""
     y = formula.evaluate_response(table)
-    for bad, reason in family.invalid(y):
+    for bad, reason in family.invalid(with_companion(family, y, table)):
         if bad.any():
             raise InputError(
                 f"{formula.response!r} is {reason}: {name_rows(table.index[bad])} "
@@ -112,9 +112,9 @@ def _check_weight_names(family: Family, frequency: Any, precision: Any) -> None:
 
 def _guesses(draft: Structure) -> list[Guess]:
     offsets, link_offset = draft.training_offsets
+    guesses = draft.family.guess(draft.observed, offsets, draft.weights)
     if draft.link is None:
-        return draft.family.guess(draft.y, offsets, draft.weights)
-    guesses = draft.family.guess(draft.y, offsets, draft.weights)
+        return guesses
     rate = draft.weights @ draft.y / (draft.weights @ np.exp(link_offset))
     if rate <= 0:
         raise InputError(

@@ -17,7 +17,7 @@ from cpgbayes.description.parameters import Parameter, customise
 from cpgbayes.description.weights import positive_column
 from cpgbayes.families.base import Family, Likelihood
 from cpgbayes.families.links import LinkedLikelihood, PowerLink
-from cpgbayes.formulas import Design, Matrices
+from cpgbayes.formulas import Design, Matrices, numeric_column
 from cpgbayes.terms import Term, Unseen
 
 # Draws times rows held at once by anything that walks over a table.
@@ -131,6 +131,11 @@ class Structure:
         """How many records each row stands for."""
         return np.ones(len(self.y)) if self.frequency is None else self.frequency
 
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """All that the likelihood is of: `y`, with the family's companion column if it has one."""
+        return with_companion(self.family, self.y, self.table)
+
     @property
     def designs(self) -> list[Design]:
         """The designs of the predictors that have a formula."""
@@ -164,7 +169,7 @@ class Structure:
 
     def likelihood(self) -> Likelihood:
         """Bind the family to the response, as a function of the linear predictors."""
-        bound = self.family.likelihood(self.y, self.frequency)
+        bound = self.family.likelihood(self.observed, self.frequency)
         if self.link is None:
             return bound
         return LinkedLikelihood(bound, self.link, self.training_offsets[1])
@@ -305,6 +310,15 @@ class Structure:
                 for values, slot in zip(offsets, self.family.slots, strict=True)
             ]
         return tuple(offsets), link_offset
+
+
+def with_companion(family: Family, y: np.ndarray, table: pd.DataFrame) -> np.ndarray:
+    """Return `y`, and beside it any companion column, with NaN where that is missing."""
+    if (name := family.companion) is None:
+        return y
+    values, known = np.full(len(y), np.nan), table[name].notna().to_numpy()
+    values[known] = numeric_column(table[known], name) if known.any() else []
+    return np.column_stack([y, values])
 
 
 def _apply(matrix: sparse.csr_array, states: np.ndarray) -> np.ndarray:

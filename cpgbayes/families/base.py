@@ -4,6 +4,9 @@ A family has a few *slots*, such as the mean, the dispersion and the power. The 
 slot from a formula or with one scalar parameter, and hands the family its *inputs*: one array or
 float per slot, on the slot's working scale (log mu, not mu). Inputs broadcast against each other
 and against ``y``, so they may be shaped (rows,) or (draws, rows).
+
+A family with a `companion` column is also given ``y`` shaped (rows, 2), the response and then that
+column, in `invalid`, `guess`, `likelihood`, `couples`, `logpdf`, `review` and `to_pymc`.
 """
 
 from abc import ABC, abstractmethod
@@ -103,6 +106,19 @@ class Quantity(NamedTuple):
     scale: Scale = LOG
 
 
+class Caution(NamedTuple):
+    """What a family doubts about its own fit; `severity` is ``"warning"`` or ``"note"``."""
+
+    severity: str
+    message: str
+    advice: str
+
+
+# Phrases for `Family.alternatives`.
+TRY_HEAVIER = "delta(family='lognormal') or delta(family='gengamma'), which allow a heavier tail"
+TRY_LOGNORMAL = "a lognormal model: the log of the response, family='gaussian', link='identity'"
+
+
 class Likelihood:
     """A family bound to one response: what the optimiser and the sampler call, many times.
 
@@ -153,10 +169,14 @@ class Family(ABC):
         ``"continuous"``, ``"count"`` or ``"positive count"``. Likelihoods compare only within one.
     has_variance_function : bool
         Whether the variance is a dispersion times a function of the mean.
-    boundary_family : str
-        The simpler family that this one becomes at the end of one parameter's range.
+    boundary_families : tuple of str
+        The simpler families that this one becomes at the end of one parameter's range.
     limit_advice : dict
         What it means, and what to try, when a scalar runs to its lower and to its upper limit.
+    alternatives : tuple of str
+        What to try after a failed predictive check: if the data have the heavier tail, and if not.
+    companion : str or None
+        A column that is observed with the response, and whose values may be missing.
     """
 
     name: str
@@ -164,8 +184,13 @@ class Family(ABC):
     measure: ClassVar[str]
     dispersion_slot: ClassVar[int | None] = None
     has_variance_function: ClassVar[bool] = False
-    boundary_family: ClassVar[str] = ""
+    boundary_families: ClassVar[tuple[str, ...]] = ()
     limit_advice: ClassVar[Mapping[str, tuple[str, str]]] = {}
+    alternatives: ClassVar[tuple[str, str]] = (
+        TRY_HEAVIER,
+        "delta(family='gamma'), which models the zeros separately",
+    )
+    companion: str | None = None
 
     @abstractmethod
     def invalid(self, y: np.ndarray) -> list[tuple[np.ndarray, str]]:
@@ -206,6 +231,10 @@ class Family(ABC):
     def draw(self, inputs: Inputs, rng: np.random.Generator) -> np.ndarray:
         """Return one exact draw, as a float, for each element of the broadcast inputs."""
 
+    def draw_observed(self, inputs: Inputs, rng: np.random.Generator) -> np.ndarray:
+        """Return `draw`, with any companion along a new last axis."""
+        return self.draw(inputs, rng)
+
     @abstractmethod
     def mean(self, inputs: Inputs) -> np.ndarray:
         """Return the expected response."""
@@ -225,6 +254,10 @@ class Family(ABC):
     def abundance(self) -> Quantity:
         """Return what an index follows: the mean, untruncated where zeros are missing."""
         return self.quantities()["mean"]
+
+    def review(self, y: np.ndarray, inputs: Inputs, frequency: np.ndarray) -> list[Caution]:
+        """Return doubts that only this family can have, given (n,) inputs at the estimates."""
+        return []
 
     @abstractmethod
     def to_pymc(self, name: str, inputs: Inputs, **kwargs: Any) -> Any:

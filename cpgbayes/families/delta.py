@@ -1,64 +1,67 @@
-"""Delta models: a chance of a catch, and a lognormal or gamma size when there is one."""
+"""What delta models share: a chance of a catch, and another family for its size."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 
 from cpgbayes.errors import check_choice
-from cpgbayes.families.base import NARROW, WIDE, Guess, Inputs, Quantity, Slot, Tails
+from cpgbayes.families.base import (
+    NARROW,
+    WIDE,
+    Caution,
+    Family,
+    Guess,
+    Inputs,
+    Quantity,
+    Slot,
+    Tails,
+)
 from cpgbayes.families.compiled import CompiledFamily, average, broadcast_like, log_rate
-from cpgbayes.families.delta_kernels import DENSITIES
-from cpgbayes.families.gamma import GammaFamily
-from cpgbayes.families.gaussian import GaussianFamily
-from cpgbayes.priors import Prior
 from cpgbayes.scales import LOG, LOGIT
+from cpgbayes.stats._rowwise import RowDensity
 
-_SIGMA = Slot("sigma", precision_power=-0.5, limits=(1e-6, 1e6))
-# The mean holds exp(sigma² / 2), so the priors of sigma need light tails. A chance is bounded.
-_SIGMA_SPREAD, _LOGIT_SPREAD = 0.25, 3.0
+# A chance is bounded, so its prior can be wide.
+LOGIT_SPREAD = 3.0
 
 
 class DeltaFamily(CompiledFamily):
-    """Zero, or else a lognormal or gamma value.
+    """Zero, or else a value from the family `part`.
+
+    The inputs are the part's, with the presence put in second place.
 
     Parameters
     ----------
-    positive : {"lognormal", "gamma"}
-        The distribution of a positive value, with log-scale standard deviation ``sigma`` or
-        shape ``alpha``.
     link : {"logit", "poisson"}
         With ``"logit"`` the second input is the logit of the chance of a catch, and the first is
-        E log(y) for the lognormal and log E(y) for the gamma, given a catch. With ``"poisson"``
-        the second is the log of the expected number of groups met, and the first the log of the
-        weight of a group, so that their sum is the log of the mean, zeros included.
+        the part's own. With ``"poisson"`` the second is the log of the expected number of groups
+        met, and the first the log of the weight of a group, so that their sum is the log of the
+        mean, zeros included.
+
+    Attributes
+    ----------
+    part : Family
+        The law of a positive value.
+    densities : dict
+        The compiled density, for each link that the model takes.
     """
 
-    measure = "mixed"
-    dispersion_slot = 2
-    limit_advice: ClassVar[Mapping[str, tuple[str, str]]] = {
-        **GammaFamily.limit_advice,
-        "sigma": GammaFamily.limit_advice["alpha"][::-1],
-    }
+    measure: ClassVar[str] = "mixed"
+    dispersion_slot: ClassVar[int | None] = 2
+    part: ClassVar[Family]
+    densities: ClassVar[Mapping[str, RowDensity]]
 
-    def __init__(self, positive: str = "lognormal", link: str = "logit") -> None:
-        check_choice("delta family", positive, ("lognormal", "gamma"))
-        check_choice("delta link", link, ("logit", "poisson"))
-        self.positive, self.link = positive, link
-        self.name = f"delta_{positive}"
-        self.density = DENSITIES[positive, link]
-        self._lognormal = positive == "lognormal"
-        # The lognormal is handled as a Gaussian for log(y).
-        self._part = GaussianFamily() if self._lognormal else GammaFamily()
-        self.slots = (
-            Slot("mu"),
-            Slot("presence", LOGIT if link == "logit" else LOG),
-            _SIGMA if self._lognormal else self._part.slots[1],
-        )
+    def __init__(self, link: str = "logit") -> None:
+        check_choice(f"delta link for the {self.part.name} family", link, self.densities)
+        self.link, self.density = link, self.densities[link]
+        self.name = f"delta_{self.part.name}"
+        presence = Slot("presence", LOGIT if link == "logit" else LOG)
+        self.slots = (Slot("mu"), presence, *self.part.slots[1:])
 
-    def __reduce__(self) -> tuple[type, tuple[str, str]]:
-        return type(self), (self.positive, self.link)
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return type(self), (self.link,)
 
     def _log_chances(self, presence: Any, xp: Any = np) -> tuple[Any, Any]:
         """Return the log-probabilities of a zero and of a catch."""
@@ -68,16 +71,15 @@ class DeltaFamily(CompiledFamily):
         return -groups, xp.log(-xp.expm1(-groups))
 
     def _part_inputs(self, inputs: Inputs, xp: Any = np) -> list[Any]:
-        location, presence, dispersion = inputs
+        location, presence, *shape = inputs
         if self.link == "poisson":
             location = location + presence - self._log_chances(presence, xp)[1]
-            if self._lognormal:
-                location = location - xp.exp(2 * dispersion) / 2
-        return [location, dispersion]
+            location = location - self._log_mean_excess(shape, xp)
+        return [location, *shape]
 
-    def _part_response(self, y: np.ndarray) -> np.ndarray:
-        positive = np.where(y > 0, y, 1.0)
-        return np.log(positive) if self._lognormal else positive
+    def _log_mean_excess(self, shape: Inputs, xp: Any) -> Any:
+        """Return the log of the part's mean, less its first input."""
+        return 0.0
 
     def invalid(self, y: np.ndarray) -> list[tuple[np.ndarray, str]]:
         """Return the negative rows."""
@@ -88,9 +90,12 @@ class DeltaFamily(CompiledFamily):
         if (y > 0).all():
             return (
                 "positive in every row, so the chance of a zero cannot be estimated "
-                "(use cpg.glmm with family='gamma', or with family='gaussian' for its log)"
+                f"(use cpg.glmm with {self._without_zeros()})"
             )
         return super().degenerate(y)
+
+    def _without_zeros(self) -> str:
+        return f"family={self.part.name!r}"
 
     def guess(self, y: np.ndarray, offsets: Inputs, frequency: np.ndarray) -> list[Guess]:
         """Match the share of zeros, then the positive rows."""
@@ -102,19 +107,17 @@ class DeltaFamily(CompiledFamily):
         else:
             presence = log_rate(np.full(y.shape, -math.log1p(-share)), offsets[1], frequency)
 
-        def on_part(dispersion: float) -> list[Guess]:
-            moved = self._part_inputs([offsets[0], offsets[1] + presence, offsets[2] + dispersion])
-            part_offsets = [np.broadcast_to(x, y.shape)[caught] for x in (moved[0], offsets[2])]
-            return self._part.guess(self._part_response(y)[caught], part_offsets, frequency[caught])
+        def on_part(shape: list[float]) -> list[Guess]:
+            given = [x + value for x, value in zip(offsets, [0.0, presence, *shape], strict=True)]
+            moved = [self._part_inputs(given)[0], *offsets[2:]]
+            part_offsets = [np.broadcast_to(x, y.shape)[caught] for x in moved]
+            return self.part.guess(y[caught], part_offsets, frequency[caught])
 
-        # The dispersion can move the location, so it is placed first.
-        dispersion = on_part(-np.inf)[1]
-        if self._lognormal:
-            prior = Prior("HalfNormal", sigma=math.exp(-average(offsets[2], frequency)))
-            dispersion = Guess(dispersion.value, prior, spread=_SIGMA_SPREAD)
-        size = Guess(on_part(dispersion.value)[0].value, spread=NARROW, informative=caught)
-        spread = _LOGIT_SPREAD if self.link == "logit" else WIDE
-        return [size, Guess(presence, spread=spread), dispersion]
+        # The shape can move the location, so it is placed first.
+        shape = on_part([-np.inf] * (len(offsets) - 2))[1:]
+        size = Guess(on_part([x.value for x in shape])[0].value, spread=NARROW, informative=caught)
+        spread = LOGIT_SPREAD if self.link == "logit" else WIDE
+        return [size, Guess(presence, spread=spread), *shape]
 
     def couples(self, y: np.ndarray, first: int, second: int) -> np.ndarray:
         """Return the rows in which two slots meet: a zero says nothing of a catch's size."""
@@ -124,18 +127,18 @@ class DeltaFamily(CompiledFamily):
     def tails(self, y: np.ndarray, inputs: Inputs) -> Tails:
         """Return the log-probabilities below, at and above `y`."""
         zero, catch = self._log_chances(inputs[1])
-        part = self._part.tails(self._part_response(y), self._part_inputs(inputs))
+        part = self.part.tails(np.where(y > 0, y, 1.0), self._part_inputs(inputs))
         return Tails(
             np.where(y > 0, np.logaddexp(zero, catch + part.below), -np.inf),
-            np.where(y > 0, part.at, zero),
+            np.where(y > 0, catch + part.at, zero),
             catch + np.where(y > 0, part.above, 0.0),
         )
 
     def draw(self, inputs: Inputs, rng: np.random.Generator) -> np.ndarray:
         """Return one draw for each element of the broadcast inputs."""
-        size = self._part.draw(self._part_inputs(np.broadcast_arrays(*inputs)), rng)
+        size = self.part.draw(self._part_inputs(np.broadcast_arrays(*inputs)), rng)
         caught = rng.random(size.shape) >= self.zero_probability(inputs)
-        return np.where(caught, np.exp(size) if self._lognormal else size, 0.0)
+        return np.where(caught, size, 0.0)
 
     def zero_probability(self, inputs: Inputs) -> np.ndarray:
         """Return the chance of a zero."""
@@ -143,9 +146,7 @@ class DeltaFamily(CompiledFamily):
 
     def positive_mean(self, inputs: Inputs) -> np.ndarray:
         """Return the expected response, given that it is positive."""
-        location, dispersion = self._part_inputs(inputs)
-        correction = np.exp(2 * dispersion) / 2 if self._lognormal else 0.0
-        return broadcast_like(np.exp(location + correction), inputs)
+        return broadcast_like(self.part.mean(self._part_inputs(inputs)), inputs)
 
     def mean(self, inputs: Inputs) -> np.ndarray:
         """Return the expected response, zeros included."""
@@ -153,14 +154,14 @@ class DeltaFamily(CompiledFamily):
 
     def variance(self, inputs: Inputs) -> np.ndarray:
         """Return the variance of the response, zeros included."""
-        squared_cv = np.expm1(np.exp(2 * inputs[2])) if self._lognormal else np.exp(-inputs[2])
-        both_means = self.mean(inputs) * self.positive_mean(inputs)
-        return both_means * (squared_cv + self.zero_probability(inputs))
+        between = self.zero_probability(inputs) * self.positive_mean(inputs) ** 2
+        within = self.part.variance(self._part_inputs(inputs))
+        return np.exp(self._log_chances(inputs[1])[1]) * (within + between)
 
     def deviance(self, y: np.ndarray, inputs: Inputs) -> np.ndarray:
         """Return the sum of the deviances of the two parts."""
         zero, catch = self._log_chances(inputs[1])
-        part = self._part.deviance(self._part_response(y), self._part_inputs(inputs))
+        part = self.part.deviance(np.where(y > 0, y, 1.0), self._part_inputs(inputs))
         return np.where(y > 0, part - 2 * catch, -2 * zero)
 
     def quantities(self) -> dict[str, Quantity]:
@@ -171,14 +172,19 @@ class DeltaFamily(CompiledFamily):
             "positive_mean": Quantity(self.positive_mean),
         }
 
+    def review(self, y: np.ndarray, inputs: Inputs, frequency: np.ndarray) -> list[Caution]:
+        """Return the part's doubts about the positive rows."""
+        caught = y > 0
+        own = [x[caught] for x in self._part_inputs(inputs)]
+        return self.part.review(y[caught], own, frequency[caught])
+
     def to_pymc(self, name: str, inputs: Inputs, **kwargs: Any) -> Any:
         """Add the response to the PyMC model in context."""
-        import pymc as pm
         import pytensor.tensor as pt
 
         chance = pt.exp(self._log_chances(inputs[1], pt)[1])
-        location, dispersion = self._part_inputs(inputs, pt)
-        if self._lognormal:
-            return pm.HurdleLogNormal(name, chance, mu=location, sigma=pt.exp(dispersion), **kwargs)
-        rate = pt.exp(dispersion - location)
-        return pm.HurdleGamma(name, chance, alpha=pt.exp(dispersion), beta=rate, **kwargs)
+        return self._hurdle(name, chance, self._part_inputs(inputs, pt), **kwargs)
+
+    @abstractmethod
+    def _hurdle(self, name: str, chance: Any, inputs: Inputs, **kwargs: Any) -> Any:
+        """Add the response, given the chance of a catch and the part's inputs."""

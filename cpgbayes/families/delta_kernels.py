@@ -1,19 +1,17 @@
-"""The delta models' log-densities, with derivatives in location, presence and dispersion."""
+"""Kernels that join the chance of a catch to the log-density of its size."""
 
 import math
 
-from cpgbayes.families.gamma import gamma_row, gamma_terms
-from cpgbayes.families.gaussian import gaussian_row, gaussian_terms
 from cpgbayes.jit import kernel
 from cpgbayes.stats._counts import Floats, truncated_rate
-from cpgbayes.stats._rowwise import RowDensity
 
-_NO_PART = (0.0,) * 7
-_NO_SHIFT = (0.0, 0.0, 0.0)
+# What a zero gets in place of a part with two inputs.
+NO_PART = (0.0,) * 7
+NO_SHIFT = (0.0, 0.0, 0.0)
 
 
 @kernel
-def _logit_chance(y: float, logit: float) -> Floats:
+def logit_chance(y: float, logit: float) -> Floats:
     """Return the log-probability of the row's outcome, zero or catch, with two derivatives."""
     sign = 1.0 if y > 0.0 else -1.0
     odds = math.exp(-abs(logit))
@@ -23,32 +21,18 @@ def _logit_chance(y: float, logit: float) -> Floats:
 
 
 @kernel
-def _poisson_chance(y: float, log_groups: float) -> tuple[Floats, Floats]:
+def poisson_chance(y: float, log_groups: float) -> tuple[Floats, Floats]:
     """Return the same, and the log of the groups per positive catch with two derivatives."""
     groups = math.exp(log_groups)
     if y == 0.0:
-        return (-groups, -groups, -groups), _NO_SHIFT
+        return (-groups, -groups, -groups), NO_SHIFT
     extra, one, several = truncated_rate(groups)
     shift = math.log1p(extra)
     return (log_groups - shift, one, -one * extra), (shift, several, one * extra)
 
 
 @kernel
-def _lognormal(y: float, location: float, terms: Floats) -> Floats:
-    if y == 0.0:
-        return _NO_PART
-    log_y = math.log(y)
-    value, a, s, aa, cross, _, ss = gaussian_row(log_y, (location, 0.0, 0.0), terms)
-    return value - log_y, a, s, aa, cross, cross, ss
-
-
-@kernel
-def _gamma(y: float, location: float, terms: Floats) -> Floats:
-    return _NO_PART if y == 0.0 else gamma_row(y, (location, 0.0, 0.0), terms)
-
-
-@kernel
-def _join(chance: Floats, part: Floats, shift: Floats, variance: float) -> Floats:
+def join(chance: Floats, part: Floats, shift: Floats, variance: float) -> Floats:
     """Apply the chain rule to a part whose location is the first input + shift - variance / 2.
 
     In the names, a is the location, b the presence and s the dispersion.
@@ -74,35 +58,3 @@ def _join(chance: Floats, part: Floats, shift: Floats, variance: float) -> Float
         bs,
         ss,
     )
-
-
-@kernel
-def _logit_lognormal(y: float, inputs: Floats, terms: Floats) -> Floats:
-    return _join(_logit_chance(y, inputs[1]), _lognormal(y, inputs[0], terms), _NO_SHIFT, 0.0)
-
-
-@kernel
-def _logit_gamma(y: float, inputs: Floats, terms: Floats) -> Floats:
-    return _join(_logit_chance(y, inputs[1]), _gamma(y, inputs[0], terms), _NO_SHIFT, 0.0)
-
-
-@kernel
-def _poisson_lognormal(y: float, inputs: Floats, terms: Floats) -> Floats:
-    chance, shift = _poisson_chance(y, inputs[1])
-    variance = 0.0 if y == 0.0 else 1.0 / (terms[0] * terms[0])
-    part = _lognormal(y, inputs[0] + shift[0] - 0.5 * variance, terms)
-    return _join(chance, part, shift, variance)
-
-
-@kernel
-def _poisson_gamma(y: float, inputs: Floats, terms: Floats) -> Floats:
-    chance, shift = _poisson_chance(y, inputs[1])
-    return _join(chance, _gamma(y, inputs[0] + shift[0], terms), shift, 0.0)
-
-
-DENSITIES = {
-    ("lognormal", "logit"): RowDensity(_logit_lognormal, gaussian_terms, 3),
-    ("gamma", "logit"): RowDensity(_logit_gamma, gamma_terms, 3),
-    ("lognormal", "poisson"): RowDensity(_poisson_lognormal, gaussian_terms, 3),
-    ("gamma", "poisson"): RowDensity(_poisson_gamma, gamma_terms, 3),
-}

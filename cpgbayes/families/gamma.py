@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cpgbayes.families.base import NARROW, Guess, Inputs, Slot, Tails
+from cpgbayes.families.base import NARROW, TRY_LOGNORMAL, Guess, Inputs, Slot, Tails
 from cpgbayes.families.compiled import CompiledFamily, average, broadcast_like, log_rate
 from cpgbayes.jit import kernel
 from cpgbayes.priors import Prior
@@ -53,6 +53,7 @@ class GammaFamily(CompiledFamily):
     measure = "continuous"
     density = RowDensity(gamma_row, gamma_terms, 2)
     dispersion_slot = 1
+    alternatives = (f"family='gengamma', or {TRY_LOGNORMAL}", "family='gengamma' or 'gaussian'")
     limit_advice: ClassVar[Mapping[str, tuple[str, str]]] = {
         "alpha": (
             "The response spans too many orders of magnitude. Check its smallest values.",

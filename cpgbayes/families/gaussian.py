@@ -48,6 +48,7 @@ class GaussianFamily(CompiledFamily):
     measure = "continuous"
     density = RowDensity(gaussian_row, gaussian_terms, 2)
     dispersion_slot = 1
+    alternatives = ("family='gamma' or, with zeros, family='tweedie'",) * 2
 
     def invalid(self, y: np.ndarray) -> list[tuple[np.ndarray, str]]:
         """Return no rule: any finite value will do."""

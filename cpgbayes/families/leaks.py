@@ -6,7 +6,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cpgbayes.families.base import Derivatives, Family, Guess, Inputs, Quantity, Slot, Tails
+from cpgbayes.families.base import (
+    TRY_HEAVIER,
+    Derivatives,
+    Family,
+    Guess,
+    Inputs,
+    Quantity,
+    Slot,
+    Tails,
+)
 from cpgbayes.families.compiled import broadcast_like, log_rate
 from cpgbayes.families.poisson_gamma import PoissonGammaFamily
 from cpgbayes.scales import LOG, LOG_ABOVE_ONE, LOGIT, Scale
@@ -94,6 +103,7 @@ class LawOfLeaksFamily(LeaksFamily):
     """Weights; the inputs are the logs of lam and of rho."""
 
     name = "law_of_leaks"
+    alternatives = (TRY_HEAVIER, "family='tweedie' in glmm, with a term for the strata")
     slots = (Slot("lam"), Slot("rho"))
     measure = "mixed"
     discrete = False
@@ -136,6 +146,7 @@ class DiscreteLawOfLeaksFamily(LeaksFamily):
     """Counts; the inputs are log lam and logit p."""
 
     name = "discrete_law_of_leaks"
+    alternatives = ("family='negbinomial' in glmm, with a term for the strata",) * 2
     slots = (Slot("lam"), Slot("p", LOGIT))
     measure = "count"
     discrete = True

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cpgbayes.families.base import Inputs, Slot
+from cpgbayes.families.base import TRY_HEAVIER, Inputs, Slot
 from cpgbayes.families.counts import SIZE, CountFamily
 from cpgbayes.stats._counts import NEGBINOMIAL
 from cpgbayes.stats._truncation import draw_poisson
@@ -15,7 +15,11 @@ class NegativeBinomialFamily(CountFamily):
     """Counts with variance mu + mu**2 / alpha; R calls the size alpha ``theta``."""
 
     name = "negbinomial"
-    boundary_family = "poisson"
+    boundary_families = ("poisson",)
+    alternatives = (
+        f"a `dispersion` formula, or {TRY_HEAVIER}",
+        "zero_inflation='~ 1', or delta(family='truncated_negbinomial')",
+    )
     slots = (Slot("mu"), SIZE)
     density = NEGBINOMIAL
     dispersion_slot = 1

@@ -17,6 +17,7 @@ class PoissonFamily(CountFamily):
     has_variance_function = True
     slots = (Slot("mu"),)
     density = POISSON
+    alternatives = ("family='negbinomial'", "family='negbinomial', or zero_inflation='~ 1'")
 
     def draw(self, inputs: Inputs, rng: np.random.Generator) -> np.ndarray:
         """Return one draw for each element of the inputs."""

@@ -1,18 +1,24 @@
-"""The families and links that `glmm` offers, by the names that users write."""
+"""The families and links that `glmm` and `delta` offer, by the names that users write."""
 
 import math
 from collections.abc import Callable
 
-from cpgbayes.errors import InputError, check_choice
+from cpgbayes.errors import InputError, check_choice, listing
 from cpgbayes.families.base import Family
+from cpgbayes.families.delta import DeltaFamily
+from cpgbayes.families.delta_gamma import DeltaGammaFamily
+from cpgbayes.families.delta_lognormal import DeltaLognormalFamily
 from cpgbayes.families.gamma import GammaFamily
 from cpgbayes.families.gaussian import GaussianFamily
+from cpgbayes.families.gengamma import DeltaGeneralizedGammaFamily, GeneralizedGammaFamily
+from cpgbayes.families.hurdle import HurdleNegativeBinomialFamily, HurdlePoissonFamily
 from cpgbayes.families.links import NAMED_POWERS, PowerLink
 from cpgbayes.families.negbinomial import NegativeBinomialFamily
 from cpgbayes.families.poisson import PoissonFamily
 from cpgbayes.families.truncated import TruncatedNegativeBinomialFamily, TruncatedPoissonFamily
 from cpgbayes.families.truncated_glm import ExcessNegativeBinomialFamily, ExcessPoissonFamily
 from cpgbayes.families.tweedie import TweedieFamily
+from cpgbayes.families.zero_inflated import InflatedNegativeBinomialFamily, InflatedPoissonFamily
 
 # Name -> link -> family. The first link is the family's own.
 FAMILIES: dict[str, dict[str, Callable[[], Family]]] = {
@@ -28,8 +34,38 @@ FAMILIES: dict[str, dict[str, Callable[[], Family]]] = {
     "poisson": {"log": PoissonFamily},
     "negbinomial": {"log": NegativeBinomialFamily},
     "gamma": {"log": GammaFamily},
+    "gengamma": {"log": GeneralizedGammaFamily},
     "gaussian": {"identity": GaussianFamily},
 }
+# What takes a family's place under `zero_inflation`.
+ZERO_INFLATED: dict[str, Callable[[], Family]] = {
+    "poisson": InflatedPoissonFamily,
+    "negbinomial": InflatedNegativeBinomialFamily,
+}
+# By the name of the positive part; each takes the link.
+DELTA_FAMILIES: dict[str, Callable[[str], DeltaFamily]] = {
+    "lognormal": DeltaLognormalFamily,
+    "gamma": DeltaGammaFamily,
+    "gengamma": DeltaGeneralizedGammaFamily,
+    "truncated_poisson": HurdlePoissonFamily,
+    "truncated_negbinomial": HurdleNegativeBinomialFamily,
+}
+
+
+def find_delta(name: str, link: str) -> DeltaFamily:
+    """Return the delta model with this positive part."""
+    check_choice("delta family", name, DELTA_FAMILIES)
+    return DELTA_FAMILIES[name](link)
+
+
+def inflate(family: Family) -> Family:
+    """Return the family with extra zeros; their chance fills its second slot."""
+    if family.name not in ZERO_INFLATED:
+        raise InputError(
+            f"`zero_inflation` is for the {listing(ZERO_INFLATED)} families, not {family.name}. "
+            "To give the zeros of any other response their own formula, use cpg.delta."
+        )
+    return ZERO_INFLATED[family.name]()
 
 
 def find_family(name: str, link: str | float) -> tuple[Family, PowerLink | None]:

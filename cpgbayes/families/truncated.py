@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from cpgbayes.families.base import Inputs, Quantity, Slot, Tails
+from cpgbayes.families.base import TRY_LOGNORMAL, Inputs, Quantity, Slot, Tails
 from cpgbayes.families.compiled import average, broadcast_like, log_rate
 from cpgbayes.families.counts import SIZE, CountFamily
 from cpgbayes.scales import LOG_ABOVE_ONE
@@ -102,6 +102,7 @@ class TruncatedPoissonFamily(TruncatedFamily):
     name = "truncated_poisson"
     slots = (Slot("mu"),)
     density = _counts.TRUNCATED_POISSON
+    alternatives = ("family='truncated_negbinomial'",) * 2
 
     def to_pymc(self, name: str, inputs: Inputs, **kwargs: Any) -> Any:
         """Add the response to the PyMC model in context."""
@@ -116,7 +117,8 @@ class TruncatedNegativeBinomialFamily(TruncatedFamily):
     """The zero-truncated negative binomial; mu is the untruncated mean and alpha the size."""
 
     name = "truncated_negbinomial"
-    boundary_family = "truncated_poisson"
+    boundary_families = ("truncated_poisson",)
+    alternatives = (TRY_LOGNORMAL, "family='gamma', or a `dispersion` formula")
     slots = (Slot("mu"), SIZE)
     density = _counts.TRUNCATED_NEGBINOMIAL
     dispersion_slot = 1

@@ -80,16 +80,22 @@ def rows_where(table: pd.DataFrame | pd.Series, mask: np.ndarray) -> str:
     return name_rows(table.index[mask].tolist())
 
 
-def select_rows(data: pd.DataFrame, columns: Iterable[str]) -> pd.DataFrame:
-    """Copy the named columns, dropping rows with missing values and keeping the index."""
+def select_rows(
+    data: pd.DataFrame, columns: Iterable[str], optional: Iterable[str] = ()
+) -> pd.DataFrame:
+    """Copy the named columns, dropping rows with missing values and keeping the index.
+
+    The `optional` columns are copied too, and may have missing values.
+    """
     check_table(data := as_table(data))
-    names = list(dict.fromkeys(columns))
+    needed = list(dict.fromkeys(columns))
+    names = list(dict.fromkeys([*needed, *optional]))
     table = data.take([_position(data, name) for name in names], axis=1).copy()
     table.columns = names
     for name, column in table.items():
         if (plain := plain_column(column)) is not column:
             table[name] = plain.array
-    missing = {name: np.asarray(pd.isna(table[name].array)) for name in names}
+    missing = {name: np.asarray(pd.isna(table[name].array)) for name in needed}
     counts = [f"{name!r} ({mask.sum():,})" for name, mask in missing.items() if mask.any()]
     if not counts:
         return table
@@ -116,7 +122,8 @@ class SourceTable:
         self._others = np.setdiff1d(np.arange(data.shape[1]), places)
         self._rows: slice | np.ndarray = slice(None)
         if len(used) < len(data):
-            self._rows = np.logical_and.reduce([~pd.isna(data.iloc[:, i].array) for i in places])
+            needed = np.compress(used.notna().all(), places)
+            self._rows = np.logical_and.reduce([~pd.isna(data.iloc[:, i].array) for i in needed])
 
     @property
     def names(self) -> list:

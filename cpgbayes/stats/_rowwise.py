@@ -1,7 +1,5 @@
 """One compiled loop over rows, shared by every log-density that has a closed form."""
 
-import inspect
-import sys
 import threading
 import types
 import zlib
@@ -11,19 +9,20 @@ from typing import Any
 import numba
 import numpy as np
 
-from cpgbayes.jit import kernel
+from cpgbayes.jit import _stamp, kernel
 
 _VECTOR = numba.types.Array(numba.float64, 1, "C", readonly=True)
 _INDEX = numba.types.Array(numba.intp, 1, "C", readonly=True)
-_SIGNATURE = (*[_VECTOR] * 6, _INDEX, numba.float64[:, ::1], numba.float64[::1])
+_SIGNATURE = (*[_VECTOR] * 7, _INDEX, numba.float64[:, ::1], numba.float64[::1])
 _ONE = np.ones(1)
 _NO_LEVELS = (np.empty(0), np.empty(0, np.intp))
+_MOST_INPUTS = 4
 _COMPILING = threading.Lock()
 
 # `RowDensity` gives each copy of `_loop` its own values of these.
 _row: Any = None
 _terms: Any = None
-_SLOTS = 1
+_SLOTS = _SHAPES = 1
 
 
 def _loop(
@@ -31,22 +30,28 @@ def _loop(
     frequency: np.ndarray,
     first: np.ndarray,
     second: np.ndarray,
-    last: np.ndarray,
+    third: np.ndarray,
+    fourth: np.ndarray,
     levels: np.ndarray,
     level_of_row: np.ndarray,
     out: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    tabulated = levels.size > 0 and last.size == 1
-    table = [_terms(levels[j], last[0]) for j in range(levels.size if tabulated else 0)]
+    if y.size == 0:
+        return
+    tabulated = levels.size > 0 and third.size == 1 and fourth.size == 1
+    shape = (third[0], fourth[0]) if _SHAPES == 2 else fourth[0]
+    table = [_terms(levels[j], shape) for j in range(levels.size if tabulated else 0)]
     for i in range(y.size):
         # An array of one element stands for a scalar.
         inputs = (
             first[min(i, first.size - 1)],
             second[min(i, second.size - 1)],
-            last[min(i, last.size - 1)],
+            third[min(i, third.size - 1)],
+            fourth[min(i, fourth.size - 1)],
         )
-        terms = table[level_of_row[i]] if tabulated else _terms(y[i], inputs[2])
+        shape = inputs[2:] if _SHAPES == 2 else inputs[3]
+        terms = table[level_of_row[i]] if tabulated else _terms(y[i], shape)
         parts = _row(y[i], inputs, terms)
         weight = frequency[min(i, frequency.size - 1)]
         if out.shape[0] == 1:
@@ -61,32 +66,36 @@ def _loop(
 
 
 class RowDensity:
-    """A log-density of up to three inputs, defined by two scalar kernels.
+    """A log-density of up to four inputs, defined by two scalar kernels.
 
     Attributes
     ----------
     terms : kernel
-        ``terms(y, last_input)`` returns a tuple of whatever the other inputs do not affect. When
-        the last input is a scalar, it is called once per level of `y` and not once per row.
+        ``terms(y, shape)`` returns a tuple of whatever the other inputs do not affect; `shape` is
+        the last input or, if `shapes` is 2, the pair of the last two. When that is scalar, it is
+        called once per level of `y` and not once per row.
     row : kernel
         ``row(y, inputs, terms)`` returns one flat tuple: the value, the gradient and the rows of
-        the Hessian. `inputs` is a tuple of three, filled up by repeating the last input.
+        the Hessian. `inputs` is a tuple of four, filled up by repeating the first of `shape`.
     slots : int
-        The number of inputs.
+        The number of inputs that have derivatives. Any later one is data.
+    shapes : int
+        How many inputs `terms` takes.
     """
 
-    def __init__(self, row: Any, terms: Any, slots: int) -> None:
-        self.row, self.terms, self.slots = row, terms, slots
+    def __init__(self, row: Any, terms: Any, slots: int, shapes: int = 1) -> None:
+        self.row, self.terms, self.slots, self.shapes = row, terms, slots, shapes
         self._loop: Any = None
 
     def _compile(self) -> Any:
         # Numba cannot cache a function that takes kernels as arguments or closes over them, so
         # the kernels become the globals of a copy of the loop, cached under a name that follows
         # their source.
-        scope = {**globals(), "_row": self.row, "_terms": self.terms, "_SLOTS": self.slots}
+        scope = {**globals(), "_row": self.row, "_terms": self.terms}
+        scope |= {"_SLOTS": self.slots, "_SHAPES": self.shapes}
         copy = types.FunctionType(_loop.__code__, scope)
-        source = inspect.getsource(sys.modules[self.row.__module__])
-        copy.__qualname__ = f"{self.row.__name__}_{zlib.crc32(source.encode()):x}"
+        stamp = "".join(_stamp(x.__module__) for x in (self.row, self.terms))
+        copy.__qualname__ = f"{self.row.__name__}_{zlib.crc32(stamp.encode()):x}"
         with _COMPILING:
             if self._loop is None:
                 loop = kernel(copy)
@@ -94,6 +103,11 @@ class RowDensity:
                 loop.disable_compile()
                 self._loop = loop
         return self._loop
+
+    def padded(self, inputs: Sequence[Any]) -> list[Any]:
+        """Return the four inputs that the loop takes."""
+        repeats = [inputs[-self.shapes]] * (_MOST_INPUTS - len(inputs))
+        return [*inputs[: -self.shapes], *repeats, *inputs[-self.shapes :]]
 
     def run(
         self,
@@ -116,7 +130,7 @@ class RowDensity:
         sums = np.zeros(1 + slots)
         weights = _ONE if frequency is None else frequency
         loop = self._loop or self._compile()
-        loop(y, weights, arrays[0], arrays[min(1, slots - 1)], arrays[-1], *levels, out, sums)
+        loop(y, weights, *self.padded(arrays), *levels, out, sums)
         return out, sums
 
     def broadcast(self, y: Any, inputs: Sequence[Any], order: int = 0) -> np.ndarray:

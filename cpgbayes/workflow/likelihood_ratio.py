@@ -74,4 +74,4 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatio:
 
 def _on_boundary(small: Structure, large: Structure) -> int:
     variances = max(count_variances(large) - count_variances(small), 0)
-    return variances + (small.family.name == large.family.boundary_family)
+    return variances + (small.family.name in large.family.boundary_families)

@@ -40,18 +40,34 @@ def gamma(y, log_mean, log_shape):
     return shape * mp.log(rate * y) - rate * y - mp.log(y) - mp.loggamma(shape)
 
 
+def gengamma(y, log_mean, log_sigma, q):
+    sigma = mp.exp(log_sigma)
+    if q == 0:
+        return gaussian(mp.log(y), log_mean - sigma**2 / 2, log_sigma) - mp.log(y)
+    k = 1 / q**2
+    m = log_mean - sigma / q * mp.log(q**2) - mp.loggamma(k + sigma / q) + mp.loggamma(k)
+    x = q * (mp.log(y) - m) / sigma
+    return mp.log(abs(q) / (sigma * y)) + k * mp.log(k) - mp.loggamma(k) + k * (x - mp.exp(x))
+
+
+def inflated(y, log_mean, logit, *size):
+    extra = mp.sigmoid(logit)
+    return mp.log(extra * (y == 0) + (1 - extra) * mp.exp(_count(y, log_mean, *size)))
+
+
 def delta(positive, link):
-    def logpdf(y, location, presence, dispersion):
+    def logpdf(y, location, presence, *shape):
         chance = mp.sigmoid(presence) if link == "logit" else 1 - mp.exp(-mp.exp(presence))
         if y == 0:
             return mp.log(1 - chance)
         if link == "poisson":
             location = mp.log(mp.exp(location + presence) / chance)
             if positive == "lognormal":
-                location -= mp.exp(dispersion) ** 2 / 2
+                location -= mp.exp(shape[0]) ** 2 / 2
         if positive == "lognormal":
-            return mp.log(chance / y) + gaussian(mp.log(y), location, dispersion)
-        return mp.log(chance) + gamma(y, location, dispersion)
+            return mp.log(chance / y) + gaussian(mp.log(y), location, *shape)
+        part = {"gamma": gamma, "gengamma": gengamma}.get(positive, truncated)
+        return mp.log(chance) + part(y, location, *shape)
 
     return logpdf
 

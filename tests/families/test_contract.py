@@ -10,19 +10,28 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, optimize, stats
 
-from cpgbayes.families.delta import DeltaFamily
 from cpgbayes.families.gamma import GammaFamily
 from cpgbayes.families.gaussian import GaussianFamily
+from cpgbayes.families.gengamma import GeneralizedGammaFamily
 from cpgbayes.families.leaks import DiscreteLawOfLeaksFamily, LawOfLeaksFamily
 from cpgbayes.families.negbinomial import NegativeBinomialFamily
 from cpgbayes.families.poisson import PoissonFamily
 from cpgbayes.families.poisson_gamma import PoissonGammaFamily
+from cpgbayes.families.registry import find_delta, inflate
 from cpgbayes.families.truncated import TruncatedNegativeBinomialFamily, TruncatedPoissonFamily
 from cpgbayes.families.truncated_glm import ExcessNegativeBinomialFamily, ExcessPoissonFamily
 from cpgbayes.families.tweedie import TweedieFamily
 from tests.families import oracles
 
 ROWS = 40
+# Typical inputs for the shape of each positive part of a delta model.
+PARTS = {
+    "lognormal": [-0.4],
+    "gamma": [0.6],
+    "gengamma": [-0.4, 0.4],
+    "truncated_poisson": [],
+    "truncated_negbinomial": [0.3],
+}
 # The family, its oracle and typical inputs.
 CASES = {
     "poisson": (PoissonFamily(), oracles.poisson, [1.5]),
@@ -35,16 +44,19 @@ CASES = {
     "excess_negbinomial": (ExcessNegativeBinomialFamily(), oracles.excess, [0.9, -0.4]),
     "tweedie": (TweedieFamily(), oracles.tweedie, [0.8, 0.5, -0.3]),
     "discrete_leaks": (DiscreteLawOfLeaksFamily(), oracles.discrete_leaks, [0.2, -0.5]),
+    "gengamma": (GeneralizedGammaFamily(), oracles.gengamma, [1.5, -0.4, 0.4]),
+    "inflated_poisson": (inflate(PoissonFamily()), oracles.inflated, [1.0, -0.5]),
+    "inflated_negbinomial": (inflate(NegativeBinomialFamily()), oracles.inflated, [1.0, -0.5, 0.3]),
     "leaks": (LawOfLeaksFamily(), oracles.leaks, [0.2, -0.5]),
     "poisson_gamma": (PoissonGammaFamily(), oracles.poisson_gamma, [0.2, 0.5, 0.4]),
     **{
         f"delta_{positive}_{link}": (
-            DeltaFamily(positive, link),
+            find_delta(positive, link),
             oracles.delta(positive, link),
-            [0.8, 0.2, -0.4 if positive == "lognormal" else 0.6],
+            [0.8, 0.2, *shape],
         )
-        for positive in ("lognormal", "gamma")
-        for link in ("logit", "poisson")
+        for positive, shape in PARTS.items()
+        for link in ("logit", "poisson")[: 1 if positive.startswith("truncated") else 2]
     },
 }
 
@@ -90,6 +102,12 @@ def test_derivatives_match_finite_differences(case):
         assert_allclose(gradient[k], (up.value - down.value) / (2 * step), rtol=1e-7, atol=1e-7)
         slopes = (up.gradient - down.gradient) / (2 * step)
         assert_allclose(hessian[k], slopes, rtol=1e-7, atol=1e-7)
+
+
+def test_slots_that_are_said_not_to_couple_do_not(case):
+    hessian = case.family.derivatives(case.y, case.inputs).hessian
+    for first, second in np.ndindex(hessian.shape[:2]):
+        assert not hessian[first, second, ~case.family.couples(case.y, first, second)].any()
 
 
 def test_hessian_is_smooth_enough_to_difference(case):
@@ -189,7 +207,7 @@ def test_draws_have_the_stated_moments_and_distribution(case):
 
 
 # In the others the mean has two parts.
-@pytest.mark.parametrize("case", list(CASES)[:10], indirect=True)
+@pytest.mark.parametrize("case", list(CASES)[:13], indirect=True)
 def test_deviance_is_twice_the_gain_of_the_best_mean(case):
     family = case.family
     for row in range(0, ROWS, 7):
@@ -253,7 +271,7 @@ def test_bad_responses_are_named(case):
         "count": [1, 0, 1, 0],
         "positive count": [1, 1, 1, 0],
         "mixed": [1, 0, 0, 0],
-        "continuous": [1, 1, 0, 0] if family.name == "gamma" else [0, 0, 0, 0],
+        "continuous": [1, 1, 0, 0] if family.name.endswith("gamma") else [0, 0, 0, 0],
     }
     assert_array_equal(refused, expected[family.measure])
     assert family.degenerate(case.y) is None

@@ -24,27 +24,6 @@ _STATISTICS = {
 }
 # These bear on an index and its interval. The others mostly describe the small values.
 _GRAVE = {"zero_share", "one_share", "mean", "variance", "maximum"}
-_DELTA_LOGNORMAL = "delta(family='lognormal'), which has a heavier tail"
-_DELTA_GAMMA = "delta(family='gamma')"
-_LOGNORMAL = "a lognormal model: the log of the response, family='gaussian', link='identity'"
-# By family: what to try if the data have the heavier tail, and what otherwise.
-_ALTERNATIVES = {
-    "tweedie": (_DELTA_LOGNORMAL, f"{_DELTA_GAMMA}, which models the zeros separately"),
-    "poisson_gamma": (_DELTA_LOGNORMAL, f"{_DELTA_GAMMA}, which models the zeros separately"),
-    "delta_gamma": (_DELTA_LOGNORMAL, "delta(family='lognormal'), or family='tweedie' in glmm"),
-    "delta_lognormal": (
-        f"a `dispersion` formula, or {_DELTA_GAMMA} to see how far the family matters",
-        f"{_DELTA_GAMMA} or family='tweedie' in glmm, which have lighter tails",
-    ),
-    "poisson": ("family='negbinomial'", "family='negbinomial', or family='tweedie'"),
-    "negbinomial": (_DELTA_LOGNORMAL, f"{_DELTA_GAMMA}, which models the zeros separately"),
-    "truncated_poisson": ("family='truncated_negbinomial'", "family='truncated_negbinomial'"),
-    "truncated_negbinomial": (_LOGNORMAL, "family='gamma', or a `dispersion` formula"),
-    "gamma": (_LOGNORMAL, f"family='gaussian', or {_LOGNORMAL}"),
-    "gaussian": ("family='gamma' or, with zeros, family='tweedie'",) * 2,
-    "law_of_leaks": (_DELTA_LOGNORMAL, "family='tweedie' in glmm, with a term for the strata"),
-    "discrete_law_of_leaks": ("family='negbinomial' in glmm, with a term for the strata",) * 2,
-}
 
 
 def misfit(structure: Structure, result: Result, rng: np.random.Generator) -> list[Finding]:
@@ -76,7 +55,7 @@ def misfit(structure: Structure, result: Result, rng: np.random.Generator) -> li
         f"The predictive check fails: data simulated from the fit do not reproduce {gaps}{sample}."
         f"{' The data have a heavier tail.' * heavier}{' Intervals may mislead.' * grave}"
     )
-    choices = _ALTERNATIVES.get(structure.family.name, ("another family",) * 2)
+    choices = structure.family.alternatives
     advice = f"Try {choices[not heavier]}. For a missing term, see predictive_check(by=...)."
     return [Finding("warning" if grave else "note", "predictive", message, advice)]
 

@@ -12,12 +12,9 @@ from cpgbayes.terms import Term
 
 def why_not_nested(small: Structure, large: Structure, order: np.ndarray) -> str | None:
     """Say why `large`, with its rows in `order`, does not contain `small`; None if it does."""
-    if small.family.name not in (large.family.name, large.family.boundary_family):
+    if small.family.name not in (large.family.name, *large.family.boundary_families):
         return f"one is {small.family.name} and the other {large.family.name}"
-    if (
-        small.link != large.link
-        or small.family.slots != large.family.slots[: len(small.predictors)]
-    ):
+    if small.link != large.link or not set(small.family.slots) <= set(large.family.slots):
         return "their links differ"
     # What the small model holds each of the large one's parameters at; None where it is free.
     own = {item.name: item.fixed for item in small.parameters if item.role != "coefficient"}
@@ -36,8 +33,8 @@ def why_not_nested(small: Structure, large: Structure, order: np.ndarray) -> str
         and item.fixed != own.get(item.name, 0 if item.role == "sd" else item.fixed)
     ]:
         return f"the large one does not estimate {listing(held)}"
-    for slot in range(len(small.predictors)):
-        (matrix, known), (wider, offset) = _fixed_part(small, slot), _fixed_part(large, slot)
+    for slot, same in enumerate(map(large.family.slots.index, small.family.slots)):
+        (matrix, known), (wider, offset) = _fixed_part(small, slot), _fixed_part(large, same)
         gap = (known - offset[order])[:, None]
         if not _spans(wider[order], sparse.hstack([matrix, gap], format="csr")):
             return "the large one lacks a term or offset of the small one"
@@ -77,7 +74,7 @@ def _contains(
     large: Structure, outer: Term, small: Structure, inner: Term, order: np.ndarray
 ) -> bool:
     """Say whether some values of the term `outer` give the law of the term `inner`."""
-    if outer.slot != inner.slot or type(outer) is not type(inner):
+    if outer.prefix != inner.prefix or type(outer) is not type(inner):
         return False
     # Independent years are an AR(1) with rho at 0, but a random walk is no AR(1).
     kinds = [term.process and term.process.kind for term in (inner, outer)]

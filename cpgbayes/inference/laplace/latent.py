@@ -151,7 +151,7 @@ class Latent:
         structure, entries = self.structure, self._design.sparse
 
         def present(e: int, f: int) -> np.ndarray:
-            rows = structure.family.couples(structure.y, entries.slots[e], entries.slots[f])
+            rows = structure.family.couples(structure.observed, entries.slots[e], entries.slots[f])
             for entry in (entry for entry in (e, f) if entry >= self._first_padded):
                 rows = rows & (entries.values[:, entry] != 0)
             return rows
