@@ -132,7 +132,7 @@ def test_a_formula_in_a_file_calls_only_the_listed_functions(tmp_path, monkeypat
     description["arguments"]["formula"] = "catch ~ os.getpid()"
     monkeypatch.setattr(netcdf, "take_apart", lambda fit: (description, arrays))
     with monkeypatch.context() as patch:
-        patch.setattr(netcdf, "load", lambda *args, **kwargs: None)
+        patch.setattr(netcdf, "read", lambda *args, **kwargs: None)
         zoo.fit("tweedie").save(tmp_path / "fit.nc")
     with pytest.raises(cpg.InputError, match="getpid"):
         cpg.load(tmp_path / "fit.nc")
