@@ -16,6 +16,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from cpgbayes.native import Callback, Routine
 from cpgbayes.priors import Prior
 from cpgbayes.scales import LOG, Scale
 
@@ -122,9 +123,9 @@ TRY_LOGNORMAL = "a lognormal model: the log of the response, family='gaussian', 
 class Likelihood:
     """A family bound to one response: what the optimiser and the sampler call, many times.
 
-    A family overrides `Family.likelihood` with a subclass when it has a faster way. In both
-    methods an input is a float (a scalar slot) or a contiguous (n,) array. Neither raises or warns
-    on wild inputs: the value becomes -inf or NaN. Chains call `total` from several threads at once.
+    A family overrides `Family.likelihood` with a subclass when it has a faster way. An input
+    is a float (a scalar slot) or a contiguous (n,) array. Nothing raises or warns on wild inputs:
+    the value becomes -inf or NaN. Chains call a `routine` from several threads at once.
     """
 
     def __init__(self, family: "Family", y: np.ndarray, frequency: np.ndarray | None) -> None:
@@ -144,13 +145,25 @@ class Likelihood:
                 return rows
             return Derivatives(*(part * self.frequency for part in rows))
 
-    def total(self, inputs: Inputs) -> tuple[float, list[Any]]:
-        """Return the log-likelihood and its gradient, which is shaped like `inputs`."""
-        value, gradient, _ = self.derivatives(inputs)
-        return float(value.sum()), [
-            row if isinstance(given, np.ndarray) else float(row.sum())
-            for given, row in zip(inputs, gradient, strict=True)
-        ]
+    def routine(self, lengths: Sequence[int]) -> Routine:
+        """Return the log-likelihood and its gradient, as a function of all the inputs in a row.
+
+        `lengths` is n for each input that has a value per row, and 1 for a scalar. This plain way
+        takes Python's lock, so a subclass should give a kernel.
+        """
+        ends = np.cumsum(lengths)[:-1]
+
+        def total(inputs: np.ndarray, out: np.ndarray) -> float:
+            parts = np.split(inputs, ends)
+            value, gradient, _ = self.derivatives(
+                [x if len(x) == len(self.y) else float(x[0]) for x in parts]
+            )
+            with np.errstate(all="ignore"):
+                for own, row in zip(np.split(out, ends), gradient, strict=True):
+                    own[:] = row if len(own) > 1 else row.sum()
+                return float(value.sum())
+
+        return Callback(total, sum(lengths))
 
 
 class Family(ABC):

@@ -1,10 +1,12 @@
 """Families whose log-density has a closed form, evaluated by one compiled loop."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from cpgbayes.families.base import Derivatives, Family, Inputs, Likelihood
+from cpgbayes.native import Routine
 from cpgbayes.stats._rowwise import RowDensity, flatten
 
 
@@ -30,14 +32,9 @@ class CompiledLikelihood(Likelihood):
         parts, _ = self.family.density.run(self.y, inputs, 2, self.frequency, self._levels)
         return _as_derivatives(parts, len(inputs))
 
-    def total(self, inputs: Inputs) -> tuple[float, list[Any]]:
-        """Return the log-likelihood and its gradient, which is shaped like `inputs`."""
-        parts, sums = self.family.density.run(self.y, inputs, 1, self.frequency, self._levels)
-        totals = sums.tolist()
-        return totals[0], [
-            parts[k] if isinstance(given, np.ndarray) else totals[k]
-            for k, given in enumerate(inputs, 1)
-        ]
+    def routine(self, lengths: Sequence[int]) -> Routine:
+        """Return the log-likelihood and its gradient, free of Python's lock."""
+        return self.family.density.routine(self.y, lengths, self.frequency, self._levels)
 
 
 class CompiledFamily(Family):

@@ -1,15 +1,17 @@
 """What the Tweedie and the Poisson-Gamma families share: they are one law, with other slots."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 
 from cpgbayes.families.base import Derivatives, Family, Inputs, Likelihood, Quantity, Tails
+from cpgbayes.native import Routine
 from cpgbayes.scales import LOGIT
 from cpgbayes.stats import _compound
 from cpgbayes.stats._compound import UNWEIGHTED, as_rows
-from cpgbayes.stats._density import RESULT_PARTS, assemble, log_density, series_of
+from cpgbayes.stats._density import RESULT_PARTS, assemble, series_of, summed_rows
 
 
 def _split(stacked: np.ndarray) -> Derivatives:
@@ -62,16 +64,10 @@ class CompoundLikelihood(Likelihood):
         assemble(*arguments, self._weights, g, out)
         return _split(out)
 
-    def total(self, inputs: Inputs) -> tuple[float, list[Any]]:
-        """Return the log-likelihood and its gradient, which is shaped like `inputs`."""
-        first, second, third = map(as_rows, inputs)
-        rows = log_density(self._tweedie, self._log_y, first, second, third, 1, self._weights)
-        with np.errstate(all="ignore"):
-            sums = rows.sum(axis=1).tolist()
-        return sums[0], [
-            rows[k] if isinstance(given, np.ndarray) else sums[k]
-            for k, given in enumerate(inputs, start=1)
-        ]
+    def routine(self, lengths: Sequence[int]) -> Routine:
+        """Return the log-likelihood and its gradient, free of Python's lock."""
+        data = int(self._tweedie), self._log_y, self._weights.copy(), np.cumsum([0, *lengths])
+        return Routine(summed_rows, data, sum(lengths), sum(lengths))
 
 
 class CompoundFamily(Family):

@@ -4,12 +4,17 @@ The offset multiplies the mean whatever the power, as in model 4 of Candy (2004)
 the effort always means twice the catch. A power of 0 stands for the log link.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from cpgbayes import native
 from cpgbayes.families.base import Derivatives, Inputs, Likelihood
+from cpgbayes.jit import kernel
+from cpgbayes.native import Routine
 from cpgbayes.scales import Scale
 
 NAMED_POWERS = {"log": 0.0, "identity": 1.0, "sqrt": 0.5, "inverse": -1.0}
@@ -64,9 +69,22 @@ class LinkedLikelihood(Likelihood):
             gradient[0] *= first
         return Derivatives(value, gradient, hessian)
 
-    def total(self, inputs: Inputs) -> tuple[float, list[Any]]:
+    def routine(self, lengths: Sequence[int]) -> Routine:
         """Apply the chain rule to the family's gradient."""
-        with np.errstate(all="ignore"):
-            mean = self.link.input(inputs[0], self.offset)
-            value, gradient = self.inner.total([mean, *inputs[1:]])
-            return value, [gradient[0] * self.link.slopes(inputs[0], mean)[0], *gradient[1:]]
+        link, size = (self.link.power, int(self.link.scale.kind == "log")), sum(lengths)
+        return Routine(
+            _linked, (self.inner.routine(lengths), self.offset.copy(), *link), size, size
+        )
+
+
+@kernel(no_cpython_wrapper=True)
+def _linked(data: tuple, inputs: np.ndarray, gradient: np.ndarray) -> float:
+    inner, offset, power, is_log = data
+    moved = inputs.copy()
+    for i in range(len(offset)):
+        log_mean = offset[i] + (inputs[i] if power == 0 else math.log(inputs[i]) / power)
+        moved[i] = log_mean if is_log else math.exp(log_mean)
+    value = native.call(inner, moved, gradient)
+    for i in range(len(offset)):
+        gradient[i] *= (1.0 if is_log else moved[i]) / (1.0 if power == 0 else power * inputs[i])
+    return value

@@ -1,33 +1,29 @@
 """The Tweedie family with 1 < p < 2: mean mu and variance phi mu^p."""
 
-from functools import cached_property
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
 from cpgbayes.families.base import NARROW, Guess, Inputs, Likelihood, Slot
 from cpgbayes.families.compound import CompoundFamily, CompoundLikelihood, match_moments
+from cpgbayes.native import Routine
 from cpgbayes.priors import Prior
 from cpgbayes.scales import LOG, POWER
-from cpgbayes.stats._compound import as_rows, tweedie_as_compound
-from cpgbayes.stats._totals import TweedieTotal
+from cpgbayes.stats._compound import tweedie_as_compound
+from cpgbayes.stats._totals import quadrature, tweedie_total
 
 
 class TweedieLikelihood(CompoundLikelihood):
     """Sums the series over a few nodes, not over the rows, when phi and p are scalars."""
 
-    @cached_property
-    def _by_nodes(self) -> TweedieTotal:
-        return TweedieTotal(self.y, self.frequency)
-
-    def total(self, inputs: Inputs) -> tuple[float, list[Any]]:
-        """Return the log-likelihood and its gradient, which is shaped like `inputs`."""
-        log_mu, log_phi, logit = inputs
-        if isinstance(log_phi, float) and isinstance(logit, float) and np.ndim(log_mu):
-            result = self._by_nodes(as_rows(log_mu), log_phi, logit)
-            if result is not None:
-                return result
-        return super().total(inputs)
+    def routine(self, lengths: Sequence[int]) -> Routine:
+        """Return the log-likelihood and its gradient, free of Python's lock."""
+        if list(lengths) != [len(self.y), 1, 1]:
+            return super().routine(lengths)
+        # The nodes so seldom fail that their fallback is not worth compiling.
+        data = quadrature(self.y, self.frequency), Likelihood.routine(self, lengths)
+        return Routine(tweedie_total, data, sum(lengths), sum(lengths))
 
 
 class TweedieFamily(CompoundFamily):

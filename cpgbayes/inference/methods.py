@@ -16,8 +16,8 @@ from cpgbayes.inference.laplace.objective import MarginalLikelihood
 from cpgbayes.inference.leaks import methods as leaks
 from cpgbayes.inference.leaks.marginal import ExactMarginal
 from cpgbayes.inference.leaks.survey import survey_of
+from cpgbayes.inference.nuts.chains import Density
 from cpgbayes.inference.nuts.posterior import Posterior, fit_nuts
-from cpgbayes.inference.nuts.sampler import Density
 from cpgbayes.inference.pql import fit_pql
 from cpgbayes.inference.result import Result
 from cpgbayes.threads import single_blas_thread

@@ -18,6 +18,7 @@ import math
 import numpy as np
 
 from cpgbayes.jit import kernel
+from cpgbayes.stats._gather import gather_slopes
 from cpgbayes.stats._interpolant import series
 from cpgbayes.stats.special import SMALL_EXPONENT, exp_remainder, vector_exp
 
@@ -200,3 +201,16 @@ def poisson_gamma_rows(
     out = np.empty((RESULT_PARTS[order], len(log_y)))
     assemble(tweedie, log_y, u, v, b, weights, series(s[0], b, SERIES_PARTS[order]), out)
     return out
+
+
+@kernel(no_cpython_wrapper=True)
+def summed_rows(data: tuple, inputs: np.ndarray, gradient: np.ndarray) -> float:
+    """Return the sum of `log_density` and fill its gradient, as a `Routine`."""
+    tweedie, log_y, weights, starts = data[0] > 0, data[1], data[2], data[3]
+    first, second, third = inputs[: starts[1]], inputs[starts[1] : starts[2]], inputs[starts[2] :]
+    s, b, out = np.empty((1, len(log_y))), np.empty(len(third)), np.empty((4, len(log_y)))
+    for i in range(len(b)):
+        b[i] = -third[i] if tweedie else third[i]
+    assemble(tweedie, log_y, first, second, third, weights, s[:0], s)
+    assemble(tweedie, log_y, first, second, third, weights, series(s[0], b, np.int64(3)), out)
+    return gather_slopes(out, starts, gradient)

@@ -10,6 +10,8 @@ import numba
 import numpy as np
 
 from cpgbayes.jit import _stamp, kernel
+from cpgbayes.native import Link, Routine
+from cpgbayes.stats._gather import gather_slopes
 
 _VECTOR = numba.types.Array(numba.float64, 1, "C", readonly=True)
 _INDEX = numba.types.Array(numba.intp, 1, "C", readonly=True)
@@ -63,6 +65,26 @@ def _loop(
         else:
             for k in range(1 + _SLOTS + _SLOTS * _SLOTS):
                 out[k, i] = weight * parts[k]
+
+
+@kernel(no_cpython_wrapper=True)
+def _total(data: tuple, inputs: np.ndarray, gradient: np.ndarray) -> float:
+    y, frequency, levels, level_of_row, starts, padded, loop = data
+    slots = len(starts) - 1
+    rows = np.empty((1 + slots, len(y)))
+    loop(
+        y,
+        frequency,
+        inputs[starts[padded[0]] : starts[padded[0] + 1]],
+        inputs[starts[padded[1]] : starts[padded[1] + 1]],
+        inputs[starts[padded[2]] : starts[padded[2] + 1]],
+        inputs[starts[padded[3]] : starts[padded[3] + 1]],
+        levels,
+        level_of_row,
+        rows,
+        np.zeros(1 + slots),
+    )
+    return gather_slopes(rows, starts, gradient)
 
 
 class RowDensity:
@@ -132,6 +154,19 @@ class RowDensity:
         loop = self._loop or self._compile()
         loop(y, weights, *self.padded(arrays), *levels, out, sums)
         return out, sums
+
+    def routine(
+        self,
+        y: np.ndarray,
+        lengths: Sequence[int],
+        frequency: np.ndarray | None,
+        levels: tuple[np.ndarray, np.ndarray],
+    ) -> Routine:
+        """Return the total and its gradient, for inputs of these `lengths` laid in a row."""
+        loop = Link(self._loop or self._compile(), *_SIGNATURE)
+        places = np.cumsum([0, *lengths]), np.array(self.padded(range(self.slots)))
+        data = y, _ONE if frequency is None else frequency, *levels, *places, loop
+        return Routine(_total, data, sum(lengths), sum(lengths))
 
     def broadcast(self, y: Any, inputs: Sequence[Any], order: int = 0) -> np.ndarray:
         """Return the value and derivatives up to `order`, along a new first axis."""

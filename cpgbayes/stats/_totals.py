@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from cpgbayes import native
 from cpgbayes.jit import kernel
 from cpgbayes.stats._interpolant import NODES, ORDER, TO_CHEBYSHEV
 from cpgbayes.stats._series import series_rows
@@ -52,7 +53,7 @@ def make_rule(log_y: np.ndarray, weights: np.ndarray, level: int) -> Rule:
     )
 
 
-@kernel(fastmath={"contract", "reassoc"})
+@kernel(no_cpython_wrapper=True, fastmath={"contract", "reassoc"})
 def _total(
     log_mu: np.ndarray,
     log_phi: float,
@@ -98,40 +99,68 @@ def _total(
     return value + (cancelled - pull), pull - by_s, by_logit, error, cancelled
 
 
-class TweedieTotal:
-    """The log-likelihood of one response, to within 1e-8 or, past 50,000 rows, 2e-13 a row."""
+class Quadrature(NamedTuple):
+    """One response with its rule at every level; rule k has the points from ``starts[k, 0]`` on.
 
-    def __init__(self, y: np.ndarray, frequency: np.ndarray | None) -> None:
-        self._frequency = np.ones(len(y)) if frequency is None else np.array(frequency, float)
-        self._frequency_y = self._frequency * y
-        distinct, row = np.unique(y[y > 0], return_inverse=True)
-        self._distinct = np.log(distinct), np.bincount(row, self._frequency[y > 0])
-        self._tolerance = max(1e-8, 2e-13 * self._frequency.sum())
-        # Each cancelled unit leaves a few times 1e-16 behind.
-        self._most_cancelled = 2e14 * self._tolerance
-        # Filled as p is met. Two threads may both make a rule, which does no harm.
-        self._rules: dict[int, Rule] = {}
+    Its masses begin at ``starts[k, 1]``. A rule is good enough if its error is under `tolerance`.
+    """
 
-    def __call__(
-        self, log_mu: np.ndarray, log_phi: float, logit: float
-    ) -> tuple[float, list] | None:
-        """Return the log-likelihood and its gradient, or None where this way would lose digits."""
-        if not (abs(logit) < 30 and abs(log_phi) < 600):
-            return None
-        gradient = np.empty(len(log_mu))
-        q, b = 1 / (1 + math.exp(logit)), np.array([-logit])
+    frequency: np.ndarray
+    frequency_y: np.ndarray
+    points: np.ndarray
+    weights: np.ndarray
+    masses: np.ndarray
+    starts: np.ndarray
+    tolerance: float
+
+
+def quadrature(y: np.ndarray, frequency: np.ndarray | None) -> Quadrature:
+    """Prepare the log-likelihood to within 1e-8 or, past 50,000 rows, 2e-13 a row."""
+    frequency = np.ones(len(y)) if frequency is None else np.array(frequency, float)
+    distinct, row = np.unique(y[y > 0], return_inverse=True)
+    weights = np.bincount(row, frequency[y > 0])
+    rules = [make_rule(np.log(distinct), weights, level) for level in range(_LAST_LEVEL + 1)]
+    points, weights, masses = (np.concatenate(x, dtype=float) for x in zip(*rules, strict=True))
+    starts = np.cumsum([(0, 0), *((len(rule.points), len(rule.masses)) for rule in rules)], axis=0)
+    tolerance = max(1e-8, 2e-13 * float(frequency.sum()))
+    return Quadrature(frequency, frequency * y, points, weights, masses, starts, tolerance)
+
+
+@kernel(no_cpython_wrapper=True)
+def tweedie_total(data: tuple, inputs: np.ndarray, gradient: np.ndarray) -> float:
+    """A `Routine` of log mu by row, log phi and logit(p - 1), with another to fall back on.
+
+    It falls back wherever the nodes would lose digits.
+    """
+    own, fallback = data
+    log_mu, log_phi, logit = inputs[:-2], inputs[-2], inputs[-1]
+    if abs(logit) < 30 and abs(log_phi) < 600:
+        q, b = 1 / (1 + math.exp(logit)), np.empty(1)
+        b[0] = -logit
         first = math.ceil((-logit - math.log(_SHAPE_PER_UNIT)) / math.log(2))
         for level in range(min(max(first, 0), _LAST_LEVEL), _LAST_LEVEL + 1):
-            rule = self._rules.get(level)
-            if rule is None:
-                rule = self._rules[level] = make_rule(*self._distinct, level)
-            g = np.empty((3, len(rule.points)))
-            series_rows(q * rule.points - (log_phi + math.log(q)), b, g)
-            value, by_phi, by_logit, error, cancelled = _total(
-                log_mu, log_phi, logit, self._frequency, self._frequency_y, *rule, g, gradient
+            span = slice(own.starts[level, 0], own.starts[level + 1, 0])
+            points, weights = own.points[span], own.weights[span]
+            masses = own.masses[own.starts[level, 1] : own.starts[level + 1, 1]]
+            s, g = np.empty(len(points)), np.empty((3, len(points)))
+            for k in range(len(points)):
+                s[k] = q * points[k] - (log_phi + math.log(q))
+            series_rows(s, b, g)
+            value, gradient[-2], gradient[-1], error, cancelled = _total(
+                log_mu,
+                log_phi,
+                logit,
+                own.frequency,
+                own.frequency_y,
+                points,
+                weights,
+                masses,
+                g,
+                gradient,
             )
-            if not cancelled < self._most_cancelled:
+            # Each cancelled unit leaves a few times 1e-16 behind.
+            if not cancelled < 2e14 * own.tolerance:
                 break
-            if error < self._tolerance:
-                return value, [gradient, by_phi, by_logit]
-        return None
+            if error < own.tolerance:
+                return value
+    return native.call(fallback, inputs, gradient)

@@ -22,6 +22,7 @@ from cpgbayes.families.truncated import TruncatedNegativeBinomialFamily, Truncat
 from cpgbayes.families.truncated_glm import ExcessNegativeBinomialFamily, ExcessPoissonFamily
 from cpgbayes.families.tweedie import TweedieFamily
 from tests.families import oracles
+from tests.families.totals import total
 
 ROWS = 40
 # Typical inputs for the shape of each positive part of a delta model.
@@ -131,7 +132,7 @@ def test_bound_likelihood_agrees_with_the_rows(case, weighted):
         bound = likelihood.derivatives(inputs)
         for found, expected in zip(bound, rows, strict=True):
             assert_allclose(found.sum(-1), expected.sum(-1), rtol=1e-9, atol=1e-9)
-        value, gradient = likelihood.total(inputs)
+        value, gradient = total(likelihood, inputs)
         assert value == pytest.approx(rows[0].sum(), rel=1e-10)
         for k, given in enumerate(inputs):
             assert np.shape(gradient[k]) == np.shape(given)
@@ -145,19 +146,20 @@ def test_total_takes_read_only_arrays_from_several_threads(case):
     frozen = [np.broadcast_to(x, x.shape) for x in (case.y, case.frequency, *case.inputs)]
     likelihood = case.family.likelihood(*frozen[:2])
     points = [[frozen[2], *(x + k / 50 for x in case.typical[1:])] for k in range(50)]
+    routine = likelihood.routine([np.size(x) for x in points[0]])
     with ThreadPoolExecutor(2) as pool:
-        found = [value for value, _ in pool.map(likelihood.total, points)]
-    assert found == [likelihood.total(point)[0] for point in points]
+        found = [value for value, _ in pool.map(routine, map(np.hstack, points))]
+    assert found == [total(likelihood, point)[0] for point in points]
 
 
 def test_wild_inputs_neither_raise_nor_warn_nor_look_good(case):
     likelihood = case.family.likelihood(case.y, None)
-    fitting = likelihood.total(case.inputs)[0]
+    fitting = total(likelihood, case.inputs)[0]
     with warnings.catch_warnings(action="error"):
         for k in range(len(case.inputs)):
             for wild in (-np.inf, -800.0, -300.0, 300.0, 800.0, np.inf, np.nan):
                 inputs = [wild if j == k else x for j, x in enumerate(case.inputs)]
-                assert not likelihood.total(inputs)[0] > fitting + 20, (k, wild)
+                assert not total(likelihood, inputs)[0] > fitting + 20, (k, wild)
                 likelihood.derivatives(inputs)
 
 

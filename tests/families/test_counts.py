@@ -13,6 +13,7 @@ from cpgbayes.families.poisson import PoissonFamily
 from cpgbayes.families.truncated import TruncatedNegativeBinomialFamily, TruncatedPoissonFamily
 from cpgbayes.families.truncated_glm import ExcessNegativeBinomialFamily, ExcessPoissonFamily
 from tests.families import oracles
+from tests.families.totals import total
 
 MEANS = [1e-17, 3e-8, 0.02, 0.45, 6.0, 800.0, 1e6]
 SIZES = [1e-8, 0.03, 2.0, 5e3, 1e8]
@@ -85,7 +86,7 @@ def test_heavy_tailed_counts_run_to_the_log_series_limit(family):
 
     def profile(size):
         def loss(first):
-            return -likelihood.total([first, np.log(size)])[0]
+            return -total(likelihood, [first, np.log(size)])[0]
 
         return -optimize.minimize_scalar(loss, bounds=(-25, 3), options={"xatol": 1e-9}).fun
 

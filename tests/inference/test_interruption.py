@@ -8,28 +8,31 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from cpgbayes.families.base import Likelihood
+from cpgbayes.families.compiled import CompiledLikelihood
+from cpgbayes.inference.nuts import chains
+from cpgbayes.inference.nuts.posterior import Posterior
 from cpgbayes.inference.nuts.sampler import Settings, sample_posterior
 from tests import zoo
 
-# The signal is sent from inside the density, so that it is sure to arrive while chains run.
+# The signal is sent once the chains have started, so that it is sure to arrive while they run.
 INTERRUPTED = """
-import itertools, os, signal
-import cpgbayes as cpg
-from cpgbayes.inference.nuts import sampler
+import os, signal, threading
+from cpgbayes.inference.nuts import chains
 from tests import zoo
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-model, guarded = zoo.model("poisson"), sampler._Guarded.__call__
+model, finish = zoo.model("poisson"), chains._Guarded.finish
 first = zoo.quietly(model, "nuts", draws=20).summary()
 
+def interrupted(self, running):
+    chains._Guarded.finish = finish
+    threading.Timer(0.2, os.kill, [os.getpid(), signal.SIGINT]).start()
+    return finish(self, running)
+
 def sample_until_interrupted(cores):
-    calls = itertools.count()
-    def density(self, z):
-        if next(calls) == 500:
-            os.kill(os.getpid(), signal.SIGINT)
-        return guarded(self, z)
-    sampler._Guarded.__call__ = density
-    model.fit("nuts", 1, draws=1_000_000, cores=cores, progressbar=cores == 2)
+    chains._Guarded.finish = interrupted
+    model.fit("nuts", 1, draws=10_000_000, cores=cores, progressbar=cores == 2)
 
 try:
     sample_until_interrupted(2)
@@ -76,3 +79,25 @@ def test_an_error_in_the_density_is_raised_with_its_cause(sound_calls, cores, dr
         sample_posterior(zoo.model("poisson").structure, Failing(sound_calls), settings)
     assert isinstance(caught.value.__cause__, KeyError)
     assert "panic" not in capfd.readouterr().err
+
+
+def test_an_error_in_python_code_inside_the_compiled_density_is_raised(monkeypatch, capfd):
+    monkeypatch.setattr(CompiledLikelihood, "routine", Likelihood.routine)
+    structure, failing = zoo.model("poisson").structure, Failing(300)
+    density, plain = Posterior(structure), CompiledLikelihood.derivatives
+    monkeypatch.setattr(
+        CompiledLikelihood, "derivatives", lambda *given: failing(np.zeros(2)) and plain(*given)
+    )
+    with pytest.raises(ArithmeticError, match="in the density"):
+        sample_posterior(structure, density, Settings(1, 1_000_000, progressbar=False))
+    assert "panic" not in capfd.readouterr().err
+
+
+def test_draws_are_the_same_on_any_cores_and_through_python(monkeypatch):
+    model = zoo.model("poisson")
+    assert chains.is_free_of_lock(Posterior(model.structure))
+    one, two = (zoo.quietly(model, "nuts", draws=50, cores=k).result.draws for k in (1, 2))
+    monkeypatch.setattr(chains, "is_free_of_lock", lambda density: False)
+    through_python = zoo.quietly(model, "nuts", draws=50).result.draws
+    np.testing.assert_array_equal(one, two)
+    np.testing.assert_array_equal(one, through_python)

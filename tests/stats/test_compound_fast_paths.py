@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from cpgbayes.families.tweedie import TweedieFamily
+from cpgbayes.families.tweedie import TweedieFamily, TweedieLikelihood
 from cpgbayes.stats import tweedie
 from cpgbayes.stats._compound import log_tails, tweedie_as_compound
 from cpgbayes.stats._interpolant import series
 from cpgbayes.stats._series import series_at, series_rows
 from cpgbayes.stats._short_sums import short_sums
 from cpgbayes.stats._tails import log_tails as plain_log_tails
-from cpgbayes.stats._totals import TweedieTotal
+from tests.families.totals import total
 
 POWERS = [1.001, 1.01, 1.03, 1.1, 1.2, 1.3, 1.5, 1.8, 1.999]
 
@@ -58,31 +58,41 @@ def test_runs_of_equal_shapes_of_any_length():
     assert_same_series(series(s.copy(), b, 6), plain_series(s, b))
 
 
+@pytest.fixture
+def by_rows(monkeypatch):
+    """Records each time that the node sums give way to the rows."""
+    calls, plain = [], TweedieLikelihood.derivatives
+    monkeypatch.setattr(
+        TweedieLikelihood, "derivatives", lambda *given: calls.append(1) or plain(*given)
+    )
+    return calls
+
+
 @pytest.mark.parametrize("lam", [0.5, 4, 60])
 @pytest.mark.parametrize("p", POWERS)
-def test_node_sums(p, lam):
+def test_node_sums(p, lam, by_rows):
     y, inputs = hauls(p, lam)
     frequency = np.random.default_rng(3).integers(1, 4, len(y)).astype(float)
     rows = TweedieFamily().derivatives(y, inputs)
-    value, gradient = TweedieTotal(y, frequency)(*inputs) or (None, None)
-    if value is None:
-        # The node sums may decline only when a million units would cancel.
-        assert frequency.sum() * lam / (p - 1) > 1e6
-        value, gradient = TweedieFamily().likelihood(y, frequency).total(inputs)
+    value, gradient = total(TweedieFamily().likelihood(y, frequency), inputs)
+    # The node sums may decline only when a million units would cancel.
+    assert not by_rows or frequency.sum() * lam / (p - 1) > 1e6
     assert value == pytest.approx(rows.value @ frequency, abs=1e-8)
     assert_allclose(gradient[0], rows.gradient[0] * frequency, rtol=1e-9, atol=1e-10)
     assert_allclose(gradient[1:], rows.gradient[1:] @ frequency, rtol=1e-8, atol=1e-6)
 
 
-def test_node_sums_give_way_where_they_would_cancel():
+def test_node_sums_give_way_where_they_would_cancel(by_rows):
     y, inputs = hauls(1.5, 1e7, rows=200)
-    assert TweedieTotal(y, None)(*inputs) is None
-    value = TweedieFamily().likelihood(y, None).total(inputs)[0]
+    value = total(TweedieFamily().likelihood(y, None), inputs)[0]
+    assert by_rows
     assert value == pytest.approx(TweedieFamily().logpdf(y, inputs).sum(), abs=1e-9)
 
 
-def test_node_sums_without_positive_rows():
-    value, gradient = TweedieTotal(np.zeros(3), None)(np.log([4.0, 4, 4]), np.log(2), 0.0)
+def test_node_sums_without_positive_rows(by_rows):
+    likelihood = TweedieFamily().likelihood(np.zeros(3), None)
+    value, gradient = total(likelihood, [np.log([4.0, 4, 4]), np.log(2), 0.0])
+    assert not by_rows
     assert_allclose([value, *gradient[0], gradient[1]], [-6, -1, -1, -1, 6])
 
 

@@ -8,7 +8,7 @@ from cpgbayes.analysis.checks.pointwise import pareto_limit, smooth_weights
 from cpgbayes.analysis.describe import described
 from cpgbayes.description import Structure
 from cpgbayes.errors import listing
-from cpgbayes.inference.nuts.sampler import Density
+from cpgbayes.inference.nuts.chains import Density
 
 _LEAST_EFFECTIVE = 100
 

@@ -16,22 +16,30 @@ from cpgbayes.jit import kernel
 
 
 class Lookup(NamedTuple):
-    """Bundle b adds ``(matrix @ state)[codes[b]]`` to the predictor ``slots[b]``.
+    """Gives the likelihood's inputs: each predictor's rows, or its scalar, one after another.
 
-    The matrix, a row per pattern, is held as the three arrays of compressed sparse rows.
+    They start as `offsets`. Bundle b adds ``(matrix @ state)[codes[b]]`` from ``starts[b]`` on;
+    the matrix, a row per pattern, is held as the three arrays of compressed sparse rows. Each
+    row of `scalars` holds an input's place, and that of its parameter in a state.
     """
 
     pointers: np.ndarray
     columns: np.ndarray
     values: np.ndarray
     codes: np.ndarray
-    slots: np.ndarray
+    starts: np.ndarray
+    offsets: np.ndarray
+    scalars: np.ndarray
 
     @classmethod
-    def of(cls, structure: Structure, slots: list[int]) -> "Lookup":
-        """Lay out these predictors; the result numbers them as the list does."""
+    def of(cls, structure: Structure, lengths: list[int]) -> "Lookup":
+        """Lay out the predictors, whose `lengths` are the number of rows or, for a scalar, 1."""
         tables, codes, owners, count = [sparse.csr_array((0, structure.size))], [], [], 0
-        for place, slot in enumerate(slots):
+        starts, scalars = np.cumsum([0, *lengths]), []
+        for slot, predictor in enumerate(structure.predictors):
+            if predictor.design is None and lengths[slot] == 1:
+                scalars.append((starts[slot], predictor.columns.start))
+                continue
             matrix = structure.training.matrices[slot]
             for columns, code in _bundles(matrix, list(_term_columns(structure, slot))):
                 first = np.zeros(code.max() + 1, dtype=int)
@@ -39,7 +47,7 @@ class Lookup(NamedTuple):
                 mask = sparse.diags_array(np.isin(np.arange(structure.size), columns) * 1.0)
                 tables.append(matrix[first] @ mask)
                 codes.append(code + count)
-                owners.append(place)
+                owners.append(starts[slot])
                 count += len(first)
         table = sparse.vstack(tables, format="csr")
         table.eliminate_zeros()
@@ -49,6 +57,10 @@ class Lookup(NamedTuple):
             table.data.astype(float),
             np.array(codes, dtype=np.uint32).reshape(len(codes), len(structure.y)),
             np.array(owners, dtype=np.int64),
+            np.concatenate(
+                [x[:n] for x, n in zip(structure.training.offsets, lengths, strict=True)]
+            ),
+            np.array(scalars, dtype=np.int64).reshape(-1, 2),
         )
 
 
@@ -95,31 +107,35 @@ def _bundles(
     return [(columns, code) for columns, code, _ in bundles]
 
 
-@kernel
-def look_up(state: np.ndarray, offsets: np.ndarray, lookup: Lookup) -> np.ndarray:
-    """Return the predictors, shaped like `offsets`."""
-    pointers, columns, values, codes, slots = lookup
+@kernel(no_cpython_wrapper=True, inline="always")
+def look_up(state: np.ndarray, lookup: Lookup) -> np.ndarray:
+    """Return the likelihood's inputs."""
+    pointers, columns, values, codes, starts, offsets, scalars = lookup
     table = np.empty(len(pointers) - 1)
     for pattern in range(len(table)):
         total = 0.0
         for k in range(pointers[pattern], pointers[pattern + 1]):
             total += values[k] * state[columns[k]]
         table[pattern] = total
-    predictors = offsets.copy()
-    for bundle in range(len(slots)):
-        predictor, code = predictors[slots[bundle]], codes[bundle]
+    inputs = offsets.copy()
+    for k in range(len(scalars)):
+        inputs[scalars[k, 0]] += state[scalars[k, 1]]
+    for bundle in range(len(starts)):
+        predictor, code = inputs[starts[bundle] :], codes[bundle]
         for i in range(len(code)):
             predictor[i] += table[code[i]]
-    return predictors
+    return inputs
 
 
-@kernel
+@kernel(no_cpython_wrapper=True, inline="always")
 def carry_back(slopes: np.ndarray, gradient: np.ndarray, lookup: Lookup) -> None:
-    """Add to `gradient`, which is in the state, the `slopes` in the predictors."""
-    pointers, columns, values, codes, slots = lookup
+    """Add to `gradient`, which is in the state, the `slopes` in the likelihood's inputs."""
+    pointers, columns, values, codes, starts, _, scalars = lookup
+    for k in range(len(scalars)):
+        gradient[scalars[k, 1]] += slopes[scalars[k, 0]]
     table = np.zeros(len(pointers) - 1)
-    for bundle in range(len(slots)):
-        slope, code = slopes[slots[bundle]], codes[bundle]
+    for bundle in range(len(starts)):
+        slope, code = slopes[starts[bundle] :], codes[bundle]
         # Neighbouring rows tend to share a pattern; walking four stretches at once keeps each
         # addition from waiting on the one before.
         quarter = len(code) // 4

@@ -1,69 +1,108 @@
 """The full posterior of a regression, by NUTS preconditioned with its Laplace fit."""
 
+import math
+from typing import Any, NamedTuple
+
 import numpy as np
 
+from cpgbayes import native
 from cpgbayes.description import Structure
+from cpgbayes.description.prior_density import PriorTable
 from cpgbayes.inference.laplace.marginal import Marginal
 from cpgbayes.inference.laplace.objective import Target
+from cpgbayes.inference.nuts.chains import Compiled
+from cpgbayes.inference.nuts.layout import Coordinates
 from cpgbayes.inference.nuts.lookup import Lookup, carry_back, look_up
 from cpgbayes.inference.nuts.preconditioner import Preconditioner
 from cpgbayes.inference.nuts.sampler import Settings, nuts_method, sample_posterior
 from cpgbayes.inference.nuts.transform import to_gradient, to_state
 from cpgbayes.inference.result import Result
+from cpgbayes.jit import kernel
+
+
+class _Model(NamedTuple):
+    """The density's data; `size` is a state's, and `stop` is that of `Compiled`."""
+
+    own: Coordinates
+    parts: Any
+    priors: PriorTable
+    to_state: Any
+    to_gradient: Any
+    lookup: Lookup
+    likelihood: Any
+    size: int
+    stop: np.ndarray
+
+
+@kernel(no_cpython_wrapper=True)
+def _log_density(model: _Model, z: np.ndarray, gradient: np.ndarray) -> float:
+    total = 0.0
+    if model.stop[0]:
+        for k in range(len(z)):
+            total, gradient[k] = total - z[k] * z[k] / 2, -z[k]
+        return total
+    state, by_state = np.empty(model.size), np.zeros(model.size)
+    total, tape = model.to_state(z, state, model.own, model.parts, model.priors)
+    inputs = look_up(state, model.lookup)
+    slopes = np.empty(len(inputs))
+    total += native.call(model.likelihood, inputs, slopes)
+    carry_back(slopes, by_state, model.lookup)
+    own = model.to_gradient(state, tape, by_state, model.own, model.parts)
+    for k in range(len(z)):
+        gradient[k] = own[k]
+        total = total if math.isfinite(own[k]) else -np.inf
+    return total
+
+
+@kernel(no_cpython_wrapper=True)
+def _state(model: tuple, z: np.ndarray, state: np.ndarray) -> float:
+    own, parts, priors, forward = model
+    forward(z, state, own, parts, priors)
+    return 0.0
 
 
 class Posterior:
-    """The log posterior density in the sampler's coordinates, from the kernels that the Ops use."""
+    """The log posterior density in the sampler's coordinates, from the kernels that the Ops use.
+
+    Attributes
+    ----------
+    own, parts, priors
+        The arguments of `to_state` and `to_gradient`.
+    """
 
     def __init__(self, structure: Structure) -> None:
         marginal = Marginal(structure)
         target = Target(marginal, priors=True)
         optimum = target.minimise()
         assert target.table is not None
-        built = Preconditioner(
-            marginal,
-            optimum.point.detail,
-            target.bounds,
-            target.table,
-            target.working_root(optimum),
-        )
+        root = target.working_root(optimum)
+        built = Preconditioner(marginal, optimum.point.detail, target.bounds, target.table, root)
         self.own, self.parts, self.priors = built.coordinates, built.parts, target.table
         self.size, self.rows = len(self.own.pull) + len(self.own.outer), len(structure.y)
-        self._state_size, self._likelihood = structure.size, marginal.likelihood
-        self._arrays = [slot for slot, scalar in enumerate(marginal.is_scalar) if not scalar]
-        self._scalars = [
-            (slot, structure.predictors[slot].columns.start)
-            for slot, scalar in enumerate(marginal.is_scalar)
-            if scalar
-        ]
-        self._lookup = Lookup.of(structure, self._arrays)
-        self._offsets = marginal.offsets[self._arrays]
+        vector, stop, coordinates = np.zeros(2), np.zeros(1, np.int64), (self.own, self.parts)
+        forward = native.Link(to_state, vector, vector, *coordinates, self.priors)
+        backward = native.Link(to_gradient, vector, np.zeros((2, 2)), vector, *coordinates)
+        lengths = [1 if scalar else self.rows for scalar in marginal.is_scalar]
+        lookup, likelihood = Lookup.of(structure, lengths), marginal.likelihood.routine(lengths)
+        model = _Model(
+            *coordinates, self.priors, forward, backward, lookup, likelihood, structure.size, stop
+        )
+        self.compiled = Compiled(
+            native.Routine(_log_density, model, self.size, self.size),
+            native.Routine(_state, (*coordinates, self.priors, forward), self.size, structure.size),
+            stop,
+        )
         self._follow_the_mode()
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log-density, up to a constant, and its gradient."""
-        state, by_state = np.empty(self._state_size), np.zeros(self._state_size)
-        own, parts, lookup = self.own, self.parts, self._lookup
-        prior, tape = to_state(z, state, own, parts, self.priors)
-        inputs = list(look_up(state, self._offsets, lookup))
-        for slot, place in self._scalars:
-            inputs.insert(slot, float(state[place]))
-        value, slopes = self._likelihood.total(inputs)
-        for slot, place in self._scalars:
-            by_state[place] = slopes[slot]
-        arrays = (
-            slopes[0][None]
-            if len(self._arrays) == 1
-            else np.array([slopes[k] for k in self._arrays])
-        )
-        carry_back(arrays, by_state, lookup)
-        return prior + value, to_gradient(state, tape, by_state, own, parts)
+        return self.compiled.density(z)
 
     def states(self, z: np.ndarray) -> np.ndarray:
         """Return the state for each row of `z`."""
-        states = np.empty((len(z), self._state_size))
+        states = np.empty((len(z), self.compiled.state.outputs))
         for row, state in zip(z, states, strict=True):
-            to_state(row, state, self.own, self.parts, self.priors)
+            state[:] = self.compiled.state(row)[1]
         return states
 
     def _follow_the_mode(self) -> None:

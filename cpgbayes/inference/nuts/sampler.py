@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError, check_count, listing
+from cpgbayes.inference.nuts.chains import Density, is_free_of_lock, run_chains
 from cpgbayes.inference.result import Finding, Result, describe_draws
 from cpgbayes.threads import available_cores
 
@@ -20,32 +20,8 @@ _DRAWS, _MORE_DRAWS, _TUNE = 1000, 4000, 200
 _ACCEPTANCES = (0.8, 0.95, 0.99)
 # In many nearly Gaussian dimensions, slightly longer steps halve the length of a path.
 _BOLD_ACCEPTANCES, _BOLD_SIZE = (0.65, 0.9, 0.99), 150
-# Below this many rows, threads lose more in passing Python's lock around than they gain.
+# Below this many rows, threads that share Python's lock lose more by it than they gain.
 _ROWS_FOR_THREADS = 30_000
-_POLL_SECONDS = 0.2
-_STATS = {
-    "diverging": "diverging",
-    "energy": "energy",
-    "logp": "lp",
-    "depth": "tree_depth",
-    "n_steps": "n_steps",
-    "step_size": "step_size",
-    "mean_tree_accept": "acceptance_rate",
-    "maxdepth_reached": "reached_max_treedepth",
-}
-
-
-class Density(Protocol):
-    """A log-density of `size` values that are roughly standard normal, over `rows` of data."""
-
-    size: int
-    rows: int
-
-    def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return the log-density and its gradient. Chains call it from several threads."""
-
-    def states(self, z: np.ndarray) -> np.ndarray:
-        """Return the state for each row of `z`."""
 
 
 @dataclass(frozen=True)
@@ -97,9 +73,19 @@ def sample_posterior(structure: Structure, density: Density, settings: Settings)
     defaults = _BOLD_ACCEPTANCES if density.size >= _BOLD_SIZE else _ACCEPTANCES
     acceptances = list(defaults if settings.target_accept is None else [settings.target_accept])
     draws, repeats = settings.draws or _DRAWS, []
+    gains = is_free_of_lock(density) or density.rows >= _ROWS_FOR_THREADS
+    cores = available_cores() if gains else 1
     while True:
-        z, stats = _run(density, settings, draws, acceptances[0])
-        states = density.states(z.reshape(-1, density.size)).reshape(*z.shape[:2], -1)
+        states, stats = run_chains(
+            density,
+            draws=draws,
+            tune=settings.tune or _TUNE,
+            chains=settings.chains,
+            cores=min(settings.cores or cores, settings.chains),
+            seed=settings.seed % 2**64,
+            target_accept=acceptances[0],
+            progress_bar=bool(settings.progressbar),
+        )
         summary = _summarise(structure, states)
         divergences = int(stats["diverging"].sum())
         if divergences and len(acceptances) > 1:
@@ -126,96 +112,6 @@ def sample_posterior(structure: Structure, density: Density, settings: Settings)
     return Result(
         "nuts", point, summary, converged, None, tuple(findings), None, states, stats, info
     )
-
-
-class _Guarded:
-    """A density for nutpie's threads, in which an exception would become a Rust panic."""
-
-    def __init__(self, density: Density) -> None:
-        self.density = density
-        self.error: BaseException | None = None
-
-    def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        if self.error is None:
-            try:
-                return self.density(z)
-            except BaseException as error:
-                self.error = error
-        # Once sampling is to stop, a cheap and harmless density lets each chain end its draw.
-        return -float(z @ z) / 2, -z
-
-    def finish(self, running: Any) -> Any:
-        """Return the trace; after an error or Ctrl-C, stop the chains and raise it."""
-        try:
-            while self.error is None:
-                with suppress(TimeoutError):
-                    trace = running.wait(timeout=_POLL_SECONDS)
-                    if self.error is None:
-                        return trace
-        except BaseException as error:
-            self.error = self.error or error
-        # Chains that outlive the interpreter crash it. Those already ended cannot be cancelled.
-        with suppress(Exception):
-            running.cancel()
-        raise self.error
-
-
-def _run(
-    density: Density, settings: Settings, draws: int, acceptance: float
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Return the draws, shaped (chains, draws, size), and the sampler's statistics."""
-    import nutpie
-    import pyarrow
-    from nutpie.compiled_pyfunc import from_pyfunc
-
-    def start(seed: int) -> np.ndarray:
-        # Wider than the approximation, so that R-hat can tell; nearer where that is not finite.
-        z = np.random.default_rng(seed).uniform(-2, 2, density.size)
-        for _ in range(30):
-            if guarded(z)[0] > peak - 10 * density.size - 20:
-                break
-            z /= 2
-        return z
-
-    # This also compiles the kernels before the threads need them.
-    peak, guarded = density(np.zeros(density.size))[0], _Guarded(density)
-    model = from_pyfunc(
-        density.size,
-        lambda: guarded,
-        lambda *_: lambda z: {"z": z.copy()},
-        [np.dtype(float)],
-        [(density.size,)],
-        ["z"],
-        make_initial_point_fn=start,
-    )
-    tune = settings.tune or _TUNE
-    cores = settings.cores or (available_cores() if density.rows >= _ROWS_FOR_THREADS else 1)
-    running = nutpie.sample(
-        model,
-        draws=draws,
-        tune=tune,
-        chains=settings.chains,
-        cores=min(cores, settings.chains),
-        seed=settings.seed % 2**64,
-        target_accept=acceptance,
-        progress_bar=bool(settings.progressbar),
-        return_raw_trace=True,
-        # Left to block, nutpie would answer Ctrl-C with a short trace as if it had finished.
-        blocking=False,
-    )
-    trace = guarded.finish(running).get_arrow_trace()
-    chains, statistics = (list(map(pyarrow.record_batch, part)) for part in trace)
-    z = np.array(
-        [
-            np.asarray(chain.column("z").flatten()).reshape(-1, density.size)[tune:]
-            for chain in chains
-        ]
-    )
-    stats = {
-        name: np.array([np.asarray(chain.column(column))[tune:] for chain in statistics])
-        for column, name in _STATS.items()
-    }
-    return z, stats
 
 
 def _summarise(structure: Structure, states: np.ndarray) -> pd.DataFrame:
