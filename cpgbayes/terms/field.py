@@ -206,7 +206,7 @@ class Field(Term):
         ]
         parameters += self.process.parameters(self.name) if self.process else []
         prior = Prior("InverseGamma", alpha=1, beta=space.extent / 12)
-        ends = space.resolution / 20, 20 * max(space.length, space.resolution)
+        ends = space.resolution / 10, 20 * max(space.length, space.resolution)
         start = np.log(max(2 * space.resolution, space.extent / 8))
         name = f"{self.prefix}{self.range_stem}_range"
         parameters.append(Hyperparameter(name, "dependence", prior, LOG, start, limits=ends))

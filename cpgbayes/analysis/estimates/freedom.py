@@ -6,7 +6,7 @@ import pandas as pd
 from cpgbayes.analysis.describe import described
 from cpgbayes.description import Structure
 from cpgbayes.errors import listing
-from cpgbayes.inference.laplace.marginal import Marginal
+from cpgbayes.inference.laplace.marginal import Marginal, Mode
 
 
 def smooth_freedom(structure: Structure, point: np.ndarray) -> dict[str, float]:
@@ -19,7 +19,9 @@ def smooth_freedom(structure: Structure, point: np.ndarray) -> dict[str, float]:
     coefficients = np.intersect1d(structure.free, structure.with_role("coefficient"))
     marginal = Marginal(structure, integrated=coefficients)
     mode = marginal.evaluate(point[: len(structure.parameters)])
-    penalised = [np.nan] * len(structure.terms) if mode is None else marginal.freedom(mode)
+    penalised = [np.nan] * len(structure.terms)
+    if mode is not None:
+        penalised = marginal.freedom(mode, _expected_hessian(structure, mode))
     freedom = {}
     for term, count in zip(structure.terms, penalised, strict=True):
         design = structure.predictors[term.slot].design
@@ -27,6 +29,20 @@ def smooth_freedom(structure: Structure, point: np.ndarray) -> dict[str, float]:
             free = design.terms[term.unpenalised.text].columns if term.unpenalised else ()
             freedom[term.name] = count + len(free)
     return freedom
+
+
+def _expected_hessian(structure: Structure, mode: Mode) -> np.ndarray:
+    """Give the mean its Fisher weights, as mgcv does, in the families where they are known."""
+    family, hessian = structure.family, mode.rows.hessian.copy()
+    if not (family.has_variance_function or family.name == "negbinomial"):
+        return hessian
+    rows, step = structure.rows(), 1e-5 * structure.predictors[0].unit
+    first, *rest = mode.predictors
+    below, at, above = (structure.apply_link(rows, [first + x, *rest]) for x in (-step, 0, step))
+    slope = (family.mean(above) - family.mean(below)) / (2 * step)
+    hessian[0], hessian[:, 0] = 0, 0
+    hessian[0, 0] = -structure.weights * slope**2 / family.variance(at)
+    return hessian
 
 
 def with_freedom(

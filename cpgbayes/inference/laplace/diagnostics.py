@@ -112,13 +112,15 @@ def _unbounded(
     # What describes an effect whose size is zero cannot be known, and does no harm.
     idle = _idle(structure, standing)
     own = structure.with_role("sd", "correlation", "dependence")
-    names = [structure.names[i] for i in own if standing.loose[i] and i not in idle]
-    if names:
+    unknown = [i for i in own if standing.loose[i] and i not in idle]
+    if names := [structure.names[i] for i in unknown]:
         yield Finding(
             "warning",
             "boundary",
             f"The data say nothing about {listing(names)}.",
-            "Simplify the random terms; (x||g) drops a correlation.",
+            "Simplify the random terms; (x||g) drops a correlation."
+            if set(unknown) & set(structure.with_role("correlation"))
+            else "Simplify the terms, or use fit('map'), whose priors settle it.",
         )
 
 

@@ -197,9 +197,10 @@ class Marginal:
         skew = latent.to_state(scaled, mode.skew[:, None])[:, 0]
         return Gaussian(factor, root.shape[1], effects, skew, bounds)
 
-    def freedom(self, mode: Mode) -> list[float]:
-        """Return each term's effective degrees of freedom, the trace of I - H⁻¹Q over it."""
-        inverse, diagonal = mode.cholesky.selected_inverse, mode.cholesky.analysis.diagonal
+    def freedom(self, mode: Mode, hessian: np.ndarray) -> list[float]:
+        """Return each term's trace of I - H⁻¹Q, where H is made from each row's `hessian`."""
+        cholesky = self._factorise(mode.scaled, mode.rows._replace(hessian=hessian))[0]
+        inverse, diagonal = cholesky.selected_inverse, cholesky.analysis.diagonal
         traces = [
             inverse[diagonal[item.latent]].sum()
             if prior is None
