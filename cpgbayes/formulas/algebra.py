@@ -202,9 +202,9 @@ def separate_calls(terms: Expansion, own: Collection[str]) -> list[Node]:
         del terms.fixed[key]
         call = found[0]
         settings = {key: x.value for key, x in zip(call.keywords, call.args, strict=True)}
-        for key, x in zip(call.keywords, call.args, strict=True):
-            if key in ("bs", "process") and x.kind == "column":
-                raise InputError(f'In {call.text}, put the word in quotes: {key}="{x.value}".')
+        for name, x in zip(call.keywords, call.args, strict=True):
+            if name in ("bs", "process") and x.kind == "column":
+                raise InputError(f'In {call.text}, put the word in quotes: {name}="{x.value}".')
         if call.value != "s" or settings.get("bs") != "re":
             calls.append(call)
         elif len(call.args) == 2 and call.keywords[0] is None:
