@@ -10,6 +10,8 @@ _EXPORTS = {
     "DiscreteLawOfLeaks": "distributions.leaks",
     "Fit": "fit",
     "FitWarning": "errors",
+    "GeneralizedGamma": "distributions.gengamma",
+    "HurdleGeneralizedGamma": "distributions.gengamma",
     "InputError": "errors",
     "LawOfLeaks": "distributions.leaks",
     "Mesh": "meshes",
@@ -58,6 +60,8 @@ if TYPE_CHECKING:
     from cpgbayes.analysis.comparison.uncertainty import compare_uncertainty as compare_uncertainty
     from cpgbayes.bridge.bambi_families import bambi_family as bambi_family
     from cpgbayes.bridge.bambi_families import bambi_priors as bambi_priors
+    from cpgbayes.distributions.gengamma import GeneralizedGamma as GeneralizedGamma
+    from cpgbayes.distributions.gengamma import HurdleGeneralizedGamma as HurdleGeneralizedGamma
     from cpgbayes.distributions.leaks import DiscreteLawOfLeaks as DiscreteLawOfLeaks
     from cpgbayes.distributions.leaks import LawOfLeaks as LawOfLeaks
     from cpgbayes.distributions.truncated import (

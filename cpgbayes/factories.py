@@ -21,6 +21,7 @@ def glmm(
     link: str | float = "log",
     dispersion: str = "~ 1",
     *,
+    zero_inflation: str | None = None,
     frequency: str | None = None,
     precision: str | None = None,
     priors: Mapping[str, Any] | None = None,
@@ -40,13 +41,17 @@ def glmm(
         dropped, with a warning.
     family : str, default "tweedie"
         Or ``"truncated_poisson"``, ``"truncated_negbinomial"``, ``"poisson"``, ``"negbinomial"``,
-        ``"gamma"``, ``"gaussian"``.
+        ``"gamma"``, ``"gengamma"``, ``"gaussian"``.
     link : str or float, default "log"
         Or ``"sqrt"``, ``"identity"``, ``"inverse"``, or any power of the mean; an offset still
         multiplies the mean by ``exp(offset)``, except that the Gaussian's identity link adds it.
         The truncated families also take ``"excess"``, the log of the truncated mean less one.
     dispersion : str, default "~ 1"
         A formula for the log of ``phi``, ``alpha`` or ``sigma``.
+    zero_inflation : str, optional
+        For ``"poisson"`` and ``"negbinomial"``, a formula for the logit of the chance of an extra
+        zero. ``"~ 1"`` gives that chance itself, as the parameter ``zero_inflation``; any other
+        formula gives coefficients named ``zero_inflation_...``.
     frequency : str, optional
         A column that says how many rows each row stands for.
     precision : str, optional
@@ -78,6 +83,8 @@ def glmm(
     """
     shared = _shared(frequency, precision, priors, fixed, mesh)
     own = {"formula": formula, "family": family, "link": link, "dispersion": dispersion}
+    if zero_inflation is not None:
+        own["zero_inflation"] = zero_inflation
     return Model(specify(Recipe("glmm", {**own, **shared, "functions": functions}), data))
 
 
@@ -86,6 +93,7 @@ def pgm(
     data: pd.DataFrame,
     summand: str = "~ 1",
     *,
+    count: str | None = None,
     frequency: str | None = None,
     precision: str | None = None,
     priors: Mapping[str, Any] | None = None,
@@ -104,6 +112,9 @@ def pgm(
     data : pandas.DataFrame
     summand : str, default "~ 1"
         For the log of the mean summand; its coefficients are named ``summand_...``.
+    count : str, optional
+        A column with the number of animals in each catch. That is then the Poisson variable, and
+        the weight is gamma given it. A row whose count is missing is fitted by its weight alone.
     frequency, precision, priors, fixed, functions, mesh
         As in `glmm`.
 
@@ -113,6 +124,8 @@ def pgm(
     """
     shared = _shared(frequency, precision, priors, fixed, mesh)
     own = {"formula": formula, "summand": summand, "functions": functions}
+    if count is not None:
+        own["count"] = count
     return Model(specify(Recipe("pgm", {**own, **shared}), data))
 
 
@@ -142,8 +155,11 @@ def delta(
     presence : str, optional
         For the logit of the chance of a catch, or the log density of groups. By default the terms
         of `formula`, less its offset. Its coefficients are named ``presence_...``.
-    family : {"lognormal", "gamma"}
+    family : {"lognormal", "gamma", "gengamma", "truncated_poisson", "truncated_negbinomial"}
+        The law of a positive catch. The truncated counts give a hurdle model, in which `formula`
+        is for the log of the mean before truncation.
     link : {"logit", "poisson"}
+        A hurdle model takes only the logit.
     dispersion, frequency, precision, priors, fixed, functions, mesh
         As in `glmm`.
 

@@ -85,7 +85,8 @@ class Model:
     def with_response(self, y: np.ndarray | pd.Series) -> "Model":
         """Return the same model, priors included, for other responses such as simulated ones.
 
-        A Series is matched to the rows by label, and an array by position.
+        A Series is matched to the rows by label, and an array by position. A model with `count`
+        takes an array of two columns, weight and count; given weights alone, it has no counts.
         """
         return Model(self._specification.with_response(y))
 

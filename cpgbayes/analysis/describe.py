@@ -60,6 +60,10 @@ def model_facts(structure: Structure, arguments: Mapping[str, Any]) -> dict[str,
     facts["Data"] = f"{len(structure.y):,} rows, {zeros:.1%} zeros"
     if structure.frequency is not None:
         facts["Data"] += f"; they stand for {structure.frequency.sum():,.10g} records"
+    if (companion := structure.family.companion) is not None:
+        facts["Fitted with it"] = (
+            f"{companion}, known in {structure.table[companion].count():,} rows"
+        )
     if structure.precision is not None:
         facts["Precision weights"] = structure.precision
     if structure.terms:

@@ -91,14 +91,19 @@ class Specification:
         """Return the same model, priors included, for other responses such as simulated ones."""
         old = self.structure
         y = np.array(align_rows(y, old.table, "The new response"), dtype=float)
+        observed, response = y, {}
+        if old.family.companion is not None:
+            # The old counts do not go with new weights.
+            paired = y.shape == old.observed.shape
+            y, response[old.family.companion] = y.T.copy() if paired else (y, np.nan)
         if y.shape != old.y.shape or not np.isfinite(y).all():
             raise InputError(f"The new response must be {len(old.y):,} finite numbers, one a row.")
-        reasons = [reason for bad, reason in old.family.invalid(y) if bad.any()]
+        reasons = [reason for bad, reason in old.family.invalid(observed) if bad.any()]
         if reason := reasons[0] if reasons else old.family.degenerate(y):
             raise InputError(f"The new response is {reason}.")
         formula = old.designs[0].formula
         assert formula.left is not None
-        response = {formula.left.label: y}
+        response[formula.left.label] = y
         if formula.left.kind != "column":
             right = formula.with_terms(formula.terms, response=False).text
             text = f"{column_node(formula.left.label).text} {right}"

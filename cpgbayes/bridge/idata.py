@@ -45,7 +45,7 @@ def _log_likelihood(
 ) -> np.ndarray:
     values = np.empty((len(draws), len(rows)))
     for chosen, part in loglik_chunks(
-        structure, structure.training[rows], structure.y[rows], states[draws]
+        structure, structure.training[rows], structure.observed[rows], states[draws]
     ):
         values[:, chosen] = part
     return values

@@ -49,7 +49,8 @@ def add_response(structure: Structure, inputs: list[Any]) -> None:
     """Add the observed variable to the model in context, counted as often as its frequency."""
     name = safe_name(structure.response)
     y = structure.y.astype(np.int64) if "count" in structure.family.measure else structure.y
-    response = structure.family.to_pymc(name, inputs, observed=y, dims=ROW_DIM)
+    observed = y if structure.family.companion is None else structure.observed
+    response = structure.family.to_pymc(name, inputs, observed=observed, dims=ROW_DIM)
     if structure.frequency is not None:
         pm.Potential(
             f"{name}_repeats", (structure.frequency - 1) * pm.logp(response, y), dims=ROW_DIM

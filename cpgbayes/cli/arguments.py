@@ -97,11 +97,13 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     _option(group, "model.kind", "glmm (the default), pgm, delta, rlol or rdlol", "KIND", "--model")
     families = (
         "tweedie (the default), truncated_poisson, truncated_negbinomial, poisson, negbinomial, "
-        "gamma or gaussian; for delta, lognormal or gamma"
+        "gamma, gengamma or gaussian; for delta, lognormal, gamma, gengamma or a truncated count"
     )
     _option(group, "model.family", families, "NAME")
     _option(group, "model.link", "log (the default), sqrt, identity, excess, or a power", "NAME")
     _option(group, "model.dispersion", "a formula for the dispersion", "FORMULA")
+    _option(group, "model.zero_inflation", "for counts, a formula for extra zeros", "FORMULA")
+    _option(group, "model.count", "for pgm, the column of numbers caught", "COLUMN")
     _option(group, "model.summand", "for pgm, a formula for the size of a summand", "FORMULA")
     _option(group, "model.presence", "for delta, a formula for the chance of a catch", "FORMULA")
     _option(group, "model.stratum", "for rlol and rdlol, the column of strata", "COLUMN")

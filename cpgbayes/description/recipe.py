@@ -15,7 +15,7 @@ from cpgbayes.families.leaks import DiscreteLawOfLeaksFamily, LawOfLeaksFamily
 
 # Factory -> its arguments that hold the formulas for the mean, in the order of the slots.
 FACTORIES: dict[str, tuple[str, ...]] = {
-    "glmm": ("formula",),
+    "glmm": ("formula", "zero_inflation"),
     "pgm": ("formula", "summand"),
     "delta": ("formula", "presence"),
     "rlol": (),

@@ -6,7 +6,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from cpgbayes.description import Structure
+from cpgbayes.description.fitted import fitted_inputs
 from cpgbayes.description.leaks import has_strata
 from cpgbayes.errors import InputError, check_choice, check_seed, warn
 from cpgbayes.families.tweedie import TweedieFamily
@@ -19,7 +22,7 @@ from cpgbayes.inference.leaks.survey import survey_of
 from cpgbayes.inference.nuts.chains import Density
 from cpgbayes.inference.nuts.posterior import Posterior, fit_nuts
 from cpgbayes.inference.pql import fit_pql
-from cpgbayes.inference.result import Result
+from cpgbayes.inference.result import Finding, Result
 from cpgbayes.threads import single_blas_thread
 from cpgbayes.versions import versions
 
@@ -67,10 +70,18 @@ def run_method(structure: Structure, method: str, seed: int | None, /, **options
         result = methods_for(structure)[method](structure, **options)
     seconds = time.perf_counter() - started
     info = {**result.info, "seed": seed, "seconds": seconds, "versions": versions()}
-    for finding in result.findings:
+    findings = (*result.findings, *_family_findings(structure, result))
+    for finding in findings:
         if finding.severity == "warning":
             warn(str(finding))
-    return replace(result, info=info)
+    return replace(result, info=info, findings=findings)
+
+
+def _family_findings(structure: Structure, result: Result) -> list[Finding]:
+    with np.errstate(all="ignore"):
+        inputs = np.broadcast_arrays(structure.y, *fitted_inputs(structure, result.point))[1:]
+        cautions = structure.family.review(structure.observed, inputs, structure.weights)
+    return [Finding(severity, "family", message, advice) for severity, message, advice in cautions]
 
 
 def run_quietly(structure: Structure, method: str, seed: int, options: Mapping[str, Any]) -> Result:

@@ -18,6 +18,7 @@ _NUMBER = (int, float)
 _MODEL: dict[str, Any] = {
     **dict.fromkeys(("kind", "formula", "response", "family", "dispersion", "summand"), str),
     **dict.fromkeys(("presence", "stratum", "effort", "frequency", "precision"), str),
+    **dict.fromkeys(("zero_inflation", "count"), str),
     **{"link": (str, *_NUMBER), "priors": dict, "fixed": dict},
 }
 # Key -> the types that its value may have, or the keys of its own table.

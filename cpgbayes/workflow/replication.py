@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cpgbayes.analysis.prediction.simulate import simulate
+from cpgbayes.description.fitted import fitted_inputs
 from cpgbayes.errors import InputError, check_count
 from cpgbayes.model import Model
 from cpgbayes.parallel import Failure, run_tasks, task_seed
@@ -62,4 +63,7 @@ class Runner:
 def simulated_model(model: Model, state: np.ndarray, rng: np.random.Generator) -> Model:
     """Return the model with a response drawn at one state."""
     structure = model.structure
+    if structure.family.companion is not None:
+        drawn = structure.family.draw_observed(fitted_inputs(structure, state), rng)
+        return model.with_response(np.where(np.isnan(structure.observed), np.nan, drawn))
     return model.with_response(simulate(structure, structure.training, state[None], rng)[0])

@@ -46,7 +46,7 @@ def pareto_limit(draws: int) -> float:
 def leave_one_out(structure: Structure, states: np.ndarray) -> pd.DataFrame:
     """Return ``elpd``, ``p`` and ``pareto_k`` for one record of each row, by PSIS-LOO."""
     table = np.empty((len(structure.y), 3))
-    for chosen, values in loglik_chunks(structure, structure.training, structure.y, states):
+    for chosen, values in loglik_chunks(structure, structure.training, structure.observed, states):
         values = np.ascontiguousarray(values.T)
         weights, shapes = zip(*(smooth_weights(-row) for row in values), strict=True)
         elpd = logsumexp(np.array(weights) + values, axis=1)

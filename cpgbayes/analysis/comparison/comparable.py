@@ -75,6 +75,12 @@ def check_comparable(fits: Mapping[str, Fitted]) -> dict[str, np.ndarray]:
     for name, fit in fits.items():
         orders[name] = check_same_data(first.structure, fit.structure, (first_name, name))
         one, other = first.structure.family, fit.structure.family
+        seen = first.structure.observed, fit.structure.observed[orders[name]]
+        if not np.array_equal(*seen, equal_nan=True):
+            raise InputError(
+                f"{first_name} and {name} cannot be compared: they are not fits of the same "
+                "counts as well as the same weights. Give both the same `count`, or neither."
+            )
         if one.measure != other.measure:
             raise InputError(
                 f"{first_name} and {name} cannot be compared: the {one.name} family "

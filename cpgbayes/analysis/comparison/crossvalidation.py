@@ -110,6 +110,6 @@ def _score(
     structure, rng = fit.structure, generator(fit.result, stream=6)
     rows, states = structure.rows(table[held]), some_states(structure, fit.drawn, _DRAWS, rng)
     unseen = structure.draw_unseen(rows, states, rng)
-    chunks = loglik_chunks(structure, rows, model.structure.y[held], states, unseen)
+    chunks = loglik_chunks(structure, rows, model.structure.observed[held], states, unseen)
     scores = [logsumexp(np.where(np.isnan(x), -np.inf, x), axis=0) for _, x in chunks]
     return np.concatenate(scores) - np.log(_DRAWS)

@@ -34,7 +34,7 @@ def step_indices(model: ModelLike, by: str) -> pd.DataFrame:
     formulas = {
         argument: predictor.design.formula
         for argument, predictor in zip(arguments, structure.predictors, strict=False)
-        if predictor.design is not None
+        if predictor.design is not None and predictor.prefix in ("", f"{argument}_")
     }
     variables = {
         text: set(formula.with_terms([text], response=False).columns)
