@@ -1,12 +1,13 @@
 """The package's likelihoods as Bambi families, and priors for them that follow the data."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cpgbayes.errors import InputError, check_choice, import_extra, name_rows
 from cpgbayes.families.base import Family
+from cpgbayes.families.gengamma import DeltaGeneralizedGammaFamily, GeneralizedGammaFamily
 from cpgbayes.families.poisson_gamma import PoissonGammaFamily
 from cpgbayes.families.truncated import TruncatedNegativeBinomialFamily, TruncatedPoissonFamily
 from cpgbayes.families.tweedie import TweedieFamily
@@ -16,18 +17,31 @@ _INTERCEPT_SD = 5.0
 _POWER_LINK = "logit(p - 1)"
 
 
+class _Argument(NamedTuple):
+    """A distribution's argument: its link, and its default prior where it has no formula."""
+
+    link: str
+    prior: str
+    values: dict[str, float]
+
+
+def _positive(spread: float) -> _Argument:
+    return _Argument("log", "LogNormal", {"mu": 0, "sigma": spread})
+
+
+_POWER = _Argument(_POWER_LINK, "1 + Beta", {"alpha": 2, "beta": 2})
+_CHANCE = _Argument("logit", "Beta", {"alpha": 1, "beta": 1})
+_GENGAMMA = {"sigma": _positive(1.0), "q": _Argument("identity", "Normal", {"mu": 0.5, "sigma": 1})}
+
+
 @dataclass(frozen=True)
 class _Entry:
-    """A family, its PyMC distribution, and that distribution's arguments in the slots' order.
-
-    Each argument after the first has the log-scale standard deviation of its default prior,
-    or None for the Tweedie power.
-    """
+    """A family, its PyMC distribution, and that distribution's arguments in the slots' order."""
 
     family: Family
     distribution: str
     parent: str
-    others: dict[str, float | None]
+    others: dict[str, _Argument]
 
     @property
     def parameters(self) -> list[str]:
@@ -35,9 +49,7 @@ class _Entry:
 
     @property
     def links(self) -> dict[str, str]:
-        return {self.parent: "log"} | {
-            name: "log" if spread else _POWER_LINK for name, spread in self.others.items()
-        }
+        return {self.parent: "log"} | {name: item.link for name, item in self.others.items()}
 
     def checked_response(self, term: Any) -> np.ndarray:
         """Return the data of Bambi's response term, unless the family cannot have them."""
@@ -55,11 +67,26 @@ class _Entry:
 _ENTRIES = {
     entry.family.name: entry
     for entry in (
-        _Entry(TweedieFamily(), "Tweedie", "mu", {"phi": 3.0, "p": None}),
-        _Entry(PoissonGammaFamily(), "PoissonGamma", "lam", {"summand_mean": 2.5, "alpha": 1.5}),
+        _Entry(TweedieFamily(), "Tweedie", "mu", {"phi": _positive(3.0), "p": _POWER}),
+        _Entry(
+            PoissonGammaFamily(),
+            "PoissonGamma",
+            "lam",
+            {"summand_mean": _positive(2.5), "alpha": _positive(1.5)},
+        ),
         _Entry(TruncatedPoissonFamily(), "ZeroTruncatedPoisson", "mu", {}),
         _Entry(
-            TruncatedNegativeBinomialFamily(), "ZeroTruncatedNegativeBinomial", "mu", {"alpha": 2.0}
+            TruncatedNegativeBinomialFamily(),
+            "ZeroTruncatedNegativeBinomial",
+            "mu",
+            {"alpha": _positive(2.0)},
+        ),
+        _Entry(GeneralizedGammaFamily(), "GeneralizedGamma", "mu", _GENGAMMA),
+        _Entry(
+            DeltaGeneralizedGammaFamily(),
+            "HurdleGeneralizedGamma",
+            "mu",
+            {"psi": _CHANCE, **_GENGAMMA},
         ),
     )
 }
@@ -85,15 +112,18 @@ def bambi_family(name: str) -> Any:
     """Return a family for ``bambi.Model(formula, data, family=...)``.
 
     Every parameter can take a formula. Links are logs, except ``logit(p - 1)`` for the Tweedie
-    power. Bambi centres an intercept's prior on 0 whatever the response's units, so pass the
-    model to `bambi_priors` next.
+    power, the logit for ``psi`` and the identity for ``q``.
+    Bambi centres an intercept's prior on 0 whatever the response's units, so pass the model to
+    `bambi_priors` next.
 
     Parameters
     ----------
-    name : {"tweedie", "poisson_gamma", "truncated_poisson", "truncated_negbinomial"}
-        Their parameters are ``mu, phi, p``; ``lam, summand_mean, alpha``; ``mu``; and
-        ``mu, alpha``. The main formula models the first. A truncated family's ``mu`` is the mean
-        before truncation.
+    name : str
+        With its parameters: ``"tweedie"`` (``mu, phi, p``), ``"poisson_gamma"`` (``lam,
+        summand_mean, alpha``), ``"truncated_poisson"`` (``mu``), ``"truncated_negbinomial"``
+        (``mu, alpha``), ``"gengamma"`` (``mu, sigma, q``) or ``"delta_gengamma"`` (``mu, psi,
+        sigma, q``). The main formula models the first. A truncated family's ``mu`` is the mean
+        before truncation. Bambi has its own hurdle and zero-inflated counts.
 
     Returns
     -------
@@ -103,11 +133,13 @@ def bambi_family(name: str) -> Any:
     bmb = import_extra("bambi", "bambi")
     import pytensor.tensor as pt
 
+    from cpgbayes.distributions.gengamma import GeneralizedGamma, HurdleGeneralizedGamma
     from cpgbayes.distributions.truncated import ZeroTruncatedNegativeBinomial, ZeroTruncatedPoisson
     from cpgbayes.distributions.tweedie import PoissonGamma, Tweedie
 
     entry = _ENTRIES[name]
-    known = (Tweedie, PoissonGamma, ZeroTruncatedPoisson, ZeroTruncatedNegativeBinomial)
+    known = [Tweedie, PoissonGamma, ZeroTruncatedPoisson, ZeroTruncatedNegativeBinomial]
+    known += [GeneralizedGamma, HurdleGeneralizedGamma]
     distribution = {x.__name__: x for x in known}[entry.distribution]
     likelihood = bmb.Likelihood(entry.distribution, entry.parameters, entry.parent, distribution)
     power = bmb.Link(_POWER_LINK, POWER.working, POWER.natural, lambda eta: 1 + pt.sigmoid(eta))
@@ -121,10 +153,8 @@ def bambi_family(name: str) -> Any:
     family = type(entry.distribution, (bmb.Family,), own)(name, likelihood, links)
     family.set_default_priors(
         {
-            key: bmb.Prior("LogNormal", mu=0, sigma=spread)
-            if spread
-            else bmb.Prior("1 + Beta", dist=_power_prior, alpha=2, beta=2)
-            for key, spread in entry.others.items()
+            key: bmb.Prior(item.prior, dist=_power_prior if item is _POWER else None, **item.values)
+            for key, item in entry.others.items()
         }
     )
     return family
@@ -136,8 +166,8 @@ def bambi_priors(model: Any) -> dict[str, Any]:
     Each intercept gets a Normal with standard deviation 5 around the value that fits the response
     roughly, offsets allowed for, and the standard deviation of a group intercept gets a
     HalfStudentT(4, 1). Each positive parameter without a formula keeps the width of its default
-    prior and is centred like an intercept. The Tweedie power, slopes, and whatever the model was
-    already given a prior or a value for, are left as they are.
+    prior and is centred like an intercept. Parameters without a log link, slopes, and whatever the
+    model was already given a prior or a value for, are left as they are.
 
     Parameters
     ----------
@@ -170,11 +200,13 @@ def bambi_priors(model: Any) -> dict[str, Any]:
 
     priors: dict[str, Any] = {}
     for name, part, guess in zip(entry.parameters, parts, guesses, strict=True):
-        if entry.links[name] == _POWER_LINK:
+        if entry.links[name] != "log":
             continue
         if name in model.marginal_parameters:
             if part.prior is model.family.default_priors[name]:
-                priors[name] = bmb.Prior("LogNormal", mu=guess.value, sigma=entry.others[name])
+                priors[name] = bmb.Prior(
+                    "LogNormal", **entry.others[name].values | {"mu": guess.value}
+                )
         elif terms := _intercept_priors(bmb, part, guess.value):
             priors[name] = terms
     return priors

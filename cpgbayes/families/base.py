@@ -12,7 +12,7 @@ column, in `invalid`, `guess`, `likelihood`, `couples`, `logpdf`, `review` and `
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -108,9 +108,9 @@ class Quantity(NamedTuple):
 
 
 class Caution(NamedTuple):
-    """What a family doubts about its own fit; `severity` is ``"warning"`` or ``"note"``."""
+    """What a family doubts about its own fit."""
 
-    severity: str
+    severity: Literal["warning", "note"]
     message: str
     advice: str
 
@@ -177,6 +177,8 @@ class Family(ABC):
         The first takes the model's main formula.
     dispersion_slot : int or None
         The slot that a dispersion formula fills.
+    mixture_slot : int or None
+        The slot that mixes two laws; with a formula there, the likelihood may have several maxima.
     measure : str
         What the density is taken against: ``"mixed"`` (a mass at zero and a density above),
         ``"continuous"``, ``"count"`` or ``"positive count"``. Likelihoods compare only within one.
@@ -196,6 +198,7 @@ class Family(ABC):
     slots: tuple[Slot, ...]
     measure: ClassVar[str]
     dispersion_slot: ClassVar[int | None] = None
+    mixture_slot: ClassVar[int | None] = None
     has_variance_function: ClassVar[bool] = False
     boundary_families: ClassVar[tuple[str, ...]] = ()
     limit_advice: ClassVar[Mapping[str, tuple[str, str]]] = {}

@@ -138,11 +138,11 @@ class GeneralizedGammaFamily(CompiledFamily):
         if product > _NO_VARIANCE:
             return []
         words = (
-            "the data point to a mean that is not finite, as it is from -1 down. Expected catches "
+            "the data point to a mean that is not finite, which begins at -1. Expected catches "
             "and the level of an index are then arbitrary"
             if product < _NO_MEAN
-            else "the variance is not finite, as it is from -0.5 down. Expected catches rest on a "
-            "tail far beyond the data"
+            else "the variance is not finite, and the mean would not be at -1. Expected catches "
+            "rest on a tail far beyond the data"
         )
         message = f"The fitted tail is very heavy: with sigma times q at {product:.3g}, {words}."
         advice = "Check the largest values, and compare with fixed={'q': 0}, the lognormal."

@@ -78,6 +78,7 @@ class InflatedFamily(CountFamily):
     """The inputs are those of `count`, with the logit of an extra zero put in second place."""
 
     count: ClassVar[CountFamily]
+    mixture_slot = 1
 
     def degenerate(self, y: np.ndarray) -> str | None:
         """Also refuse a response without zeros."""
@@ -129,10 +130,10 @@ class InflatedFamily(CountFamily):
         return {**super().quantities(), "zero_inflation": Quantity(self.inflation, LOGIT)}
 
     def review(self, y: np.ndarray, inputs: Inputs, frequency: np.ndarray) -> list[Caution]:
-        """Say if there is no inflation in any row."""
-        if expit(inputs[1]).max() > _VANISHED:
+        """Say if there is no inflation in any row; a single parameter has `limit_advice`."""
+        if np.ptp(inputs[1]) == 0 or expit(inputs[1]).max() > _VANISHED:
             return []
-        message = f"There is no zero inflation, so this is the plain {self.count.name} model."
+        message = f"Zero inflation runs to 0 in every row, leaving the {self.count.name} model."
         return [Caution("note", message, "Leave out `zero_inflation`.")]
 
 

@@ -9,7 +9,11 @@ from cpgbayes.description.bounds import Bounds
 from cpgbayes.description.prior_density import log_prior, prior_curvature, prior_table
 from cpgbayes.errors import InputError
 from cpgbayes.inference.laplace.newton import Optimum, Point, minimise
+from cpgbayes.inference.laplace.starts import other_starts
 from cpgbayes.inference.result import Gaussian
+
+# A maximum must be higher by this much to count as another.
+_BETTER = 0.01
 
 
 class MarginalLikelihood(Protocol):
@@ -80,6 +84,7 @@ class Target:
         origin = self.bounds.coordinates(structure.start if start is None else start)
         self.origin = np.where(np.isfinite(origin), origin, 0.0)
         self.slopes = self.bounds.expand(self.origin)[1]
+        self._other_starts = other_starts(structure) if start is None else []
 
         limits = np.array([item.working_range(*item.limits) for item in parameters])
         unlimited = self.bounds.curved[:, None] | ~np.isfinite([item.limits for item in parameters])
@@ -140,7 +145,20 @@ class Target:
                 "(an offset is usually the log of effort), and for extreme responses."
             )
         with np.errstate(all="ignore"):
-            return minimise(self, start, polish=polish)
+            return minimise(self, self._best_start(start), polish=polish)
+
+    def _best_start(self, first: Point) -> Point:
+        """Search roughly from each start, if there are several, and return the best end."""
+        if not self._other_starts:
+            return first
+        best = minimise(self, first, polish=False)
+        for working in self._other_starts:
+            start = self.evaluate(self.bounds.coordinates(working)[self.free])
+            if start is not None:
+                end = minimise(self, start, polish=False)
+                if end.converged and end.point.value < best.point.value - _BETTER:
+                    best = end
+        return self.evaluate(best.point.x) or first
 
     def working_root(self, optimum: Optimum) -> np.ndarray:
         """Return the root of the covariance of all working parameters."""

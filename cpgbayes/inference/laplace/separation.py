@@ -84,4 +84,6 @@ def _holds(y: np.ndarray) -> str:
         return "has only zeros"
     if (y == 1).all():
         return "has only ones"
+    if np.isin(y, (0, 1)).all():
+        return "has only zeros and ones"
     return "has only positive values" if (y > 0).all() else "carries no information"
