@@ -33,13 +33,37 @@ def models():
         )
 
 
+def newer_families():
+    hauls = cpg.datasets.longline(hauls=120, vessels=8, years=3)
+    formula = "catch_kg ~ C(year) + offset(log(hooks / 7000)) + (1|vessel)"
+    shared = {"Intercept": "Normal(0.7, 0.4)", "C(year)": SLOPE, "1|vessel_sigma": SD}
+    delta = {**shared, "presence_Intercept": "Normal(0.3, 0.4)", "presence_C(year)": SLOPE}
+    counts = hauls.assign(catch_kg=hauls.index % 4)
+    priors = {**delta, "sigma": "LogNormal(-0.3, 0.2)", "q": "Normal(0.4, 0.3)"}
+    for link in ("logit", "poisson"):
+        model = cpg.delta(formula, counts, "~ C(year)", "gengamma", link, priors=priors)
+        yield f"Delta generalised gamma, {link} link", model
+    for family, label, own in (
+        ("poisson", "Poisson", {}),
+        ("negbinomial", "negative binomial", {"alpha": SHAPE}),
+    ):
+        model = cpg.delta(formula, counts, "~ C(year)", f"truncated_{family}", priors=delta | own)
+        yield f"Hurdle {label}", model
+        priors = {**shared, **own, "zero_inflation": "Beta(3, 6)"}
+        model = cpg.glmm(formula, counts, family, zero_inflation="~ 1", priors=priors)
+        yield f"Zero-inflated {label}", model
+    counted = counts.assign(fish=counts["catch_kg"].where(counts.index % 5 > 0))
+    priors = {**shared, "summand_Intercept": "Normal(0, 0.5)", "alpha": SHAPE}
+    yield "PGM with counts", cpg.pgm(formula, counted, count="fish", priors=priors)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=300)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--model")
     options, lines = parser.parse_args(), []
-    for name, model in models():
+    for name, model in [*models(), *newer_families()]:
         if options.model not in (None, name):
             continue
         result = cpg.calibrate(model, options.replicates, options.seed, chains=2, draws=1000)

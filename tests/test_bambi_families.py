@@ -70,6 +70,24 @@ def test_a_formula_on_every_parameter_predicts_and_scores(name):
     assert abs(scores.mean()) < 4 / np.sqrt(scores.size)
 
 
+@pytest.mark.parametrize("name", ["gengamma", "delta_gengamma"])
+def test_the_generalised_gamma_has_our_likelihood(name):
+    data = simulated("tweedie")
+    data = data if name.startswith("delta") else data.query("y > 0")
+    model = build(name, data, "sigma ~ 1", "q ~ 1", *["psi ~ 1"] * name.startswith("delta"))
+    model.set_priors(cpg.bambi_priors(model))
+    model.build()
+    own = {"presence": "~ 1"} if name.startswith("delta") else {}
+    fit = (cpg.delta if own else cpg.glmm)(FORMULA, data, family="gengamma", **own).fit("mle")
+    at = fit.summary()["estimate"]
+    point = {"Intercept": at["Intercept"] + at["x"] * data.x.mean(), "x": at["x"]}
+    point |= {"sigma_Intercept": np.log(at["sigma"]), "q_Intercept": at["q"]}
+    point |= {"psi_Intercept": at["presence_Intercept"]} if own else {}
+    pymc_model = model.backend.model
+    total = pymc_model.compile_fn(pymc_model.observedlogp, mode="FAST_COMPILE")(point)
+    assert total == pytest.approx(fit.loglik)
+
+
 def test_the_posterior_is_ours_under_the_same_priors_and_loo_works():
     import arviz as az
 

@@ -15,12 +15,19 @@ from cpgbayes.inference.methods import posterior_density
 from tests import zoo
 
 REGRESSION_CASES = [case for case in zoo.CASES if case[0] in zoo.REGRESSIONS]
-every_fit = pytest.mark.parametrize(("name", "method"), zoo.CASES)
 every_regression_fit = pytest.mark.parametrize(("name", "method"), REGRESSION_CASES)
 every_regression = pytest.mark.parametrize("name", zoo.REGRESSIONS)
 WITH_ZEROS = ["tweedie", "pgm", "delta_lognormal", "delta_gamma", "poisson", "negbinomial"]
+WITH_ZEROS += ["delta_gengamma", "counted", "hurdle", "inflated"]
 CONTINUOUS = ["tweedie", "pgm", "delta_lognormal", "delta_gamma", "gamma", "gaussian"]
+CONTINUOUS += ["delta_gengamma", "counted"]
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+def with_empty_year(name, year):
+    data = zoo.table(name)
+    data.loc[data["year"] == year, data.columns.intersection(["catch", "fish"])] = 0
+    return data
 
 
 def abundance(name):
@@ -37,7 +44,8 @@ def test_rows_predicted_alone_match_the_full_prediction(name):
         assert_allclose(fit.predict(rows, kind), fit.predict(kind=kind).loc[rows.index], rtol=1e-6)
 
 
-@every_fit
+# A hurdle's mean is not proportional to effort.
+@pytest.mark.parametrize(("name", "method"), [x for x in zoo.CASES if x[0] != "hurdle"])
 def test_twice_the_effort_is_twice_the_catch(name, method):
     fit, effort = zoo.fit(name, method), "effort" if name in zoo.LEAKS else "hooks"
     rows = fit.model.data.iloc[lambda x: np.flatnonzero(fit.structure.y > 0)[:5]]
@@ -62,8 +70,7 @@ def test_a_new_vessel_gets_the_population_value_and_a_new_year_an_error(name, me
 @pytest.mark.parametrize("year", [2001, 2003])
 @pytest.mark.parametrize("name", WITH_ZEROS)
 def test_a_year_of_zeros_is_named_and_leaves_the_rest_right(name, year, formula):
-    data = zoo.table(name)
-    data.loc[data["year"] == year, "catch"] = 0
+    data = with_empty_year(name, year)
     with pytest.warns(cpg.FitWarning, match=str(year)):
         fit = zoo.model(name, formula, data).fit("mle")
     rest = zoo.quietly(zoo.model(name, formula, data[data["year"] != year]))
@@ -77,8 +84,7 @@ def test_a_year_of_zeros_is_named_and_leaves_the_rest_right(name, year, formula)
     ("name", "method"), [("tweedie", "pql"), *((x, "nuts") for x in WITH_ZEROS)]
 )
 def test_a_year_of_zeros_by_the_other_methods(name, method):
-    data = zoo.table(name)
-    data.loc[data["year"] == 2003, "catch"] = 0
+    data = with_empty_year(name, 2003)
     fixed = {"p": 1.4} if method == "pql" else None
     fit = zoo.quietly(zoo.model(name, data=data, fixed=fixed), method)
     index = fit.index("year")
@@ -227,7 +233,8 @@ def test_missing_values_are_dropped_and_counted(name):
     data.loc[data.index[[2, 9]], model.structure.response] = np.nan
     with pytest.warns(cpg.FitWarning, match="Dropped 2 of"):
         fit = zoo.quietly(model.update(data))
-    assert list(fit.predict().index) == list(fit.residuals().index) == list(data.dropna().index)
+    kept = list(data.index.delete([2, 9]))
+    assert list(fit.predict().index) == list(fit.residuals().index) == kept
 
 
 @every_regression
@@ -281,14 +288,15 @@ def test_any_small_table_gives_a_fit_or_an_input_error(
     name, terms, rows, scale, zeros, method, seed
 ):
     rng, kind = np.random.default_rng(seed), zoo.REGRESSIONS[name][2]
-    y = rng.geometric(0.4, rows) if kind in ("number", "some") else rng.gamma(1, scale, rows)
+    y = rng.geometric(0.4, rows) if kind in zoo.COUNTS else rng.gamma(1, scale, rows)
     columns = {
-        "y": y * (rng.random(rows) >= zeros * (kind in ("number", "weight"))),
+        "y": y * (rng.random(rows) >= zeros * (kind in ("number", "weight", "patchy"))),
         "x": rng.normal(size=rows).round(1) * scale,
         "e": rng.uniform(0.5, 2, rows),
         "f": rng.choice(list("abc"), rows),
         "n": rng.integers(3, size=rows),
     }
+    columns["fish"] = np.where(columns["y"] > 0, np.resize([1, 3, np.nan], rows), 0)
     with warnings.catch_warnings(record=True, action="always", category=cpg.FitWarning) as told:
         try:
             fit = zoo.model(name, f"y ~ {' + '.join(terms)}", pd.DataFrame(columns)).fit(method, 1)

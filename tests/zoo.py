@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import cpgbayes as cpg
+from cpgbayes.workflow.replication import simulated_model
 
 FIXED = "catch ~ C(year) + depth + offset(log(hooks))"
 MIXED = FIXED + " + (1|vessel)"
@@ -17,6 +18,10 @@ REGRESSIONS = {
     "pgm": (cpg.pgm, {"summand": "~ depth"}, "weight"),
     "delta_lognormal": (cpg.delta, {}, "weight"),
     "delta_gamma": (cpg.delta, {"family": "gamma", "link": "poisson"}, "weight"),
+    "delta_gengamma": (cpg.delta, {"family": "gengamma", "link": "poisson"}, "weight"),
+    "counted": (cpg.pgm, {"summand": "~ depth", "count": "fish"}, "weight"),
+    "hurdle": (cpg.delta, {"family": "truncated_negbinomial"}, "patchy"),
+    "inflated": (cpg.glmm, {"family": "negbinomial", "zero_inflation": "~ 1"}, "patchy"),
     "poisson": (cpg.glmm, {"family": "poisson"}, "number"),
     "negbinomial": (cpg.glmm, {"family": "negbinomial"}, "number"),
     "truncated_poisson": (cpg.glmm, {"family": "truncated_poisson"}, "some"),
@@ -24,6 +29,7 @@ REGRESSIONS = {
     "gamma": (cpg.glmm, {"family": "gamma"}, "positive"),
     "gaussian": (cpg.glmm, {"family": "gaussian", "link": "sqrt"}, "positive"),
 }
+COUNTS = ("number", "some", "patchy")
 LEAKS = ("rlol", "rdlol")
 NAMES = (*REGRESSIONS, *LEAKS)
 CASES = [
@@ -40,15 +46,19 @@ def table(name="tweedie", rows=400, seed=1):
     skill = np.linspace(-0.6, 0.6, 8)[vessel]
     mean = hooks * 0.03 * np.exp(-0.2 * year + 0.002 * (depth - 175) + skill)
     number = rng.poisson(mean * rng.gamma(4, 1 / 4, rows))
+    fish = rng.poisson(mean / 1.5)
     responses = {
-        "weight": rng.gamma(2 * rng.poisson(mean / 1.5), 3),
+        "weight": rng.gamma(2 * fish, 3),
         "number": number,
         "some": number,
         "positive": rng.gamma(6, mean / 6),
+        "patchy": rng.poisson(mean * rng.gamma(3, 1, rows)) * (rng.random(rows) > 0.3),
     }
     column = REGRESSIONS[name][2]
     columns = {"year": 2001 + year, "vessel": np.array(list("ABCDEFGH"))[vessel]}
     frame = pd.DataFrame({**columns, "depth": depth, "hooks": hooks, "catch": responses[column]})
+    if name == "counted":
+        frame["fish"] = np.where(np.arange(rows) % 8 > 0, fish, np.nan)
     return frame[frame["catch"] > 0] if column == "some" else frame
 
 
@@ -70,6 +80,12 @@ def quietly(model, method="mle", seed=1, **options):
 @functools.cache
 def fit(name, method="mle"):
     return quietly(model(name), method)
+
+
+def replicate(fit, seed):
+    if fit.structure.family.companion is None:
+        return fit.model.with_response(fit.simulate(seed=seed)[0])
+    return simulated_model(fit.model, fit.result.point, np.random.default_rng(seed))
 
 
 def by(name):

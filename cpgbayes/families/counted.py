@@ -5,12 +5,14 @@ marginal density. Residuals and replicates are of the weight alone.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import ndtri
 
+from cpgbayes import native
 from cpgbayes.families.base import Caution, Derivatives, Guess, Inputs, Likelihood
 from cpgbayes.families.compiled import log_rate
 from cpgbayes.families.gamma import GammaFamily, gamma_row, gamma_terms
@@ -33,16 +35,32 @@ def _joint_terms(_: float, shape: Floats) -> Floats:
 
 @kernel
 def _joint(y: float, inputs: Floats, terms: Floats) -> Floats:
-    """Return the log-density of the count and the weight; the count stands as a fourth input."""
+    """Return the log-density of the count and the weight; a fourth input, flat, is the count."""
     value, n, nn = poisson_row(inputs[3], inputs, terms[1:2])
     weight = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     if y > 0.0:
         weight = gamma_row(y, (inputs[1] + terms[0], 0.0, 0.0), terms[2:])
     given, a, s, aa, a_s, _, ss = weight
-    return value + given, n, a, s, nn, 0.0, 0.0, 0.0, aa, a_s, 0.0, a_s, ss
+    z = 0.0
+    return value + given, n, a, s, z, nn, z, z, z, z, aa, a_s, z, z, a_s, ss, z, z, z, z, z
 
 
-_JOINT = RowDensity(_joint, _joint_terms, 3, shapes=2)
+_JOINT = RowDensity(_joint, _joint_terms, 4, shapes=2)
+
+
+@kernel(no_cpython_wrapper=True)
+def _total(data: tuple, inputs: np.ndarray, gradient: np.ndarray) -> float:
+    """Add the counted rows to the others, whose inputs lie at `places`."""
+    joint, count, marginal, places = data
+    slopes = np.empty(len(inputs) + len(count))
+    value = native.call(joint, np.concatenate((inputs, count)), slopes)
+    for k in range(len(inputs)):
+        gradient[k] = slopes[k]
+    if len(places):
+        value += native.call(marginal, inputs[places], slopes[: len(places)])
+        for k in range(len(places)):
+            gradient[places[k]] += slopes[k]
+    return value
 
 
 def _split(observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,12 +90,24 @@ class CountedLikelihood(Likelihood):
     def derivatives(self, inputs: Inputs) -> Derivatives:
         """Return each row's log-density and derivatives, multiplied by its frequency."""
         parts, _ = _JOINT.run(self.y, [*inputs, self._count], 2, self.frequency)
-        found = Derivatives(parts[0], parts[1:4], parts[4:].reshape(3, 3, -1))
+        found = Derivatives(parts[0], parts[1:4], parts[5:].reshape(4, 4, -1)[:3, :3].copy())
         if (rows := self._uncounted).any():
             marginal = self._marginal.derivatives(_at(inputs, rows))
             for whole, part in zip(found, marginal, strict=True):
                 whole[..., rows] = part
         return found
+
+    def routine(self, lengths: Sequence[int]) -> native.Routine:
+        """Return the log-likelihood and its gradient, free of Python's lock."""
+        weights = ~self._uncounted * (1.0 if self.frequency is None else self.frequency)
+        no_levels = np.empty(0), np.empty(0, np.intp)
+        marginal = joint = _JOINT.routine(self.y, [*lengths, len(self.y)], weights, no_levels)
+        places = np.zeros(0, dtype=int)
+        if self._uncounted.any():
+            own = _at(np.split(np.arange(sum(lengths)), np.cumsum(lengths)[:-1]), self._uncounted)
+            marginal, places = self._marginal.routine(list(map(len, own))), np.concatenate(own)
+        data = joint, self._count, marginal, places
+        return native.Routine(_total, data, sum(lengths), sum(lengths))
 
 
 class CountedFamily(PoissonGammaFamily):

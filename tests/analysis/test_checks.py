@@ -12,7 +12,7 @@ from tests import zoo
 @pytest.mark.parametrize("name", zoo.NAMES)
 def test_a_true_model_passes_and_its_priors_can_be_checked(name):
     truth = zoo.fit(name)
-    fit = zoo.quietly(truth.model.with_response(truth.simulate(seed=4)[0]), "nuts")
+    fit = zoo.quietly(zoo.replicate(truth, seed=4), "nuts")
     for effects in ("keep", "new"):
         assert fit.predictive_check(random_effects=effects)["p_value"].min() > 0.01
     assert fit.predictive_check(zoo.by(name))["outside"].mean() < 0.1

@@ -63,13 +63,14 @@ class Analysis:
         self.data = self.data.sample(frac=1, random_state=self.rng)
 
     def change_units(self):
-        counts = zoo.REGRESSIONS[self.name][2] in ("number", "some")
+        counts = zoo.REGRESSIONS[self.name][2] in zoo.COUNTS
         self.per_catch, self.per_effort = 1.0 if counts else 1000.0, 0.001
         self.data = self.data.eval(f"catch = catch * {self.per_catch}").eval("hooks = hooks / 1000")
 
     def answers(self):
         own = {
             "pgm": {"summand": "~ gear"},
+            "counted": {"summand": "~ gear"},
             "delta_lognormal": {"presence": self.formula.removeprefix("catch ")},
         }
         model = zoo.model(self.name, self.formula, self.data, **own.get(self.name, {}))

@@ -23,9 +23,11 @@ def fishery():
 def test_the_index_is_a_prediction_at_the_stated_reference(name, method):
     fit = zoo.fit(name, method)
     index = fit.index("year", at={"depth": 120})
-    rows = pd.DataFrame({"year": index.index, "depth": 120, "hooks": 1})
+    # A hurdle's mean is not proportional to effort, so its index is at a typical effort.
+    hooks = np.exp(np.log(fit.model.data["hooks"]).mean()) if name == "hurdle" else 1
+    rows = pd.DataFrame({"year": index.index, "depth": 120, "hooks": hooks})
     kind = "untruncated_mean" if name.startswith("truncated") else "mean"
-    expected = fit.predict(rows, kind, random_effects=False)
+    expected = fit.predict(rows, kind, random_effects=False) / hooks
     assert_allclose(index[expected.columns], expected, rtol=1e-6)
     assert "depth = 120" in index.attrs["description"]
 

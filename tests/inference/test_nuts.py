@@ -21,7 +21,9 @@ def test_the_samplers_gradient_matches_finite_differences(name):
     assert_allclose(density(z)[1], numeric, atol=1e-5, rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["tweedie", "pgm", "delta_gamma", "truncated_negbinomial"])
+@pytest.mark.parametrize(
+    "name", ["tweedie", "pgm", "counted", "delta_gamma", "truncated_negbinomial"]
+)
 def test_the_samplers_density_is_that_of_the_pymc_model(name):
     """Up to a constant, once the change of variables is measured by finite differences."""
     model = zoo.model(name, SLOPES, zoo.table(name, rows=80))
@@ -80,7 +82,7 @@ def test_plain_nuts_on_the_pymc_model_gives_the_same_posterior(name):
 @pytest.mark.parametrize("name", zoo.REGRESSIONS)
 def test_on_plentiful_data_the_mle_recovers_the_truth_and_agrees_with_nuts(name):
     truth = zoo.quietly(zoo.model(name, zoo.FIXED, zoo.table(name, rows=2500)))
-    model = truth.model.with_response(truth.simulate(seed=3)[0])
+    model = zoo.replicate(truth, seed=3)
     quick, posterior = model.fit("mle"), zoo.quietly(model, "nuts")
     errors = (quick.summary()["estimate"] - truth.summary()["estimate"]) / quick.summary()["se"]
     assert errors.abs().max() < 3.5
