@@ -92,11 +92,17 @@ class Fit[M: ModelLike]:
         """
         return self._fitted.summary()
 
-    def check(self) -> Findings:
+    def check(self, *, grid: pd.DataFrame | None = None, weights: str | None = None) -> Findings:
         """Return what is doubtful about this fit, and what to try.
 
         The first call also makes a predictive check, on at most 20,000 records, and reports it if
-        it clearly fails. It looks too at each smooth's ``k`` and each field's range.
+        it clearly fails. It looks too at each smooth's ``k`` and each field's range, and says
+        if the latest index over a grid mostly came from cells far from any tow.
+
+        Parameters
+        ----------
+        grid, weights : optional
+            Compute the index over these cells first; see `index`.
 
         Returns
         -------
@@ -104,7 +110,7 @@ class Fit[M: ModelLike]:
             Each item has a ``severity`` (``"warning"`` or ``"note"``), a ``topic``, a ``message``
             and ``advice``.
         """
-        return self._fitted.check()
+        return self._fitted.check(grid, weights)
 
     def random_effects(self, *, level: float = LEVEL) -> pd.DataFrame:
         """Return ``estimate``, ``se``, ``lower`` and ``upper`` by term and level.
@@ -386,6 +392,83 @@ class Fit[M: ModelLike]:
         covariance, so give an assessment the absolute one.
         """
         return self._fitted.computed_index(by, **checked_options(options)).warned().covariance(log)
+
+    def centre_of_gravity(
+        self,
+        by: str,
+        *,
+        grid: pd.DataFrame,
+        weights: str | None = None,
+        stratum: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        levels: Iterable[Any] | None = None,
+        bias_correct: bool | str = True,
+        coordinates: tuple[str, str] | None = None,
+        level: float = LEVEL,
+    ) -> pd.DataFrame:
+        """Return the mean position of the cells, weighted by density times area.
+
+        Parameters
+        ----------
+        by, grid, weights, stratum, at, levels, level
+            As in `index`.
+        bias_correct : bool or "epsilon", default True
+            In a quick fit, correct the sums of which this is a ratio.
+        coordinates : tuple of str, optional
+            Two columns of the grid, such as ``("lon", "lat")``. By default those of the model's
+            fields, or else ``X`` and ``Y``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, by coordinate, any stratum, and `by`.
+        """
+        found = self._fitted.distribution(
+            by,
+            grid=grid,
+            weights=weights,
+            stratum=stratum,
+            at=at,
+            levels=levels,
+            bias_correct=bias_correct,
+            coordinates=coordinates,
+        )
+        return found.centre_of_gravity(level)
+
+    def area_occupied(
+        self,
+        by: str,
+        *,
+        grid: pd.DataFrame,
+        weights: str | None = None,
+        stratum: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        levels: Iterable[Any] | None = None,
+        bias_correct: bool | str = True,
+        level: float = LEVEL,
+    ) -> pd.DataFrame:
+        """Return the effective area occupied (Thorson et al. 2016), in the unit of `weights`.
+
+        With densities d in cells of area a it is ``sum(a * d)**2 / sum(a * d**2)``: the whole area
+        for an even stock, and less for a patchy one. The arguments are those of
+        `centre_of_gravity`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, by any stratum and `by`.
+        """
+        found = self._fitted.distribution(
+            by,
+            grid=grid,
+            weights=weights,
+            stratum=stratum,
+            at=at,
+            levels=levels,
+            bias_correct=bias_correct,
+            centre=False,
+        )
+        return found.area_occupied(level)
 
     def influence(self, by: str) -> pd.DataFrame:
         """Return the factor by which each term moves the catch rate at each level of `by`.

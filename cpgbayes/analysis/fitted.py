@@ -18,17 +18,20 @@ from cpgbayes.analysis.checks.terms import review_terms
 from cpgbayes.analysis.estimates import effects
 from cpgbayes.analysis.estimates.freedom import smooth_freedom, with_freedom
 from cpgbayes.analysis.estimates.profiles import FittedProfile
+from cpgbayes.analysis.indices.cells import covariates, groupings
+from cpgbayes.analysis.indices.distribution import Distribution, compute_distribution
 from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.influence import Influence
-from cpgbayes.analysis.indices.standardise import Indices, checked_options
+from cpgbayes.analysis.indices.standardise import Indices, checked_options, contents_key
 from cpgbayes.analysis.prediction import draws, predict, simulate
 from cpgbayes.analysis.records import nominal, record_rows
+from cpgbayes.analysis.space import time_column
 from cpgbayes.analysis.specification import Specification
 from cpgbayes.analysis.strata import tables as strata_tables
 from cpgbayes.analysis.strata.effects import StratumEffects
 from cpgbayes.description.fitted import fitted_inputs
 from cpgbayes.description.leaks import has_strata
-from cpgbayes.errors import InputError, check_choice, check_count, check_seed
+from cpgbayes.errors import InputError, check_choice, check_count, check_seed, warn
 from cpgbayes.formulas.columns import as_table
 from cpgbayes.inference.leaks.survey import survey_of
 from cpgbayes.inference.methods import METHOD_NAMES, marginal_likelihood, posterior_density
@@ -49,6 +52,7 @@ class Fitted:
 
     def __init__(self, model: Specification, result: Result) -> None:
         self.model, self.structure, self.result = model, model.structure, result
+        self._distribution: tuple[Any, Distribution] | None = None
 
     def __fitted__(self) -> "Fitted":
         return self
@@ -95,9 +99,15 @@ class Fitted:
         summary = self.result.summary.copy()
         return with_freedom(self.structure, summary, self._freedom) if self._freedom else summary
 
-    def check(self) -> Findings:
+    def check(self, grid: pd.DataFrame | None = None, weights: str | None = None) -> Findings:
         """Return what is doubtful about this fit, and what to try."""
-        return Findings([*self.result.findings, *self._reviews, *self._misfit])
+        if (grid := as_table(grid)) is not None or weights is not None:
+            columns = covariates(self.structure) + groupings(self.structure)
+            others = (name for name in columns if grid is None or name not in grid)
+            by = time_column(self.structure) or next(others, None) or next(iter(columns), "")
+            self.computed_index(by, grid=grid, weights=weights)
+        far = self._indices.extrapolations
+        return Findings([*self.result.findings, *self._reviews, *far, *self._misfit])
 
     def random_effects(self, *, level: float = LEVEL) -> pd.DataFrame:
         """Return ``estimate``, ``se``, ``lower`` and ``upper`` by term and level."""
@@ -216,6 +226,23 @@ class Fitted:
     def index(self, by: str, *, level: float = LEVEL, **options: Any) -> pd.DataFrame:
         """Return an index as a table, and warn of what is doubtful about it."""
         return self.computed_index(by, **checked_options(options)).warned().table(level)
+
+    def distribution(self, by: str, **options: Any) -> Distribution:
+        """Return the centre of gravity and the area occupied, and warn of what is doubtful."""
+        if self.strata is not None:
+            raise InputError("RLOL and RDLOL have strata, and no positions. Use glmm or delta.")
+        for name in options:
+            check_choice("option", name, compute_distribution.__kwdefaults__ or {})
+        key = contents_key({"by": by, **options})
+        if self._distribution is None or self._distribution[0] != key:
+            self._distribution = (
+                key,
+                compute_distribution(self.structure, self.result, by, **options),
+            )
+        found = self._distribution[1]
+        for finding in found.area.doubts:
+            warn(str(finding))
+        return found
 
     @cached_property
     def strata(self) -> StratumEffects | None:

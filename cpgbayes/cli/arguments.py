@@ -31,6 +31,7 @@ def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
         _add_fitting(command)
     _add_model(fit)
     for command in (fit, run):
+        _add_space(command)
         _add_reading(command)
 
     arguments, unknown = parser.parse_known_args(argv)
@@ -88,6 +89,10 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     _option(group, "index.areas", "a table of two columns: stratum and area", "FILE")
     _option(group, "index.grid", "a table of cells to sum over", "FILE")
     _option(group, "index.weights", "the grid's column of areas", "COLUMN", "--grid-weights")
+    _option(group, "index.levels", "the years to give, as in 2003:2026 or 2003,2005", "VALUES")
+    corrections: dict[str, Any] = {"choices": ("true", "false", "epsilon"), "type": str.lower}
+    correction = "true (the default), false, or epsilon as in sdmTMB"
+    _option(group, "index.bias_correct", correction, "KIND", **corrections)
     _option(group, "index.fleet", "write Stock Synthesis rows for this fleet", "N", type=int)
     _option(group, "index.month", "the month in those rows (default: 7)", "X", type=float)
 
@@ -113,6 +118,16 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     _option(group, "model.fixed", "hold a parameter, as in p=1.3", "NAME=VALUE", action="append")
     prior = "as in '1|vessel_sigma=HalfNormal(0.5)'"
     _option(group, "model.priors", prior, "NAME=PRIOR", "--prior", action="append")
+
+
+def _add_space(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("positions and the mesh, for field(X, Y)")
+    _option(group, "data.lon", "the longitudes, from which to make X and Y in km", "COLUMN")
+    _option(group, "data.lat", "the latitudes; a grid with both is projected alike", "COLUMN")
+    _option(group, "data.crs", "their projection (default: the mesh's, or a UTM zone)", "CRS")
+    _option(group, "mesh.file", "a mesh as JSON (default: one is built)", "FILE", "--mesh")
+    _option(group, "mesh.cutoff", "build one with vertices this far apart", "KM", type=float)
+    _option(group, "mesh.vertices", "build one with about this many vertices", "N", type=int)
 
 
 def _add_reading(command: argparse.ArgumentParser) -> None:

@@ -15,6 +15,9 @@ _TABLES = (
     "index_covariance",
     "comparison",
     "random_effects",
+    "centre_of_gravity",
+    "area_occupied",
+    "cell_density",
     "strata",
     "total",
     "stock_synthesis",
@@ -22,6 +25,7 @@ _TABLES = (
 _PATTERNS = (
     "report.html",
     "stock_synthesis.txt",
+    "fitted_mesh.json",
     "rival-[0-9]*.nc",
     *(f"{method}.nc" for method in METHOD_NAMES),
     *(f"{name}.csv" for name in _TABLES),

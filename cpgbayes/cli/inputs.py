@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes import datasets
+from cpgbayes.cli.space import load_grid
 from cpgbayes.description.recipe import FACTORIES
 from cpgbayes.errors import InputError, check_choice
 from cpgbayes.factories import delta, glmm, pgm, rdlol, rlol
@@ -25,7 +26,8 @@ _KINDS: dict[str, Callable[..., Model]] = {
     "rlol": rlol,
     "rdlol": rdlol,
 }
-_NOT_FOR_READING = ("file", "simulated", "simulation", "source", "rows")
+_SIMULATED = [name for name in datasets.__all__ if not name.endswith("_grid")]
+_NOT_FOR_READING = ("file", "simulated", "simulation", "source", "rows", "lon", "lat", "crs")
 
 
 def load_table(data: dict[str, Any]) -> pd.DataFrame:
@@ -33,7 +35,7 @@ def load_table(data: dict[str, Any]) -> pd.DataFrame:
     if "simulated" in data and "file" in data:
         raise InputError("[data] has both `file` and `simulated`. Keep one.")
     if "simulated" in data:
-        check_choice("simulated table", data["simulated"], datasets.__all__)
+        check_choice("simulated table", data["simulated"], _SIMULATED)
         simulate, settings = getattr(datasets, data["simulated"]), data.get("simulation", {})
         for name, value in settings.items():
             check_choice("setting of the simulation", name, inspect.signature(simulate).parameters)
@@ -99,11 +101,13 @@ def method_options(model: Model, fit: dict[str, Any]) -> dict[str, dict[str, Any
     }
 
 
-def index_options(index: dict[str, Any], table: pd.DataFrame) -> dict[str, Any]:
+def index_options(
+    index: dict[str, Any], data: dict[str, Any], table: pd.DataFrame
+) -> dict[str, Any]:
     """Return the options for `Fit.index`, with any areas and grid read."""
     options = {key: value for key, value in index.items() if key not in ("by", "fleet", "month")}
     if "grid" in options:
-        options["grid"] = read_table(options["grid"], line_numbers=True)
+        options["grid"] = load_grid(options["grid"], data, table)
     if isinstance(areas := options.get("areas"), str):
         options["areas"] = _read_areas(areas)
     options_at = options.get("at", {})

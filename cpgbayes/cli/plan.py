@@ -1,5 +1,6 @@
 """One description of a run, whether it came from options, a model file or the demo."""
 
+import re
 from typing import Any
 
 from cpgbayes.errors import InputError
@@ -13,13 +14,20 @@ _PAIRS = ("model.fixed", "model.priors", "index.at")
 def make_plan(arguments: dict[str, Any]) -> Plan:
     """Lay the command's options over the model file, in the model file's own form."""
     command = arguments.pop("command")
-    plan: Plan = {"out": "cpgbayes-results", "data": {}, "model": {}, "fit": {}, "index": {}}
+    plan: Plan = {"out": "cpgbayes-results"}
+    plan |= {section: {} for section in ("data", "mesh", "model", "fit", "index")}
     if command != "fit":
         plan |= read_model_file(arguments.pop("file")) if command == "run" else _demo()
     if "data.file" in arguments:
         if plan["data"].pop("simulated", None):
             plan.pop("title", None)  # it would call the user's data simulated
         plan["data"].pop("source", None)
+    if any(place.startswith("mesh.") for place in arguments):
+        plan["mesh"] = {}  # its keys are alternatives
+    if "index.levels" in arguments:
+        arguments["index.levels"] = _levels(arguments["index.levels"])
+    if (correction := arguments.get("index.bias_correct")) is not None:
+        arguments["index.bias_correct"] = {"true": True, "false": False}.get(correction, correction)
     for place, value in arguments.items():
         section, _, key = place.rpartition(".")
         target = plan[section] if section else plan
@@ -60,6 +68,15 @@ def _pairs(place: str, texts: list[str]) -> dict[str, Any]:
         name, value = text[:cut].strip(), text[cut + 1 :].strip()
         pairs[name] = _number_if_possible(value) if place == "model.fixed" else value
     return pairs
+
+
+def _levels(text: str) -> list[Any]:
+    """Read values joined by commas, where 2003:2006 stands for each whole number, as in R."""
+    levels: list[Any] = []
+    for item in filter(None, map(str.strip, text.split(","))):
+        span = re.fullmatch(r"(-?\d{1,5}):(-?\d{1,5})", item)
+        levels += range(int(span[1]), int(span[2]) + 1) if span else [_number_if_possible(item)]
+    return levels
 
 
 def _number_if_possible(text: str) -> float | str:

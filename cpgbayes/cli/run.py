@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpgbayes.analysis.describe import model_facts
+from cpgbayes.analysis.describe import model_facts, plain_labels
 from cpgbayes.analysis.fitted import as_fitted
 from cpgbayes.analysis.indices.standardise import index_at
 from cpgbayes.analysis.leaks import LeaksTables
-from cpgbayes.cli import inputs
+from cpgbayes.analysis.space import fields_of
+from cpgbayes.cli import inputs, space
 from cpgbayes.cli.folder import results_folder, results_in
 from cpgbayes.cli.plan import Plan
 from cpgbayes.cli.terminal import plain_warnings, say, show
@@ -39,15 +40,23 @@ def run(plan: Plan) -> int:
             kept = inputs.keep_rows(table, test)
             notes.append(f"Only the {len(kept):,} of {len(table):,} rows with {test} are used.")
             table = kept
+        mesh = space.given_mesh(plan["mesh"])
+        table = space.project(table, plan["data"], mesh)
         model = inputs.build_model(plan["model"], table)
         rivals = {name: inputs.build_model(x, table) for name, x in plan.get("rivals", {}).items()}
+        model, *rest = space.on_mesh([model, *rivals.values()], plan["mesh"], mesh)
+        rivals = dict(zip(rivals, rest, strict=True))
         methods, seed = (
             inputs.method_options(model, plan["fit"]),
             check_seed(plan["fit"].get("seed")),
         )
-        by, options = plan["index"].get("by"), inputs.index_options(plan["index"], table)
+        by, options = (
+            plan["index"].get("by"),
+            inputs.index_options(plan["index"], plan["data"], table),
+        )
         _try_index(model, plan["index"], options)
         files = [plan["data"].get("file"), plan["index"].get("grid"), plan["index"].get("areas")]
+        files.append(plan["mesh"].get("file"))
 
         say(plan.get("title", "cpgbayes"), "bold")
         for heading, text in model_facts(model.structure, model.recipe.arguments).items():
@@ -67,6 +76,8 @@ def run(plan: Plan) -> int:
                 write_csv(frame, folder / f"{name}.csv", index=name != "stock_synthesis")
             if "stock_synthesis" in tables:
                 _write_for_assessment(tables["stock_synthesis"], folder / "stock_synthesis.txt")
+            for term in fields_of(model.structure)[:1]:
+                term.space.mesh.save(folder / "fitted_mesh.json")
             _describe(subject, tables)
             if not plan.get("no_report"):
                 from cpgbayes.reporting.page import write_report
@@ -110,6 +121,9 @@ def _tables(subject: Subject, index: dict[str, Any]) -> dict[str, pd.DataFrame]:
     fit, tables = subject.main, {"summary": subject.summary}
     if subject.by is not None:
         tables["index"] = subject.index
+    tables |= subject.distribution
+    if subject.surface is not None:
+        tables["cell_density"] = subject.surface.table()
     if fit.structure.terms:
         tables["random_effects"] = fit.random_effects()
     if fit.strata is not None:
@@ -119,9 +133,11 @@ def _tables(subject: Subject, index: dict[str, Any]) -> dict[str, pd.DataFrame]:
     tables = {name: table.assign(method=fit.method) for name, table in tables.items()}
     if subject.comparison is not None:
         tables["comparison"] = subject.comparison
-    if subject.is_positive_series:
+    if subject.by is not None and (subject.index["lower"] >= 0).all():
         # Rescaling makes the covariance singular, so this is of the index before it.
-        tables["index_covariance"] = subject.absolute.covariance(log=True)
+        covariance = tables["index_covariance"] = subject.absolute.covariance(log=True)
+        if covariance.columns.nlevels > 1:
+            covariance.columns = plain_labels(covariance.columns)
     if "fleet" in index or "month" in index:
         try:
             given = {key: index[key] for key in ("fleet", "month") if key in index}

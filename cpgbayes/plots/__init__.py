@@ -8,6 +8,7 @@ from cpgbayes.plots.effects import cell_effects, random_effects
 from cpgbayes.plots.indices import index, nominal, steps
 from cpgbayes.plots.influence_plots import cdi, coverage, influence
 from cpgbayes.plots.leaks import catch_histogram, ellipses, pp, strata
+from cpgbayes.plots.maps import centre_of_gravity, map
 from cpgbayes.plots.meshes import mesh
 from cpgbayes.plots.posterior import calibration, comparison, convergence
 from cpgbayes.plots.replicates import predictive, rootogram
@@ -18,6 +19,7 @@ __all__ = [
     "catch_histogram",
     "cdi",
     "cell_effects",
+    "centre_of_gravity",
     "comparison",
     "convergence",
     "coverage",
@@ -26,6 +28,7 @@ __all__ = [
     "envelope",
     "index",
     "influence",
+    "map",
     "mean_variance",
     "mesh",
     "nominal",

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from cpgbayes.analysis.fitted import FitLike, as_fitted
 from cpgbayes.analysis.records import levels_of
-from cpgbayes.errors import InputError, check_choice
+from cpgbayes.errors import InputError, check_choice, listing
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.plots import style
 from cpgbayes.terms.grouped import Grouped
@@ -19,8 +19,14 @@ _MOST_NAMED = 16
 def random_effects(fit: FitLike, term: str | None = None) -> Figure:
     """Plot the effects of one term, or of each, against normal quantiles and with intervals."""
     fit = as_fitted(fit)
-    table = fit.random_effects()
-    names = table.index.unique("term").tolist()
+    table, terms = fit.random_effects(), fit.structure.terms
+    linked = [] if fit.strata else [x.name for x in terms if not x.is_exchangeable]
+    names = [name for name in table.index.unique("term") if name not in linked]
+    if term in linked or (linked and not names):
+        raise InputError(
+            f"The effects of {term or listing(linked)} are no independent levels. Use plots.effect "
+            "for a smooth or a time series, and plots.map for a field."
+        )
     if not names:
         raise InputError("This model has no random effects.")
     if term is not None:

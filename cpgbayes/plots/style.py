@@ -56,7 +56,8 @@ def styled[**Arguments](function: Callable[Arguments, Figure]) -> Callable[Argum
         with mpl.rc_context(_STYLE), np.errstate(all="ignore"):
             figure = function(*args, **kwargs)
             for axes in figure.axes:
-                if not axes.xaxis.get_major_ticks()[0].label1.get_visible():
+                ticks = axes.xaxis.get_major_ticks()
+                if ticks and not ticks[0].label1.get_visible():
                     axes.set_xlabel("")
             return figure
 
@@ -145,6 +146,14 @@ def cloud(axes: Any, x: Any, y: Any, color: str = BLUE) -> None:
     axes.plot(
         x, y, ".", color=color, alpha=alpha, markersize=3 if many else 5, mew=0, rasterized=many
     )
+
+
+def rug(axes: Any, x: np.ndarray) -> None:
+    """Mark where the data are, along the bottom."""
+    x = np.unique(x)
+    x = np.r_[x[:: -(-len(x) // 1000)], x[-1]]
+    look: dict[str, Any] = {"alpha": 0.4 if len(x) > 100 else 1, "markersize": 9, "mew": 0.6}
+    axes.plot(x, 0 * x, "|", color="black", transform=axes.get_xaxis_transform(), **look)
 
 
 def reference_line(axes: Any, y: float) -> None:

@@ -12,7 +12,8 @@ from cpgbayes.analysis.comparison.comparable import Fits, named_fits
 from cpgbayes.analysis.fitted import FitLike
 from cpgbayes.analysis.indices.standardise import checked_options
 from cpgbayes.errors import FitWarning, InputError
-from cpgbayes.reporting import sections, strata_sections
+from cpgbayes.progress import progress
+from cpgbayes.reporting import sections, spatial_sections, strata_sections
 from cpgbayes.reporting.blocks import Block
 from cpgbayes.reporting.subject import Subject
 from cpgbayes.tables import atomic_path
@@ -23,6 +24,8 @@ _SECTIONS = (
     ("", sections.opening, strata_sections.opening),
     ("Verdict", sections.verdict, sections.verdict),
     ("Index", sections.index_table, None),
+    ("Maps", spatial_sections.maps, None),
+    ("Centre of gravity and area occupied", spatial_sections.distribution, None),
     ("Strata", None, strata_sections.strata),
     ("Data", sections.data, strata_sections.data),
     ("Model and priors", sections.model, strata_sections.model),
@@ -33,6 +36,8 @@ _SECTIONS = (
     ("Predictive checks", sections.predictive, sections.predictive),
     ("Laws of the strata", None, strata_sections.laws),
     ("Random effects", sections.random_effects, None),
+    ("Smooths and time series", spatial_sections.curves, None),
+    ("Mesh and fields", spatial_sections.fields, None),
     ("Covariates", sections.covariate_effects, None),
     ("Influence", sections.influence, None),
     ("Rival models", sections.rivals, sections.rivals),
@@ -82,12 +87,13 @@ def write_report(
     found = {str(finding) for index in subject.indices for finding in index.findings}
     notes = [note for note in notes if note not in found]
     told, parts = {*notes, *found}, []
-    with single_blas_thread():
+    with single_blas_thread(), progress("Writing the report", len(_SECTIONS)) as advance:
         for heading, regression, leaks in _SECTIONS:
             section = regression if subject.main.strata is None else leaks
             blocks = _blocks(section, subject, told) if section else []
             blocks += [Block("note", note) for note in notes if heading == "Verdict"]
             parts += [(heading, blocks)] * bool(blocks)
+            advance()
     structure = subject.main.structure
     default = f"{structure.response}" + (f" by {subject.by}" if subject.by else "")
     source = resources.files(__package__).joinpath("page.html").read_text("utf-8")

@@ -11,6 +11,7 @@ from cpgbayes.analysis.comparison.steps import step_indices
 from cpgbayes.analysis.describe import model_facts, prior_lines
 from cpgbayes.analysis.indices.cells import covariates, is_factor
 from cpgbayes.analysis.records import records_with_catch
+from cpgbayes.analysis.space import fields_of, time_column
 from cpgbayes.errors import InputError
 from cpgbayes.inference.nuts.sampler import ESS_FLOOR, R_HAT_LIMIT
 from cpgbayes.reporting.blocks import Block, figure, table
@@ -20,6 +21,9 @@ Blocks = Iterator[Block]
 
 _MOST_PLOTS = 4
 _MOST_STEPS = 12
+# Each step is a fit, and one with fields takes seconds to minutes.
+_MOST_SPATIAL_STEPS = 5
+_MOST_REFITTED = 2500
 _MOST_LEVELS = 400
 
 
@@ -157,12 +161,13 @@ def predictive(subject: Subject) -> Blocks:
 def random_effects(subject: Subject) -> Blocks:
     """The effects' normality and intervals, and stratum-by-year effects over time."""
     fit = subject.main
-    if fit.structure.terms:
+    terms = [term for term in fit.structure.terms if term.is_exchangeable]
+    if terms:
         caption = (
             "The model takes each term's effects to be normal, so they should follow the line."
         )
         yield figure(plots.random_effects(fit), caption)
-    for term in fit.structure.terms:
+    for term in terms:
         if subject.by in term.variables and len(term.variables) > 1:
             caption = (
                 f"Effects of {term.name}; gaps are cells with no records. They are taken "
@@ -186,15 +191,22 @@ def influence(subject: Subject) -> Blocks:
     said = fit.influence(by).attrs
     if not (overall := said["overall"]):
         return
-    yield figure(plots.influence(fit, by), said["description"])
+    caption = said["description"]
+    if time_column(fit.structure) == by:
+        caption += " The fields that change with it stay in an index over a grid."
+    yield figure(plots.influence(fit, by), caption)
     simple = [name for name in overall if by not in name.rpartition("|")[2].split(":")]
+    spatial = {term.whole_label for term in fields_of(fit.structure)}
+    simple = [name for name in simple if name not in spatial]
     for name in sorted(simple, key=lambda name: -overall[name])[:_MOST_PLOTS]:
         yield figure(
             plots.cdi(fit, by, name), f"Coefficients, distribution and influence of {name}."
         )
-    if len(overall) <= _MOST_STEPS:
+    if spatial and (fit.structure.size > _MOST_REFITTED or not subject.over_grid):
+        yield Block("text", "For the index as each term is added, use step_indices with a grid.")
+    elif len(overall) <= (_MOST_SPATIAL_STEPS if spatial else _MOST_STEPS):
         caption = "The index by maximum likelihood, refitted as each term is added."
-        yield figure(plots.steps(step_indices(fit.model, by)), caption)
+        yield figure(plots.steps(step_indices(fit.model, by, **subject.common_grid)), caption)
 
 
 def rivals(subject: Subject) -> Blocks:
@@ -214,10 +226,9 @@ def rivals(subject: Subject) -> Blocks:
         except InputError as error:
             yield Block("note", str(error))
     if subject.by is not None:
-        plot = plots.index(fits, subject.by, relative="geometric")
-        yield figure(
-            plot, "Each model's index at its own reference values, over its geometric mean."
-        )
+        where = "over the grid" if subject.over_grid else "at its own reference values"
+        plot = plots.index(fits, subject.by, relative="geometric", **subject.common_grid)
+        yield figure(plot, f"Each model's index {where}, over its geometric mean.")
     for name in _curved(subject)[:1] if len(alike) > 1 else ():
         yield figure(plots.effect(alike, name), f"The effect of {name} in each model.")
         yield figure(plots.mean_variance(alike, name), "The variance that each model implies.")

@@ -1,5 +1,6 @@
 """The fits that a report or the command describes, and the tables that both show."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -12,9 +13,12 @@ from cpgbayes.analysis.comparison.comparable import check_same_model
 from cpgbayes.analysis.comparison.uncertainty import compare_uncertainty
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.fitted import Fitted
-from cpgbayes.analysis.indices.cells import groupings
 from cpgbayes.analysis.indices.index import Index
-from cpgbayes.errors import InputError
+from cpgbayes.analysis.indices.layout import at_each_level, with_area
+from cpgbayes.analysis.indices.surfaces import Surface, density_surface
+from cpgbayes.analysis.space import fields_of
+from cpgbayes.errors import FitWarning, InputError
+from cpgbayes.formulas.columns import as_table
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.methods import run_method
 from cpgbayes.inference.result import LEVEL, Finding, Result
@@ -76,7 +80,54 @@ class Subject:
     @property
     def groups(self) -> list[str]:
         """The columns, such as the vessel, that group the rows in random terms."""
-        return [name for name in groupings(self.main.structure) if name != self.by]
+        terms = [term for term in self.main.structure.terms if term.is_exchangeable]
+        return [
+            x for x in dict.fromkeys(x for term in terms for x in term.variables) if x != self.by
+        ]
+
+    @cached_property
+    def over_grid(self) -> dict[str, Any]:
+        """The options for maps and the centre of gravity; none unless a grid reaches the fields."""
+        terms, grid = fields_of(self.main.structure), as_table(self.options.get("grid"))
+        if self.by is None or grid is None or not terms or {*terms[0].space.columns} - {*grid}:
+            return {}
+        return {
+            key: x for key, x in self.options.items() if key not in ("relative", "average", "areas")
+        }
+
+    @property
+    def common_grid(self) -> dict[str, Any]:
+        """The options with which other models of these data are summed over the same cells."""
+        if not self.over_grid:
+            return {}
+        grid = at_each_level(self.main.structure, str(self.by), self.options["grid"])
+        return {"grid": grid, "weights": self.options.get("weights")}
+
+    @cached_property
+    def surface(self) -> Surface | None:
+        """The main fit's density in each cell that has an area."""
+        if not self.over_grid:
+            return None
+        fit, options = self.main, {key: self.options.get(key) for key in ("at", "levels")}
+        with warnings.catch_warnings(action="ignore", category=FitWarning):  # as of the index
+            return density_surface(fit.structure, fit.result, self.cells, self.by, **options)
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        """The grid's cells that have an area."""
+        return with_area(as_table(self.options["grid"]), self.options.get("weights"))
+
+    @cached_property
+    def distribution(self) -> dict[str, pd.DataFrame]:
+        """The main fit's centre of gravity and area occupied, where there are such."""
+        if not self.over_grid or not self.indices[0].positive:
+            return {}
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            found = self.main.distribution(str(self.by), **self.over_grid)
+        return {
+            "centre_of_gravity": found.centre_of_gravity(LEVEL),
+            "area_occupied": found.area_occupied(LEVEL),
+        }
 
     @property
     def is_positive_series(self) -> bool:

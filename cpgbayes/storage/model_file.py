@@ -30,7 +30,9 @@ KEYS: dict[str, Any] = {
         **dict.fromkeys(("file", "simulated", "source", "rows", "sheet", "encoding"), str),
         **{"delimiter": str, "decimal": str, "header": int, "skip": (list, int)},
         **{"missing": (list, str, *_NUMBER), "text": (list, str), "simulation": dict},
+        **{"lon": str, "lat": str, "crs": (str, int)},
     },
+    "mesh": {"file": str, "cutoff": _NUMBER, "vertices": int},
     "model": _MODEL,
     "rivals": dict,
     "fit": {
@@ -38,9 +40,10 @@ KEYS: dict[str, Any] = {
         **{"method": (list, str), "reml": bool, "target_accept": float, "tolerance": float},
     },
     "index": {
-        **dict.fromkeys(("by", "average", "stratum", "grid", "weights"), str),
+        **dict.fromkeys(("by", "average", "stratum", "weights"), str),
         **{"at": dict, "areas": (dict, str), "relative": (str, bool, *_NUMBER)},
-        **{"bias_correct": bool, "fleet": int, "month": _NUMBER},
+        **{"grid": (str, dict), "levels": list},
+        **{"bias_correct": (bool, str), "fleet": int, "month": _NUMBER},
     },
 }
 _TYPE_WORDS = {
@@ -69,7 +72,7 @@ def read_model_file(path: str) -> dict[str, Any]:
     _check(contents, KEYS, name)
     for rival, keys in contents.get("rivals", {}).items():
         _check({rival: keys}, {rival: _MODEL}, f"[rivals] of {name}")
-    for section, key in (("data", "file"), ("index", "grid"), ("index", "areas")):
+    for section, key in (("data", "file"), ("mesh", "file"), ("index", "grid"), ("index", "areas")):
         if isinstance(file := contents.get(section, {}).get(key), str):
             relative = Path(file.strip().replace("\\", "/")).expanduser()
             contents[section][key] = str(Path(path).expanduser().parent / relative)

@@ -1,6 +1,7 @@
-"""K-fold cross-validation, which can hold out whole vessels or years."""
+"""K-fold cross-validation, which can hold out whole vessels, years or blocks of space."""
 
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.prediction.draws import generator, some_states
 from cpgbayes.analysis.records import level_codes
+from cpgbayes.analysis.space import positions_in, spatial_blocks
 from cpgbayes.analysis.specification import ModelLike, Specification, as_specification
 from cpgbayes.errors import InputError, check_count, listing, warn
 from cpgbayes.formulas.columns import align_rows
@@ -21,9 +23,20 @@ from cpgbayes.parallel import Failure, run_tasks, task_seed
 _DRAWS = 1000
 
 
-def assign_folds(model: Specification, k: int, by: Any, seed: int) -> np.ndarray:
-    """Return each row's fold; rows with the same level of `by` stay together."""
+def assign_folds(
+    model: Specification, k: int, by: Any, seed: int, blocks: Any = None
+) -> np.ndarray:
+    """Return each row's fold; rows with the same level of `by`, or in one block, stay together."""
     structure, count = model.structure, len(model.structure.y)
+    if blocks is not None:
+        if by is not None:
+            raise InputError("Give `by` or `blocks`, not both.")
+        if isinstance(blocks, bool) or not (
+            isinstance(blocks, Real) and 0 < float(blocks) < np.inf
+        ):
+            raise InputError(f"`blocks` is the side of a square in km, such as 50, not {blocks!r}.")
+        squares = spatial_blocks(positions_in(structure, model.whole_table()).points, float(blocks))
+        return _deal(squares, k, seed, f"blocks of side {blocks}")
     if by is not None and not isinstance(by, str):
         by = align_rows(by, structure.table, "`by`")
         if np.shape(by) != (count,) or pd.isna(np.asarray(by)).any() or len(set(by)) < 2:
@@ -35,9 +48,13 @@ def assign_folds(model: Specification, k: int, by: Any, seed: int) -> np.ndarray
             f"To hold out whole levels, make it a random term, (1|{by}), or a trend."
         )
     codes = np.arange(count) if by is None else level_codes(model.structure_with(by), by)[0]
+    return _deal(codes, k, seed, "levels" if by else "rows")
+
+
+def _deal(codes: np.ndarray, k: int, seed: int, what: str) -> np.ndarray:
     groups = codes.max() + 1
     if check_count("k", k, 2) > groups:
-        raise InputError(f"There are only {groups:,} {'levels' if by else 'rows'} for {k} folds.")
+        raise InputError(f"There are only {groups:,} {what} for {k} folds.")
     return (np.random.default_rng(check_count("seed", seed, 0)).permutation(groups) % k)[codes]
 
 
@@ -48,6 +65,7 @@ def kfold(
     method: str = "mle",
     seed: int = 0,
     *,
+    blocks: float | None = None,
     workers: int | None = None,
     client: Any = None,
     progressbar: bool = True,
@@ -67,6 +85,9 @@ def kfold(
         by label in a Series and by position in an array.
     method : str, default "mle"
     seed : int, default 0
+    blocks : float, optional
+        Hold out whole squares with sides of this many km, dealt to the folds at random. Their
+        positions are those of the model's fields, or else ``X`` and ``Y``.
     workers, client, progressbar
         As in `fit_many`.
     **options
@@ -80,7 +101,7 @@ def kfold(
     """
     model = as_specification(model)
     check_options(model.structure, method, options)
-    folds = assign_folds(model, k, by, seed)
+    folds = assign_folds(model, k, by, seed, blocks)
     tasks = {
         fold: partial(_score, model, folds == fold, method, task_seed(seed, fold), options)
         for fold in range(folds.max() + 1)

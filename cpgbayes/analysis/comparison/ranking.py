@@ -96,7 +96,9 @@ def _kfold_scores(
         name for name, fit in fits.items() if isinstance(by, str) and fit.model.has_column(by)
     ]
     owner = (having or list(fits))[0]
-    folds = assign_folds(fits[owner].model, options.pop("k", 5), by, seed)[orders[owner]]
+    folds = assign_folds(
+        fits[owner].model, options.pop("k", 5), by, seed, options.pop("blocks", None)
+    )[orders[owner]]
     scores = {}
     for name, fit in fits.items():
         own = folds[np.argsort(orders[name])]

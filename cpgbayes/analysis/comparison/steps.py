@@ -6,7 +6,7 @@ import pandas as pd
 
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.fitted import Fitted
-from cpgbayes.analysis.indices.layout import choose_cells
+from cpgbayes.analysis.indices.layout import at_each_level, choose_cells
 from cpgbayes.analysis.specification import ModelLike, as_specification
 from cpgbayes.description.recipe import FACTORIES
 from cpgbayes.errors import FitWarning, InputError, listing, warn
@@ -14,12 +14,14 @@ from cpgbayes.inference.methods import run_method
 from cpgbayes.parallel import Failure, attempt
 
 
-def step_indices(model: ModelLike, by: str) -> pd.DataFrame:
+def step_indices(
+    model: ModelLike, by: str, *, grid: pd.DataFrame | None = None, weights: str | None = None
+) -> pd.DataFrame:
     """Refit by maximum likelihood as terms are added, and return each step's index.
 
     The first step has the terms of `by` and of the columns that follow from it. Fixed terms come
     next in the formula's order, then random ones. Offsets and the dispersion formula are in
-    every step.
+    every step. A model with fields needs `grid` and `weights`, as in `Fit.index`.
 
     Returns
     -------
@@ -49,6 +51,8 @@ def step_indices(model: ModelLike, by: str) -> pd.DataFrame:
     if not any(by in variables[text] for text in used):
         raise InputError(f"A step plot starts from a term of {by!r} alone, such as C({by}).")
 
+    grid = None if grid is None else at_each_level(structure, by, grid)
+
     def index_with(kept: list[str]) -> pd.Series:
         changes = {
             argument: formula.with_terms(
@@ -56,14 +60,16 @@ def step_indices(model: ModelLike, by: str) -> pd.DataFrame:
             ).text
             for argument, formula in formulas.items()
         }
-        smaller = model.update(**changes, priors=None, fixed=None)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The mesh is not used")
+            smaller = model.update(**changes, priors=None, fixed=None)
         held = model.recipe.arguments["fixed"] or {}
         if held := {name: x for name, x in held.items() if name in smaller.structure.names}:
             smaller = smaller.update(fixed=held)
         fit = Fitted(smaller, run_method(smaller.structure, "mle", None))
         if not fit.converged:
             raise InputError("The fit did not converge.")
-        return fit.index(by, relative="geometric")["estimate"]
+        return fit.index(by, relative="geometric", grid=grid, weights=weights)["estimate"]
 
     steps = {" + ".join(used): attempt(index_with, used)}
     for text in [text for text in terms if text not in used]:

@@ -111,10 +111,14 @@ class Cells:
         by = str(self.levels.name)
         return {by, *(x.name for x in self.followers if by in x.sources)}
 
+    @property
+    def size(self) -> int:
+        """The number of rows in all blocks."""
+        return len(self.table) * (len(self.levels) if self.own_level is None else 1)
+
     def blocks(self) -> Iterator[tuple[pd.DataFrame, np.ndarray, np.ndarray]]:
         """Yield a bounded number of rows at a time, with their weights and places in `labels`."""
-        count, levels = len(self.table), len(self.levels)
-        total = count * (levels if self.own_level is None else 1)
+        count, levels, total = len(self.table), len(self.levels), self.size
         for start in range(0, total, _BLOCK_ROWS):
             level, cell = np.divmod(np.arange(start, min(start + _BLOCK_ROWS, total)), count)
             level = level if self.own_level is None else self.own_level[cell]

@@ -117,6 +117,15 @@ def choose_cells(
     )
 
 
+def at_each_level(structure: Structure, by: str, grid: pd.DataFrame) -> pd.DataFrame:
+    """Repeat a grid for the data's levels of `by`, so that it suits a model that reads no more."""
+    if by in (grid := as_table(grid)).columns:
+        return grid
+    repeated = grid.merge(levels_of(structure, by).to_frame(index=False), how="cross")
+    repeated.attrs = grid.attrs
+    return repeated
+
+
 def _warn_of_near_misses(wanting: list[str], spare: list[Any], by: str, held: list[str]) -> None:
     """Warn of the model's columns that a grid seems to have under another name."""
     for name in wanting:
@@ -210,6 +219,11 @@ def _grid_cells(
     return _with_areas(
         table, np.ones(len(grid)) if weights is None else numeric_column(grid, weights)
     )
+
+
+def with_area(grid: pd.DataFrame, weights: str | None) -> pd.DataFrame:
+    """Return the rows of a grid that an index sums over."""
+    return grid if weights is None else grid[numeric_column(grid, weights) > 0]
 
 
 def _with_areas(table: pd.DataFrame, areas: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:

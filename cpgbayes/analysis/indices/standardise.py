@@ -2,7 +2,8 @@
 
 import hashlib
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -14,15 +15,18 @@ from cpgbayes.analysis.indices.effort import choose_effort
 from cpgbayes.analysis.indices.empty_levels import empty_levels, least_catch
 from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.layout import choose_cells
-from cpgbayes.analysis.indices.totals import Totals
+from cpgbayes.analysis.indices.totals import Moment, Totals
 from cpgbayes.analysis.records import levels_of
+from cpgbayes.analysis.space import far_from_data, fields_of
 from cpgbayes.description import Structure
 from cpgbayes.errors import FitWarning, InputError, check_choice, listing, warn
 from cpgbayes.formulas.columns import as_table
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.result import Finding, Result
+from cpgbayes.progress import progress
 
 _MOST_KEPT = 4
+_FAR = "<far>"
 
 
 def compute_index(
@@ -45,18 +49,23 @@ def compute_index(
     It warns of nothing, but keeps what is doubtful in its `findings`.
     """
     check_choice("value of `average`", average, ("subject", "population"))
-    if isinstance(bias_correct, str) and bias_correct != "epsilon":
-        raise InputError(f"`bias_correct` must be True, False or 'epsilon', not {bias_correct!r}.")
-    with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
+    with noting_warnings() as notes:
         cells = choose_cells(structure, by, at, stratum, areas, grid, weights, levels)
-        index = _summed(structure, result, cells, average == "population", bias_correct)
-    notes = []
+        (index,) = summed(structure, result, cells, average == "population", bias_correct)
+    return replace(index, doubts=(*notes, *index.doubts)).relative_to(relative)
+
+
+@contextmanager
+def noting_warnings() -> Iterator[list[Finding]]:
+    """Yield a list that afterwards holds each `FitWarning` as a note."""
+    notes: list[Finding] = []
+    with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
+        yield notes
     for item in caught or ():
-        if issubclass(item.category, FitWarning):
-            notes.append(Finding("note", "meaning", str(item.message), ""))
-        else:
+        if not issubclass(item.category, FitWarning):
             warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
-    return replace(index, doubts=(*dict.fromkeys(notes), *index.doubts)).relative_to(relative)
+        elif (note := Finding("note", "meaning", str(item.message), "")) not in notes:
+            notes.append(note)
 
 
 class Indices:
@@ -65,22 +74,34 @@ class Indices:
     def __init__(self, structure: Structure, result: Result) -> None:
         self.structure, self.result = structure, result
         self._kept: dict[Hashable, Index] = {}
+        self._over_grid: Index | None = None
 
     def get(self, by: str, *, relative: Any = None, **options: Any) -> Index:
         """Return what `compute_index` would."""
         options = {**(compute_index.__kwdefaults__ or {}), **options}
-        key = _contents({"by": by, **options})
+        key = contents_key({"by": by, **options})
         index = self._kept.pop(key, None) or compute_index(
             self.structure, self.result, by, **options
         )
         self._kept = dict([*self._kept.items(), (key, index)][-_MOST_KEPT:])
+        if options["grid"] is not None:
+            self._over_grid = index
         return index.relative_to(relative)
 
+    @property
+    def extrapolations(self) -> list[Finding]:
+        """The findings that the latest index over a grid rests on cells far from the data."""
+        return (
+            [x for x in self._over_grid.doubts if x.topic == "extrapolation"]
+            if self._over_grid
+            else []
+        )
 
-def _contents(value: Any) -> Hashable:
+
+def contents_key(value: Any) -> Hashable:
     """Return a key that changes when a table or dict is edited in place."""
     if isinstance(value, Mapping):
-        return tuple((repr(name), _contents(item)) for name, item in value.items())
+        return tuple((repr(name), contents_key(item)) for name, item in value.items())
     if isinstance(value, np.ndarray | pd.Index):
         return repr(value.tolist())
     if not isinstance(value := as_table(value), pd.DataFrame | pd.Series):
@@ -90,7 +111,7 @@ def _contents(value: Any) -> Hashable:
         rows = pd.util.hash_pandas_object(frame).to_numpy()
     except TypeError:  # a column of lists or shapes
         rows = pd.util.hash_pandas_object(frame.astype(str)).to_numpy()
-    names = [*frame.index.names, *frame.columns, *map(str, frame.dtypes)]
+    names = [value.attrs.get("crs"), *frame.index.names, *frame.columns, *map(str, frame.dtypes)]
     return type(value).__name__, repr(names), hashlib.sha256(rows.tobytes()).digest()
 
 
@@ -113,9 +134,17 @@ def checked_options(options: Mapping[str, Any] | None) -> dict[str, Any]:
     return dict(options or {})
 
 
-def _summed(
-    structure: Structure, result: Result, cells: Cells, average: bool, bias_correct: bool | str
-) -> Index:
+def summed(
+    structure: Structure,
+    result: Result,
+    cells: Cells,
+    average: bool,
+    bias_correct: bool | str,
+    moments: tuple[Moment, ...] = (Moment(),),
+) -> list[Index]:
+    """Return the sums over cells of each of the `moments`, of which the first is the index."""
+    if isinstance(bias_correct, str) and bias_correct != "epsilon":
+        raise InputError(f"`bias_correct` must be True, False or 'epsilon', not {bias_correct!r}.")
     by, moving = str(cells.levels.name), cells.moving
     counted = [term for term in structure.terms if set(term.variables) <= cells.chosen]
     in_effects = any(moving & set(term.variables) for term in counted)
@@ -131,7 +160,22 @@ def _summed(
     effort = choose_effort(structure)
     left_out = tuple(term for term in structure.terms if term not in counted)
     per_effort = replace(cells, weights=cells.weights / effort.amount)
-    totals = Totals(effort.structure, result, per_effort, left_out, average)
+    fields, wanted, limit = fields_of(structure), len(moments), 0.0
+    if absent := [term for term in fields if term in left_out]:
+        lacking = dict.fromkeys(
+            x for term in absent for x in term.variables if x not in cells.chosen
+        )
+        warn(
+            f"This index leaves out the spatial fields ({listing(term.name for term in absent)}), "
+            "so it is no total over the survey's area. For that, give a grid of cells with "
+            f"{' and '.join(lacking)}."
+        )
+    elif fields and set(fields[0].space.columns) <= set(cells.table.columns):
+        far, limit = far_from_data(structure, result.point, cells.table)
+        if far.any():
+            per_effort = replace(per_effort, table=cells.table.assign(**{_FAR: 1.0 * far}))
+            moments += (Moment(1, _FAR),)
+    totals = Totals(effort.structure, result, per_effort, left_out, average, moments)
     corrected = bool(counted and result.draws is None) and bias_correct
     sentences = [_what_was_held(structure, cells, effort.words), *_what_follows(cells)]
     if counted:
@@ -150,17 +194,35 @@ def _summed(
     positive = structure.family.abundance().scale.lower >= 0 or structure.link is not None
     empty = empty_levels(structure, cells, trend)
     index = Index(cells.labels, ". ".join(sentences) + ".", positive, empty.rows)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), progress("Summing over cells", cells.size) as advance:
         if result.draws is not None:
-            index = replace(index, draws=totals.draws())
+            parts = np.hsplit(totals.draws(advance), len(moments))
+            sums, values = [replace(index, draws=x) for x in parts], [x.mean(axis=0) for x in parts]
         else:
-            estimate, jacobian, extra = totals.linearised(corrected)
-            index = replace(
-                index, estimate=estimate, jacobian=jacobian, extra=extra, gaussian=result.gaussian
-            )
-    if np.isnan(index.estimate if index.draws is None else index.draws).any():
+            arrays = (np.split(x, len(moments)) for x in totals.linearised(corrected, advance))
+            sums = [
+                replace(index, estimate=x, jacobian=slopes, extra=extra, gaussian=result.gaussian)
+                for x, slopes, extra in zip(*arrays, strict=True)
+            ]
+            values = [x.estimate for x in sums]
+        shares = values[-1] / values[0] * (positive and len(moments) > wanted)
+    if np.isnan(values[0]).any():
         warn("Part of the index is undefined: the link has no mean at these covariates. Set `at`.")
-    return replace(index, doubts=(_no_catch(structure, empty.names),)) if empty.names else index
+    doubts = [_no_catch(structure, empty.names)] if empty.names else []
+    doubts += [_extrapolated(index, shares, limit)] if (shares > 0.5).any() else []
+    return [replace(x, doubts=tuple(doubts)) for x in sums[:wanted]]
+
+
+def _extrapolated(index: Index, shares: np.ndarray, limit: float) -> Finding:
+    message = (
+        f"In {index.name(shares > 0.5)} most of the index (up to {np.nanmax(shares):.0%}) comes "
+        f"from cells over {limit:.3g} from any tow, where the data say little about the fields."
+    )
+    advice = (
+        "Trim the grid to the area surveyed, or give those cells a stratum of their own. "
+        "plots.map(fit, grid, kind='cv') shows where they are."
+    )
+    return Finding("warning", "extrapolation", message, advice)
 
 
 def _no_catch(structure: Structure, empty: list[str]) -> Finding:

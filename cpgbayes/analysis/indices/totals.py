@@ -1,7 +1,7 @@
 """Weighted sums of the expected response over cells: per draw, or linearised."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -47,8 +47,11 @@ class Totals:
     average: bool
     moments: tuple[Moment, ...] = (Moment(),)
 
-    def draws(self) -> np.ndarray:
-        """Return the sums for each of a fit's draws, shaped (draws, sums)."""
+    def draws(self, advance: Callable[[int], None]) -> np.ndarray:
+        """Return the sums for each of a fit's draws, shaped (draws, sums).
+
+        `advance` is told of each number of rows done.
+        """
         assert self.result.draws is not None
         structure, states = self.structure, self.result.draws.reshape(-1, self.structure.size)
         totals, rng = np.zeros((self._count, len(states))), generator(self.result, stream=3)
@@ -71,9 +74,12 @@ class Totals:
                 )
                 for abundance, adder in adders.items():
                     totals += adder[:, chosen] @ abundance.averaged(chunk, linear, spread).T
+                advance(len(chunk))
         return totals.T
 
-    def linearised(self, bias_correct: bool | str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def linearised(
+        self, bias_correct: bool | str, advance: Callable[[int], None]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the sums, their Jacobian in the state, and a root of new levels' covariance.
 
         The correction averages each cell over its effects' distribution given the data and the
@@ -120,6 +126,7 @@ class Totals:
                     ):
                         name = part.term.name, key
                         by_new_cell[name] = by_new_cell.get(name, 0) + columns
+            advance(len(rows))
         extra = np.hstack([np.zeros((count, 0)), *by_new_cell.values()])
         # The epsilon method leaves the relative error as it was.
         ratio = 1 + np.divide(corrections, totals, out=np.zeros(count), where=totals != 0)[:, None]

@@ -1,5 +1,7 @@
 """Predictions for each row of a table, with their uncertainty."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -16,6 +18,7 @@ from cpgbayes.description import Rows, Structure
 from cpgbayes.errors import check_choice, name_rows, warn
 from cpgbayes.families.base import Quantity
 from cpgbayes.inference.result import Result, describe_draws, normal_quantile
+from cpgbayes.progress import progress
 from cpgbayes.scales import IDENTITY, LOG
 
 
@@ -30,19 +33,13 @@ def predict(
     """Return ``estimate``, ``se``, ``lower`` and ``upper`` by row; see `Fit.predict`."""
     quantities = structure.family.quantities()
     check_choice("kind of prediction", kind, [*quantities, "link"])
-    z = normal_quantile(level)
     fresh = () if random_effects else [term.name for term in structure.terms]
     rows = structure.training if data is None and not fresh else structure.rows(data, fresh=fresh)
     quantity = quantities.get(kind)
     if kind == "mean" and structure.link is not None:
         quantity = quantities[kind]._replace(scale=LOG)
-    with np.errstate(all="ignore"):
-        if result.draws is None:
-            parts = _by_delta_method(structure, result, rows, quantity, z, bool(fresh))
-        else:
-            parts = _by_draws(structure, result, rows, quantity, level, bool(fresh))
-    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    frame = pd.DataFrame(columns, (structure.table if data is None else data).index)
+    frame = predict_rows(structure, result, rows, quantity, level, bool(fresh))
+    frame.index = (structure.table if data is None else data).index
     offer_medians(frame)
     if (undefined := frame[["estimate", "lower"]].isna().any(axis=1).to_numpy()).any():
         warn(
@@ -50,6 +47,27 @@ def predict(
             "so far outside the data that the link or the mean is undefined there."
         )
     return frame
+
+
+def predict_rows(
+    structure: Structure,
+    result: Result,
+    rows: Rows,
+    quantity: Quantity | None,
+    level: float,
+    population: bool = False,
+) -> pd.DataFrame:
+    """Predict encoded rows; with `population`, new levels add no uncertainty."""
+    z, parts = normal_quantile(level), []
+    with np.errstate(all="ignore"), progress("Predicting", len(rows)) as advance:
+        for part in (
+            _by_delta_method(structure, result, rows, quantity, z, population)
+            if result.draws is None
+            else _by_draws(structure, result, rows, quantity, level, population)
+        ):
+            parts.append(part)
+            advance(len(part["estimate"]))
+    return pd.DataFrame({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
 
 def _evaluate(
@@ -69,25 +87,23 @@ def _by_draws(
     quantity: Quantity | None,
     level: float,
     population: bool,
-) -> list[dict[str, np.ndarray]]:
+) -> Iterator[dict[str, np.ndarray]]:
     assert result.draws is not None
     states = result.draws.reshape(-1, structure.size)
     unseen = (
         None if population else structure.draw_unseen(rows, states, generator(result, stream=1))
     )
-    parts = []
     for _, chunk in rows.chunks(len(states)):
         linear = structure.linear(chunk, states, unseen)
         if quantity is not None and structure.link is not None and structure.link.power > 0:
             # A draw whose predictor falls below zero has a mean that has reached zero.
             linear[0] = np.maximum(linear[0], 1e-100**structure.link.power)
         values = _evaluate(structure, chunk, quantity, linear)
-        parts.append(describe_draws(values, level))
+        part = describe_draws(values, level)
         if unseen:
             values = _evaluate(structure, chunk, quantity, structure.linear(chunk, states))
-            parts[-1]["estimate"] = values.mean(axis=0)
-        parts[-1]["median"] = unstable_medians(values)
-    return parts
+            part["estimate"] = values.mean(axis=0)
+        yield {**part, "median": unstable_medians(values)}
 
 
 def _by_delta_method(
@@ -97,12 +113,11 @@ def _by_delta_method(
     quantity: Quantity | None,
     z: float,
     population: bool,
-) -> list[dict[str, np.ndarray]]:
+) -> Iterator[dict[str, np.ndarray]]:
     gaussian = result.gaussian
     assert gaussian is not None
     scale = IDENTITY if quantity is None else quantity.scale
     unit = structure.predictors[0].unit if scale is IDENTITY else 1.0
-    parts = []
     for _, chunk in rows.chunks(max(gaussian.factor.shape[1], 20)):
 
         def working(linear: list[np.ndarray], chunk: Rows = chunk) -> np.ndarray:
@@ -118,5 +133,4 @@ def _by_delta_method(
             )
         estimate = _evaluate(structure, chunk, quantity, linear)
         unbounded = gaussian.unbounded(matrix / unit)
-        parts.append(wald_table(estimate, np.sqrt(variance), scale, z, unbounded))
-    return parts
+        yield wald_table(estimate, np.sqrt(variance), scale, z, unbounded)

@@ -1,0 +1,138 @@
+"""The value of every cell of a grid, with its error: what a map shows."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes.analysis.indices.cells import covariates, reference_value
+from cpgbayes.analysis.indices.effort import choose_effort
+from cpgbayes.analysis.indices.layout import choose_cells
+from cpgbayes.analysis.prediction.partial import effects_at
+from cpgbayes.analysis.prediction.predict import predict_rows
+from cpgbayes.analysis.space import positions_in
+from cpgbayes.description import Structure
+from cpgbayes.errors import InputError, check_choice
+from cpgbayes.inference.result import LEVEL, Result
+from cpgbayes.progress import progress
+from cpgbayes.scales import LOG
+from cpgbayes.terms.field import Field
+
+_DRAWS = 500
+_CELL = "<cell>"
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Values at the `points` of a grid, whose coordinates have these `names`.
+
+    `values` has ``estimate``, ``se``, ``lower`` and ``upper``; `cells` and `panels` give each of
+    its rows' place in `points` and in `levels`. There are no `levels` where there is one panel.
+    """
+
+    names: tuple[str, str]
+    points: np.ndarray
+    levels: pd.Index | None
+    values: pd.DataFrame
+    cells: np.ndarray
+    panels: np.ndarray
+
+    def table(self) -> pd.DataFrame:
+        """Return the values by level and position."""
+        labels = dict(zip(self.names, self.points[self.cells].T, strict=True))
+        if self.levels is not None:
+            labels = {str(self.levels.name): self.levels[self.panels], **labels}
+        return self.values.set_axis(pd.MultiIndex.from_frame(pd.DataFrame(labels)))
+
+
+def density_surface(
+    structure: Structure, result: Result, grid: pd.DataFrame, by: str | None, **options: Any
+) -> Surface:
+    """Return what an index sums: the expected response per unit of effort in each cell.
+
+    The `options` are ``at``, ``levels`` and ``coordinates``.
+    """
+    effort, result, quantity = (
+        choose_effort(structure),
+        _thinned(result),
+        structure.family.abundance(),
+    )
+    quantity = quantity if structure.link is None else quantity._replace(scale=LOG)
+
+    def evaluate(table: pd.DataFrame, chosen: set[str]) -> pd.DataFrame:
+        left_out = [term.name for term in structure.terms if not set(term.variables) <= chosen]
+        rows = effort.structure.rows(table, offset=False, fresh=left_out)
+        rows = replace(rows, unseen=tuple(x for x in rows.unseen if x.term.name not in left_out))
+        values = predict_rows(structure, result, rows, quantity, LEVEL)
+        return values.drop(columns="median", errors="ignore") / effort.amount
+
+    return _surface(structure, evaluate, grid, by, **options)
+
+
+def field_surface(
+    structure: Structure,
+    result: Result,
+    term: Field,
+    grid: pd.DataFrame,
+    by: str | None,
+    **options: Any,
+) -> Surface:
+    """Return one field on its predictor's scale; with ``by=``, the coefficient itself."""
+    result = _thinned(result)
+
+    def evaluate(table: pd.DataFrame, chosen: set[str]) -> pd.DataFrame:
+        if missing := [name for name in term.variables if name not in chosen]:
+            raise InputError(f"{term.text} changes with {missing[0]}: give by={missing[0]!r}.")
+        weights = term.space.locate(term.call.evaluator(table))[1]
+        located = term.locate(table, structure.designs[0].training, required=False)
+        return effects_at(structure, result, term, located._replace(values=weights[:, :, None]))
+
+    if term.time is None:
+        by, options = None, {**options, "levels": None}
+        grid = grid.drop_duplicates(list(term.space.columns))
+    return _surface(structure, evaluate, grid, by, **options)
+
+
+def _surface(
+    structure: Structure,
+    evaluate: Callable[[pd.DataFrame, set[str]], pd.DataFrame],
+    grid: pd.DataFrame,
+    by: str | None,
+    at: Any = None,
+    levels: Any = None,
+    coordinates: Any = None,
+) -> Surface:
+    names, points = positions_in(structure, grid, coordinates)
+    points, places = np.unique(points, axis=0, return_inverse=True)
+    blocks: Iterable[tuple[pd.DataFrame, Any, np.ndarray]]
+    if by is None:
+        if levels is not None:
+            raise InputError("`levels` are values of `by`, which was not given.")
+        for name in at or {}:
+            check_choice("column in `at`", name, structure.table.columns)
+        table, size = grid.assign(**{**(at or {}), _CELL: places.ravel()}), len(grid)
+        chosen, unset = set(table.columns), [x for x in covariates(structure) if x not in table]
+        table = table.assign(**{name: reference_value(structure, name) for name in unset})
+        blocks = [(table, None, np.zeros(size, dtype=int))]
+    else:
+        cells = choose_cells(structure, by, at, None, None, grid, None, levels)
+        cells = replace(cells, table=cells.table.assign(**{_CELL: places.ravel()}))
+        blocks, chosen, levels, size = cells.blocks(), cells.chosen, cells.levels, cells.size
+    parts = []
+    with progress("Predicting each cell", size) as advance:
+        for table, _, panels in blocks:
+            parts.append((evaluate(table, chosen), table[_CELL].to_numpy(), panels))
+            advance(len(table))
+    values, *indices = zip(*parts, strict=True)
+    cell, panel = map(np.concatenate, indices)
+    return Surface(names, points, levels, pd.concat(values, ignore_index=True), cell, panel)
+
+
+def _thinned(result: Result) -> Result:
+    """Keep as many draws as a map can tell apart."""
+    if result.draws is None:
+        return result
+    chains, count, _ = result.draws.shape
+    return replace(result, draws=result.draws[:, :: max(1, chains * count // _DRAWS)])

@@ -1,0 +1,41 @@
+"""One term's own part of its predictor, with its uncertainty."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from cpgbayes.analysis.prediction.predict import predict_rows
+from cpgbayes.description import Rows, Structure
+from cpgbayes.families.base import Quantity
+from cpgbayes.inference.result import LEVEL, Result
+from cpgbayes.scales import IDENTITY
+from cpgbayes.terms import Term
+from cpgbayes.terms.base import Located
+
+
+def effects_at(structure: Structure, result: Result, term: Term, located: Located) -> pd.DataFrame:
+    """Return ``estimate``, ``se``, ``lower`` and ``upper`` of a term's effects at some rows."""
+    matrix, new = term.design(located, structure.size, fresh=False)
+    return _alone(structure, result, term.slot, matrix, () if new is None else (new,))
+
+
+def part_of_predictor(
+    structure: Structure, result: Result, table: pd.DataFrame, slot: int, places: np.ndarray
+) -> pd.DataFrame:
+    """Return the same for what some `places` of a state, such as a smooth's, add to a predictor."""
+    rows = structure.rows(table, offset=False, fresh=[term.name for term in structure.terms])
+    kept = sparse.diags_array(1.0 * np.isin(np.arange(structure.size), places))
+    return _alone(structure, result, slot, sparse.csr_array(rows.matrices[slot] @ kept), ())
+
+
+def _alone(
+    structure: Structure, result: Result, slot: int, matrix: sparse.csr_array, unseen: Any
+) -> pd.DataFrame:
+    slots, zero = range(len(structure.predictors)), np.zeros(matrix.shape[0])
+    matrices = tuple(matrix if x == slot else sparse.csr_array(matrix.shape) for x in slots)
+    rows = Rows(matrices, (zero,) * len(slots), zero, unseen)
+    quantity = Quantity(lambda inputs: inputs[slot], IDENTITY) if slot else None
+    table = predict_rows(structure, result, rows, quantity, LEVEL)
+    return table.drop(columns="median", errors="ignore")

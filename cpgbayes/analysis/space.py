@@ -1,0 +1,70 @@
+"""Where a model's rows, and the cells of a grid, lie."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from cpgbayes.description import Structure
+from cpgbayes.errors import InputError, listing
+from cpgbayes.formulas import numeric_column
+from cpgbayes.terms.field import Field
+
+
+class Positions(NamedTuple):
+    """The `names` of two coordinates, and `points` with a row for each row of a table."""
+
+    names: tuple[str, str]
+    points: np.ndarray
+
+
+def fields_of(structure: Structure) -> list[Field]:
+    """Return the model's spatial fields."""
+    return [term for term in structure.terms if isinstance(term, Field)]
+
+
+def time_column(structure: Structure) -> str | None:
+    """Return the column with which the model's fields change, if they do."""
+    return next((term.time.columns[0] for term in fields_of(structure) if term.time), None)
+
+
+def positions_in(structure: Structure, table: pd.DataFrame, coordinates: Any = None) -> Positions:
+    """Return a table's positions: by default in the fields' coordinates, or else X and Y."""
+    field = next(iter(fields_of(structure)), None) if coordinates is None else None
+    if coordinates is None:
+        coordinates = field.space.columns if field else ("X", "Y")
+    elif not isinstance(coordinates, tuple | list) or len(set(coordinates)) != 2:
+        raise InputError("`coordinates` must name two columns, as in ('lon', 'lat').")
+    if missing := [repr(name) for name in coordinates if name not in table.columns]:
+        raise InputError(
+            f"The table has no column {listing(missing)}, so its rows have no position. Add X and "
+            "Y with cpg.add_xy, or name two other columns in `coordinates`."
+        )
+    if field is None:
+        points = np.column_stack([numeric_column(table, name) for name in coordinates])
+        return Positions(tuple(coordinates), points)
+    x, y = (node.label for node in field.space.coordinates)
+    return Positions((x, y), field.space.points(field.call.evaluator(table)))
+
+
+def far_from_data(
+    structure: Structure, state: np.ndarray, table: pd.DataFrame
+) -> tuple[np.ndarray, float]:
+    """Return which rows of a table are far from every fitted row, and the distance that is far.
+
+    That is half the fields' longest range, but no more than a tenth of the survey's length, and
+    never within the usual gaps between its stations.
+    """
+    fields = fields_of(structure)
+    stations = KDTree(np.unique(positions_in(structure, structure.table).points, axis=0))
+    spacing = np.median(stations.query(stations.data, 2)[0][:, 1])
+    reach = max(np.exp(state[x.parameters[x.within.parameters[0]]]) for x in fields if x.within)
+    limit = float(max(3 * spacing, min(reach / 2, fields[0].space.length / 10)))
+    return stations.query(positions_in(structure, table).points)[0] > limit, limit
+
+
+def spatial_blocks(points: np.ndarray, side: float) -> np.ndarray:
+    """Return the number of the square that each point is in, among those that hold any."""
+    squares = (points - points.min(axis=0)) // side
+    return np.unique(squares, axis=0, return_inverse=True)[1].ravel()

@@ -1,0 +1,43 @@
+"""A line on the terminal that shows how long work is going. Quick work, and logs, get none."""
+
+import multiprocessing
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+_PATIENCE_SECONDS = 2.0
+_REFRESH_SECONDS = 0.2
+_line_in_use = threading.Lock()
+
+
+@contextmanager
+def progress(what: str, total: int | None = None) -> Iterator[Callable[..., None]]:
+    """Yield a function to call with the amount just done, by default 1.
+
+    The line gives the share of `total`, or else counts steps, and is wiped at the end. Work inside
+    other work shows nothing of its own.
+    """
+    watched = sys.stderr is not None and sys.stderr.isatty()
+    if not (watched and multiprocessing.parent_process() is None and _line_in_use.acquire(False)):
+        yield lambda amount=1: None
+        return
+    start, done, width = time.monotonic(), 0, 0
+    due = start + _PATIENCE_SECONDS
+
+    def advance(amount: int = 1) -> None:
+        nonlocal done, width, due
+        done += amount
+        if (now := time.monotonic()) >= due:
+            state = f"{done / total:.0%}" if total else f"step {done:,}"
+            line = f"{what}: {state}, {now - start:.0f} s".ljust(width)
+            width, due = len(line), now + _REFRESH_SECONDS
+            print(f"\r{line}", end="", file=sys.stderr, flush=True)
+
+    try:
+        yield advance
+    finally:
+        _line_in_use.release()
+        if width:
+            print(f"\r{' ' * width}\r", end="", file=sys.stderr, flush=True)

@@ -1,0 +1,63 @@
+"""The command, from tows to maps."""
+
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import cpgbayes as cpg
+from cpgbayes.cli import main
+
+FORMULA = "catch_kg ~ offset(log(swept_km2)) + field(X, Y, time=year, process='rw')"
+COMMAND = ["fit", "tows.csv", FORMULA, "--method", "mle", "--out", "out", "--index", "year"]
+DEGREES = ["--lon", "lon", "--lat", "lat"]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cpg.datasets.survey(tows=300, years=2).drop(columns=["X", "Y"]).to_csv("tows.csv", index=False)
+    cpg.datasets.survey_grid().drop(columns=["X", "Y"])[::4].to_csv("cells.csv", index=False)
+
+
+def test_one_command_gives_what_the_library_does():
+    tows = cpg.add_xy(pd.read_csv("tows.csv"), "lon", "lat", 3005)
+    mesh = cpg.mesh(tows, vertices=60)
+    mesh.save("mesh.json")
+    grid = ["--grid", "cells.csv", "--grid-weights", "km2", "--by-stratum", "region"]
+    index = ["--levels", "2015:2017", "--bias-correct", "epsilon"]
+    assert main([*COMMAND, *DEGREES, "--mesh", "mesh.json", *grid, *index]) == 0
+
+    fit = cpg.glmm(FORMULA, tows, mesh=mesh).fit("mle")
+    cells = cpg.add_xy(pd.read_csv("cells.csv"), "lon", "lat", tows)
+    options = {"weights": "km2", "stratum": "region", "bias_correct": "epsilon"}
+    for name in ("index", "centre_of_gravity", "area_occupied"):
+        expected = getattr(fit, name)("year", grid=cells, levels=range(2015, 2018), **options)
+        assert_allclose(
+            pd.read_csv(f"out/{name}.csv")[["estimate", "se"]],
+            expected[["estimate", "se"]],
+            rtol=1e-4,
+        )
+    assert len(pd.read_csv("out/cell_density.csv")) == 3 * len(cells)
+    assert "north:2017" in pd.read_csv("out/index_covariance.csv")
+    assert cpg.read_mesh("out/fitted_mesh.json") == mesh
+    page = Path("out/report.html").read_text("utf-8")
+    assert all(x in page for x in ("Maps", "Centre of gravity", "Mesh and fields"))
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (["--lon", "lon"], "name both columns"),
+        (["--lon", "lat", "--lat", "lon"], "look swapped"),
+        ([*DEGREES, "--cutoff", "20", "--vertices", "50"], "one of file, cutoff and vertices"),
+        ([*DEGREES, "--mesh", "cells.csv"], "A mesh file is JSON"),
+        ([*DEGREES, "--grid", "depths.csv"], "neither 'lon' and 'lat', nor X and Y"),
+    ],
+)
+def test_bad_positions_and_meshes_are_named_before_a_fit(options, words, capsys):
+    Path("depths.csv").write_text("depth,km2\n100,4\n")
+    assert main([*COMMAND, *options]) == 2
+    assert words in capsys.readouterr().err
+    assert not Path("out").exists()
