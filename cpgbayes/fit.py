@@ -413,7 +413,9 @@ class Fit[M: ModelLike]:
         by, grid, weights, stratum, at, levels, level
             As in `index`.
         bias_correct : bool or "epsilon", default True
-            In a quick fit, correct the sums of which this is a ratio.
+            A quick fit averages over draws from its approximation. With False it gives the value at
+            the mode, and with ``"epsilon"`` a ratio of corrected sums; their errors are by the
+            delta method, as sdmTMB's are.
         coordinates : tuple of str, optional
             Two columns of the grid, such as ``("lon", "lat")``. By default those of the model's
             fields, or else ``X`` and ``Y``.

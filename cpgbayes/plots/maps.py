@@ -92,8 +92,9 @@ def surface_map(fit: Fitted, surface: Surface, kind: str) -> Figure:
     else:
         label, palette = f"{response} per unit of effort", "viridis"
         label = f"Standard error of {label}" if kind == "se" else f"Expected {label}"
-        if (finite >= 0).all() and (top := np.quantile(finite, 0.999)) > 10 * finite.min():
-            bottom = max(finite.min(), top / 10**_DECADES)
+        least = finite[finite != 0].min(initial=np.inf)
+        if 0 < 10 * least < (top := np.quantile(finite, 0.999)):
+            bottom = max(least, top / 10**_DECADES)
             norm, values = colors.LogNorm(bottom, top), values.clip(bottom / 2)
     shown, titles = _panels(surface.levels)
     page, raster = (

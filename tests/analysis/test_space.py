@@ -58,14 +58,25 @@ def test_centre_and_area_are_ratios_of_the_cells_predictions(fit, grid):
         )
 
 
-def test_quick_errors_and_corrections_agree_with_draws(fit, sampled, grid):
+def test_the_delta_method_agrees_with_draws_in_surveyed_years(fit, grid):
     options = {"grid": grid, "weights": "km2"}
-    quick, drawn = (x.centre_of_gravity("year", **options) for x in (fit, sampled))
-    assert (abs(quick.estimate - drawn.estimate) < 0.15 * drawn.se).all()
-    assert_allclose(quick.se, drawn.se, rtol=0.12)
-    quick, drawn = (x.area_occupied("year", **options) for x in (fit, sampled))
-    assert (abs(quick.estimate - drawn.estimate) < 0.5 * drawn.se).all()
-    assert_allclose(quick.se, drawn.se, rtol=0.25)
+    for ask, shift, ratio in ((fit.centre_of_gravity, 0.2, 0.15), (fit.area_occupied, 0.5, 0.3)):
+        linear, drawn = (ask("year", bias_correct=x, **options) for x in ("epsilon", True))
+        assert (abs(linear.estimate - drawn.estimate) < shift * drawn.se).all()
+        assert_allclose(linear.se, drawn.se, rtol=ratio)
+
+
+def test_the_area_in_an_unsurveyed_year_has_the_spread_of_simulated_fields(fit, grid):
+    held = {"field:year_sigma": 1.0, "field_range": 60.0}
+    formula = "catch_kg ~ offset(log(swept_km2)) + field(X, Y, time=year)"
+    mesh = cpg.mesh(fit.model.data, vertices=400)
+    yearly = fit.model.update(formula=formula, fixed=held, mesh=mesh).fit("mle", seed=1)
+    area = yearly.area_occupied("year", grid=grid, levels=[2030]).loc[2030]
+    points = grid[["X", "Y"]].to_numpy()
+    d = np.exp(cpg.datasets._matern(np.random.default_rng(1), points, 60, 4000))
+    exact = d.sum(axis=1) ** 2 / (d**2).sum(axis=1)
+    assert area.estimate == pytest.approx(exact.mean(), rel=0.1)
+    assert area.se == pytest.approx(exact.std(), rel=0.15)
 
 
 def test_the_centre_is_sdmtmbs(shared, shared_table):

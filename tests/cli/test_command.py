@@ -236,3 +236,10 @@ def test_bad_model_files(text, words, capsys):
     Path("model.toml").write_text(text, "utf-8")
     assert main(["run", "model.toml", *QUICK]) == 2
     assert words in capsys.readouterr().err
+
+
+def test_a_model_file_of_the_first_release_gives_its_numbers():
+    assert main(["run", str(Path(__file__).parent / "files" / "format-1.toml"), *QUICK]) == 0
+    index = pd.read_csv("cpgbayes-results/index.csv")
+    assert_allclose(index["estimate"], [1.275314, 1.597244, 1.439761, 0.641952], rtol=1e-4)
+    assert_allclose(index["se"], [0.092293, 0.099901, 0.097371, 0.053817], rtol=1e-3)

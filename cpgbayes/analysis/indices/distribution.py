@@ -1,6 +1,7 @@
 """Where a stock is: its centre of gravity, and its effective area occupied (Thorson et al. 2016).
 
-Both are ratios of sums over a grid, which are made in one pass.
+Both are ratios of sums over a grid, which are made in one pass. The area depends on the squares of
+the fields' errors, which the delta method misses, so by default a quick fit uses draws too.
 """
 
 from dataclasses import dataclass, replace
@@ -15,6 +16,7 @@ from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.layout import choose_cells, with_area
 from cpgbayes.analysis.indices.standardise import noting_warnings, summed
 from cpgbayes.analysis.indices.totals import Moment
+from cpgbayes.analysis.prediction.draws import generator, some_states
 from cpgbayes.analysis.space import positions_in
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError
@@ -22,6 +24,7 @@ from cpgbayes.formulas.columns import as_table
 from cpgbayes.inference.result import Result
 
 _COLUMNS = ("<east>", "<north>")
+_DRAWS = 1000
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,13 @@ def compute_distribution(
     names: tuple[str, ...] = ()
     moments: tuple[Moment, ...] = (Moment(), Moment(2))
     origin = np.zeros(0)
+    words = ""
+    if result.draws is None and bias_correct and not isinstance(bias_correct, str):
+        assert result.gaussian is not None
+        states = some_states(structure, result, _DRAWS, generator(result, stream=11))
+        states += result.gaussian.skew
+        result = replace(result, draws=states[None])
+        words = f" Over {_DRAWS:,} draws from the Laplace approximation."
     with noting_warnings() as notes:
         cells = choose_cells(structure, by, at, stratum, None, grid, weights, levels)
         if centre:
@@ -84,7 +94,7 @@ def compute_distribution(
         total, squares, *firsts = summed(structure, result, cells, False, bias_correct, moments)
     if not total.positive:
         raise InputError("This model's mean can be negative, so it is no density. Use a log link.")
-    total = replace(total, doubts=(*notes, *total.doubts))
+    total = replace(total, meaning=total.meaning + words, doubts=(*notes, *total.doubts))
     # The sums are per unit of effort, which the squares have not been divided by twice.
     area = _ratio(total, 2, squares, choose_effort(structure).amount)
     means = (replace(_ratio(first, 1, total), positive=False) for first in firsts)
