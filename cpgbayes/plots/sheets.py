@@ -94,8 +94,12 @@ def sheet(points: np.ndarray, names: tuple[str, str], titles: list[str], unit: s
         grid.flat[place].remove()
         grid.flat[place - columns].xaxis.set_tick_params(labelbottom=True)
     below = f"{names[0]}, to the same scale; each map is moved right" if nested else names[0] + unit
-    figure.supxlabel(below, fontsize="medium")
-    figure.supylabel(names[1] + unit, fontsize="medium")
+    for axes in grid[:, 0]:
+        axes.set_ylabel(names[1] + unit)
+    if nested or columns == 1:
+        grid[-1, 0].set_xlabel(below)
+    else:
+        figure.supxlabel(below, fontsize="medium")
     return Sheet(figure, panels, scale)
 
 
