@@ -1,11 +1,14 @@
 """Timing, the real data, and tables in Markdown."""
 
+import json
 import os
 import statistics
 import time
 from pathlib import Path
 
 import pandas as pd
+
+from cpgbayes.cli.inputs import keep_rows
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("CPGBAYES_DATA", ROOT.parent / "shared" / "data"))
@@ -19,6 +22,13 @@ def data_file(name):
 
 def read(name):
     return pd.read_csv(data_file(name))
+
+
+def reference(file):
+    """Yield the name, the entry and the table of each fit in a file of reference results."""
+    for name, entry in json.loads(data_file(f"../reference/{file}").read_text()).items():
+        table = read(entry["data"])
+        yield name, entry, keep_rows(table, entry["rows"]) if "rows" in entry else table
 
 
 def timed(function, repeats=5):

@@ -1,8 +1,12 @@
 """The other tools, run beside us. None is a dependency of the package."""
 
+import hashlib
 import json
+import os
+import re
 import shutil
 import subprocess
+import tempfile
 import time
 from pathlib import Path
 
@@ -10,16 +14,81 @@ import numpy as np
 import pandas as pd
 
 
-def in_r(tool, family, path, formula, repeats=3):
+def in_r(tool, family, table, formula, repeats=3, **settings):
+    """Fit by `tool`, a function in peers.R; `table` is a file or a DataFrame.
+
+    With CPGBAYES_PEERS set to a folder, each result is kept there, to spare reruns while tuning.
+    """
     if not shutil.which("Rscript"):
         raise SystemExit("This needs R: apt install r-cran-glmmtmb r-cran-mgcv r-cran-jsonlite")
-    script = Path(__file__).with_name("peers.R")
-    formula = formula.replace("C(year)", "year")
-    command = ["Rscript", script, tool, family, path, formula, str(repeats)]
-    done = subprocess.run(command, capture_output=True, text=True)
-    if done.returncode:
-        raise SystemExit(done.stderr)
-    return json.loads(done.stdout)
+    text = table.read_text() if isinstance(table, Path) else table.to_csv(index=False)
+    formula = formula.replace("C(year)", "factor(year)")
+    job = {"tool": tool, "family": family, "formula": formula, "repeats": repeats, **settings}
+    with tempfile.TemporaryDirectory() as folder:
+        key = hashlib.sha256((json.dumps(job) + text).encode()).hexdigest()[:16]
+        kept = Path(os.environ.get("CPGBAYES_PEERS", folder), f"{tool}-{key}.json")
+        if not kept.exists():
+            files = [Path(folder, name) for name in ("job.json", "rows.csv")]
+            for file, content in zip(files, (json.dumps(job), text), strict=True):
+                file.write_text(content)
+            command = ["Rscript", Path(__file__).with_name("peers.R"), *files, kept]
+            if (done := subprocess.run(command, capture_output=True, text=True)).returncode:
+                raise SystemExit(done.stderr)
+        return json.loads(kept.read_text())
+
+
+def has_sdmtmb():
+    command = ["Rscript", "-e", "library(sdmTMB)"]
+    return shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
+
+
+def sdmtmb_fit(entry, table, mesh, grid):
+    """Fit an entry of fields.json, and find its bias-corrected index if there is a grid."""
+    model, formula = entry["model"], entry["model"]["formula"]
+    fields = re.findall(r" \+ field\((.*?)\)", formula)
+    yearly = next((x for x in fields if "time=" in x), None)
+    process = "off" if yearly is None else (re.findall(r"process='(\w+)'", yearly) or ["iid"])[0]
+    family = "tweedie()"
+    if model["factory"] == "delta":
+        link = "poisson-link" if model.get("link") == "poisson" else "standard"
+        family = f"delta_{model['family']}(type = '{link}')"
+    return in_r(
+        "sdmTMB",
+        family,
+        table,
+        re.sub(r" \+ (field\(.*?\)|offset\(.*?\)\))", "", formula),
+        1,
+        offset=(re.findall(r"offset\((.*?\))\)", formula) or ["0"])[0],
+        spatial="on" if any("time=" not in x for x in fields) else "off",
+        process=process,
+        share_range="own_range" not in formula,
+        anisotropy="anisotropy" in formula,
+        vertices=mesh.vertices.tolist(),
+        triangles=mesh.triangles.tolist(),
+        grid=None if grid is None else grid.to_dict("list"),
+    )
+
+
+def gpboost_field(tows):
+    """Fit the nearest form of pcod_space: a Matérn field by Vecchia's approximation."""
+    import gpboost
+
+    started, depth = time.perf_counter(), np.log(tows["depth"])
+    years = pd.get_dummies(tows["year"], drop_first=True)
+    design = np.column_stack([np.ones(len(tows)), years, depth, depth**2]).astype(float)
+    model = gpboost.GPModel(
+        gp_coords=tows[["X", "Y"]].to_numpy(),
+        cov_function="matern",
+        cov_fct_shape=1.5,
+        likelihood="tweedie",
+        gp_approx="vecchia",
+    )
+    model.fit(y=tows["density"], X=design)
+    return {
+        "coefficients": np.asarray(model.get_coef(std_err=True))[0],
+        "seconds": time.perf_counter() - started,
+        "version": gpboost.__version__,
+    }
 
 
 def gpboost_fit(hauls, inversion):

@@ -26,12 +26,8 @@ def test_fields_share_a_range_within_a_formula_unless_one_says_not():
         return [x for x in examples.model(kind, factory).priors if "field" in x]
 
     assert names("yearly") == ["field_sigma", "field_range", "field:year_sigma"]
-    assert names("own_range")[2:] == [
-        "field_anisotropy_xx",
-        "field_anisotropy_xy",
-        "field:year_sigma",
-        "field:year_range",
-    ]
+    assert names("own_range")[2:] == ["field:year_sigma", "field:year_range"]
+    assert names("stretched")[2:] == ["field_anisotropy_xx", "field_anisotropy_xy"]
     assert names("linked") == ["field:year_sigma", "field:year_rho", "field_range"]
     assert names("sloping") == ["field:warmth_sigma", "field_range"]
     assert names("field", cpg.delta)[2:] == ["presence_field_sigma", "presence_field_range"]

@@ -17,6 +17,7 @@ from scipy import sparse
 from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
 from cpgbayes.families.base import Derivatives
+from cpgbayes.inference.laplace.determinant import as_matrix, determinant_curvature
 from cpgbayes.inference.laplace.latent import Latent, Scaled
 from cpgbayes.inference.laplace.row_design import Entries, direct_entries
 from cpgbayes.inference.result import Gaussian
@@ -137,6 +138,35 @@ class Marginal:
             fold = np.copysign(np.pi / 2, mode.working[index])
             result[index, index] += self._fold_curvature(mode, index, fold)
         return result
+
+    def refinement(self, mode: Mode) -> tuple[np.ndarray, np.ndarray]:
+        """Return what `curvature`, called first, leaves out for coefficients, and their mask."""
+        latent, design, hessian = self.latent, mode.scaled.design, mode.rows.hessian
+        count, cholesky = len(mode.working), mode.cholesky
+        result, known = np.zeros((count, count)), np.zeros(count, dtype=bool)
+        variances = latent.information.leverages(design, hessian, cholesky.selected_inverse)[0]
+        shifts = design.times(mode.skew, len(hessian))
+        diagonal = latent.hessian(mode.scaled, hessian)[cholesky.analysis.diagonal]
+        for slot in latent.slots:
+            size, own = 10 * _DIFFERENCE_STEP * self.units[slot], self.structure.predictors[slot]
+            below, above = (
+                self.derivatives(mode.predictors + np.eye(1, len(hessian), slot).T * step).hessian[
+                    slot, slot
+                ]
+                for step in (-size, size)
+            )
+            slopes = (below - above) / (2 * size)
+            bends = (2 * hessian[slot, slot] - below - above) / size**2
+            result[own.columns, own.columns] = determinant_curvature(
+                as_matrix(self.direct, slot, count),
+                sum(as_matrix(x, slot, latent.size) for x in (design.sparse, design.dense)),
+                mode.sensitivity,
+                slopes,
+                bends * variances[slot, slot] / 2 + slopes * shifts[slot],
+                diagonal,
+            )[own.columns, own.columns]
+            known[own.columns] = True
+        return result, known
 
     def reach(self, change: np.ndarray) -> float:
         """Return the most that a change moves any predictor or covariance, in their units."""

@@ -15,6 +15,9 @@ _SECANT_MEMORY = 4
 _APPROXIMATE_STEPS = 50
 _TRUE_HESSIANS = 25
 _DIFFERENCE_STEP = 1e-3
+# A refined Hessian stands if each of some random directions finds its relative error, in the
+# Frobenius norm, under this. Standard errors are then within half of it.
+_PROBES, _PROBE_TOLERANCE = 3, 2e-3
 # A direction whose standard error moves a predictor this many units is not estimated at all.
 FLAT_REACH = 100.0
 
@@ -52,6 +55,9 @@ class Objective(Protocol):
     def curvature(self, point: Point) -> np.ndarray:
         """Return the Hessian or an approximation."""
 
+    def refinement(self, point: Point) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return what makes `curvature` nearly exact among some coordinates, and a mask of them."""
+
     def reach(self, change: np.ndarray) -> float:
         """Return the largest effect of a change, where 1 is large."""
 
@@ -75,7 +81,7 @@ def minimise(objective: Objective, start: Point, *, polish: bool = True) -> Opti
     hessian = objective.curvature(point)
     if not objective.exact and (polish or not converged):
         for _ in range(_TRUE_HESSIANS):
-            hessian, downhill = _difference(objective, point, hessian)
+            hessian, downhill = _true_hessian(objective, point, hessian)
             step = _newton_step(objective, point, hessian)
             decrement = -point.gradient @ step
             converged = decrement < _ROUNDING_TOLERANCE and downhill is None
@@ -204,34 +210,67 @@ def _search(
     return None
 
 
-def _difference(
+def _true_hessian(
     objective: Objective, point: Point, approximate: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Return the Hessian by differences of the gradient, and any direction that curves down.
 
-    The differences run along the approximation's principal axes, where each is well scaled.
-    Flat axes keep their approximate curvature, which differences would drown in rounding.
+    The differences run along axes in which the approximation is the identity, so each is well
+    scaled. Flat axes keep their approximate curvature, which differences would drown in rounding.
     """
-    basis, curvatures = _principal_axes(approximate, objective.metric)
-    scales = np.sqrt(_positive(curvatures))
-    axes = basis / scales
-    whitened = np.eye(len(scales))
-    measured = []
-    for index, axis in enumerate(axes.T):
-        reach = objective.reach(axis)
-        if reach > FLAT_REACH:
-            continue
-        size = _DIFFERENCE_STEP / max(1.0, reach)
-        for signed in (size, -size):
-            if (moved := objective.evaluate(point.x + signed * axis)) is not None:
-                whitened[index] = axes.T @ (moved.gradient - point.gradient) / signed
-                measured.append(index)
-                break
-    block = np.ix_(measured, measured)
-    symmetric = np.eye(len(scales))
-    symmetric[block] = (whitened[block] + whitened[block].T) / 2
-    inverse_axes = objective.metric @ basis * scales
-    hessian = inverse_axes @ symmetric @ inverse_axes.T
+    axes, inverse_axes, known = _axes(objective, point, approximate)
+    whitened, measured = np.eye(len(approximate)), np.arange(len(approximate)) < known
+    for index in range(known, len(approximate)):
+        if (column := _difference(objective, point, axes[:, index])) is not None:
+            whitened[index], measured[index] = axes.T @ column, True
+    whitened[:known, known:] = whitened[known:, :known].T
+    symmetric = np.where(
+        measured[:, None] & measured, (whitened + whitened.T) / 2, np.eye(len(axes))
+    )
     values, vectors = np.linalg.eigh(symmetric)
     on_bound = (point.x <= objective.lower) | (point.x >= objective.upper)
-    return hessian, axes @ vectors[:, 0] if (values < -1e-3).sum() > on_bound.sum() else None
+    downhill = axes @ vectors[:, 0] if (values < -1e-3).sum() > on_bound.sum() else None
+    return inverse_axes @ symmetric @ inverse_axes.T, downhill
+
+
+def _axes(
+    objective: Objective, point: Point, hessian: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return the axes, their inverse transposed, and how many of the first need no measuring."""
+    metric, refinement = objective.metric, objective.refinement(point)
+    if refinement is not None:
+        refined, known = hessian + refinement[0], refinement[1]
+        identity = np.eye(len(known))
+        basis, curvatures = _principal_axes(*(x[np.ix_(known, known)] for x in (refined, metric)))
+        first = identity[:, known] @ basis / np.sqrt(_positive(curvatures))
+        if _passes_probes(objective, point, first):
+            rest = identity[:, ~known] - first @ (first.T @ refined[:, ~known])
+            basis, curvatures = _principal_axes(*(rest.T @ x @ rest for x in (refined, metric)))
+            axes = np.hstack([first, rest @ basis / np.sqrt(_positive(curvatures))])
+            return axes, np.linalg.inv(axes).T, int(known.sum())
+    basis, curvatures = _principal_axes(hessian, metric)
+    scales = np.sqrt(_positive(curvatures))
+    return basis / scales, metric @ basis * scales, 0
+
+
+def _passes_probes(objective: Objective, point: Point, axes: np.ndarray) -> bool:
+    """Say whether the true Hessian is the identity among these axes."""
+    count = axes.shape[1]
+    for signs in np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, count)):
+        column = _difference(objective, point, axes @ signs / count**0.5, FLAT_REACH / count**0.5)
+        if column is None:
+            return False
+        if not np.linalg.norm(axes.T @ column * count**0.5 - signs) < _PROBE_TOLERANCE:
+            return False
+    return True
+
+
+def _difference(
+    objective: Objective, point: Point, axis: np.ndarray, flat: float = FLAT_REACH
+) -> np.ndarray | None:
+    """Return the Hessian times an axis, or None if the axis is flat."""
+    if (reach := objective.reach(axis)) <= flat:
+        for size in np.array([1, -1]) * _DIFFERENCE_STEP / max(1.0, reach):
+            if (moved := objective.evaluate(point.x + size * axis)) is not None:
+                return (moved.gradient - point.gradient) / size
+    return None

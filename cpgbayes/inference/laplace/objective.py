@@ -8,12 +8,15 @@ from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
 from cpgbayes.description.prior_density import log_prior, prior_curvature, prior_table
 from cpgbayes.errors import InputError
+from cpgbayes.inference.laplace.marginal import Marginal
 from cpgbayes.inference.laplace.newton import Optimum, Point, minimise
 from cpgbayes.inference.laplace.starts import other_starts
 from cpgbayes.inference.result import Gaussian
 
 # A maximum must be higher by this much to count as another.
 _BETTER = 0.01
+# With fewer coefficients than this, it is as quick to measure each one's curvature.
+_FEWEST_REFINED = 8
 
 
 class MarginalLikelihood(Protocol):
@@ -123,6 +126,15 @@ class Target:
             hessian += np.diag(bent if self.exact else bent.clip(0))
             hessian += prior_curvature(whole, self.table, self.steps)
         return hessian[np.ix_(self.free, self.free)]
+
+    def refinement(self, point: Point) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return what `curvature` leaves out among some coordinates, and which those are."""
+        coefficients = np.isin(self.free, self.marginal.structure.with_role("coefficient"))
+        if not isinstance(self.marginal, Marginal) or coefficients.sum() < _FEWEST_REFINED:
+            return None
+        extra, known = self.marginal.refinement(point.detail)
+        extra = (extra * np.outer(self.slopes, self.slopes))[np.ix_(self.free, self.free)]
+        return (extra, known[self.free]) if known[self.free].sum() >= _FEWEST_REFINED else None
 
     def reach(self, change: np.ndarray) -> float:
         """Return the largest effect of a change in x."""
