@@ -1,8 +1,6 @@
 """The table of docs/performance.md. Answers are checked against the peers' before times are."""
 
-import json
 import platform
-import subprocess
 import sys
 import tempfile
 import time
@@ -14,8 +12,18 @@ import numpy as np
 import pandas as pd
 
 import cpgbayes as cpg
-from benchmarks import peers
-from benchmarks.common import ROOT, data_file, duration, markdown, read, timed
+from benchmarks import fields, peers, terms
+from benchmarks.common import data_file, markdown, read, timed
+from benchmarks.rows import (
+    VERSIONS,
+    check_agreement,
+    converged_sample,
+    in_new_process,
+    limit_row,
+    memory_row,
+    once,
+    row,
+)
 from cpgbayes.inference.methods import posterior_density
 from cpgbayes.threads import available_cores
 
@@ -37,35 +45,8 @@ MODELS = {
 }
 LONGLINE = MODELS["longline"][1]
 FLATHEAD = "weight_kg ~ poly(bathymetry, 2) + poly(coast, 3) + offset(log(area_ha))"
+CELLS = "vessel <- factor(vessel); cell <- interaction(stratum, year, drop = TRUE)"
 LOGBOOK = "count ~ I(year - 1993) + temperature + offset(log(hooks)) + (1|vessel)"
-VERSIONS = {name: metadata.version(name) for name in ("cpgbayes", "numba", "nutpie", "pymc")}
-
-
-def row(work, ours, peer, theirs, target):
-    """A line of the table; `target` is how many times faster than the peer we should be."""
-    met = "yes" if theirs / ours >= target else "NO"
-    return (
-        work,
-        duration(ours),
-        f"{peer}: {duration(theirs)}",
-        f"{theirs / ours:.3g}",
-        f"{target:.3g}",
-        met,
-    )
-
-
-def check_agreement(fit, peer, name, loglik=0.005, errors=0.02):
-    """Stop unless the peer found our maximum; `loglik` is how far below it the peer may stop."""
-    VERSIONS[name] = peer["version"]
-    summary = fit.summary().iloc[: len(fit.structure.with_role("coefficient"))]
-    gaps = np.abs(summary["estimate"] - peer["coefficients"][: len(summary)]) / summary["se"]
-    below = 0 if loglik is None else fit.loglik - peer["loglik"]
-    print(
-        f"{name}: {below:.4f} below our maximum, estimates within {gaps.max():.3f} se",
-        file=sys.stderr,
-    )
-    if not (fit.converged and gaps.max() < errors and -0.005 < below <= (loglik or 0)):
-        raise SystemExit(f"{name} disagrees with us, so its time means nothing.")
 
 
 def density():
@@ -94,7 +75,7 @@ def fits():
         peer = peers.in_r("glmmTMB", "tweedie", data_file(file), formula)
         check_agreement(fit, peer, "glmmTMB")
         work = f"MLE with standard errors, {name}"
-        yield row(work, ours, "glmmTMB", peer["seconds"], 20 if name == "longline" else 5)
+        yield row(work, ours, "glmmTMB", peer["seconds"], 150 if name == "longline" else 5)
         if name == "longline":
             yield from other_peers(work, fit, hauls, ours)
             yield row("Quantile residuals", timed(fit.residuals)[0], "our MLE", ours, 1)
@@ -109,7 +90,7 @@ def fits():
 def other_peers(work, fit, hauls, ours):
     smooths = LONGLINE.replace("(1|vessel)", "s(vessel, bs='re')")
     smooths = smooths.replace("(1|stratum:year)", "s(cell, bs='re')")
-    peer = peers.in_r("mgcv", "tweedie", data_file(MODELS["longline"][0]), smooths)
+    peer = peers.in_r("bam", "tweedie", hauls, smooths, prepare=CELLS)
     check_agreement(fit, peer, "mgcv", loglik=None, errors=0.25)  # a REML approximation
     yield row(work, ours, "mgcv::bam", peer["seconds"], 1)
     # GPBoost stops short of the maximum in both of its modes; the faster one is timed.
@@ -122,15 +103,10 @@ def sampling(hauls, point_estimate):
     import arviz as az
     import nutpie
 
-    seeds = iter(range(10))
-    ours, fit = timed(
-        lambda: cpg.glmm(LONGLINE, hauls).fit("nuts", next(seeds), progressbar=False), 3
-    )
+    ours, fit = timed(lambda: converged_sample(cpg.glmm(LONGLINE, hauls), 1000), 3)
     summary = fit.summary()
-    assert fit.converged
-    assert summary["ess_bulk"].min() >= 1000
     work = f"NUTS, default settings (least ESS {summary['ess_bulk'].min():,.0f})"
-    yield row(work, ours, "glmmTMB's point estimate", point_estimate, 2)
+    yield row(work, ours, "glmmTMB's point estimate", point_estimate, 1 / 0.15)
 
     # The plain model is not charged for compiling, and runs long enough to measure its ESS.
     compiled = nutpie.compile_pymc_model(fit.model.to_pymc(centered=True))
@@ -146,36 +122,29 @@ def sampling(hauls, point_estimate):
     yield row("Time per effective draw, worst parameter", rates[0], "centred PyMC", rates[1], 30)
 
 
-def in_new_process(setup, fit, repeated=False):
-    """Return a fit's seconds, the memory that it adds (if `repeated`) and the peak, in GB."""
-    script = f"""
-import json, time, tracemalloc, warnings
-import pandas as pd, cpgbayes as cpg
-warnings.simplefilter("ignore")
-{setup}
-def run():
-    assert ({fit}).converged
-    return time.perf_counter()
-ends = [time.perf_counter(), *(run() for _ in range({1 + 5 * repeated}))]
-seconds = min(end - start for start, end in zip(ends, ends[1:]))
-peak = int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1e6
-tracemalloc.start()
-if {repeated}:
-    run()
-print(json.dumps([seconds, tracemalloc.get_traced_memory()[1] / 1e9, peak]))
-"""
-    return json.loads(subprocess.check_output([sys.executable, "-c", script], cwd=ROOT))
+def cores():
+    for count in (2000, 15_712):
+        model = cpg.glmm(LONGLINE, read(MODELS["longline"][0]).sample(count, random_state=1))
+        (one, first), (two, second) = (
+            timed(lambda: model.fit("nuts", 1, cores=k, progressbar=False), 1)  # noqa: B023
+            for k in (1, 2)
+        )
+        np.testing.assert_array_equal(first.result.draws, second.result.draws)
+        yield row(f"Four chains on two cores, {count:,} rows", two, "one core", one, 1.7)
 
 
-def memory_row(work, seconds, peak, limit):
-    return (
-        work,
-        f"{duration(seconds)}, {peak:.2f} GB",
-        "",
-        "",
-        f"{limit} GB",
-        "yes" if peak < limit else "NO",
+def large_survey():
+    hauls = cpg.datasets.longline(hauls=17_000, vessels=90, years=25, strata=36)
+    formula = "catch_kg ~ C(year) + depth_class + offset(log(hooks))"
+    formula += " + (1|vessel) + (1|stratum:year) + (1|vessel:year)"
+    fit, peer = (
+        cpg.glmm(formula, hauls).fit("mle"),
+        peers.in_r("glmmTMB", "tweedie", hauls, formula, 1),
     )
+    check_agreement(fit, peer, "glmmTMB")
+    ours = once(lambda: converged_sample(cpg.glmm(formula, hauls), 1000))[0]
+    work = f"NUTS to ESS 1,000: 17,000 hauls, {len(fit.random_effects()):,} effects in three terms"
+    yield row(work, ours, "glmmTMB's point estimate", peer["seconds"], 1)
 
 
 def scaling():
@@ -186,14 +155,7 @@ def scaling():
         for count in (15_712, 157_120)
     )
     for what, ratio in zip(("time", "memory"), np.divide(large, small), strict=False):
-        yield (
-            f"10 times the rows: {what}",
-            f"{ratio:.1f} times",
-            "",
-            "",
-            "12 times",
-            "yes" if ratio <= 12 else "NO",
-        )
+        yield limit_row(f"10 times the rows: {what}", ratio, 12)
     setup = "rows = cpg.datasets.longline(hauls=1_000_000, vessels=500, years=40, strata=135)"
     seconds, _, peak = in_new_process(
         setup, f"len((fit := {fit}).random_effects()) >= 5000 and fit"
@@ -246,7 +208,8 @@ def leaks():
         yield memory_row(work, seconds, peak, 2)
 
 
-GROUPS = {group.__name__: group for group in (density, fits, scaling, truncated, leaks)}
+OWN = (density, fits, cores, large_survey, scaling, truncated, leaks)
+GROUPS = {group.__name__: group for group in (*OWN, *terms.GROUPS, *fields.GROUPS)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cpg.FitWarning)
