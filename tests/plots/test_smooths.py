@@ -56,3 +56,18 @@ def test_the_report_shows_each_term(fit, tmp_path):
     page = (tmp_path / "report.html").read_text("utf-8")
     assert all(f"What {name} adds" in page for name in ("s(x):gear", "te(u,v)", "rw(year)"))
     assert "left out" not in page
+
+
+def test_an_index_says_once_that_a_smooth_is_extrapolated(fit):
+    grid = pd.DataFrame({"x": 0.5, "u": np.linspace(0.5, 2, 9000), "v": 0.5})
+    with pytest.warns(cpg.FitWarning, match="extrapolated in rows .* and others") as caught:
+        fit.index("year", grid=grid, bias_correct=False)
+    assert len(caught) == 1
+
+
+def test_an_index_that_its_correction_decides_is_flagged(fit):
+    grid = pd.DataFrame({"x": [0.2, 0.5, 30], "u": 0.5, "v": 0.5, "gear": "net"})
+    assert not [x for x in fit.check(grid=grid[:2]) if x.topic == "extrapolation"]
+    with pytest.warns(cpg.FitWarning) as caught:
+        fit.index("year", grid=grid)
+    assert any("may be far too high" in str(x.message) for x in caught)

@@ -1,6 +1,7 @@
 """From a fit and options to an index, said in words, and computed only once."""
 
 import hashlib
+import re
 import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
@@ -15,7 +16,7 @@ from cpgbayes.analysis.indices.effort import choose_effort
 from cpgbayes.analysis.indices.empty_levels import empty_levels, least_catch
 from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.layout import choose_cells
-from cpgbayes.analysis.indices.totals import Moment, Totals
+from cpgbayes.analysis.indices.totals import WILD, Moment, Totals
 from cpgbayes.analysis.records import levels_of
 from cpgbayes.analysis.space import far_from_data, fields_of
 from cpgbayes.description import Structure
@@ -27,6 +28,7 @@ from cpgbayes.progress import progress
 
 _MOST_KEPT = 4
 _FAR = "<far>"
+_MANY_ROWS = re.compile(r"(rows \d+(?:, \d+){4}) and [\d,]+ more")
 
 
 def compute_index(
@@ -59,13 +61,16 @@ def compute_index(
 def noting_warnings() -> Iterator[list[Finding]]:
     """Yield a list that afterwards holds each `FitWarning` as a note."""
     notes: list[Finding] = []
+    said: set[str] = set()
     with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
         yield notes
     for item in caught or ():
         if not issubclass(item.category, FitWarning):
             warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
-        elif (note := Finding("note", "meaning", str(item.message), "")) not in notes:
-            notes.append(note)
+        elif (key := _MANY_ROWS.sub("", text := str(item.message))) not in said:
+            # Cells are repeated for each level and taken in blocks, so no count of them is right.
+            said.add(key)
+            notes.append(Finding("note", "meaning", _MANY_ROWS.sub(r"\1 and others", text), ""))
 
 
 class Indices:
@@ -90,7 +95,7 @@ class Indices:
 
     @property
     def extrapolations(self) -> list[Finding]:
-        """The findings that the latest index over a grid rests on cells far from the data."""
+        """The findings that the latest index over a grid rests on cells beyond the data."""
         return (
             [x for x in self._over_grid.doubts if x.topic == "extrapolation"]
             if self._over_grid
@@ -194,23 +199,40 @@ def summed(
     positive = structure.family.abundance().scale.lower >= 0 or structure.link is not None
     empty = empty_levels(structure, cells, trend)
     index = Index(cells.labels, ". ".join(sentences) + ".", positive, empty.rows)
+    wild = np.zeros(len(cells.labels), dtype=bool)
     with np.errstate(all="ignore"), progress("Summing over cells", cells.size) as advance:
         if result.draws is not None:
             parts = np.hsplit(totals.draws(advance), len(moments))
             sums, values = [replace(index, draws=x) for x in parts], [x.mean(axis=0) for x in parts]
         else:
-            arrays = (np.split(x, len(moments)) for x in totals.linearised(corrected, advance))
+            *arrays, wilds = (
+                np.split(x, len(moments)) for x in totals.linearised(corrected, advance)
+            )
             sums = [
                 replace(index, estimate=x, jacobian=slopes, extra=extra, gaussian=result.gaussian)
                 for x, slopes, extra in zip(*arrays, strict=True)
             ]
             values = [x.estimate for x in sums]
+            wild = positive & ~empty.rows & (wilds[0] > 0.2 * values[0])
         shares = values[-1] / values[0] * (positive and len(moments) > wanted)
     if np.isnan(values[0]).any():
         warn("Part of the index is undefined: the link has no mean at these covariates. Set `at`.")
     doubts = [_no_catch(structure, empty.names)] if empty.names else []
     doubts += [_extrapolated(index, shares, limit)] if (shares > 0.5).any() else []
+    doubts += [_overcorrected(index, wild)] if wild.any() else []
     return [replace(x, doubts=tuple(doubts)) for x in sums[:wanted]]
+
+
+def _overcorrected(index: Index, wild: np.ndarray) -> Finding:
+    message = (
+        f"In {index.name(wild)} much of the index comes from cells so uncertain that the bias "
+        f"correction multiplies them by over {WILD}, so it may be far too high."
+    )
+    advice = (
+        "The usual cause is a smooth beyond the data's range: drop those cells, or clip the grid's "
+        "covariates to that range. Otherwise use bias_correct='epsilon', or a posterior's median."
+    )
+    return Finding("warning", "extrapolation", message, advice)
 
 
 def _extrapolated(index: Index, shares: np.ndarray, limit: float) -> Finding:

@@ -23,6 +23,8 @@ from cpgbayes.inference.result import Result
 from cpgbayes.terms import Term
 
 _STEP = 1e-5
+# A cell that its correction multiplies by this much has a log error of about 3 or more.
+WILD = 100
 
 
 class Moment(NamedTuple):
@@ -30,6 +32,18 @@ class Moment(NamedTuple):
 
     power: int = 1
     column: str | None = None
+
+
+class Linearised(NamedTuple):
+    """Sums, their Jacobian in the state, and a root of the covariance that new levels add.
+
+    `wild` is the part of each sum from cells that are barely known, and so hugely corrected.
+    """
+
+    estimate: np.ndarray
+    jacobian: np.ndarray
+    extra: np.ndarray
+    wild: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -77,10 +91,8 @@ class Totals:
                 advance(len(chunk))
         return totals.T
 
-    def linearised(
-        self, bias_correct: bool | str, advance: Callable[[int], None]
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the sums, their Jacobian in the state, and a root of new levels' covariance.
+    def linearised(self, bias_correct: bool | str, advance: Callable[[int], None]) -> Linearised:
+        """Return the sums with their derivatives.
 
         The correction averages each cell over its effects' distribution given the data and the
         parameters. With ``"epsilon"`` it keeps only the first order of that, as TMB does.
@@ -93,6 +105,7 @@ class Totals:
             np.zeros((count, structure.size)),
             np.zeros(count),
         )
+        wild = np.zeros(count)
         by_new_cell: dict[tuple, np.ndarray] = {}
         for rows, adders in self._blocks():
             matrices, linear = state_matrices(rows, point), predictors_at(structure, rows, point)
@@ -103,7 +116,10 @@ class Totals:
             for abundance, adder in adders.items():
                 expected = partial(self._expected, abundance, rows, {} if is_epsilon else known)
                 at_point = partial(expected, point)
-                totals += adder @ at_point(linear)
+                totals += adder @ (values := at_point(linear))
+                if known and not is_epsilon:
+                    plain = self._expected(abundance, rows, {}, point, linear)
+                    wild += adder @ np.where(values > WILD * plain, values, 0.0)
                 slopes = predictor_slopes(structure, at_point, linear)
                 if is_epsilon:
                     change = curvature_correction(structure, at_point, linear, known)
@@ -130,7 +146,7 @@ class Totals:
         extra = np.hstack([np.zeros((count, 0)), *by_new_cell.values()])
         # The epsilon method leaves the relative error as it was.
         ratio = 1 + np.divide(corrections, totals, out=np.zeros(count), where=totals != 0)[:, None]
-        return totals + corrections, matrix * ratio, extra * ratio
+        return Linearised(totals + corrections, matrix * ratio, extra * ratio, wild)
 
     @property
     def _count(self) -> int:
