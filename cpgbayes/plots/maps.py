@@ -128,7 +128,7 @@ def _residuals(fit: Fitted, by: str | None, wanted: Any, coordinates: Any) -> Fi
             codes, levels = pd.Index(found).get_indexer(codes), levels[found]
     shown, titles = _panels(levels)
     page, norm = sheet(points, names, titles, _unit(fit, names)), colors.CenteredNorm(halfrange=3)
-    room = 72**2 * page.scale**2 * np.ptp(points, axis=0).prod() * len(titles) / len(points)
+    room = 72**2 * page.scale**2 * np.ptp(points, axis=0).prod() * len(titles) / (codes >= 0).sum()
     for panel, (axes, shift) in zip(shown, page.panels, strict=True):
         own = np.flatnonzero(codes == panel)
         own = own[np.argsort(np.abs(values[own]))]  # the largest on top

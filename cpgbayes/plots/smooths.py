@@ -84,7 +84,7 @@ def term_plot(fits: dict[str, Fitted], name: str) -> Figure:
         for setting, left, right in zip(settings, axes[::2], axes[1::2], strict=True):
             _surface(first, name, setting, left, right)
         return figure
-    height = 3.4 if len(settings) == 1 else 2.2
+    height = 3.4 if len(settings) <= 3 else 2.2
     figure, axes = style.panels(len(settings), 3, height, sharex=True, sharey=True)
     for setting, panel in zip(settings, axes, strict=True):
         for number, (label, fit) in enumerate(fits.items()):

@@ -28,7 +28,7 @@ from cpgbayes.progress import progress
 
 _MOST_KEPT = 4
 _FAR = "<far>"
-_MANY_ROWS = re.compile(r"(rows \d+(?:, \d+){4}) and [\d,]+ more")
+_MANY_ROWS = re.compile(r"rows (\d+(?:, \d+){4}) and [\d,]+ more")
 
 
 def compute_index(
@@ -70,7 +70,11 @@ def noting_warnings() -> Iterator[list[Finding]]:
         elif (key := _MANY_ROWS.sub("", text := str(item.message))) not in said:
             # Cells are repeated for each level and taken in blocks, so no count of them is right.
             said.add(key)
-            notes.append(Finding("note", "meaning", _MANY_ROWS.sub(r"\1 and others", text), ""))
+            notes.append(Finding("note", "meaning", _MANY_ROWS.sub(_some_rows, text), ""))
+
+
+def _some_rows(found: re.Match[str]) -> str:
+    return f"rows {listing(dict.fromkeys(found[1].split(', ')))} and others"
 
 
 class Indices:
