@@ -16,6 +16,7 @@ from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
+from cpgbayes.distributions.latent import refuse_latent
 from cpgbayes.distributions.tweedie import _as_doubles
 from cpgbayes.stats import _gengamma as series
 from cpgbayes.stats.special import LOG_2PI
@@ -127,6 +128,7 @@ class GeneralizedGammaRV(SymbolicRandomVariable):
         return mean if rv_size_is_none(size) else pt.full(size, mean)
 
 
+@refuse_latent
 class HurdleGeneralizedGammaRV(GeneralizedGammaRV):
     """The random variable behind `HurdleGeneralizedGamma`."""
 

@@ -42,9 +42,11 @@ def _random_variable(cls: Any, parameters: Sequence[Any], size: Any, rng: Any) -
     """Wrap ``cls.draw`` as a random variable of that class."""
     parameters = [pt.as_tensor(x) for x in parameters]
     rng, size = normalize_rng_param(rng), normalize_size_param(size)
+    # `size` itself stays None, which lets `shape`, `dims` or a value broadcast the parameters.
+    shape = size
     if rv_size_is_none(size):
-        size = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
-    outputs = list(cls.draw(*parameters, size, rng))
+        shape = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
+    outputs = list(cls.draw(*parameters, shape, rng))
     return cls(inputs=[rng, size, *parameters], outputs=outputs)(rng, size, *parameters)
 
 
@@ -126,8 +128,8 @@ class LawOfLeaks(Continuous):
 
     Notes
     -----
-    Use it for observed or predicted values. NUTS cannot sample a free variable that has a mass
-    at zero.
+    Use it for observed or predicted values. No sampler of PyMC's can move a free or missing value
+    on and off the mass at zero, so trying raises `InputError`.
     """
 
     rv_type = LawOfLeaksRV

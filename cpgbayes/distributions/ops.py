@@ -3,16 +3,18 @@
 import functools
 import hashlib
 import pkgutil
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.replace import _vectorize_node
+from pytensor.graph.rewriting.basic import graph_rewriter
 from pytensor.link.numba.cache import compile_numba_function_src
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
@@ -142,3 +144,10 @@ def _funcify(op: RowOp, node: Apply, **kwargs: Any) -> tuple[Any, str]:
     scope = {"kernel": pkgutil.resolve_name(op.kernel), "int64": np.int64}
     function = numba_njit(compile_numba_function_src(source, "row_op", scope), fastmath=False)
     return function, hashlib.sha256(f"{op.kernel}{source}{source_digest()}".encode()).hexdigest()
+
+
+def before_jax(register: Callable[[], None]) -> None:
+    """Call `register` whenever a graph is prepared for JAX, so that nothing imports it sooner."""
+    name = f"{register.__module__}.{register.__name__}"
+    if name not in optdb:
+        optdb.register(name, graph_rewriter(lambda graph: register()), "jax", position=0)

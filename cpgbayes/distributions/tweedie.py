@@ -12,8 +12,10 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
 from cpgbayes.distributions import compound
+from cpgbayes.distributions.latent import refuse_latent
 
 
+@refuse_latent
 class _CompoundRV(SymbolicRandomVariable):
     """What the two distributions share. Each says how its parameters map to the common inputs."""
 
@@ -139,8 +141,8 @@ class Tweedie(Continuous):
 
     Notes
     -----
-    Use it for observed or predicted values. NUTS cannot sample a free variable that has a mass
-    at zero.
+    Use it for observed or predicted values. No sampler of PyMC's can move a free or missing value
+    on and off the mass at zero, so trying raises `InputError`.
     """
 
     rv_type = TweedieRV
@@ -179,8 +181,8 @@ class PoissonGamma(Continuous):
 
     Notes
     -----
-    Use it for observed or predicted values. NUTS cannot sample a free variable that has a mass
-    at zero.
+    Use it for observed or predicted values. No sampler of PyMC's can move a free or missing value
+    on and off the mass at zero, so trying raises `InputError`.
     """
 
     rv_type = PoissonGammaRV
