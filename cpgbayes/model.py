@@ -8,7 +8,6 @@ import pandas as pd
 from cpgbayes.analysis.describe import describe_model, prior_table
 from cpgbayes.analysis.prediction.simulate import simulate
 from cpgbayes.analysis.specification import Specification
-from cpgbayes.description.leaks import has_strata
 from cpgbayes.description.prior_draws import draw_prior
 from cpgbayes.errors import InputError, check_count, check_seed
 from cpgbayes.fit import Fit
@@ -18,6 +17,9 @@ from cpgbayes.priors import Prior
 
 if TYPE_CHECKING:
     import pymc as pm
+    import xarray as xr
+
+    from cpgbayes.bridge.pymc_rows import Extra
 
 
 class Model:
@@ -107,22 +109,63 @@ class Model:
         """Set the data against replicates from the priors; see `Fit.predictive_check`."""
         return self._specification.predictive_check(by, n, seed, level=level)
 
-    def to_pymc(self, *, centered: bool = False) -> "pm.Model":
-        """Return an ordinary PyMC model with the same posterior, to read or extend.
+    def to_pymc(
+        self,
+        data: pd.DataFrame | None = None,
+        extra: "Extra" = None,
+        precondition: bool = False,
+        *,
+        centered: bool = False,
+    ) -> "pm.Model":
+        """Return a PyMC model with the same posterior, to read, extend or predict with.
 
         Parameters
         ----------
+        data : pandas.DataFrame, optional
+            Other rows for the same priors, levels and bases. Where they lack the response, it is
+            left unobserved, for ``pm.sample_posterior_predictive`` to draw.
+        extra : callable or dict, optional
+            A function of the table, called inside the model. The tensor that it returns is added
+            to the first linear predictor. A dict gives such functions by predictor, as in
+            ``{"mu": f, "phi": g}``.
+        precondition : bool, default False
+            Sample in the coordinates of ``fit("nuts")``, which is far quicker. The parameters and
+            effects are then deterministic, and `extra` is called before they exist.
         centered : bool, default False
-            Sample the random effects themselves, not their standardised values. Those of RLOL
+            Sample the effects of groups themselves, not their standardised values. Those of RLOL
             and RDLOL, ``mu`` and ``rho`` or ``p`` by stratum, are always centered.
+
+        Examples
+        --------
+        >>> def tide(rows):
+        ...     return pm.Normal("tide", 0, 1) * rows["tide_m"].to_numpy()
+        >>> with model.to_pymc(extra=tide, precondition=True):  # doctest: +SKIP
+        ...     idata = pm.sample()
         """
-        if has_strata(self.structure):
-            from cpgbayes.bridge.leaks import leaks_pymc_model
+        from cpgbayes.bridge.export import to_pymc
 
-            return leaks_pymc_model(self.structure)
-        from cpgbayes.bridge.pymc_model import build_pymc_model
+        return to_pymc(self._specification, data, extra, precondition, centered)
 
-        return build_pymc_model(self.structure, centered)
+    def from_idata(self, idata: "xr.DataTree") -> "Fit[Model]":
+        """Return a fit from the draws that any sampler made of `to_pymc`.
+
+        Raises
+        ------
+        InputError
+            If the draws lack a variable, or are of another model or other data.
+
+        Warns
+        -----
+        FitWarning
+            If the chains fail the checks of ``fit("nuts")``, or the model had an `extra` term,
+            which the fit's predictions and indices leave out.
+        """
+        from cpgbayes.bridge.traces import added_variables, read_trace
+
+        fit = Fit(self, read_trace(self.structure, idata))
+        if added := added_variables(self.structure, idata):
+            fit.idata["posterior"] = fit.idata["posterior"].to_dataset().assign(added)
+        return fit
 
     def __repr__(self) -> str:
         return describe_model(self.structure, self.recipe.arguments)

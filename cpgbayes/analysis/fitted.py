@@ -124,6 +124,7 @@ class Fitted:
         level: float = LEVEL,
     ) -> pd.DataFrame:
         """Predict the expected response, offset included, or another quantity."""
+        self._warn_of_extra()
         if self.strata is not None:
             return strata_tables.predictions(
                 self.strata, as_table(data), kind, random_effects, level
@@ -225,6 +226,7 @@ class Fitted:
 
     def index(self, by: str, *, level: float = LEVEL, **options: Any) -> pd.DataFrame:
         """Return an index as a table, and warn of what is doubtful about it."""
+        self._warn_of_extra()
         return self.computed_index(by, **checked_options(options)).warned().table(level)
 
     def distribution(self, by: str, **options: Any) -> Distribution:
@@ -338,6 +340,12 @@ class Fitted:
         held = self.one_state(seed) if keeps else None
         mean = self.mean_at(self.result.point if held is None else held, random_effects)
         return self.replicates(n, self.generator(seed), random_effects, held), tenths(mean, FITTED)
+
+    def _warn_of_extra(self) -> None:
+        """Say again that a term added in PyMC is left out."""
+        for finding in self.result.findings:
+            if finding.topic == "extra":
+                warn(str(finding))
 
     def _profile(self, name: str) -> FittedProfile:
         marginal = marginal_likelihood(self.structure, self.result.info.get("reml", False))

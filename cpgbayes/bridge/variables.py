@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 ROW_DIM = "__obs__"
+# The one free variable of a preconditioned model.
+COORDINATES = "preconditioned"
+_LARGEST_COUNT = 1e18
 
 
 class Variable(NamedTuple):
@@ -30,9 +33,14 @@ def safe_name(name: str) -> str:
     return name.replace("/", "∕")
 
 
-def dimension_of(term: Term) -> str:
-    """Name a term's dimension without commas, on which nutpie splits the names of dimensions."""
-    return safe_name(term.dimension).replace(",", ";")
+def pymc_dim(dim: str | None) -> str | None:
+    """Name a dimension without commas, on which nutpie splits the names of dimensions."""
+    return dim and dim.replace(",", ";")
+
+
+def dimension_of(term: Term) -> str | None:
+    """Name the dimension of a term's levels."""
+    return pymc_dim(safe_name(term.dimension))
 
 
 def parameter_variables(structure: Structure) -> list[Variable]:
@@ -63,11 +71,18 @@ def effect_variables(structure: Structure) -> list[Variable]:
     return variables
 
 
-def row_labels(structure: Structure) -> np.ndarray:
+def row_labels(table: pd.DataFrame) -> np.ndarray:
     """Return the table's index where it can serve as a coordinate, else row numbers."""
-    index = structure.table.index
+    index = table.index
     usable = index.is_unique and not isinstance(index, pd.MultiIndex)
     return index.to_numpy() if usable else np.arange(len(index))
+
+
+def as_observed(structure: Structure, y: np.ndarray) -> np.ndarray:
+    """Return counts as integers, which PyMC and ArviZ know them by."""
+    if "count" not in structure.family.measure:
+        return y
+    return np.nan_to_num(y, nan=_LARGEST_COUNT).clip(max=_LARGEST_COUNT).astype(np.int64)
 
 
 def labelled_states(structure: Structure, states: np.ndarray) -> "xr.Dataset":
@@ -85,6 +100,7 @@ def labelled_states(structure: Structure, states: np.ndarray) -> "xr.Dataset":
         if labels is None and kept.all():
             data[name] = ("chain", "draw"), values[..., places[0]]
         elif labels is not None and kept.any():
-            coords[dim] = np.array(labels)[kept]
+            # Under its name in PyMC too, by which PyMC tells that the levels have not changed.
+            coords[dim] = coords[pymc_dim(dim)] = np.array(labels)[kept]
             data[name] = ("chain", "draw", dim), values[..., places[kept]]
     return xr.Dataset(data, coords)

@@ -21,7 +21,7 @@ def draw_prior(structure: Structure, count: int, rng: np.random.Generator) -> np
         parameter = structure.parameters[position]
         if parameter.is_joint:
             continue
-        law = _frozen(parameter)
+        law = prior_law(parameter)
         low, high = law.cdf(parameter.support())
         values = parameter.scale.working(law.ppf(rng.uniform(low, high, count)))
         if parameter.is_centered:
@@ -35,7 +35,7 @@ def draw_prior(structure: Structure, count: int, rng: np.random.Generator) -> np
     return states
 
 
-def _frozen(parameter: Parameter) -> Any:
+def prior_law(parameter: Parameter) -> Any:
     """Return the SciPy distribution that, cut to the parameter's support, is its prior."""
     from scipy import stats
 

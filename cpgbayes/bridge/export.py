@@ -1,0 +1,32 @@
+"""Chooses the form of a model's PyMC graph."""
+
+from typing import Any
+
+import pymc as pm
+
+from cpgbayes.analysis.specification import Specification
+from cpgbayes.bridge.preconditioned import preconditioned_model
+from cpgbayes.bridge.pymc_leaks import leaks_model
+from cpgbayes.bridge.pymc_model import plain_model
+from cpgbayes.bridge.pymc_rows import Extra, Observations
+from cpgbayes.description.leaks import has_strata
+from cpgbayes.errors import InputError
+
+
+def to_pymc(
+    model: Specification, data: Any, extra: Extra, precondition: bool, centered: bool
+) -> pm.Model:
+    """Return the PyMC model; `Model.to_pymc` documents the arguments."""
+    if precondition and data is not None:
+        raise InputError(
+            "`precondition` is fitted to the model's own rows, so it cannot go with `data`. To "
+            "predict, leave it out; to fit other rows, use model.update(data).to_pymc(...)."
+        )
+    if precondition and centered:
+        raise InputError("`precondition` and `centered` are two ways to sample. Choose one.")
+    structure, observations = model.structure, Observations.of(model, data)
+    if has_strata(structure):
+        return leaks_model(structure, observations, extra, precondition)
+    if precondition:
+        return preconditioned_model(structure, observations, extra)
+    return plain_model(structure, observations, extra, centered)
