@@ -28,6 +28,7 @@ _EXPORTS = {
     "compare": "analysis.comparison.ranking",
     "compare_uncertainty": "analysis.comparison.uncertainty",
     "delta": "factories",
+    "design_index": "analysis.indices.design",
     "fit_many": "workflow.many",
     "glmm": "factories",
     "kfold": "analysis.comparison.crossvalidation",
@@ -58,6 +59,7 @@ if TYPE_CHECKING:
     from cpgbayes.analysis.comparison.ranking import compare as compare
     from cpgbayes.analysis.comparison.steps import step_indices as step_indices
     from cpgbayes.analysis.comparison.uncertainty import compare_uncertainty as compare_uncertainty
+    from cpgbayes.analysis.indices.design import design_index as design_index
     from cpgbayes.bridge.bambi_families import bambi_family as bambi_family
     from cpgbayes.bridge.bambi_families import bambi_priors as bambi_priors
     from cpgbayes.distributions.gengamma import GeneralizedGamma as GeneralizedGamma

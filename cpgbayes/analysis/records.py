@@ -24,9 +24,13 @@ def record_rows(structure: Structure) -> np.ndarray:
 
 
 def levels_of(structure: Structure, name: str) -> pd.Index:
+    """Return the distinct values of one of a model's columns, in their natural order."""
+    return ordered_levels(structure.table[name])
+
+
+def ordered_levels(column: pd.Series) -> pd.Index:
     """Return a column's distinct values in their natural order."""
-    column = structure.table[name]
-    values = column.drop_duplicates()
+    values, name = column.drop_duplicates(), column.name
     if isinstance(column.dtype, pd.CategoricalDtype):
         return pd.Index(values.sort_values().tolist(), name=name)
     numbers = pd.to_numeric(values, errors="coerce") if values.dtype.kind == "O" else values

@@ -9,13 +9,13 @@ import pandas as pd
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.estimates.effects import random_effects as effect_estimates
 from cpgbayes.analysis.indices.cells import positions
+from cpgbayes.analysis.indices.design import area_of_each
 from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.standardise import compute_index
 from cpgbayes.analysis.prediction.predict import predict as predict_by_draws
 from cpgbayes.analysis.strata.effects import BIOMASS, DENSITY, SIZE, Product, StratumEffects
 from cpgbayes.description import Structure
-from cpgbayes.errors import InputError, listing, suggestion, warn
-from cpgbayes.formulas import numeric_column
+from cpgbayes.errors import InputError, listing, warn
 
 QUANTITIES = {"biomass": BIOMASS, "clump_density": DENSITY, "clump_size": SIZE}
 _COLUMNS = ["estimate", "se", "lower", "upper"]
@@ -43,7 +43,8 @@ def effects_table(effects: StratumEffects, level: float) -> pd.DataFrame:
 
 def total_table(effects: StratumEffects, areas: Any, level: float) -> pd.DataFrame:
     """Describe the sum over strata of area times biomass."""
-    weights = np.append(_areas(strata_labels(effects.structure), areas), 0.0)
+    advice = "For a stratum never visited, use predict()."
+    weights = np.append(area_of_each(strata_labels(effects.structure), areas, advice), 0.0)
     table = pd.DataFrame(effects.describe(BIOMASS, level, weights), ["total"])
     table.insert(2, "cv", table["se"] / table["estimate"])
     words = (
@@ -72,29 +73,6 @@ def _noted(table: pd.DataFrame, effects: StratumEffects) -> pd.DataFrame:
     why = f"c {'reaches' if effects.result.gaussian is None else 'is'} {effects.least_c:.3g}"
     missing = [table["estimate"].isna(), table["se"].isna()]
     return table.assign(note=np.select(missing, [f"no mean: {why}", f"no variance: {why}"], ""))
-
-
-def _areas(strata: pd.Index, areas: Any) -> np.ndarray:
-    if not isinstance(areas, dict | pd.Series) or not len(areas):
-        raise InputError("`areas` must be a dict or Series of areas by stratum.")
-    areas = pd.Series(areas)
-    sizes, found = numeric_column(areas.to_frame("areas"), "areas"), positions(strata, areas.index)
-    if len(unknown := areas.index[(found < 0) & (sizes != 0)]):
-        raise InputError(
-            f"`areas` has {strata.name} {listing(unknown)}, where there is no tow. "
-            f"{suggestion(unknown[0], strata)} For a stratum never visited, use predict()."
-        )
-    found, sizes = found[found >= 0], sizes[found >= 0]
-    if len(absent := strata.delete(found)):
-        raise InputError(
-            f"`areas` lacks {strata.name} {listing(absent)}. "
-            "To leave one out, give it an area of 0."
-        )
-    if len(found) > len(strata):
-        raise InputError(f"`areas` lists a {strata.name} twice. Give each one area.")
-    if (sizes < 0).any() or not sizes.any():
-        raise InputError("`areas` must be zero or positive, and not all zero.")
-    return np.bincount(found, sizes)
 
 
 def predictions(
