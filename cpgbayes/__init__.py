@@ -42,6 +42,7 @@ _EXPORTS = {
     "read_mesh": "meshes",
     "read_table": "tables",
     "report": "reporting.page",
+    "retrospective": "analysis.comparison.retrospective",
     "rlol": "factories",
     "simulation_study": "workflow.studies",
     "step_indices": "analysis.comparison.steps",
@@ -57,6 +58,7 @@ __all__ = sorted([*_EXPORTS, *_SUBPACKAGES])
 if TYPE_CHECKING:
     from cpgbayes.analysis.comparison.crossvalidation import kfold as kfold
     from cpgbayes.analysis.comparison.ranking import compare as compare
+    from cpgbayes.analysis.comparison.retrospective import retrospective as retrospective
     from cpgbayes.analysis.comparison.steps import step_indices as step_indices
     from cpgbayes.analysis.comparison.uncertainty import compare_uncertainty as compare_uncertainty
     from cpgbayes.analysis.indices.design import design_index as design_index

@@ -12,6 +12,7 @@ from itertools import islice
 from typing import Any
 
 from cpgbayes.errors import FitWarning, InputError, check_count, import_extra
+from cpgbayes.progress import is_watched
 from cpgbayes.threads import available_cores
 
 Tasks = Mapping[Any, Callable[[], Any]]
@@ -20,6 +21,7 @@ Outcomes = Generator[tuple[Any, Any], None, None]
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 _ATTEMPTS = 2
 _QUEUED_PER_THREAD = 4
+_POLL_SECONDS = 0.2
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ def run_tasks(
     else:
         outcomes = ((key, attempt(task)) for key, task in tasks.items())
     with closing(outcomes):
-        shown = progressbar and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        shown = progressbar and (is_watched() or "ipykernel" in sys.modules)
         console = Console(stderr=True)
         yield from track(outcomes, what, len(tasks), console=console) if shown else outcomes
 
@@ -66,10 +68,13 @@ def attempt(task: Callable[..., Any], *arguments: Any) -> Any:
     try:
         with warnings.catch_warnings(action="ignore", category=FitWarning):
             return task(*arguments)
-    except InputError as error:
-        return Failure(str(error))
     except Exception as error:
-        return Failure(f"{type(error).__name__}: {error}")
+        return Failure(explain(error))
+
+
+def explain(error: Exception) -> str:
+    """Say why a task failed."""
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
 def _on_processes(tasks: Tasks, workers: int) -> Outcomes:
@@ -85,7 +90,8 @@ def _on_processes(tasks: Tasks, workers: int) -> Outcomes:
             while waiting and idle:
                 (key, tries), place = waiting.popleft(), idle.pop()
                 running[pools[place].submit(attempt, tasks[key])] = key, tries, place
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            # On Windows, Ctrl-C cannot end a wait that has no time limit.
+            for future in wait(running, _POLL_SECONDS, FIRST_COMPLETED).done:
                 key, tries, place = running.pop(future)
                 idle.append(place)
                 if not isinstance(error := future.exception(), BrokenProcessPool):

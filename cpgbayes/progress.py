@@ -12,6 +12,11 @@ _REFRESH_SECONDS = 0.2
 _line_in_use = threading.Lock()
 
 
+def is_watched() -> bool:
+    """Say whether stderr is a terminal. A program that Windows starts without one has no stderr."""
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
 @contextmanager
 def progress(what: str, total: int | None = None) -> Iterator[Callable[..., None]]:
     """Yield a function to call with the amount just done, by default 1.
@@ -19,8 +24,8 @@ def progress(what: str, total: int | None = None) -> Iterator[Callable[..., None
     The line gives the share of `total`, or else counts steps, and is wiped at the end. Work inside
     other work shows nothing of its own.
     """
-    watched = sys.stderr is not None and sys.stderr.isatty()
-    if not (watched and multiprocessing.parent_process() is None and _line_in_use.acquire(False)):
+    watched = is_watched() and multiprocessing.parent_process() is None
+    if not (watched and _line_in_use.acquire(False)):
         yield lambda amount=1: None
         return
     start, done, width = time.monotonic(), 0, 0

@@ -31,6 +31,7 @@ def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
         _add_fitting(command)
     _add_model(fit)
     for command in (fit, run):
+        _add_choices(command)
         _add_space(command)
         _add_reading(command)
 
@@ -74,8 +75,10 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     _option(group, "fit.draws", "draws in each chain (default: 1000)", "N", type=int)
     _option(group, "fit.tune", "tuning steps in each chain", "N", type=int)
     _option(group, "fit.chains", "number of chains (default: 4)", "N", type=int)
-    _option(group, "fit.cores", "chains to run at once", "N", type=int)
+    _option(group, "fit.cores", "chains, peels or folds to run at once", "N", type=int)
     _option(group, "fit.target_accept", "nearer 1 for smaller steps", "X", type=float)
+    peels = "refit without each of the last N years, and give Mohn's rho"
+    _option(group, "checks.retrospective", peels, "N", type=int)
     _option(group, "title", "the report's title", "TEXT")
     _option(group, "no_report", "write the tables and fits only", None)
     _option(group, "strict", "end with status 1 if a fit fails or anything is doubtful", None)
@@ -89,6 +92,8 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     _option(group, "index.areas", "a table of two columns: stratum and area", "FILE")
     _option(group, "index.grid", "a table of cells to sum over", "FILE")
     _option(group, "index.weights", "the grid's column of areas", "COLUMN", "--grid-weights")
+    design = "the strata in both the table and the grid, for a design-based index"
+    _option(group, "index.design", design, "COLUMN")
     _option(group, "index.levels", "the years to give, as in 2003:2026 or 2003,2005", "VALUES")
     corrections: dict[str, Any] = {"choices": ("true", "false", "epsilon"), "type": str.lower}
     correction = "true (the default), false, or epsilon as in sdmTMB"
@@ -100,11 +105,6 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
 def _add_model(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("model")
     _option(group, "model.kind", "glmm (the default), pgm, delta, rlol or rdlol", "KIND", "--model")
-    families = (
-        "tweedie (the default), truncated_poisson, truncated_negbinomial, poisson, negbinomial, "
-        "gamma, gengamma or gaussian; for delta, lognormal, gamma, gengamma or a truncated count"
-    )
-    _option(group, "model.family", families, "NAME")
     _option(group, "model.link", "log (the default), sqrt, identity, excess, or a power", "NAME")
     _option(group, "model.dispersion", "a formula for the dispersion", "FORMULA")
     _option(group, "model.zero_inflation", "for counts, a formula for extra zeros", "FORMULA")
@@ -116,8 +116,21 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     _option(group, "model.frequency", "how many records each row stands for", "COLUMN")
     _option(group, "model.precision", "what divides each row's dispersion", "COLUMN")
     _option(group, "model.fixed", "hold a parameter, as in p=1.3", "NAME=VALUE", action="append")
-    prior = "as in '1|vessel_sigma=HalfNormal(0.5)'"
+    prior = 'as in "1|vessel_sigma=HalfNormal(0.5)"'
     _option(group, "model.priors", prior, "NAME=PRIOR", "--prior", action="append")
+
+
+def _add_choices(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("families and species (join several by commas to compare)")
+    families = (
+        "tweedie (the default), pgm, gamma, gengamma or gaussian; lognormal, gamma or gengamma "
+        "after delta_ or delta_poisson_link_; poisson or negbinomial, alone or after hurdle_, "
+        "zero_inflated_ or truncated_. With --model delta, also the positive part's own name"
+    )
+    _option(group, "model.family", families, "NAMES")
+    _option(group, "model.responses", "columns to put in turn left of the ~", "COLUMNS")
+    folds = "rank families by K-fold cross-validation, or 0 for none (default: LOO, or else 5)"
+    _option(group, "checks.folds", folds, "K", type=int)
 
 
 def _add_space(command: argparse.ArgumentParser) -> None:
@@ -132,7 +145,7 @@ def _add_space(command: argparse.ArgumentParser) -> None:
 
 def _add_reading(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("reading the table (most files need none of these)")
-    _option(group, "data.rows", "keep the rows where this holds, as in 'count > 0'", "TEST")
+    _option(group, "data.rows", 'keep the rows where this holds, as in "count > 0"', "TEST")
     _option(group, "data.sheet", "a workbook's sheet, or a data frame in an .rda file", "NAME")
     _option(group, "data.encoding", "such as cp1251", "NAME")
     _option(group, "data.delimiter", "the character between cells", "MARK")

@@ -9,6 +9,8 @@ from cpgbayes.errors import InputError
 from cpgbayes.inference.methods import METHOD_NAMES
 from cpgbayes.tables import make_folder
 
+SPARE_FOLDERS = UNFINISHED, PREVIOUS = "unfinished", "previous"
+_OVERVIEWS = ("families", "responses")
 _TABLES = (
     "summary",
     "index",
@@ -21,6 +23,10 @@ _TABLES = (
     "strata",
     "total",
     "stock_synthesis",
+    "design_index",
+    "retrospective",
+    "retrospective_index",
+    *_OVERVIEWS,
 )
 _PATTERNS = (
     "report.html",
@@ -38,7 +44,7 @@ def results_in(folder: Path) -> list[Path]:
 
 
 @contextmanager
-def results_folder(path: str, inputs: Iterable[str]) -> Iterator[Path]:
+def results_folder(path: Path, inputs: Iterable[str]) -> Iterator[Path]:
     """Yield the folder to write to.
 
     Where there are earlier results, that is ``unfinished`` inside it, whose files replace them
@@ -47,12 +53,11 @@ def results_folder(path: str, inputs: Iterable[str]) -> Iterator[Path]:
     folder = make_folder(path)
     earlier = results_in(folder)
     for name in inputs:
-        if any(Path(name).resolve() == result.resolve() for result in earlier):
+        if any(Path(os.path.expanduser(name)).resolve() == result.resolve() for result in earlier):
             raise InputError(f"The results would overwrite {name!r}. Choose another --out.")
-    work = make_folder(folder / "unfinished") if earlier else folder
+    work = make_folder(folder / UNFINISHED) if earlier else folder
     _set_aside(results_in(work), folder)
-    # Without a saved fit beside it, a file with one of our names is the user's own.
-    stale = earlier if any(file.suffix == ".nc" for file in earlier) else []
+    stale = _of_a_run(folder)
     try:
         yield work
         if work != folder:
@@ -69,9 +74,22 @@ def results_folder(path: str, inputs: Iterable[str]) -> Iterator[Path]:
                 work.rmdir()
 
 
+def retire(folder: Path) -> None:
+    """Move an earlier run's results to ``previous``, where this run has none to replace them."""
+    _set_aside(_of_a_run(folder), folder)
+
+
+def _of_a_run(folder: Path) -> list[Path]:
+    """Without a saved fit beside it or in a family's folder, a file with our name is the user's."""
+    files = results_in(folder)
+    depths = ("*/*.nc", "*/*/*.nc") if any(file.stem in _OVERVIEWS for file in files) else ()
+    saved = any(file.suffix == ".nc" for file in files) or any(any(folder.glob(x)) for x in depths)
+    return files if saved else []
+
+
 def _set_aside(files: list[Path], folder: Path) -> None:
     for file in files:
-        _move(file, make_folder(folder / "previous") / file.name)
+        _move(file, make_folder(folder / PREVIOUS) / file.name)
 
 
 def _move(source: Path, target: Path) -> None:

@@ -3,23 +3,27 @@
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cpgbayes import datasets
-from cpgbayes.cli.space import load_grid
+from cpgbayes.cli.plan import Plan
+from cpgbayes.cli.space import given_mesh, load_grid, project
 from cpgbayes.description.recipe import FACTORIES
-from cpgbayes.errors import InputError, check_choice
+from cpgbayes.errors import InputError, check_choice, check_seed
 from cpgbayes.factories import delta, glmm, pgm, rdlol, rlol
 from cpgbayes.formulas import parse_formula, select_rows
 from cpgbayes.inference.methods import check_options, methods_for
 from cpgbayes.inference.nuts.sampler import Settings
+from cpgbayes.meshes import Mesh
 from cpgbayes.model import Model
 from cpgbayes.tables import read_table
 
-_KINDS: dict[str, Callable[..., Model]] = {
+Keys = dict[str, Any]
+
+KINDS: dict[str, Callable[..., Model]] = {
     "glmm": glmm,
     "pgm": pgm,
     "delta": delta,
@@ -28,6 +32,38 @@ _KINDS: dict[str, Callable[..., Model]] = {
 }
 _SIMULATED = [name for name in datasets.__all__ if not name.endswith("_grid")]
 _NOT_FOR_READING = ("file", "simulated", "simulation", "source", "rows", "lon", "lat", "crs")
+
+
+class Setting(NamedTuple):
+    """What a plan's analyses share: `options` are the index's, and `files` those that were read."""
+
+    plan: Plan
+    table: pd.DataFrame
+    truth: pd.Series | None
+    mesh: Mesh | None
+    options: dict[str, Any]
+    seed: int
+    files: list[str]
+    notes: list[str]
+
+
+def read_setting(plan: Plan, notes: list[str]) -> Setting:
+    """Read the table, the mesh and the index's files, and add to the report's `notes`."""
+    data, index = plan["data"], plan["index"]
+    table, truth = load_table(data), None
+    if "simulated" in data:
+        notes.append("These data are simulated.")
+        truth = None if "responses" in plan["model"] else true_index(table, index.get("by"))
+    if test := data.get("rows"):
+        kept = keep_rows(table, test)
+        notes.append(f"Only the {len(kept):,} of {len(table):,} rows with {test} are used.")
+        table = kept
+    mesh = given_mesh(plan["mesh"])
+    table = project(table, data, mesh)
+    options, seed = index_options(index, data, table), check_seed(plan["fit"].get("seed"))
+    named = (data.get("file"), index.get("grid"), index.get("areas"), plan["mesh"].get("file"))
+    files = [name for name in named if isinstance(name, str)]
+    return Setting(plan, table, truth, mesh, options, seed, files, notes)
 
 
 def load_table(data: dict[str, Any]) -> pd.DataFrame:
@@ -78,8 +114,8 @@ def build_model(keys: dict[str, Any], table: pd.DataFrame) -> Model:
     if needed not in arguments:
         raise InputError(f"The model needs a `{needed}`, under [model].")
     for name in arguments:
-        check_choice(f"argument of {kind}", name, inspect.signature(_KINDS[kind]).parameters)
-    return _KINDS[kind](data=table, **arguments)
+        check_choice(f"argument of {kind}", name, inspect.signature(KINDS[kind]).parameters)
+    return KINDS[kind](data=table, **arguments)
 
 
 def method_options(model: Model, fit: dict[str, Any]) -> dict[str, dict[str, Any]]:
@@ -105,7 +141,7 @@ def index_options(
     index: dict[str, Any], data: dict[str, Any], table: pd.DataFrame
 ) -> dict[str, Any]:
     """Return the options for `Fit.index`, with any areas and grid read."""
-    options = {key: value for key, value in index.items() if key not in ("by", "fleet", "month")}
+    options = {key: x for key, x in index.items() if key not in ("by", "fleet", "month", "design")}
     if "grid" in options:
         options["grid"] = load_grid(options["grid"], data, table)
     if isinstance(areas := options.get("areas"), str):

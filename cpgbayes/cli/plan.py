@@ -15,7 +15,7 @@ def make_plan(arguments: dict[str, Any]) -> Plan:
     """Lay the command's options over the model file, in the model file's own form."""
     command = arguments.pop("command")
     plan: Plan = {"out": "cpgbayes-results"}
-    plan |= {section: {} for section in ("data", "mesh", "model", "fit", "index")}
+    plan |= {section: {} for section in ("data", "mesh", "model", "fit", "index", "checks")}
     if command != "fit":
         plan |= read_model_file(arguments.pop("file")) if command == "run" else _demo()
     if "data.file" in arguments:
@@ -26,6 +26,8 @@ def make_plan(arguments: dict[str, Any]) -> Plan:
         plan["mesh"] = {}  # its keys are alternatives
     if "index.levels" in arguments:
         arguments["index.levels"] = _levels(arguments["index.levels"])
+    for place in {"model.family", "model.responses"} & arguments.keys():
+        arguments[place] = list(filter(None, map(str.strip, arguments[place].split(","))))
     if (correction := arguments.get("index.bias_correct")) is not None:
         arguments["index.bias_correct"] = {"true": True, "false": False}.get(correction, correction)
     for place, value in arguments.items():

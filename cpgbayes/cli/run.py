@@ -1,186 +1,20 @@
-"""Carrying out a plan: fit, save, write the tables and the report, and say what was found."""
+"""Carrying out a plan. What can be checked is checked before any fit."""
 
-import sys
-import warnings
+import os
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from cpgbayes.analysis.describe import model_facts, plain_labels
-from cpgbayes.analysis.fitted import as_fitted
-from cpgbayes.analysis.indices.standardise import index_at
-from cpgbayes.analysis.leaks import LeaksTables
-from cpgbayes.analysis.space import fields_of
-from cpgbayes.cli import inputs, space
-from cpgbayes.cli.folder import results_folder, results_in
+from cpgbayes.cli.inputs import read_setting
 from cpgbayes.cli.plan import Plan
-from cpgbayes.cli.terminal import plain_warnings, say, show
-from cpgbayes.description.leaks import has_strata
-from cpgbayes.errors import FitWarning, InputError, check_seed, warn
-from cpgbayes.fit import Fit
-from cpgbayes.inference.methods import METHOD_NAMES
-from cpgbayes.inference.result import LEVEL
-from cpgbayes.model import Model
-from cpgbayes.reporting.subject import Subject
-from cpgbayes.tables import atomic_path, write_csv
-from cpgbayes.workflow.assessment import stock_synthesis
+from cpgbayes.cli.several import arrange
+from cpgbayes.cli.terminal import plain_warnings, say
 
 
 def run(plan: Plan) -> int:
-    """Run an analysis and return the exit status. What can be checked is checked before a fit."""
+    """Run the analyses and return the exit status."""
     with plain_warnings() as notes:
-        table = inputs.load_table(plan["data"])
-        truth = None
-        if "simulated" in plan["data"]:
-            notes.append("These data are simulated.")
-            truth = inputs.true_index(table, plan["index"].get("by"))
-        if test := plan["data"].get("rows"):
-            kept = inputs.keep_rows(table, test)
-            notes.append(f"Only the {len(kept):,} of {len(table):,} rows with {test} are used.")
-            table = kept
-        mesh = space.given_mesh(plan["mesh"])
-        table = space.project(table, plan["data"], mesh)
-        model = inputs.build_model(plan["model"], table)
-        rivals = {name: inputs.build_model(x, table) for name, x in plan.get("rivals", {}).items()}
-        model, *rest = space.on_mesh([model, *rivals.values()], plan["mesh"], mesh)
-        rivals = dict(zip(rivals, rest, strict=True))
-        methods, seed = (
-            inputs.method_options(model, plan["fit"]),
-            check_seed(plan["fit"].get("seed")),
-        )
-        by, options = (
-            plan["index"].get("by"),
-            inputs.index_options(plan["index"], plan["data"], table),
-        )
-        _try_index(model, plan["index"], options)
-        files = [plan["data"].get("file"), plan["index"].get("grid"), plan["index"].get("areas")]
-        files.append(plan["mesh"].get("file"))
-
-        say(plan.get("title", "cpgbayes"), "bold")
-        for heading, text in model_facts(model.structure, model.recipe.arguments).items():
-            say(f"{heading}: {text}")
-        say(f"Seed: {seed}")
-        with results_folder(plan["out"], [x for x in files if isinstance(x, str)]) as folder:
-            fits = [
-                _fit(model, name, seed, x, folder / f"{name}.nc") for name, x in methods.items()
-            ]
-            others = {
-                name: as_fitted(_fit(rival, "mle", seed, {}, folder / f"rival-{number}.nc", name))
-                for number, (name, rival) in enumerate(rivals.items(), start=1)
-            }
-            subject = Subject([*map(as_fitted, fits)], by, options, others, truth)
-            tables = _tables(subject, plan["index"])
-            for name, frame in tables.items():
-                write_csv(frame, folder / f"{name}.csv", index=name != "stock_synthesis")
-            if "stock_synthesis" in tables:
-                _write_for_assessment(tables["stock_synthesis"], folder / "stock_synthesis.txt")
-            for term in fields_of(model.structure)[:1]:
-                term.space.mesh.save(folder / "fitted_mesh.json")
-            _describe(subject, tables)
-            if not plan.get("no_report"):
-                from cpgbayes.reporting.page import write_report
-
-                say("\nWriting the report ...")
-                write_report(subject, folder / "report.html", plan.get("title"), notes)
-    out = Path(plan["out"]).expanduser()
-    say(f"Wrote to {out}: {', '.join(file.name for file in results_in(out))}")
-    if plan.get("strict") and subject.is_doubtful:
+        work = arrange(read_setting(plan, notes))
+        work.carry_out(Path(os.path.expanduser(plan["out"])), plan.get("title"))
+    if plan.get("strict") and work.is_doubtful():
         say("Exit status 1, because --strict allows no failed fit and no finding.", stderr=True)
         return 1
     return 0
-
-
-def _try_index(model: Model, index: dict[str, Any], options: dict[str, Any]) -> None:
-    structure = model.structure
-    if "by" in index:
-        start = np.r_[structure.start, np.zeros(structure.size - len(structure.parameters))]
-        index_at(structure, start, index["by"], options)
-    elif unused := set(index) - ({"areas"} if has_strata(structure) else set()):
-        raise InputError(f"The index option {min(unused)!r} needs a column: add --index year.")
-
-
-def _fit(
-    model: Model, method: str, seed: int, options: dict[str, Any], path: Path, name: str = ""
-) -> Fit:
-    label = f"{name}: " * bool(name) + METHOD_NAMES[method]
-    say(f"{label} ...")
-    bar = {"progressbar": sys.stderr.isatty()} if method == "nuts" else {}
-    # The findings are printed at the end, where they will be seen.
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
-        fit = model.fit(method, seed, **options, **bar)
-    fit.save(path)
-    outcome = "converged" if fit.converged else "DID NOT CONVERGE"
-    loglik = "" if fit.loglik is None else f"; log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.2f}"
-    say(f"  {outcome} in {fit.result.info['seconds']:.1f} s{loglik}")
-    return fit
-
-
-def _tables(subject: Subject, index: dict[str, Any]) -> dict[str, pd.DataFrame]:
-    fit, tables = subject.main, {"summary": subject.summary}
-    if subject.by is not None:
-        tables["index"] = subject.index
-    tables |= subject.distribution
-    if subject.surface is not None:
-        tables["cell_density"] = subject.surface.table()
-    if fit.structure.terms:
-        tables["random_effects"] = fit.random_effects()
-    if fit.strata is not None:
-        tables["strata"] = LeaksTables(fit).strata()
-        if subject.areas is not None:
-            tables["total"] = LeaksTables(fit).total(subject.areas)
-    tables = {name: table.assign(method=fit.method) for name, table in tables.items()}
-    if subject.comparison is not None:
-        tables["comparison"] = subject.comparison
-    if subject.by is not None and (subject.index["lower"] >= 0).all():
-        # Rescaling makes the covariance singular, so this is of the index before it.
-        covariance = tables["index_covariance"] = subject.absolute.covariance(log=True)
-        if covariance.columns.nlevels > 1:
-            covariance.columns = plain_labels(covariance.columns)
-    if "fleet" in index or "month" in index:
-        try:
-            given = {key: index[key] for key in ("fleet", "month") if key in index}
-            tables["stock_synthesis"] = stock_synthesis(_exportable(subject), **given)
-        except InputError as error:
-            warn(f"There are no Stock Synthesis rows. {error}")
-    return tables
-
-
-def _exportable(subject: Subject) -> pd.DataFrame:
-    """Return the unscaled index, without the levels at which a likelihood fit makes it 0."""
-    index = subject.absolute
-    if (zero := index.empty & (index.unbounded()[1] < 0)).any():
-        warn(
-            f"The Stock Synthesis rows omit {index.name(zero)}, since a lognormal index cannot be "
-            "0. The assessment will not see that the stock was low then."
-        )
-    return index.table(LEVEL)[~zero]
-
-
-def _write_for_assessment(rows: pd.DataFrame, path: Path) -> None:
-    """Write the rows as Stock Synthesis reads them: spaces between, and # before a comment."""
-    lines = rows.to_string(index=False, header=False)
-    with atomic_path(path) as temporary:
-        temporary.write_text(f"#_{' '.join(rows.columns)}\n{lines}\n", "ascii")
-
-
-def _describe(subject: Subject, tables: dict[str, pd.DataFrame]) -> None:
-    label = subject.main.label
-    show(f"Parameters: {label}", subject.main.summary())
-    if subject.by is not None:
-        show(f"Index: {label}", subject.index.filter(regex=r"^(?!.*_se$)"))
-    if "strata" in tables:
-        show(f"Biomass: {label}", tables["strata"].loc["biomass"].drop(columns="method"))
-    if "total" in tables:
-        show("Total", tables["total"].drop(columns="method"))
-    say("\nVerdict", "bold")
-    for sentence in filter(None, (subject.change, subject.recovery)):
-        say(sentence)
-    if subject.comparison is not None:
-        say(subject.comparison.attrs["description"])
-    for finding in subject.findings:
-        style = "yellow" * (finding.severity == "warning")
-        say(f"{finding.severity.capitalize()}: {finding}", style)
-    if all(fit.converged for fit in subject.fits):
-        say("Every fit converged.")

@@ -3,7 +3,7 @@
 import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -24,6 +24,8 @@ def _text(words: str, style: str = "") -> Text:
     """Return text that any terminal can show, and that cannot command it."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     visible = _CONTROL.sub(lambda found: repr(found[0])[1:-1], words)
+    if not encoding.lower().startswith("utf"):
+        visible = visible.replace("∞", "inf").replace("–", "-")
     return Text(visible.encode(encoding, "backslashreplace").decode(encoding), style)
 
 
@@ -50,9 +52,9 @@ def show(title: str, frame: pd.DataFrame) -> None:
 
 
 @contextmanager
-def plain_warnings() -> Iterator[list[str]]:
-    """Print each `FitWarning` once, as a sentence, and yield the list of them."""
-    told: list[str] = []
+def plain_warnings(earlier: Iterable[str] = ()) -> Iterator[list[str]]:
+    """Print each new `FitWarning` once, as a sentence, and yield the list of all."""
+    told = list(earlier)
     usual = warnings.showwarning
 
     def tell(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:

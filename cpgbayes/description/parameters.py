@@ -113,6 +113,13 @@ def customise(
     return tuple(result)
 
 
+def applicable(parameters: Sequence[Parameter], arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the ``priors`` and ``fixed`` of `arguments`, less those of other parameters."""
+    names = {name for item in parameters for name in (item.name, item.term)}
+    given = {key: arguments.get(key) or {} for key in ("priors", "fixed")}
+    return {key: {x: own[x] for x in own if x in names} for key, own in given.items()}
+
+
 def joint_normals(parameters: Sequence[Parameter]) -> list[JointNormal]:
     """Return each formula's joint prior. It is marginal over coefficients that have left it."""
     places: dict[EffectBasis, list[int]] = {}

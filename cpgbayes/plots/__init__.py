@@ -13,6 +13,7 @@ from cpgbayes.plots.meshes import mesh
 from cpgbayes.plots.posterior import calibration, comparison, convergence
 from cpgbayes.plots.replicates import predictive, rootogram
 from cpgbayes.plots.residual_plots import envelope, residuals
+from cpgbayes.plots.retrospectives import retrospective
 
 __all__ = [
     "calibration",
@@ -37,6 +38,7 @@ __all__ = [
     "profile",
     "random_effects",
     "residuals",
+    "retrospective",
     "rootogram",
     "steps",
     "strata",

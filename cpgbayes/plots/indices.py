@@ -9,19 +9,27 @@ from matplotlib.figure import Figure
 from cpgbayes.analysis.comparison.comparable import Fits, named_fits
 from cpgbayes.analysis.describe import plain_labels
 from cpgbayes.analysis.fitted import FitLike, as_fitted
+from cpgbayes.analysis.indices.cells import positions
+from cpgbayes.analysis.indices.design_beside import Design, design_beside, scaled_like
 from cpgbayes.analysis.indices.standardise import checked_options
-from cpgbayes.errors import InputError
+from cpgbayes.errors import InputError, listing, warn
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.plots import style
 
 
 @style.styled
-def index(fits: Fits, by: str, *, truth: pd.Series | None = None, **options: Any) -> Figure:
+def index(
+    fits: Fits, by: str, *, truth: pd.Series | None = None, design: Design = True, **options: Any
+) -> Figure:
     """Plot the index of each fit with its interval; `options` are those of `Fit.index`.
 
     Fits of different responses or efforts share a scale with ``relative="geometric"``. `truth`
     holds known values to draw too, labelled and scaled as the index is. A value that rests on no
     catch or on a few draws is ringed, and for a posterior it is the median.
+
+    Given `areas`, or a grid's `weights` and `stratum`, it also draws the design-based index. For a
+    total over a grid, `design` names the strata's column in both the tows and the grid. It may also
+    be the table of `design_index`, or False.
     """
     named = named_fits(fits)
     checked_options({key: value for key, value in options.items() if key != "level"})
@@ -29,6 +37,17 @@ def index(fits: Fits, by: str, *, truth: pd.Series | None = None, **options: Any
     if truth is not None and not isinstance(truth, pd.Series):
         raise InputError(f"`truth` must be a Series of values by {by}.")
     labels = next(iter(tables.values())).index
+    first = next(iter(named.values()))
+    if design is True and not all(
+        np.array_equal(first.structure.y, x.structure.y) for x in named.values()
+    ):
+        design = False
+    survey = design_beside(first.model, by, options, design)
+    if survey is not None and survey.index.nlevels != labels.nlevels:
+        raise InputError(f"`design` must be labelled as the index is, by {listing(labels.names)}.")
+    if survey is not None and survey is not design:
+        for message in survey.attrs["gaps"]:
+            warn(message)
     strata = labels.unique(0).tolist() if labels.nlevels > 1 else [None]
     height = 3.8 if len(strata) == 1 else 2.0
     figure, axes = style.panels(len(strata), 3, height, sharex=True)
@@ -39,12 +58,20 @@ def index(fits: Fits, by: str, *, truth: pd.Series | None = None, **options: Any
         levels = pd.concat(series.values()).index.unique()
         x = pd.Series(style.level_axis(panel.xaxis, levels, 40 // min(len(strata), 3)), levels)
         gap = np.diff(np.sort(x)).min(initial=np.inf) if len(x) > 1 else 1.0
+        count = len(series) + (survey is not None)
+        dodges = (np.arange(count) - (count - 1) / 2) * gap * min(0.2, 0.6 / count)
         for number, (name, table) in enumerate(series.items()):
-            dodge = (number - (len(series) - 1) / 2) * gap * min(0.2, 0.6 / len(series))
             line = "-" if levels.dtype.kind in "iuf" and number == 0 else ""
-            places = x[table.index].to_numpy() + dodge
+            places = x[table.index].to_numpy() + dodges[number]
             style.intervals(panel, places, table, label=name, linestyle=line, **style.look(number))
             _ring(panel, places, table)
+        if survey is not None and (stratum is None or stratum in survey.index):
+            own = survey if stratum is None else survey.loc[stratum]
+            own = scaled_like(own, next(iter(series.values())), options.get("relative"))
+            found = positions(levels, own.index)
+            places = x.to_numpy()[found[found >= 0]] + dodges[-1]
+            look = {"color": style.GREY, "marker": "D", "markerfacecolor": "white"}
+            style.intervals(panel, places, own[found >= 0], label="Design-based", **look)
         if truth is not None:
             known = (truth if stratum is None else truth.loc[stratum]).reindex(levels)
             panel.plot(x, known, "x--", color="black", linewidth=0.9, label="True index")
@@ -53,7 +80,7 @@ def index(fits: Fits, by: str, *, truth: pd.Series | None = None, **options: Any
         if stratum is not None:
             panel.set_title(f"{labels.names[0]} {level_label(stratum)}")
     relative = options.get("relative") not in (None, False)
-    response = next(iter(named.values())).structure.response
+    response = first.structure.response
     label = "Relative index" if relative else f"Standardised {response}"
     label += f", with {options.get('level', 0.95):.0%} interval"
     if len(axes) > 1:

@@ -19,7 +19,7 @@ _MOST_ROWS = 300
 
 @dataclass(frozen=True)
 class Block:
-    """A ``text``, ``note``, ``warning``, ``facts``, ``table`` or ``figure``, with its words."""
+    """A ``text``, ``note``, ``warning``, ``facts``, ``links``, ``table`` or ``figure``."""
 
     kind: str
     text: str = ""
@@ -30,12 +30,16 @@ def cell_text(value: Any, column: str = "") -> str:
     """Write a value as a reader wants it: four significant digits, and no exponent if possible."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
+    if value is pd.NA:
+        return "–"
+    if column == "last":  # of a retrospective's years
+        return level_label(value)
     if not isinstance(value, float | np.floating):
         return f"{value:,}" if isinstance(value, int | np.integer) else str(value)
     value = float(value)
     if not np.isfinite(value):
         return "–" if np.isnan(value) else "∞" if value > 0 else "-∞"
-    if column in ("loglik", "aic", "elpd"):
+    if column in ("loglik", "aic", "elpd", "aic_difference", "elpd_difference"):
         return f"{value:,.2f}"
     if column == "r_hat":
         return f"{value:.3f}"

@@ -2,14 +2,16 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from importlib import resources
 from typing import Any
 
 import jinja2
 
 from cpgbayes.analysis.comparison.comparable import Fits, named_fits
+from cpgbayes.analysis.comparison.retrospective import Retrospective
 from cpgbayes.analysis.fitted import FitLike
+from cpgbayes.analysis.indices.design_beside import Design
 from cpgbayes.analysis.indices.standardise import checked_options
 from cpgbayes.errors import FitWarning, InputError
 from cpgbayes.progress import progress
@@ -27,6 +29,8 @@ _SECTIONS = (
     ("Maps", spatial_sections.maps, None),
     ("Centre of gravity and area occupied", spatial_sections.distribution, None),
     ("Strata", None, strata_sections.strata),
+    ("Design-based index", sections.design_index, sections.design_index),
+    ("Retrospective", sections.retrospective, None),
     ("Data", sections.data, strata_sections.data),
     ("Model and priors", sections.model, strata_sections.model),
     ("Quick fit against posterior", sections.comparison, sections.comparison),
@@ -53,6 +57,8 @@ def report(
     title: str | None = None,
     rivals: Mapping[str, FitLike] | None = None,
     notes: Iterable[str] = (),
+    design: Design = True,
+    retrospective: Retrospective | None = None,
     **options: Any,
 ) -> None:
     """Write an HTML report that needs no network and prints well.
@@ -69,11 +75,18 @@ def report(
         Other models to set beside it, by name.
     notes : list of str, optional
         Sentences to add to the verdict.
+    design : bool, str or pandas.DataFrame, default True
+        The design-based index to set beside the model's, as in `plots.index`.
+    retrospective : optional
+        The result of `retrospective`, to include.
     **options
         For `Fit.index`. For RLOL and RDLOL, ``areas`` adds the total.
     """
     others = named_fits(rivals) if rivals else {}
-    subject = Subject(list(named_fits(fits).values()), index, checked_options(options), others)
+    if not isinstance(retrospective, Retrospective | None):
+        raise InputError("`retrospective` takes the result of cpg.retrospective(fit, 'year').")
+    own, options = list(named_fits(fits).values()), checked_options(options)
+    subject = Subject(own, index, options, others, design=design, retrospective=retrospective)
     write_report(subject, path, title, [notes] if isinstance(notes, str) else list(notes))
 
 
@@ -83,34 +96,45 @@ def write_report(
     """Draw every section that suits the model, and write the page."""
     if subject.by is not None:
         _ = subject.index  # an index that cannot be made is an error, not a gap in the page
+    if subject.design is not True:
+        _ = subject.design_index
     # The verdict has the index's findings, which its plots would otherwise repeat.
     found = {str(finding) for index in subject.indices for finding in index.findings}
     notes = [note for note in notes if note not in found]
-    told, parts = {*notes, *found}, []
-    with single_blas_thread(), progress("Writing the report", len(_SECTIONS)) as advance:
-        for heading, regression, leaks in _SECTIONS:
-            section = regression if subject.main.strata is None else leaks
-            blocks = _blocks(section, subject, told) if section else []
+    regression = subject.main.strata is None
+    chosen = {heading: one if regression else other for heading, one, other in _SECTIONS}
+    parts = {heading: section(subject) for heading, section in chosen.items() if section}
+    default = f"{subject.main.structure.response}" + (f" by {subject.by}" if subject.by else "")
+    write_page(parts, path, title or default, notes, found)
+
+
+def write_page(
+    parts: Mapping[str, Iterable[Block]],
+    path: str | os.PathLike[str],
+    title: str,
+    notes: list[str],
+    said: set[str],
+) -> None:
+    """Write each heading's blocks, with `notes` under the verdict; a warning is `said` once."""
+    told, written = {*notes, *said}, []
+    with single_blas_thread(), progress("Writing the report", len(parts)) as advance:
+        for heading, section in parts.items():
+            blocks = _blocks(section, told)
             blocks += [Block("note", note) for note in notes if heading == "Verdict"]
-            parts += [(heading, blocks)] * bool(blocks)
+            written += [(heading, blocks)] * bool(blocks)
             advance()
-    structure = subject.main.structure
-    default = f"{structure.response}" + (f" by {subject.by}" if subject.by else "")
     source = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
-    page = template.render(title=title or default, sections=parts)
     with atomic_path(path) as temporary:
-        temporary.write_text(page, "utf-8")
+        temporary.write_text(template.render(title=title, sections=written), "utf-8")
 
 
-def _blocks(
-    section: Callable[[Subject], Iterable[Block]], subject: Subject, told: set[str]
-) -> list[Block]:
+def _blocks(section: Iterable[Block], told: set[str]) -> list[Block]:
     """Collect a section's blocks; what it warns of, or cannot do, is said in the page."""
     blocks = []
     with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
         try:
-            for block in section(subject):
+            for block in section:
                 blocks.append(block)
         except InputError as error:
             blocks.append(Block("note", f"Part of this section is left out. {error}"))

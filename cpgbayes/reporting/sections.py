@@ -30,7 +30,9 @@ _MOST_LEVELS = 400
 def opening(subject: Subject) -> Blocks:
     """The index, with each fit's interval."""
     if subject.by is not None:
-        plot = plots.index(subject.fits, subject.by, truth=subject.truth, **subject.options)
+        design = False if subject.design_index is None else subject.design_index
+        options = {"truth": subject.truth, "design": design, **subject.options}
+        plot = plots.index(subject.fits, subject.by, **options)
         yield figure(plot, subject.index.attrs["description"])
 
 
@@ -67,6 +69,22 @@ def index_table(subject: Subject) -> Blocks:
     if subject.is_positive_series:
         plot = plots.nominal(subject.main, subject.by, **subject.options)
         yield figure(plot, "The nominal series is the total catch over the total effort.")
+
+
+def design_index(subject: Subject) -> Blocks:
+    """The survey's own estimate, which rests on no model."""
+    if subject.design_index is not None:
+        yield table(subject.design_index)
+        if subject.by is not None and subject.indices[0].is_relative:
+            yield Block("text", "In the first figure, it is multiplied to match the model's scale.")
+
+
+def retrospective(subject: Subject) -> Blocks:
+    """How the index changes as the last years are dropped."""
+    if (peeled := subject.retrospective) is not None:
+        caption = "The index refitted without the last years. The band is the full fit's interval."
+        yield figure(plots.retrospective(peeled), caption)
+        yield table(peeled.peels)
 
 
 def data(subject: Subject) -> Blocks:

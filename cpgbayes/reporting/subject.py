@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.comparison.comparable import check_same_model
+from cpgbayes.analysis.comparison.retrospective import Retrospective
 from cpgbayes.analysis.comparison.uncertainty import compare_uncertainty
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.fitted import Fitted
+from cpgbayes.analysis.indices.design_beside import Design, design_beside
 from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.layout import at_each_level, with_area
 from cpgbayes.analysis.indices.surfaces import Surface, density_surface
@@ -33,6 +35,7 @@ class Subject:
     """Fits of one model by different methods, the index wanted, and any rival models.
 
     `simulated_index` is the true relative abundance by level of `by`, where that is known.
+    `design` asks for the design-based index, as in `plots.index`.
     """
 
     fits: list[Fitted]
@@ -40,6 +43,8 @@ class Subject:
     options: dict[str, Any] = field(default_factory=dict)
     rivals: Mapping[str, Fitted] = field(default_factory=dict)
     simulated_index: pd.Series | None = None
+    design: Design = True
+    retrospective: Retrospective | None = None
 
     def __post_init__(self) -> None:
         if len({fit.method for fit in self.fits}) < len(self.fits):
@@ -59,6 +64,18 @@ class Subject:
         """Return the fit by the first of these methods that was used."""
         found = (fit for method in methods for fit in self.fits if fit.method == method)
         return next(found, None)
+
+    @property
+    def quickest(self) -> Fitted:
+        """The fit whose method to use for refits: a quick one that converged, if there is one."""
+        return next((x for x in self.fits if x.method != "nuts" and x.converged), self.main)
+
+    @cached_property
+    def design_index(self) -> pd.DataFrame | None:
+        """The design-based index, where there are strata and areas."""
+        if self.by is None and self.main.strata is None:
+            return None
+        return design_beside(self.main.model, self.by, self.options, self.design)
 
     @property
     def areas(self) -> Any:

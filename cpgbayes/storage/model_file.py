@@ -3,6 +3,7 @@
 Keys may be added in a later release, but a file that works must keep working.
 """
 
+import os
 import re
 import tomllib
 from collections.abc import Mapping
@@ -33,7 +34,8 @@ KEYS: dict[str, Any] = {
         **{"lon": str, "lat": str, "crs": (str, int)},
     },
     "mesh": {"file": str, "cutoff": _NUMBER, "vertices": int},
-    "model": _MODEL,
+    "model": {**_MODEL, "family": (str, list), "responses": list},
+    "checks": {"retrospective": int, "folds": int},
     "rivals": dict,
     "fit": {
         **dict.fromkeys(("seed", "draws", "tune", "chains", "cores", "particles"), int),
@@ -42,7 +44,7 @@ KEYS: dict[str, Any] = {
     "index": {
         **dict.fromkeys(("by", "average", "stratum", "weights"), str),
         **{"at": dict, "areas": (dict, str), "relative": (str, bool, *_NUMBER)},
-        **{"grid": (str, dict), "levels": list},
+        **{"grid": (str, dict), "levels": list, "design": (str, bool)},
         **{"bias_correct": (bool, str), "fleet": int, "month": _NUMBER},
     },
 }
@@ -74,8 +76,8 @@ def read_model_file(path: str) -> dict[str, Any]:
         _check({rival: keys}, {rival: _MODEL}, f"[rivals] of {name}")
     for section, key in (("data", "file"), ("mesh", "file"), ("index", "grid"), ("index", "areas")):
         if isinstance(file := contents.get(section, {}).get(key), str):
-            relative = Path(file.strip().replace("\\", "/")).expanduser()
-            contents[section][key] = str(Path(path).expanduser().parent / relative)
+            relative = os.path.expanduser(file.strip().replace("\\", "/"))
+            contents[section][key] = str(Path(os.path.expanduser(path)).parent / relative)
     return contents
 
 

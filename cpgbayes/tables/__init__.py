@@ -2,6 +2,14 @@
 
 from cpgbayes.tables.decoding import decode_text, read_bytes
 from cpgbayes.tables.reading import read_table
-from cpgbayes.tables.writing import atomic_path, make_folder, write_csv
+from cpgbayes.tables.writing import atomic_path, make_folder, portable_names, write_csv
 
-__all__ = ["atomic_path", "decode_text", "make_folder", "read_bytes", "read_table", "write_csv"]
+__all__ = [
+    "atomic_path",
+    "decode_text",
+    "make_folder",
+    "portable_names",
+    "read_bytes",
+    "read_table",
+    "write_csv",
+]

@@ -4,7 +4,8 @@ import os
 import re
 import secrets
 import tempfile
-from collections.abc import Iterator
+import unicodedata
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from cpgbayes.errors import InputError
 
 _FORMULA = re.compile(r"[\t\r]|\s*[-+=@－＋＝＠]")
 _NUMBER = re.compile(r"[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_WINDOWS_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
 
 
 @contextmanager
@@ -49,6 +51,22 @@ def make_folder(path: str | os.PathLike[str]) -> Path:
     except OSError as error:
         raise InputError(f"Cannot write to the folder {str(path)!r}: {error.strerror}.") from error
     return folder
+
+
+def portable_names(names: Iterable[str], reserved: Iterable[str] = ()) -> dict[str, str]:
+    """Return a file name for each that any system accepts, and tells apart though it ignores case.
+
+    They are short, since a whole path on Windows may be limited to 260 characters.
+    """
+    chosen, taken = {}, set(reserved)
+    for name in names:
+        stem = re.sub(r"[^\w-]+", "_", unicodedata.normalize("NFKC", name))[:40].strip("_-")
+        own, number = stem or "unnamed", 1
+        while own.casefold() in taken or _WINDOWS_DEVICE.fullmatch(own):
+            own = f"{stem or 'unnamed'}_{(number := number + 1)}"
+        taken.add(own.casefold())
+        chosen[name] = own
+    return chosen
 
 
 def write_csv(

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cpgbayes as cpg
+from tests import zoo
 
 AREAS = {"a": 1200, "b": 450, "c": 800}
 
@@ -118,3 +119,50 @@ def test_a_year_of_zeros_is_zero_and_says_so():
 def test_bad_input_is_named(change, message):
     with pytest.raises(cpg.InputError, match=message):
         index(**change)
+
+
+def drawn(figure, panel=0):
+    lines = [x for x in figure.axes[panel].lines if x.get_label() == "Design-based"]
+    return lines[0].get_ydata() if lines else None
+
+
+@pytest.fixture(scope="module")
+def fit():
+    # With a mean for each cell and no effort, the model's index is the design-based one.
+    table = tows().eval("rate = kg / km2 + 1").assign(coast=lambda x: x["stratum"] == "c")
+    return zoo.quietly(cpg.glmm("rate ~ C(year) * stratum", table, "gamma"))
+
+
+@pytest.mark.parametrize("relative", [None, "geometric", 2002])
+def test_the_plot_draws_it_on_the_scale_of_the_model(fit, relative):
+    options = {"areas": AREAS, "relative": relative}
+    expected = fit.index("year", **options)["estimate"]
+    assert_allclose(drawn(cpg.plots.index(fit, "year", **options)), expected, rtol=1e-4)
+    assert drawn(cpg.plots.index(fit, "year", **options, design=False)) is None
+
+
+def test_a_grid_gives_the_areas_of_the_strata(fit):
+    grid = pd.DataFrame({"stratum": list("aabc"), "km2": [700, 500, 450, 800]})
+    grid["coast"] = grid["stratum"] == "c"
+    yearly = grid.merge(pd.DataFrame({"year": [2001, 2002]}), how="cross")
+    for cells, stratum, design in (
+        (grid, None, "stratum"),
+        (yearly, None, "stratum"),
+        (grid, "stratum", True),
+        (grid, "coast", "stratum"),
+    ):
+        options = {"grid": cells, "weights": "km2", "stratum": stratum}
+        figure = cpg.plots.index(fit, "year", **options, design=design)
+        found = [drawn(figure, panel) for panel in range(len(figure.axes))]
+        assert_allclose(np.ravel(found), fit.index("year", **options)["estimate"], rtol=1e-4)
+    assert drawn(cpg.plots.index(fit, "year", grid=grid, weights="km2")) is None
+
+
+def test_a_model_lends_its_effort_and_frequencies_and_a_gap_does_not_stop_the_plot():
+    table = tows().assign(n=[1, 2] * 8 + [3]).drop([9, 10])
+    formula = "kg ~ C(year) + stratum + offset(log(km2))"
+    fit = cpg.glmm(formula, table, frequency="n", fixed={"p": 1.5}).fit("mle")
+    with pytest.warns(cpg.FitWarning, match="no tow in stratum a in year 2002"):
+        found = drawn(cpg.plots.index(fit, "year", areas=AREAS))
+    records = table.loc[table.index.repeat(table["n"])].query("year == 2001")
+    assert_allclose(found, [index(records)["estimate"][2001], np.nan])

@@ -102,7 +102,7 @@ def test_doubts_reach_the_verdict(tmp_path):
 
 def test_the_verdict_quotes_the_table_and_each_index_is_computed_once(tmp_path, monkeypatch):
     calls, draws = [], Totals.draws
-    monkeypatch.setattr(Totals, "draws", lambda totals: calls.append(1) or draws(totals))
+    monkeypatch.setattr(Totals, "draws", lambda *given: calls.append(1) or draws(*given))
     data = zoo.table(rows=60).eval("catch = catch * (year != 2004)")
     fits = [zoo.quietly(zoo.model("tweedie", "catch ~ C(year)", data), x) for x in ("mle", "nuts")]
     cpg.report(fits, tmp_path / "r.html", "year", relative="geometric")

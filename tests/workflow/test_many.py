@@ -1,7 +1,6 @@
 """Many fits at once: on processes and on a Dask cluster on loopback, with failures and resuming."""
 
 import os
-import signal
 from functools import partial
 
 import numpy as np
@@ -43,7 +42,7 @@ def test_a_killed_worker_or_an_error_costs_only_its_task(where, request, tmp_pat
     def die_once(marker):
         if not os.path.exists(marker):
             open(marker, "w").close()
-            os.kill(os.getpid(), signal.SIGKILL)
+            os._exit(9)
         return "survived"
 
     tasks = {

@@ -118,9 +118,9 @@ def stratified(
     stratum, strata = _codes(tows.strata, len(tows.rates))
     sizes = np.ones(1) if tows.strata is None else area_of_each(strata, areas)
     order = np.lexsort((tows.rates, stratum, year))
-    counts = np.bincount(year * len(strata) + stratum, minlength=len(years) * len(strata))
-    cells = np.split(tows.rates[order], np.cumsum(counts)[:-1])
-    counts, used = counts.reshape(len(years), -1), np.flatnonzero(sizes)
+    in_cell = np.bincount(year * len(strata) + stratum, minlength=len(years) * len(strata))
+    cells = np.split(tows.rates[order], np.cumsum(in_cell)[:-1])
+    counts, used = in_cell.reshape(len(years), -1), np.flatnonzero(sizes)
 
     values = np.full((len(years), 4), np.nan)
     for row, fewest in enumerate(counts[:, used].min(axis=1)):
@@ -189,7 +189,7 @@ def _resampled_means(rates: np.ndarray, resamples: int, rng: np.random.Generator
 
 
 def _gaps(index: pd.DataFrame, counts: np.ndarray, strata: pd.Index) -> list[str]:
-    def name(row: int) -> str:
+    def name(row: Any) -> str:
         return f"{index.index.name} {level_label(index.index[row])}" * bool(index.index.name)
 
     def where(chosen: np.ndarray) -> str:

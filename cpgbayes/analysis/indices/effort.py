@@ -25,30 +25,37 @@ class Effort(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _AtTypicalEffort(Structure):
-    """A model whose rows without an offset get the fitted rows' average, in place of zero."""
+    """A model whose rows without an offset get the `typical` values, in place of zero."""
+
+    typical: tuple[float, ...] = ()
 
     def rows(self, *arguments: Any, offset: bool = True, **options: Any) -> Rows:
         rows = super().rows(*arguments, offset=offset, **options)
         if offset:
             return rows
-        *inside, outside = (
-            np.full(len(rows), np.average(values, weights=self.weights))
-            for values in (*self.training.offsets, self.training.link_offset)
-        )
+        *inside, outside = (np.full(len(rows), value) for value in self.typical)
         return replace(rows, offsets=tuple(inside), link_offset=outside)
 
 
-def choose_effort(structure: Structure) -> Effort:
-    """Return one unit of effort if that is as good as any, and otherwise a typical amount."""
+def choose_effort(structure: Structure, whole: Structure | None = None) -> Effort:
+    """Return one unit of effort if that is as good as any, and otherwise a typical amount.
+
+    For a model of some of the rows of a `whole` one, that is the amount typical of the whole.
+    """
+    whole = whole or structure
     texts = [text for design in structure.designs for text in design.formula.offset_terms]
     offsets = listing(dict.fromkeys(texts))
-    if _is_proportional(structure):
+    if _is_proportional(whole):
         return Effort(
             structure, 1.0, f"for one unit of effort (where {offsets} is 0)" * bool(texts)
         )
-    typical = _AtTypicalEffort(**{x.name: getattr(structure, x.name) for x in fields(structure)})
-    logs = np.log(effort(structure))
-    amount = float(np.exp(np.average(logs, weights=structure.weights)))
+    values = (*whole.training.offsets, whole.training.link_offset)
+    typical = _AtTypicalEffort(
+        **{x.name: getattr(structure, x.name) for x in fields(structure)},
+        typical=tuple(np.average(x, weights=whole.weights) for x in values),
+    )
+    logs = np.log(effort(whole))
+    amount = float(np.exp(np.average(logs, weights=whole.weights)))
     if not logs.any():
         return Effort(typical, amount, f"at a typical {offsets or structure.precision}")
     words = (

@@ -121,8 +121,11 @@ class Index:
         with np.errstate(all="ignore"):
             return self.gaussian.unbounded(self.jacobian / np.abs(self.estimate)[:, None])
 
-    def relative_to(self, base: Any) -> "Index":
-        """Divide each series by its geometric mean or by one level; None leaves it as it is."""
+    def relative_to(self, base: Any, among: np.ndarray | None = None) -> "Index":
+        """Divide each series by its geometric mean or by one level; None leaves it as it is.
+
+        `among` marks the levels over which to take that mean, if not all.
+        """
         if base is None or base is False:
             return self
         levels = self.levels
@@ -130,11 +133,15 @@ class Index:
         same_series = series[:, None] == series
         loose, sign = self.unbounded()
         if base is True or (isinstance(base, str) and base == "geometric"):
+            words = "its geometric mean"
+            if among is not None and among.any() and not among.all():
+                same_series &= among[level]
+                words += f" up to {levels.name} {level_label(levels[among][-1])}"
             # Values that run off while the rest stay put would take the mean with them.
             runaway = loose & ~(same_series <= loose).all(axis=1)
             left_out = self.empty | runaway
             left_out &= ~(same_series <= left_out).all(axis=1)
-            shares, words = same_series & ~left_out, "its geometric mean"
+            shares = same_series & ~left_out
             if left_out.any():
                 why = "nothing was caught" if self.empty[left_out].all() else "it has no bound"
                 words += f" without {self.name(left_out)}, where {why}"

@@ -150,8 +150,12 @@ def summed(
     average: bool,
     bias_correct: bool | str,
     moments: tuple[Moment, ...] = (Moment(),),
+    whole: Structure | None = None,
 ) -> list[Index]:
-    """Return the sums over cells of each of the `moments`, of which the first is the index."""
+    """Return the sums over cells of each of the `moments`, of which the first is the index.
+
+    A model of some of the rows of a `whole` one is taken at the whole's effort.
+    """
     if isinstance(bias_correct, str) and bias_correct != "epsilon":
         raise InputError(f"`bias_correct` must be True, False or 'epsilon', not {bias_correct!r}.")
     by, moving = str(cells.levels.name), cells.moving
@@ -166,7 +170,7 @@ def summed(
     if trend := not in_effects and not any(is_factor(structure, name) for name in fixed):
         warn(f"{by} is a number in the formula, not C({by}), so this index is a trend.")
 
-    effort = choose_effort(structure)
+    effort = choose_effort(structure, whole)
     left_out = tuple(term for term in structure.terms if term not in counted)
     per_effort = replace(cells, weights=cells.weights / effort.amount)
     fields, wanted, limit = fields_of(structure), len(moments), 0.0

@@ -1,0 +1,136 @@
+"""The design-based index of a model's own tows, over the area of the model's index."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes.analysis.describe import described
+from cpgbayes.analysis.indices.cells import positions
+from cpgbayes.analysis.indices.design import Tows, stratified
+from cpgbayes.analysis.indices.layout import choose_cells
+from cpgbayes.analysis.records import effort, record_rows
+from cpgbayes.analysis.specification import Specification
+from cpgbayes.description.leaks import has_strata
+from cpgbayes.errors import FitWarning, InputError, warn
+from cpgbayes.formulas import numeric_column
+from cpgbayes.formulas.columns import as_table, get_column
+from cpgbayes.inference.result import LEVEL
+
+type Design = bool | str | pd.DataFrame
+
+
+def design_beside(
+    model: Specification, by: str | None, options: Mapping[str, Any], design: Design = True
+) -> pd.DataFrame | None:
+    """Return the design-based index that goes with the `options` of a model's index, if any.
+
+    `design` is True to make one wherever they give strata and areas, False for none, the name of
+    the column of strata in both the tows and the grid, or a table from `design_index`.
+    """
+    if isinstance(design, pd.DataFrame) and {"estimate", "lower", "upper"} <= set(design.columns):
+        return design
+    if isinstance(design, str):
+        if options.get("grid") is None or options.get("weights") is None:
+            raise InputError(
+                "`design` names the strata of a grid, so it needs `grid` and `weights`. With "
+                "`areas`, the design-based index is made unasked."
+            )
+        return _over_grid(model, by, options, design)
+    if not isinstance(design, bool):
+        raise InputError("`design` takes True, False, a column of strata or design_index's table.")
+    stratum = options.get("stratum")
+    try:
+        if design and options.get("areas") is not None:
+            return _over_areas(model, by, options)
+        if design and stratum and options.get("weights") and model.has_column(stratum):
+            return _over_grid(model, by, options, stratum)
+    except InputError as error:
+        warn(f"There is no design-based index. {error}")
+    return None
+
+
+def scaled_like(design: pd.DataFrame, index: pd.DataFrame, relative: Any) -> pd.DataFrame:
+    """Put one design-based series on the scale of a model's series, which may be `relative`.
+
+    A geometric mean is matched over the years that both have, since either may lack some.
+    """
+    design = design[["estimate", "lower", "upper"]]
+    if relative is None or relative is False:
+        return design
+    own = design["estimate"].to_numpy()
+    if relative is True or relative == "geometric":
+        place = positions(index.index, design.index)
+        theirs = np.append(index["estimate"].to_numpy(), np.nan)[place]
+    else:
+        theirs = np.where(np.arange(len(own)) == positions(design.index, [relative])[0], 1, np.nan)
+    shared = (own > 0) & (theirs > 0) & np.isfinite(theirs)
+    return design * (np.exp(np.log(theirs[shared] / own[shared]).mean()) if any(shared) else np.nan)
+
+
+def _over_areas(model: Specification, by: str | None, options: Mapping[str, Any]) -> pd.DataFrame:
+    structure, stratum, areas = model.structure, options.get("stratum"), options["areas"]
+    if has_strata(structure):
+        by, stratum = None, model.recipe.arguments["stratum"]
+    elif stratum is None:
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            stratum = choose_cells(structure, str(by), areas=areas).table.columns[0]
+    return _estimate(model, by, stratum, areas, options.get("level", LEVEL))
+
+
+def _over_grid(
+    model: Specification, by: str | None, options: Mapping[str, Any], stratum: str
+) -> pd.DataFrame:
+    grid, region = as_table(options["grid"]), options.get("stratum")
+    level = options.get("level", LEVEL)
+    if stratum not in grid:
+        raise InputError(f"The grid has no column {stratum!r} from which to add up the areas.")
+    if region is None:
+        return _estimate(model, by, stratum, _grid_areas(grid, by, stratum, options), level)
+    regions = get_column(grid, region)
+    codes, names = pd.factorize(regions)
+    own = positions(pd.Index(names), model.column(region))
+    parts = {
+        name: _estimate(
+            model, by, stratum, _grid_areas(cells, by, stratum, options), level, own == place
+        )
+        for place, name in enumerate(names)
+        if numeric_column(cells := grid[codes == place], options["weights"]).any()
+    }
+    gaps = [gap for part in parts.values() for gap in part.attrs["gaps"]]
+    words = f"Design-based, in each {region}: every {stratum} is taken to be sampled at random."
+    table = pd.concat({name: pd.DataFrame(part) for name, part in parts.items()}, names=[region])
+    return described(table, "\n".join([words, *gaps]), gaps=gaps)
+
+
+def _grid_areas(
+    grid: pd.DataFrame, by: str | None, stratum: str, options: Mapping[str, Any]
+) -> pd.Series:
+    years = get_column(grid, by).to_numpy() if by is not None and by in grid else np.ones(len(grid))
+    cells = pd.Series(numeric_column(grid, options["weights"]))
+    areas = cells.groupby([get_column(grid, stratum).to_numpy(), years]).sum().unstack(fill_value=0)
+    if not np.allclose(areas, areas.iloc[:, :1]):
+        raise InputError(f"The grid's strata have different areas in each {by}.")
+    return areas.iloc[:, 0]
+
+
+def _estimate(
+    model: Specification,
+    by: str | None,
+    stratum: str,
+    areas: Any,
+    level: float,
+    chosen: np.ndarray | None = None,
+) -> pd.DataFrame:
+    structure = model.structure
+    if structure.family.measure == "positive count":
+        raise InputError("It needs the tows that caught nothing, which this model lacks.")
+    rows = record_rows(structure)
+    if not len(rows := rows if chosen is None else rows[chosen[rows]]):
+        raise InputError("A region of the grid has no tow.")
+    table = pd.DataFrame({name: model.column(name) for name in (by, stratum) if name is not None})
+    years, strata = (None if x is None else get_column(table.iloc[rows], x) for x in (by, stratum))
+    tows = Tows((structure.y / effort(structure))[rows], years, strata)
+    return stratified(tows, areas, f"{structure.response} per unit of effort", level)
