@@ -49,7 +49,7 @@ def index(
         for message in survey.attrs["gaps"]:
             warn(message)
     strata = labels.unique(0).tolist() if labels.nlevels > 1 else [None]
-    height = 3.8 if len(strata) == 1 else 2.0
+    height = 3.8 if len(strata) == 1 else 3.0 if len(strata) <= 3 else 2.0
     figure, axes = style.panels(len(strata), 3, height, sharex=True)
     for stratum, panel in zip(strata, axes, strict=True):
         series = {

@@ -41,7 +41,7 @@ def retrospective(result: Retrospective) -> Figure:
         style.reference_line(right, 0)
         right.yaxis.set_major_formatter(ticker.PercentFormatter(1))
         right.set_ylim(min(right.get_ylim()[0], -0.02), max(right.get_ylim()[1], 0.02))
-        right.set(title=f"Mohn's rho {rho:.3f}", ylabel="Difference from all the data")
+        right.set(title=f"Mohn's rho {rho:.3f}", ylabel="Against all the data")
         left.set_ylabel("Relative index" if index.attrs["relative"] else "Index")
         left.set_title(f"{index.index.names[1]} {level_label(stratum)}" * several)
         if (full["lower"] >= 0).all():

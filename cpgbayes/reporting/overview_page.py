@@ -33,7 +33,10 @@ def write_overview(
     }
     default = f"Families for {overview.first.main.structure.response}"
     default = default if overview.what == "family" else ", ".join(overview.subjects)
-    write_page(sections, path, title or default, notes, set())
+    # The verdict has these, each under its own name.
+    indices = (index for subject in overview.subjects.values() for index in subject.indices)
+    found = {str(finding) for index in indices for finding in index.findings}
+    write_page(sections, path, title or default, notes, found)
 
 
 def _indices(overview: Overview) -> Blocks:
