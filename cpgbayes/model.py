@@ -129,7 +129,7 @@ class Model:
             to the first linear predictor. A dict gives such functions by predictor, as in
             ``{"mu": f, "phi": g}``.
         precondition : bool, default False
-            Sample in the coordinates of ``fit("nuts")``, which is far quicker. The parameters and
+            Sample in the coordinates of ``fit("nuts")``, often far quicker. The parameters and
             effects are then deterministic, and `extra` is called before they exist.
         centered : bool, default False
             Sample the effects of groups themselves, not their standardised values. Those of RLOL
