@@ -47,8 +47,10 @@ def smooths():
         formula = entry["formula"]
         ours, fit = timed(lambda: cpg.glmm(formula, table).fit("mle", reml=entry["reml"]))  # noqa: B023
         if entry["peer"] == "glmmTMB":
-            formula = re.sub(r"ar1\(year, group=(\w+)\)", r"ar1(0 + time | \1)", formula)
-            years = "time <- factor(year, min(year):max(year))"
+            # glmmTMB's ar1 would close the gaps; its ou is the same process across them.
+            kind = "ou" if np.diff(np.unique(table["year"])).max() > 1 else "ar1"
+            formula = re.sub(r"ar1\(year, group=(\w+)\)", kind + r"(0 + time | \1)", formula)
+            years = "time <- numFactor(year)"
             peer = peers.in_r("glmmTMB", "tweedie", table, formula, prepare=years)
             check_agreement(fit, peer, "glmmTMB")
             yield row(f"Time series, {name}", ours, "glmmTMB", peer["seconds"], 10)

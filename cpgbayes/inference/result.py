@@ -74,6 +74,17 @@ class Gaussian:
             left, right
         )
 
+    def explained_by(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return what knowing some effects takes from the covariance, as a root, and the skew."""
+        inner = self.factor[:, self.outer :]
+        cross = inner @ inner[places].T + self.effects.columns(places)
+        scale = np.sqrt(cross[places, np.arange(len(places))])
+        cross, places, scale = cross[:, scale > 0], places[scale > 0], scale[scale > 0]
+        variances, axes = np.linalg.eigh(cross[places] / np.outer(scale, scale))
+        whiten = (axes / scale[:, None])[:, variances > 1e-12] / variances[variances > 1e-12] ** 0.5
+        root = cross @ whiten
+        return root, root @ (whiten.T @ self.skew[places])
+
     def root(self, matrix: np.ndarray) -> np.ndarray:
         """Return R such that ``R @ R.T`` is the covariance of ``matrix @ state``."""
         return np.hstack([matrix @ self.factor, self.effects.root(matrix)])

@@ -48,6 +48,11 @@ class Covariance:
         loads = matrix @ self.transform
         return loads if self.precision is None else self.cholesky.whiten(loads.T).T
 
+    def columns(self, places: np.ndarray) -> np.ndarray:
+        """Return some columns of the covariance."""
+        right = self.transform[places].T.toarray()
+        return self.transform @ (self.cholesky.solve(right) if right.size else right)
+
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return `count` rows that have this covariance."""
         noise = rng.standard_normal((self.transform.shape[1], count))

@@ -7,10 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import cpgbayes as cpg
-from cpgbayes.inference.laplace import newton
+from cpgbayes.inference.laplace import marginal, newton
 from cpgbayes.inference.methods import marginal_likelihood
 from tests import zoo
-from tests.terms import examples
 
 
 @pytest.fixture(scope="module")
@@ -170,8 +169,11 @@ def test_probed_standard_errors_are_those_of_full_differences(passes, method, mo
     formula = "catch_kg ~ C(year) + offset(log(hooks)) + (1|vessel) + (1|stratum:year)"
     model = cpg.glmm(formula, cpg.datasets.longline(hauls=3000, years=10))
     if not passes:
-        # A field's values are so entangled that the diagonal of H says little.
-        model = examples.model("C(year) + C(vessel) + field(X, Y, time=year)")
+        # Without its refinement the curvature is off by a few percent, which the probes must see.
+        model = cpg.glmm(formula, cpg.datasets.longline(hauls=400, years=10))
+        monkeypatch.setattr(
+            marginal, "determinant_curvature", lambda x, *_: np.zeros((x.shape[1],) * 2)
+        )
     verdicts, probe = [], newton._passes_probes
     monkeypatch.setattr(
         newton, "_passes_probes", lambda *given: verdicts.append(probe(*given)) or verdicts[-1]

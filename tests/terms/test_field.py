@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import cpgbayes as cpg
+from tests import zoo
 from tests.terms import examples
 
 
@@ -133,3 +134,16 @@ def test_degrees_given_for_km_are_warned_of():
 def test_bad_fields_are_named(term, message):
     with pytest.raises(cpg.InputError, match=message):
         examples.model(term)
+
+
+def test_a_field_that_is_absent_converges_beside_other_weak_terms():
+    hauls, rng = zoo.table(), np.random.default_rng(0)
+    hauls = hauls.assign(X=rng.uniform(400, 500, len(hauls)), Y=rng.uniform(5000, 5100, len(hauls)))
+    plain = "catch ~ s(depth, k=5) + ar1(year) + offset(log(hooks))"
+    without, fit = (
+        examples.quietly(cpg.delta(formula, hauls, family="gamma", **mesh))
+        for formula, mesh in ((plain, {}), (f"{plain} + field(X, Y)", {"mesh": examples.lattice()}))
+    )
+    assert fit.converged
+    assert fit.loglik >= without.loglik - 1e-4
+    assert "no such field" in repr(fit.check())

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cpgbayes as cpg
+from cpgbayes.analysis.prediction.delta_method import predictors_at, state_matrices
 from cpgbayes.terms import smooth
 from tests.terms import examples
 
@@ -119,3 +120,22 @@ def test_a_users_own_function_named_s_still_wins():
 def test_bad_smooths_are_named(term, message):
     with pytest.raises(cpg.InputError, match=message):
         examples.model(term)
+
+
+@pytest.mark.filterwarnings("ignore::cpgbayes.FitWarning")
+def test_the_bias_correction_takes_a_smooth_as_known():
+    fit = examples.quietly(examples.model("C(year) + s(depth, k=5) + field(X, Y)"))
+    grid = examples.table(50, seed=3)[["X", "Y", "depth"]].assign(area=1.0)
+    grid.loc[0, "depth"] = -600.0
+    structure, gaussian = fit.structure, fit.result.gaussian
+    rows = structure.rows(grid.assign(year=2001), offset=False)
+    design = state_matrices(rows, fit.result.point)[0].toarray()
+    curve, field = (np.arange(structure.size)[term.effects] for term in structure.terms)
+    whole = gaussian.effects.columns(np.arange(structure.size))
+    slopes = np.linalg.solve(whole[np.ix_(curve, curve)], whole[np.ix_(curve, field)]).T
+    given = whole[np.ix_(field, field)] - slopes @ whole[np.ix_(curve, field)]
+    shift = design[:, field] @ (gaussian.skew[field] - slopes @ gaussian.skew[curve])
+    variance = np.diag(design[:, field] @ given @ design[:, field].T)
+    expected = np.exp(predictors_at(structure, rows, fit.result.point)[0] + shift + variance / 2)
+    index = fit.index("year", grid=grid, weights="area")
+    assert index.loc[2001, "estimate"] == pytest.approx(expected.sum(), rel=1e-6)

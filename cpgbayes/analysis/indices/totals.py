@@ -95,7 +95,9 @@ class Totals:
         """Return the sums with their derivatives.
 
         The correction averages each cell over its effects' distribution given the data and the
-        parameters. With ``"epsilon"`` it keeps only the first order of that, as TMB does.
+        parameters. Smooths count as parameters: beyond the data their error is so large that a few
+        cells would be the whole mean. With ``"epsilon"`` they count as effects, and only the first
+        order is kept, as in TMB.
         """
         structure, gaussian, point = self.structure, self.result.gaussian, self.result.point
         assert gaussian is not None
@@ -107,10 +109,14 @@ class Totals:
         )
         wild = np.zeros(count)
         by_new_cell: dict[tuple, np.ndarray] = {}
+        curves = np.zeros(structure.size, dtype=bool)
+        for term in structure.terms if bias_correct and not is_epsilon else ():
+            curves[term.effects] = term.is_structural
+        by_curves, curves_skew = gaussian.explained_by(np.flatnonzero(curves))
         for rows, adders in self._blocks():
             matrices, linear = state_matrices(rows, point), predictors_at(structure, rows, point)
-            known = self._given_data(rows, matrices) if bias_correct else {}
-            skews = [x @ gaussian.skew for x in matrices]
+            known = self._given_data(rows, matrices, by_curves) if bias_correct else {}
+            skews = [x @ (gaussian.skew - curves_skew) for x in matrices]
             if bias_correct and not is_epsilon:
                 linear = [x + skew for x, skew in zip(linear, skews, strict=True)]
             for abundance, adder in adders.items():
@@ -177,13 +183,16 @@ class Totals:
                 )
         return variances
 
-    def _given_data(self, rows: Rows, matrices: list[sparse.csr_array]) -> Covariances:
-        """Return the predictors' covariance given the data and the parameters."""
+    def _given_data(
+        self, rows: Rows, matrices: list[sparse.csr_array], explained: np.ndarray
+    ) -> Covariances:
+        """Return the predictors' covariance given data and parameters, less the `explained`."""
         gaussian = self.result.gaussian
         assert gaussian is not None
         slots = {term.slot for term in self.structure.terms if term not in self.left_out}
         known = {
             (a, b): gaussian.given_parameters(matrices[a], matrices[b])
+            - np.einsum("ij,ij->i", matrices[a] @ explained, matrices[b] @ explained)
             for a, b in itertools.combinations_with_replacement(sorted(slots, reverse=True), 2)
         }
         for part in (part for part in rows.unseen if part.term not in self.left_out):

@@ -87,11 +87,14 @@ def fit_laplace(
 
 
 def _worth_profiling(marginal: MarginalLikelihood) -> np.ndarray:
-    """Mark what gets a profile interval if it is doubtful: a smooth's size is of no interest."""
+    """Mark what gets a profile interval if it is doubtful.
+
+    A smooth's size is of no interest, and a weak field's has no bound as its range shrinks.
+    """
     structure = marginal.structure
     worth = _is_role(structure, "scalar", "sd", "law") & (marginal.operations < _MOST_PROFILED)
     for term in structure.terms:
-        worth[term.parameters] &= not term.is_structural
+        worth[term.parameters] &= not term.is_structural and term.within is None
     return worth
 
 

@@ -1,10 +1,12 @@
 """Newton's method within bounds, for objectives that may be flat in some directions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from cpgbayes.progress import progress
 from cpgbayes.sparse import inverse_root
 
 _MAX_STEPS = 300
@@ -12,6 +14,7 @@ _MAX_STEPS = 300
 _TOLERANCE = 1e-9
 _ROUNDING_TOLERANCE = 1e-5
 _SECANT_MEMORY = 4
+_DAMPED_STEP, _DAMPING = 0.7, 1e-3
 _APPROXIMATE_STEPS = 50
 _TRUE_HESSIANS = 25
 _DIFFERENCE_STEP = 1e-3
@@ -42,12 +45,16 @@ class Objective(Protocol):
         Positive definite; a change of length 1 in it is a large one.
     lower, upper : numpy.ndarray
         Bounds on x.
+    damped : numpy.ndarray
+        Marks coordinates that may cease to matter, such as the range of a field that vanishes.
+        Their steps are kept short, lest they hold back the rest.
     """
 
     exact: bool
     metric: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    damped: np.ndarray
 
     def evaluate(self, x: np.ndarray) -> Point | None:
         """Return None where the objective is not finite."""
@@ -77,12 +84,13 @@ class Optimum:
 
 def minimise(objective: Objective, start: Point, *, polish: bool = True) -> Optimum:
     """Minimise from `start`. Without `polish`, the true Hessian is found only if it is needed."""
-    point, steps, converged = _descend(objective, start)
+    with progress("Fitting") as advance:
+        point, steps, converged = _descend(objective, start, advance)
     hessian = objective.curvature(point)
     if not objective.exact and (polish or not converged):
         for _ in range(_TRUE_HESSIANS):
             hessian, downhill = _true_hessian(objective, point, hessian)
-            step = _newton_step(objective, point, hessian)
+            step = _damped_step(objective, point, hessian)
             decrement = -point.gradient @ step
             converged = decrement < _ROUNDING_TOLERANCE and downhill is None
             if converged:
@@ -100,7 +108,9 @@ def minimise(objective: Objective, start: Point, *, polish: bool = True) -> Opti
     return Optimum(point, basis / np.sqrt(_positive(curvatures)), converged, steps)
 
 
-def _descend(objective: Objective, point: Point) -> tuple[Point, int, bool]:
+def _descend(
+    objective: Objective, point: Point, advance: Callable[[], None]
+) -> tuple[Point, int, bool]:
     """Step by the objective's own curvature, corrected by recent gradients if it is inexact."""
     secants: list[tuple[np.ndarray, np.ndarray]] = []
     radius, near = 3.0, 0
@@ -111,8 +121,9 @@ def _descend(objective: Objective, point: Point) -> tuple[Point, int, bool]:
             if min(move @ change, move @ implied) > 0:
                 hessian = hessian + np.outer(change, change) / (move @ change)
                 hessian -= np.outer(implied, implied) / (move @ implied)
-        step = _newton_step(objective, point, hessian)
+        step = _damped_step(objective, point, hessian)
         decrement = -point.gradient @ step
+        advance()
         near += decrement < 1 and not objective.exact
         if decrement < _TOLERANCE or near > _APPROXIMATE_STEPS:
             return point, steps, bool(decrement < _ROUNDING_TOLERANCE)
@@ -137,6 +148,12 @@ def _descend(objective: Objective, point: Point) -> tuple[Point, int, bool]:
 def _held(objective: Objective, point: Point, pull: np.ndarray) -> np.ndarray:
     """Return which coordinates sit on a bound that `pull` points beyond."""
     return ((point.x <= objective.lower) & (pull < 0)) | ((point.x >= objective.upper) & (pull > 0))
+
+
+def _damped_step(objective: Objective, point: Point, hessian: np.ndarray) -> np.ndarray:
+    least = np.abs(point.gradient) / _DAMPED_STEP - np.diag(hessian)
+    extra = objective.damped * (least.clip(0) + _DAMPING)
+    return _newton_step(objective, point, hessian + np.diag(extra))
 
 
 def _newton_step(objective: Objective, point: Point, hessian: np.ndarray) -> np.ndarray:
@@ -202,6 +219,10 @@ def _search(
             gain = point.value - trial.value
             slope = -point.gradient @ step
             if gain > max(1e-4 * size * slope, noise * strict, 0):
+                # A step that nearly reaches the same height beyond would be undone by the next.
+                if not objective.exact and noise < 1e-3 * gain < 2e-4 * size * slope:
+                    half = objective.evaluate(objective.canonical(point.x + size / 2 * step))
+                    return half if half is not None and half.value < trial.value else trial
                 return trial
             flatter = abs(trial.gradient @ step) < 0.9 * abs(slope)
             if not strict and attempt == 0 and gain > -noise and flatter:
@@ -220,9 +241,11 @@ def _true_hessian(
     """
     axes, inverse_axes, known = _axes(objective, point, approximate)
     whitened, measured = np.eye(len(approximate)), np.arange(len(approximate)) < known
-    for index in range(known, len(approximate)):
-        if (column := _difference(objective, point, axes[:, index])) is not None:
-            whitened[index], measured[index] = axes.T @ column, True
+    with progress("Standard errors", len(approximate) - known) as advance:
+        for index in range(known, len(approximate)):
+            if (column := _difference(objective, point, axes[:, index])) is not None:
+                whitened[index], measured[index] = axes.T @ column, True
+            advance()
     whitened[:known, known:] = whitened[known:, :known].T
     symmetric = np.where(
         measured[:, None] & measured, (whitened + whitened.T) / 2, np.eye(len(axes))

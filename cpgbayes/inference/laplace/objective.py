@@ -96,6 +96,7 @@ class Target:
         curved = self.bounds.curved
         metric = np.where(curved[:, None] | curved, np.eye(len(curved)), marginal.metric)
         self.metric = metric[np.ix_(self.free, self.free)]
+        self.damped = np.isin(self.free, structure.with_role("dependence"))
         self.steps = 1e-4 * np.where(curved, 1.0, [item.unit for item in parameters])
 
     def whole(self, x: np.ndarray) -> np.ndarray:

@@ -106,7 +106,8 @@ class Profile:
             guess = np.nan
             root = np.inf if point is None else np.sqrt(max(2 * (point.value - self.best.value), 0))
             if point is not None and sign * point.slope > 0:
-                guess = distance + (z - root) * root / (sign * point.slope)
+                with np.errstate(all="ignore"):
+                    guess = distance + (z - root) * root / (sign * point.slope)
             if abs(root - z) < _TOLERANCE:
                 return origin + sign * (distance if np.isnan(guess) else guess)
             if root > z:
