@@ -33,7 +33,16 @@ def models():
         )
 
 
-def newer_families():
+def terms():
+    hauls = cpg.datasets.longline(hauls=100, vessels=8, years=8)
+    priors = {"Intercept": "Normal(0.7, 0.4)", "phi": "LogNormal(0.3, 0.4)", "p": "Beta(6, 6)"}
+    own = {"s(hooks)_linear": SLOPE, "s(hooks)_sigma": SD}
+    yield "Smooth", cpg.glmm("catch_kg ~ s(hooks, k=6)", hauls, priors=priors | own)
+    own = {"ar1(year)_sigma": SD, "ar1(year)_rho": "Beta(4, 2)"}
+    yield "AR(1)", cpg.glmm("catch_kg ~ ar1(year)", hauls, priors=priors | own)
+
+
+def other_families():
     hauls = cpg.datasets.longline(hauls=120, vessels=8, years=3)
     formula = "catch_kg ~ C(year) + offset(log(hooks / 7000)) + (1|vessel)"
     shared = {"Intercept": "Normal(0.7, 0.4)", "C(year)": SLOPE, "1|vessel_sigma": SD}
@@ -63,7 +72,7 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--model")
     options, lines = parser.parse_args(), []
-    for name, model in [*models(), *newer_families()]:
+    for name, model in [*models(), *terms(), *other_families()]:
         if options.model not in (None, name):
             continue
         result = cpg.calibrate(model, options.replicates, options.seed, chains=2, draws=1000)

@@ -35,7 +35,7 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     # Numba watches a kernel's own file alone, and would keep old code from the files it calls.
     index = getattr(compiled._cache, "_cache_file", None)
     if hasattr(index, "_source_stamp"):
-        index._source_stamp = _stamp(function.__module__)  # type: ignore[union-attr]
+        index._source_stamp = source_stamp(function.__module__)  # type: ignore[union-attr]
     return compiled
 
 
@@ -85,7 +85,8 @@ def _sources(module: str) -> frozenset[str]:
 
 
 @functools.cache
-def _stamp(module: str) -> str:
+def source_stamp(module: str) -> str:
+    """Return a hash of every file whose code a module's kernels can call."""
     files = sorted(str(sys.modules[name].__file__) for name in _sources(module) | {__name__})
     return hashlib.sha256(b"".join(Path(name).read_bytes() for name in files)).hexdigest()
 

@@ -23,7 +23,7 @@ from cpgbayes.bridge.variables import (
 from cpgbayes.description import Structure
 from cpgbayes.description.leaks import has_strata
 from cpgbayes.errors import Finding, InputError, listing, warn
-from cpgbayes.inference.nuts.sampler import _judge, _summarise
+from cpgbayes.inference.nuts.sampler import judge_chains, summarise_draws
 from cpgbayes.inference.result import Result
 from cpgbayes.versions import versions
 
@@ -53,9 +53,9 @@ def read_trace(structure: Structure, idata: Any) -> Result:
     _check_origin(structure, idata, known, extended)
 
     statistics = _statistics(_group(idata, "sample_stats"), states.shape[:2])
-    summary, none = _summarise(structure, states), np.zeros(states.shape[:2], dtype=bool)
+    summary, none = summarise_draws(structure, states), np.zeros(states.shape[:2], dtype=bool)
     judged = {"diverging": none, "reached_max_treedepth": none, **statistics}
-    findings = list(_judge(summary, judged, 0.0))
+    findings = list(judge_chains(summary, judged, 0.0))
     converged = not any(finding.severity == "warning" for finding in findings)
     if "diverging" not in statistics:
         message = "The draws came without NUTS's statistics, so nothing is known of divergences."

@@ -17,7 +17,7 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
 from cpgbayes.distributions.latent import refuse_latent
-from cpgbayes.distributions.tweedie import _as_doubles
+from cpgbayes.distributions.tweedie import as_doubles
 from cpgbayes.stats import _gengamma as series
 from cpgbayes.stats.special import LOG_2PI
 
@@ -182,7 +182,7 @@ class GeneralizedGamma(PositiveContinuous):
     @classmethod
     def dist(cls, mu: Any, sigma: Any, q: Any, **kwargs: Any) -> Any:
         """Return the distribution outside any model."""
-        return super().dist(_as_doubles(mu, sigma, q), **kwargs)
+        return super().dist(as_doubles(mu, sigma, q), **kwargs)
 
     @staticmethod
     def logp(value: Any, mu: Any, sigma: Any, q: Any) -> Any:
@@ -224,7 +224,7 @@ class HurdleGeneralizedGamma(Continuous):
     @classmethod
     def dist(cls, psi: Any, mu: Any, sigma: Any, q: Any, **kwargs: Any) -> Any:
         """Return the distribution outside any model."""
-        return super().dist(_as_doubles(psi, mu, sigma, q), **kwargs)
+        return super().dist(as_doubles(psi, mu, sigma, q), **kwargs)
 
     @staticmethod
     def logp(value: Any, psi: Any, *part: Any) -> Any:

@@ -14,7 +14,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 from cpgbayes.distributions import compound
 from cpgbayes.distributions.compound import _FinalOp
 from cpgbayes.distributions.ops import DensityOp, RowOp, is_connected, scaled
-from cpgbayes.distributions.tweedie import _as_doubles, _CompoundRV
+from cpgbayes.distributions.tweedie import CompoundRV, as_doubles
 
 
 class _TailsOp(RowOp):
@@ -50,7 +50,7 @@ def _random_variable(cls: Any, parameters: Sequence[Any], size: Any, rng: Any) -
     return cls(inputs=[rng, size, *parameters], outputs=outputs)(rng, size, *parameters)
 
 
-class LawOfLeaksRV(_CompoundRV):
+class LawOfLeaksRV(CompoundRV):
     """The random variable behind `LawOfLeaks`."""
 
     name = "law_of_leaks"
@@ -143,7 +143,7 @@ class LawOfLeaks(Continuous):
     @classmethod
     def dist(cls, lam: Any, rho: Any, **kwargs: Any) -> Any:
         """Return the distribution outside any model."""
-        return super().dist(_as_doubles(lam, rho), **kwargs)
+        return super().dist(as_doubles(lam, rho), **kwargs)
 
 
 class DiscreteLawOfLeaks(Discrete):
@@ -172,7 +172,7 @@ class DiscreteLawOfLeaks(Discrete):
     @classmethod
     def dist(cls, lam: Any, p: Any, **kwargs: Any) -> Any:
         """Return the distribution outside any model."""
-        return super().dist(_as_doubles(lam, p), **kwargs)
+        return super().dist(as_doubles(lam, p), **kwargs)
 
     def support_point(rv: Any, size: Any, lam: Any, p: Any) -> Any:
         """Return the mean, rounded down."""

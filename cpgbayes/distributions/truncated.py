@@ -14,7 +14,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from cpgbayes.distributions.compound import _FinalOp
 from cpgbayes.distributions.ops import DensityOp, RowOp, is_connected
-from cpgbayes.distributions.tweedie import _as_doubles
+from cpgbayes.distributions.tweedie import as_doubles
 
 # Draws are 64-bit integers, so the wildest ones of a vague prior stop here.
 _LARGEST_DRAW = 1e18
@@ -160,7 +160,7 @@ class ZeroTruncatedPoisson(Discrete):
     @classmethod
     def dist(cls, mu: Any, **kwargs: Any) -> Any:
         """Return the distribution outside any model."""
-        return super().dist(_as_doubles(mu), **kwargs)
+        return super().dist(as_doubles(mu), **kwargs)
 
 
 class ZeroTruncatedNegativeBinomial(Discrete):
@@ -198,4 +198,4 @@ class ZeroTruncatedNegativeBinomial(Discrete):
     @classmethod
     def dist(cls, mu: Any, alpha: Any, **kwargs: Any) -> Any:
         """Return the distribution outside any model."""
-        return super().dist(_as_doubles(mu, alpha), **kwargs)
+        return super().dist(as_doubles(mu, alpha), **kwargs)

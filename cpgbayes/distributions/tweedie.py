@@ -16,7 +16,7 @@ from cpgbayes.distributions.latent import refuse_latent
 
 
 @refuse_latent
-class _CompoundRV(SymbolicRandomVariable):
+class CompoundRV(SymbolicRandomVariable):
     """What the two distributions share. Each says how its parameters map to the common inputs."""
 
     extended_signature = "[rng],[size],(),(),()->[rng],()"
@@ -36,6 +36,7 @@ class _CompoundRV(SymbolicRandomVariable):
     def rv_op(
         cls, first: Any, second: Any, third: Any, *, size: Any = None, rng: Any = None
     ) -> Any:
+        """Return the random variable."""
         parameters = [pt.as_tensor(x) for x in (first, second, third)]
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         # `size` itself stays None, which lets a value broadcast against the parameters.
@@ -51,33 +52,39 @@ class _CompoundRV(SymbolicRandomVariable):
 
     @classmethod
     def checked(cls, result: Any, parameters: Any) -> Any:
+        """Return `result`, guarded by the parameters' conditions."""
         return check_parameters(result, *cls.conditions(*parameters), msg=cls.rule)
 
     @classmethod
     def support_point(cls, rv: Any, size: Any, *parameters: Any) -> Any:
+        """Return a starting value."""
         log_lam, log_summand, _ = pt.broadcast_arrays(*cls.working(*parameters))
         mean = pt.exp(log_lam + log_summand)
         return mean if rv_size_is_none(size) else pt.full(size, mean)
 
     @classmethod
     def logp(cls, value: Any, *parameters: Any) -> Any:
+        """Return the log-density."""
         return cls.checked(compound.logp(value, *cls.working(*parameters)), parameters)
 
     @classmethod
     def logcdf(cls, value: Any, *parameters: Any) -> Any:
+        """Return the log of the lower tail."""
         return cls.checked(compound.log_tails(value, *cls.working(*parameters))[0], parameters)
 
     @classmethod
     def logccdf(cls, value: Any, *parameters: Any) -> Any:
+        """Return the log of the upper tail."""
         return cls.checked(compound.log_tails(value, *cls.working(*parameters))[1], parameters)
 
     @classmethod
     def icdf(cls, value: Any, *parameters: Any) -> Any:
+        """Return the quantile."""
         result = check_icdf_value(compound.quantile(value, *cls.working(*parameters)), value)
         return check_icdf_parameters(result, *cls.conditions(*parameters), msg=cls.rule)
 
 
-class TweedieRV(_CompoundRV):
+class TweedieRV(CompoundRV):
     """The random variable behind `Tweedie`."""
 
     name = "tweedie"
@@ -102,7 +109,7 @@ class TweedieRV(_CompoundRV):
         return [mu > 0, phi > 0, p > 1, p < 2]
 
 
-class PoissonGammaRV(_CompoundRV):
+class PoissonGammaRV(CompoundRV):
     """The random variable behind `PoissonGamma`."""
 
     name = "poisson_gamma"
@@ -110,8 +117,8 @@ class PoissonGammaRV(_CompoundRV):
     rule = "lam > 0, summand_mean > 0, alpha > 0"
 
 
-def _as_doubles(*parameters: Any) -> list[Any]:
-    # PyTensor would hold 1.5 as a float32, and take its log in single precision.
+def as_doubles(*parameters: Any) -> list[Any]:
+    """Return tensors of 64 bits: PyTensor would hold 1.5 in 32, and take its log so."""
     return [pt.as_tensor(x).astype("float64") for x in parameters]
 
 
@@ -156,7 +163,7 @@ class Tweedie(Continuous):
     @classmethod
     def dist(cls, mu: Any, phi: Any, p: Any, **kwargs: Any) -> Any:
         """Return the distribution outside any model."""
-        return super().dist(_as_doubles(mu, phi, p), **kwargs)
+        return super().dist(as_doubles(mu, phi, p), **kwargs)
 
 
 class PoissonGamma(Continuous):
@@ -196,4 +203,4 @@ class PoissonGamma(Continuous):
     @classmethod
     def dist(cls, lam: Any, summand_mean: Any, alpha: Any, **kwargs: Any) -> Any:
         """Return the distribution outside any model."""
-        return super().dist(_as_doubles(lam, summand_mean, alpha), **kwargs)
+        return super().dist(as_doubles(lam, summand_mean, alpha), **kwargs)

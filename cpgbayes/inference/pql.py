@@ -14,7 +14,7 @@ from cpgbayes.description.fitted import fitted_inputs, residual_freedom
 from cpgbayes.errors import InputError
 from cpgbayes.families.base import Derivatives, Inputs, Likelihood
 from cpgbayes.inference.laplace.estimate import fit_laplace, fit_mle
-from cpgbayes.inference.laplace.marginal import Marginal
+from cpgbayes.inference.laplace.marginal import Marginal, Mode
 from cpgbayes.inference.laplace.objective import Target
 from cpgbayes.inference.result import LEVEL, Finding, Result, normal_quantile
 
@@ -63,6 +63,23 @@ class QuasiFits:
 
     def fit(self, power: float) -> Result:
         """Return the fit of the model with p held at `power`."""
+        gaussian, mode, settled, rounds = self._iterate(power)
+        result = fit_laplace(gaussian, priors=False, start=mode.working)
+        findings = result.findings
+        if not settled:
+            message = f"PQL did not converge in {rounds} rounds, so its estimates are not final."
+            findings = (Finding("warning", "convergence", message, "Use fit('mle')."), *findings)
+        return replace(
+            result,
+            method="pql",
+            converged=result.converged and settled,
+            loglik=None,
+            findings=findings,
+            info={"rounds": rounds},
+        )
+
+    def _iterate(self, power: float) -> tuple[Marginal, Mode, bool, int]:
+        """Return the last working model and its maximum, whether it settled, and the rounds."""
         structure = self.structure.holding({"p": float(power)})
         working = self._start.copy()
         working[self.place] = structure.start[self.place]
@@ -83,26 +100,16 @@ class QuasiFits:
                 None,
             )
             target = Target(gaussian, priors=False, start=working)
-            moved = target.minimise(polish=False).point.detail.working
-            settled, working, rounds = exact.reach(moved - working) < _TOLERANCE, moved, rounds + 1
+            best = target.minimise(polish=False).point.detail
+            settled = exact.reach(best.working - working) < _TOLERANCE
+            working, rounds = best.working, rounds + 1
         self._start = working
-        result = fit_laplace(gaussian, priors=False, start=working)
-        findings = result.findings
-        if not settled:
-            message = f"PQL did not converge in {rounds} rounds, so its estimates are not final."
-            findings = (Finding("warning", "convergence", message, "Use fit('mle')."), *findings)
-        return replace(
-            result,
-            method="pql",
-            converged=result.converged and settled,
-            loglik=None,
-            findings=findings,
-            info={"rounds": rounds},
-        )
+        return gaussian, best, settled, rounds
 
     def deviance(self, power: float) -> float:
         """Return the extended quasi-deviance: Candy's equation 7, or 9 with random terms."""
-        structure, point = self.structure, self.fit(power).point
+        gaussian, mode, *_ = self._iterate(power)
+        structure, point = self.structure, gaussian.state(mode)
         y, weights, inputs = structure.y, structure.weights, fitted_inputs(structure, point)
         ratio = weights @ structure.family.deviance(y, inputs) / residual_freedom(structure, point)
         log_phi, caught = np.broadcast_to(inputs[1] + np.log(ratio), y.shape), y > 0

@@ -9,7 +9,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from cpgbayes.jit import _stamp, kernel
+from cpgbayes.jit import kernel, source_stamp
 from cpgbayes.native import Link, Routine
 from cpgbayes.stats._gather import gather_slopes
 
@@ -116,7 +116,7 @@ class RowDensity:
         scope = {**globals(), "_row": self.row, "_terms": self.terms}
         scope |= {"_SLOTS": self.slots, "_SHAPES": self.shapes}
         copy = types.FunctionType(_loop.__code__, scope)
-        stamp = "".join(_stamp(x.__module__) for x in (self.row, self.terms))
+        stamp = "".join(source_stamp(x.__module__) for x in (self.row, self.terms))
         copy.__qualname__ = f"{self.row.__name__}_{zlib.crc32(stamp.encode()):x}"
         with _COMPILING:
             if self._loop is None:

@@ -86,7 +86,7 @@ def sample_posterior(structure: Structure, density: Density, settings: Settings)
             target_accept=acceptances[0],
             progress_bar=bool(settings.progressbar),
         )
-        summary = _summarise(structure, states)
+        summary = summarise_draws(structure, states)
         divergences = int(stats["diverging"].sum())
         if divergences and len(acceptances) > 1:
             repeats.append(f"{divergences} divergences at target_accept={acceptances.pop(0)}")
@@ -95,7 +95,7 @@ def sample_posterior(structure: Structure, density: Density, settings: Settings)
             draws = _MORE_DRAWS
         else:
             break
-    findings = list(_judge(summary, stats, acceptances[0]))
+    findings = list(judge_chains(summary, stats, acceptances[0]))
     converged = not any(finding.severity == "warning" for finding in findings)
     if repeats:
         message = (
@@ -114,7 +114,8 @@ def sample_posterior(structure: Structure, density: Density, settings: Settings)
     )
 
 
-def _summarise(structure: Structure, states: np.ndarray) -> pd.DataFrame:
+def summarise_draws(structure: Structure, states: np.ndarray) -> pd.DataFrame:
+    """Describe each free parameter, with its bulk ESS and R-hat."""
     from arviz_stats.base import array_stats
 
     natural = structure.natural(states.reshape(-1, structure.size))[:, structure.free]
@@ -133,9 +134,10 @@ def _unmixed(summary: pd.DataFrame) -> bool:
     return not ((summary["r_hat"] <= R_HAT_LIMIT) & (summary["ess_bulk"] >= ESS_FLOOR)).all()
 
 
-def _judge(
+def judge_chains(
     summary: pd.DataFrame, stats: dict[str, np.ndarray], acceptance: float
 ) -> Iterator[Finding]:
+    """Yield what is wrong with a run whose target acceptance was `acceptance`."""
     if count := int(stats["diverging"].sum()):
         yield Finding(
             "warning",
