@@ -97,7 +97,21 @@ def test_draws_are_the_same_on_any_cores_and_through_python(monkeypatch):
     model = zoo.model("poisson")
     assert chains.is_free_of_lock(Posterior(model.structure))
     one, two = (zoo.quietly(model, "nuts", draws=50, cores=k).result.draws for k in (1, 2))
-    monkeypatch.setattr(chains, "is_free_of_lock", lambda density: False)
-    through_python = zoo.quietly(model, "nuts", draws=50).result.draws
     np.testing.assert_array_equal(one, two)
-    np.testing.assert_array_equal(one, through_python)
+    # The public route has only the leapfrog.
+    monkeypatch.setattr(chains, "_rotate_exactly", lambda settings: None)
+    leapfrog = zoo.quietly(model, "nuts", draws=50).result.draws
+    monkeypatch.setattr(chains, "is_free_of_lock", lambda density: False)
+    np.testing.assert_array_equal(leapfrog, zoo.quietly(model, "nuts", draws=50).result.draws)
+
+
+def test_exact_rotation_gives_the_leapfrogs_posterior_in_fewer_steps(monkeypatch):
+    model = zoo.model("tweedie")
+    quick = zoo.quietly(model, "nuts", draws=2000)
+    monkeypatch.setattr(chains, "_rotate_exactly", lambda settings: None)
+    plain = zoo.quietly(model, "nuts", draws=2000)
+    steps = [x.result.sample_stats["n_steps"].mean() for x in (quick, plain)]
+    assert steps[0] < steps[1]
+    quick, plain = quick.summary(), plain.summary()
+    assert ((quick["estimate"] - plain["estimate"]).abs() < 0.1 * plain["se"]).all()
+    np.testing.assert_allclose(quick["se"], plain["se"], rtol=0.1)

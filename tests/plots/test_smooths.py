@@ -65,8 +65,9 @@ def test_an_index_says_once_that_a_smooth_is_extrapolated(fit):
     assert len(caught) == 1
 
 
-def test_an_index_that_its_correction_decides_is_flagged(fit):
-    grid = pd.DataFrame({"x": [0.2, 0.5, 30], "u": 0.5, "v": 0.5, "gear": "net"})
+def test_an_index_that_its_correction_decides_is_flagged(table):
+    fit = cpg.glmm("y ~ x + (0 + x | year)", table, family="gamma").fit("mle")
+    grid = pd.DataFrame({"x": [0.2, 0.5, 100]})
     assert not [x for x in fit.check(grid=grid[:2]) if x.topic == "extrapolation"]
     with pytest.warns(cpg.FitWarning) as caught:
         fit.index("year", grid=grid)

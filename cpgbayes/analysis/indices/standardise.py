@@ -237,8 +237,8 @@ def _overcorrected(index: Index, wild: np.ndarray) -> Finding:
         f"correction multiplies them by over {WILD}, so it may be far too high."
     )
     advice = (
-        "The usual cause is a smooth beyond the data's range: drop those cells, or clip the grid's "
-        "covariates to that range. Otherwise use bias_correct='epsilon', or a posterior's median."
+        "The usual cause is a varying slope at covariates beyond the data's range: drop those "
+        "cells, or clip them to that range. Otherwise use bias_correct='epsilon', or a posterior."
     )
     return Finding("warning", "extrapolation", message, advice)
 

@@ -8,7 +8,10 @@ import numpy as np
 
 from cpgbayes.native import Routine
 
-_POLL_SECONDS = 0.2
+_POLL_SECONDS = 0.02
+# Three such steps turn a normal value by more than half a circle, which ends a path. Longer ones
+# would land each draw opposite the last, and leave the variances unexplored.
+_LONGEST_STEP = 1.3
 _STATS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -172,4 +175,17 @@ class _CompiledModel:
             self._start,
             None,
         )
+        _rotate_exactly(settings)
         return _lib.PySampler.from_pymc(settings, cores, model, *rest)
+
+
+def _rotate_exactly(settings: Any) -> None:
+    """Have each step follow a standard normal exactly, and approximate only what departs from it.
+
+    A nutpie that lacks these settings keeps its leapfrog, which is as right and takes more steps.
+    """
+    with suppress(AttributeError, KeyError, ValueError):
+        chosen = settings.as_dict()["settings"] | {"trajectory_kind": "ExactNormal"}
+        steps = chosen["adapt_options"]["step_size_settings"]["adapt_options"]
+        steps["dual_average"]["max_step_size"] = _LONGEST_STEP
+        settings.update_settings(chosen)

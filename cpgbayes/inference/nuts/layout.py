@@ -115,6 +115,9 @@ class SparseParts(NamedTuple):
         The Cholesky factor of the tail's posterior precision.
     coupling : Entries
         That precision's entries between the tail, in the factor's order, and the head.
+    regression : numpy.ndarray
+        Empty, or the quicker way to the tail's mean in its bases: a first row that is the mean
+        where the head is zero, then how far each value of the head moves it.
     axes : numpy.ndarray
         Of `AXIS`.
     component_weights : numpy.ndarray
@@ -133,6 +136,7 @@ class SparseParts(NamedTuple):
     factor: np.ndarray
     order: np.ndarray
     coupling: Entries
+    regression: np.ndarray
     axes: np.ndarray
     component_weights: np.ndarray
     components: Entries

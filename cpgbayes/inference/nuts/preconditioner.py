@@ -23,6 +23,7 @@ from cpgbayes.terms import Term
 # A term joins the head if it has at most this many levels, and the head at most this many values.
 _MOST_LEVELS, _MOST_HEAD = 400, 900
 _PROBES = 512
+_NUDGE = 0.15
 
 
 @dataclass
@@ -78,8 +79,13 @@ class Preconditioner:
         self._pull, self._share, self._spread = np.zeros((3, len(places)))
         split = head[-1].span.stop
         precision, cholesky, coupling = joint[:split, :split].toarray(), None, joint[split:, :split]
+        regression = np.zeros((0, 0))
         if tail:
             cholesky = self._integrate_tail(tail, joint[split:, split:], coupling, precision)
+            # It stands for two solves, each of which reads the whole factor.
+            if np.prod(coupling.shape) < 2 * len(cholesky.values):
+                moves = -cholesky.solve(coupling.toarray()).T
+                regression = _in_bases(tail, np.vstack([self._pull[split:], moves]))
         for block in reversed(head):
             self._integrate(block, precision, marginal.metric[np.ix_(direct, direct)])
         own_root = root[outer] / slopes[outer, None]
@@ -102,7 +108,7 @@ class Preconditioner:
         )
         self.parts: SparseParts | None = None
         if tail or blocks["axes"].any():
-            self.parts = axes.sparse_parts(cholesky, coupling)
+            self.parts = axes.sparse_parts(cholesky, coupling, regression)
 
     def _blocks(self, direct: int) -> tuple[list[_Block], list[_Block]]:
         """Return the head and the tail.
@@ -150,15 +156,7 @@ class Preconditioner:
             block.bases, block.diagonals = tail_bases(block.term, self._working)
         for _ in range(batches):
             noise = cholesky.colour(rng.choice([-1.0, 1.0], (analysis.size, _PROBES // batches)))
-            for block in tail:
-                values = noise[block.start - split : block.span.stop - split].T
-                values = values.reshape(-1, *(len(basis.diagonals.T) for basis in block.bases))
-                for place, basis in enumerate(block.bases, start=1):
-                    if basis.inverse is not None:
-                        values = np.moveaxis(
-                            np.moveaxis(values, place, -1) @ basis.inverse.T, -1, place
-                        )
-                self._share[block.span] += (values.reshape(noise.shape[1], -1) ** 2).sum(axis=0)
+            self._share[split:] += (_in_bases(tail, noise.T) ** 2).sum(axis=0)
         self._share[split:] = np.minimum(self._share[split:] / _PROBES, 1)
         return cholesky
 
@@ -169,14 +167,15 @@ class Preconditioner:
             block.basis, variances = _direct_root(precision[own, own], metric), np.ones(len(metric))
             centre = np.zeros(len(metric))
         else:
-            prior, values = None, self._working[term.parameters]
-            components = [sparse.eye_array(term.shape[0])]
+            prior, components = None, [sparse.eye_array(term.shape[0])]
+            information = nudged = precision[own, own]
             if term.precisions:
                 components = AxisTable.components(term)
-                weights = reduce(np.kron, [axis.weights_at(values)[0] for axis in term.precisions])
-                prior = sum(w * x.toarray() for w, x in zip(weights, components, strict=True))
-            inverses, block.basis = linalg.eigh(precision[own, own], prior)
-            variances = self._share[own] = 1 / np.maximum(inverses, 1)
+                prior, nudge = _prior_and_nudge(term, components, self._working[term.parameters])
+                nudged = information + nudge
+            block.basis = linalg.eigh(nudged, prior)[1]
+            rotated = block.basis.T @ information @ block.basis
+            variances = self._share[own] = 1 / np.maximum(np.diag(rotated), 1)
             block.diagonals = np.array(
                 [(block.basis * (x @ block.basis)).sum(0) for x in components]
             )
@@ -185,6 +184,9 @@ class Preconditioner:
             )
         cross = block.basis.T @ precision[own, before]
         block.coupling = variances[:, None] * cross
+        if term is not None and term.precisions:
+            np.fill_diagonal(rotated, 1 / variances)
+            block.coupling = np.linalg.solve(rotated, cross)
         self._pull[own] = centre + block.coupling @ self._centre[before]
         self._spread[own] = np.sqrt(variances)
         precision[before, before] -= cross.T @ block.coupling
@@ -211,6 +213,34 @@ class Preconditioner:
                 row["diagonals"] = matrices.add(block.diagonals)
                 axes.add(row, term, block.bases, matrices)
         return table, law_places.joined().astype(np.int64)
+
+
+def _prior_and_nudge(term: Term, components: list, values: np.ndarray) -> tuple[Any, Any]:
+    """Return a head term's precision, and a small multiple of its slope in its parameters.
+
+    Where the data say little, any basis would serve at the mode. The nudge picks the one in which
+    the prior stays nearly diagonal as those parameters move.
+    """
+    weights = [axis.weights_at(values) for axis in term.precisions]
+    at_mode, moved = (
+        sum(w * x.toarray() for w, x in zip(reduce(np.kron, each), components, strict=True))
+        for each in ([w for w, _ in weights], [w + 1e-3 * s.sum(axis=0) for w, s in weights])
+    )
+    size = np.abs(linalg.eigvalsh(moved - at_mode, at_mode)).max()
+    return at_mode, (moved - at_mode) * (_NUDGE / size if size else 0)
+
+
+def _in_bases(tail: list[_Block], rows: np.ndarray) -> np.ndarray:
+    """Return each row of the tail's values in its blocks' bases."""
+    parts, split = [], tail[0].start
+    for block in tail:
+        values = rows[:, block.start - split : block.span.stop - split]
+        values = values.reshape(-1, *(len(basis.diagonals.T) for basis in block.bases))
+        for place, basis in enumerate(block.bases, start=1):
+            if basis.inverse is not None:
+                values = np.moveaxis(np.moveaxis(values, place, -1) @ basis.inverse.T, -1, place)
+        parts.append(values.reshape(len(rows), -1))
+    return np.hstack(parts)
 
 
 def _joint_precision(

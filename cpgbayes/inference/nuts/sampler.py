@@ -18,8 +18,8 @@ R_HAT_LIMIT = 1.01
 ESS_FLOOR = 400
 _DRAWS, _MORE_DRAWS, _TUNE = 1000, 4000, 200
 _ACCEPTANCES = (0.8, 0.95, 0.99)
-# In many nearly Gaussian dimensions, slightly longer steps halve the length of a path.
-_BOLD_ACCEPTANCES, _BOLD_SIZE = (0.65, 0.9, 0.99), 150
+# In many nearly Gaussian dimensions, longer steps carry the variances further along a path.
+_BOLD_ACCEPTANCES, _BOLD_SIZE = (0.7, 0.9, 0.99), 1000
 # Below this many rows, threads that share Python's lock lose more by it than they gain.
 _ROWS_FOR_THREADS = 30_000
 

@@ -178,26 +178,34 @@ def change_basis(
         inner = step
 
 
-@kernel
+@kernel(fastmath=_REORDERED)
 def place_tail(own: Coordinates, parts: SparseParts, tape: np.ndarray) -> None:
     """Given the head's values, put the tail's mean and noise on the tape, in their bases."""
     start, size, coupling = own.blocks[own.head].start, len(parts.order), parts.coupling
-    pushed, noise, work = np.zeros(size), tape[NOISE, start : start + size].copy(), np.empty(size)
-    for k in range(len(coupling.values)):
-        pushed[coupling.rows[k]] += coupling.values[k] * tape[VALUE, coupling.columns[k]]
-    solve_vector(parts.panels, parts.factor, pushed, work, _NO)
-    solve_vector(parts.panels, parts.factor, pushed, work, _YES)
+    mean, noise, work = tape[MEAN, start:], tape[NOISE, start : start + size].copy(), np.empty(size)
     solve_vector(parts.panels, parts.factor, noise, work, _YES)
     for i in range(size):
-        place = start + parts.order[i]
-        tape[MEAN, place], tape[NOISE, place] = own.pull[place] - pushed[i], noise[i]
+        tape[NOISE, start + parts.order[i]] = noise[i]
+    for k in range(len(parts.regression)):
+        row, value = parts.regression[k], tape[VALUE, k - 1] if k else 1.0
+        for i in range(size):
+            mean[i] += value * row[i]
+    if not len(parts.regression):
+        pushed = np.zeros(size)
+        for k in range(len(coupling.values)):
+            pushed[coupling.rows[k]] += coupling.values[k] * tape[VALUE, coupling.columns[k]]
+        solve_vector(parts.panels, parts.factor, pushed, work, _NO)
+        solve_vector(parts.panels, parts.factor, pushed, work, _YES)
+        for i in range(size):
+            mean[parts.order[i]] = own.pull[start + parts.order[i]] - pushed[i]
     for place in range(own.head, len(own.blocks)):
         block = own.blocks[place]
-        change_basis(block, own, parts, tape[MEAN, block.start :], _YES, _NO)
         change_basis(block, own, parts, tape[NOISE, block.start :], _YES, _NO)
+        if not len(parts.regression):
+            change_basis(block, own, parts, tape[MEAN, block.start :], _YES, _NO)
 
 
-@kernel
+@kernel(fastmath=_REORDERED)
 def carry_tail(
     own: Coordinates,
     parts: SparseParts,
@@ -209,15 +217,24 @@ def carry_tail(
     start, size, coupling = own.blocks[own.head].start, len(parts.order), parts.coupling
     for place in range(own.head, len(own.blocks)):
         block = own.blocks[place]
-        change_basis(block, own, parts, by_mean[block.start :], _YES, _YES)
         change_basis(block, own, parts, by_noise[block.start :], _YES, _YES)
-    pushed, noise, work = np.empty(size), np.empty(size), np.empty(size)
+        if not len(parts.regression):
+            change_basis(block, own, parts, by_mean[block.start :], _YES, _YES)
+    by_tail, ordered, work = by_mean[start:], np.empty(size), np.empty(size)
     for i in range(size):
-        pushed[i], noise[i] = by_mean[start + parts.order[i]], by_noise[start + parts.order[i]]
-    solve_vector(parts.panels, parts.factor, pushed, work, _NO)
-    solve_vector(parts.panels, parts.factor, pushed, work, _YES)
-    solve_vector(parts.panels, parts.factor, noise, work, _NO)
+        ordered[i] = by_noise[start + parts.order[i]]
+    solve_vector(parts.panels, parts.factor, ordered, work, _NO)
     for i in range(size):
-        by_noise[start + i] = noise[i]
-    for k in range(len(coupling.values)):
-        by_value[coupling.columns[k]] -= coupling.values[k] * pushed[coupling.rows[k]]
+        by_noise[start + i] = ordered[i]
+    for k in range(1, len(parts.regression)):
+        row, total = parts.regression[k], 0.0
+        for i in range(size):
+            total += row[i] * by_tail[i]
+        by_value[k - 1] += total
+    if not len(parts.regression):
+        for i in range(size):
+            ordered[i] = by_tail[parts.order[i]]
+        solve_vector(parts.panels, parts.factor, ordered, work, _NO)
+        solve_vector(parts.panels, parts.factor, ordered, work, _YES)
+        for k in range(len(coupling.values)):
+            by_value[coupling.columns[k]] -= coupling.values[k] * ordered[coupling.rows[k]]
