@@ -26,6 +26,7 @@ from cpgbayes.formulas.columns import (
 from cpgbayes.formulas.syntax import column_node
 from cpgbayes.inference.result import LEVEL
 from cpgbayes.terms.field import MESH
+from cpgbayes.threads import single_blas_thread
 
 
 @dataclass(eq=False)
@@ -144,7 +145,8 @@ def specify(
     recipe: Recipe, data: pd.DataFrame, learnt: Mapping[str, Any] | None = None
 ) -> Specification:
     """Follow a recipe on a table, with any bases and mesh `learnt` before."""
-    structure = recipe.describe(data, learnt)
+    with single_blas_thread():
+        structure = recipe.describe(data, learnt)
     return Specification(structure, recipe, SourceTable(as_table(data), structure.table))
 
 

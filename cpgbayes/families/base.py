@@ -145,6 +145,13 @@ class Likelihood:
                 return rows
             return Derivatives(*(part * self.frequency for part in rows))
 
+    def third_derivatives(self, inputs: Inputs, rows: Derivatives) -> np.ndarray | None:
+        """Return the slope in each input of ``rows.hessian[0, 0]``, if that has a closed form.
+
+        Otherwise the Laplace fit takes differences.
+        """
+        return None
+
     def routine(self, lengths: Sequence[int]) -> Routine:
         """Return the log-likelihood and its gradient, as a function of all the inputs in a row.
 

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.special import expit
 
-from cpgbayes.families.base import NARROW, Guess, Inputs, Likelihood, Slot
+from cpgbayes.families.base import NARROW, Derivatives, Guess, Inputs, Likelihood, Slot
 from cpgbayes.families.compound import CompoundFamily, CompoundLikelihood, match_moments
 from cpgbayes.native import Routine
 from cpgbayes.priors import Prior
@@ -16,6 +17,13 @@ from cpgbayes.stats._totals import quadrature, tweedie_total
 
 class TweedieLikelihood(CompoundLikelihood):
     """Sums the series over a few nodes, not over the rows, when phi and p are scalars."""
+
+    def third_derivatives(self, inputs: Inputs, rows: Derivatives) -> np.ndarray:
+        """Derive them from the first two: in log mu, the density is a sum of two exponentials."""
+        score, bend, c = rows.gradient[0], rows.hessian[0, 0], expit(inputs[2])
+        q = 1 - c
+        by_power = -q * c * (score + inputs[0] * bend)
+        return np.array([q * c * score + (q - c) * bend, -bend, by_power])
 
     def routine(self, lengths: Sequence[int]) -> Routine:
         """Return the log-likelihood and its gradient, free of Python's lock."""

@@ -66,6 +66,8 @@ def run_method(structure: Structure, method: str, seed: int | None, /, **options
     if "seed" in check_options(structure, method, options):
         options["seed"] = seed
     started = time.perf_counter()
+    # Once it has freed a block this large, glibc keeps freed memory: a tenth of a quick fit's time.
+    np.empty(4_000_000)
     with single_blas_thread():
         result = methods_for(structure)[method](structure, **options)
     seconds = time.perf_counter() - started

@@ -142,6 +142,16 @@ def test_bound_likelihood_agrees_with_the_rows(case, weighted):
                 assert_allclose(bound.hessian[k], rows[2][k], rtol=1e-9, atol=1e-9)
 
 
+def test_the_tweedies_third_derivatives_are_the_slopes_of_its_second():
+    rng = np.random.default_rng(1)
+    y, inputs = np.r_[0, 0, rng.gamma(1, 5, 20)], rng.normal(size=(3, 22))
+    likelihood = TweedieFamily().likelihood(y, rng.uniform(1, 3, 22))
+    found = likelihood.third_derivatives(inputs, likelihood.derivatives(inputs))
+    for slope, step in zip(found, 1e-5 * np.eye(3)[:, :, None], strict=True):
+        above, below = (likelihood.derivatives(inputs + x).hessian[0, 0] for x in (step, -step))
+        assert_allclose(slope, (above - below) / 2e-5, rtol=1e-6, atol=1e-8)
+
+
 def test_total_takes_read_only_arrays_from_several_threads(case):
     frozen = [np.broadcast_to(x, x.shape) for x in (case.y, case.frequency, *case.inputs)]
     likelihood = case.family.likelihood(*frozen[:2])

@@ -29,8 +29,8 @@ _DIFFERENCE_STEP = 1e-4
 # Far too weak to move an estimate, this keeps REML finite when a level holds only zeros.
 _REML_RIDGE = 1e-10
 # An old factor serves for as long as each step cuts the distance to the mode by this much, if a
-# new one would take this many operations for each row of data.
-_CONTRACTION, _DEAR_FACTOR = 0.05, 2000
+# new one would take this many operations for each row of data, or the mode is very near.
+_CONTRACTION, _DEAR_FACTOR, _NEAR = 0.05, 2000, 1e-7
 
 
 @dataclass
@@ -242,12 +242,11 @@ class Marginal:
 
     def derivatives(self, predictors: np.ndarray) -> Derivatives:
         """Return each row's log-likelihood and derivatives in the predictors."""
-        return self.likelihood.derivatives(
-            [
-                float(row[0]) if scalar else row
-                for row, scalar in zip(predictors, self.is_scalar, strict=True)
-            ]
-        )
+        return self.likelihood.derivatives(self._inputs(predictors))
+
+    def _inputs(self, predictors: np.ndarray) -> list[Any]:
+        pairs = zip(predictors, self.is_scalar, strict=True)
+        return [float(row[0]) if scalar else row for row, scalar in pairs]
 
     def _metric(self) -> np.ndarray:
         """Return M such that change' M change is the mean squared move, in units."""
@@ -330,9 +329,10 @@ class Marginal:
             score = scaled.design.transposed_times(mode.rows.gradient, latent.size)
             score -= latent.penalty(scaled, mode.latent)
             decrement = 0.0
-            if cholesky is not None and is_dear:
+            if cholesky is not None:
                 decrement = score @ (step := cholesky.solve(score))
-            if not _INNER_TOLERANCE / 10 < decrement < min(_CONTRACTION * previous, latent.size):
+            near = latent.size if is_dear else _NEAR
+            if not _INNER_TOLERANCE / 10 < decrement < min(_CONTRACTION * previous, near):
                 cholesky, is_exact = self._factorise(scaled, mode.rows)
                 decrement = score @ (step := cholesky.solve(score))
                 # Rounding sets a floor that depends on the data, so a stall ends it too.
@@ -369,7 +369,12 @@ class Marginal:
         It needs third derivatives. By their symmetry it is enough to difference the Hessian along
         the predictors that hold latent values.
         """
-        tilt, slots = np.zeros_like(mode.rows.gradient), self.latent.slots
+        slots = self.latent.slots
+        if list(slots) == [0]:
+            third = self.likelihood.third_derivatives(self._inputs(mode.predictors), mode.rows)
+            if third is not None:
+                return third * (variances[0, 0] / -2)
+        tilt = np.zeros_like(mode.rows.gradient)
         for slot in slots:
             step = np.eye(1, len(tilt), slot).T * _DIFFERENCE_STEP * self.units[slot]
             below = self.derivatives(mode.predictors - step).hessian[slots]
