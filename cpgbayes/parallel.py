@@ -77,13 +77,20 @@ def explain(error: Exception) -> str:
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
+def one_worker() -> Any:
+    """Return a pool of one process, whose libraries keep to one thread."""
+    from loky import ProcessPoolExecutor
+
+    return ProcessPoolExecutor(1, env=_ONE_THREAD)
+
+
 def _on_processes(tasks: Tasks, workers: int) -> Outcomes:
     """Give each worker a pool of its own, since a death breaks every task in its pool."""
-    from loky import BrokenProcessPool, ProcessPoolExecutor
+    from loky import BrokenProcessPool
 
     waiting = deque((key, 1) for key in tasks)
     running: dict[Any, tuple[Any, int, int]] = {}
-    pools = [ProcessPoolExecutor(1, env=_ONE_THREAD) for _ in range(workers)]
+    pools = [one_worker() for _ in range(workers)]
     idle = list(range(workers))
     try:
         while waiting or running:
@@ -98,7 +105,7 @@ def _on_processes(tasks: Tasks, workers: int) -> Outcomes:
                     yield key, future.result() if error is None else Failure(repr(error))
                     continue
                 pools[place].shutdown(kill_workers=True)
-                pools[place] = ProcessPoolExecutor(1, env=_ONE_THREAD)
+                pools[place] = one_worker()
                 if tries < _ATTEMPTS:
                     waiting.append((key, tries + 1))
                 else:

@@ -1,8 +1,5 @@
 """What a report is made of. Blocks hold plain text; the template escapes it."""
 
-import base64
-import io
-import warnings
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.formulas.factors import level_label
+from cpgbayes.reporting.drawing import Drawing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,16 +66,5 @@ def table(frame: pd.DataFrame, caption: str | None = None) -> Block:
 
 
 def figure(plot: "Figure", caption: str) -> Block:
-    """Return a figure as SVG whose text stays text, so that the reader's fonts show any script."""
-    import matplotlib as mpl
-
-    image = io.BytesIO()
-    with (
-        mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "cpgbayes"}),
-        warnings.catch_warnings(),
-    ):
-        warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        plot.savefig(image, format="svg", dpi=170, metadata={"Date": None, "Creator": None})
-    # XML cannot hold control characters, and one in a label would blank the whole image.
-    legal = image.getvalue().translate(None, bytes(set(range(32)) - set(b"\t\n\r")))
-    return Block("figure", caption, base64.b64encode(legal).decode())
+    """Return a figure."""
+    return Block("figure", caption, Drawing(plot))

@@ -123,6 +123,10 @@ def write_page(
             blocks += [Block("note", note) for note in notes if heading == "Verdict"]
             written += [(heading, blocks)] * bool(blocks)
             advance()
+        # From the end, while a second process works from the start.
+        for block in reversed([block for _, blocks in written for block in blocks]):
+            if block.kind == "figure":
+                block.content.finish()
     source = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
     with atomic_path(path) as temporary:

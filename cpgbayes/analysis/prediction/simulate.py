@@ -15,7 +15,8 @@ def simulate_chunks(
     for chosen, chunk in rows.chunks(len(states)):
         shape = (len(states), len(chunk))
         with np.errstate(all="ignore"):
-            inputs = [np.broadcast_to(x, shape) for x in structure.inputs(chunk, states, unseen)]
+            inputs = list(structure.inputs(chunk, states, unseen))
+            inputs[0] = np.broadcast_to(inputs[0], shape)
             # A power link's predictor can fall below zero, where the mean has reached zero.
             if structure.link is not None:
                 floor = structure.family.slots[0].scale.working(1e-300)

@@ -1,0 +1,77 @@
+"""Turns figures into SVG, in a second process if one has been started."""
+
+import base64
+import importlib
+import io
+import signal
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any
+
+from cpgbayes.parallel import one_worker
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_WORKER: ContextVar[Any] = ContextVar("worker", default=None)
+
+
+@contextmanager
+def second_process() -> Iterator[None]:
+    """Start a worker now, so that it is ready by the time there are figures to draw."""
+    worker = one_worker()
+    token = _WORKER.set(worker)
+    try:
+        with suppress(OSError):
+            worker.submit(_prepare)
+        yield
+    finally:
+        _WORKER.reset(token)
+        worker.shutdown(kill_workers=True)
+
+
+class Drawing:
+    """A figure on its way to SVG. What the worker has not begun, or fails at, is drawn here."""
+
+    def __init__(self, plot: "Figure") -> None:
+        self._plot: Any = plot
+        self._text = ""
+        self._future: Future | None = None
+        if (worker := _WORKER.get()) is not None:
+            with suppress(Exception):
+                self._future = worker.submit(_svg, plot)
+        if self._future is None:
+            self.finish()
+
+    def finish(self) -> str:
+        """Return the SVG, in base 64."""
+        if self._future is not None and not self._future.cancel():
+            with suppress(Exception):
+                self._text = self._future.result()
+        self._text = self._text or _svg(self._plot)
+        self._plot = self._future = None
+        return self._text
+
+
+def _prepare() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    importlib.import_module("cpgbayes.plots")
+
+
+def _svg(plot: "Figure") -> str:
+    """Text stays text, so that the reader's fonts show any script."""
+    import matplotlib as mpl
+
+    image = io.BytesIO()
+    with (
+        mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "cpgbayes"}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        plot.savefig(image, format="svg", dpi=170, metadata={"Date": None, "Creator": None})
+    # XML cannot hold control characters, and one in a label would blank the whole image.
+    legal = image.getvalue().translate(None, bytes(set(range(32)) - set(b"\t\n\r")))
+    return base64.b64encode(legal).decode()
