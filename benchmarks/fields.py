@@ -115,7 +115,8 @@ def bias_correction():
     """Hold each correction against the mean that NUTS finds with the parameters fixed."""
     survey = surveys()["pcod_iid"]
     fit = survey.model().fit("mle")
-    held = survey.model(priors=fit.summary()["estimate"].to_dict())
+    # A model must have a free parameter, and the index depends least on p.
+    held = survey.model(fixed=fit.summary()["estimate"].drop("p").to_dict())
     sampled = survey.indexed(held.fit("nuts", 1, progressbar=False))[1]["estimate"]
     for name, how in (("default", True), ("epsilon", "epsilon"), ("no", False)):
         gaps = survey.indexed(fit, bias_correct=how)[1]["estimate"] / sampled - 1

@@ -37,7 +37,8 @@ def converged_sample(model, ess=400, **options):
     summary, info = fit.summary(), fit.result.info
     least, worst = summary["ess_bulk"].min(), summary["r_hat"].max()
     steps = fit.result.sample_stats["n_steps"].mean()
-    print(f"ESS {least:.0f}, R-hat {worst:.4f}, {steps:.0f} steps a draw, {info}", file=sys.stderr)
+    run = f"{info['draws']} draws at {info['target_accept']}, {steps:.0f} steps each"
+    print(f"ESS {least:.0f}, R-hat {worst:.4f}, {run}", file=sys.stderr)
     if least < ess or worst > 1.01 or info["divergences"]:
         raise SystemExit("The chains did not converge, so their time means nothing.")
     return fit

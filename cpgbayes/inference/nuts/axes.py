@@ -111,7 +111,7 @@ class AxisTable:
             self._components.append(sparse.coo_array(sparse.tril(matrix) + sparse.tril(matrix, -1)))
 
     def sparse_parts(
-        self, cholesky: Cholesky | None, coupling: sparse.csr_array, regression: np.ndarray
+        self, cholesky: Cholesky | None, coupling: sparse.csr_array, dense: Sequence[np.ndarray]
     ) -> SparseParts:
         """Return them with the tail's factor, if there is a tail."""
         if cholesky is None:
@@ -123,7 +123,7 @@ class AxisTable:
             cholesky.values,
             analysis.order,
             _entries([(*x.coords, x.data) for x in [sparse.coo_array(coupling[analysis.order])]]),
-            np.ascontiguousarray(regression),
+            *map(np.ascontiguousarray, dense),
             np.array(self._rows, dtype=AXIS),
             np.array(self._weights, dtype=np.int64).reshape(-1, 2),
             _entries([(*x.coords, x.data) for x in self._components]),

@@ -115,9 +115,11 @@ class SparseParts(NamedTuple):
         The Cholesky factor of the tail's posterior precision.
     coupling : Entries
         That precision's entries between the tail, in the factor's order, and the head.
-    regression : numpy.ndarray
-        Empty, or the quicker way to the tail's mean in its bases: a first row that is the mean
-        where the head is zero, then how far each value of the head moves it.
+    regression, follow : numpy.ndarray
+        Both empty, or dense matrices in the tail's bases. The first row of `regression` is the
+        tail's mean where the head is zero; the rest say how far it moves with each value of the
+        head's terms, and then with each of the coefficients' basis vectors. Each row of `follow`
+        says how far a coefficient moves to make up for a change in the tail.
     axes : numpy.ndarray
         Of `AXIS`.
     component_weights : numpy.ndarray
@@ -137,6 +139,7 @@ class SparseParts(NamedTuple):
     order: np.ndarray
     coupling: Entries
     regression: np.ndarray
+    follow: np.ndarray
     axes: np.ndarray
     component_weights: np.ndarray
     components: Entries

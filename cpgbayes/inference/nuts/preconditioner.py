@@ -79,15 +79,18 @@ class Preconditioner:
         self._pull, self._share, self._spread = np.zeros((3, len(places)))
         split = head[-1].span.stop
         precision, cholesky, coupling = joint[:split, :split].toarray(), None, joint[split:, :split]
-        regression = np.zeros((0, 0))
         if tail:
             cholesky = self._integrate_tail(tail, joint[split:, split:], coupling, precision)
-            # It stands for two solves, each of which reads the whole factor.
-            if np.prod(coupling.shape) < 2 * len(cholesky.values):
-                moves = -cholesky.solve(coupling.toarray()).T
-                regression = _in_bases(tail, np.vstack([self._pull[split:], moves]))
+        metric = marginal.metric[np.ix_(direct, direct)]
         for block in reversed(head):
-            self._integrate(block, precision, marginal.metric[np.ix_(direct, direct)])
+            self._integrate(block, precision, metric)
+        dense = [np.zeros((0, 0))] * 2
+        # For grouped terms alone, two solves with the factor may be quicker than dense products.
+        if cholesky is not None and (
+            any(block.bases for block in tail) or np.prod(coupling.shape) < len(cholesky.values)
+        ):
+            given = _direct_root(joint[head[-1].span, head[-1].span].toarray(), metric)
+            dense = self._regressions(head[-1], given, tail, cholesky, coupling.toarray())
         own_root = root[outer] / slopes[outer, None]
         matrices, axes = Pool(), AxisTable()
         blocks, law_places = self._pack(head + tail, matrices, axes)
@@ -108,7 +111,7 @@ class Preconditioner:
         )
         self.parts: SparseParts | None = None
         if tail or blocks["axes"].any():
-            self.parts = axes.sparse_parts(cholesky, coupling, regression)
+            self.parts = axes.sparse_parts(cholesky, coupling, dense)
 
     def _blocks(self, direct: int) -> tuple[list[_Block], list[_Block]]:
         """Return the head and the tail.
@@ -159,6 +162,23 @@ class Preconditioner:
             self._share[split:] += (_in_bases(tail, noise.T) ** 2).sum(axis=0)
         self._share[split:] = np.minimum(self._share[split:] / _PROBES, 1)
         return cholesky
+
+    def _regressions(
+        self,
+        direct: _Block,
+        root_given_tail: np.ndarray,
+        tail: list[_Block],
+        cholesky: Cholesky,
+        coupling: np.ndarray,
+    ) -> list[np.ndarray]:
+        """Return `regression` and `follow`, and count the coefficients' spread in the tail's."""
+        split, moves = tail[0].start, -cholesky.solve(coupling).T
+        moves[direct.span] = direct.basis.T @ moves[direct.span]
+        regression = _in_bases(tail, np.vstack([self._pull[split:], moves]))
+        spread = (regression[1 + direct.start :] ** 2).sum(axis=0)
+        self._share[split:] = np.minimum(self._share[split:] + spread, 1)
+        follow = -root_given_tail @ root_given_tail.T @ coupling[:, direct.span].T
+        return [regression, _in_bases(tail, follow, slopes=True)]
 
     def _integrate(self, block: _Block, precision: np.ndarray, metric: np.ndarray) -> None:
         """Record a head block's law given the values before it, then integrate it out."""
@@ -230,15 +250,16 @@ def _prior_and_nudge(term: Term, components: list, values: np.ndarray) -> tuple[
     return at_mode, (moved - at_mode) * (_NUDGE / size if size else 0)
 
 
-def _in_bases(tail: list[_Block], rows: np.ndarray) -> np.ndarray:
-    """Return each row of the tail's values in its blocks' bases."""
+def _in_bases(tail: list[_Block], rows: np.ndarray, slopes: bool = False) -> np.ndarray:
+    """Return each row of the tail's values, or of `slopes` in them, in its blocks' bases."""
     parts, split = [], tail[0].start
     for block in tail:
         values = rows[:, block.start - split : block.span.stop - split]
         values = values.reshape(-1, *(len(basis.diagonals.T) for basis in block.bases))
         for place, basis in enumerate(block.bases, start=1):
             if basis.inverse is not None:
-                values = np.moveaxis(np.moveaxis(values, place, -1) @ basis.inverse.T, -1, place)
+                matrix = basis.vectors if slopes else basis.inverse.T
+                values = np.moveaxis(np.moveaxis(values, place, -1) @ matrix, -1, place)
         parts.append(values.reshape(len(rows), -1))
     return np.hstack(parts)
 

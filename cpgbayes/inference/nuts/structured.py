@@ -12,6 +12,9 @@ from cpgbayes.inference.nuts.layout import (
     NOISE,
     NONE,
     PRECISION,
+    PRIOR,
+    ROTATED,
+    SLOPE,
     SQUARES,
     STANDARD,
     VALUE,
@@ -186,10 +189,6 @@ def place_tail(own: Coordinates, parts: SparseParts, tape: np.ndarray) -> None:
     solve_vector(parts.panels, parts.factor, noise, work, _YES)
     for i in range(size):
         tape[NOISE, start + parts.order[i]] = noise[i]
-    for k in range(len(parts.regression)):
-        row, value = parts.regression[k], tape[VALUE, k - 1] if k else 1.0
-        for i in range(size):
-            mean[i] += value * row[i]
     if not len(parts.regression):
         pushed = np.zeros(size)
         for k in range(len(coupling.values)):
@@ -203,6 +202,39 @@ def place_tail(own: Coordinates, parts: SparseParts, tape: np.ndarray) -> None:
         change_basis(block, own, parts, tape[NOISE, block.start :], _YES, _NO)
         if not len(parts.regression):
             change_basis(block, own, parts, tape[MEAN, block.start :], _YES, _NO)
+    direct, noise = own.blocks[own.head - 1].start, tape[NOISE, start:]
+    for k in range(-1, len(parts.regression) - 1):
+        row = parts.regression[k + 1]
+        value = 1.0 if k < 0 else tape[VALUE, k] if k < direct else tape[MEAN, k]
+        for i in range(size):
+            mean[i] += value * row[i]
+        for i in range(size if k >= direct else 0):
+            noise[i] += tape[NOISE, k] * row[i]
+
+
+@kernel(fastmath=_REORDERED)
+def follow_tail(own: Coordinates, parts: SparseParts, tape: np.ndarray, x: np.ndarray) -> None:
+    """Move the coefficients in `x` to make up for what the gains did to the tail."""
+    start = len(own.pull) - parts.follow.shape[1]
+    rotated, mean, noise = tape[ROTATED, start:], tape[MEAN, start:], tape[NOISE, start:]
+    for k in range(len(parts.follow)):
+        row, total = parts.follow[k], 0.0
+        for i in range(len(row)):
+            total += row[i] * (rotated[i] - mean[i] - noise[i])
+        x[own.direct[k]] += total
+
+
+@kernel(fastmath=_REORDERED)
+def carry_follow(
+    own: Coordinates, parts: SparseParts, tape: np.ndarray, by_state: np.ndarray, out: np.ndarray
+) -> None:
+    """Add to `out` the gradient in what the gains did to the tail, through `follow_tail`."""
+    tail = out[len(own.pull) - parts.follow.shape[1] :]
+    for k in range(len(parts.follow)):
+        j, row = own.direct[k], parts.follow[k]
+        slope = by_state[j] * tape[SLOPE, j] + tape[PRIOR, j]
+        for i in range(len(row)):
+            tail[i] += slope * row[i]
 
 
 @kernel(fastmath=_REORDERED)
@@ -215,22 +247,27 @@ def carry_tail(
 ) -> None:
     """Carry gradients back through `place_tail`, to the head's values and the tail's own noise."""
     start, size, coupling = own.blocks[own.head].start, len(parts.order), parts.coupling
+    direct, by_tail, by_spread = own.blocks[own.head - 1].start, by_mean[start:], by_noise[start:]
+    for k in range(len(parts.regression) - 1):
+        row, along_mean, along_noise = parts.regression[k + 1], 0.0, 0.0
+        for i in range(size):
+            along_mean += row[i] * by_tail[i]
+            along_noise += row[i] * by_spread[i]
+        if k < direct:
+            by_value[k] += along_mean
+        else:
+            by_mean[k], by_noise[k] = along_mean, along_noise
     for place in range(own.head, len(own.blocks)):
         block = own.blocks[place]
         change_basis(block, own, parts, by_noise[block.start :], _YES, _YES)
         if not len(parts.regression):
             change_basis(block, own, parts, by_mean[block.start :], _YES, _YES)
-    by_tail, ordered, work = by_mean[start:], np.empty(size), np.empty(size)
+    ordered, work = np.empty(size), np.empty(size)
     for i in range(size):
         ordered[i] = by_noise[start + parts.order[i]]
     solve_vector(parts.panels, parts.factor, ordered, work, _NO)
     for i in range(size):
         by_noise[start + i] = ordered[i]
-    for k in range(1, len(parts.regression)):
-        row, total = parts.regression[k], 0.0
-        for i in range(size):
-            total += row[i] * by_tail[i]
-        by_value[k - 1] += total
     if not len(parts.regression):
         for i in range(size):
             ordered[i] = by_tail[parts.order[i]]

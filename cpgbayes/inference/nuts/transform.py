@@ -152,6 +152,8 @@ def to_state(
         if parts is not None:  # noqa: SIM102, for Numba drops only a test that stands alone
             if block.axes and not block.is_diagonal:
                 total -= 0.5 * structured.quadratic(block, parts, tape)
+    if parts is not None:
+        structured.follow_tail(own, parts, tape, x)
     prior, gradient, working, slopes = log_prior(
         x, priors.codes, priors.numbers, priors.links, priors.link_weights
     )
@@ -168,6 +170,9 @@ def to_gradient(
     inner = len(own.pull)
     gradient, by_weight = np.zeros(inner + len(own.outer)), np.zeros(tape.shape[1])
     by_value, by_standard, by_mean = np.zeros(inner), np.zeros(inner), np.zeros(inner)
+    by_follow = np.zeros(inner)
+    if parts is not None:
+        structured.carry_follow(own, parts, tape, by_state, by_follow)
     for place in range(len(own.blocks) - 1, -1, -1):
         block = own.blocks[place]
         start, size, width, column = block.start, block.size, block.width, block.column
@@ -200,7 +205,8 @@ def to_gradient(
         for i in range(size):
             precision, rotated = tape[PRECISION, start + i], tape[ROTATED, start + i]
             gain = 1 / (share[i] * precision + (1 - share[i]))
-            root, slope = math.sqrt(gain), 0.0
+            root, slope, follow = math.sqrt(gain), 0.0, by_follow[start + i]
+            by_rotated[i] += follow
             if block.is_diagonal:
                 by_rotated[i] -= precision * rotated
                 slope = 0.5 * (1 / precision - rotated * rotated)
@@ -208,8 +214,8 @@ def to_gradient(
             slope -= share[i] * gain * (by_rotated[i] * moved + 0.5)
             by_log_ratio += 2 * slope * precision
             by_precision[i] = slope * ratio * ratio
-            by_mean[start + i] = by_rotated[i] * gain
-            gradient[start + i] = by_rotated[i] * root * own.spread[start + i]
+            by_mean[start + i] += by_rotated[i] * gain - follow
+            gradient[start + i] += (by_rotated[i] * root - follow) * own.spread[start + i]
         if is_scaled:
             by_factor = np.zeros(width)
             by_factor[column] = -by_log_ratio / factor[column, column]
