@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import signal
 
 import cpgbayes as cpg
 from cpgbayes.bridge.variables import labelled_states
 from cpgbayes.inference.methods import posterior_density
+from cpgbayes.inference.nuts import sampler
+from cpgbayes.inference.nuts.posterior import Posterior
 from tests import zoo
 
 SLOPES = "catch ~ scale(depth) + offset(log(hooks)) + (scale(depth)|vessel) + (1|year)"
@@ -112,3 +115,28 @@ def test_a_short_run_says_that_it_has_not_converged():
         fit = zoo.model("tweedie").fit("nuts", 1, draws=20, chains=1, progressbar=False)
     assert not fit.converged
     assert "NOT CONVERGED" in repr(fit)
+
+
+@pytest.mark.parametrize(
+    ("memory", "runs", "kept"),
+    [(0.0, [1000], 1000), (0.85, [1000, 1000], 2000), (0.96, [1000, 4000], 4000)],
+)
+def test_slow_chains_get_more_draws(monkeypatch, memory, runs, kept):
+    structure, asked = zoo.model("poisson").structure, []
+    density = Posterior(structure)
+
+    def autoregressive(density, draws, chains, seed, **_):
+        asked.append((draws, seed))
+        noise = np.random.default_rng(seed).normal(size=(chains, draws, 1))
+        series = signal.lfilter([1], [1, -memory * (len(asked) == 1)], noise, axis=1)
+        never = np.zeros((chains, draws), dtype=bool)
+        states = 1 + series * np.sqrt(1 - memory**2 * (len(asked) == 1)) * np.ones(structure.size)
+        return states, {"diverging": never, "reached_max_treedepth": never}
+
+    monkeypatch.setattr(sampler, "run_chains", autoregressive)
+    result = sampler.sample_posterior(structure, density, sampler.Settings(1))
+    assert [draws for draws, _ in asked] == runs
+    assert result.converged
+    assert result.info["draws"] == result.draws.shape[1] == kept
+    assert result.sample_stats["diverging"].shape == (4, kept)
+    assert len(np.unique(result.draws[..., 0])) == 4 * kept

@@ -120,7 +120,8 @@ class AxisTable:
         analysis = cholesky.analysis
         return SparseParts(
             analysis.panels,
-            cholesky.values,
+            # Reading it is most of a step's cost, and rounding it only changes the coordinates.
+            cholesky.values.astype(np.float32),
             analysis.order,
             _entries([(*x.coords, x.data) for x in [sparse.coo_array(coupling[analysis.order])]]),
             *map(np.ascontiguousarray, dense),

@@ -18,6 +18,8 @@ R_HAT_LIMIT = 1.01
 ESS_FLOOR = 400
 _DRAWS, _MORE_DRAWS, _TUNE = 1000, 4000, 200
 _ACCEPTANCES = (0.8, 0.95, 0.99)
+# Added to the seed for a second run, so that it is not another seed's first.
+_STREAM = 0x9E3779B97F4A7C15
 # In many nearly Gaussian dimensions, longer steps carry the variances further along a path.
 _BOLD_ACCEPTANCES, _BOLD_SIZE = (0.7, 0.9, 0.99), 1000
 # Below this many rows, threads that share Python's lock lose more by it than they gain.
@@ -29,7 +31,7 @@ class Settings:
     """How to sample.
 
     Where `target_accept` is None, a run that diverges is repeated with smaller steps; where
-    `draws` is None, one that mixes slowly is repeated with more draws.
+    `draws` is None, one that mixes slowly gets more draws.
     """
 
     seed: int
@@ -75,26 +77,33 @@ def sample_posterior(structure: Structure, density: Density, settings: Settings)
     draws, repeats = settings.draws or _DRAWS, []
     gains = is_free_of_lock(density) or density.rows >= _ROWS_FOR_THREADS
     cores = available_cores() if gains else 1
+    kept: tuple[np.ndarray, dict[str, np.ndarray]] | None = None
     while True:
         states, stats = run_chains(
             density,
-            draws=draws,
+            draws=draws if kept is None else _DRAWS,
             tune=settings.tune or _TUNE,
             chains=settings.chains,
             cores=min(settings.cores or cores, settings.chains),
-            seed=settings.seed % 2**64,
+            seed=(settings.seed + _STREAM * (kept is not None)) % 2**64,
             target_accept=acceptances[0],
             progress_bar=bool(settings.progressbar),
         )
-        summary = summarise_draws(structure, states)
+        if kept is not None:
+            states = np.concatenate([kept[0], states], axis=1)
+            stats = {name: np.hstack([kept[1][name], x]) for name, x in stats.items()}
+        summary, kept = summarise_draws(structure, states), None
         divergences = int(stats["diverging"].sum())
         if divergences and len(acceptances) > 1:
             repeats.append(f"{divergences} divergences at target_accept={acceptances.pop(0)}")
-        elif _unmixed(summary) and settings.draws is None and draws < _MORE_DRAWS:
+        elif not _unmixed(summary) or settings.draws is not None or draws == _MORE_DRAWS:
+            break
+        elif draws == _DRAWS and summary["ess_bulk"].min() >= ESS_FLOOR / 2:
+            # Nearly enough, and no chain is stuck, so as many again are added.
+            kept, draws = (states, stats), 2 * _DRAWS
+        else:
             repeats.append(f"slow mixing in {draws:,} draws a chain")
             draws = _MORE_DRAWS
-        else:
-            break
     findings = list(judge_chains(summary, stats, acceptances[0]))
     converged = not any(finding.severity == "warning" for finding in findings)
     if repeats:
