@@ -10,14 +10,18 @@ import cpgbayes as cpg
 from benchmarks.common import markdown
 from benchmarks.fields import SURVEY
 
-DESIGNS = {"mle": {"tows": 1200, "years": 6}, "nuts": {"tows": 300, "years": 3}}
+LARGE = {"tows": 1200, "years": 6}
+DESIGNS = {"mle": LARGE, "reml": LARGE, "nuts": {"tows": 300, "years": 3}}
 SAMPLING = {"chains": 2, "draws": 250, "cores": 1, "target_accept": 0.8, "progressbar": False}
 
 
 def one_survey(method, seed):
     tows, grid = cpg.datasets.survey(seed=seed, **DESIGNS[method]), cpg.datasets.survey_grid()
-    mesh = None if method == "mle" else cpg.mesh(tows, cutoff=20)
-    fit = cpg.glmm(SURVEY, tows, mesh=mesh).fit(method, seed, **SAMPLING if mesh else {})
+    if method == "nuts":
+        model = cpg.glmm(SURVEY, tows, mesh=cpg.mesh(tows, cutoff=20))
+        fit = model.fit("nuts", seed, **SAMPLING)
+    else:
+        fit = cpg.glmm(SURVEY, tows).fit("mle", reml=method == "reml")
     index, truth = fit.index("year", grid=grid, weights="km2"), tows.attrs["truth"]["total"]
     return index.assign(truth=truth, seed=seed)
 

@@ -28,6 +28,7 @@ def second_process() -> Iterator[None]:
         with suppress(OSError):
             worker.submit(_prepare)
         yield
+        worker.shutdown()
     finally:
         _WORKER.reset(token)
         worker.shutdown(kill_workers=True)

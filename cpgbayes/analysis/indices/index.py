@@ -63,6 +63,8 @@ class Index:
                 "and se are unreliable, and the estimate can lie outside its interval."
             )
             advice = f"Use the interval and the median: {listing(medians, most=12)}."
+            if "grid" in self.meaning:
+                advice += " Cells with covariates beyond the data's range can cause it; clip those."
             findings.append(Finding("warning", "heavy tail", message, advice))
         return tuple(findings)
 
