@@ -118,19 +118,25 @@ def test_a_short_run_says_that_it_has_not_converged():
 
 
 @pytest.mark.parametrize(
-    ("memory", "runs", "kept"),
-    [(0.0, [1000], 1000), (0.85, [1000, 1000], 2000), (0.96, [1000, 4000], 4000)],
+    ("memories", "runs", "kept"),
+    [
+        ([0], [1000], 1000),
+        ([0.85, 0], [1000, 1000], 2000),
+        ([0.85, 0.95, 0], [1000, 1000, 2000], 4000),
+        ([0.96, 0], [1000, 4000], 4000),
+    ],
 )
-def test_slow_chains_get_more_draws(monkeypatch, memory, runs, kept):
+def test_slow_chains_get_more_draws(monkeypatch, memories, runs, kept):
     structure, asked = zoo.model("poisson").structure, []
     density = Posterior(structure)
 
     def autoregressive(density, draws, chains, seed, **_):
+        memory = memories[len(asked)]
         asked.append((draws, seed))
         noise = np.random.default_rng(seed).normal(size=(chains, draws, 1))
-        series = signal.lfilter([1], [1, -memory * (len(asked) == 1)], noise, axis=1)
+        series = signal.lfilter([1], [1, -memory], noise, axis=1)
         never = np.zeros((chains, draws), dtype=bool)
-        states = 1 + series * np.sqrt(1 - memory**2 * (len(asked) == 1)) * np.ones(structure.size)
+        states = 1 + series * np.sqrt(1 - memory**2) * np.ones(structure.size)
         return states, {"diverging": never, "reached_max_treedepth": never}
 
     monkeypatch.setattr(sampler, "run_chains", autoregressive)

@@ -18,7 +18,7 @@ R_HAT_LIMIT = 1.01
 ESS_FLOOR = 400
 _DRAWS, _MORE_DRAWS, _TUNE = 1000, 4000, 200
 _ACCEPTANCES = (0.8, 0.95, 0.99)
-# Added to the seed for a second run, so that it is not another seed's first.
+# Added to the seed for an appended run, so that it is not another seed's first.
 _STREAM = 0x9E3779B97F4A7C15
 # In many nearly Gaussian dimensions, longer steps carry the variances further along a path.
 _BOLD_ACCEPTANCES, _BOLD_SIZE = (0.7, 0.9, 0.99), 1000
@@ -79,13 +79,14 @@ def sample_posterior(structure: Structure, density: Density, settings: Settings)
     cores = available_cores() if gains else 1
     kept: tuple[np.ndarray, dict[str, np.ndarray]] | None = None
     while True:
+        earlier = 0 if kept is None else kept[0].shape[1]
         states, stats = run_chains(
             density,
-            draws=draws if kept is None else _DRAWS,
+            draws=draws - earlier,
             tune=settings.tune or _TUNE,
             chains=settings.chains,
             cores=min(settings.cores or cores, settings.chains),
-            seed=(settings.seed + _STREAM * (kept is not None)) % 2**64,
+            seed=(settings.seed + _STREAM * (earlier // _DRAWS)) % 2**64,
             target_accept=acceptances[0],
             progress_bar=bool(settings.progressbar),
         )
@@ -98,9 +99,9 @@ def sample_posterior(structure: Structure, density: Density, settings: Settings)
             repeats.append(f"{divergences} divergences at target_accept={acceptances.pop(0)}")
         elif not _unmixed(summary) or settings.draws is not None or draws == _MORE_DRAWS:
             break
-        elif draws == _DRAWS and summary["ess_bulk"].min() >= ESS_FLOOR / 2:
+        elif summary["ess_bulk"].min() >= ESS_FLOOR / 2:
             # Nearly enough, and no chain is stuck, so as many again are added.
-            kept, draws = (states, stats), 2 * _DRAWS
+            kept, draws = (states, stats), 2 * draws
         else:
             repeats.append(f"slow mixing in {draws:,} draws a chain")
             draws = _MORE_DRAWS
