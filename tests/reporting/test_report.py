@@ -104,7 +104,9 @@ def test_the_verdict_quotes_the_table_and_each_index_is_computed_once(tmp_path, 
     calls, draws = [], Totals.draws
     monkeypatch.setattr(Totals, "draws", lambda *given: calls.append(1) or draws(*given))
     data = zoo.table(rows=60).eval("catch = catch * (year != 2004)")
-    fits = [zoo.quietly(zoo.model("tweedie", "catch ~ C(year)", data), x) for x in ("mle", "nuts")]
+    model = zoo.model("tweedie", "catch ~ C(year)", data)
+    fits = [zoo.quietly(model), zoo.quietly(model, "nuts", chains=4, draws=None)]
+    assert fits[1].converged, "or the quick fit would lead the report"
     cpg.report(fits, tmp_path / "r.html", "year", relative="geometric")
     page = (tmp_path / "r.html").read_text("utf-8")
     assert len(calls) == 1
