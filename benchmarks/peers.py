@@ -114,11 +114,12 @@ def gpboost_fit(hauls, inversion):
 
 def pymc_poisson_gradient(model):
     """Return the compiled log-density and gradient of a Poisson GLMM of the same design."""
+    from pymc.model.transform.optimization import freeze_dims_and_data
     from pymc.pytensorf import join_nonshared_inputs, rewrite_pregrad
     from pytensor import function, grad
 
     counts = model.data.assign(catch_kg=lambda x: np.rint(x["catch_kg"] / 500))
-    pymc_model = model.update(counts, family="poisson").to_pymc(centered=True)
+    pymc_model = freeze_dims_and_data(model.update(counts, family="poisson").to_pymc(centered=True))
     point = pymc_model.initial_point()
     (logp,), joined = join_nonshared_inputs(point, [pymc_model.logp()], pymc_model.value_vars)
     logp = rewrite_pregrad(logp)

@@ -115,6 +115,10 @@ class EffectBasis:
     def _effects(self) -> Iterator[_Effects]:
         """Sort the terms by the factors that they hold."""
         design, formula = self.design, self.design.formula
+        everywhere = np.zeros(len(self.table), dtype=int)
+        if (covariates := self._only_slopes()) is not None:
+            yield _Effects(everywhere, [], covariates)
+            return
         coding = Coding(formula.has_intercept, formula.fixed)
         with warnings.catch_warnings(action="ignore", category=FitWarning):
             values = coding.learn(Evaluator(self.table, formula.functions, frequency=self.weights))
@@ -123,7 +127,6 @@ class EffectBasis:
             # A flag is a factor in all but type; scaling a rare one by its spread would not do.
             if node not in codes and value.shape[1] == 1 and len(np.unique(value)) == 2:
                 codes[node] = (value[:, 0] == value.max()).astype(int)
-        everywhere = np.zeros(len(self.table), dtype=int)
         kinds: dict[frozenset, _Effects] = {}
         slopes = {text: term.columns for text, term in design.terms.items()}
         for term in formula.fixed:
@@ -140,6 +143,18 @@ class EffectBasis:
         fixed = design.training.fixed
         covariates = {text: fixed[:, own].toarray() for text, own in slopes.items() if len(own)}
         yield _Effects(everywhere, [], covariates)
+
+    def _only_slopes(self) -> dict[str, np.ndarray] | None:
+        """Return each term's columns, if they show that none holds a factor or a flag."""
+        design, formula = self.design, self.design.formula
+        has_factors = design.is_indicator[int(formula.has_intercept) :].any()
+        if has_factors or design.aliased or any(len(term) > 1 for term in formula.fixed):
+            return None
+        fixed = design.training.fixed.toarray()
+        low, high = fixed.min(axis=0), fixed.max(axis=0)
+        if (((fixed == low) | (fixed == high)).all(axis=0) & (low < high)).any():
+            return None
+        return {text: fixed[:, x.columns] for text, x in design.terms.items() if len(x.columns)}
 
     def _project(
         self, cells: np.ndarray, values: np.ndarray | float = 1.0

@@ -12,6 +12,7 @@ from cpgbayes.description import Structure
 from cpgbayes.description.fitted import fitted_inputs
 from cpgbayes.description.leaks import has_strata
 from cpgbayes.errors import InputError, check_choice, check_seed, warn
+from cpgbayes.families.base import Family
 from cpgbayes.families.tweedie import TweedieFamily
 from cpgbayes.inference.laplace.estimate import fit_map, fit_mle
 from cpgbayes.inference.laplace.marginal import Marginal
@@ -80,6 +81,8 @@ def run_method(structure: Structure, method: str, seed: int | None, /, **options
 
 
 def _family_findings(structure: Structure, result: Result) -> list[Finding]:
+    if type(structure.family).review is Family.review:
+        return []
     with np.errstate(all="ignore"):
         inputs = np.broadcast_arrays(structure.y, *fitted_inputs(structure, result.point))[1:]
         cautions = structure.family.review(structure.observed, inputs, structure.weights)

@@ -110,9 +110,8 @@ def wald_summary(structure: Structure, point: np.ndarray, gaussian: Gaussian) ->
     table = np.empty((count, 4))
     for index, parameter in enumerate(structure.parameters):
         scale = parameter.scale
-        interval = np.clip(
-            [ends[0][index], ends[1][index]], *parameter.working_range(-np.inf, np.inf)
-        )
+        low, high = parameter.working_range(-np.inf, np.inf)
+        interval = np.array([min(max(end[index], low), high) for end in ends])
         estimate = scale.natural(working[index])
         table[index] = (
             estimate,

@@ -72,8 +72,10 @@ class ExactMarginal:
         first = np.sqrt(own[:, 0, 0])
         shared = own[:, 0, 1] / first
         rest = np.sqrt(np.maximum(own[:, 1, 1] - shared**2, 0))
-        parts = [[first, 0 * first], [shared, rest]]
-        inner = sparse.block_array([[sparse.diags_array(x) for x in row] for row in parts])
-        effects = Covariance(sparse.vstack([sparse.csr_array((4, 2 * count)), inner], format="csr"))
+        # Each stratum's two effects have a 2 by 2 Cholesky factor, below the parameters' rows.
+        strata = np.arange(count)
+        places = 4 + np.r_[strata, strata + count, strata + count], np.r_[strata, : 2 * count]
+        values = np.concatenate([first, shared, rest])
+        effects = Covariance(sparse.csr_array((values, places), shape=(4 + 2 * count, 2 * count)))
         factor = np.vstack([root, slopes @ root])
         return Gaussian(factor, root.shape[1], effects, np.zeros(len(factor)), bounds)

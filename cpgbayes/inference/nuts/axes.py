@@ -118,13 +118,15 @@ class AxisTable:
             cholesky = Cholesky.of(sparse.eye_array(1))
             coupling = sparse.csr_array((1, 1))
         analysis = cholesky.analysis
+        regression, follow = map(np.ascontiguousarray, dense)
         return SparseParts(
             analysis.panels,
             # Reading it is most of a step's cost, and rounding it only changes the coordinates.
             cholesky.values.astype(np.float32),
             analysis.order,
             _entries([(*x.coords, x.data) for x in [sparse.coo_array(coupling[analysis.order])]]),
-            *map(np.ascontiguousarray, dense),
+            regression,
+            follow,
             np.array(self._rows, dtype=AXIS),
             np.array(self._weights, dtype=np.int64).reshape(-1, 2),
             _entries([(*x.coords, x.data) for x in self._components]),
