@@ -16,9 +16,9 @@ from benchmarks.rows import once
 SETTINGS = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 100}
 
 
-def kill_a_busy_worker(client, cluster, killed):
+def kill_a_busy_worker(client, cluster, killed, delay):
     """Wait until some fits are done, then kill one of our own workers in the middle of another."""
-    time.sleep(4)
+    time.sleep(delay)
     worker = next(iter(cluster.workers.values()))
     while not client.processing().get(worker.worker_address):
         time.sleep(0.05)
@@ -38,7 +38,8 @@ if __name__ == "__main__":
         cpg.fit_many(models[:2], "mle", client=client)  # the workers import the package
         for name in ("Two workers", "Two workers, one killed"):
             if "killed" in name:
-                threading.Thread(target=kill_a_busy_worker, args=(client, cluster, killed)).start()
+                arguments = client, cluster, killed, alone / 4
+                threading.Thread(target=kill_a_busy_worker, args=arguments, daemon=True).start()
             seconds, fits = once(lambda: cpg.fit_many(models, "mle", client=client))
             assert fits.keys() == expected.keys()
             for number, fit in fits.items():

@@ -134,7 +134,7 @@ def cores():
 
 
 def large_survey():
-    hauls = cpg.datasets.longline(hauls=17_000, vessels=90, years=25, strata=36)
+    hauls = cpg.datasets.longline(hauls=17_000, vessels=40, years=25, strata=26)
     formula = "catch_kg ~ C(year) + depth_class + offset(log(hooks))"
     formula += " + (1|vessel) + (1|stratum:year) + (1|vessel:year)"
     fit, peer = (

@@ -1,6 +1,8 @@
-"""Keeping BLAS threads out of the way: our matrices are small, and chains need the cores."""
+"""Keeping BLAS threads and the garbage collector out of the way of the fits."""
 
+import atexit
 import functools
+import gc
 import os
 from contextlib import AbstractContextManager
 
@@ -13,8 +15,14 @@ def _controller() -> ThreadpoolController:
 
 
 def single_blas_thread() -> AbstractContextManager:
-    """Return a context in which BLAS and LAPACK run on one thread."""
+    """Return a context with BLAS on one thread: our matrices are small, and chains need cores."""
     return _controller().limit(limits=1, user_api="blas")
+
+
+def collect_rarely() -> None:
+    """Spare a process of our own the collector's walks over the libraries' million objects."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
 
 def available_cores() -> int:

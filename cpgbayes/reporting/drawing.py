@@ -12,6 +12,7 @@ from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 from cpgbayes.parallel import one_worker
+from cpgbayes.threads import collect_rarely
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,6 +60,7 @@ class Drawing:
 
 def _prepare() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    collect_rarely()
     importlib.import_module("cpgbayes.plots")
 
 
