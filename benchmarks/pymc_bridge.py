@@ -1,7 +1,8 @@
 """pm.sample on `to_pymc` against fit("nuts"), in processor time per effective draw.
 
 Run as ``python -m benchmarks.pymc_bridge``. Compiling is left out; the Laplace fit behind the
-preconditioning is counted. nutpie is called as ``pm.sample`` calls it, with its defaults.
+preconditioning is counted. nutpie is called as ``pm.sample`` calls it: with its defaults, and
+with the option that docs/pymc.md advises.
 """
 
 import sys
@@ -21,6 +22,11 @@ from benchmarks.speed import LONGLINE
 FIELD = "density ~ C(year) + field(X, Y)"
 # The plain model takes so long that it gets few draws, and so is not charged for its tuning.
 PLAIN = {"chains": 1, "draws": 150, "tune": 150}
+WAYS = {
+    "preconditioned, exact normal": (True, {"chains": 4, "exact_normal_trajectory": True}),
+    "preconditioned": (True, {"chains": 4}),
+    "plain": (False, PLAIN),
+}
 
 
 def added(rows):
@@ -42,13 +48,12 @@ def ours(model):
     return seconds / fit.summary()["ess_bulk"].min(), fit.summary()
 
 
-def theirs(model, **arguments):
+def theirs(model, options, **arguments):
     """Return the seconds per effective draw of the worst parameter, and the summary."""
     is_plain = not arguments.get("precondition")
     model.to_pymc(**arguments)
     building, graph = seconds_and_result(lambda: model.to_pymc(**arguments))
     compiled = nutpie.compile_pymc_model(graph)
-    options = PLAIN if is_plain else {"chains": 4}
     seconds, idata = seconds_and_result(
         lambda: nutpie.sample(compiled, seed=1, progress_bar=False, **options)
     )
@@ -68,15 +73,14 @@ def rows():
     references = {name: ours(model) for name, model in models.items()}
     for name, (rate, summary) in references.items():
         yield name, 'fit("nuts")', rate, rate, summary
-    for precondition in (True, False):
+    for way, (precondition, options) in WAYS.items():
         for name, extra in ("Longline", None), ("Longline", added), ("Pacific cod, a field", None):
-            rate, summary = theirs(models[name], extra=extra, precondition=precondition)
+            rate, summary = theirs(models[name], options, extra=extra, precondition=precondition)
             base, expected = references[name]
             if precondition and extra is None:
                 error = np.hypot(*(x["se"] / np.sqrt(x["ess_bulk"]) for x in (summary, expected)))
                 assert ((summary["estimate"] - expected["estimate"]).abs() < 5 * error).all()
-            way = ("preconditioned" if precondition else "plain") + ", with extra" * bool(extra)
-            yield name, way, rate, base, summary
+            yield name, way + ", with extra" * bool(extra), rate, base, summary
 
 
 def main():

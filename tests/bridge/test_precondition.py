@@ -104,7 +104,8 @@ def test_the_density_follows_new_data_later_terms_and_a_pickle():
             pm.sample_prior_predictive(1)
 
 
-def test_sampling_with_an_added_term_and_coming_back():
+@pytest.mark.parametrize("nuts", [{}, {"exact_normal_trajectory": True}])
+def test_sampling_with_an_added_term_and_coming_back(nuts):
     """A term added in PyMC gives what the same term gives in the formula."""
     table = zoo.table().assign(tide=np.sin(np.arange(400)))
     formula = zoo.MIXED.replace("depth", "poly(depth, 2)")
@@ -118,7 +119,7 @@ def test_sampling_with_an_added_term_and_coming_back():
     expected = zoo.quietly(whole, "nuts", draws=1500).summary()
     with pytensor.config.change_flags(mode="NUMBA"), model.to_pymc(extra=tide, precondition=True):
         idata = pm.sample(
-            1500, chains=2, cores=1, random_seed=1, progressbar=False, target_accept=0.9
+            1500, chains=2, cores=1, random_seed=1, progressbar=False, target_accept=0.9, nuts=nuts
         )
     with pytest.warns(cpg.FitWarning, match="`extra` added to mu cannot enter"):
         fit = model.from_idata(idata)
