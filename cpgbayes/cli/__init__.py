@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 from cpgbayes.cli.arguments import parse_arguments
 from cpgbayes.errors import InputError
-from cpgbayes.threads import collect_rarely
 
 __all__ = ["main"]
 
@@ -14,6 +13,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command; return 0, 1 if --strict finds fault, 2 for bad input, 130 if stopped."""
     arguments = parse_arguments(argv)
     if argv is None:
+        from cpgbayes.threads import collect_rarely
+
         collect_rarely()
     try:
         # Only now, so that --help is instant.

@@ -40,7 +40,7 @@ import sys, cpgbayes, cpgbayes.cli
 try:
     cpgbayes.cli.main(["fit", "--help"])
 except SystemExit:
-    assert not {"numba", "pandas", "pymc", "matplotlib"} & set(sys.modules)
+    assert not {"numba", "pandas", "pymc", "matplotlib", "threadpoolctl"} & set(sys.modules)
 cpgbayes.cli.main(["fit", "hauls.csv", "catch ~ 1", "--method", "mle", "--no-report"])
 assert not {"pymc", "pytensor", "matplotlib"} & set(sys.modules)
 """
