@@ -10,6 +10,7 @@ from scipy import stats
 
 import cpgbayes as cpg
 from cpgbayes.description.bounds import Bounds
+from cpgbayes.description.joint_prior import EffectBasis
 from cpgbayes.description.parameters import joint_normals
 from cpgbayes.description.prior_density import log_prior, prior_curvature, prior_table
 from cpgbayes.description.prior_draws import draw_prior
@@ -51,6 +52,16 @@ def test_a_rare_flag_is_a_factor():
     table = survey().assign(storm=np.arange(90) == 4)
     assert_allclose(covariance("catch ~ storm", table), 8)
     assert_allclose(covariance("catch ~ storm", table.astype({"storm": float})), 8)
+
+
+@pytest.mark.parametrize(
+    "terms", ["depth", "0 + depth", "poly(depth, 3)", "depth + storm", "depth:storm", "0 + zone"]
+)
+def test_the_shortcut_for_slopes_gives_the_general_prior(terms, monkeypatch):
+    table = survey().assign(storm=1.0 * (np.arange(90) % 9 == 4))
+    quick = covariance(f"catch ~ {terms}", table)
+    monkeypatch.setattr(EffectBasis, "_only_slopes", lambda self: None)
+    assert_allclose(quick, covariance(f"catch ~ {terms}", table), atol=1e-12)
 
 
 @pytest.mark.parametrize("chosen", CHOSEN.values(), ids=CHOSEN)
