@@ -5,12 +5,16 @@ import importlib
 import os
 import secrets
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
 from types import ModuleType
 from typing import Literal, NamedTuple
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+# Where this thread's warnings go while they are held back.
+_held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
 
 class InputError(ValueError):
@@ -44,8 +48,27 @@ class Finding(NamedTuple):
 
 
 def warn(message: str) -> None:
-    """Issue a `FitWarning` that points at the caller's own line."""
+    """Issue a `FitWarning` that points at the caller's own line, unless it is held back."""
+    held = _held.get()
+    if held is not None:
+        held.append(message)
+        return
     warnings.warn(message, FitWarning, skip_file_prefixes=(_PACKAGE_FOLDER,), stacklevel=2)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Yield a list that receives this thread's `FitWarning` messages in place of the user.
+
+    `warnings.catch_warnings` cannot serve: it swaps the filters of the whole process, so two
+    threads that use it at once can leave every later warning silenced.
+    """
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:

@@ -63,7 +63,7 @@ class Fit[M: ModelLike]:
 
     @property
     def loglik(self) -> float | None:
-        """The log-likelihood, random effects integrated out; None for NUTS and PQL."""
+        """The log-likelihood, random effects integrated out; None for a posterior and PQL."""
         return self._fitted.loglik
 
     @property
@@ -75,7 +75,7 @@ class Fit[M: ModelLike]:
     def idata(self) -> "xr.DataTree":
         """The draws for ArviZ; for a quick method, 4,000 from its approximation.
 
-        ``posterior_predictive`` and, for NUTS, ``log_likelihood`` are computed as they are read.
+        ``posterior_predictive`` and, for a posterior, ``log_likelihood`` are computed on demand.
         """
         from cpgbayes.bridge.idata import inference_data
         from cpgbayes.bridge.leaks import leaks_inference_data
@@ -87,7 +87,7 @@ class Fit[M: ModelLike]:
     def summary(self) -> pd.DataFrame:
         """Return ``estimate``, ``se``, ``lower`` and ``upper`` (95%) for each free parameter.
 
-        NUTS gives the posterior mean and standard deviation, and adds ``ess_bulk`` and ``r_hat``.
+        A posterior gives its mean and standard deviation; NUTS adds ``ess_bulk`` and ``r_hat``.
         With smooths, ``edf`` holds their effective degrees of freedom, as does ``attrs["edf"]``.
         """
         return self._fitted.summary()
@@ -158,7 +158,7 @@ class Fit[M: ModelLike]:
         data: pd.DataFrame | None = None,
         random_effects: str = "keep",
     ) -> np.ndarray:
-        """Draw replicate responses: at the estimates, or for NUTS from the posterior predictive.
+        """Draw replicate responses: at the estimates, or from the posterior predictive.
 
         Parameters
         ----------
@@ -300,7 +300,7 @@ class Fit[M: ModelLike]:
     def corrected_slopes(self, at: float | None = None) -> pd.DataFrame:
         """Carry the slopes of a fit with ``link="excess"`` to the log of the untruncated mean.
 
-        Each is multiplied by the correction factor of Kehler & Myers; for NUTS, draw by draw.
+        Each is multiplied by the correction factor of Kehler & Myers; in a posterior, draw by draw.
 
         Parameters
         ----------
@@ -368,7 +368,7 @@ class Fit[M: ModelLike]:
         pandas.DataFrame
             ``estimate``, ``se``, ``cv``, ``lower`` and ``upper``. ``attrs["description"]``,
             printed under it, says what was computed, held and left out. ``attrs["flagged"]``
-            lists the rows that rest on no catch or on a few draws, and for NUTS
+            lists the rows that rest on no catch or on a few draws, and for a posterior
             ``attrs["median"]`` holds each row's median.
         """
         return self._fitted.index(

@@ -2,7 +2,6 @@
 
 import hashlib
 import sys
-import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Hashable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, wait
@@ -11,7 +10,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from cpgbayes.errors import FitWarning, InputError, check_count, import_extra
+from cpgbayes.errors import InputError, check_count, held_warnings, import_extra
 from cpgbayes.progress import is_watched
 from cpgbayes.threads import available_cores
 
@@ -66,7 +65,7 @@ def run_tasks(
 def attempt(task: Callable[..., Any], *arguments: Any) -> Any:
     """Return the task's result or a `Failure`; what a fit would warn of is in its findings."""
     try:
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
+        with held_warnings():
             return task(*arguments)
     except Exception as error:
         return Failure(explain(error))

@@ -86,7 +86,7 @@ class Fitted:
 
     @property
     def loglik(self) -> float | None:
-        """The log-likelihood, random effects integrated out; None for NUTS and PQL."""
+        """The log-likelihood, random effects integrated out; None for a posterior and PQL."""
         return self.result.loglik
 
     @property
@@ -141,7 +141,7 @@ class Fitted:
         data: pd.DataFrame | None = None,
         random_effects: str = "keep",
     ) -> np.ndarray:
-        """Draw replicate responses: at the estimates, or for NUTS from the posterior predictive."""
+        """Draw replicate responses: at the estimates, or from the posterior predictive."""
         structure, rng = self.structure, np.random.default_rng(check_seed(seed))
         rows = structure.rows(
             as_table(data), fresh=predictive.fresh_terms(structure, random_effects)
@@ -158,7 +158,7 @@ class Fitted:
         level: float = LEVEL,
     ) -> pd.DataFrame:
         """Set statistics of the data against those of replicates."""
-        source = "from the posterior" if self.method == "nuts" else "at the estimates"
+        source = "from the posterior" if self.result.has_draws else "at the estimates"
         drawn = "drawn given the data"
         classes: Classes | None
         if isinstance(by, str) and by == FITTED and not self.model.has_column(by):
@@ -205,8 +205,8 @@ class Fitted:
 
     def importance_check(self, n: int = 4000, seed: int | None = None) -> pd.DataFrame:
         """Find out cheaply whether a quick fit can stand in for the posterior."""
-        if self.method == "nuts":
-            raise InputError("This check is for quick fits; a NUTS fit is the posterior itself.")
+        if self.result.has_draws:
+            raise InputError("This check is for quick fits, and this fit is a posterior already.")
         n, rng = check_count("n", n, 200), self.generator(seed)
         with single_blas_thread():
             density = posterior_density(self.structure, self.seed)
@@ -268,14 +268,14 @@ class Fitted:
 
     @cached_property
     def _reviews(self) -> list[Finding]:
-        if not self.converged and self.method != "nuts":
+        if not self.result.is_usable:
             return []
         with single_blas_thread():
             return review_terms(self.structure, self.result, self.generator(None, stream=10))
 
     @cached_property
     def _misfit(self) -> list[Finding]:
-        if not self.converged and self.method != "nuts":
+        if not self.result.is_usable:
             return []
         try:
             with single_blas_thread():
@@ -304,7 +304,7 @@ class Fitted:
 
     def _states(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """Return states to simulate from: posterior draws, or the estimates over and over."""
-        if self.method == "nuts":
+        if self.result.has_draws:
             return draws.some_states(self.structure, self.result, n, rng)
         return np.broadcast_to(self.result.point, (n, self.structure.size))
 

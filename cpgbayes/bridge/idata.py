@@ -155,12 +155,12 @@ def inference_data(structure: Structure, result: Result) -> xr.DataTree:
     if result.sample_stats:
         stats = {key: (_BY_DRAW, x) for key, x in result.sample_stats.items()}
         groups["sample_stats"] = xr.Dataset(stats, by_draw)
-    if result.method == "nuts":
+    if result.has_draws:
         groups["log_prior"] = xr.Dataset(_log_prior(structure, states), by_draw)
     # Without the term that was added in PyMC, these would be those of another model.
     if not extended:
         groups["posterior_predictive"] = on_demand(_predictive, y.dtype.type, result.info["seed"])
         # ArviZ would count each row once, whatever its frequency.
-        if result.method == "nuts" and structure.frequency is None:
+        if result.has_draws and structure.frequency is None:
             groups["log_likelihood"] = on_demand(_log_likelihood, float)
     return xr.DataTree.from_dict(groups)

@@ -1,6 +1,5 @@
 """One analysis: fit, save, write the tables and the report, and say what was found."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,7 @@ from cpgbayes.cli.folder import results_folder, results_in
 from cpgbayes.cli.inputs import Keys, Setting, build_model, method_options
 from cpgbayes.cli.terminal import plain_warnings, say, show
 from cpgbayes.description.leaks import has_strata
-from cpgbayes.errors import FitWarning, InputError, warn
+from cpgbayes.errors import InputError, held_warnings, warn
 from cpgbayes.fit import Fit
 from cpgbayes.inference.methods import METHOD_NAMES
 from cpgbayes.inference.result import LEVEL
@@ -119,7 +118,7 @@ def _fit(
     say(f"{label} ...")
     bar = {"progressbar": is_watched()} if method == "nuts" else {}
     # The findings are printed at the end, where they will be seen.
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
+    with held_warnings():
         fit = model.fit(method, seed, **options, **bar)
     fit.save(path)
     outcome = "converged" if fit.converged else "DID NOT CONVERGE"

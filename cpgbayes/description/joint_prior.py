@@ -5,7 +5,6 @@ an interaction has an independent normal effect, and so has every covariate, onc
 are centred, uncorrelated and of unit spread. The coefficients are whatever gives that predictor.
 """
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -15,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from cpgbayes.errors import FitWarning
+from cpgbayes.errors import held_warnings
 from cpgbayes.formulas import Design
 from cpgbayes.formulas.algebra import term_text
 from cpgbayes.formulas.coding import Coding
@@ -120,7 +119,7 @@ class EffectBasis:
             yield _Effects(everywhere, [], covariates)
             return
         coding = Coding(formula.has_intercept, formula.fixed)
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
+        with held_warnings():
             values = coding.learn(Evaluator(self.table, formula.functions, frequency=self.weights))
         codes = {node: values[node] for node in coding.levels}
         for node, value in values.items():

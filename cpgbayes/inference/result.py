@@ -148,6 +148,24 @@ class Result:
     sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
     info: dict[str, Any] = field(default_factory=dict)
 
+    @property
+    def has_draws(self) -> bool:
+        """Whether it holds draws from the posterior."""
+        return self.draws is not None
+
+    @property
+    def has_chains(self) -> bool:
+        """Whether its draws come from Markov chains, and so have an R-hat and a trace."""
+        return "r_hat" in self.summary.columns
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether checks and indices of it mean anything.
+
+        Chains that are too short are only noisy, but a search that lost its way is wrong.
+        """
+        return self.converged or self.has_chains
+
 
 def describe_draws(draws: np.ndarray, level: float = LEVEL) -> dict[str, np.ndarray]:
     """Return the mean, standard deviation and equal-tailed interval down the first axis."""

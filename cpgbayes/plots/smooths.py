@@ -1,6 +1,5 @@
 """A smooth's curve or surface, and a time series, on the scale of its predictor."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from cpgbayes.analysis.indices.cells import covariates, reference_value
 from cpgbayes.analysis.indices.influence import terms_of
 from cpgbayes.analysis.prediction.partial import effects_at, part_of_predictor
 from cpgbayes.description import Structure
-from cpgbayes.errors import FitWarning, InputError
+from cpgbayes.errors import InputError, held_warnings
 from cpgbayes.formulas import numeric_column
 from cpgbayes.formulas.algebra import term_columns
 from cpgbayes.formulas.factors import level_label
@@ -152,7 +151,7 @@ def _smooth_at(fit: Fitted, term: Smooth, values: dict[str, Any]) -> pd.DataFram
         held[by.value] = 1.0
     places = terms_of(structure)[term.whole_label].places[term.slot]
     table = pd.DataFrame({**held, **values})
-    with warnings.catch_warnings(action="ignore", category=FitWarning):  # of other terms' values
+    with held_warnings():  # of other terms' values
         return part_of_predictor(structure, fit.result, table, term.slot, places)
 
 

@@ -1,7 +1,6 @@
 """One self-contained HTML page from a model's fits."""
 
 import os
-import warnings
 from collections.abc import Iterable, Mapping
 from importlib import resources
 from typing import Any
@@ -13,7 +12,7 @@ from cpgbayes.analysis.comparison.retrospective import Retrospective
 from cpgbayes.analysis.fitted import FitLike
 from cpgbayes.analysis.indices.design_beside import Design
 from cpgbayes.analysis.indices.standardise import checked_options
-from cpgbayes.errors import FitWarning, InputError
+from cpgbayes.errors import InputError, held_warnings
 from cpgbayes.progress import progress
 from cpgbayes.reporting import sections, spatial_sections, strata_sections
 from cpgbayes.reporting.blocks import Block
@@ -136,16 +135,14 @@ def write_page(
 def _blocks(section: Iterable[Block], told: set[str]) -> list[Block]:
     """Collect a section's blocks; what it warns of, or cannot do, is said in the page."""
     blocks = []
-    with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
+    with held_warnings() as messages:
         try:
             for block in section:
                 blocks.append(block)
         except InputError as error:
             blocks.append(Block("note", f"Part of this section is left out. {error}"))
-    for item in caught or ():
-        if not issubclass(item.category, FitWarning):
-            warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
-        elif (text := str(item.message)) not in told:
+    for text in messages:
+        if text not in told:
             told.add(text)
             blocks.append(Block("note", text))
     return blocks

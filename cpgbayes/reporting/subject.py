@@ -1,6 +1,5 @@
 """The fits that a report or the command describes, and the tables that both show."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -19,7 +18,7 @@ from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.layout import at_each_level, with_area
 from cpgbayes.analysis.indices.surfaces import Surface, density_surface
 from cpgbayes.analysis.space import fields_of
-from cpgbayes.errors import FitWarning, InputError
+from cpgbayes.errors import InputError, held_warnings
 from cpgbayes.formulas.columns import as_table
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.methods import run_method
@@ -126,7 +125,7 @@ class Subject:
         if not self.over_grid:
             return None
         fit, options = self.main, {key: self.options.get(key) for key in ("at", "levels")}
-        with warnings.catch_warnings(action="ignore", category=FitWarning):  # as of the index
+        with held_warnings():  # as of the index
             return density_surface(fit.structure, fit.result, self.cells, self.by, **options)
 
     @property
@@ -139,7 +138,7 @@ class Subject:
         """The main fit's centre of gravity and area occupied, where there are such."""
         if not self.over_grid or not self.indices[0].positive:
             return {}
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
+        with held_warnings():
             found = self.main.distribution(str(self.by), **self.over_grid)
         return {
             "centre_of_gravity": found.centre_of_gravity(LEVEL),

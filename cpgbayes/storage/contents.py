@@ -4,7 +4,6 @@ Files of every released format must keep loading. Change what `take_apart` write
 with a new format number in `netcdf`, a step in `migrations`, and a fixture for the tests.
 """
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -19,7 +18,7 @@ from cpgbayes.analysis.specification import Specification, specify
 from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
 from cpgbayes.description.recipe import Recipe
-from cpgbayes.errors import FitWarning, InputError, listing
+from cpgbayes.errors import InputError, held_warnings, listing
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.result import Finding, Gaussian, Result
 from cpgbayes.sparse import Covariance
@@ -161,7 +160,7 @@ def _model(
         if label == MESH and description["own_mesh"]:
             arguments["mesh"] = saved_mesh(own)
     # What there was to say about the table was said when the model was made.
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
+    with held_warnings():
         return specify(Recipe(description["factory"], arguments), table, learnt)
 
 

@@ -1,6 +1,5 @@
 """Table 1 of Kehler & Myers: one slope, with the zeros believed and with them set aside."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -10,7 +9,7 @@ import pandas as pd
 
 from cpgbayes.analysis.estimates.corrected_slopes import slope_columns
 from cpgbayes.description import Structure
-from cpgbayes.errors import FitWarning, InputError, check_choice, warn
+from cpgbayes.errors import InputError, check_choice, held_warnings, warn
 from cpgbayes.factories import glmm
 from cpgbayes.fit import Fit
 
@@ -82,7 +81,7 @@ def truncation_table(
 
     def fit(name: str, table: pd.DataFrame, family: str, link: str = "log") -> Fit:
         # What there is to say about these rows has been said above.
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
+        with held_warnings():
             model = describe(table, family, link)
         with _named(name):
             return model.fit(method, seed, **options)
@@ -110,15 +109,12 @@ def truncation_table(
 def _named(name: str) -> Iterator[None]:
     """Say which part of the table each `FitWarning` or `InputError` comes from."""
     try:
-        with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
+        with held_warnings() as messages:
             yield
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-    for item in caught or ():
-        if issubclass(item.category, FitWarning):
-            warn(f"{name}: {item.message}")
-        else:
-            warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
+    for message in messages:
+        warn(f"{name}: {message}")
 
 
 def _check_same_meaning(slope: str, whole: Structure, positive: Structure) -> None:

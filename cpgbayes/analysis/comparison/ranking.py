@@ -40,7 +40,7 @@ def compare(fits: Fits, criterion: str | None = None, **options: Any) -> pd.Data
     """
     named = named_fits(fits)
     orders = check_comparable(named)
-    sampled = [fit.method == "nuts" for fit in named.values()]
+    sampled = [fit.result.has_draws for fit in named.values()]
     criterion = criterion or ("loo" if any(sampled) else "aic")
     check_choice("criterion", criterion, ("loo", "aic", "kfold"))
     if options and criterion != "kfold":
@@ -52,7 +52,10 @@ def compare(fits: Fits, criterion: str | None = None, **options: Any) -> pd.Data
         scores = _kfold_scores(named, orders, options)
         return described(_by_elpd(scores, first.weights), "By K-fold cross-validation.")
     if not all(sampled):
-        raise InputError("LOO needs every fit to be by 'nuts', and AIC every fit to be by 'mle'.")
+        raise InputError(
+            "LOO needs every fit to be a posterior ('nuts' or 'ep'), and AIC every fit to be by "
+            "'mle'."
+        )
     points = {name: _loo(name, fit).iloc[orders[name]] for name, fit in named.items()}
     table = _by_elpd({name: x["elpd"].to_numpy() for name, x in points.items()}, first.weights)
     table["p"] = pd.Series({name: first.weights @ x["p"] for name, x in points.items()})

@@ -183,7 +183,7 @@ class _Study:
         if not result.converged:
             reasons = [x.message for x in result.findings if x.severity == "warning"]
             doubts.append(" ".join(["The fit did not converge.", *reasons[:1]]))
-            if self.method != "nuts":  # a short chain is noisy, but a lost optimiser is wrong
+            if not result.is_usable:
                 raise InputError(doubts[0])
         (index,) = summed(
             structure,

@@ -1,7 +1,5 @@
 """The index as each term joins the model, for a step plot."""
 
-import warnings
-
 import pandas as pd
 
 from cpgbayes.analysis.describe import described
@@ -9,7 +7,7 @@ from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.indices.layout import at_each_level, choose_cells
 from cpgbayes.analysis.specification import ModelLike, as_specification
 from cpgbayes.description.recipe import FACTORIES
-from cpgbayes.errors import FitWarning, InputError, listing, warn
+from cpgbayes.errors import InputError, held_warnings, listing, warn
 from cpgbayes.inference.methods import run_method
 from cpgbayes.parallel import Failure, attempt
 
@@ -45,7 +43,7 @@ def step_indices(
         for text in getattr(formula, part)
     }
     terms = list(variables)
-    with warnings.catch_warnings(action="ignore", category=FitWarning):
+    with held_warnings():
         own = choose_cells(structure, by).moving
     used = [text for text in terms if variables[text] <= own]
     if not any(by in variables[text] for text in used):
@@ -60,8 +58,8 @@ def step_indices(
             ).text
             for argument, formula in formulas.items()
         }
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The mesh is not used")
+        # The whole model has given its warnings, and a step without a field needs no mesh.
+        with held_warnings():
             smaller = model.update(**changes, priors=None, fixed=None)
         held = model.recipe.arguments["fixed"] or {}
         if held := {name: x for name, x in held.items() if name in smaller.structure.names}:

@@ -1,6 +1,5 @@
 """The design-based index of a model's own tows, over the area of the model's index."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,7 +13,7 @@ from cpgbayes.analysis.indices.layout import choose_cells
 from cpgbayes.analysis.records import effort, record_rows
 from cpgbayes.analysis.specification import Specification
 from cpgbayes.description.leaks import has_strata
-from cpgbayes.errors import FitWarning, InputError, warn
+from cpgbayes.errors import InputError, held_warnings, warn
 from cpgbayes.formulas import numeric_column
 from cpgbayes.formulas.columns import as_table, get_column
 from cpgbayes.inference.result import LEVEL
@@ -75,7 +74,7 @@ def _over_areas(model: Specification, by: str | None, options: Mapping[str, Any]
     if has_strata(structure):
         by, stratum = None, model.recipe.arguments["stratum"]
     elif stratum is None:
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
+        with held_warnings():
             stratum = choose_cells(structure, str(by), areas=areas).table.columns[0]
     return _estimate(model, by, stratum, areas, options.get("level", LEVEL))
 

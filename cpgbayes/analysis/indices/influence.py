@@ -5,7 +5,6 @@ its average. Under one log link that is the term's part of the linear predictor;
 defined where a term sits in two predictors, or under another link.
 """
 
-import warnings
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -20,7 +19,7 @@ from cpgbayes.analysis.prediction.delta_method import predictors_at
 from cpgbayes.analysis.prediction.draws import generator, some_states
 from cpgbayes.analysis.records import level_codes
 from cpgbayes.description import Rows, Structure
-from cpgbayes.errors import FitWarning, InputError, check_choice, listing
+from cpgbayes.errors import InputError, check_choice, held_warnings, listing
 from cpgbayes.formulas import numeric_column
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.result import Result, describe_draws
@@ -86,7 +85,7 @@ class Influence:
         own = {by}
         # A trend or a regime is part of the index, and no term to standardise away.
         if by in covariates(structure) + groupings(structure) and len(self.levels) <= _MOST_LEVELS:
-            with warnings.catch_warnings(action="ignore", category=FitWarning):
+            with held_warnings():
                 own |= {x.name for x in find_followers(structure, by, [by]) if x.sources == (by,)}
         self.terms = {
             name: term

@@ -2,7 +2,6 @@
 
 import hashlib
 import re
-import warnings
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -20,7 +19,7 @@ from cpgbayes.analysis.indices.totals import WILD, Moment, Totals
 from cpgbayes.analysis.records import levels_of
 from cpgbayes.analysis.space import far_from_data, fields_of
 from cpgbayes.description import Structure
-from cpgbayes.errors import FitWarning, InputError, check_choice, listing, warn
+from cpgbayes.errors import InputError, check_choice, held_warnings, listing, warn
 from cpgbayes.formulas.columns import as_table
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.result import Finding, Result
@@ -62,12 +61,10 @@ def noting_warnings() -> Iterator[list[Finding]]:
     """Yield a list that afterwards holds each `FitWarning` as a note."""
     notes: list[Finding] = []
     said: set[str] = set()
-    with warnings.catch_warnings(record=True, action="always", category=FitWarning) as caught:
+    with held_warnings() as messages:
         yield notes
-    for item in caught or ():
-        if not issubclass(item.category, FitWarning):
-            warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
-        elif (key := _MANY_ROWS.sub("", text := str(item.message))) not in said:
+    for text in messages:
+        if (key := _MANY_ROWS.sub("", text)) not in said:
             # Cells are repeated for each level and taken in blocks, so no count of them is right.
             said.add(key)
             notes.append(Finding("note", "meaning", _MANY_ROWS.sub(_some_rows, text), ""))
