@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import cpgbayes as cpg
 from cpgbayes.storage import netcdf
 from tests import zoo
+from tests.storage import format_2
 
 FIXTURES = Path(__file__).parent / "fixtures"
 ROOT = Path(__file__).parents[2]
@@ -82,6 +83,17 @@ def test_a_quick_fit_of_format_1_keeps_its_errors(name):
         tables["index"] = fit.index("year", grid=fit.model.data[["vessel", "depth"]].head(20))
     for key, table in tables.items():
         assert_allclose(table[["estimate", "se"]].head(8), expected[key], rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", json.loads(format_2.ANSWERS.read_text("utf-8")))
+def test_files_of_format_2_answer_as_they_did(name):
+    """The expected tables are what the release that wrote each file gave."""
+    expected = json.loads(format_2.ANSWERS.read_text("utf-8"))[name]
+    found = format_2.answers(cpg.load(FIXTURES / f"format-2-{name}.nc"))
+    assert found["parameters"] == expected["parameters"]
+    assert found["priors"] == expected["priors"]
+    for key, table in expected["tables"].items():
+        assert_allclose(found["tables"][key], table, rtol=1e-6, atol=1e-9, err_msg=key)
 
 
 @pytest.mark.parametrize(
