@@ -12,7 +12,7 @@ from cpgbayes.analysis.describe import model_facts
 from cpgbayes.analysis.estimates.corrected_slopes import corrected_slopes
 from cpgbayes.analysis.estimates.dispersion import dispersion
 from cpgbayes.analysis.fitted import Findings, Fitted
-from cpgbayes.analysis.indices.standardise import checked_options
+from cpgbayes.analysis.indices.options import Weights
 from cpgbayes.analysis.leaks import LeaksTables
 from cpgbayes.analysis.specification import ModelLike, Specification, as_specification
 from cpgbayes.inference.result import LEVEL, Result
@@ -92,17 +92,17 @@ class Fit[M: ModelLike]:
         """
         return self._fitted.summary()
 
-    def check(self, *, grid: pd.DataFrame | None = None, weights: str | None = None) -> Findings:
+    def check(self, *, grid: pd.DataFrame | None = None, weights: Weights = None) -> Findings:
         """Return what is doubtful about this fit, and what to try.
 
         The first call also makes a predictive check, on at most 20,000 records, and reports it if
-        it clearly fails. It looks too at each smooth's ``k`` and each field's range, and says
-        if the latest index over a grid mostly came from cells far from any tow.
+        it clearly fails. It looks too at each smooth's ``k`` and each field's range. The answer
+        does not depend on what was asked of the fit before.
 
         Parameters
         ----------
         grid, weights : optional
-            Compute the index over these cells first; see `index`.
+            Also compute the yearly index over these cells, and add its warnings; see `index`.
 
         Returns
         -------
@@ -323,7 +323,7 @@ class Fit[M: ModelLike]:
         stratum: str | None = None,
         areas: Mapping[Any, float] | pd.Series | None = None,
         grid: pd.DataFrame | None = None,
-        weights: str | None = None,
+        weights: Weights = None,
         relative: Any = None,
         bias_correct: bool | str = True,
         levels: Iterable[Any] | None = None,
@@ -341,7 +341,7 @@ class Fit[M: ModelLike]:
             A column of the model, usually the year.
         at : dict, optional
             Values for other columns. By default a factor is at its most common level and a
-            number at its mean.
+            number at its mean. The columns of an offset set the effort, in place of one unit.
         average : {"subject", "population"}
             The other random effects are zero (a typical vessel), or averaged over.
         stratum : str, optional
@@ -350,9 +350,11 @@ class Fit[M: ModelLike]:
         areas : dict or pandas.Series, optional
             By stratum. The index is then the sum of area times the stratum's value.
         grid : pandas.DataFrame, optional
-            Cells to sum over, at every level of `by` or, if it has that column, at their own.
-        weights : str, optional
-            The column of `grid` that holds each cell's area.
+            Cells to sum over, at every level of `by` or, if it has that column under any name, at
+            their own. Positions that repeat for no reason that the model knows are refused.
+        weights : str, float or array, optional
+            The cells' areas: a column of `grid`, one number for all, or a number for each. A Series
+            is matched to the grid's rows by label.
         relative : optional
             ``"geometric"`` to divide by the geometric mean, or a level of `by` to divide by.
         bias_correct : bool or "epsilon", default True
@@ -368,8 +370,21 @@ class Fit[M: ModelLike]:
         pandas.DataFrame
             ``estimate``, ``se``, ``cv``, ``lower`` and ``upper``. ``attrs["description"]``,
             printed under it, says what was computed, held and left out. ``attrs["flagged"]``
-            lists the rows that rest on no catch or on a few draws, and for a posterior
-            ``attrs["median"]`` holds each row's median.
+            lists the rows that rest on no catch or on a few draws, ``attrs["unsurveyed"]`` the
+            levels without data, and for a posterior ``attrs["median"]`` holds each row's median.
+
+        Warns
+        -----
+        FitWarning
+            If the years do not cover the same ground once, if much of the index comes from cells
+            that the data do not determine, or if it is not of the order of the catches.
+
+        Examples
+        --------
+        >>> import cpgbayes as cpg
+        >>> tows, cells = cpg.datasets.survey(), cpg.datasets.survey_grid()
+        >>> fit = cpg.glmm("catch_kg ~ C(year) + region + offset(log(swept_km2))", tows).fit("mle")
+        >>> biomass = fit.index("year", grid=cells, weights="km2")
         """
         return self._fitted.index(
             by,
@@ -391,14 +406,14 @@ class Fit[M: ModelLike]:
         `options` are those of `index`. An index relative to its geometric mean has a singular
         covariance, so give an assessment the absolute one.
         """
-        return self._fitted.computed_index(by, **checked_options(options)).warned().covariance(log)
+        return self._fitted.computed_index(by, **options).warned().covariance(log)
 
     def centre_of_gravity(
         self,
         by: str,
         *,
         grid: pd.DataFrame,
-        weights: str | None = None,
+        weights: Weights = None,
         stratum: str | None = None,
         at: Mapping[str, Any] | None = None,
         levels: Iterable[Any] | None = None,
@@ -442,7 +457,7 @@ class Fit[M: ModelLike]:
         by: str,
         *,
         grid: pd.DataFrame,
-        weights: str | None = None,
+        weights: Weights = None,
         stratum: str | None = None,
         at: Mapping[str, Any] | None = None,
         levels: Iterable[Any] | None = None,

@@ -18,14 +18,14 @@ from cpgbayes.analysis.checks.terms import review_terms
 from cpgbayes.analysis.estimates import effects
 from cpgbayes.analysis.estimates.freedom import smooth_freedom, with_freedom
 from cpgbayes.analysis.estimates.profiles import FittedProfile
-from cpgbayes.analysis.indices.cells import covariates, groupings
-from cpgbayes.analysis.indices.distribution import Distribution, compute_distribution
+from cpgbayes.analysis.indices.distribution import OPTION_NAMES, Distribution, compute_distribution
 from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.influence import Influence
-from cpgbayes.analysis.indices.standardise import Indices, checked_options, contents_key
+from cpgbayes.analysis.indices.levels import likely_year
+from cpgbayes.analysis.indices.options import Weights, index_options
+from cpgbayes.analysis.indices.standardise import Indices, contents_key
 from cpgbayes.analysis.prediction import draws, predict, simulate
 from cpgbayes.analysis.records import nominal, record_rows
-from cpgbayes.analysis.space import time_column
 from cpgbayes.analysis.specification import Specification
 from cpgbayes.analysis.strata import tables as strata_tables
 from cpgbayes.analysis.strata.effects import StratumEffects
@@ -99,15 +99,14 @@ class Fitted:
         summary = self.result.summary.copy()
         return with_freedom(self.structure, summary, self._freedom) if self._freedom else summary
 
-    def check(self, grid: pd.DataFrame | None = None, weights: str | None = None) -> Findings:
-        """Return what is doubtful about this fit, and what to try."""
-        if (grid := as_table(grid)) is not None or weights is not None:
-            columns = covariates(self.structure) + groupings(self.structure)
-            others = (name for name in columns if grid is None or name not in grid)
-            by = time_column(self.structure) or next(others, None) or next(iter(columns), "")
-            self.computed_index(by, grid=grid, weights=weights)
-        far = self._indices.extrapolations
-        return Findings([*self.result.findings, *self._reviews, *far, *self._misfit])
+    def check(self, grid: pd.DataFrame | None = None, weights: Weights = None) -> Findings:
+        """Return what is doubtful about this fit, and about its index over any grid."""
+        of_index = []
+        if grid is not None or weights is not None:
+            by = likely_year(self.structure, as_table(grid))
+            index = self.computed_index(by, grid=grid, weights=weights)
+            of_index = [finding for finding in index.findings if finding.severity == "warning"]
+        return Findings([*self.result.findings, *self._reviews, *of_index, *self._misfit])
 
     def random_effects(self, *, level: float = LEVEL) -> pd.DataFrame:
         """Return ``estimate``, ``se``, ``lower`` and ``upper`` by term and level."""
@@ -227,22 +226,28 @@ class Fitted:
     def index(self, by: str, *, level: float = LEVEL, **options: Any) -> pd.DataFrame:
         """Return an index as a table, and warn of what is doubtful about it."""
         self._warn_of_extra()
-        return self.computed_index(by, **checked_options(options)).warned().table(level)
+        return self.computed_index(by, **options).warned().table(level)
 
-    def distribution(self, by: str, **options: Any) -> Distribution:
+    def distribution(
+        self,
+        by: str,
+        *,
+        coordinates: tuple[str, str] | None = None,
+        centre: bool = True,
+        **options: Any,
+    ) -> Distribution:
         """Return the centre of gravity and the area occupied, and warn of what is doubtful."""
         if self.strata is not None:
             raise InputError("RLOL and RDLOL have strata, and no positions. Use glmm or delta.")
         for name in options:
-            check_choice("option", name, compute_distribution.__kwdefaults__ or {})
-        key = contents_key({"by": by, **options})
+            check_choice("option", name, [*OPTION_NAMES, "coordinates"])
+        asked = index_options(by, options)
+        key = contents_key({**vars(asked), "coordinates": coordinates, "centre": centre})
         if self._distribution is None or self._distribution[0] != key:
-            self._distribution = (
-                key,
-                compute_distribution(self.structure, self.result, by, **options),
-            )
+            computed = compute_distribution(self.structure, self.result, asked, coordinates, centre)
+            self._distribution = (key, computed)
         found = self._distribution[1]
-        for finding in found.area.doubts:
+        for finding in found.findings:
             warn(str(finding))
         return found
 
@@ -353,9 +358,10 @@ class Fitted:
 
     def computed_index(self, by: str, **options: Any) -> Index:
         """Return an index with its draws or covariance, and warn of nothing."""
+        asked = index_options(by, options)
         if self.strata is not None:
-            return strata_tables.strata_index(self.strata, by, **options)
-        return self._indices.get(by, **options)
+            return strata_tables.strata_index(self.strata, asked)
+        return self._indices.get(asked)
 
     @cached_property
     def _indices(self) -> Indices:

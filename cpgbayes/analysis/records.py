@@ -51,15 +51,18 @@ def records_with_catch(structure: Structure, by: str) -> pd.Series:
     return pd.Series(np.bincount(codes, structure.weights * (structure.y != 0)), levels)
 
 
-def effort(structure: Structure) -> np.ndarray:
-    """Return what the offset multiplies each row's mean by; 1 where there is none."""
+def effort(structure: Structure, table: pd.DataFrame | None = None) -> np.ndarray:
+    """Return what the offset multiplies each row's mean by; 1 where there is none.
+
+    The rows are the model's own, unless a `table` is given.
+    """
     family = structure.family
     offset_adds = family.slots[0].scale.lower < 0 and structure.link is None
     for slot, predictor in enumerate(structure.predictors):
         design = predictor.design
         if design and design.formula.offsets and slot != family.dispersion_slot and not offset_adds:
-            return np.exp(design.training.offset)
-    return np.ones(len(structure.y))
+            return np.exp(design.training.offset if table is None else design.offset(table))
+    return np.ones(len(structure.y) if table is None else len(table))
 
 
 def nominal(structure: Structure, by: str) -> pd.DataFrame:

@@ -9,7 +9,16 @@ from scipy.spatial import KDTree
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError, listing
 from cpgbayes.formulas import numeric_column
+from cpgbayes.formulas.columns import as_floats, find_column, holds_numbers
 from cpgbayes.terms.field import Field
+
+_USUAL_COORDINATES = (
+    ("x", "y"),
+    ("lon", "lat"),
+    ("long", "lat"),
+    ("longitude", "latitude"),
+    ("easting", "northing"),
+)
 
 
 class Positions(NamedTuple):
@@ -48,6 +57,49 @@ def positions_in(structure: Structure, table: pd.DataFrame, coordinates: Any = N
     return Positions((x, y), field.space.points(field.call.evaluator(table)))
 
 
+def position_columns(structure: Structure, table: pd.DataFrame) -> tuple[str, ...]:
+    """Return the two columns that say where a table's rows are, or none if it has no such.
+
+    They are the fields' coordinates, or else a pair with the usual names.
+    """
+    by_folded_name = {str(name).casefold(): name for name in table.columns}
+    pairs = [field.space.columns for field in fields_of(structure)]
+    for usual in _USUAL_COORDINATES:
+        if set(usual) <= by_folded_name.keys():
+            pairs.append(tuple(by_folded_name[name] for name in usual))
+    for pair in pairs:
+        if len(pair) == 2 and set(pair) <= set(table.columns) and structure.response not in pair:
+            columns = (find_column(table, name) for name in pair)
+            if all(holds_numbers(x) and np.isfinite(as_floats(x)).all() for x in columns):
+                return tuple(pair)
+    return ()
+
+
+def points_of(table: pd.DataFrame, columns: tuple[str, ...]) -> np.ndarray:
+    """Return some columns of numbers, shaped (rows, columns)."""
+    return np.column_stack([numeric_column(table, name) for name in columns])
+
+
+def usual_spacing(points: np.ndarray) -> float:
+    """Return the median distance from each of some distinct points to the nearest other."""
+    return float(np.median(KDTree(points).query(points, 2)[0][:, 1]))
+
+
+def joined_longitudes(name: str, values: np.ndarray) -> np.ndarray | None:
+    """Return longitudes without their jump of 360 degrees; None if they are not such, or have none.
+
+    Longitudes from -180 to 180 jump at the date line, and those from 0 to 360 at Greenwich.
+    """
+    lowest = values.min()
+    highest = values.max()
+    if lowest < -180 or highest > 360 or not 180 < highest - lowest <= 360:
+        return None
+    joined = values % 360 if lowest < 0 else (values + 180) % 360 - 180
+    # Under another name, they must come close to the jump from both sides.
+    is_longitude = "lon" in name.casefold() or (lowest < -175 and 175 < highest <= 180)
+    return joined if is_longitude and np.ptp(joined) < 180 else None
+
+
 def far_from_data(
     structure: Structure, state: np.ndarray, table: pd.DataFrame
 ) -> tuple[np.ndarray, float]:
@@ -58,7 +110,7 @@ def far_from_data(
     """
     fields = fields_of(structure)
     stations = KDTree(np.unique(positions_in(structure, structure.table).points, axis=0))
-    spacing = np.median(stations.query(stations.data, 2)[0][:, 1])
+    spacing = usual_spacing(stations.data)
     reach = max(np.exp(state[x.parameters[x.within.parameters[0]]]) for x in fields if x.within)
     limit = float(max(3 * spacing, min(reach / 2, fields[0].space.length / 10)))
     return stations.query(positions_in(structure, table).points)[0] > limit, limit

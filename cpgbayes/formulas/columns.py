@@ -76,8 +76,11 @@ def get_column(table: pd.DataFrame, name: str) -> pd.Series:
 
 
 def rows_where(table: pd.DataFrame | pd.Series, mask: np.ndarray) -> str:
-    """Name the first rows that a mask selects, by the table's own index."""
-    return name_rows(table.index[mask].tolist())
+    """Name the first rows that a mask selects, by the table's own index.
+
+    A label is named once, since the cells of a grid are repeated for every year.
+    """
+    return name_rows(table.index[mask].unique().tolist())
 
 
 def select_rows(

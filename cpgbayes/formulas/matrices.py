@@ -145,6 +145,10 @@ class Design:
             [g.values(evaluator, required=g.name in groups) for g in self.groups],
         )
 
+    def offset(self, table: pd.DataFrame) -> np.ndarray:
+        """Return the sum of the offsets in new rows, which need no other column."""
+        return self._offset(Evaluator(table, self.formula.functions, self._state))
+
     def without_offset(self) -> "Design":
         """Return the same design with neither its response nor its offsets."""
         design, terms = copy.copy(self), [*self.formula.fixed_terms, *self.formula.random_terms]

@@ -1,5 +1,6 @@
 """An index in the form that a stock assessment reads."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ def stock_synthesis(index: pd.DataFrame, fleet: int = 1, month: float = 7) -> pd
         From `Fit.index`, by year and without ``relative``.
     fleet : int, default 1
     month : float, default 7
+        From 1 up to 13. Stock Synthesis reads 1000 more, such as 1007, as that month too.
 
     Returns
     -------
@@ -37,6 +39,11 @@ def stock_synthesis(index: pd.DataFrame, fleet: int = 1, month: float = 7) -> pd
         ``year``, ``month``, ``fleet``, ``obs`` and ``se_log``. Stock Synthesis takes the index to
         be lognormal, so these are its median and the standard deviation of its log.
         ``to_string(index=False, header=False)`` gives the lines to paste.
+
+    Warns
+    -----
+    FitWarning
+        Naming the years without a survey, which are predictions and are left out.
     """
     if not isinstance(index, pd.DataFrame) or not {"estimate", "cv"} <= set(index.columns):
         raise InputError("Pass the table that Fit.index returns.")
@@ -45,8 +52,19 @@ def stock_synthesis(index: pd.DataFrame, fleet: int = 1, month: float = 7) -> pd
     years = pd.to_numeric(index.index.to_series(), errors="coerce").to_numpy(float)
     if (odd := ~(years % 1 == 0)).any():
         raise InputError(f"Stock Synthesis needs whole years, not {listing(index.index[odd])}.")
-    if not (isinstance(month, int | float) and 1 <= month < 13):
-        raise InputError(f"`month` must be from 1 up to 13, not {month!r}.")
+    _check_month(month)
+    unsurveyed = pd.to_numeric(pd.Series(index.attrs.get("unsurveyed", [])), errors="coerce")
+    is_prediction = np.isin(years, unsurveyed)
+    if is_prediction.all():
+        raise InputError("None of these years had a survey, so there is no observation to write.")
+    if is_prediction.any():
+        warn(
+            f"The Stock Synthesis rows leave out {listing(index.index[is_prediction], most=12)}, "
+            "which had no survey. The index there is a prediction, which an assessment would "
+            "take for an observation."
+        )
+        index = index[~is_prediction]
+        years = years[~is_prediction]
     values = index[["estimate", "cv"]].to_numpy()
     if (unusable := ~(np.isfinite(values) & (values > [0, 1e-8])).all(axis=1)).any():
         raise InputError(
@@ -68,6 +86,14 @@ def stock_synthesis(index: pd.DataFrame, fleet: int = 1, month: float = 7) -> pd
         "se_log": spread,
     }
     return SignificantFrame(columns)
+
+
+def _check_month(month: float) -> None:
+    is_number = isinstance(month, Real) and not isinstance(month, bool)
+    if not (is_number and (1 <= month < 13 or 1001 <= month < 1013)):
+        raise InputError(
+            f"`month` must be from 1 up to 13, or from 1001 up to 1013, not {month!r}."
+        )
 
 
 def _lognormal(index: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:

@@ -224,6 +224,7 @@ def noisy_posterior(sd):
     return cpg.Fit(quick.model, replace(quick.result, method="nuts", draws=draws, gaussian=None))
 
 
+@pytest.mark.filterwarnings("ignore:.*far below the catches")
 def test_a_mean_that_a_few_draws_decide_is_flagged_with_its_median():
     with pytest.warns(cpg.FitWarning, match=r"In year 2002 a few draws.*median: 2.061e-09"):
         index = noisy_posterior(5).index("year")
@@ -236,6 +237,7 @@ def test_a_mean_that_a_few_draws_decide_is_flagged_with_its_median():
     assert predicted.attrs["median"] == {1: pytest.approx(np.exp(-20), rel=1e-4, abs=0)}
 
 
+@pytest.mark.filterwarnings("ignore:.*far below the catches")
 def test_stock_synthesis_gets_the_median_and_the_sd_of_the_log():
     index = noisy_posterior(1.06).index("year")
     text = cpg.stock_synthesis(index, fleet=3).to_string(index=False, header=False)

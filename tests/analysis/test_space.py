@@ -144,9 +144,8 @@ def test_an_index_from_cells_far_from_any_tow_is_flagged(tows, fit, grid):
     assert "extrapolation" in topics(south.check(grid=grid, weights="km2"))
     with pytest.warns(cpg.FitWarning, match="In region:year north:2015.*from any tow.*Trim"):
         south.index("year", grid=grid, stratum="region")
-    assert "extrapolation" in topics(south.check())
-    south.index("year", grid=grid[grid.Y < 5070])
-    assert "extrapolation" not in topics(south.check())
+    assert "extrapolation" not in topics(south.check()), "it must not depend on the last index"
+    assert "extrapolation" not in topics(south.check(grid=grid[grid.Y < 5070]))
 
 
 def test_a_maps_cells_are_the_predictions_and_its_fields_their_parts(fit, grid):

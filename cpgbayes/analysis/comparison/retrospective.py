@@ -11,20 +11,19 @@ from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.fitted import Fitted, as_fitted, is_fit
 from cpgbayes.analysis.indices.cells import Cells, is_factor, positions, reference_value
 from cpgbayes.analysis.indices.layout import choose_cells
-from cpgbayes.analysis.indices.standardise import compute_index, index_at, noting_warnings, summed
+from cpgbayes.analysis.indices.options import OPTION_NAMES, IndexOptions, index_options
+from cpgbayes.analysis.indices.plan import plan_over
+from cpgbayes.analysis.indices.standardise import carry_out, index_at
 from cpgbayes.analysis.records import level_codes, levels_of
 from cpgbayes.analysis.specification import ModelLike, Specification, as_specification, specify
 from cpgbayes.description import Structure
 from cpgbayes.description.leaks import has_strata
 from cpgbayes.description.parameters import applicable
-from cpgbayes.errors import InputError, check_choice, check_count, listing, warn
-from cpgbayes.formulas.columns import as_table
+from cpgbayes.errors import InputError, check_choice, check_count, held_warnings, listing, warn
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.methods import check_options, run_quietly
 from cpgbayes.inference.result import LEVEL, Result, normal_quantile
 from cpgbayes.parallel import Failure, attempt, run_tasks, task_seed
-
-_LAYOUT = ("at", "stratum", "areas", "grid", "weights", "levels")
 
 
 @dataclass(frozen=True)
@@ -107,9 +106,8 @@ def retrospective(
     model, method = as_specification(model), method or (fit.method if fit else "mle")
     taken = [x for x in check_options(model.structure, method, {}) if x != "seed"]
     for name in options:
-        check_choice("option", name, [*(compute_index.__kwdefaults__ or {}), *taken])
+        check_choice("option", name, [*OPTION_NAMES, *taken])
     fitting = {name: options.pop(name) for name in taken if name in options}
-    options["grid"] = as_table(options.get("grid"))
     normal_quantile(level)
     years = check_peels(model.structure, by, peels, options)
     known = None
@@ -117,7 +115,7 @@ def retrospective(
         known = None if fitting else fit.result
         fitting = {**_settings(fit, taken), **fitting}
 
-    study = _Study(model, by, years, peels, method, fitting, options, level)
+    study = _Study(model, by, years, peels, method, fitting, index_options(by, options), level)
     tasks = {
         peel: partial(study.peel, peel, task_seed(seed, peel), None if peel else known)
         for peel in range(peels + 1)
@@ -133,7 +131,7 @@ def check_peels(structure: Structure, by: str, peels: int, options: dict[str, An
     if has_strata(structure):
         raise InputError("RLOL and RDLOL describe one survey, so they have no years to peel.")
     start = np.r_[structure.start, np.zeros(structure.size - len(structure.parameters))]
-    with noting_warnings():
+    with held_warnings():
         index_at(structure, start, by, options)
     years = levels_of(structure, by)
     if check_count("peels", peels) > len(years) - 2:
@@ -171,7 +169,7 @@ class _Study:
     peels: int
     method: str
     fitting: dict[str, Any]
-    options: dict[str, Any]
+    options: IndexOptions
     level: float
 
     def peel(self, peel: int, seed: int, result: Result | None) -> _Peel:
@@ -185,17 +183,11 @@ class _Study:
             doubts.append(" ".join(["The fit did not converge.", *reasons[:1]]))
             if not result.is_usable:
                 raise InputError(doubts[0])
-        (index,) = summed(
-            structure,
-            result,
-            self._cells(peel),
-            options.get("average") == "population",
-            options.get("bias_correct", True),
-            whole=whole,
-        )
+        (index,) = carry_out(plan_over(structure, self._cells(peel), options, whole), result)
         shared = _up_to(index.levels, self.years, len(self.years) - 1 - self.peels)
-        index = index.relative_to(options.get("relative"), among=shared)
-        doubts += [x.message for x in index.findings if x.severity == "warning"]
+        index = index.relative_to(options.relative, among=shared)
+        # The peels share the plan's notes, so those are given once.
+        doubts += [x.message for x in index.findings if x.severity == "warning" or not peel]
         table = pd.DataFrame(index.table(self.level))
         table.attrs = {"description": index.meaning, "relative": index.is_relative}
         return _Peel(table, pd.Series(~index.unbounded()[0], index.labels), doubts)
@@ -206,17 +198,12 @@ class _Study:
     def _cells(self, peel: int) -> Cells:
         """Lay out the whole model's cells, for the years of a peel."""
         structure, by, last = self.model.structure, self.by, len(self.years) - 1 - peel
-        at, stratum, areas, grid, weights, levels = map(self.options.get, _LAYOUT)
-        cells = choose_cells(structure, by, at, stratum, areas, grid, weights, levels)
-        if peel and not (kept := _up_to(cells.levels, self.years, last)).all():
+        cells = choose_cells(structure, self.options)
+        if peel:
+            kept = _up_to(cells.levels, self.years, last)
             if not kept.any():
                 raise InputError(f"The index has no {by} that this peel keeps.")
-            if grid is None or cells.own_level is None:
-                levels = cells.levels[kept]
-            else:
-                codes, values = pd.factorize(grid[by])
-                grid = grid[_up_to(pd.Index(values), self.years, last)[codes]]
-            cells = choose_cells(structure, by, at, stratum, areas, grid, weights, levels)
+            cells = cells.at_levels(kept)
         # The commonest vessel may have joined too late for some peels.
         rows, held = self._rows(self.peels), dict(cells.held)
         early = replace(

@@ -4,7 +4,9 @@ import pandas as pd
 
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.fitted import Fitted
-from cpgbayes.analysis.indices.layout import at_each_level, choose_cells
+from cpgbayes.analysis.indices.grids import at_each_level
+from cpgbayes.analysis.indices.layout import choose_cells
+from cpgbayes.analysis.indices.options import IndexOptions, Weights, with_area_column
 from cpgbayes.analysis.specification import ModelLike, as_specification
 from cpgbayes.description.recipe import FACTORIES
 from cpgbayes.errors import InputError, held_warnings, listing, warn
@@ -13,7 +15,7 @@ from cpgbayes.parallel import Failure, attempt
 
 
 def step_indices(
-    model: ModelLike, by: str, *, grid: pd.DataFrame | None = None, weights: str | None = None
+    model: ModelLike, by: str, *, grid: pd.DataFrame | None = None, weights: Weights = None
 ) -> pd.DataFrame:
     """Refit by maximum likelihood as terms are added, and return each step's index.
 
@@ -43,13 +45,14 @@ def step_indices(
         for text in getattr(formula, part)
     }
     terms = list(variables)
-    with held_warnings():
-        own = choose_cells(structure, by).moving
+    own = choose_cells(structure, IndexOptions(by)).moving
     used = [text for text in terms if variables[text] <= own]
     if not any(by in variables[text] for text in used):
         raise InputError(f"A step plot starts from a term of {by!r} alone, such as C({by}).")
 
-    grid = None if grid is None else at_each_level(structure, by, grid)
+    if grid is not None:
+        grid, weights = with_area_column(grid, weights)
+        grid = at_each_level(structure, by, grid)
 
     def index_with(kept: list[str]) -> pd.Series:
         changes = {

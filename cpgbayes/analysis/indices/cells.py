@@ -1,12 +1,13 @@
 """The cells that an index sums over, and the values at which everything else is held."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from cpgbayes.analysis.indices.doubts import Doubt
 from cpgbayes.description import Structure
 from cpgbayes.formulas import numeric_column
 from cpgbayes.formulas.algebra import term_columns
@@ -30,16 +31,53 @@ def groupings(structure: Structure) -> list[str]:
     return list(dict.fromkeys(name for term in structure.terms for name in term.variables))
 
 
+def model_columns(structure: Structure) -> list[str]:
+    """Return the covariates, then the columns that only group the rows."""
+    return list(dict.fromkeys(covariates(structure) + groupings(structure)))
+
+
+def effort_columns(structure: Structure) -> list[str]:
+    """Return the columns that only an offset reads."""
+    in_offsets = (name for design in structure.designs for name in design.formula.offset_columns)
+    others = model_columns(structure)
+    return [name for name in dict.fromkeys(in_offsets) if name not in others]
+
+
+def series_times(structure: Structure) -> list[str]:
+    """Return the columns that are the time of an AR(1) or a random walk."""
+    times = (term.process.time for term in structure.terms if term.process is not None)
+    return list(dict.fromkeys(time.value for time in times if time.kind == "column"))
+
+
+def has_fixed_levels(structure: Structure, name: str) -> bool:
+    """Say whether a column is a factor of the fixed terms, so that no new level has an effect."""
+    return any(name in design.factors for design in structure.designs)
+
+
 def is_factor(structure: Structure, name: str) -> bool:
     """Say whether the model gives each value of a column its own fixed effect."""
-    in_design = any(name in design.factors for design in structure.designs)
-    return in_design or not holds_numbers(structure.table[name])
+    return has_fixed_levels(structure, name) or not holds_numbers(structure.table[name])
 
 
 def positions(levels: pd.Index, values: Any) -> np.ndarray:
     """Find values among levels, where 2004 and "2004" are the same; -1 for one that is absent."""
     known = Levels(str(levels.name), levels, [level_label(value) for value in levels.tolist()])
     return known.find(pd.Index(list(values), dtype=object))
+
+
+def row_positions(levels: pd.Index, column: pd.Series) -> np.ndarray:
+    """Return `positions` for a long column with few distinct values; -1 for a missing one too."""
+    codes, values = pd.factorize(column)
+    return np.append(positions(levels, values), -1)[codes]
+
+
+def combined_codes(parts: list[np.ndarray]) -> np.ndarray:
+    """Number the distinct combinations of several columns, in order of appearance."""
+    codes = np.zeros(len(parts[0]), dtype=np.int64)
+    for part in parts:
+        part_codes, values = pd.factorize(part, use_na_sentinel=False)
+        codes = pd.factorize(codes * len(values) + part_codes)[0]
+    return codes
 
 
 def reference_value(structure: Structure, name: str) -> Any:
@@ -58,47 +96,88 @@ def reference_value(structure: Structure, name: str) -> Any:
 
 @dataclass(frozen=True)
 class Follower:
-    """A column whose `values` in any cells follow from their columns `sources`."""
+    """A column whose `values` in any cells follow from their columns `sources`.
+
+    `degree` is that of the polynomial which gave it in the data; None where it is looked up.
+    """
 
     name: str
     sources: tuple[str, ...]
     values: Callable[[pd.DataFrame], Any]
+    degree: int | None = None
 
 
-@dataclass(frozen=True)
+class Block(NamedTuple):
+    """Some rows to predict. Each array has a value for each row of `table`.
+
+    `cell` is the row's place in `Cells.table`, and `label` its place in `Cells.labels`.
+    """
+
+    table: pd.DataFrame
+    weights: np.ndarray
+    cell: np.ndarray
+    label: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Cells:
     """What an index adds up.
 
     Attributes
     ----------
-    labels : pandas.Index
-        The rows of the index: the levels of `by`, within strata if there is a series for each.
+    kind : {"reference", "areas", "grid"}
+        One cell for each series at the reference values; strata with areas; or a grid's rows.
     levels : pandas.Index
-        The levels of `by`.
+        The levels of `by`, under that name.
+    strata : pandas.Index or None
+        What each series is of, if there are several.
     table : pandas.DataFrame
-        The cells. They are repeated for every level, unless `own_level` gives each its own.
+        The cells, with the model's columns that vary between them. They are repeated for every
+        level, unless `own_level` gives each its own.
     weights, series : numpy.ndarray
         Each cell's area, and the series to which it adds.
+    own_level : numpy.ndarray or None
+        Each cell's place in `levels`.
     held : dict
         The columns that have one value throughout.
-    scope : str
-        The cells, in words.
     followers : tuple of Follower
         The columns that are worked out from those above.
     asked : frozenset of str
         The columns that the options set, as against those held for want of a value.
+    grid : pandas.DataFrame or None
+        The rows of `table`, with all the columns of the user's grid.
+    area_column, level_column : str or None
+        The grid's columns from which `weights` and `own_level` were read.
+    doubts : tuple of Doubt
+        What laying them out had to assume.
     """
 
-    labels: pd.Index
+    kind: Literal["reference", "areas", "grid"]
     levels: pd.Index
+    strata: pd.Index | None
     table: pd.DataFrame
     weights: np.ndarray
     series: np.ndarray
     own_level: np.ndarray | None
     held: dict[str, Any]
-    scope: str
     followers: tuple[Follower, ...]
     asked: frozenset[str]
+    grid: pd.DataFrame | None = None
+    area_column: str | None = None
+    level_column: str | None = None
+    doubts: tuple[Doubt, ...] = ()
+
+    @property
+    def by(self) -> str:
+        """The index's own column."""
+        return str(self.levels.name)
+
+    @property
+    def labels(self) -> pd.Index:
+        """The rows of the index: the levels, within strata if there is a series for each."""
+        if self.strata is None:
+            return self.levels
+        return pd.MultiIndex.from_product([self.strata, self.levels])
 
     @property
     def chosen(self) -> set[str]:
@@ -108,23 +187,52 @@ class Cells:
     @property
     def moving(self) -> set[str]:
         """The index's own column, and those that change with it."""
-        by = str(self.levels.name)
-        return {by, *(x.name for x in self.followers if by in x.sources)}
+        return {self.by, *(x.name for x in self.followers if self.by in x.sources)}
 
     @property
     def size(self) -> int:
         """The number of rows in all blocks."""
         return len(self.table) * (len(self.levels) if self.own_level is None else 1)
 
-    def blocks(self) -> Iterator[tuple[pd.DataFrame, np.ndarray, np.ndarray]]:
-        """Yield a bounded number of rows at a time, with their weights and places in `labels`."""
-        count, levels, total = len(self.table), len(self.levels), self.size
-        for start in range(0, total, _BLOCK_ROWS):
-            level, cell = np.divmod(np.arange(start, min(start + _BLOCK_ROWS, total)), count)
-            level = level if self.own_level is None else self.own_level[cell]
+    def areas(self) -> np.ndarray:
+        """Return the total weight of each value of the index, shaped (series, levels)."""
+        shape = (1 if self.strata is None else len(self.strata), len(self.levels))
+        totals = np.zeros(shape)
+        if self.own_level is None:
+            totals += np.bincount(self.series, self.weights, shape[0])[:, None]
+        else:
+            np.add.at(totals, (self.series, self.own_level), self.weights)
+        return totals
+
+    def at_levels(self, kept: np.ndarray) -> "Cells":
+        """Return the cells of the levels that the mask `kept` picks."""
+        if self.own_level is None:
+            return replace(self, levels=self.levels[kept])
+        rows = kept[self.own_level]
+        return replace(
+            self,
+            levels=self.levels[kept],
+            table=self.table[rows],
+            weights=self.weights[rows],
+            series=self.series[rows],
+            own_level=(np.cumsum(kept) - 1)[self.own_level[rows]],
+            grid=None if self.grid is None else self.grid[rows],
+        )
+
+    def blocks(self) -> Iterator[Block]:
+        """Yield a bounded number of rows at a time, level after level."""
+        count = len(self.table)
+        # Where it can, every block holds all the cells, so a warning names the same rows in each.
+        step = _BLOCK_ROWS // count * count or _BLOCK_ROWS
+        for start in range(0, self.size, step):
+            level, cell = np.divmod(np.arange(start, min(start + step, self.size)), count)
+            if self.own_level is not None:
+                level = self.own_level[cell]
             table = self.table.iloc[cell].copy()
-            for name, value in {**self.held, self.levels.name: self.levels[level]}.items():
+            for name, value in self.held.items():
                 table[name] = value
+            table[self.by] = self.levels[level]
             for follower in self.followers:
                 table[follower.name] = follower.values(table)
-            yield table, self.weights[cell], self.series[cell] * levels + level
+            label = self.series[cell] * len(self.levels) + level
+            yield Block(table, self.weights[cell], cell, label)

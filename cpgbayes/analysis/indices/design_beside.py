@@ -9,13 +9,15 @@ import pandas as pd
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.indices.design import Tows, stratified
+from cpgbayes.analysis.indices.grids import level_column
 from cpgbayes.analysis.indices.layout import choose_cells
+from cpgbayes.analysis.indices.options import IndexOptions, with_area_column
 from cpgbayes.analysis.records import effort, record_rows
 from cpgbayes.analysis.specification import Specification
 from cpgbayes.description.leaks import has_strata
-from cpgbayes.errors import InputError, held_warnings, warn
+from cpgbayes.errors import InputError, warn
 from cpgbayes.formulas import numeric_column
-from cpgbayes.formulas.columns import as_table, get_column
+from cpgbayes.formulas.columns import get_column
 from cpgbayes.inference.result import LEVEL
 
 type Design = bool | str | pd.DataFrame
@@ -44,7 +46,8 @@ def design_beside(
     try:
         if design and options.get("areas") is not None:
             return _over_areas(model, by, options)
-        if design and stratum and options.get("weights") and model.has_column(stratum):
+        has_areas = options.get("weights") is not None
+        if design and stratum and has_areas and model.has_column(stratum):
             return _over_grid(model, by, options, stratum)
     except InputError as error:
         warn(f"There is no design-based index. {error}")
@@ -74,15 +77,19 @@ def _over_areas(model: Specification, by: str | None, options: Mapping[str, Any]
     if has_strata(structure):
         by, stratum = None, model.recipe.arguments["stratum"]
     elif stratum is None:
-        with held_warnings():
-            stratum = choose_cells(structure, str(by), areas=areas).table.columns[0]
+        stratum = choose_cells(structure, IndexOptions(str(by), areas=areas)).table.columns[0]
     return _estimate(model, by, stratum, areas, options.get("level", LEVEL))
 
 
 def _over_grid(
     model: Specification, by: str | None, options: Mapping[str, Any], stratum: str
 ) -> pd.DataFrame:
-    grid, region = as_table(options["grid"]), options.get("stratum")
+    grid, weights = with_area_column(options["grid"], options["weights"])
+    region = options.get("stratum")
+    options = {**options, "weights": weights}
+    if by is not None:
+        years = level_column(model.structure, by, grid, (stratum, region, weights))
+        grid = grid if years is None else grid.assign(**{by: years.values.array})
     level = options.get("level", LEVEL)
     if stratum not in grid:
         raise InputError(f"The grid has no column {stratum!r} from which to add up the areas.")

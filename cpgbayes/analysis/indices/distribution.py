@@ -5,25 +5,25 @@ the fields' errors, which the delta method misses, so by default a quick fit use
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.describe import described
-from cpgbayes.analysis.indices.effort import choose_effort
+from cpgbayes.analysis.indices import wording
 from cpgbayes.analysis.indices.index import Index
-from cpgbayes.analysis.indices.layout import choose_cells, with_area
-from cpgbayes.analysis.indices.standardise import noting_warnings, summed
+from cpgbayes.analysis.indices.options import IndexOptions
+from cpgbayes.analysis.indices.plan import plan_index
+from cpgbayes.analysis.indices.standardise import carry_out
 from cpgbayes.analysis.indices.totals import Moment
 from cpgbayes.analysis.prediction.draws import generator, some_states
-from cpgbayes.analysis.space import positions_in
+from cpgbayes.analysis.space import joined_longitudes, positions_in
 from cpgbayes.description import Structure
-from cpgbayes.errors import InputError
-from cpgbayes.formulas.columns import as_table
+from cpgbayes.errors import Finding, InputError
 from cpgbayes.inference.result import Result
 
-_COLUMNS = ("<east>", "<north>")
+# The options of an index that mean something for a centre and an area too.
+OPTION_NAMES = ("grid", "weights", "stratum", "at", "levels", "bias_correct")
 _DRAWS = 1000
 
 
@@ -34,6 +34,11 @@ class Distribution:
     area: Index
     centre: dict[str, Index]
     origin: np.ndarray
+
+    @property
+    def findings(self) -> list[Finding]:
+        """What is doubtful about the sums that both are made of."""
+        return [wording.finding(doubt) for doubt in self.area.doubts]
 
     def centre_of_gravity(self, level: float) -> pd.DataFrame:
         """Return ``estimate``, ``se``, ``lower`` and ``upper`` by coordinate and level."""
@@ -49,54 +54,54 @@ class Distribution:
         return self._described(_plain(self.area, level), what)
 
     def _described(self, table: pd.DataFrame, what: str) -> pd.DataFrame:
-        doubts = map(str, self.area.doubts)
+        doubts = map(str, self.findings)
         return described(table, "\n".join([f"{what} From: {self.area.meaning}", *doubts]))
 
 
 def compute_distribution(
     structure: Structure,
     result: Result,
-    by: str,
-    *,
-    grid: pd.DataFrame | None = None,
-    weights: str | None = None,
-    stratum: str | None = None,
-    at: Any = None,
-    levels: Any = None,
-    bias_correct: bool | str = True,
-    coordinates: Any = None,
+    options: IndexOptions,
+    coordinates: tuple[str, str] | None = None,
     centre: bool = True,
 ) -> Distribution:
     """Compute the area and, if wanted, the `centre`; see `Fit.centre_of_gravity`."""
-    if (grid := as_table(grid)) is None:
+    if options.grid is None:
         raise InputError(
             "This needs the cells to sum over: give `grid`, and its area in `weights`."
         )
-    names: tuple[str, ...] = ()
-    moments: tuple[Moment, ...] = (Moment(), Moment(2))
-    origin = np.zeros(0)
+    plan = plan_index(structure, options)
+    if not plan.is_positive:
+        raise InputError("This model's mean can be negative, so it is no density. Use a log link.")
     words = ""
-    if result.draws is None and bias_correct and not isinstance(bias_correct, str):
+    if not result.has_draws and options.bias_correct and options.bias_correct != "epsilon":
         assert result.gaussian is not None
         states = some_states(structure, result, _DRAWS, generator(result, stream=11))
         states += result.gaussian.skew
         result = replace(result, draws=states[None])
-        words = f" Over {_DRAWS:,} draws from the Laplace approximation."
-    with noting_warnings() as notes:
-        cells = choose_cells(structure, by, at, stratum, None, grid, weights, levels)
-        if centre:
-            names, points = positions_in(structure, with_area(grid, weights), coordinates)
-            # From a distant origin no sum is near zero, and the user's own origin has no effect.
-            origin = points.min(axis=0) - 1000 * (np.ptp(points) or 1.0)
-            columns = dict(zip(_COLUMNS, (points - origin).T, strict=True))
-            cells = replace(cells, table=cells.table.assign(**columns))
-            moments += tuple(Moment(1, name) for name in _COLUMNS)
-        total, squares, *firsts = summed(structure, result, cells, False, bias_correct, moments)
-    if not total.positive:
-        raise InputError("This model's mean can be negative, so it is no density. Use a log link.")
-    total = replace(total, meaning=total.meaning + words, doubts=(*notes, *total.doubts))
+        words += f" Over {_DRAWS:,} draws from the Laplace approximation."
+
+    names: tuple[str, ...] = ()
+    moments = [Moment(), Moment(power=2)]
+    origin = np.zeros(0)
+    if centre:
+        names, points = positions_in(structure, plan.cells.grid, coordinates)
+        for axis, name in enumerate(names):
+            joined = joined_longitudes(name, points[:, axis])
+            if joined is not None:
+                points[:, axis] = joined
+                words += (
+                    f" The grid's {name} jumps by 360 degrees, so it is counted on across the "
+                    f"jump, from {joined.min():.5g} to {joined.max():.5g}."
+                )
+        # From a distant origin no sum is near zero, and the user's own origin has no effect.
+        origin = points.min(axis=0) - 1000 * (np.ptp(points) or 1.0)
+        moments += [Moment(factor=distances) for distances in (points - origin).T]
+
+    total, squares, *firsts = carry_out(plan, result, tuple(moments))
+    total = replace(total, meaning=total.meaning + words)
     # The sums are per unit of effort, which the squares have not been divided by twice.
-    area = _ratio(total, 2, squares, choose_effort(structure).amount)
+    area = _ratio(total, 2, squares, plan.effort.amount)
     means = (replace(_ratio(first, 1, total), positive=False) for first in firsts)
     return Distribution(area, dict(zip(names, means, strict=True)), origin)
 

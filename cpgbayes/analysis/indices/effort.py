@@ -5,22 +5,39 @@ logit of a catch, one hook lies far outside the data, and even a relative index 
 whether hooks were counted in ones or thousands.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from cpgbayes.analysis.indices.cells import effort_columns
 from cpgbayes.analysis.records import effort
 from cpgbayes.description import Rows, Structure
-from cpgbayes.errors import listing
 
 
 class Effort(NamedTuple):
-    """The `structure` to predict from, the `amount` to divide by, and both in `words`."""
+    """How an index treats effort.
 
+    Attributes
+    ----------
+    kind : {"unit", "typical", "typical offset", "given"}
+        One unit; the geometric mean effort; the mean of an offset or of precision weights that are
+        no effort; or the effort that `at` gives.
+    structure : Structure
+        The model to predict from.
+    amount : float
+        What to divide the predictions by.
+    """
+
+    kind: Literal["unit", "typical", "typical offset", "given"]
     structure: Structure
-    amount: float
-    words: str
+    amount: float = 1.0
+
+    def rows(self, table: pd.DataFrame, left_out: Collection[str]) -> Rows:
+        """Encode cells at this effort, setting aside the terms named in `left_out`."""
+        return self.structure.rows(table, offset=self.kind == "given", fresh=left_out)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,32 +54,28 @@ class _AtTypicalEffort(Structure):
         return replace(rows, offsets=tuple(inside), link_offset=outside)
 
 
-def choose_effort(structure: Structure, whole: Structure | None = None) -> Effort:
-    """Return one unit of effort if that is as good as any, and otherwise a typical amount.
+def choose_effort(
+    structure: Structure, given: Collection[str] = (), whole: Structure | None = None
+) -> Effort:
+    """Return the effort that is given, or one unit if that is as good as any, or a typical amount.
 
-    For a model of some of the rows of a `whole` one, that is the amount typical of the whole.
+    `given` names the columns that `at` sets. For a model of some of the rows of a `whole` one, a
+    typical amount is that of the whole.
     """
+    if set(given) & set(effort_columns(structure)):
+        return Effort("given", structure)
     whole = whole or structure
-    texts = [text for design in structure.designs for text in design.formula.offset_terms]
-    offsets = listing(dict.fromkeys(texts))
     if _is_proportional(whole):
-        return Effort(
-            structure, 1.0, f"for one unit of effort (where {offsets} is 0)" * bool(texts)
-        )
+        return Effort("unit", structure)
     values = (*whole.training.offsets, whole.training.link_offset)
     typical = _AtTypicalEffort(
         **{x.name: getattr(structure, x.name) for x in fields(structure)},
         typical=tuple(np.average(x, weights=whole.weights) for x in values),
     )
     logs = np.log(effort(whole))
-    amount = float(np.exp(np.average(logs, weights=whole.weights)))
     if not logs.any():
-        return Effort(typical, amount, f"at a typical {offsets or structure.precision}")
-    words = (
-        f"per unit of effort at a typical effort of {amount:.5g} (where {offsets} is at its mean; "
-        "this model's catch is not proportional to effort)"
-    )
-    return Effort(typical, amount, words)
+        return Effort("typical offset", typical)
+    return Effort("typical", typical, float(np.exp(np.average(logs, weights=whole.weights))))
 
 
 def _is_proportional(structure: Structure) -> bool:

@@ -7,7 +7,6 @@ be either is warned of.
 
 import itertools
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,16 +16,20 @@ from scipy.sparse.csgraph import connected_components
 
 from cpgbayes.analysis.indices.cells import (
     Follower,
+    combined_codes,
     covariates,
     groupings,
+    has_fixed_levels,
     is_factor,
     positions,
     reference_value,
+    series_times,
 )
+from cpgbayes.analysis.indices.doubts import MayFollow
 from cpgbayes.description import Structure
-from cpgbayes.errors import listing, warn
+from cpgbayes.errors import InputError, listing, warn
 from cpgbayes.formulas import numeric_column
-from cpgbayes.formulas.columns import get_column, holds_numbers
+from cpgbayes.formulas.columns import as_floats, get_column
 from cpgbayes.formulas.factors import level_label
 
 _MOST_SOURCES = 3
@@ -36,14 +39,24 @@ _ROUNDING = 1e-4
 _BY_CHANCE = 0.01
 
 
-def find_followers(structure: Structure, by: str, asked: list[str]) -> tuple[Follower, ...]:
-    """Return the model's other columns that follow from those `asked` for, or from a held one."""
+def find_followers(
+    structure: Structure, by: str, asked: list[str]
+) -> tuple[tuple[Follower, ...], list[MayFollow]]:
+    """Return the model's other columns that follow from those `asked` for, or from a held one.
+
+    With them come the columns of which the data cannot tell whether they should.
+    """
     data = _Data(structure)
     unset = [name for name in data.names if name not in asked and data.count(name) > 1]
     keys = [by, *(name for name in asked if name != by and data.names_groups(name))]
     found = {}
+    doubts = []
     for name in unset:
-        if follower := _by_polynomial(data, name, asked) or _by_table(data, name, keys):
+        follower = _by_polynomial(data, name, asked)
+        if follower is None:
+            follower, doubt = _by_table(data, name, keys)
+            doubts += [doubt] if doubt else []
+        if follower is not None:
             found[name] = follower
     # A square that has its own column is held at the square of the mean, as I(depth^2) is.
     held = [name for name in unset if name not in found and data.is_measure(name)]
@@ -52,7 +65,7 @@ def find_followers(structure: Structure, by: str, asked: list[str]) -> tuple[Fol
             sources = [other for other in held if other != name and other not in found]
             if follower := _by_polynomial(data, name, sources):
                 found[name] = follower
-    return tuple(found.values())
+    return tuple(found.values()), doubts
 
 
 class _Data:
@@ -61,6 +74,7 @@ class _Data:
     def __init__(self, structure: Structure) -> None:
         self.structure, self.table = structure, structure.table
         self.covariates, self.groupings = covariates(structure), groupings(structure)
+        self.series_times = series_times(structure)
         self.names = list(dict.fromkeys(self.covariates + self.groupings))
         self.codes, self.values = {}, {}
         for name in self.names:
@@ -73,6 +87,12 @@ class _Data:
     def is_measure(self, name: str) -> bool:
         """Say whether the model uses a column as a number only."""
         return name not in self.groupings and not is_factor(self.structure, name)
+
+    def is_clock(self, name: str) -> bool:
+        """Say whether a column is the time of a series, and has no levels of its own."""
+        is_number = np.isfinite(as_floats(self.values[name])).all()
+        has_levels = has_fixed_levels(self.structure, name)
+        return bool(name in self.series_times and is_number and not has_levels)
 
     def names_groups(self, name: str) -> bool:
         """Say whether a column's values are labels, which a depth's or a position's are not."""
@@ -90,14 +110,6 @@ class _Data:
         return bool(np.prod(chances**counts) > _BY_CHANCE)
 
 
-def _combined(parts: list[np.ndarray]) -> np.ndarray:
-    """Number the combinations of several codes, in order of appearance."""
-    codes = np.zeros(len(parts[0]), dtype=np.int64)
-    for part in parts:
-        codes = pd.factorize(codes * (part.max() + 1) + part)[0]
-    return codes
-
-
 def _first_rows(groups: np.ndarray) -> np.ndarray:
     return np.unique(groups, return_index=True)[1]
 
@@ -108,47 +120,62 @@ def _decides(groups: np.ndarray, codes: np.ndarray) -> bool:
 
 
 def _by_polynomial(data: _Data, name: str, sources: list[str]) -> Follower | None:
-    """Find a number that is another one shifted, rescaled, squared or cubed."""
-    for source in sources if data.is_measure(name) else ():
+    """Find a number that is another one shifted, rescaled, squared or cubed.
+
+    The time of a series can only be shifted and rescaled, as ``t = year - 2014`` is.
+    """
+    is_clock = data.is_clock(name)
+    if not (is_clock or data.is_measure(name)):
+        return None
+    y = numeric_column(data.table, name)
+    for source in sources:
         # Enough values must be left over for the match to be no coincidence.
-        degree = min(_HIGHEST_DEGREE, (data.count(source) - 1) // 2)
-        if degree < 1 or not holds_numbers(data.table[source]):
+        highest = min(1 if is_clock else _HIGHEST_DEGREE, (data.count(source) - 1) // 2)
+        distinct = as_floats(data.values[source])
+        if not np.isfinite(distinct).all():
             continue
-        x, y = (numeric_column(data.table, column) for column in (source, name))
+        x = distinct[data.codes[source]]
         rows = _first_rows(data.codes[source])
-        curve = Polynomial.fit(x[rows], y[rows], degree, full=True)[0]
-        if np.abs(curve(x) - y).max() <= _ROUNDING * np.ptp(y):
-            seen = pd.Series(y[rows], x[rows]).groupby(level=0).first()
-            return Follower(name, (source,), partial(_on_curve, source, curve, seen))
+        for degree in range(1, highest + 1):
+            curve = Polynomial.fit(x[rows], y[rows], degree, full=True)[0]
+            if np.abs(curve(x) - y).max() <= _ROUNDING * np.ptp(y):
+                seen = pd.Series(y[rows], x[rows]).groupby(level=0).first()
+                return Follower(name, (source,), partial(_on_curve, source, curve, seen), degree)
     return None
 
 
-def _on_curve(source: str, curve: Any, seen: pd.Series, cells: pd.DataFrame) -> np.ndarray:
+def _on_curve(source: str, curve: Polynomial, seen: pd.Series, cells: pd.DataFrame) -> np.ndarray:
     x = numeric_column(cells, source)
+    on_curve = curve(x)
+    # A time must be exactly whole, which the fitted line misses by rounding.
+    whole = np.rint(on_curve)
+    on_curve = np.where(np.abs(on_curve - whole) < 1e-9 * np.ptp(seen), whole, on_curve)
     # The data's own values where there are any, since rounding would upset a test like t > 3.
     places = seen.index.get_indexer(pd.Index(x))
-    return np.where(places >= 0, seen.to_numpy()[places], curve(x))
+    return np.where(places >= 0, seen.to_numpy()[places], on_curve)
 
 
-def _by_table(data: _Data, name: str, keys: list[str]) -> Follower | None:
+def _by_table(data: _Data, name: str, keys: list[str]) -> tuple[Follower | None, MayFollow | None]:
     """Find the fewest of `keys`, the index's own first, within which a column is constant."""
     for size in range(1, _MOST_SOURCES + 1):
         for sources in itertools.combinations(keys, size):
-            groups = _combined([data.codes[source] for source in sources])
+            groups = combined_codes([data.codes[source] for source in sources])
             if _decides(groups, data.codes[name]):
                 return _judged(data, name, sources, groups, keys[0])
-    return None
+    return None, None
 
 
 def _judged(
     data: _Data, name: str, sources: tuple[str, ...], groups: np.ndarray, by: str
-) -> Follower | None:
+) -> tuple[Follower | None, MayFollow | None]:
     """Decide whether a column that is constant within `groups` follows from them."""
     codes, count = data.codes[name], groups.max() + 1
     # A cell of stratum and period merges years, and merges them alike in every stratum. Vessels
     # that each had some cells to themselves show no such order.
     classes = [_merged_levels(data.codes[source], codes) for source in sources]
-    merged = _combined([x[data.codes[source]] for x, source in zip(classes, sources, strict=True)])
+    merged = combined_codes(
+        [x[data.codes[source]] for x, source in zip(classes, sources, strict=True)]
+    )
     orderly, by_chance = _decides(merged, codes), data.could_be_chance(groups, name)
     if not orderly:
         classes = [np.arange(data.count(source)) for source in sources]
@@ -158,20 +185,11 @@ def _judged(
     copies = renames and (positions(data.values[by], data.values[name]) >= 0).all()
     certain = copies or (renames and len(sources) > 1 and not by_chance)
 
-    within = " and ".join(sources)
-    if by in sources and follows and not certain:
-        warn(
-            f"{name} has one value in each {within}, so the index follows it and includes its "
-            "effect. That is right for a period or a regime. If it describes the fishing, as a "
-            f"vessel or a gear does, hold it still with at={{{name!r}: ...}}."
-        )
-    elif by in sources and not follows and len(sources) < _MOST_SOURCES:
-        warn(
-            f"{name} has one value in each {within}, but that may be an accident, so the index "
-            f"does not follow it. If it should, give a `grid` with the columns {listing(sources)} "
-            f"and {name}; if not, set it in `at`."
-        )
-    return Follower(name, sources, _Lookup(data, name, sources, classes)) if follows else None
+    is_open = not certain if follows else len(sources) < _MOST_SOURCES
+    doubt = MayFollow(name, sources, follows) if by in sources and is_open else None
+    if not follows:
+        return None, doubt
+    return Follower(name, sources, _Lookup(data, name, sources, classes)), doubt
 
 
 def _merged_levels(source: np.ndarray, codes: np.ndarray) -> np.ndarray:
@@ -189,27 +207,34 @@ class _Lookup:
     ) -> None:
         self.data, self.name, self.classes = data, name, dict(zip(sources, classes, strict=True))
         parts = [own[data.codes[source]] for source, own in self.classes.items()]
-        rows = _first_rows(_combined(parts))
+        rows = _first_rows(combined_codes(parts))
         keys = zip(*(part[rows].tolist() for part in parts), strict=True)
         self.known = dict(zip(keys, data.values[name][data.codes[name][rows]], strict=True))
 
     def __call__(self, cells: pd.DataFrame) -> pd.Index:
         data, name = self.data, self.name
-        groups = _combined([pd.factorize(get_column(cells, x))[0] for x in self.classes])
+        groups = combined_codes([pd.factorize(get_column(cells, x))[0] for x in self.classes])
         distinct, parts = cells[list(self.classes)].iloc[_first_rows(groups)], []
         for source, own in self.classes.items():
             places = positions(data.values[source], distinct[source]).tolist()
             pairs = zip(places, distinct[source], strict=True)
             parts.append([int(own[at]) if at >= 0 else level_label(x) for at, x in pairs])
         keys = list(zip(*parts, strict=True))
+        absent = [key not in self.known for key in keys]
+        labels = [":".join(map(level_label, row)) for row in distinct[absent].to_numpy(object)]
+        within = " and ".join(self.classes)
+        if labels and name in data.series_times:
+            raise InputError(
+                f"{name} is the time of a series, and the data do not say what it is in {within} "
+                f"{listing(labels)}. Give a `grid` that has the columns {within} and {name}."
+            )
         if name not in data.covariates:
             # Where nobody fished it is a new level, under the same name in every block of cells.
             return pd.Index([self.known.get(key, f"unfished {key}") for key in keys])[groups]
         reference = reference_value(data.structure, name)
-        if any(absent := [key not in self.known for key in keys]):
-            labels = (":".join(map(level_label, row)) for row in distinct[absent].to_numpy(object))
+        if labels:
             warn(
-                f"{name} follows {' and '.join(self.classes)}, but the data have no value of it "
+                f"{name} follows {within}, but the data have no value of it "
                 f"for {listing(labels)}. There it is held at {level_label(reference)}, which is "
                 "arbitrary: give its values in a `grid`."
             )

@@ -1,5 +1,6 @@
 """A standardised index: absolute or relative, with its covariance and what is doubtful in it."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.describe import described, plain_labels
+from cpgbayes.analysis.indices import wording
 from cpgbayes.analysis.indices.cells import positions
+from cpgbayes.analysis.indices.doubts import Doubt, HeavyTail, NoBound, NoCatch
 from cpgbayes.analysis.prediction.delta_method import wald_table
 from cpgbayes.analysis.prediction.heavy_tails import few_draws_decide
-from cpgbayes.errors import InputError, listing, suggestion, warn
+from cpgbayes.errors import InputError, suggestion, warn
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.result import Finding, Gaussian, describe_draws, normal_quantile
 from cpgbayes.scales import IDENTITY, LOG
@@ -22,14 +25,16 @@ class Index:
 
     `jacobian` is in the state, whose spread is `gaussian`; `extra` is the root of the covariance
     that new levels add. `meaning` says what was computed, and `doubts` what came up in doing so.
-    `empty` marks the values that rest on no catch.
+    `empty` marks the values that rest on no catch, and `unsurveyed` lists the levels without data.
     """
 
     labels: pd.Index
     meaning: str
     positive: bool
     empty: np.ndarray
-    doubts: tuple[Finding, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
+    unsurveyed: tuple[Hashable, ...] = ()
+    over_grid: bool = False
     is_relative: bool = False
     draws: np.ndarray | None = None
     estimate: Any = None
@@ -50,23 +55,17 @@ class Index:
     @property
     def findings(self) -> tuple[Finding, ...]:
         """What is doubtful: a warning about some values, or a note on what the index means."""
-        findings = list(self.doubts)
+        doubts = list(self.doubts)
         loose, sign = self.unbounded()
-        explained = self.empty | ((sign < 0) & any(x.topic == "no catch" for x in findings))
-        if (loose := loose & ~explained).any():
-            message = f"The likelihood sets no bound on the index in {self.name(loose)}."
-            findings.append(Finding("warning", "no bound", message, "See check() for the cause."))
-        if self.draws is not None and (unstable := self.unstable).any():
-            medians = (f"{x:.4g}" for x in np.median(self.draws[:, unstable], axis=0))
-            message = (
-                f"In {self.name(unstable)} a few draws decide the posterior mean, so the estimate "
-                "and se are unreliable, and the estimate can lie outside its interval."
-            )
-            advice = f"Use the interval and the median: {listing(medians, most=12)}."
-            if "grid" in self.meaning:
-                advice += " Cells with covariates beyond the data's range can cause it; clip those."
-            findings.append(Finding("warning", "heavy tail", message, advice))
-        return tuple(findings)
+        lacks_catch = any(isinstance(doubt, NoCatch) for doubt in doubts)
+        loose = loose & ~(self.empty | ((sign < 0) & lacks_catch))
+        if loose.any():
+            doubts.append(NoBound(self.labels[loose]))
+        unstable = self.unstable
+        if self.draws is not None and unstable.any():
+            medians = np.median(self.draws[:, unstable], axis=0).tolist()
+            doubts.append(HeavyTail(self.labels[unstable], medians, self.over_grid))
+        return tuple(map(wording.finding, doubts))
 
     @property
     def description(self) -> str:
@@ -75,8 +74,7 @@ class Index:
 
     def name(self, chosen: np.ndarray) -> str:
         """Name some of the values, as in ``year 2003, 2005``."""
-        values = listing(map(level_label, plain_labels(self.labels[chosen])), most=12)
-        return f"{':'.join(map(str, self.labels.names))} {values}"
+        return wording.name_labels(self.labels[chosen])
 
     def warned(self) -> "Index":
         """Warn of each finding, and return the index."""
@@ -166,6 +164,7 @@ class Index:
         """Attach the words and what the columns cannot say, as plain values that pandas copies."""
         notes: dict[str, Any] = {"relative": self.is_relative}
         notes["flagged"] = plain_labels(self.labels[self.empty | self.unstable])
+        notes["unsurveyed"] = plain_labels(pd.Index(self.unsurveyed))
         if self.draws is not None:
             medians = np.median(self.draws, axis=0)
             notes["median"] = dict(zip(plain_labels(self.labels), medians.tolist(), strict=True))

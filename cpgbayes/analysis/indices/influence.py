@@ -19,7 +19,7 @@ from cpgbayes.analysis.prediction.delta_method import predictors_at
 from cpgbayes.analysis.prediction.draws import generator, some_states
 from cpgbayes.analysis.records import level_codes
 from cpgbayes.description import Rows, Structure
-from cpgbayes.errors import InputError, check_choice, held_warnings, listing
+from cpgbayes.errors import InputError, check_choice, listing
 from cpgbayes.formulas import numeric_column
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.result import Result, describe_draws
@@ -85,8 +85,8 @@ class Influence:
         own = {by}
         # A trend or a regime is part of the index, and no term to standardise away.
         if by in covariates(structure) + groupings(structure) and len(self.levels) <= _MOST_LEVELS:
-            with held_warnings():
-                own |= {x.name for x in find_followers(structure, by, [by]) if x.sources == (by,)}
+            followers, _ = find_followers(structure, by, [by])
+            own |= {x.name for x in followers if x.sources == (by,)}
         self.terms = {
             name: term
             for name, term in terms_of(structure).items()

@@ -7,21 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpgbayes.analysis.indices.cells import covariates, reference_value
+from cpgbayes.analysis.indices import wording
+from cpgbayes.analysis.indices.cells import Block, covariates, reference_value
 from cpgbayes.analysis.indices.effort import choose_effort
 from cpgbayes.analysis.indices.layout import choose_cells
+from cpgbayes.analysis.indices.options import index_options
 from cpgbayes.analysis.prediction.partial import effects_at
 from cpgbayes.analysis.prediction.predict import predict_rows
 from cpgbayes.analysis.space import positions_in
 from cpgbayes.description import Structure
-from cpgbayes.errors import InputError, check_choice
+from cpgbayes.errors import InputError, check_choice, held_warnings, warn
 from cpgbayes.inference.result import LEVEL, Result
 from cpgbayes.progress import progress
 from cpgbayes.scales import LOG
 from cpgbayes.terms.field import Field
 
 _DRAWS = 500
-_CELL = "<cell>"
 
 
 @dataclass(frozen=True)
@@ -54,16 +55,14 @@ def density_surface(
 
     The `options` are ``at``, ``levels`` and ``coordinates``.
     """
-    effort, result, quantity = (
-        choose_effort(structure),
-        _thinned(result),
-        structure.family.abundance(),
-    )
+    effort = choose_effort(structure, options.get("at") or ())
+    result = _thinned(result)
+    quantity = structure.family.abundance()
     quantity = quantity if structure.link is None else quantity._replace(scale=LOG)
 
     def evaluate(table: pd.DataFrame, chosen: set[str]) -> pd.DataFrame:
         left_out = [term.name for term in structure.terms if not set(term.variables) <= chosen]
-        rows = effort.structure.rows(table, offset=False, fresh=left_out)
+        rows = effort.rows(table, left_out)
         rows = replace(rows, unseen=tuple(x for x in rows.unseen if x.term.name not in left_out))
         values = predict_rows(structure, result, rows, quantity, LEVEL)
         return values.drop(columns="median", errors="ignore") / effort.amount
@@ -106,25 +105,29 @@ def _surface(
 ) -> Surface:
     names, points = positions_in(structure, grid, coordinates)
     points, places = np.unique(points, axis=0, return_inverse=True)
-    blocks: Iterable[tuple[pd.DataFrame, Any, np.ndarray]]
+    blocks: Iterable[Block]
     if by is None:
         if levels is not None:
             raise InputError("`levels` are values of `by`, which was not given.")
         for name in at or {}:
             check_choice("column in `at`", name, structure.table.columns)
-        table, size = grid.assign(**{**(at or {}), _CELL: places.ravel()}), len(grid)
+        table, size = grid.assign(**(at or {})), len(grid)
         chosen, unset = set(table.columns), [x for x in covariates(structure) if x not in table]
         table = table.assign(**{name: reference_value(structure, name) for name in unset})
-        blocks = [(table, None, np.zeros(size, dtype=int))]
+        blocks = [Block(table, np.ones(size), np.arange(size), np.zeros(size, dtype=int))]
     else:
-        cells = choose_cells(structure, by, at, None, None, grid, None, levels)
-        cells = replace(cells, table=cells.table.assign(**{_CELL: places.ravel()}))
+        options = index_options(by, {"at": at, "grid": grid, "levels": levels})
+        cells = choose_cells(structure, options)
+        for doubt in cells.doubts:
+            warn(str(wording.finding(doubt)))
         blocks, chosen, levels, size = cells.blocks(), cells.chosen, cells.levels, cells.size
     parts = []
-    with progress("Predicting each cell", size) as advance:
-        for table, _, panels in blocks:
-            parts.append((evaluate(table, chosen), table[_CELL].to_numpy(), panels))
-            advance(len(table))
+    with progress("Predicting each cell", size) as advance, held_warnings() as remarks:
+        for block in blocks:
+            parts.append((evaluate(block.table, chosen), places.ravel()[block.cell], block.label))
+            advance(len(block.table))
+    for remark in dict.fromkeys(remarks):
+        warn(remark)
     values, *indices = zip(*parts, strict=True)
     cell, panel = map(np.concatenate, indices)
     return Surface(names, points, levels, pd.concat(values, ignore_index=True), cell, panel)

@@ -4,61 +4,65 @@ import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from cpgbayes.analysis.indices.averaging import Abundance, Covariances, curvature_correction
-from cpgbayes.analysis.indices.cells import Cells
+from cpgbayes.analysis.indices.cells import Block
+from cpgbayes.analysis.indices.plan import IndexPlan
+from cpgbayes.analysis.indices.sources import Sources
 from cpgbayes.analysis.prediction.delta_method import (
     predictor_slopes,
     predictors_at,
     state_matrices,
 )
 from cpgbayes.analysis.prediction.draws import generator
-from cpgbayes.description import Rows, Structure
-from cpgbayes.formulas import numeric_column
+from cpgbayes.description import Rows
+from cpgbayes.description.structure import Effects
+from cpgbayes.errors import InputError
 from cpgbayes.inference.result import Result
-from cpgbayes.terms import Term
 
 _STEP = 1e-5
-# A cell that its correction multiplies by this much has a log error of about 3 or more.
-WILD = 100
+_FEW_SUMS = 12
+
+# For each power of the response, the matrix that sums it, shaped (sums, rows).
+type Adders = dict[Abundance, sparse.csc_array]
+# A term's name, and the key of one of its cells that the fit has no effects for.
+type NewCell = tuple[str, object]
 
 
 class Moment(NamedTuple):
-    """What is summed: a `power` of the expected response, times any `column` of the cells."""
+    """What is summed: a `power` of the expected response, times any `factor` for each cell."""
 
     power: int = 1
-    column: str | None = None
+    factor: np.ndarray | None = None
 
 
 class Linearised(NamedTuple):
     """Sums, their Jacobian in the state, and a root of the covariance that new levels add.
 
-    `wild` is the part of each sum from cells that are barely known, and so hugely corrected.
+    The shapes are (sums,), (sums, state) and (sums, innovations of the new levels).
     """
 
     estimate: np.ndarray
     jacobian: np.ndarray
     extra: np.ndarray
-    wild: np.ndarray
 
 
 @dataclass(frozen=True)
 class Totals:
-    """Sums over `cells`; with several `moments`, all of the first one's sums come first.
+    """The sums of a plan; with several `moments`, all of the first one's sums come first.
 
-    The effects of the terms `left_out` are at their population value or, with `average`,
-    averaged over. New levels of the other terms are unknowns, shared between their cells.
+    The effects of the terms left out are at their population value, or averaged over. New levels
+    of the other terms are unknowns, shared between their cells. Each cell's mean is passed on to
+    `sources`.
     """
 
-    structure: Structure
+    plan: IndexPlan
     result: Result
-    cells: Cells
-    left_out: tuple[Term, ...]
-    average: bool
+    sources: Sources
     moments: tuple[Moment, ...] = (Moment(),)
 
     def draws(self, advance: Callable[[int], None]) -> np.ndarray:
@@ -67,31 +71,27 @@ class Totals:
         `advance` is told of each number of rows done.
         """
         assert self.result.draws is not None
-        structure, states = self.structure, self.result.draws.reshape(-1, self.structure.size)
-        totals, rng = np.zeros((self._count, len(states))), generator(self.result, stream=3)
-        drawn: dict[tuple, np.ndarray] = {}
-        for rows, adders in self._blocks():
-            unseen = structure.typical_unseen(rows, states)
-            for place, (term, _, cells) in enumerate(rows.unseen):
-                if term not in self.left_out:
-                    keys = [(term.name, key) for key in cells.keys]
-                    if new := [key for key in keys if key not in drawn]:
-                        values = term.innovations(states[:, term.parameters], len(new), rng)
-                        drawn |= zip(new, values.swapaxes(0, 1), strict=True)
-                    unseen[place] = term.extend(
-                        cells, states, np.stack([drawn[x] for x in keys], 1)
-                    )
+        structure = self.plan.structure
+        states = self.result.draws.reshape(-1, structure.size)
+        totals = np.zeros((self._count, len(states)))
+        rng = generator(self.result, stream=3)
+        innovations: dict[NewCell, np.ndarray] = {}
+        for block, rows, adders in self._blocks():
+            unseen = self._draw_unseen(rows, states, innovations, rng)
+            means = np.empty(len(rows))
             for chosen, chunk in rows.chunks(len(states)):
-                linear, spread = (
-                    structure.linear(chunk, states, unseen),
-                    self._population(chunk, states),
-                )
+                linear = structure.linear(chunk, states, unseen)
+                spread = self._population(chunk, states)
                 for abundance, adder in adders.items():
-                    totals += adder[:, chosen] @ abundance.averaged(chunk, linear, spread).T
+                    values = abundance.averaged(chunk, linear, spread)  # (draws, rows)
+                    _add_sums(totals, adder[:, chosen], values)
+                    if abundance.power == 1:
+                        means[chosen] = values.mean(axis=0)
                 advance(len(chunk))
+            self.sources.add(block, rows, means)
         return totals.T
 
-    def linearised(self, bias_correct: bool | str, advance: Callable[[int], None]) -> Linearised:
+    def linearised(self, advance: Callable[[int], None]) -> Linearised:
         """Return the sums with their derivatives.
 
         The correction averages each cell over its effects' distribution given the data and the
@@ -99,89 +99,146 @@ class Totals:
         cells would be the whole mean. With ``"epsilon"`` they count as effects, and only the first
         order is kept, as in TMB.
         """
-        structure, gaussian, point = self.structure, self.result.gaussian, self.result.point
+        structure = self.plan.structure
+        point = self.result.point
+        gaussian = self.result.gaussian
         assert gaussian is not None
-        count, is_epsilon = self._count, bias_correct == "epsilon"
-        totals, matrix, corrections = (
-            np.zeros(count),
-            np.zeros((count, structure.size)),
-            np.zeros(count),
-        )
-        wild = np.zeros(count)
-        by_new_cell: dict[tuple, np.ndarray] = {}
-        curves = np.zeros(structure.size, dtype=bool)
-        for term in structure.terms if bias_correct and not is_epsilon else ():
-            curves[term.effects] = term.is_structural
-        by_curves, curves_skew = gaussian.explained_by(np.flatnonzero(curves))
-        for rows, adders in self._blocks():
-            matrices, linear = state_matrices(rows, point), predictors_at(structure, rows, point)
-            known = self._given_data(rows, matrices, by_curves) if bias_correct else {}
-            skews = [x @ (gaussian.skew - curves_skew) for x in matrices]
-            if bias_correct and not is_epsilon:
+        is_epsilon = self.plan.bias_correct == "epsilon"
+        is_averaged = bool(self.plan.bias_correct) and not is_epsilon
+
+        in_smooth = np.zeros(structure.size, dtype=bool)
+        for term in structure.terms if is_averaged else ():
+            in_smooth[term.effects] = term.is_structural
+        by_smooths, smooths_skew = gaussian.explained_by(np.flatnonzero(in_smooth))
+
+        totals = np.zeros(self._count)
+        corrections = np.zeros(self._count)
+        jacobian = np.zeros((self._count, structure.size))
+        new_cell_roots: dict[NewCell, np.ndarray] = {}
+        for block, rows, adders in self._blocks():
+            matrices = state_matrices(rows, point)
+            linear = predictors_at(structure, rows, point)
+            skews = [matrix @ (gaussian.skew - smooths_skew) for matrix in matrices]
+            spread = self._given_data(rows, matrices, by_smooths) if self.plan.bias_correct else {}
+            if is_averaged:
                 linear = [x + skew for x, skew in zip(linear, skews, strict=True)]
             for abundance, adder in adders.items():
-                expected = partial(self._expected, abundance, rows, {} if is_epsilon else known)
+                expected = partial(self._expected, abundance, rows, spread if is_averaged else {})
                 at_point = partial(expected, point)
-                totals += adder @ (values := at_point(linear))
-                if known and not is_epsilon:
-                    plain = self._expected(abundance, rows, {}, point, linear)
-                    wild += adder @ np.where(values > WILD * plain, values, 0.0)
-                slopes = predictor_slopes(structure, at_point, linear)
+                values = at_point(linear)
+                derivatives = predictor_slopes(structure, at_point, linear)
+                totals += adder @ values
                 if is_epsilon:
-                    change = curvature_correction(structure, at_point, linear, known)
-                    corrections += adder @ (change + np.einsum("ki,ki->i", slopes, skews))
-                weighted = [adder @ sparse.diags_array(slope) for slope in slopes]
-                matrix += sum(left @ right for left, right in zip(weighted, matrices, strict=True))
-                for place in {x for term in self.left_out if self.average for x in term.parameters}:
-                    step = (
-                        np.eye(1, len(point), place)[0] * _STEP * structure.parameters[place].unit
-                    )
-                    change = expected(point + step, linear) - expected(point - step, linear)
-                    matrix[:, place] += adder @ change / (2 * step[place])
-                for part in (part for part in rows.unseen if part.term not in self.left_out):
-                    summed = part._replace(
-                        matrix=sparse.csr_array(weighted[part.term.slot] @ part.matrix)
-                    )
-                    root = part.term.extension_root(summed, point).toarray()
-                    for key, columns in zip(
-                        part.cells.keys, np.hsplit(root, len(part.cells)), strict=True
-                    ):
-                        name = part.term.name, key
-                        by_new_cell[name] = by_new_cell.get(name, 0) + columns
+                    change = curvature_correction(structure, at_point, linear, spread)
+                    corrections += adder @ (change + np.einsum("ki,ki->i", derivatives, skews))
+
+                by_predictor = [adder @ sparse.diags_array(x) for x in derivatives]
+                for left, right in zip(by_predictor, matrices, strict=True):
+                    jacobian += left @ right
+                for place, derivative in self._population_derivatives(expected, linear):
+                    jacobian[:, place] += adder @ derivative
+                for cell, root in self._new_cell_roots(rows, by_predictor):
+                    new_cell_roots[cell] = new_cell_roots.get(cell, 0) + root
+
+                if abundance.power == 1:
+                    plain = self._expected(abundance, rows, {}, point, linear)
+                    self.sources.add(block, rows, values, plain)
             advance(len(rows))
-        extra = np.hstack([np.zeros((count, 0)), *by_new_cell.values()])
+
+        extra = np.hstack([np.zeros((self._count, 0)), *new_cell_roots.values()])
         # The epsilon method leaves the relative error as it was.
-        ratio = 1 + np.divide(corrections, totals, out=np.zeros(count), where=totals != 0)[:, None]
-        return Linearised(totals + corrections, matrix * ratio, extra * ratio, wild)
+        ratio = 1 + np.divide(corrections, totals, out=np.zeros(self._count), where=totals != 0)
+        return Linearised(totals + corrections, jacobian * ratio[:, None], extra * ratio[:, None])
 
     @property
     def _count(self) -> int:
-        return len(self.moments) * len(self.cells.labels)
+        return len(self.moments) * len(self.plan.cells.labels)
 
-    def _blocks(self) -> Iterator[tuple[Rows, dict[Abundance, sparse.csc_array]]]:
-        """Yield rows and, for each power of the response, the matrix that sums it."""
-        fresh, labels = [term.name for term in self.left_out], len(self.cells.labels)
-        powers = {moment.power: Abundance(self.structure, moment.power) for moment in self.moments}
-        for table, weights, places in self.cells.blocks():
-            adders: dict[Abundance, Any] = dict.fromkeys(powers.values(), 0)
-            for number, (power, column) in enumerate(self.moments):
-                values = weights if column is None else weights * numeric_column(table, column)
-                entries = number * labels + places, np.arange(len(table))
-                adders[powers[power]] += sparse.csc_array(
-                    (values, entries), (self._count, len(table))
-                )
-            yield self.structure.rows(table, offset=False, fresh=fresh), adders
+    def _blocks(self) -> Iterator[tuple[Block, Rows, Adders]]:
+        """Yield each block of cells, its rows as the model sees them, and what sums them."""
+        labels = len(self.plan.cells.labels)
+        structure = self.plan.structure
+        powers = {moment.power: Abundance(structure, moment.power) for moment in self.moments}
+        for block in self.plan.cells.blocks():
+            shape = (self._count, len(block.table))
+            adders = {abundance: sparse.csc_array(shape) for abundance in powers.values()}
+            for number, moment in enumerate(self.moments):
+                weights = block.weights / self.plan.effort.amount
+                if moment.factor is not None:
+                    weights = weights * moment.factor[block.cell]
+                entries = (number * labels + block.label, np.arange(len(block.table)))
+                adders[powers[moment.power]] += sparse.csc_array((weights, entries), shape)
+            yield block, self._encoded(block), adders
+
+    def _encoded(self, block: Block) -> Rows:
+        left_out = [term.name for term in self.plan.left_out]
+        try:
+            return self.plan.effort.rows(block.table, left_out)
+        except InputError as error:
+            if self.plan.cells.own_level is not None:
+                raise
+            refusal = error
+        # The block holds each cell once for every level. One level alone counts them rightly.
+        level = block.label % len(self.plan.cells.levels)
+        for place in np.unique(level):
+            self.plan.effort.rows(block.table[level == place], left_out)
+        raise refusal
+
+    def _draw_unseen(
+        self,
+        rows: Rows,
+        states: np.ndarray,
+        innovations: dict[NewCell, np.ndarray],
+        rng: np.random.Generator,
+    ) -> Effects:
+        """Draw the effects of new levels, reusing the `innovations` of earlier blocks."""
+        unseen = self.plan.structure.typical_unseen(rows, states)
+        for place, (term, _, cells) in enumerate(rows.unseen):
+            if term in self.plan.left_out:
+                continue
+            keys = [(term.name, key) for key in cells.keys]
+            new = [key for key in keys if key not in innovations]
+            if new:
+                drawn = term.innovations(states[:, term.parameters], len(new), rng)
+                innovations.update(zip(new, drawn.swapaxes(0, 1), strict=True))
+            unseen[place] = term.extend(cells, states, np.stack([innovations[x] for x in keys], 1))
+        return unseen
+
+    def _new_cell_roots(
+        self, rows: Rows, by_predictor: list[sparse.csc_array]
+    ) -> Iterator[tuple[NewCell, np.ndarray]]:
+        """Yield each new cell, and the sums' derivatives in its standard normal innovations."""
+        for part in rows.unseen:
+            term = part.term
+            if term in self.plan.left_out:
+                continue
+            summed = part._replace(matrix=sparse.csr_array(by_predictor[term.slot] @ part.matrix))
+            root = term.extension_root(summed, self.result.point).toarray()
+            for key, columns in zip(part.cells.keys, np.hsplit(root, len(part.cells)), strict=True):
+                yield (term.name, key), columns
 
     def _population(self, rows: Rows, states: np.ndarray) -> Covariances:
         """Return the variance of the terms that are averaged over, shaped (draws, rows)."""
-        variances: dict[tuple[int, int], Any] = {}
-        for part in rows.unseen if self.average else ():
-            if part.term in self.left_out:
-                pair = (part.term.slot,) * 2
-                variances[pair] = variances.get(pair, 0) + part.term.population_variance(
-                    part, states
-                )
+        variances: Covariances = {}
+        for part in rows.unseen if self.plan.averages else ():
+            if part.term in self.plan.left_out:
+                pair = (part.term.slot, part.term.slot)
+                variance = part.term.population_variance(part, states)
+                variances[pair] = variances.get(pair, 0) + variance
         return variances
+
+    def _population_derivatives(
+        self, expected: Callable[[np.ndarray, list], np.ndarray], linear: list[np.ndarray]
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield each parameter of the terms that are averaged over, and the rows' derivatives."""
+        if not self.plan.averages:
+            return
+        point = self.result.point
+        for place in {place for term in self.plan.left_out for place in term.parameters}:
+            step = np.zeros(len(point))
+            step[place] = _STEP * self.plan.structure.parameters[place].unit
+            change = expected(point + step, linear) - expected(point - step, linear)
+            yield place, change / (2 * step[place])
 
     def _given_data(
         self, rows: Rows, matrices: list[sparse.csr_array], explained: np.ndarray
@@ -189,20 +246,35 @@ class Totals:
         """Return the predictors' covariance given data and parameters, less the `explained`."""
         gaussian = self.result.gaussian
         assert gaussian is not None
-        slots = {term.slot for term in self.structure.terms if term not in self.left_out}
-        known = {
+        slots = sorted({term.slot for term in self.plan.counted}, reverse=True)
+        spread = {
             (a, b): gaussian.given_parameters(matrices[a], matrices[b])
             - np.einsum("ij,ij->i", matrices[a] @ explained, matrices[b] @ explained)
-            for a, b in itertools.combinations_with_replacement(sorted(slots, reverse=True), 2)
+            for a, b in itertools.combinations_with_replacement(slots, 2)
         }
-        for part in (part for part in rows.unseen if part.term not in self.left_out):
-            known[(part.term.slot,) * 2] += part.term.extension_variance(part, self.result.point)
-        return known
+        for part in rows.unseen:
+            if part.term not in self.plan.left_out:
+                pair = (part.term.slot, part.term.slot)
+                spread[pair] += part.term.extension_variance(part, self.result.point)
+        return spread
 
     def _expected(
-        self, abundance: Abundance, rows: Rows, known: Covariances, state: np.ndarray, linear: list
+        self, abundance: Abundance, rows: Rows, spread: Covariances, state: np.ndarray, linear: list
     ) -> np.ndarray:
-        covariances = dict(known)
+        covariances = dict(spread)
         for pair, variance in self._population(rows, state[None]).items():
             covariances[pair] = covariances.get(pair, 0) + variance[0]
         return abundance.averaged(rows, linear, covariances)
+
+
+def _add_sums(totals: np.ndarray, adder: sparse.csc_array, values: np.ndarray) -> None:
+    """Add ``adder @ values.T`` to `totals`; `values` is shaped (draws, rows)."""
+    # A chunk of a grid adds to few sums, and a dense product then spares transposing the values.
+    reached = np.unique(adder.indices)
+    if len(reached) <= _FEW_SUMS:
+        sums = values @ adder[reached].toarray().T
+        # An overflow in one sum would spread to the others, through its product with their zeros.
+        if np.isfinite(sums).all():
+            totals[reached] += sums.T
+            return
+    totals += adder @ values.T

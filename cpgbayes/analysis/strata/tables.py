@@ -11,8 +11,10 @@ from cpgbayes.analysis.estimates.effects import random_effects as effect_estimat
 from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.indices.design import area_of_each
 from cpgbayes.analysis.indices.index import Index
+from cpgbayes.analysis.indices.options import IndexOptions
 from cpgbayes.analysis.indices.standardise import compute_index
 from cpgbayes.analysis.prediction.predict import predict as predict_by_draws
+from cpgbayes.analysis.records import effort
 from cpgbayes.analysis.strata.effects import BIOMASS, DENSITY, SIZE, Product, StratumEffects
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError, listing, warn
@@ -153,17 +155,19 @@ class StrataIndex(Index):
         return super().covariance(log)
 
 
-def strata_index(effects: StratumEffects, by: str, **options: Any) -> Index:
+def strata_index(effects: StratumEffects, options: IndexOptions) -> Index:
     """Return the biomass by stratum as an index."""
-    if options.get("areas") is not None or options.get("grid") is not None:
+    if options.areas is not None or options.grid is not None:
         raise InputError("This model has one value per stratum. To sum them, use total(areas).")
-    index = compute_index(effects.structure, effects.drawn, by, **options)
+    index = compute_index(effects.structure, effects.drawn, options)
     assert index.draws is not None
     description = index.meaning
-    if options.get("relative") is None or options["relative"] is False:
+    if options.relative is None or options.relative is False:
         columns = effects.describe(BIOMASS, 0.5)
         order = positions(strata_labels(effects.structure), index.labels)
-        known = columns["estimate"][order], columns["se"][order]
+        # These are for one unit of effort, and `at` may ask for another.
+        amount = effort(effects.structure, pd.DataFrame([options.at]))[0] if options.at else 1.0
+        known = amount * columns["estimate"][order], amount * columns["se"][order]
         _warn_if_no_mean(int(np.isnan(known[0]).sum()), "strata", effects)
     else:
         known = np.median(index.draws, axis=0), np.nan

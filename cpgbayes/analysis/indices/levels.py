@@ -1,0 +1,120 @@
+"""The levels, usually years, at which an index is given."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes.analysis.indices.cells import (
+    Follower,
+    has_fixed_levels,
+    is_factor,
+    model_columns,
+    positions,
+    series_times,
+)
+from cpgbayes.analysis.records import levels_of
+from cpgbayes.analysis.space import time_column
+from cpgbayes.description import Structure
+from cpgbayes.errors import InputError, listing
+from cpgbayes.formulas import numeric_column
+from cpgbayes.formulas.columns import as_floats
+
+MOST_LEVELS = 2_000
+
+
+def likely_year(structure: Structure, grid: pd.DataFrame | None) -> str:
+    """Return the column by which to index over a grid when the user has named none.
+
+    That is the fields' time; else a column of calendar years, the time of a series, or the first
+    column that the grid lacks.
+    """
+    columns = model_columns(structure)
+    years = []
+    for name in columns:
+        values = as_floats(structure.table[name].drop_duplicates())
+        if ((values % 1 == 0) & (values >= 1800) & (values <= 2200)).all():
+            years.append(name)
+    lacking = [name for name in columns if grid is None or name not in grid]
+    candidates = [*years, *series_times(structure), *lacking, *columns, ""]
+    return time_column(structure) or candidates[0]
+
+
+def default_levels(structure: Structure, by: str, followers: tuple[Follower, ...]) -> pd.Index:
+    """Return the levels in the data, with any times between them that a time series bridges."""
+    levels = levels_of(structure, by)
+    times = series_times(structure)
+    # A time such as t = year - 2014 bridges the same years as the year itself would.
+    clocks = [x for x in followers if x.name in times and x.sources == (by,) and x.degree == 1]
+    numbers = as_floats(levels)
+    is_whole = (numbers % 1 == 0).all()
+    if not (by in times or clocks) or not is_whole or _factor_of(structure, by, followers):
+        return levels
+    span = int(np.ptp(numbers)) + 1
+    if span > MOST_LEVELS:
+        return levels
+    first = levels.min() if levels.dtype.kind in "iuf" else int(numbers.min())
+    bridged = pd.Index(first + np.arange(span), name=by)
+    for clock in clocks:
+        bridged = bridged[clock.values(bridged.to_frame(index=False)) % 1 == 0]
+    return bridged if len(bridged) > len(levels) else levels
+
+
+def chosen_levels(
+    structure: Structure,
+    by: str,
+    values: Iterable[Any],
+    followers: tuple[Follower, ...],
+    source: str,
+) -> pd.Index:
+    """Put some values of `by` in order. Only a number or a time can have values that the data lack.
+
+    `source` says in an error where the values came from.
+    """
+    wanted = list(values) if np.iterable(values) and not isinstance(values, str) else []
+    if not wanted:
+        raise InputError(f"`levels` must list values of {by}, such as range(2003, 2026).")
+    levels = levels_of(structure, by)
+    found = positions(levels, wanted)
+    if (found >= 0).all():
+        return levels[np.unique(found)]
+
+    factor = _factor_of(structure, by, followers)
+    if factor is not None:
+        absent = listing(value for value, place in zip(wanted, found, strict=True) if place < 0)
+        raise InputError(
+            f"{source} has {by} {absent}, which the data lack. The factor {factor} says nothing of "
+            f"such a level; in its place, a time series such as ar1({by}) or rw({by}) would."
+        )
+    if isinstance(levels, pd.DatetimeIndex):
+        return _dates(wanted, levels, source)
+    numbers = np.unique(numeric_column(pd.DataFrame({by: wanted}), by))
+    return pd.Index(numbers if (numbers % 1).any() else numbers.astype(np.int64), name=by)
+
+
+def _factor_of(structure: Structure, by: str, followers: tuple[Follower, ...]) -> str | None:
+    """Return the factor that ties the index to the data's levels: `by`, a copy of it, or None."""
+    if has_fixed_levels(structure, by):
+        return by
+    count = structure.table[by].nunique()
+    following = [x for x in followers if x.sources == (by,)]
+    for follower in following:
+        is_copy = structure.table[follower.name].nunique() == count
+        if is_copy and has_fixed_levels(structure, follower.name):
+            return follower.name
+    # Years that are stored as categories or text are still times if a series runs over them.
+    times = series_times(structure)
+    is_time = by in times or any(x.name in times and x.degree == 1 for x in following)
+    return by if is_factor(structure, by) and not is_time else None
+
+
+def _dates(wanted: list[Any], levels: pd.DatetimeIndex, source: str) -> pd.Index:
+    """Return dates in order, in the time zone of the data's."""
+    dates = pd.to_datetime(pd.Index([str(value) for value in wanted]), errors="coerce")
+    if dates.isna().any():
+        odd = listing(value for value, bad in zip(wanted, dates.isna(), strict=True) if bad)
+        raise InputError(f"{source} must have dates for {levels.name}, not {odd}.")
+    if dates.tz is None:
+        dates = dates.tz_localize(levels.tz)
+    return dates.unique().sort_values().rename(levels.name)

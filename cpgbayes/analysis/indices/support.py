@@ -1,0 +1,177 @@
+"""Which cells lie beyond what the data determine, one numeric covariate at a time.
+
+A cell does if its covariate is outside the data's range. It also does if the error of the
+covariate's coefficients leaves it far less certain than the records that caught something, which
+is hidden extrapolation (Cook 1975) with the fit's own covariance in place of the hat matrix. That
+second test knows nothing of the kind of term, so it serves for polynomials, smooths, interactions,
+and a delta model's size at depths where nothing was caught.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes.analysis.indices.averaging import Abundance
+from cpgbayes.analysis.indices.cells import covariates, is_factor
+from cpgbayes.analysis.indices.plan import IndexPlan
+from cpgbayes.analysis.indices.sparse_levels import least_catch
+from cpgbayes.analysis.prediction.delta_method import jacobian, predictor_slopes, predictors_at
+from cpgbayes.description import Rows, Structure
+from cpgbayes.formulas import numeric_column
+from cpgbayes.inference.result import Result
+
+# How far past the data a covariate may go, as a share of their range.
+MARGIN = 0.05
+# A cell is undetermined if the error of its log exceeds both this many times the error at nearly
+# all the catches, and an error that would not matter anyway.
+_ERROR_RATIO = 2.0
+_NEARLY_ALL = 0.99
+_SMALL_ERROR = 0.5
+_MOST_CATCHES = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class _Covariate:
+    """What the data say of one covariate.
+
+    `root` is shaped (state, directions): ``root @ root.T`` is the part of the covariance of the
+    coefficients and smooths that the covariate's own explain. None where the fit has no such.
+    """
+
+    lowest: float
+    highest: float
+    root: np.ndarray | None
+
+
+class Support:
+    """Tells, for a fit, which of a plan's cells its data do not determine."""
+
+    def __init__(self, plan: IndexPlan, result: Result) -> None:
+        structure = plan.structure
+        self._structure = structure
+        self._point = result.point
+        self._abundance = Abundance(structure)
+        self._covariates: dict[str, _Covariate] = {}
+        for name in varied_measures(plan):
+            values = numeric_column(structure.table, name)
+            root = _explained_root(structure, result, name) if plan.is_positive else None
+            self._covariates[name] = _Covariate(values.min(), values.max(), root)
+
+        self._largest_error: dict[str, float] = {}
+        caught = np.flatnonzero(structure.y != least_catch(structure))
+        if self._covariates and len(caught):
+            thinned = caught[:: -(-len(caught) // _MOST_CATCHES)]
+            for name, errors in self._errors(structure.training[thinned]).items():
+                at_catches = np.quantile(errors, _NEARLY_ALL)
+                self._largest_error[name] = max(_ERROR_RATIO * at_catches, _SMALL_ERROR)
+
+    @property
+    def names(self) -> list[str]:
+        """The covariates that it looks at."""
+        return list(self._covariates)
+
+    def data_range(self, name: str) -> tuple[float, float]:
+        """Return a covariate's lowest and highest value in the data."""
+        return self._covariates[name].lowest, self._covariates[name].highest
+
+    def is_outside(self, name: str, values: np.ndarray) -> np.ndarray:
+        """Say which values of a covariate lie clearly outside the data's range."""
+        lowest, highest = self.data_range(name)
+        margin = MARGIN * (highest - lowest)
+        return (values < lowest - margin) | (values > highest + margin)
+
+    def undetermined(self, table: pd.DataFrame, rows: Rows) -> dict[str, np.ndarray]:
+        """Return, by covariate, a mask of the rows where its effect is not determined."""
+        errors = self._errors(rows)
+        masks = {}
+        for name in self._covariates:
+            masks[name] = self.is_outside(name, numeric_column(table, name))
+            if name in self._largest_error:
+                masks[name] |= errors[name] > self._largest_error[name]
+        return masks
+
+    def _errors(self, rows: Rows) -> dict[str, np.ndarray]:
+        """Return the standard error that each covariate gives the log of each row's mean."""
+        roots = {name: x.root for name, x in self._covariates.items() if x.root is not None}
+        if not roots:
+            return {}
+        errors = {name: np.empty(len(rows)) for name in roots}
+        for chosen, chunk in rows.chunks(max(root.shape[1] for root in roots.values())):
+
+            def log_mean(linear: list[np.ndarray], chunk: Rows = chunk) -> np.ndarray:
+                return np.log(self._abundance.at(chunk, linear))
+
+            linear = predictors_at(self._structure, chunk, self._point)
+            with np.errstate(all="ignore"):
+                derivatives = predictor_slopes(self._structure, log_mean, linear)
+            # Where the mean has overflowed or vanished, only the range can speak.
+            derivatives = [np.where(np.isfinite(x), x, 0.0) for x in derivatives]
+            matrix = jacobian(list(chunk.matrices), derivatives)
+            for name, root in roots.items():
+                errors[name][chosen] = np.linalg.norm(matrix @ root, axis=1)
+        return errors
+
+
+def varied_measures(plan: IndexPlan) -> list[str]:
+    """Return the numeric covariates that a grid or `at` sets.
+
+    The year is not among them: an index says which years are predictions.
+    """
+    structure = plan.structure
+    cells = plan.cells
+    varied = cells.asked - cells.moving
+    return [x for x in covariates(structure) if x in varied and not is_factor(structure, x)]
+
+
+def _explained_root(structure: Structure, result: Result, name: str) -> np.ndarray | None:
+    """Return `_Covariate.root`, which regresses the model's mean on one covariate's coefficients.
+
+    The regression takes out the error of the intercept and the years, which no covariate causes.
+    """
+    in_mean = np.zeros(structure.size, dtype=bool)
+    of_covariate = np.zeros(structure.size, dtype=bool)
+    for predictor in structure.predictors:
+        if predictor.design is None:
+            continue
+        in_mean[predictor.columns] = True
+        for fixed_term in predictor.design.terms.values():
+            of_covariate[predictor.columns.start + fixed_term.columns] = (
+                name in fixed_term.variables
+            )
+    for term in structure.terms:
+        in_mean[term.effects] = term.is_structural
+        of_covariate[term.effects] = term.is_structural and name in term.slope_variables
+
+    places = np.flatnonzero(of_covariate)
+    if not len(places):
+        return None
+    cross = _cross_covariance(structure, result, np.flatnonzero(in_mean), places)
+    variances = cross[places, np.arange(len(places))]
+    varies = variances > 0
+    if not varies.any() or not np.isfinite(cross).all():
+        return None
+    # On the scale of correlations, so that the units of the coefficients do not decide the rank.
+    sd = np.sqrt(variances[varies])
+    cross = cross[:, varies] / sd
+    eigenvalues, axes = np.linalg.eigh(cross[places[varies]] / sd[:, None])
+    kept = eigenvalues > 1e-12
+    return cross @ (axes[:, kept] / np.sqrt(eigenvalues[kept]))
+
+
+def _cross_covariance(
+    structure: Structure, result: Result, rows: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """Return some `columns` of the state's covariance, with zeros outside the given `rows`."""
+    cross = np.zeros((structure.size, len(columns)))
+    if result.draws is not None:
+        states = result.draws.reshape(-1, structure.size)
+        left = states[:, rows] - states[:, rows].mean(axis=0)
+        right = states[:, columns] - states[:, columns].mean(axis=0)
+        cross[rows] = left.T @ right / len(states)
+        return cross
+    gaussian = result.gaussian
+    assert gaussian is not None
+    cross[rows] = gaussian.factor[rows] @ gaussian.factor[columns].T
+    cross[rows] += gaussian.effects.columns(columns)[rows]
+    return cross

@@ -1,0 +1,419 @@
+"""Every sentence under an index's table, made last from its plan and its doubts."""
+
+from functools import singledispatch
+from typing import Any
+
+import pandas as pd
+
+from cpgbayes.analysis.describe import plain_labels
+from cpgbayes.analysis.indices import doubts
+from cpgbayes.analysis.indices.cells import Cells, Follower
+from cpgbayes.analysis.indices.plan import IndexPlan
+from cpgbayes.analysis.indices.sparse_levels import least_catch
+from cpgbayes.errors import Finding, listing, name_rows
+from cpgbayes.formulas.factors import level_label
+
+_CURVES = {1: "a straight line", 2: "a quadratic", 3: "a cubic"}
+# A grid that leaves out more than this share of the tows is not of the whole survey.
+_TOWS_OUTSIDE = 0.05
+
+
+def name_labels(labels: pd.Index) -> str:
+    """Name some values of an index, as in ``year 2003, 2005``."""
+    values = listing(map(level_label, plain_labels(labels)), most=12)
+    return f"{':'.join(map(str, labels.names))} {values}"
+
+
+def meaning(plan: IndexPlan, is_corrected: bool, tows_outside: float = 0.0) -> str:
+    """Say what an index is: what was summed, held, guessed, counted and left out."""
+    cells = plan.cells
+    sentences = [_what_was_summed(plan)]
+    if tows_outside > _TOWS_OUTSIDE:
+        sentences.append(f"The grid leaves out the ground of {tows_outside:.0%} of the tows")
+    if cells.level_column not in (None, cells.by):
+        sentences.append(
+            f"The grid's column {cells.level_column} is taken to give each cell's {cells.by}: a "
+            f"guess from its values, so add a column {cells.by} if that is wrong"
+        )
+    sentences += map(_what_follows, cells.followers)
+    if plan.counted:
+        sentence = f"Includes the effects of {listing((x.name for x in plan.counted), most=20)}"
+        if is_corrected:
+            sentence += ", bias-corrected"
+        if is_corrected and plan.bias_correct == "epsilon":
+            sentence += " by the epsilon method"
+        sentences.append(sentence)
+    left_out = listing((term.name for term in plan.left_out), most=20)
+    if left_out and plan.averages:
+        sentences.append(f"Population-average over {left_out}")
+    elif left_out:
+        sentences.append(f"Subject-specific: {left_out} at zero")
+    if len(plan.unsurveyed):
+        unsurveyed = name_labels(plan.unsurveyed)
+        sentences.append(f"There are no data for {unsurveyed}: those are predictions")
+    return ". ".join(sentences) + "."
+
+
+def _what_was_summed(plan: IndexPlan) -> str:
+    structure = plan.structure
+    cells = plan.cells
+    zeros = ", zeros included," if least_catch(structure) else ""
+    parts = [f"Expected {structure.response}{zeros} by {cells.by}", _effort(plan), _scope(cells)]
+    if cells.strata is not None:
+        parts.append(f"in each {cells.strata.name}")
+    if cells.held:
+        values = [f"{name} = {_value(value)}" for name, value in cells.held.items()]
+        parts.append(f"at {', '.join(values)}")
+    return ", ".join(filter(None, parts))
+
+
+def _effort(plan: IndexPlan) -> str:
+    structure = plan.structure
+    texts = (text for design in structure.designs for text in design.formula.offset_terms)
+    offsets = listing(dict.fromkeys(texts))
+    match plan.effort.kind:
+        case "given":
+            return "for the effort given"
+        case "typical offset":
+            return f"at a typical {offsets or structure.precision}"
+        case "typical":
+            return (
+                f"per unit of effort at a typical effort of {plan.effort.amount:.5g} (where "
+                f"{offsets} is at its mean; this model's catch is not proportional to effort)"
+            )
+    return f"for one unit of effort (where {offsets} is 0)" if offsets else ""
+
+
+def _scope(cells: Cells) -> str:
+    count = len(cells.table)
+    if cells.kind == "areas":
+        return f"summed over {count} levels of {cells.table.columns[0]} times their areas"
+    if cells.kind == "reference":
+        return ""
+    each = ""
+    if cells.own_level is not None:
+        count = round(count / len(cells.levels))
+        is_even = count * len(cells.levels) == len(cells.table)
+        each = f" in each {cells.by}" if is_even else f" in the average {cells.by}"
+    scope = f"summed over {count:,} grid cells{each}"
+    if cells.area_column is None:
+        return scope
+    return f"{scope} times {cells.area_column} ({cells.areas().sum(axis=0).mean():,.7g} in all)"
+
+
+def _what_follows(follower: Follower) -> str:
+    sources = " and ".join(follower.sources)
+    if follower.degree is None:
+        evidence = f"has one value in each {sources}"
+    else:
+        evidence = f"is {_CURVES[follower.degree]} in {sources}"
+    return (
+        f"The column {follower.name} follows {sources}: a guess from the data, where it "
+        f"{evidence}, so set it in `at` or the grid if that is wrong"
+    )
+
+
+def _value(value: Any) -> str:
+    return f"{value:.5g}" if isinstance(value, float) else level_label(value)
+
+
+def _span(ends: tuple[float, float]) -> str:
+    lowest, highest = ends
+    return f"{lowest:.5g}" if lowest == highest else f"{lowest:.5g} to {highest:.5g}"
+
+
+def _rows(labels: pd.Index) -> str:
+    return name_rows(labels.unique().tolist())
+
+
+@singledispatch
+def finding(doubt: doubts.Doubt) -> Finding:
+    """Say what is wrong, what it does to the index, and what to do."""
+    raise NotImplementedError(f"There are no words for {type(doubt).__name__}.")
+
+
+@finding.register
+def _trend(doubt: doubts.Trend) -> Finding:
+    message = f"{doubt.by} is a number in the formula, not C({doubt.by}), so this index is a trend."
+    return Finding("note", "meaning", message, "")
+
+
+@finding.register
+def _fields_left_out(doubt: doubts.FieldsLeftOut) -> Finding:
+    message = (
+        f"This index leaves out the spatial fields ({listing(doubt.fields)}), so it is no total "
+        "over the survey's area."
+    )
+    advice = f"For that, give a grid of cells with {' and '.join(doubt.lacking)}."
+    return Finding("note", "meaning", message, advice)
+
+
+@finding.register
+def _near_miss(doubt: doubts.NearMiss) -> Finding:
+    fates = {
+        "index": f"every row is summed in every {doubt.name}",
+        "covariate": "it is held at one value",
+        "grouping": "its random effects are left out",
+    }
+    message = f"The grid has no column {doubt.name!r}, so {fates[doubt.role]}."
+    advice = f"It has {doubt.alike!r}: if that is the same thing in the same unit, rename it."
+    return Finding("note", "meaning", message, advice)
+
+
+@finding.register
+def _unused_effort(doubt: doubts.UnusedEffort) -> Finding:
+    message = f"The grid's {listing(doubt.columns)} is not used: every cell has the same effort."
+    advice = (
+        f"For another effort than one unit, give at={{{doubt.columns[0]!r}: ...}}. If the column "
+        "holds the cells' areas, name it in `weights`. Otherwise drop it from the grid."
+    )
+    return Finding("note", "meaning", message, advice)
+
+
+@finding.register
+def _may_follow(doubt: doubts.MayFollow) -> Finding:
+    name = doubt.name
+    fact = f"{name} has one value in each {' and '.join(doubt.sources)}"
+    if doubt.is_followed:
+        message = f"{fact}, so the index follows it and includes its effect."
+        advice = (
+            "That is right for a period or a regime. If it describes the fishing, as a vessel or "
+            f"a gear does, hold it still with at={{{name!r}: ...}}."
+        )
+    else:
+        message = f"{fact}, but that may be an accident, so the index does not follow it."
+        advice = (
+            f"If it should, give a `grid` with the columns {listing(doubt.sources)} and {name}; "
+            "if not, set it in `at`."
+        )
+    return Finding("note", "meaning", message, advice)
+
+
+@finding.register
+def _remark(doubt: doubts.Remark) -> Finding:
+    return Finding("note", "meaning", doubt.text, "")
+
+
+@finding.register
+def _repeated_ground(doubt: doubts.RepeatedGround) -> Finding:
+    amount = f"{doubt.times:.3g} times" if doubt.times >= 1.5 else f"{doubt.times - 1:.2%}"
+    message = (
+        f"The grid has some cells more than once ({_rows(doubt.rows)}), so a sum over it counts "
+        f"the same ground again and its area is {amount} too large."
+    )
+    advice = "Keep one row for each cell, as with grid.drop_duplicates()."
+    if doubt.differing:
+        advice = (
+            f"The repeats differ in {listing(doubt.differing)}. If that is the year, give it the "
+            "name and the values that the index's column has in the data. Otherwise keep one of "
+            f"its values, or ask for a series for each with stratum={doubt.differing[0]!r}."
+        )
+    return Finding("warning", "ground", message, advice)
+
+
+@finding.register
+def _oversized_cells(doubt: doubts.OversizedCells) -> Finding:
+    message = (
+        f"In {_rows(doubt.rows)} of the grid the area is up to {doubt.area:.5g}, where most cells "
+        f"have {doubt.usual:.5g} or less. There is no room for so much between their neighbours, "
+        "so the index counts that ground many times."
+    )
+    advice = "Look for a missing-value code or another unit among the areas."
+    return Finding("warning", "ground", message, advice)
+
+
+@finding.register
+def _unequal_ground(doubt: doubts.UnequalGround) -> Finding:
+    by = doubt.labels.names[-1]
+    message = (
+        f"The grid's area differs between one {by} and another: in {name_labels(doubt.labels)} it "
+        f"lacks up to {100 * (1 - doubt.least):.3g}% of the ground that it has otherwise. The "
+        "index then changes with the area as well as with the stock."
+    )
+    advice = f"Give every {by} the same cells: fill in those that are missing, or drop them in all."
+    return Finding("warning", "ground", message, advice)
+
+
+@finding.register
+def _conflicting_levels(doubt: doubts.ConflictingLevels) -> Finding:
+    message = (
+        f"In the data {doubt.column} is a copy of {doubt.by}, but in {_rows(doubt.rows)} of the "
+        "grid they differ, so the index mixes the effects of different years."
+    )
+    return Finding("warning", "ground", message, f"Drop {doubt.column} from the grid.")
+
+
+@finding.register
+def _undetermined(doubt: doubts.Undetermined) -> Finding:
+    name = doubt.covariate
+    values = f"{name} is {_span(doubt.in_cells)}"
+    in_data = f"The data have {name} from {_span(doubt.in_data)}"
+    if doubt.in_data[0] <= doubt.in_cells[1] and doubt.in_cells[0] <= doubt.in_data[1]:
+        in_data += ", but few catches near such values, in that year or in all"
+    if len(doubt.rows) == 0:
+        message = (
+            f"In {name_labels(doubt.labels)} the index is taken where {values}, and the data do "
+            f"not determine its effect there, so the index may be far off. {in_data}."
+        )
+        advice = "Check its unit and sign, or choose a value that was sampled well."
+        return Finding("warning", "extrapolation", message, advice)
+    message = (
+        f"In {name_labels(doubt.labels)} up to {doubt.share:.0%} of the index, and "
+        f"{doubt.area_share:.1%} of the area, is in cells where the data do not determine "
+        f"the effect of {name}, so the index may be far off. They are {_rows(doubt.rows)} of the "
+        f"grid; in those that give most, {values}. {in_data}."
+    )
+    advice = (
+        "Check its unit, its sign and any missing-value code. If they are right, drop those "
+        f"cells, clip {name} to the range of the catches, or give it a simpler curve."
+    )
+    return Finding("warning", "extrapolation", message, advice)
+
+
+@finding.register
+def _implausible_values(doubt: doubts.ImplausibleValues) -> Finding:
+    values = _span((min(doubt.values), max(doubt.values)))
+    fact = f"In {_rows(doubt.rows)} of the {doubt.where}, {doubt.column} is {values}"
+    if doubt.where == "grid":
+        message = (
+            f"{fact}, where the data have {_span(doubt.others)}. That looks like a missing-value "
+            "code, or a wrong unit or sign, and what those cells add to the index means nothing."
+        )
+        return Finding("warning", "extrapolation", message, "Correct them, or drop those cells.")
+    message = (
+        f"{fact}, where the other rows have {_span(doubt.others)}. That looks like a missing-value "
+        "code, but the model took it for a measurement, which can bend the whole index."
+    )
+    advice = "If it is one, leave those values empty, or use read_table's `missing`, and refit."
+    return Finding("warning", "records", message, advice)
+
+
+@finding.register
+def _grid_disagrees(doubt: doubts.GridDisagrees) -> Finding:
+    name = doubt.covariate
+    message = (
+        f"The grid's {name} is not the tows': at {doubt.share:.0%} of them it is typically "
+        f"{doubt.in_grid:.4g} in the nearest cell, where the tow has {doubt.at_tows:.4g}. The "
+        f"index then applies the effect of {name} to the wrong places."
+    )
+    advice = f"Give {name} the same unit, sign and scaling in the grid as in the data."
+    return Finding("warning", "extrapolation", message, advice)
+
+
+@finding.register
+def _far_from_tows(doubt: doubts.FarFromTows) -> Finding:
+    message = (
+        f"In {name_labels(doubt.labels)} most of the index (up to {doubt.share:.0%}) comes from "
+        f"cells over {doubt.distance:.3g} from any tow, where the data say little about the fields."
+    )
+    advice = (
+        "Trim the grid to the area surveyed, or give those cells a stratum of their own. "
+        "plots.map(fit, grid, kind='cv') shows where they are."
+    )
+    return Finding("warning", "extrapolation", message, advice)
+
+
+@finding.register
+def _overcorrected(doubt: doubts.Overcorrected) -> Finding:
+    message = (
+        f"In {name_labels(doubt.labels)} much of the index comes from cells so uncertain that the "
+        f"bias correction multiplies them by over {doubt.factor:g}, so it may be far too high."
+    )
+    advice = (
+        "The usual cause is a varying slope at covariates beyond the data's range: drop those "
+        "cells, or clip them to that range. Otherwise use bias_correct='epsilon', or a posterior."
+    )
+    return Finding("warning", "extrapolation", message, advice)
+
+
+@finding.register
+def _thin_levels(doubt: doubts.ThinLevels) -> Finding:
+    message = (
+        f"With {doubt.most} records or fewer, the catch rate is barely known in "
+        f"{listing(doubt.names, most=8)}. The posterior allows for rates there far above those "
+        f"seen, which adds about {doubt.excess:.0%} to the mean total; a likelihood fit does not."
+    )
+    advice = "Merge each with a neighbour, or make the factor a random term, as in (1|stratum)."
+    return Finding("note", "thin levels", message, advice)
+
+
+@finding.register
+def _no_catch(doubt: doubts.NoCatch) -> Finding:
+    what = "Every count is 1" if doubt.zeros_are_missing else "Nothing was caught"
+    message = f"{what} in {listing(doubt.names, most=12)}."
+    if doubt.share is not None:
+        message += f" That ground gives at most {doubt.share:.1%} of the index."
+    advice = (
+        "The data say only that the catch rate is low there. A likelihood fit with a fixed "
+        "effect for it gives 0; any other value comes from the priors or the other levels."
+    )
+    return Finding("warning", "no catch", message, advice)
+
+
+@finding.register
+def _unlike_catches(doubt: doubts.UnlikeCatches) -> Finding:
+    side = "above" if doubt.implied > doubt.seen else "below"
+    message = (
+        f"In {name_labels(doubt.labels)} the index is far {side} the catches that were seen: it "
+        f"implies a mean of {doubt.implied:.3g} per unit of effort, where the records have about "
+        f"{doubt.seen:.3g}. Do not use it until you know why."
+    )
+    advice = (
+        "Check that the covariates of the grid or of `at` are in the data's units and range, and "
+        "that the fit converged. Over a grid, plots.map(fit, grid) shows where it comes from."
+    )
+    return Finding("warning", "magnitude", message, advice)
+
+
+@finding.register
+def _undefined_mean(doubt: doubts.UndefinedMean) -> Finding:
+    message = "Part of the index is undefined: the link has no mean at these covariates."
+    return Finding("warning", "magnitude", message, "Set `at`.")
+
+
+@finding.register
+def _repeated_records(doubt: doubts.RepeatedRecords) -> Finding:
+    message = (
+        f"Every record of {name_labels(doubt.labels)} is in the data more than once, so those "
+        "tows count too much and the index's errors are too small."
+    )
+    advice = "If a file was appended or joined twice, drop the copies and refit."
+    return Finding("warning", "records", message, advice)
+
+
+@finding.register
+def _effort_jumps(doubt: doubts.EffortJumps) -> Finding:
+    message = (
+        f"In {name_labels(doubt.labels)} the typical effort is {doubt.ratio:.3g} times that of the "
+        "other records. If it is in another unit there, the index is wrong by that factor."
+    )
+    return Finding("warning", "records", message, "Give all the effort in one unit, and refit.")
+
+
+@finding.register
+def _split_longitudes(doubt: doubts.SplitLongitudes) -> Finding:
+    message = (
+        f"The longitudes in {doubt.column} jump by 360 degrees within the survey, as at the date "
+        "line, so the model takes neighbouring tows to be half a world apart."
+    )
+    advice = f"Use X and Y from cpg.add_xy, or at the date line {doubt.column} % 360, and refit."
+    return Finding("warning", "records", message, advice)
+
+
+@finding.register
+def _no_bound(doubt: doubts.NoBound) -> Finding:
+    message = f"The likelihood sets no bound on the index in {name_labels(doubt.labels)}."
+    return Finding("warning", "no bound", message, "See check() for the cause.")
+
+
+@finding.register
+def _heavy_tail(doubt: doubts.HeavyTail) -> Finding:
+    message = (
+        f"In {name_labels(doubt.labels)} a few draws decide the posterior mean, so the estimate "
+        "and se are unreliable, and the estimate can lie outside its interval."
+    )
+    medians = listing((f"{median:.4g}" for median in doubt.medians), most=12)
+    advice = f"Use the interval and the median: {medians}."
+    if doubt.over_grid:
+        advice += " Cells with covariates beyond the data's range can cause it; clip those."
+    return Finding("warning", "heavy tail", message, advice)
