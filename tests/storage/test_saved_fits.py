@@ -89,7 +89,15 @@ def test_a_quick_fit_of_format_1_keeps_its_errors(name):
 def test_files_of_format_2_answer_as_they_did(name):
     """The expected tables are what the release that wrote each file gave."""
     expected = json.loads(format_2.ANSWERS.read_text("utf-8"))[name]
-    found = format_2.answers(cpg.load(FIXTURES / f"format-2-{name}.nc"))
+    fit = cpg.load(FIXTURES / f"format-2-{name}.nc")
+    found = format_2.answers(fit)
+    if name == "smooth-reml":
+        # That release wrongly bias-corrected a REML fit of smooths alone, here by 3%.
+        cells = format_2.grid()
+        years = [cells.assign(year=year) for year in np.unique(fit.model.data["year"])]
+        sums = [fit.predict(x, random_effects=False).estimate @ x.km2 for x in years]
+        assert_allclose(np.array(found["tables"]["index"])[:, 0], sums, rtol=1e-6)
+        del expected["tables"]["index"]
     assert found["parameters"] == expected["parameters"]
     assert found["priors"] == expected["priors"]
     for key, table in expected["tables"].items():

@@ -94,7 +94,8 @@ def plan_over(
     if not moving_covariates and not moves_effects:
         raise InputError(
             f"{cells.by!r} enters this model only together with another grouping column, so the "
-            f"index would be flat. Add C({cells.by}) to the formula, or give `stratum` or `areas`."
+            f"index would be flat. Add C({cells.by}) to the formula, or set that column with "
+            "`grid`, `stratum` or `areas`."
         )
     moves_factor = any(is_factor(structure, name) for name in moving_covariates)
 

@@ -173,5 +173,9 @@ def _cross_covariance(
     gaussian = result.gaussian
     assert gaussian is not None
     cross[rows] = gaussian.factor[rows] @ gaussian.factor[columns].T
-    cross[rows] += gaussian.effects.columns(columns)[rows]
+    effects = gaussian.effects
+    if effects.precision is None:  # the identity, which has no factor to solve with
+        cross[rows] += (effects.transform[rows] @ effects.transform[columns].T).toarray()
+    else:
+        cross[rows] += effects.columns(columns)[rows]
     return cross
