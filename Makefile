@@ -2,7 +2,7 @@
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint notebooks bench
+.PHONY: demo test lint wheels notebooks bench
 
 demo: $(READY)
 	$(BIN)/cpgbayes demo
@@ -15,6 +15,10 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# Do the dependencies resolve from wheels on the other systems?
+wheels: $(READY)
+	$(BIN)/python .ci/check_wheels.py
 
 notebooks: $(READY)
 	$(BIN)/jupyter execute notebooks/*.ipynb

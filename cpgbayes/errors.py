@@ -3,18 +3,20 @@
 import difflib
 import importlib
 import os
+import re
 import secrets
+import threading
 import warnings
-from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from numbers import Integral
 from types import ModuleType
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
-# Where this thread's warnings go while they are held back.
-_held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
+# Where this thread's warnings go, if not to Python's `warnings`.
+_receiver: ContextVar[Callable[[str], None] | None] = ContextVar("receiver", default=None)
 
 
 class InputError(ValueError):
@@ -49,11 +51,21 @@ class Finding(NamedTuple):
 
 def warn(message: str) -> None:
     """Issue a `FitWarning` that points at the caller's own line, unless it is held back."""
-    held = _held.get()
-    if held is not None:
-        held.append(message)
+    receiver = _receiver.get()
+    if receiver is not None:
+        receiver(message)
         return
     warnings.warn(message, FitWarning, skip_file_prefixes=(_PACKAGE_FOLDER,), stacklevel=2)
+
+
+@contextmanager
+def warnings_to(receiver: Callable[[str], None]) -> Iterator[None]:
+    """Pass this thread's `FitWarning` messages to a function, in place of issuing them."""
+    token = _receiver.set(receiver)
+    try:
+        yield
+    finally:
+        _receiver.reset(token)
 
 
 @contextmanager
@@ -64,11 +76,38 @@ def held_warnings() -> Iterator[list[str]]:
     threads that use it at once can leave every later warning silenced.
     """
     messages: list[str] = []
-    token = _held.set(messages)
-    try:
+    with warnings_to(messages.append):
         yield messages
+
+
+class _InThisThread:
+    """Stands for the pattern of a warning filter, and matches in one thread alone."""
+
+    def __init__(self, pattern: str) -> None:
+        self.pattern = re.compile(pattern)
+        self.thread: int | None = threading.get_ident()
+
+    def match(self, message: str) -> bool:
+        return threading.get_ident() == self.thread and bool(self.pattern.match(message))
+
+
+@contextmanager
+def library_warnings_ignored(message: str = "", module: str = "") -> Iterator[None]:
+    """Ignore another library's warnings in this thread; the patterns match at the start.
+
+    Unlike `warnings.catch_warnings`, this adds one filter and later removes that one, so it
+    neither silences other threads nor undoes what they have set meanwhile.
+    """
+    matcher = _InThisThread(message)
+    rule = ("ignore", matcher, Warning, re.compile(module), 0)
+    filters = cast(list, warnings.filters)
+    filters.insert(0, rule)
+    try:
+        yield
     finally:
-        _held.reset(token)
+        matcher.thread = None  # another thread may have copied the list
+        with suppress(ValueError):
+            filters.remove(rule)
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:

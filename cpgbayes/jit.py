@@ -12,10 +12,14 @@ from typing import Any
 
 import numba
 from llvmlite import ir
-from numba.core import event
-from numba.core.ccallback import CFunc
-from numba.core.dispatcher import Dispatcher
 from numba.extending import intrinsic
+
+from cpgbayes.numba_support import private_parts
+
+with private_parts():
+    from numba.core import event
+    from numba.core.ccallback import CFunc
+    from numba.core.dispatcher import Dispatcher
 
 _DEFAULTS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -28,23 +32,43 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     if function is None:
         return functools.partial(kernel, **options)
     compiled = numba.njit(function, **{**_DEFAULTS, **options})
-    try:
-        compiled.enable_caching()
-    except (RuntimeError, AttributeError):
-        return compiled  # no folder is writable, or Numba is switched off
-    # Numba watches a kernel's own file alone, and would keep old code from the files it calls.
-    index = getattr(compiled._cache, "_cache_file", None)
-    if hasattr(index, "_source_stamp"):
-        index._source_stamp = source_stamp(function.__module__)  # type: ignore[union-attr]
+    if not numba.config.DISABLE_JIT:
+        _cache_on_disk(compiled, function.__module__)
     return compiled
+
+
+def _cache_on_disk(compiled: Any, module: str) -> None:
+    """Turn on Numba's cache, so that it neither serves old code nor fails on a full disk."""
+    with private_parts():
+        try:
+            compiled.enable_caching()
+        except RuntimeError:
+            return  # no folder is writable
+        cache = compiled._cache
+        index = cache._cache_file
+        index_path = Path(index._index_path)
+        save = cache.save_overload
+        # Setting an attribute that Numba no longer has would pass unnoticed; deleting it does not.
+        del index._source_stamp
+    # Numba watches a kernel's own file alone, and would keep old code from the files it calls.
+    index._source_stamp = source_stamp(module)
+
+    def save_if_possible(signature: Any, code: Any) -> None:
+        try:
+            save(signature, code)
+        except OSError:
+            # The index is written first, and could now point to the code of an older release.
+            with contextlib.suppress(OSError):
+                index_path.unlink()
+
+    cache.save_overload = save_if_possible
 
 
 @functools.cache
 def _compiled(function: Callable[[Any, Any], None]) -> Any:
     pointer = numba.types.CPointer(numba.types.complex128)
     compiled = CFunc(function, ((pointer, pointer), numba.types.void), {}, {"error_model": "numpy"})
-    with contextlib.suppress(RuntimeError):  # no folder is writable
-        compiled.enable_caching()
+    _cache_on_disk(compiled, function.__module__)
     compiled.compile()
     return compiled
 

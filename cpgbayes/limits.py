@@ -1,9 +1,11 @@
 """Limits on the size of files, formulas and designs, all well above real use.
 
-Each is checked before the memory that it guards is taken.
+Each is checked before the memory that it guards is taken. Within them, work is still refused if
+it would take more memory than this process may have.
 """
 
 from cpgbayes.errors import InputError
+from cpgbayes.memory import memory_allowance
 
 FILE_BYTES = 2_000_000_000  # on disk, and again once unpacked
 MODEL_FILE_CHARACTERS = 1_000_000
@@ -20,8 +22,15 @@ COEFFICIENTS = 6_000  # they share dense matrices
 EFFECTS_PER_TERM = 5_000_000  # of a time series or a field, with its unobserved times
 EFFECTS_PER_LEVEL = 50
 DESIGN_ENTRIES = 200_000_000  # rows times stored values per row
-# A fit holds a few factors and selected inverses at once.
-_FACTOR_COPIES = 6
+FACTOR_ENTRIES = 2**32
+
+# The least memory that a fit takes for each thing counted, in bytes.
+_BYTES_PER_DESIGN_ENTRY = 24  # a value and its column, in the design and in its transpose
+_BYTES_PER_COEFFICIENT_PAIR = 32  # the information, its factor, its inverse and a working copy
+_BYTES_PER_EFFECT = 200  # its name, and its rows of the precision
+_BYTES_PER_FACTOR_ENTRY = 80  # a fit holds several factors and selected inverses at once
+# Smaller needs are not worth asking the system about.
+_NEGLIGIBLE_BYTES = 20_000_000
 
 
 def check_limit(subject: str, size: int, unit: str, limit: int, remedy: str) -> None:
@@ -30,49 +39,55 @@ def check_limit(subject: str, size: int, unit: str, limit: int, remedy: str) -> 
         raise InputError(f"{subject} {size:,} {unit}; the limit is {limit:,}. {remedy}")
 
 
+def check_memory(subject: str, needed: int, remedy: str) -> None:
+    """Raise an `InputError` if `needed` bytes are more than this process may take.
+
+    `subject` is a sentence that says what is large.
+    """
+    if needed <= _NEGLIGIBLE_BYTES:
+        return
+    allowance = memory_allowance()
+    if needed > allowance.size:
+        raise InputError(
+            f"{subject} That would take about {needed / 1e9:,.2f} GB of memory, and "
+            f"{allowance.source} {allowance.size / 1e9:,.2f} GB. {remedy}"
+        )
+
+
 def check_entries(term: str, rows: int, per_row: int) -> None:
     """Refuse a term that makes the design too large to hold."""
-    check_limit(
-        f"With {term}, the design for {rows:,} rows has",
-        rows * per_row,
-        "stored values",
-        DESIGN_ENTRIES,
-        "Use fewer numeric columns in the term, or fewer rows.",
-    )
+    subject = f"With {term}, the design for {rows:,} rows has"
+    count = rows * per_row
+    remedy = "Use fewer numeric columns in the term, or fewer rows."
+    check_limit(subject, count, "stored values", DESIGN_ENTRIES, remedy)
+    check_memory(f"{subject} {count:,} stored values.", _BYTES_PER_DESIGN_ENTRY * count, remedy)
 
 
 def check_parameters(term: str, count: int) -> None:
     """Refuse a term that makes the coefficients too many."""
-    check_limit(
-        f"With {term}, the model has at least",
-        count,
-        "coefficients",
-        COEFFICIENTS,
+    subject = f"With {term}, the model has at least"
+    remedy = (
         "If a continuous column is being used as a factor, use it as a number; "
-        "a factor with very many levels can be a random term, as in (1|g).",
+        "a factor with very many levels can be a random term, as in (1|g)."
     )
+    check_limit(subject, count, "coefficients", COEFFICIENTS, remedy)
+    needed = _BYTES_PER_COEFFICIENT_PAIR * count**2
+    check_memory(f"{subject} {count:,} coefficients.", needed, remedy)
 
 
 def check_effects(term: str, count: int) -> None:
     """Refuse a term that has too many effects, as one whose time is in seconds would."""
     remedy = "It has one for every whole time in its span, so count time in larger steps."
     check_limit(f"{term} has", count, "effects", EFFECTS_PER_TERM, remedy)
+    check_memory(f"{term} has {count:,} effects.", _BYTES_PER_EFFECT * count, remedy)
 
 
 def check_factor(unknowns: int, stored: int) -> None:
-    """Refuse a sparse factorisation that the machine's memory cannot hold."""
-    needed, memory = 8 * _FACTOR_COPIES * stored, min(memory_bytes(), 8 * _FACTOR_COPIES * 2**32)
-    if needed > memory:
-        raise InputError(
-            f"The {unknowns:,} random effects are so interlinked that their Cholesky factor has "
-            f"{stored:,} entries. Fitting would take about {needed / 1e9:,.1f} GB, and this "
-            f"machine has {memory / 1e9:,.1f} GB. Use a coarser mesh, independent years in place "
-            "of linked ones, or fewer crossed terms with many levels."
-        )
-
-
-def memory_bytes() -> int:
-    """Return the size of this machine's memory."""
-    import psutil
-
-    return psutil.virtual_memory().total
+    """Refuse a sparse factorisation that the memory cannot hold."""
+    subject = f"The {unknowns:,} random effects are so interlinked that their Cholesky factor has"
+    remedy = (
+        "Use a coarser mesh, independent years in place of linked ones, or fewer crossed terms "
+        "with many levels."
+    )
+    check_memory(f"{subject} {stored:,} entries.", _BYTES_PER_FACTOR_ENTRY * stored, remedy)
+    check_limit(subject, stored, "entries", FACTOR_ENTRIES, remedy)

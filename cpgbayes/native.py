@@ -14,12 +14,16 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import typeof, types
-from numba.core import cgutils
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import cpu_target
-from numba.experimental import function_type  # noqa: F401, for it gives `FunctionType` its layout
 from numba.extending import intrinsic
-from numba.np.arrayobj import populate_array
+
+from cpgbayes.numba_support import private_parts, unsupported_numba
+
+with private_parts():
+    from numba.core import cgutils
+    from numba.core.compiler_lock import global_compiler_lock
+    from numba.core.registry import cpu_target
+    from numba.experimental import function_type  # noqa: F401, for `FunctionType`'s layout
+    from numba.np.arrayobj import populate_array
 
 _VECTOR = types.float64[::1]
 _WORD, _NUMBERS = ir.IntType(64), ir.DoubleType().as_pointer()
@@ -30,6 +34,12 @@ _FROM_PYTHON = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void
 # The statuses at which nutpie gives up, and at which it takes the point as impossible.
 _FAILED, _NOT_FINITE = -1, 4
 _NUMBERING = itertools.count()
+# The members of Numba's structures, in the order in which `_words` writes them, and the size of
+# each structure in words.
+_LAYOUTS = (
+    (_VECTOR, ("meminfo", "parent", "nitems", "itemsize", "data", "shape", "strides"), 7),
+    (types.FunctionType(types.void()), ("c_addr", "py_addr", "jit_addr"), 3),
+)
 
 
 class Link:
@@ -41,7 +51,8 @@ class Link:
             kernel.compile(arguments)
         compiled = kernel.overloads[arguments]
         self.signature = compiled.signature
-        self.address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+        with private_parts():
+            self.address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
 
 
 class Routine:
@@ -56,7 +67,9 @@ class Routine:
     """
 
     def __init__(self, kernel: Any, data: Any, inputs: int, outputs: int) -> None:
-        self._link, self._kept = Link(kernel, data, _VECTOR, _VECTOR), data
+        _check_layouts()
+        self._link = Link(kernel, data, _VECTOR, _VECTOR)
+        self._kept = data
         self._words = np.array([inputs, outputs, *_words(data)], dtype=np.int64)
         self.entry = _entry(self._link.address, self._link.signature, _DENSITY)[0]
         self.data, self.outputs = self._words.ctypes.data, outputs
@@ -143,6 +156,19 @@ def _type_of(value: Any) -> Any:
     return types.UniTuple(types.int64, 2) if isinstance(value, Routine) else typeof(value)
 
 
+@functools.cache
+def _check_layouts() -> None:
+    """Refuse a Numba whose structures differ from `_words`: kernels would read stray memory."""
+    context = cpu_target.target_context
+    for kind, members, words in _LAYOUTS:
+        with private_parts():
+            model = context.data_model_manager[kind]
+            found = tuple(model._fields)
+            size = context.get_abi_sizeof(model.get_data_type())
+        if found != members or size != 8 * words:
+            raise unsupported_numba(f"it lays out a value of type {kind} in another way")
+
+
 def _words(data: Any) -> list[int]:
     """Lay data out as Numba does. An array has no owner there, so threads count no references."""
     words: list[int] = []
@@ -158,6 +184,7 @@ def _words(data: Any) -> list[int]:
 
 @functools.cache
 @global_compiler_lock
+@private_parts()
 def _entry(address: int, signature: Any, shape: ir.FunctionType) -> tuple[int, Any]:
     """Return the address of a C function that unpacks its data and calls a kernel, and its code."""
     context, name = cpu_target.target_context, f"cpgbayes_entry_{next(_NUMBERING)}"

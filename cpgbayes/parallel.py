@@ -1,11 +1,13 @@
 """Running many tasks, on local processes or a Dask cluster, so that a failure costs only itself."""
 
 import hashlib
+import importlib
 import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Hashable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, wait
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -21,6 +23,7 @@ _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM
 _ATTEMPTS = 2
 _QUEUED_PER_THREAD = 4
 _POLL_SECONDS = 0.2
+_IMPORTING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -91,11 +94,22 @@ def _on_processes(tasks: Tasks, workers: int) -> Outcomes:
     running: dict[Any, tuple[Any, int, int]] = {}
     pools = [one_worker() for _ in range(workers)]
     idle = list(range(workers))
+
+    def replace_worker(place: int) -> None:
+        pools[place].shutdown(kill_workers=True)
+        pools[place] = one_worker()
+
     try:
         while waiting or running:
             while waiting and idle:
-                (key, tries), place = waiting.popleft(), idle.pop()
-                running[pools[place].submit(attempt, tasks[key])] = key, tries, place
+                key, tries = waiting.popleft()
+                place = idle.pop()
+                try:
+                    future = pools[place].submit(attempt, tasks[key])
+                except BrokenProcessPool:  # it died while idle, which is no fault of this task
+                    replace_worker(place)
+                    future = pools[place].submit(attempt, tasks[key])
+                running[future] = key, tries, place
             # On Windows, Ctrl-C cannot end a wait that has no time limit.
             for future in wait(running, _POLL_SECONDS, FIRST_COMPLETED).done:
                 key, tries, place = running.pop(future)
@@ -103,8 +117,7 @@ def _on_processes(tasks: Tasks, workers: int) -> Outcomes:
                 if not isinstance(error := future.exception(), BrokenProcessPool):
                     yield key, future.result() if error is None else Failure(repr(error))
                     continue
-                pools[place].shutdown(kill_workers=True)
-                pools[place] = one_worker()
+                replace_worker(place)
                 if tries < _ATTEMPTS:
                     waiting.append((key, tries + 1))
                 else:
@@ -114,6 +127,20 @@ def _on_processes(tasks: Tasks, workers: int) -> Outcomes:
             pool.shutdown(kill_workers=bool(running))
 
 
+def _attempt_among_threads(task: Callable[[], Any]) -> Any:
+    """Run a task in a process whose other threads run tasks too.
+
+    ArviZ leaves JAX to be imported on first use, and SciPy's look at an array's type is such a
+    use. Before Python 3.12.3, a second thread would meanwhile see an empty module, and fail.
+    """
+    if sys.version_info < (3, 12, 3):
+        with _IMPORTING:
+            importlib.import_module("arviz")
+            with suppress(Exception):  # a broken JAX matters only to those who use it
+                getattr(sys.modules.get("jax"), "Array", None)
+    return attempt(task)
+
+
 def _on_dask(tasks: Tasks, client: Any) -> Outcomes:
     """Keep a few tasks queued per thread; Dask itself reruns those of a worker that dies."""
     distributed = import_extra("distributed", "dask")
@@ -121,6 +148,8 @@ def _on_dask(tasks: Tasks, client: Any) -> Outcomes:
         raise InputError(
             f"`client` must be a dask.distributed.Client, not {type(client).__name__}."
         )
+    has_threads = max(client.nthreads().values(), default=1) > 1
+    run = _attempt_among_threads if has_threads else attempt
     waiting = iter(tasks)
     running: dict[Any, Any] = {}
     finished = distributed.as_completed(loop=client.loop)
@@ -128,7 +157,7 @@ def _on_dask(tasks: Tasks, client: Any) -> Outcomes:
     def top_up() -> None:
         room = _QUEUED_PER_THREAD * max(sum(client.nthreads().values()), 1) - len(running)
         for key in islice(waiting, max(room, 0)):
-            future = client.submit(attempt, tasks[key], pure=False)
+            future = client.submit(run, tasks[key], pure=False)
             running[future] = key
             finished.add(future)
 

@@ -4,19 +4,70 @@ import atexit
 import functools
 import gc
 import os
-from contextlib import AbstractContextManager
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 
 @functools.cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+def _blas_libraries() -> list[LibController]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
-def single_blas_thread() -> AbstractContextManager:
-    """Return a context with BLAS on one thread: our matrices are small, and chains need cores."""
-    return _controller().limit(limits=1, user_api="blas")
+class _BlasLimit:
+    """The limit of one BLAS thread, which several of our own threads may want at once.
+
+    OpenBLAS as NumPy and SciPy ship it has one setting for the whole process, so it is put back
+    only when the last caller leaves. Other libraries may have one for each thread, so each caller
+    puts back what it changed itself.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._callers = 0
+        self._process_wide: dict[LibController, int] = {}
+
+    def enter(self) -> dict[LibController, int]:
+        """Set the limit, and return the earlier settings that this caller must put back."""
+        per_thread = {}
+        with self._lock:
+            for library in _blas_libraries():
+                threads = library.get_num_threads()
+                if threads is None or threads == 1:
+                    continue
+                library.set_num_threads(1)
+                if getattr(library, "threading_layer", None) == "pthreads":
+                    self._process_wide[library] = threads
+                else:
+                    per_thread[library] = threads
+            self._callers += 1
+        return per_thread
+
+    def leave(self, per_thread: dict[LibController, int]) -> None:
+        """Put back this caller's settings and, if it is the last, the process's."""
+        with self._lock:
+            self._callers -= 1
+            earlier = dict(per_thread)
+            if self._callers == 0:
+                earlier |= self._process_wide
+                self._process_wide = {}
+            for library, threads in earlier.items():
+                library.set_num_threads(threads)
+
+
+_BLAS_LIMIT = _BlasLimit()
+
+
+@contextmanager
+def single_blas_thread() -> Iterator[None]:
+    """Keep BLAS on one thread for a while: our matrices are small, and chains need the cores."""
+    per_thread = _BLAS_LIMIT.enter()
+    try:
+        yield
+    finally:
+        _BLAS_LIMIT.leave(per_thread)
 
 
 def collect_rarely() -> None:

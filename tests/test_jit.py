@@ -45,3 +45,14 @@ def refuse(self):
 caching._CacheLocator.ensure_cache_path = refuse
 """
     assert [run(1, refuse), run(1, refuse)] == [(1, True), (1, True)]
+
+
+def test_a_full_disk_costs_only_the_cache(run):
+    fill = """
+from numba.core import caching
+def fill(self, name, data):
+    raise OSError(28, "No space left on device")
+caching.IndexDataCacheFile._save_data = fill
+"""
+    # The last run would get the first one's code, if the index of the second were left.
+    assert [run(1), run(2, fill), run(2)] == [(1, True), (2, True), (2, True)]

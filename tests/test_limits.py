@@ -10,9 +10,10 @@ from cpgbayes.formulas import parse_formula
 UNDER_A_CAP = """
 import resource, sys
 import numpy as np, pandas as pd
-from cpgbayes import InputError, read_table
+from cpgbayes import InputError, limits, read_table
 from cpgbayes.formulas import Design, parse_formula
 
+limits.check_memory = lambda *arguments: None  # the fixed limits must do it alone
 rows = np.arange(1_000_000)
 table = pd.DataFrame({"depth": rows / 7, "a": rows % 997, "b": rows % 991, "c": rows % 89})
 with open("/proc/self/statm") as status:

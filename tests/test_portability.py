@@ -9,7 +9,7 @@ import pytest
 
 import cpgbayes as cpg
 from cpgbayes.storage.model_file import read_model_file
-from cpgbayes.tables import portable_names
+from cpgbayes.tables import portable_names, writing
 from tests import zoo
 
 # The libraries load first, since they may use what Linux offers where they find it.
@@ -76,3 +76,19 @@ def test_a_tilde_that_names_no_user_is_part_of_a_file_name(tmp_path):
 def test_tasks_run_without_a_console(monkeypatch):
     monkeypatch.setattr(sys, "stderr", None)
     assert len(cpg.fit_many([zoo.model("poisson")], "mle")) == 1
+
+
+def test_a_file_that_a_virus_scanner_holds_for_a_moment_is_still_replaced(tmp_path, monkeypatch):
+    refusals = [PermissionError(13, "Access is denied")] * 2
+    replace = os.replace
+
+    def held_at_first(source, target):
+        if refusals:
+            raise refusals.pop()
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", held_at_first)
+    monkeypatch.setattr(writing, "_PAUSES_SECONDS", (0, 0))
+    with writing.atomic_path(tmp_path / "index.csv") as temporary:
+        temporary.write_text("whole")
+    assert (tmp_path / "index.csv").read_text() == "whole"

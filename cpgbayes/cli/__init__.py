@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from cpgbayes.cli.arguments import parse_arguments
 from cpgbayes.errors import InputError
+from cpgbayes.numba_support import UnsupportedNumbaError
 
 __all__ = ["main"]
 
@@ -22,8 +23,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         from cpgbayes.cli.run import run
 
         return run(make_plan(arguments))
-    except InputError as error:
+    except (InputError, UnsupportedNumbaError) as error:
         print(f"Error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+        return 2
+    except MemoryError as error:
+        message = (
+            "Error: The memory ran out. Use a coarser mesh, fewer draws or fewer --cores, or run "
+            "it where there is more memory."
+        )
+        print(message, *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
         return 2
     except KeyboardInterrupt as stop:
         print("\nInterrupted.", *getattr(stop, "__notes__", ()), file=sys.stderr)

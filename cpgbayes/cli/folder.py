@@ -1,13 +1,14 @@
 """The folder of results, in which one run's files never mix with another's."""
 
 import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from cpgbayes.cli.lock import locked
 from cpgbayes.errors import InputError
 from cpgbayes.inference.methods import METHOD_NAMES
-from cpgbayes.tables import make_folder
+from cpgbayes.tables import make_folder, replace_file, shield_folder
 
 SPARE_FOLDERS = UNFINISHED, PREVIOUS = "unfinished", "previous"
 _OVERVIEWS = ("families", "responses")
@@ -45,17 +46,26 @@ def results_in(folder: Path) -> list[Path]:
 
 @contextmanager
 def results_folder(path: Path, inputs: Iterable[str]) -> Iterator[Path]:
-    """Yield the folder to write to.
+    """Yield the folder to write to, which no other command may use meanwhile.
 
     Where there are earlier results, that is ``unfinished`` inside it, whose files replace them
     only when the run is complete. Earlier files that nothing replaces move to ``previous``.
     """
     folder = make_folder(path)
+    with locked(folder), _staged(folder, inputs) as work:
+        yield work
+
+
+@contextmanager
+def _staged(folder: Path, inputs: Iterable[str]) -> Iterator[Path]:
     earlier = results_in(folder)
     for name in inputs:
         if any(Path(os.path.expanduser(name)).resolve() == result.resolve() for result in earlier):
             raise InputError(f"The results would overwrite {name!r}. Choose another --out.")
-    work = make_folder(folder / UNFINISHED) if earlier else folder
+    work = folder
+    if earlier:
+        work = make_folder(folder / UNFINISHED)
+        shield_folder(work, earlier)
     _set_aside(results_in(work), folder)
     stale = _of_a_run(folder)
     try:
@@ -63,7 +73,7 @@ def results_folder(path: Path, inputs: Iterable[str]) -> Iterator[Path]:
         if work != folder:
             _set_aside([file for file in stale if not (work / file.name).exists()], folder)
             for file in results_in(work):
-                _move(file, folder / file.name)
+                _move(file, folder / file.name, replace_file)
     except BaseException as error:
         if saved := [file.name for file in results_in(work) if file.suffix == ".nc"]:
             error.add_note(f"The fits that finished are kept in {work}: {', '.join(saved)}.")
@@ -76,7 +86,14 @@ def results_folder(path: Path, inputs: Iterable[str]) -> Iterator[Path]:
 
 def retire(folder: Path) -> None:
     """Move an earlier run's results to ``previous``, where this run has none to replace them."""
-    _set_aside(_of_a_run(folder), folder)
+    if not folder.is_dir():
+        return
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(locked(folder))
+        except InputError:
+            return  # the files are another command's, which is still at work
+        _set_aside(_of_a_run(folder), folder)
 
 
 def _of_a_run(folder: Path) -> list[Path]:
@@ -88,13 +105,14 @@ def _of_a_run(folder: Path) -> list[Path]:
 
 
 def _set_aside(files: list[Path], folder: Path) -> None:
+    # Each keeps its own permissions, whatever those of the file that was set aside before it.
     for file in files:
-        _move(file, make_folder(folder / PREVIOUS) / file.name)
+        _move(file, make_folder(folder / PREVIOUS) / file.name, os.replace)
 
 
-def _move(source: Path, target: Path) -> None:
+def _move(source: Path, target: Path, how: Callable[[Path, Path], None]) -> None:
     try:
-        os.replace(source, target)
+        how(source, target)
     except OSError as error:
         raise InputError(
             f"Cannot replace {target}: {error.strerror}. Close any program that has it open, and "

@@ -2,10 +2,8 @@
 
 import re
 import sys
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import pandas as pd
 from rich import box
@@ -13,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from cpgbayes.errors import FitWarning
+from cpgbayes.errors import warnings_to
 from cpgbayes.reporting.blocks import table_cells
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -55,15 +53,11 @@ def show(title: str, frame: pd.DataFrame) -> None:
 def plain_warnings(earlier: Iterable[str] = ()) -> Iterator[list[str]]:
     """Print each new `FitWarning` once, as a sentence, and yield the list of all."""
     told = list(earlier)
-    usual = warnings.showwarning
 
-    def tell(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
-        if not issubclass(category, FitWarning):
-            usual(message, category, *where, **more)
-        elif str(message) not in told:
-            told.append(str(message))
+    def tell(message: str) -> None:
+        if message not in told:
+            told.append(message)
             say(f"Warning: {message}", "yellow", stderr=True)
 
-    with warnings.catch_warnings(action="always", category=FitWarning):
-        warnings.showwarning = tell
+    with warnings_to(tell):
         yield told

@@ -2,7 +2,9 @@
 
 import functools
 import io
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import matplotlib as mpl
@@ -32,6 +34,18 @@ _STYLE: dict[Any, Any] = {
     "lines.markersize": 4,
     "lines.linewidth": 1.3,
 }
+_SETTINGS_LOCK = threading.RLock()
+
+
+@contextmanager
+def temporary_settings(settings: dict[str, Any]) -> Iterator[None]:
+    """Change Matplotlib's settings for a while.
+
+    They are the whole process's, so threads take turns: two that overlapped would each put back
+    what the other had set, and leave our style on the user's own plots.
+    """
+    with _SETTINGS_LOCK, mpl.rc_context(settings):  # type: ignore[arg-type]
+        yield
 
 
 class Plot(Figure):
@@ -39,7 +53,7 @@ class Plot(Figure):
 
     def draw(self, renderer: Any) -> None:
         """Draw; ticks are made only now."""
-        with mpl.rc_context(_STYLE):
+        with temporary_settings(_STYLE):
             super().draw(renderer)
 
     def _repr_png_(self) -> bytes:
@@ -53,7 +67,7 @@ def styled[**Arguments](function: Callable[Arguments, Figure]) -> Callable[Argum
 
     @functools.wraps(function)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
-        with mpl.rc_context(_STYLE), np.errstate(all="ignore"):
+        with temporary_settings(_STYLE), np.errstate(all="ignore"):
             figure = function(*args, **kwargs)
             for axes in figure.axes:
                 ticks = axes.xaxis.get_major_ticks()

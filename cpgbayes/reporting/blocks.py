@@ -1,5 +1,7 @@
 """What a report is made of. Blocks hold plain text; the template escapes it."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +15,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_ROWS = 300
+_SIGNIFICANT_DIGITS = 4
+_MOST_DECIMALS = 9
+# A column is written without exponents if its largest value lies between these.
+_PLAIN_RANGE = (1e-6, 1e15)
+# Columns that have the same number of decimals whatever their size.
+_DECIMALS = {
+    **dict.fromkeys(("loglik", "aic", "elpd", "aic_difference", "elpd_difference"), 2),
+    **dict.fromkeys(("ess_bulk", "records", "with_catch"), 0),
+    "r_hat": 3,
+}
 
 
 @dataclass(frozen=True)
@@ -24,35 +36,49 @@ class Block:
     content: Any = field(default=None, repr=False)
 
 
-def cell_text(value: Any, column: str = "") -> str:
-    """Write a value as a reader wants it: four significant digits, and no exponent if possible."""
+def column_text(values: Sequence[object], column: str = "") -> list[str]:
+    """Write a column in one format: four significant digits, and no exponents if possible."""
+    if column == "last":  # of a retrospective's years
+        return [level_label(value) for value in values]
+    sizes = [abs(float(x)) for x in values if isinstance(x, float | np.floating)]
+    largest = max(filter(math.isfinite, sizes), default=0.0)
+    is_tiny = 0 < largest < _PLAIN_RANGE[0] and column not in _DECIMALS
+    with_exponent = is_tiny or largest >= _PLAIN_RANGE[1]
+    return [_cell_text(value, with_exponent, _DECIMALS.get(column)) for value in values]
+
+
+def _cell_text(value: object, with_exponent: bool, decimals: int | None) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if value is pd.NA:
         return "–"
-    if column == "last":  # of a retrospective's years
-        return level_label(value)
     if not isinstance(value, float | np.floating):
         return f"{value:,}" if isinstance(value, int | np.integer) else str(value)
-    value = float(value)
-    if not np.isfinite(value):
-        return "–" if np.isnan(value) else "∞" if value > 0 else "-∞"
-    if column in ("loglik", "aic", "elpd", "aic_difference", "elpd_difference"):
-        return f"{value:,.2f}"
-    if column == "r_hat":
-        return f"{value:.3f}"
-    if 1000 <= abs(value) < 1e9 or column in ("ess_bulk", "records", "with_catch") or value == 0:
-        return f"{value:,.0f}"
-    return f"{value:#.4g}".removesuffix(".")
+    number = float(value)
+    if math.isnan(number):
+        return "–"
+    if math.isinf(number):
+        return "∞" if number > 0 else "-∞"
+    if number == 0 and decimals is None:
+        return "0"
+    scientific = f"{number:.{_SIGNIFICANT_DIGITS - 1}e}"
+    if with_exponent:
+        return scientific
+    if decimals is None:
+        # The exponent is read after rounding, which takes 9.9996 to 10.00.
+        exponent = int(scientific.partition("e")[2])
+        decimals = min(max(_SIGNIFICANT_DIGITS - 1 - exponent, 0), _MOST_DECIMALS)
+    return f"{number:z,.{decimals}f}"
 
 
 def table_cells(frame: pd.DataFrame) -> tuple[list[str], list[list[str]], int]:
     """Return a table's headings and rows as text, and how many leading columns are labels."""
     labels = [label if isinstance(label, tuple) else (label,) for label in frame.index.tolist()]
     headings = [str(name or "") for name in frame.index.names] + list(map(str, frame.columns))
+    columns = [column_text(values.tolist(), str(name)) for name, values in frame.items()]
     rows = [
-        [*map(level_label, label), *map(cell_text, values, frame.columns)]
-        for label, values in zip(labels, frame.itertuples(index=False, name=None), strict=True)
+        [*map(level_label, label), *(column[row] for column in columns)]
+        for row, label in enumerate(labels)
     ]
     return headings, rows, frame.index.nlevels
 

@@ -4,13 +4,13 @@ import base64
 import importlib
 import io
 import signal
-import warnings
 from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
+from cpgbayes.errors import library_warnings_ignored
 from cpgbayes.parallel import one_worker
 from cpgbayes.threads import collect_rarely
 
@@ -66,14 +66,13 @@ def _prepare() -> None:
 
 def _svg(plot: "Figure") -> str:
     """Text stays text, so that the reader's fonts show any script."""
-    import matplotlib as mpl
+    from cpgbayes.plots.style import temporary_settings
 
     image = io.BytesIO()
     with (
-        mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "cpgbayes"}),
-        warnings.catch_warnings(),
+        temporary_settings({"svg.fonttype": "none", "svg.hashsalt": "cpgbayes"}),
+        library_warnings_ignored("Glyph .* missing from font"),
     ):
-        warnings.filterwarnings("ignore", "Glyph .* missing from font")
         plot.savefig(image, format="svg", dpi=170, metadata={"Date": None, "Creator": None})
     # XML cannot hold control characters, and one in a label would blank the whole image.
     legal = image.getvalue().translate(None, bytes(set(range(32)) - set(b"\t\n\r")))

@@ -10,6 +10,8 @@ from cpgbayes.sparse.symbolic import column_counts, elimination_tree
 
 # Below this many operations for each entry of the matrix, a better order is not worth seeking.
 _CHEAP = 100
+# Below this many for each unknown, a dissection in Python takes longer than it can save.
+_WORTH_DISSECTING = 50_000
 
 
 class Ordering(NamedTuple):
@@ -60,14 +62,60 @@ def _candidates(pattern: sparse.csr_array) -> Iterator[np.ndarray]:
     # For crossed factors, this puts the term with the most levels first.
     yield np.argsort(degree, kind="stable")
 
-    import pymetis
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
     # What meets nearly everything, such as an intercept, comes last in any good order.
     is_hub = degree > 0.3 * len(degree)
-    rest, hubs = np.flatnonzero(~is_hub), np.flatnonzero(is_hub)
+    rest = np.flatnonzero(~is_hub)
+    hubs = np.flatnonzero(is_hub)
     graph = pattern[rest][:, rest]
     if graph.nnz:
-        dissection = pymetis.nested_dissection(pymetis.CSRAdjacency(*compressed(graph)))[0]
-        yield np.r_[rest[np.asarray(dissection)], hubs]
-        yield np.r_[rest[reverse_cuthill_mckee(graph, symmetric_mode=True)], hubs]
+        for order in _graph_orders(graph):
+            yield np.r_[rest[order], hubs]
+
+
+def _graph_orders(graph: sparse.csr_array) -> Iterator[np.ndarray]:
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    try:
+        import pymetis
+    except ImportError:  # it has no wheel for Windows or ARM Linux
+        order = _minimum_degree(graph)
+        yield order
+        # That suits fields that are independent between years. Linked years need a dissection.
+        if in_order(graph, order).operations > _WORTH_DISSECTING * len(order):
+            yield _dissection_without_metis(graph)
+    else:
+        yield np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(*compressed(graph)))[0])
+    yield reverse_cuthill_mckee(graph, symmetric_mode=True)
+
+
+def _minimum_degree(graph: sparse.csr_array) -> np.ndarray:
+    """Return Liu's (1985) multiple minimum degree order, from SuperLU.
+
+    SciPy gives it only with a factorisation, so this asks for an incomplete one of a nearly
+    diagonal matrix, in which every other entry is dropped.
+    """
+    from scipy.sparse.linalg import spilu
+
+    matrix = sparse.csc_array(sparse.eye_array(graph.shape[0]) + 1e-9 * graph)
+    factor = spilu(
+        matrix,
+        drop_tol=1.0,
+        fill_factor=1.0,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0.0,
+        options={"SymmetricMode": True},
+    )
+    return np.argsort(factor.perm_c)
+
+
+def _dissection_without_metis(graph: sparse.csr_array) -> np.ndarray:
+    """Dissect the graph, less the vertices that are shortcuts across it, which come last.
+
+    A spatial field that every year shares is such a shortcut: it hides the direction of time.
+    """
+    from cpgbayes.sparse.dissection import nested_dissection  # SciPy's graphs are slow to import
+
+    degree = np.diff(graph.indptr)
+    is_shortcut = degree > 3 * np.median(degree)
+    rest = np.flatnonzero(~is_shortcut)
+    return np.r_[rest[nested_dissection(graph[rest][:, rest])], np.flatnonzero(is_shortcut)]

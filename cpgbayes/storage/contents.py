@@ -1,7 +1,8 @@
 """A fit as plain data, and back: a description that JSON can hold, and named arrays.
 
 Files of every released format must keep loading. Change what `take_apart` writes only together
-with a new format number in `netcdf`, a step in `migrations`, and a fixture for the tests.
+with a new format number in `netcdf`, a step in `migrations`, and a fixture for the tests. An array
+that an earlier release can pass over without harm needs no new number.
 """
 
 from collections.abc import Callable, Mapping
@@ -9,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from scipy import sparse
 
 from cpgbayes.analysis.describe import prior_table
@@ -19,9 +19,9 @@ from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
 from cpgbayes.description.recipe import Recipe
 from cpgbayes.errors import InputError, held_warnings, listing
-from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.result import Finding, Gaussian, Result
 from cpgbayes.sparse import Covariance
+from cpgbayes.storage.arrow_tables import table_arrays, table_from
 from cpgbayes.terms.field import MESH, saved_mesh
 
 Arrays = dict[str, np.ndarray]
@@ -55,7 +55,7 @@ def take_apart(fit: Fitted) -> tuple[dict[str, Any], Arrays]:
         "sample_stats": list(result.sample_stats),
     }
     arrays = {
-        "table": _table_bytes(structure.table),
+        **table_arrays(structure.table),
         "response": structure.y,
         "probe": _probe(structure, result.point),
         "point": result.point,
@@ -152,7 +152,7 @@ def _model(
         )
     if description["functions"]:
         arguments["functions"] = {name: functions[name] for name in description["functions"]}
-    table = _from_stream(arrays["table"].tobytes())
+    table = table_from(arrays)
     learnt: dict[str, dict[str, Arrays]] = {}
     for number, (slot, label, keys) in enumerate(description["learnt"]):
         own = {key: arrays[f"learnt_{number}_{key}"] for key in keys}
@@ -179,45 +179,3 @@ def _probe(structure: Structure, point: np.ndarray) -> np.ndarray:
     rows = np.unique(np.linspace(0, len(structure.y) - 1, _PROBES).astype(int))
     inputs = structure.inputs(structure.training[rows], point[None])
     return np.vstack(np.broadcast_arrays(*inputs))
-
-
-def _table_bytes(table: pd.DataFrame) -> np.ndarray:
-    """Write the table as an Arrow stream, which keeps its types and its categories' order."""
-    table = pd.DataFrame({name: _storable(column) for name, column in table.items()}).set_axis(
-        table.index if _arrow_takes(table.index.to_frame(index=False)) else table.index.map(str)
-    )
-    return np.frombuffer(_to_stream(table), np.uint8)
-
-
-def _storable(column: pd.Series) -> Any:
-    """Return a column's values; labels of mixed types become the text that names them."""
-    if _arrow_takes(column.reset_index(drop=True).to_frame()):
-        return column.array
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.rename_categories(level_label).array
-    return column.map(level_label).array
-
-
-def _arrow_takes(frame: pd.DataFrame) -> bool:
-    """Say whether Arrow can write these columns, and read them back from a stream."""
-    try:
-        _from_stream(_to_stream(frame.set_axis(range(frame.shape[1]), axis=1).rename(columns=str)))
-    except (pa.ArrowException, OverflowError, TypeError):
-        return False
-    return True
-
-
-def _to_stream(table: pd.DataFrame) -> pa.Buffer:
-    table = table.copy(deep=False)
-    table.attrs = {}
-    arrow, sink = pa.Table.from_pandas(table), pa.BufferOutputStream()
-    options = pa.ipc.IpcWriteOptions(compression="zstd")
-    with pa.ipc.new_stream(sink, arrow.schema, options=options) as writer:
-        writer.write_table(arrow)
-    return sink.getvalue()
-
-
-def _from_stream(stream: Any) -> pd.DataFrame:
-    table = pa.ipc.open_stream(stream).read_all()
-    table.validate(full=True)
-    return table.to_pandas()

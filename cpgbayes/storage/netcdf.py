@@ -1,8 +1,10 @@
 """Saved fits: one netCDF-4 file with a format number and a checksum, and no code."""
 
 import hashlib
+import io
 import json
 import os
+import shutil
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -28,19 +30,29 @@ def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
     description, arrays = take_apart(fit)
     text = json.dumps(description, default=lambda value: value.tolist())
     arrays["description"] = np.frombuffer(text.encode(), np.uint8)
+    contents = _netcdf_in_memory(arrays)
     with atomic_path(path) as temporary:
-        with h5netcdf.File(temporary, "w") as file:
-            file.attrs["cpgbayes_format"] = FORMAT
-            # Text of fixed length keeps clear of HDF5's heap, which it cannot check for damage.
-            file.attrs["cpgbayes_version"] = np.bytes_(__version__)
-            file.attrs["checksum"] = np.bytes_(_checksum(arrays))
-            for name, values in arrays.items():
-                dims = [f"{name}_{axis}" for axis in range(values.ndim)]
-                for dim, size in zip(dims, values.shape, strict=True):
-                    file.dimensions[dim] = size
-                is_flag = values.dtype == bool
-                file.create_variable(name, dims, data=values.astype(np.int8) if is_flag else values)
+        with contents, temporary.open("wb") as file:
+            shutil.copyfileobj(contents, file)
         read(temporary, fit.model.recipe.arguments.get("functions"))
+
+
+def _netcdf_in_memory(arrays: Arrays) -> io.BytesIO:
+    """Build the file away from the disk: after a failed write, HDF5 can crash the process."""
+    contents = io.BytesIO()
+    with h5netcdf.File(contents, "w") as file:
+        file.attrs["cpgbayes_format"] = FORMAT
+        # Text of fixed length keeps clear of HDF5's heap, which it cannot check for damage.
+        file.attrs["cpgbayes_version"] = np.bytes_(__version__)
+        file.attrs["checksum"] = np.bytes_(_checksum(arrays))
+        for name, values in arrays.items():
+            dims = [f"{name}_{axis}" for axis in range(values.ndim)]
+            for dim, size in zip(dims, values.shape, strict=True):
+                file.dimensions[dim] = size
+            is_flag = values.dtype == bool
+            file.create_variable(name, dims, data=values.astype(np.int8) if is_flag else values)
+    contents.seek(0)
+    return contents
 
 
 def read(path: str | os.PathLike[str], functions: Mapping[str, Callable] | None) -> Fitted:

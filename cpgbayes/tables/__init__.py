@@ -1,8 +1,15 @@
 """Reading tables as people save them, and writing them safely."""
 
 from cpgbayes.tables.decoding import decode_text, read_bytes
+from cpgbayes.tables.permissions import shield_folder
 from cpgbayes.tables.reading import read_table
-from cpgbayes.tables.writing import atomic_path, make_folder, portable_names, write_csv
+from cpgbayes.tables.writing import (
+    atomic_path,
+    make_folder,
+    portable_names,
+    replace_file,
+    write_csv,
+)
 
 __all__ = [
     "atomic_path",
@@ -11,5 +18,7 @@ __all__ = [
     "portable_names",
     "read_bytes",
     "read_table",
+    "replace_file",
+    "shield_folder",
     "write_csv",
 ]

@@ -30,9 +30,11 @@ _UNPACKERS: dict[bytes, Callable] = {
 
 
 def check_size(source: str, size: int) -> None:
-    """Refuse a file, or its unpacked contents, past the limit on size."""
+    """Refuse a file, or its unpacked contents, past the limit on size or too large for memory."""
     remedy = "Save only the rows and columns that the model needs."
     limits.check_limit(f"{source} holds at least", size, "bytes", limits.FILE_BYTES, remedy)
+    # It is held as bytes, as text and as columns.
+    limits.check_memory(f"{source} holds at least {size:,} bytes.", 3 * size, remedy)
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from cpgbayes.errors import InputError
-from cpgbayes.tables import layout
+from cpgbayes.tables import layout, stacked
 from cpgbayes.tables.layout import Grid, Row
 
 _LINE = re.compile(r".*\n|.+")
@@ -35,10 +35,14 @@ def read_delimited(
     if _has_row_names(names, sample[position + 1 :], delimiter, body):
         names = ["", *names]
     layout.check_shape(source, body.count("\n"), len(names))
-    if (columns := _split_regular(body, delimiter, len(names))) is not None:
+    above = sample[:position]
+    columns = _split_regular(body, delimiter, len(names))
+    if columns is not None and not stacked.may_hold_a_header(columns):
+        stacked.warn_of_other_tables(above, (line, names), [], source, "line")
         lines = start + np.arange(len(columns[0]))
     else:
         rows = [row for row in _rows(text, source, delimiter, start) if row[0] not in skip]
+        rows = stacked.one_table(above, (line, names), rows, source, "line", header is not None)
         _check_rows(rows, names, source, delimiter)
         columns, lines = layout.from_rows(rows, len(names), source)
     return Grid(names, columns, lines, source, "line", delimiter)

@@ -4,15 +4,14 @@ import datetime
 import io
 import itertools
 import re
-import warnings
 import zipfile
 from collections.abc import Collection, Iterator
 from typing import Any
 
 import openpyxl
 
-from cpgbayes.errors import InputError, check_choice, listing
-from cpgbayes.tables import layout
+from cpgbayes.errors import InputError, check_choice, library_warnings_ignored, listing
+from cpgbayes.tables import layout, stacked
 from cpgbayes.tables.decoding import check_size
 from cpgbayes.tables.layout import Grid, Row
 
@@ -30,8 +29,7 @@ def read_workbook(
             )
         has_formulas = _mentions(archive, "/worksheets/", rb"<(\w+:)?f[ >/]")
         to_recalculate = _mentions(archive, "/workbook.xml", rb'fullCalcOnLoad="(1|true)"')
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
+    with library_warnings_ignored(module="openpyxl"):  # about styles and extensions
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         sheets = {each.title: each for each in book.worksheets}
         sheet = _only_table(sheets, source) if sheet is None else sheet
@@ -45,9 +43,12 @@ def read_workbook(
             used = [cell for cell in cells if cell.row >= first and cell.row not in skip]
             _check_calculated(used, to_recalculate, source)
     position = layout.find_header(rows[: layout.SAMPLE_ROWS], source, header)
-    width = max(len(cells) for _, cells in rows[position:])
     names = rows[position][1]
-    columns, lines = layout.from_rows(rows[position + 1 :], width, source)
+    body = stacked.one_table(
+        rows[:position], rows[position], rows[position + 1 :], source, "row", header is not None
+    )
+    width = max(len(cells) for _, cells in [rows[position], *body])
+    columns, lines = layout.from_rows(body, width, source)
     return Grid(names + [""] * (width - len(names)), columns, lines, source, "row")
 
 

@@ -49,8 +49,8 @@ def read_table(
     path : str or path
         Text and R files may be compressed with gzip, bzip2 or xz.
     sheet : str, optional
-        The sheet of a workbook, or the data frame of an R file, if there are several. One in a
-        list is named as in R: ``"surveys$north"``.
+        The sheet of a workbook, or the data frame or matrix of an R file, if there are several.
+        One in a list is named as in R: ``"surveys$north"``.
     encoding : str, optional
         Such as ``"cp1251"``.
     delimiter : str, optional
@@ -58,7 +58,8 @@ def read_table(
     decimal : {".", ","}, optional
         The decimal mark; the other one may then group thousands.
     header : int, optional
-        The line, counted from 1, that has the column names.
+        The line, counted from 1, that has the column names. It also chooses among several tables
+        that are stacked in one file.
     skip : list of int, optional
         Lines to leave out, such as a row of units.
     missing : list, optional

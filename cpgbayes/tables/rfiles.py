@@ -1,7 +1,7 @@
-"""Reading a data frame from R's .rds and .rda files, which runs no R code."""
+"""Reading a data frame or a matrix from R's .rds and .rda files, which runs no R code."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from datetime import UTC
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -11,7 +11,7 @@ import pandas as pd
 import rdata
 from rdata.parser import RObject, RObjectType
 
-from cpgbayes.errors import InputError, check_choice, listing, warn
+from cpgbayes.errors import InputError, check_choice, library_warnings_ignored, listing, warn
 from cpgbayes.formulas.factors import make_unique
 from cpgbayes.tables.rparser import parse_r
 
@@ -24,7 +24,7 @@ _NOT_UTF8 = "The R file has text that is not UTF-8. Name its encoding with encod
 
 
 def read_r(data: bytes, source: str, name: str | None, encoding: str | None) -> pd.DataFrame:
-    """Return the only data frame in the file, or the named one; nothing else is converted."""
+    """Return the only table in the file, or the named one; nothing else is converted."""
     classes = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
         "factor": _factor,
@@ -34,14 +34,17 @@ def read_r(data: bytes, source: str, name: str | None, encoding: str | None) -> 
         "integer64": _integer64,
     }
     converter = rdata.conversion.SimpleConverter(classes, default_encoding=encoding or "utf-8")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about classes that fall back rightly
-        frame = _choose(parse_r(data, source).object, converter.convert, source, name)
-        names = _texts(frame, "names", converter.convert)
-        vectors = [
-            _vector(converter.convert(column)) if column.info.type in _VECTORS else None
-            for column in frame.value
-        ]
+    with library_warnings_ignored():  # about classes that fall back rightly
+        chosen = _choose(parse_r(data, source).object, converter.convert, source, name)
+        if chosen.info.type is RObjectType.VEC:
+            names = _texts(chosen, "names", converter.convert)
+            vectors = [
+                _vector(converter.convert(column)) if column.info.type in _VECTORS else None
+                for column in chosen.value
+            ]
+        else:
+            names = _column_names(chosen, converter.convert)
+            vectors = _matrix_columns(chosen, len(names), converter.convert)
     named = list(zip(names, vectors, strict=True))
     if skipped := [key for key, values in named if values is None]:
         warn(f"Left out the columns of {source} that hold lists or matrices: {listing(skipped)}.")
@@ -73,8 +76,28 @@ def _label(text: Any) -> str:
     return "NA" if text is None else str(text)
 
 
+def _column_names(item: RObject, convert: Convert) -> list[str]:
+    """Return the column names of a matrix; none, if it has none or is not a matrix."""
+    dimnames = dict(_pairs(item.attributes, convert)).get("dimnames")
+    if dimnames is None or len(dimnames.value) != 2:
+        return []
+    names = dimnames.value[1]
+    if names.info.type is RObjectType.NILVALUE:
+        return []
+    labels = [_label(text) for text in convert(names)]
+    return [label or f"column_{number}" for number, label in enumerate(labels, start=1)]
+
+
+def _matrix_columns(matrix: RObject, count: int, convert: Convert) -> list[Any]:
+    """R keeps a matrix as one vector, column after column."""
+    values = convert(replace(matrix, attributes=None))
+    return [_vector(column) for column in np.split(values, count)]
+
+
 def _frames(item: RObject, path: str, convert: Convert) -> Iterator[tuple[str, RObject]]:
-    """Yield the data frames in an object, named as R reaches them: ``surveys$north``."""
+    """Yield the tables in an object, named as R reaches them: ``surveys$north``."""
+    if item.info.type in _VECTORS and _column_names(item, convert):
+        yield path, item
     if item.info.type is not RObjectType.VEC:
         return
     classes = _texts(item, "class", convert)
@@ -92,12 +115,17 @@ def _choose(contents: RObject, convert: Convert, source: str, name: str | None) 
     found = [pair for key, item in objects.items() for pair in _frames(item, key, convert)]
     frames = dict(zip(make_unique(key for key, _ in found), (x for _, x in found), strict=True))
     if not frames:
-        raise InputError(f"{source} holds no data frame. In R, save as.data.frame(x).")
+        raise InputError(
+            f"{source} holds no data frame, and no matrix with column names. In R, save "
+            "as.data.frame(x)."
+        )
     if "" in frames:
         return frames[""]
     if name is None:
-        # A table that stands alone comes before those inside lists.
-        likely = [key for key in frames if "$" not in key and "[[" not in key] or list(frames)
+        # Data frames come before matrices, and a table that stands alone before those in lists.
+        likely = [key for key, item in frames.items() if item.info.type is RObjectType.VEC]
+        likely = likely or list(frames)
+        likely = [key for key in likely if "$" not in key and "[[" not in key] or likely
         if len(likely) > 1:
             raise InputError(
                 f"{source} holds several data frames: {listing(map(repr, frames), most=12)}. "

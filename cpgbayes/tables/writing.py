@@ -3,7 +3,8 @@
 import os
 import re
 import secrets
-import tempfile
+import sys
+import time
 import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -12,15 +13,21 @@ from pathlib import Path
 import pandas as pd
 
 from cpgbayes.errors import InputError
+from cpgbayes.tables.permissions import copy_permissions
 
 _FORMULA = re.compile(r"[\t\r]|\s*[-+=@－＋＝＠]")
 _NUMBER = re.compile(r"[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _WINDOWS_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
+# On Windows a virus scanner or a sync client holds each new file for a moment.
+_PAUSES_SECONDS = (0.05, 0.2, 0.5, 1.0) if sys.platform == "win32" else ()
 
 
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary path beside `path`, with its suffix, that replaces it on success."""
+    """Yield a temporary path beside `path`, with its suffix, that replaces it on success.
+
+    The new file keeps the permissions of the one that it replaces.
+    """
     target = Path(os.path.realpath(os.path.expanduser(path)))
     temporary = target.parent / f".{target.stem[:40]}-{secrets.token_hex(4)}{target.suffix}"
     try:
@@ -28,10 +35,12 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             raise InputError(f"Cannot write {str(path)!r}: its folder does not exist.")
         if target.exists() and not target.is_file():
             raise InputError(f"Cannot write {str(path)!r}: it is not an ordinary file.")
+        # Until it has the earlier file's permissions, only its owner may read it.
+        temporary.touch(0o600 if target.exists() else 0o666, exist_ok=False)
         yield temporary
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
-        os.replace(temporary, target)
+        replace_file(temporary, target)
     except OSError as error:
         raise InputError(
             f"Cannot write {str(path)!r}: {error.strerror or error}. Check that the folder is "
@@ -42,12 +51,27 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             temporary.unlink()
 
 
+def replace_file(source: Path, target: Path) -> None:
+    """Move a file over another in one step, and keep the other's permissions."""
+    copy_permissions(target, source)
+    for pause in _PAUSES_SECONDS:
+        try:
+            return os.replace(source, target)
+        except PermissionError:
+            time.sleep(pause)
+    os.replace(source, target)
+
+
 def make_folder(path: str | os.PathLike[str]) -> Path:
     """Return a folder that exists and can be written to, or say why there can be none."""
     folder = Path(os.path.expanduser(path))
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        # Not `tempfile`, which on Windows tries two billion names in a folder closed to it.
+        trial = folder / f".trial-{secrets.token_hex(4)}"
+        trial.touch(exist_ok=False)
+        with suppress(OSError):
+            trial.unlink()
     except OSError as error:
         raise InputError(f"Cannot write to the folder {str(path)!r}: {error.strerror}.") from error
     return folder

@@ -59,13 +59,18 @@ def fit_many(
     Warns
     -----
     FitWarning
-        Naming the fits that failed, and those for which `Model.fit` would have warned.
+        Naming the fits that failed or could not be saved, and those for which `Model.fit` would
+        have warned.
     """
     if not isinstance(models, Mapping):
         models = dict(enumerate(models if isinstance(models, Iterable) else [None]))
     if not all(isinstance(model, Model) for model in models.values()):
         raise InputError("fit_many takes a list or dict of models, as made by glmm and the like.")
-    done, errors, tasks, paths = {}, {}, {}, {}
+    done: dict[Any, Fit] = {}
+    errors: dict[Any, str] = {}
+    unsaved: dict[Any, str] = {}
+    tasks = {}
+    paths = {}
     for name, model in models.items():
         check_options(model.structure, method, options)
         settings = (method, task_seed(seed, name), options)
@@ -81,13 +86,21 @@ def fit_many(
             continue
         done[name] = Fit(models[name], outcome)
         if name in paths:
-            done[name].save(paths[name])
+            try:
+                done[name].save(paths[name])
+            except InputError as error:  # a full disk must not cost the fits in memory
+                unsaved[name] = str(error)
 
     fits = ManyFits({name: done[name] for name in models if name in done})
     fits.failures = {name: errors[name] for name in models if name in errors}
     if errors:
         reasons = (f"{name} ({reason})" for name, reason in fits.failures.items())
         warn(f"{len(errors)} of {len(models)} fits failed: {listing(reasons, most=3)}")
+    if unsaved:
+        warn(
+            f"These fits are returned but were not saved, so a later call will fit them again: "
+            f"{listing(unsaved, most=20)}. {next(iter(unsaved.values()))}"
+        )
     if doubtful := [
         name
         for name, fit in fits.items()

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import splu
 
 import cpgbayes as cpg
 from cpgbayes import limits
+from cpgbayes.memory import Allowance
 from cpgbayes.sparse import Analysis, Cholesky, Covariance
 from cpgbayes.sparse.ordering import in_order
 
@@ -95,7 +96,8 @@ def test_a_matrix_that_is_not_positive_definite_is_refused(name, fault):
 
 
 def test_a_factor_too_large_for_memory_is_refused_with_its_size(monkeypatch):
-    monkeypatch.setattr(limits, "memory_bytes", lambda: 10**5)
+    monkeypatch.setattr(limits, "memory_allowance", lambda: Allowance(10**5, "this machine has"))
+    monkeypatch.setattr(limits, "_NEGLIGIBLE_BYTES", 0)
     with pytest.raises(cpg.InputError, match=r"625 random effects.*\d entries.*GB.*coarser mesh"):
         Analysis.of(MATRICES["lattice"])
 

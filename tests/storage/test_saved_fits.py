@@ -1,5 +1,6 @@
 """Saved fits come back whole, and bad files get a clear error."""
 
+import dataclasses
 import json
 import subprocess
 import sys
@@ -12,7 +13,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cpgbayes as cpg
-from cpgbayes.storage import netcdf
+from cpgbayes.analysis.fitted import Fitted
+from cpgbayes.storage import arrow_tables, netcdf
 from tests import zoo
 from tests.storage import format_2
 
@@ -128,6 +130,54 @@ def test_any_labels_and_index_survive(labels, tmp_path):
     pd.testing.assert_frame_equal(loaded.random_effects(), fit.random_effects())
 
 
+DAYS = pd.Series(pd.date_range("2020-01-01", periods=120))
+TYPED_COLUMNS = {
+    "cut": pd.cut(np.arange(120), [-1, 30, 60, 200, 300]),
+    "cut to the left": pd.cut(np.arange(120) / 7, 3, right=False),
+    "quantiles": pd.qcut(np.sqrt(np.arange(120)), 4),
+    "cut dates": pd.cut(DAYS, 3).array,
+    "bare intervals": pd.IntervalIndex(pd.cut(np.arange(120), 3)).array,
+    "months": DAYS.dt.to_period("M").array,
+    "months as a factor": DAYS.dt.to_period("M").astype("category").array,
+}
+
+
+@pytest.mark.parametrize("name", TYPED_COLUMNS)
+@pytest.mark.parametrize("rows", [["band"], ["year", "band"], ["year"]], ids=" and ".join)
+def test_levels_and_row_labels_come_back_as_they_were(name, rows):
+    data = zoo.table(rows=120).assign(band=TYPED_COLUMNS[name]).set_index(rows, drop=False)
+    arrays = arrow_tables.table_arrays(data)
+    pd.testing.assert_frame_equal(arrow_tables.table_from(arrays), data, check_freq=False)
+
+
+def test_an_index_by_levels_from_cut_is_labelled_by_them(tmp_path):
+    data = zoo.table(rows=120).assign(band=TYPED_COLUMNS["cut"])
+    fit = zoo.quietly(cpg.glmm("catch ~ band", data))
+    fit.save(tmp_path / "fit.nc")
+    loaded = cpg.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.model.data, fit.model.data)
+    pd.testing.assert_frame_equal(loaded.index("band"), fit.index("band"))
+    assert loaded.index("band").index[0] == pd.Interval(-1, 30)
+
+
+def test_draws_without_chains_are_kept(tmp_path):
+    sampled = netcdf.read(FIXTURES / "format-2-delta-nuts.nc", None)
+    result = dataclasses.replace(
+        sampled.result,
+        method="ep",
+        summary=sampled.result.summary.drop(columns=["r_hat", "ess_bulk"]),
+        draws=sampled.result.draws[:1],
+        sample_stats={},
+        info={"seed": 1, "sweeps": np.int64(7)},
+    )
+    netcdf.save(Fitted(sampled.model, result), tmp_path / "fit.nc")
+    loaded = netcdf.read(tmp_path / "fit.nc", None).result
+    assert (loaded.method, loaded.has_draws, loaded.has_chains) == ("ep", True, False)
+    assert (loaded.sample_stats, loaded.info) == ({}, {"seed": 1, "sweeps": 7})
+    assert np.array_equal(loaded.draws, result.draws)
+    pd.testing.assert_frame_equal(loaded.summary, result.summary)
+
+
 def test_limits_and_computed_responses_survive(tmp_path):
     data = zoo.table().assign(catch=lambda x: x["catch"] * (x["year"] != 2002))
     model = cpg.glmm("I(catch / hooks) ~ C(year)", data, fixed={"p": 1.4})
@@ -196,7 +246,7 @@ def test_a_failed_save_leaves_the_earlier_file(tmp_path, monkeypatch):
     path = tmp_path / "fit.nc"
     zoo.fit("tweedie").save(path)
     before = path.read_bytes()
-    monkeypatch.setattr(netcdf.h5netcdf.File, "create_variable", lambda *a, **k: open(tmp_path))  # noqa: SIM115
+    monkeypatch.setattr(netcdf.shutil, "copyfileobj", lambda *arguments: tmp_path.read_bytes())
     with pytest.raises(cpg.InputError, match="Cannot write"):
         zoo.fit("pgm").save(path)
     assert path.read_bytes() == before

@@ -155,3 +155,19 @@ def test_damaged_files(tmp_path):
         path.write_bytes(whole[: len(whole) // 2])
         with pytest.raises(InputError, match="damaged"):
             read_table(path)
+
+
+def test_an_r_matrix_with_column_names_is_a_table():
+    columns = {"Lat": [54.5, 55, 55.5], "Lon": [-165, -164.5, np.nan], "Area_km2": [13.7, 13.5, 0]}
+    pd.testing.assert_frame_equal(read_table(FILES / "matrix.rds"), pd.DataFrame(columns))
+    counts = read_table(FILES / "matrices.rda", sheet="counts")
+    pd.testing.assert_frame_equal(counts, pd.DataFrame({"cod": [1, np.nan], "column_2": [3, 4]}))
+    with pytest.raises(InputError, match="'cells', 'counts'"):
+        read_table(FILES / "matrices.rda")
+    with pytest.raises(InputError, match="no matrix with column names"):
+        read_table(FILES / "unnamed.rds")
+
+
+def test_a_data_frame_comes_before_a_matrix():
+    assert list(read_table(FILES / "mixed.rda")) == ["stratum", "area"]
+    assert list(read_table(FILES / "mixed.rda", sheet="cells")) == ["Lat", "Lon", "Area_km2"]

@@ -1,14 +1,17 @@
 """Many fits at once: on processes and on a Dask cluster on loopback, with failures and resuming."""
 
 import os
+import time
 from functools import partial
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from numpy.testing import assert_allclose
 
 import cpgbayes as cpg
+from cpgbayes import parallel
 from cpgbayes.parallel import Failure, run_tasks
 from cpgbayes.workflow import studies
 from tests import zoo
@@ -59,6 +62,22 @@ def test_a_killed_worker_or_an_error_costs_only_its_task(where, request, tmp_pat
     assert "ValueError" in str(outcomes["error"])
     assert [outcomes[number] for number in range(10)] == [number**2 for number in range(10)]
     assert where == "dask" or outcomes["always"] == Failure(str(outcomes["always"]), True)
+
+
+def test_a_worker_that_dies_while_idle_costs_nothing(monkeypatch):
+    pools = []
+    start = parallel.one_worker
+    monkeypatch.setattr(parallel, "one_worker", lambda: pools.append(start()) or pools[-1])
+    # With no second attempt, a death that was counted against a task would fail it.
+    monkeypatch.setattr(parallel, "_ATTEMPTS", 1)
+    outcomes = run_tasks(dict.fromkeys(range(6), os.getpid), "Tasks", 2, None, progressbar=False)
+    _, idle = next(outcomes)
+    (pool,) = (pool for pool in pools if idle in pool._processes)
+    psutil.Process(idle).kill()
+    while pool._flags.broken is None:
+        time.sleep(0.01)
+    rest = [outcome for _, outcome in outcomes]
+    assert [type(outcome) for outcome in rest] == [int] * 5
 
 
 def test_an_interrupted_study_resumes(tmp_path, monkeypatch):
