@@ -1,4 +1,4 @@
-"""A line on the terminal that shows how long work is going. Quick work, and logs, get none."""
+"""A line, on a terminal or in a notebook, that shows how long work is going."""
 
 import multiprocessing
 import sys
@@ -6,10 +6,13 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 _PATIENCE_SECONDS = 2.0
 _REFRESH_SECONDS = 0.2
 _line_in_use = threading.Lock()
+# None leaves it to whether stderr is a terminal.
+_is_shown: ContextVar[bool | None] = ContextVar("progress_is_shown", default=None)
 
 
 def is_watched() -> bool:
@@ -18,13 +21,24 @@ def is_watched() -> bool:
 
 
 @contextmanager
+def progress_shown(wanted: bool) -> Iterator[None]:
+    """Within this, show progress in a notebook as well as on a terminal, or else nowhere."""
+    token = _is_shown.set(bool(wanted) and (is_watched() or "ipykernel" in sys.modules))
+    try:
+        yield
+    finally:
+        _is_shown.reset(token)
+
+
+@contextmanager
 def progress(what: str, total: int | None = None) -> Iterator[Callable[..., None]]:
     """Yield a function to call with the amount just done, by default 1.
 
     The line gives the share of `total`, or else counts steps, and is wiped at the end. Work inside
-    other work shows nothing of its own.
+    other work shows nothing of its own, and nor does quick work.
     """
-    watched = is_watched() and multiprocessing.parent_process() is None
+    is_shown = is_watched() if _is_shown.get() is None else _is_shown.get()
+    watched = is_shown and multiprocessing.parent_process() is None
     if not (watched and _line_in_use.acquire(False)):
         yield lambda amount=1: None
         return

@@ -120,6 +120,11 @@ TRY_HEAVIER = "delta(family='lognormal') or delta(family='gengamma'), which allo
 TRY_LOGNORMAL = "a lognormal model: the log of the response, family='gaussian', link='identity'"
 
 
+def by_node(values: Any, count: int) -> Any:
+    """Lay an input of `Likelihood.at_nodes` out flat, node after node; a scalar stays one."""
+    return np.tile(values, count) if np.ndim(values) == 1 else np.ravel(values)
+
+
 class Likelihood:
     """A family bound to one response: what the optimiser and the sampler call, many times.
 
@@ -144,6 +149,20 @@ class Likelihood:
             if self.frequency is None:
                 return rows
             return Derivatives(*(part * self.frequency for part in rows))
+
+    def at_nodes(self, inputs: Inputs, count: int, order: int) -> np.ndarray:
+        """Return each row's log-density at `count` nodes of a quadrature, times its frequency.
+
+        An input that differs between nodes is shaped (count, n). The result is shaped
+        (1, count, n) or, if `order` is 1, (1 + m, count, n) with the gradient after the value.
+        """
+        out = np.empty((1 + order * len(inputs), count, len(self.y)))
+        for node in range(count):
+            rows = self.derivatives([x[node] if np.ndim(x) == 2 else x for x in inputs])
+            out[0, node] = rows.value
+            if order:
+                out[1:, node] = rows.gradient
+        return out
 
     def third_derivatives(self, inputs: Inputs, rows: Derivatives) -> np.ndarray | None:
         """Return the slope in each input of ``rows.hessian[0, 0]``, if that has a closed form.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cpgbayes.families.base import Derivatives, Family, Inputs, Likelihood
+from cpgbayes.families.base import Derivatives, Family, Inputs, Likelihood, by_node
 from cpgbayes.native import Routine
 from cpgbayes.stats._rowwise import RowDensity, flatten
 
@@ -31,6 +31,14 @@ class CompiledLikelihood(Likelihood):
         """Return `Family.derivatives`, each row multiplied by its frequency."""
         parts, _ = self.family.density.run(self.y, inputs, 2, self.frequency, self._levels)
         return _as_derivatives(parts, len(inputs))
+
+    def at_nodes(self, inputs: Inputs, count: int, order: int) -> np.ndarray:
+        """Evaluate all the nodes in one call."""
+        frequency = None if self.frequency is None else by_node(self.frequency, count)
+        levels = self._levels[0], by_node(self._levels[1], count)
+        flat = [by_node(x, count) for x in inputs]
+        parts, _ = self.family.density.run(by_node(self.y, count), flat, order, frequency, levels)
+        return parts.reshape(len(parts), count, -1)
 
     def routine(self, lengths: Sequence[int]) -> Routine:
         """Return the log-likelihood and its gradient, free of Python's lock."""

@@ -6,12 +6,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from cpgbayes.families.base import Derivatives, Family, Inputs, Likelihood, Quantity, Tails
+from cpgbayes.families.base import Derivatives, Family, Inputs, Likelihood, Quantity, Tails, by_node
 from cpgbayes.native import Routine
 from cpgbayes.scales import LOGIT
 from cpgbayes.stats import _compound
 from cpgbayes.stats._compound import UNWEIGHTED, as_rows
-from cpgbayes.stats._density import RESULT_PARTS, assemble, series_of, summed_rows
+from cpgbayes.stats._density import RESULT_PARTS, SERIES_PARTS, assemble, series_of, summed_rows
 
 
 def _split(stacked: np.ndarray) -> Derivatives:
@@ -63,6 +63,22 @@ class CompoundLikelihood(Likelihood):
         out = np.empty((RESULT_PARTS[2], len(self._log_y)))
         assemble(*arguments, self._weights, g, out)
         return _split(out)
+
+    def at_nodes(self, inputs: Inputs, count: int, order: int) -> np.ndarray:
+        """Evaluate all the nodes in one call, and the series once if it is the same at each."""
+        flat = [as_rows(by_node(x, count)) for x in inputs]
+        arguments = self._tweedie, by_node(self._log_y, count), *flat
+        if self._tweedie and max(map(np.ndim, inputs[1:])) < 2:
+            # A Tweedie's series does not involve its mean, so any mean will do.
+            rest = map(as_rows, inputs[1:])
+            series = series_of(True, self._log_y, np.zeros(1), *rest, SERIES_PARTS[order])
+            series = np.tile(series, count)
+        else:
+            series = series_of(*arguments, SERIES_PARTS[order])
+        weights = UNWEIGHTED if self.frequency is None else by_node(self._weights, count)
+        out = np.empty((RESULT_PARTS[order], count * len(self._log_y)))
+        assemble(*arguments, weights, series, out)
+        return out.reshape(len(out), count, -1)
 
     def routine(self, lengths: Sequence[int]) -> Routine:
         """Return the log-likelihood and its gradient, free of Python's lock."""

@@ -69,6 +69,15 @@ class LinkedLikelihood(Likelihood):
             gradient[0] *= first
         return Derivatives(value, gradient, hessian)
 
+    def at_nodes(self, inputs: Inputs, count: int, order: int) -> np.ndarray:
+        """Apply the link at each node, and the chain rule to any gradient."""
+        with np.errstate(all="ignore"):
+            mean = self.link.input(inputs[0], self.offset)
+            out = self.inner.at_nodes([mean, *inputs[1:]], count, order)
+            if order:
+                out[1] *= self.link.slopes(inputs[0], mean)[0]
+        return out
+
     def routine(self, lengths: Sequence[int]) -> Routine:
         """Apply the chain rule to the family's gradient."""
         link, size = (self.link.power, int(self.link.scale.kind == "log")), sum(lengths)

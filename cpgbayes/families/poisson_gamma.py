@@ -49,6 +49,10 @@ class PoissonGammaFamily(CompoundFamily):
             Guess(log_alpha - alpha_offset, Prior("LogNormal", mu=0, sigma=1.5), spread=NARROW),
         ]
 
+    def couples(self, y: np.ndarray, first: int, second: int) -> np.ndarray:
+        """Return the rows in which two slots meet: a zero says nothing of the summands' size."""
+        return (y > 0) | (first == second == 0)
+
     def mean(self, inputs: Inputs) -> np.ndarray:
         """Return lam times the mean summand."""
         log_lam, log_summand, _ = np.broadcast_arrays(*inputs)

@@ -14,6 +14,7 @@ from cpgbayes.description.leaks import has_strata
 from cpgbayes.errors import InputError, check_choice, check_seed, warn
 from cpgbayes.families.base import Family
 from cpgbayes.families.tweedie import TweedieFamily
+from cpgbayes.inference.ep.fit import fit_ep
 from cpgbayes.inference.laplace.estimate import fit_map, fit_mle
 from cpgbayes.inference.laplace.marginal import Marginal
 from cpgbayes.inference.laplace.objective import MarginalLikelihood
@@ -30,6 +31,7 @@ from cpgbayes.versions import versions
 METHOD_NAMES = {
     "mle": "Maximum likelihood",
     "map": "Posterior mode (Laplace)",
+    "ep": "Posterior (EP)",
     "nuts": "Posterior (NUTS)",
     "pql": "Penalised quasi-likelihood",
     "mcem": "Monte Carlo EM",
@@ -45,7 +47,12 @@ def methods_for(structure: Structure) -> dict[str, Callable[..., Result]]:
             "nuts": leaks.fit_nuts,
             "mcem": leaks.fit_mcem,
         }
-    methods: dict[str, Callable[..., Result]] = {"mle": fit_mle, "map": fit_map, "nuts": fit_nuts}
+    methods: dict[str, Callable[..., Result]] = {
+        "mle": fit_mle,
+        "map": fit_map,
+        "ep": fit_ep,
+        "nuts": fit_nuts,
+    }
     if isinstance(structure.family, TweedieFamily):
         methods["pql"] = fit_pql
     return methods
@@ -54,6 +61,11 @@ def methods_for(structure: Structure) -> dict[str, Callable[..., Result]]:
 def check_options(structure: Structure, method: str, options: Mapping[str, Any]) -> list[str]:
     """Refuse an unknown method or option; return the names that the method takes."""
     methods = methods_for(structure)
+    if method == "ep" and method not in methods:
+        raise InputError(
+            "RLOL and RDLOL have no fit by 'ep': their effects are far from Gaussian, and are "
+            "integrated out exactly. Use 'nuts', which is already quick for them."
+        )
     check_choice("method for this model", method, methods)
     accepted = list(inspect.signature(methods[method]).parameters)[1:]
     for name in options:
@@ -91,7 +103,8 @@ def _family_findings(structure: Structure, result: Result) -> list[Finding]:
 
 def run_quietly(structure: Structure, method: str, seed: int, options: Mapping[str, Any]) -> Result:
     """Fit as one task among many: on one core, with no progress bar."""
-    quiet = {"progressbar": False, "cores": 1} if method == "nuts" else {}
+    accepted = check_options(structure, method, options)
+    quiet = {name: x for name, x in (("progressbar", False), ("cores", 1)) if name in accepted}
     return run_method(structure, method, seed, **{**quiet, **options})
 
 

@@ -21,7 +21,9 @@ class Cholesky:
 
     def __init__(self, analysis: Analysis, values: np.ndarray) -> None:
         self.analysis, self.values = analysis, values
-        if analysis.is_dense:
+        if not analysis.size:
+            definite = True
+        elif analysis.is_dense:
             definite = not lapack.dpotrf(self._full(values), lower=1, overwrite_a=1)[1]
         else:
             panels = analysis.panels
@@ -55,6 +57,8 @@ class Cholesky:
     def selected_inverse(self) -> np.ndarray:
         """H⁻¹ wherever the factor has an entry, in the factor's layout."""
         inverse, panels = self.values.copy(), self.analysis.panels
+        if not self.analysis.size:
+            return inverse
         if self.analysis.is_dense:
             lapack.dpotri(self._full(inverse), lower=1, overwrite_c=1)
         else:
@@ -65,9 +69,9 @@ class Cholesky:
         return values[: self.analysis.stored].reshape(self.analysis.size, -1).T
 
     def _substitute(self, x: np.ndarray, transposed: bool) -> np.ndarray:
-        panels, columns = self.analysis.panels, x.reshape(len(x), -1)
         if not x.size:
             return x
+        panels, columns = self.analysis.panels, x.reshape(len(x), -1)
         if self.analysis.is_dense:
             solved = lapack.dtrtrs(self._full(self.values), columns, lower=1, trans=transposed)[0]
             return np.ascontiguousarray(solved).reshape(x.shape)

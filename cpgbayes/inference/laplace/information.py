@@ -62,7 +62,7 @@ class Information:
         self.analysis = Analysis(*ends, size)
         places = self.analysis.positions(*ends)
         self._positions = np.r_[self.analysis.stored, places].astype(np.uint32)[self._positions]
-        self._border = places[known - 1 : known - 1 + len(border)].reshape(size, -1)
+        self._border = places[known - 1 : known - 1 + len(border)].reshape(size, len(self._hubs))
         self._ends, self._places = ends, places
         self._others = np.setdiff1d(np.arange(size), self._hubs)
 

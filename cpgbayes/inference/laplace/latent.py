@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from cpgbayes.description import Structure
-from cpgbayes.inference.laplace.information import Information
+from cpgbayes.inference.laplace.information import Information, Leverages
 from cpgbayes.inference.laplace.latent_prior import LatentPrior, PriorPoint
 from cpgbayes.inference.laplace.row_design import Entries, LatentDesign
 from cpgbayes.terms import Term
@@ -38,15 +38,22 @@ class LatentTerm:
 
 
 class Scaled(NamedTuple):
-    """What depends on the terms' parameters: the design A, and by term F, its slopes and Q."""
+    """What depends on the terms' parameters: the design A, and by term F, its slopes and Q.
+
+    `ridge` is the prior precision of the integrated coefficients.
+    """
 
     design: LatentDesign
     factors: list[tuple[np.ndarray, np.ndarray]]
     priors: list[Any]
+    ridge: np.ndarray
 
 
 class Latent:
-    """A structure's latent values; `ridge` is the precision of the `integrated` coefficients."""
+    """A structure's latent values; `ridge` is the precision of the `integrated` coefficients.
+
+    A `Scaled` may carry another ridge, if that is zero wherever this one is.
+    """
 
     def __init__(self, structure: Structure, integrated: np.ndarray, ridge: np.ndarray) -> None:
         self.structure, self.integrated, self.ridge = structure, integrated, ridge
@@ -82,12 +89,12 @@ class Latent:
             else:
                 values[:] = (values.reshape(-1, len(factor)) @ factor).reshape(values.shape)
         priors = [item.prior and item.prior.at(working) for item in self.terms]
-        return Scaled(LatentDesign(*parts), factors, priors)
+        return Scaled(LatentDesign(*parts), factors, priors, self.ridge)
 
     def penalty(self, scaled: Scaled, latent: np.ndarray) -> np.ndarray:
         """Return Q times the latent values."""
         result = latent.copy()
-        result[self.effects :] = self.ridge @ latent[self.effects :]
+        result[self.effects :] = scaled.ridge @ latent[self.effects :]
         for item, prior in self.with_priors(scaled):
             result[item.latent] = prior.matrix @ latent[item.latent]
         return result
@@ -95,15 +102,67 @@ class Latent:
     def hessian(self, scaled: Scaled, rows: np.ndarray) -> np.ndarray:
         """Return H = Q + AᵀWA in the factor's layout, given each row's Hessian."""
         values = self.information.assemble(scaled.design, rows)
-        values[self._constant[0]] += self._constant[1]
+        values[self._identity_positions] += 1
+        values[self._ridge_positions] += scaled.ridge[self._ridge_entries]
         for item, prior in self.with_priors(scaled):
             # Both triangles name the same places, and only one of the two sums is kept.
             values[item.positions] += prior.matrix.data
         return values
 
+    def concave(self, rows: np.ndarray) -> np.ndarray:
+        """Return Hessians of about the size of the rows', with which H is positive definite."""
+        concave = np.zeros_like(rows)
+        for slot in self.slots:
+            concave[slot, slot] = -np.abs(rows[slot, self.slots]).sum(axis=0)
+        return concave
+
     def with_priors(self, scaled: Scaled) -> list[tuple[Any, PriorPoint]]:
         """Return the terms whose Q is not the identity, each with its Q."""
         return [pair for pair in zip(self.terms, scaled.priors, strict=True) if pair[1] is not None]
+
+    def term_gradient(
+        self,
+        scaled: Scaled,
+        values: np.ndarray,
+        slope: np.ndarray,
+        leverages: Leverages,
+        inverse: np.ndarray,
+        movement: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """Return the gradient of minus the log marginal likelihood in the terms' parameters.
+
+        It has an element for every parameter; docs/engine.md gives the formulas.
+
+        Parameters
+        ----------
+        scaled : Scaled
+        values : numpy.ndarray
+            The latent values at the centre of their Gaussian.
+        slope : numpy.ndarray
+            The derivative in each predictor of each row, shaped (slots, rows).
+        leverages : Leverages
+        inverse : numpy.ndarray
+            The selected inverse of H.
+        movement : tuple of numpy.ndarray, optional
+            The rows' scores and the adjoint, where W moves with the mode, as in Laplace's method.
+        """
+        gradient = np.zeros(len(self.structure.parameters))
+        products = [(slope, values)] if movement is None else [(slope, values), movement]
+        for item, (factor, slopes) in zip(self.terms, scaled.factors, strict=True):
+            entries, width = item.entries, len(factor)
+            weighted = (leverages.dense if item.is_dense else leverages.sparse)[:, item.span]
+            by_factor = entries.values.reshape(-1, width).T @ weighted.reshape(-1, width)
+            for rows, latent in products:
+                sums = entries.transposed_times(rows, self.size)[item.latent]
+                by_factor += sums.reshape(-1, width).T @ latent[item.latent].reshape(-1, width)
+            gradient[item.term.parameters] += (slopes * by_factor).sum(axis=(1, 2))
+        left = values / 2 if movement is None else values / 2 - movement[1]
+        for item, point in self.with_priors(scaled):
+            prior = item.prior
+            pairs = left[item.latent][prior.rows] * values[item.latent][prior.columns]
+            by_entry = pairs + inverse[item.positions] / 2
+            gradient[prior.varied] += point.slopes @ by_entry - point.log_determinant_slopes / 2
+        return gradient
 
     def transform(self, scaled: Scaled) -> sparse.csr_array:
         """Return the matrix that turns the terms' latent values into changes of the state."""
@@ -166,7 +225,8 @@ class Latent:
         ends += [np.array([x.rows, x.columns]) + item.latent.start for item, x in structured]
         information = Information(self._design, self.size, tuple(np.hstack(ends)), present)
         constant, *places = (information.analysis.positions(*pair) for pair in ends)
-        self._constant = constant, np.r_[np.ones(len(ones)), self.ridge[ridged]]
+        self._identity_positions, self._ridge_positions = np.split(constant, [len(ones)])
+        self._ridge_entries = ridged
         for (item, _), positions in zip(structured, places, strict=True):
             item.positions = positions
         return information

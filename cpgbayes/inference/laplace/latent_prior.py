@@ -50,9 +50,10 @@ class LatentPrior:
     def at(self, working: np.ndarray) -> PriorPoint:
         """Return Q and its derivatives; raises `numpy.linalg.LinAlgError` if it is singular."""
         key = working[self.varied].tobytes()
-        if self._last is None or self._last[0] != key:
-            self._last = key, self._evaluate(working[self._own])
-        return self._last[1]
+        last = self._last  # read once, since other threads may replace it
+        if last is None or last[0] != key:
+            last = self._last = key, self._evaluate(working[self._own])
+        return last[1]
 
     def matrix(self, data: np.ndarray) -> sparse.csr_array:
         """Return the matrix that has these entries."""

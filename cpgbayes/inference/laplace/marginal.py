@@ -95,7 +95,7 @@ class Marginal:
 
         Under REML the integrated coefficients in `working` are the origin of their latent values.
         """
-        base = self.offsets + self.direct.times(working, len(self.offsets))
+        base = self.fixed_predictors(working)
         with np.errstate(all="ignore"):
             try:
                 mode = (
@@ -242,9 +242,14 @@ class Marginal:
 
     def derivatives(self, predictors: np.ndarray) -> Derivatives:
         """Return each row's log-likelihood and derivatives in the predictors."""
-        return self.likelihood.derivatives(self._inputs(predictors))
+        return self.likelihood.derivatives(self.inputs(predictors))
 
-    def _inputs(self, predictors: np.ndarray) -> list[Any]:
+    def fixed_predictors(self, working: np.ndarray) -> np.ndarray:
+        """Return the predictors with every latent value at zero, shaped (slots, rows)."""
+        return self.offsets + self.direct.times(working, len(self.offsets))
+
+    def inputs(self, predictors: np.ndarray) -> list[Any]:
+        """Return the predictors as a likelihood takes them, with a float for each scalar."""
         pairs = zip(predictors, self.is_scalar, strict=True)
         return [float(row[0]) if scalar else row for row, scalar in pairs]
 
@@ -358,10 +363,7 @@ class Marginal:
         try:
             return Cholesky(analysis, latent.hessian(scaled, rows.hessian)), True
         except np.linalg.LinAlgError:
-            hessian = np.zeros_like(rows.hessian)
-            for slot in latent.slots:
-                hessian[slot, slot] = -np.abs(rows.hessian[slot, latent.slots]).sum(axis=0)
-            return Cholesky(analysis, latent.hessian(scaled, hessian)), False
+            return Cholesky(analysis, latent.hessian(scaled, latent.concave(rows.hessian))), False
 
     def _tilt(self, mode: Mode, variances: np.ndarray) -> np.ndarray:
         """Return the slope of log det H / 2 in each predictor of each row.
@@ -371,7 +373,7 @@ class Marginal:
         """
         slots = self.latent.slots
         if list(slots) == [0]:
-            third = self.likelihood.third_derivatives(self._inputs(mode.predictors), mode.rows)
+            third = self.likelihood.third_derivatives(self.inputs(mode.predictors), mode.rows)
             if third is not None:
                 return third * (variances[0, 0] / -2)
         tilt = np.zeros_like(mode.rows.gradient)
@@ -397,18 +399,7 @@ class Marginal:
         slope = tilt - score
         for slot in latent.slots:
             slope += hessian[slot] * moved[slot]
-        gradient = self.direct.transposed_times(slope, count)
-        for item, (factor, slopes) in zip(latent.terms, mode.scaled.factors, strict=True):
-            entries, width = item.entries, len(factor)
-            weighted = (leverages.dense if item.is_dense else leverages.sparse)[:, item.span]
-            by_factor = entries.values.reshape(-1, width).T @ weighted.reshape(-1, width)
-            for rows, values in ((slope, mode.latent), (score, adjoint)):
-                sums = entries.transposed_times(rows, latent.size)[item.latent]
-                by_factor += sums.reshape(-1, width).T @ values[item.latent].reshape(-1, width)
-            gradient[item.term.parameters] += (slopes * by_factor).sum(axis=(1, 2))
-        for item, prior in latent.with_priors(mode.scaled):
-            values, own = mode.latent[item.latent], item.prior
-            pairs = (values / 2 - adjoint[item.latent])[own.rows] * values[own.columns]
-            by_entry = pairs + inverse[item.positions] / 2
-            gradient[own.varied] += prior.slopes @ by_entry - prior.log_determinant_slopes / 2
-        return gradient
+        by_terms = latent.term_gradient(
+            mode.scaled, mode.latent, slope, leverages, inverse, (score, adjoint)
+        )
+        return self.direct.transposed_times(slope, count) + by_terms

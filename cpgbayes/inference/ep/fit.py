@@ -1,0 +1,111 @@
+"""``fit("ep")``: from Laplace's mode to draws from the posterior."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cpgbayes.description import Structure
+from cpgbayes.errors import Finding, InputError, check_count
+from cpgbayes.inference.ep.design import Design
+from cpgbayes.inference.ep.diagnostics import diagnose, findings
+from cpgbayes.inference.ep.mixture import MixtureSampler
+from cpgbayes.inference.ep.outer import OuterParameters
+from cpgbayes.inference.ep.search import find_centre
+from cpgbayes.inference.ep.sweeps import Propagation
+from cpgbayes.inference.ep.workers import Workers
+from cpgbayes.inference.laplace.marginal import Marginal
+from cpgbayes.inference.laplace.objective import Target
+from cpgbayes.inference.result import Result, describe_draws
+from cpgbayes.progress import progress, progress_shown
+from cpgbayes.threads import available_cores
+
+DRAWS = 4000
+# Under a power link, the share of draws outside the link's range that is worth a warning.
+_MOST_OUT_OF_RANGE = 0.05
+
+
+@dataclass(frozen=True)
+class EpSettings:
+    """The options of ``fit("ep")``, checked."""
+
+    draws: int = DRAWS
+    cores: int | None = None
+
+    def __post_init__(self) -> None:
+        check_count("draws", self.draws, 100)
+        if self.cores is not None:
+            check_count("cores", self.cores)
+
+
+def fit_ep(
+    structure: Structure,
+    seed: int,
+    draws: int = DRAWS,
+    cores: int | None = None,
+    progressbar: bool = True,
+) -> Result:
+    """Draw from the posterior as expectation propagation approximates it."""
+    settings = EpSettings(draws, cores)
+    with progress_shown(progressbar):
+        return _fit(structure, seed, settings)
+
+
+def _fit(structure: Structure, seed: int, settings: EpSettings) -> Result:
+    draws = settings.draws
+    rng = np.random.default_rng(seed)
+    laplace = Marginal(structure)
+    target = Target(laplace, priors=True)
+    optimum = target.minimise(polish=False)
+    mode = optimum.point.detail
+
+    with progress("EP, finding the mode") as advance:
+        propagation = Propagation(laplace, mode)
+        outer = OuterParameters(structure, propagation.latent.integrated, mode.working)
+        start = outer.bounds.coordinates(mode.working[outer.places])
+        root = target.working_root(optimum)[outer.places] / outer.slopes(start)[:, None]
+        centre = find_centre(propagation, outer, start, root @ root.T, advance)
+
+    workers = Workers(settings.cores or available_cores())
+    design = Design(propagation, outer, centre, workers)
+    mixture = MixtureSampler(propagation, outer, centre, design, workers, rng).sample(draws)
+
+    diagnostics = diagnose(propagation, design.centre, mixture)
+    doubts = [*findings(structure, diagnostics), *_keep_in_range(structure, mixture.states, rng)]
+    natural = structure.natural(mixture.states)[:, structure.free]
+    return Result(
+        "ep",
+        point=mixture.states.mean(axis=0),
+        summary=pd.DataFrame(describe_draws(natural), structure.free_names),
+        converged=diagnostics.converged,
+        findings=tuple(doubts),
+        draws=mixture.states[None],
+        info={"draws": draws, **diagnostics.facts()},
+    )
+
+
+def _keep_in_range(
+    structure: Structure, states: np.ndarray, rng: np.random.Generator
+) -> list[Finding]:
+    """Replace, in place, the draws that the model rules out, and say if they are many.
+
+    A power link needs a positive predictor in every row, and a Gaussian knows no such bound.
+    """
+    if structure.link is None or structure.link.power == 0:
+        return []
+    is_valid = np.ones(len(states), dtype=bool)
+    for _, rows in structure.training.chunks(len(states)):
+        is_valid &= (structure.linear(rows, states)[0] > 0).all(axis=1)
+    if not is_valid.any():
+        raise InputError(
+            "Every draw of EP makes the mean negative in some row, which this link allows. "
+            "Use the log link, or fit('nuts')."
+        )
+    states[~is_valid] = states[rng.choice(np.flatnonzero(is_valid), np.sum(~is_valid))]
+    if (share := 1 - is_valid.mean()) <= _MOST_OUT_OF_RANGE:
+        return []
+    message = (
+        f"{share:.0%} of EP's draws made the mean negative in some row, and were replaced. The "
+        "posterior presses against that bound, so a Gaussian describes it poorly."
+    )
+    return [Finding("warning", "non_gaussian", message, "Use the log link, or fit('nuts').")]

@@ -1,0 +1,163 @@
+"""Draws of the whole state, from a mixture of Gaussians over the outer parameters.
+
+An emulator of the evidence is fitted to the design and to a pilot of more points. The
+points that it then proposes are each factorised. The true evidence over the emulator's is a point's
+importance weight, and decides how many sets of latent values are drawn there.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cpgbayes.errors import InputError
+from cpgbayes.inference.ep.design import Design
+from cpgbayes.inference.ep.emulator import Emulator, Evaluation
+from cpgbayes.inference.ep.outer import OuterParameters
+from cpgbayes.inference.ep.proposals import Proposer
+from cpgbayes.inference.ep.search import Centre
+from cpgbayes.inference.ep.sweeps import Propagation
+from cpgbayes.inference.ep.workers import Workers
+
+_DRAWS_PER_POINT = 40
+_FEWEST_POINTS = 50
+_PILOT_POINTS_PER_PARAMETER = 4
+_MOST_ROUNDS = 4
+# A round stands if its weights are worth this share of as many equal ones.
+_EVEN_ENOUGH = 0.75
+# Weights average 1 only roughly, so a few more draws are made than are needed.
+_SURPLUS = 1.08
+_LARGEST_WEIGHT = 10.0
+
+
+class Mixture(NamedTuple):
+    """Draws, and the points that they were made at.
+
+    Attributes
+    ----------
+    states : numpy.ndarray
+        Shaped (draws, size), in random order.
+    shares, weights : numpy.ndarray
+        Each point's share of the emulator's posterior, and its importance weight.
+    unsettled : numpy.ndarray
+        Marks the points whose sweeps did not settle, or could not be made.
+    """
+
+    states: np.ndarray
+    shares: np.ndarray
+    weights: np.ndarray
+    unsettled: np.ndarray
+
+
+class _Visit(NamedTuple):
+    """What was found at one point; `evaluation` is None where no sweep could be made."""
+
+    evaluation: Evaluation | None
+    weight: float
+    is_settled: bool
+    states: np.ndarray
+
+
+def evenness(weights: np.ndarray, shares: np.ndarray) -> float:
+    """Return the effective sample size under these weights, over that under equal ones."""
+    return float((shares @ weights) ** 2 / (shares @ weights**2)) if weights.any() else 0.0
+
+
+class MixtureSampler:
+    """Integrates over the outer parameters, given the design around their mode."""
+
+    def __init__(
+        self,
+        propagation: Propagation,
+        outer: OuterParameters,
+        centre: Centre,
+        design: Design,
+        workers: Workers,
+        rng: np.random.Generator,
+    ) -> None:
+        self._propagation = propagation
+        self._outer = outer
+        self._centre = centre
+        self._design = design
+        self._workers = workers
+        self._rng = rng
+
+    def sample(self, draws: int) -> Mixture:
+        """Draw states; repeat with a better emulator while the weights are uneven."""
+        design = self._design
+        if not self._outer.size:
+            states = self._propagation.draw(design.centre, draws, self._rng)
+            unsettled = np.array([not design.is_close(design.centre)])
+            return Mixture(np.ascontiguousarray(states), np.ones(1), np.ones(1), unsettled)
+
+        centre = self._centre
+        proposer = Proposer(
+            self._outer, design.coordinates, centre.point, centre.covariance, self._rng
+        )
+        evaluations = list(design.evaluations)
+        emulator = Emulator(evaluations)
+        pilot = proposer.pilot(emulator, _PILOT_POINTS_PER_PARAMETER * self._outer.size)
+        visits = self._visit_all(pilot, emulator, np.zeros(len(pilot)))
+
+        count = max(draws // _DRAWS_PER_POINT, _FEWEST_POINTS)
+        for _ in range(_MOST_ROUNDS):
+            evaluations += [visit.evaluation for visit in visits if visit.evaluation is not None]
+            visits.clear()  # lets go of a failed round's draws
+            emulator = Emulator(evaluations)
+            points, shares = proposer.propose(emulator, count)
+            visits = self._visit_all(points, emulator, _SURPLUS * draws * shares)
+            weights = np.array([visit.weight for visit in visits])
+            if evenness(weights, shares) >= _EVEN_ENOUGH:
+                break
+
+        if not shares @ weights > 0.01:
+            raise InputError(
+                "Expectation propagation could not find where the posterior of the variances and "
+                "the family's parameters lies. Use fit('nuts')."
+            )
+        unsettled = np.array([not visit.is_settled for visit in visits])
+        batches = [visit.states for visit in visits]
+        visits.clear()
+        while (missing := draws - sum(map(len, batches))) > 0:
+            quotas = 2 * missing * shares / (shares @ weights)
+            batches += [visit.states for visit in self._visit_all(points, emulator, quotas)]
+        return Mixture(self._thinned(batches, draws), shares, weights, unsettled)
+
+    def _visit_all(
+        self, points: np.ndarray, emulator: Emulator, quotas: np.ndarray
+    ) -> list[_Visit]:
+        """Find the evidence at each point, and there draw its quota of states times its weight."""
+        smooth = self._design.coordinates.of(points)
+        expected = emulator.evidence(smooth)
+        # A generator for each point makes the draws the same on any number of threads.
+        generators = self._rng.spawn(len(points))
+        no_states = np.zeros((0, self._propagation.structure.size))
+
+        def visit(index: int) -> _Visit:
+            sweep = self._design.sweep_at(points[index])
+            if sweep is None:
+                return _Visit(None, 0.0, False, no_states)
+            rng = generators[index]
+            weight = np.exp(min(sweep.evidence - expected[index], np.log(_LARGEST_WEIGHT)))
+            count = int(weight * quotas[index] + rng.random())  # rounded at random, so without bias
+            states = self._propagation.draw(sweep, count, rng) if count else no_states
+            evaluation = Evaluation(smooth[index], sweep.evidence)
+            return _Visit(evaluation, weight, self._design.is_close(sweep), states)
+
+        what = "EP, drawing" if quotas.any() else "EP, exploring the tails"
+        return self._workers.map(what, visit, range(len(points)))
+
+    def _thinned(self, batches: list[np.ndarray], draws: int) -> np.ndarray:
+        """Keep the same share of every batch, and shuffle. Batches are freed as they are copied."""
+        total = sum(map(len, batches))
+        is_kept = np.zeros(total, dtype=bool)
+        is_kept[np.arange(draws) * total // draws] = True
+        destinations = np.zeros(total, dtype=int)
+        destinations[is_kept] = self._rng.permutation(draws)
+        states = np.empty((draws, self._propagation.structure.size))
+        stop = total
+        while batches:
+            batch = batches.pop()
+            span = slice(stop - len(batch), stop)
+            states[destinations[span][is_kept[span]]] = batch[is_kept[span]]
+            stop = span.start
+        return states
