@@ -10,6 +10,7 @@ from benchmarks.common import markdown
 
 SLOPE, SD = "Normal(0, 0.3)", "HalfNormal(0.5)"
 SHAPE = "LogNormal(0.7, 0.4)"
+OPTIONS = {"nuts": {"chains": 2, "draws": 1000}, "ep": {"draws": 1000}}
 
 
 def models():
@@ -40,6 +41,10 @@ def terms():
     yield "Smooth", cpg.glmm("catch_kg ~ s(hooks, k=6)", hauls, priors=priors | own)
     own = {"ar1(year)_sigma": SD, "ar1(year)_rho": "Beta(4, 2)"}
     yield "AR(1)", cpg.glmm("catch_kg ~ ar1(year)", hauls, priors=priors | own)
+    tows = cpg.datasets.survey(tows=120, years=2)
+    own = {"field_sigma": "HalfNormal(0.8)", "field_range": "LogNormal(4.4, 0.3)"}
+    mesh = cpg.mesh(tows, vertices=40)
+    yield "Field", cpg.glmm("catch_kg ~ field(X, Y)", tows, mesh=mesh, priors=priors | own)
 
 
 def other_families():
@@ -71,11 +76,22 @@ if __name__ == "__main__":
     parser.add_argument("--replicates", type=int, default=300)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--model")
+    parser.add_argument("--method", choices=OPTIONS, default="nuts")
+    parser.add_argument("--workers", type=int)
     options, lines = parser.parse_args(), []
     for name, model in [*models(), *terms(), *other_families()]:
         if options.model not in (None, name):
             continue
-        result = cpg.calibrate(model, options.replicates, options.seed, chains=2, draws=1000)
+        if options.method == "ep" and name in ("RLOL", "RDLOL"):
+            continue
+        result = cpg.calibrate(
+            model,
+            options.replicates,
+            options.seed,
+            method=options.method,
+            workers=options.workers,
+            **OPTIONS[options.method],
+        )
         print(name, result, sep="\n", file=sys.stderr)
         line = {
             "Model": name,

@@ -82,4 +82,5 @@ def log_rate(y: np.ndarray, offset: Any, frequency: np.ndarray) -> float:
 
 def broadcast_like(values: Any, inputs: Inputs) -> np.ndarray:
     """Give `values` the shape of all the inputs together, though it depends on only some."""
-    return values + np.zeros(np.broadcast_shapes(*map(np.shape, inputs)))
+    shape = np.broadcast_shapes(*map(np.shape, inputs))
+    return values if np.shape(values) == shape else values + np.zeros(shape)

@@ -66,12 +66,14 @@ class CompoundLikelihood(Likelihood):
 
     def at_nodes(self, inputs: Inputs, count: int, order: int) -> np.ndarray:
         """Evaluate all the nodes in one call, and the series once if it is the same at each."""
-        flat = [as_rows(by_node(x, count)) for x in inputs]
-        arguments = self._tweedie, by_node(self._log_y, count), *flat
+        first, second, third = (as_rows(by_node(x, count)) for x in inputs)
+        arguments = self._tweedie, by_node(self._log_y, count), first, second, third
         if self._tweedie and max(map(np.ndim, inputs[1:])) < 2:
             # A Tweedie's series does not involve its mean, so any mean will do.
-            rest = map(as_rows, inputs[1:])
-            series = series_of(True, self._log_y, np.zeros(1), *rest, SERIES_PARTS[order])
+            log_phi, logit_p = map(as_rows, inputs[1:])
+            series = series_of(
+                True, self._log_y, np.zeros(1), log_phi, logit_p, SERIES_PARTS[order]
+            )
             series = np.tile(series, count)
         else:
             series = series_of(*arguments, SERIES_PARTS[order])

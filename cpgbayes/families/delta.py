@@ -150,7 +150,13 @@ class DeltaFamily(CompiledFamily):
 
     def mean(self, inputs: Inputs) -> np.ndarray:
         """Return the expected response, zeros included."""
-        return np.exp(self._log_chances(inputs[1])[1]) * self.positive_mean(inputs)
+        # An index asks this of every cell in every draw, so it takes the shortest way.
+        location, presence, *shape = inputs
+        if self.link == "poisson":
+            excess = self._log_mean_excess(shape, np)
+            return self.part.mean([location + presence - excess, *shape])
+        with np.errstate(over="ignore"):
+            return self.part.mean([location, *shape]) / (1 + np.exp(-presence))
 
     def variance(self, inputs: Inputs) -> np.ndarray:
         """Return the variance of the response, zeros included."""

@@ -82,7 +82,7 @@ class GaussianFamily(CompiledFamily):
 
     def mean(self, inputs: Inputs) -> np.ndarray:
         """Return the expected response."""
-        return broadcast_like(inputs[0], inputs)
+        return broadcast_like(np.array(inputs[0], dtype=float), inputs)
 
     def variance(self, inputs: Inputs) -> np.ndarray:
         """Return the variance of the response."""

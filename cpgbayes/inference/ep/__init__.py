@@ -6,7 +6,7 @@ The *outer* parameters are the few that remain: those of the terms and the famil
 | File | Job |
 |---|---|
 | `tilting` | One row's update, by Gauss-Hermite quadrature |
-| `rows`, `coefficients` | The factors that get a site: rows of data, and priors that are not normal |
+| `rows`, `coefficients` | What gets a site: rows of data, and priors that are not normal |
 | `sweeps` | The latent values' Gaussian and the evidence, at given outer parameters |
 | `outer`, `search`, `design` | The outer parameters, their mode, and points around it |
 | `emulator`, `proposals`, `mixture` | Their posterior, and draws of the whole state |

@@ -23,7 +23,7 @@ _AXIS_STEP = 1.7
 # Tolerances of `Sweep.distance`, as a share of the number of determined values and at most. A
 # gradient's error is of first order in the sites', so a design point must settle further.
 _SETTLED = (1e-4, 0.03)
-_CLOSE_ENOUGH = (3e-3, 2.0)
+_CLOSE_ENOUGH = (6e-3, 2.0)
 
 
 class _DesignPoint(NamedTuple):
@@ -70,7 +70,9 @@ class Design:
         sweep = self._propagation.sweep(self._outer.working(point), sites, roots)
         if sweep is not None and self.is_close(sweep) and not sweep.skipped:
             return sweep
-        settled = self._settle(point, sites, _CLOSE_ENOUGH)
+        # Far from the design, interpolated sites can be a worse start than the mode's.
+        is_wild = sweep is None or sweep.distance > self._leverage
+        settled = None if is_wild else self._settle(point, sites, _CLOSE_ENOUGH)
         if settled is not None and self.is_close(settled):
             return settled
         return self._settle(point, self.centre.updated(), _CLOSE_ENOUGH) or settled

@@ -18,7 +18,8 @@ from cpgbayes.inference.ep.sweeps import Propagation, Sweep
 
 _USE_NUTS = "Use fit('nuts')."
 MOST_UNSETTLED = 0.05
-LEAST_EVENNESS = 0.5
+# With fewer, the mean of an outer parameter is uncertain by over a sixth of its error.
+FEWEST_EFFECTIVE_POINTS = 35
 # From about this skewness on, a coefficient's error is a tenth too small.
 MOST_SKEWNESS = 0.55
 # In posterior standard deviations.
@@ -33,8 +34,8 @@ class Diagnostics:
     ----------
     points : int
         The number of values of the outer parameters at which draws were made.
-    evenness : float
-        Of their importance weights, from 0 to 1.
+    effective_points : float
+        How many evenly weighted points those are worth.
     unsettled_share : float
         The share of those points whose sweeps did not settle.
     skipped_rows : numpy.ndarray
@@ -48,7 +49,7 @@ class Diagnostics:
     """
 
     points: int
-    evenness: float
+    effective_points: float
     unsettled_share: float
     skipped_rows: np.ndarray
     skipped_priors: int
@@ -56,15 +57,20 @@ class Diagnostics:
     skewness: dict[str, float]
 
     @property
+    def is_even(self) -> bool:
+        """Whether the weights are even enough. A model without outer parameters has one point."""
+        return self.effective_points >= min(FEWEST_EFFECTIVE_POINTS, self.points)
+
+    @property
     def converged(self) -> bool:
         """Whether the sweeps settled and the weights are even enough."""
-        return self.evenness >= LEAST_EVENNESS and self.unsettled_share <= MOST_UNSETTLED
+        return self.is_even and self.unsettled_share <= MOST_UNSETTLED
 
     def facts(self) -> dict[str, float]:
         """Return the numbers that a saved fit keeps and a report shows."""
         return {
             "points": self.points,
-            "evenness": self.evenness,
+            "effective_points": self.effective_points,
             "unsettled_share": self.unsettled_share,
             "skipped": len(self.skipped_rows) + self.skipped_priors,
             "variance_bias": self.variance_bias,
@@ -82,7 +88,7 @@ def diagnose(propagation: Propagation, centre: Sweep, mixture: Mixture) -> Diagn
     skewness = Skewness(propagation, centre)
     return Diagnostics(
         points=len(mixture.weights),
-        evenness=evenness(mixture.weights, mixture.shares),
+        effective_points=len(mixture.weights) * evenness(mixture.weights, mixture.shares),
         unsettled_share=float(mixture.shares @ mixture.unsettled),
         skipped_rows=np.flatnonzero(is_skipped),
         skipped_priors=int(centre.tilted[-1].skipped.sum()) if propagation.priors.others else 0,
@@ -99,12 +105,12 @@ def findings(structure: Structure, found: Diagnostics) -> Iterator[Finding]:
             "the variances and the family's parameters, so any estimate may be off."
         )
         yield Finding("warning", "convergence", message, _USE_NUTS)
-    if found.evenness < LEAST_EVENNESS:
+    if not found.is_even:
         message = (
             "EP could not follow the posterior of the variances and the family's parameters: its "
             f"{found.points} values of them are weighted so unevenly that they are worth "
-            f"{found.evenness * found.points:.0f}. Their intervals may be too narrow, and so may the "
-            "index's."
+            f"{found.effective_points:.0f}. Their intervals may be too narrow, and so may "
+            "the index's."
         )
         yield Finding("warning", "weights", message, _USE_NUTS)
     if len(found.skipped_rows) or found.skipped_priors:

@@ -26,6 +26,11 @@ _DIFFERENCE_STEP = 1e-4
 _USUAL_SPREAD = 1.8
 # The polynomial is trusted this much farther out than the farthest value along each axis.
 _TRUSTED_REACH = 1.5
+# In units of the log-density: how far it may rise above the highest value seen, and the standard
+# error from which it is marked down.
+_MOST_RISE = 2.0
+_TOLERATED_ERROR = 2.0
+_ERROR_DRAWS = 16
 
 
 class Evaluation(NamedTuple):
@@ -67,14 +72,23 @@ class Emulator:
         sds = np.array(_COEFFICIENT_SDS)[degrees]
         design = np.vstack(rows) * sds
         gram = design.T @ design + np.eye(len(sds))
-        solution = linalg.cho_solve(linalg.cho_factor(gram), design.T @ np.concatenate(targets))
+        root = linalg.cholesky(gram)
+        solution = linalg.cho_solve((root, False), design.T @ np.concatenate(targets))
         self._coefficients = sds * solution
+        # A few draws of the coefficients' errors show where the polynomial is only guessing.
+        noise = np.random.default_rng(0).standard_normal((len(sds), _ERROR_DRAWS))
+        self._errors = sds[:, None] * linalg.solve_triangular(root, noise) / np.sqrt(_ERROR_DRAWS)
 
     def evidence(self, smooth: np.ndarray) -> np.ndarray:
         """Return the evidence at each row of `smooth`, falling off fast where it is not trusted."""
         trusted = np.clip(smooth, self._lower, self._upper)
         beyond = ((smooth - trusted) ** 2).sum(axis=1)
-        return self._highest + self._features(trusted) @ self._coefficients - beyond
+        features = self._features(trusted)
+        # A polynomial can soar where it has no data, and would draw every point there.
+        rise = np.minimum(features @ self._coefficients, _MOST_RISE)
+        error = np.linalg.norm(features @ self._errors, axis=1)
+        doubt = np.maximum(error - _TOLERATED_ERROR, 0)
+        return self._highest + rise - doubt - beyond
 
     def _features(self, smooth: np.ndarray) -> np.ndarray:
         """Return the value of each of the polynomial's terms, shaped (points, terms)."""

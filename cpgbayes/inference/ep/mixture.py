@@ -21,9 +21,10 @@ from cpgbayes.inference.ep.workers import Workers
 _DRAWS_PER_POINT = 40
 _FEWEST_POINTS = 50
 _PILOT_POINTS_PER_PARAMETER = 4
-_MOST_ROUNDS = 4
-# A round stands if its weights are worth this share of as many equal ones.
-_EVEN_ENOUGH = 0.75
+_MOST_ROUNDS = 3
+_MOST_GROWTH = 3
+# A round stands if its weighted points are worth this share of the number wanted.
+_EVEN_ENOUGH = 0.7
 # Weights average 1 only roughly, so a few more draws are made than are needed.
 _SURPLUS = 1.08
 _LARGEST_WEIGHT = 10.0
@@ -82,7 +83,7 @@ class MixtureSampler:
         self._rng = rng
 
     def sample(self, draws: int) -> Mixture:
-        """Draw states; repeat with a better emulator while the weights are uneven."""
+        """Draw states; repeat with a better emulator and more points while the weights are uneven."""
         design = self._design
         if not self._outer.size:
             states = self._propagation.draw(design.centre, draws, self._rng)
@@ -98,7 +99,8 @@ class MixtureSampler:
         pilot = proposer.pilot(emulator, _PILOT_POINTS_PER_PARAMETER * self._outer.size)
         visits = self._visit_all(pilot, emulator, np.zeros(len(pilot)))
 
-        count = max(draws // _DRAWS_PER_POINT, _FEWEST_POINTS)
+        wanted = max(draws // _DRAWS_PER_POINT, _FEWEST_POINTS)
+        count = wanted
         for _ in range(_MOST_ROUNDS):
             evaluations += [visit.evaluation for visit in visits if visit.evaluation is not None]
             visits.clear()  # lets go of a failed round's draws
@@ -106,8 +108,11 @@ class MixtureSampler:
             points, shares = proposer.propose(emulator, count)
             visits = self._visit_all(points, emulator, _SURPLUS * draws * shares)
             weights = np.array([visit.weight for visit in visits])
-            if evenness(weights, shares) >= _EVEN_ENOUGH:
+            worth = evenness(weights, shares)
+            if worth * count >= _EVEN_ENOUGH * wanted:
                 break
+            # The next emulator will have these values too, and more points make up for the rest.
+            count = int(wanted / max(worth, 1 / _MOST_GROWTH))
 
         if not shares @ weights > 0.01:
             raise InputError(
