@@ -24,7 +24,9 @@ _PILOT_POINTS_PER_PARAMETER = 4
 _MOST_ROUNDS = 3
 _MOST_GROWTH = 3
 # A round stands if its weighted points are worth this share of the number wanted.
-_EVEN_ENOUGH = 0.7
+_EVEN_ENOUGH = 0.5
+# With fewer, the mean of an outer parameter is uncertain by over a sixth of its error.
+FEWEST_EFFECTIVE_POINTS = 35
 # Weights average 1 only roughly, so a few more draws are made than are needed.
 _SURPLUS = 1.08
 _LARGEST_WEIGHT = 10.0
@@ -83,7 +85,7 @@ class MixtureSampler:
         self._rng = rng
 
     def sample(self, draws: int) -> Mixture:
-        """Draw states; repeat with a better emulator and more points while the weights are uneven."""
+        """Draw states, and try again with a better emulator if the weights are too uneven."""
         design = self._design
         if not self._outer.size:
             states = self._propagation.draw(design.centre, draws, self._rng)
@@ -109,7 +111,7 @@ class MixtureSampler:
             visits = self._visit_all(points, emulator, _SURPLUS * draws * shares)
             weights = np.array([visit.weight for visit in visits])
             worth = evenness(weights, shares)
-            if worth * count >= _EVEN_ENOUGH * wanted:
+            if worth * count >= max(_EVEN_ENOUGH * wanted, FEWEST_EFFECTIVE_POINTS):
                 break
             # The next emulator will have these values too, and more points make up for the rest.
             count = int(wanted / max(worth, 1 / _MOST_GROWTH))
