@@ -24,6 +24,9 @@ KINDS = {
     "yearly": "field(X, Y) + field(X, Y, time=year)",
     "stretched": "field(X, Y, anisotropy=TRUE)",
     "own_range": "field(X, Y) + field(X, Y, time=year, own_range=TRUE)",
+    "stretched_own_range": (
+        "field(X, Y, anisotropy=TRUE) + field(X, Y, time=year, own_range=TRUE)"
+    ),
     "linked": "field(X, Y, time=year, process='ar1')",
     "walking": "field(X, Y, time=year, process='rw')",
     "sloping": "warmth + field(X, Y, by=warmth)",

@@ -14,6 +14,12 @@ SMOOTHS = ["thin_plate", "cubic", "surface", "by_factor", "tensor", "cyclic"]
 SERIES = ["ar1_by_stratum", "ar1_with_gaps"]
 # The yellowtail survey takes too long for the suite; benchmarks/fields.py checks it.
 FIELDS = [f"pcod_{x}" for x in ("space", "iid", "own_range", "anisotropic", "delta", "ar1", "rw")]
+# What docs/validation.md claims against sdmTMB, times a margin: on another machine, rounding ends
+# the search at a slightly different point.
+MARGIN = 10
+LOGLIK_GAP = MARGIN * 1e-8
+INDEX_GAP = MARGIN * 1e-6
+ERROR_GAP = MARGIN * 2e-4
 
 
 @pytest.fixture
@@ -68,13 +74,13 @@ def test_fields_match_sdmtmb(name, reference, shared, shared_table):
     fit = field_model(entry, table, shared).fit("mle")
     assert fit.converged
     assert len(fit.summary()) == entry["n_parameters"]
-    assert fit.loglik == pytest.approx(entry["loglik"], abs=0.02)
+    assert fit.loglik == pytest.approx(entry["loglik"], abs=LOGLIK_GAP)
     if "index" in entry:
         expected, grid = pd.DataFrame(entry["index"]), shared_table(entry["grid"])
         index = fit.index("year", grid=grid, weights="km2", bias_correct="epsilon")
         assert list(index.index) == list(expected["year"])
-        assert_allclose(index["estimate"], expected["estimate"], rtol=0.01)
-        assert_allclose(index["cv"], expected["log_se"], rtol=0.1)
+        assert_allclose(index["estimate"], expected["estimate"], rtol=INDEX_GAP)
+        assert_allclose(index["cv"], expected["log_se"], rtol=ERROR_GAP)
 
 
 def test_our_own_mesh_gives_the_reference_index(reference, shared, shared_table):
