@@ -2,13 +2,17 @@
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint wheels notebooks bench
+.PHONY: demo test quick lint wheels notebooks bench
 
 demo: $(READY)
 	$(BIN)/cpgbayes demo
 
 test: $(READY)
 	$(BIN)/pytest -n 2 --dist loadfile -q
+
+# About a minute, once the kernels are compiled.
+quick: $(READY)
+	$(BIN)/pytest -n 2 --dist loadfile -q @tests/quick.txt
 
 lint: $(READY)
 	$(BIN)/ruff check .
