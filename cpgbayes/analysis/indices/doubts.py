@@ -216,9 +216,10 @@ class RepeatedRecords(Doubt):
 
 
 @dataclass(frozen=True, eq=False)
-class EffortJumps(Doubt):
-    """The typical effort of some levels is up to `ratio` times that of the others."""
+class UnitJumps(Doubt):
+    """In some levels a covariate, or with None the effort, is about `ratio` times the usual."""
 
+    covariate: str | None
     labels: pd.Index
     ratio: float
 

@@ -24,6 +24,11 @@ from cpgbayes.formulas.columns import as_floats
 MOST_LEVELS = 2_000
 
 
+def are_calendar_years(values: np.ndarray) -> bool:
+    """Say whether there are some values, and all could be the years of a survey."""
+    return len(values) > 0 and bool(((values % 1 == 0) & (values > 1800) & (values < 2200)).all())
+
+
 def likely_year(structure: Structure, grid: pd.DataFrame | None) -> str:
     """Return the column by which to index over a grid when the user has named none.
 
@@ -31,11 +36,9 @@ def likely_year(structure: Structure, grid: pd.DataFrame | None) -> str:
     column that the grid lacks.
     """
     columns = model_columns(structure)
-    years = []
-    for name in columns:
-        values = as_floats(structure.table[name].drop_duplicates())
-        if ((values % 1 == 0) & (values >= 1800) & (values <= 2200)).all():
-            years.append(name)
+    years = [
+        x for x in columns if are_calendar_years(as_floats(structure.table[x].drop_duplicates()))
+    ]
     lacking = [name for name in columns if grid is None or name not in grid]
     candidates = [*years, *series_times(structure), *lacking, *columns, ""]
     return time_column(structure) or candidates[0]

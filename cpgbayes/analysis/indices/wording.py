@@ -382,12 +382,14 @@ def _repeated_records(doubt: doubts.RepeatedRecords) -> Finding:
 
 
 @finding.register
-def _effort_jumps(doubt: doubts.EffortJumps) -> Finding:
+def _unit_jumps(doubt: doubts.UnitJumps) -> Finding:
+    name = doubt.covariate or "the effort"
+    harm = "its effect is misjudged" if doubt.covariate else "the index is wrong by that factor"
     message = (
-        f"In {name_labels(doubt.labels)} the typical effort is {doubt.ratio:.3g} times that of the "
-        "other records. If it is in another unit there, the index is wrong by that factor."
+        f"In {name_labels(doubt.labels)} of the data, {name} is about {doubt.ratio:.3g} times what "
+        f"it is otherwise. If it has another unit or sign there, {harm}."
     )
-    return Finding("warning", "records", message, "Give all the effort in one unit, and refit.")
+    return Finding("warning", "records", message, f"Give {name} in one unit throughout, and refit.")
 
 
 @finding.register

@@ -3,20 +3,22 @@
 import numpy as np
 import pandas as pd
 
-from cpgbayes.analysis.indices.cells import combined_codes, effort_columns, is_factor, row_positions
+from cpgbayes.analysis.indices.cells import combined_codes, covariates, is_factor, row_positions
 from cpgbayes.analysis.indices.doubts import (
     Doubt,
-    EffortJumps,
     ImplausibleValues,
     RepeatedRecords,
     SplitLongitudes,
+    UnitJumps,
 )
 from cpgbayes.analysis.indices.guards.codes import missing_codes
+from cpgbayes.analysis.indices.levels import are_calendar_years
 from cpgbayes.analysis.indices.plan import IndexPlan
 from cpgbayes.analysis.records import effort, levels_of
 from cpgbayes.analysis.space import joined_longitudes
 from cpgbayes.description import Structure
 from cpgbayes.formulas import numeric_column
+from cpgbayes.formulas.columns import as_floats
 
 # A code must lie this many ranges beyond the other values: real catches have long tails.
 _CODE_GAP = 0.5
@@ -24,38 +26,75 @@ _CODE_GAP = 0.5
 _FEWEST_RECORDS = 20
 # Hectares for square kilometres, or seconds for minutes, exceed this. A change of gear does not.
 _EFFORT_RATIO = 20.0
+# Fathoms for metres move both ends of a covariate by more than the first ratio. It means something
+# only where the other years agree within the second.
+_UNIT_RATIO = 1.5
+_STEADY_RATIO = 1.25
 
 
 def judge_records(plan: IndexPlan) -> list[Doubt]:
     """Return the doubts about the rows that the model was fitted to."""
     structure = plan.structure
     table = structure.table
-    doubts: list[Doubt] = []
-    for name in _measured_columns(structure):
-        values = numeric_column(table, name)
-        is_code = missing_codes(values, _CODE_GAP)
-        if is_code.any():
-            codes = np.unique(values[is_code]).tolist()
-            others = (values[~is_code].min(), values[~is_code].max())
-            doubts.append(ImplausibleValues(name, "data", codes, table.index[is_code], others))
-        if joined_longitudes(name, values) is not None:
-            doubts.append(SplitLongitudes(name))
-
     levels = levels_of(structure, plan.cells.by)
     level = row_positions(levels, table[plan.cells.by])
     found = [_repeated(structure, levels, level), _effort_jumps(structure, levels, level)]
-    return doubts + [doubt for doubt in found if doubt is not None]
+    if are_calendar_years(as_floats(levels)[1:-1]):
+        found.append(_codes(table, plan.cells.by, as_floats(levels)[level]))
+    for name in _measured_columns(structure):
+        if name in plan.cells.moving:
+            continue
+        values = numeric_column(table, name)
+        found.append(_codes(table, name, values))
+        if joined_longitudes(name, values) is not None:
+            found.append(SplitLongitudes(name))
+        if name in covariates(structure):
+            found.append(_covariate_jumps(name, values, levels, level))
+    return [doubt for doubt in found if doubt is not None]
 
 
 def _measured_columns(structure: Structure) -> list[str]:
     """Return the columns that hold amounts: the response, the effort and numeric covariates."""
-    names = effort_columns(structure)
-    for design in structure.designs:
-        names += design.formula.columns
+    names = dict.fromkeys(name for design in structure.designs for name in design.formula.columns)
     # Vessel 999 is only a name.
     labels = {name for term in structure.terms if term.is_exchangeable for name in term.variables}
-    names = [name for name in dict.fromkeys(names) if name not in labels]
-    return [name for name in names if not is_factor(structure, name)]
+    return [name for name in names if name not in labels and not is_factor(structure, name)]
+
+
+def _codes(table: pd.DataFrame, name: str, values: np.ndarray) -> Doubt | None:
+    is_code = missing_codes(values, _CODE_GAP)
+    if not is_code.any():
+        return None
+    codes = np.unique(values[is_code]).tolist()
+    others = (values[~is_code].min(), values[~is_code].max())
+    return ImplausibleValues(name, "data", codes, table.index[is_code], others)
+
+
+def _covariate_jumps(
+    name: str, values: np.ndarray, levels: pd.Index, level: np.ndarray
+) -> Doubt | None:
+    """Find the levels in which a covariate is stretched or flipped, while most others agree."""
+    well_sampled = np.bincount(level) >= _FEWEST_RECORDS
+    if well_sampled.sum() < 3:
+        return None
+    # Shaped (levels, 2): each level's low end and high end, by size.
+    by_level = pd.Series(values).groupby(level)
+    ends = by_level.quantile([0.1, 0.9]).to_numpy().reshape(-1, 2)[well_sampled]
+    # A covariate that straddles zero has no ratios, and one with a value a year may do anything.
+    if (ends.prod(axis=1) <= 0).any() or (ends[:, 0] == ends[:, 1]).any():
+        return None
+    ends = np.where(ends[:, :1] < 0, ends[:, ::-1], ends)
+    ratios = ends / np.quantile(ends, 0.5, axis=0, method="lower")
+    logs = np.log(np.abs(ratios))
+    is_flipped = ratios[:, 0] < 0
+    is_stretched = np.abs(logs.mean(axis=1)) > np.log(_UNIT_RATIO)
+    # A survey that kept to the shallows moves one end only.
+    is_stretched &= np.abs(logs[:, 0] - logs[:, 1]) < np.log(_UNIT_RATIO)
+    is_odd = is_flipped | is_stretched
+    is_steady = np.abs(logs.mean(axis=1)) < np.log(_STEADY_RATIO)
+    if not is_odd.any() or is_odd.mean() >= 0.5 or is_steady[~is_odd].mean() < 0.9:
+        return None
+    return UnitJumps(name, levels[well_sampled][is_odd], float(ratios[is_odd][0].mean()))
 
 
 def _repeated(structure: Structure, levels: pd.Index, level: np.ndarray) -> Doubt | None:
@@ -89,4 +128,4 @@ def _effort_jumps(structure: Structure, levels: pd.Index, level: np.ndarray) -> 
     odd = shifts[shifts.abs() > np.log(_EFFORT_RATIO)]
     if odd.empty:
         return None
-    return EffortJumps(levels[odd.index], float(np.exp(odd[odd.abs().idxmax()])))
+    return UnitJumps(None, levels[odd.index], float(np.exp(odd[odd.abs().idxmax()])))
