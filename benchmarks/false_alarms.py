@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import cpgbayes as cpg
 from benchmarks.common import markdown, read
@@ -125,10 +126,16 @@ def simulated(count):
             years=years,
             field_range=float(rng.choice([30, 60, 120])),
         )
+        name = "simulated surveys"
+        if seed // 6 % 3 == 2:
+            # A stock that keeps inshore leaves most of the grid with nothing but empty tows.
+            name += ", inshore stock"
+            is_present = rng.random(len(tows)) < special.expit((110 - tows["depth"]) / 10)
+            tows["catch_kg"] *= is_present
         models = list(spatial_models("catch_kg", tows, " + offset(log(swept_km2))"))
         label, model = models[seed % len(models)]
         yield (
-            "simulated surveys",
+            name,
             f"{label}, seed {seed}",
             model,
             "year",
@@ -159,6 +166,14 @@ def alarms(fit, by, options):
     return [x for x in findings if x.topic in GUARDS and x.severity == "warning"]
 
 
+def over_raw_rate(fit, by, options):
+    """Set an index and its draws' mean against the raw rate, to show if an alarm is true."""
+    area = options["grid"]["km2"].sum() if "grid" in options else 1.0
+    rate = fit.nominal(by)["rate"]
+    ratios = [x.index(by, **options)["estimate"] / area / rate for x in (fit, as_draws(fit))]
+    return "; by draws ".join(f"{x.min():.3g} to {x.max():.3g}" for x in ratios)
+
+
 def main(count):
     rows = []
     for source in (real_surveys(), real_tables(), simulated(count)):
@@ -169,6 +184,8 @@ def main(count):
             for number, findings in enumerate(found):
                 for finding in findings:
                     print(f"{table}, {label}, request {number}: {finding.message}", flush=True)
+            if any(found):
+                print("    Over the raw rate:", over_raw_rate(fit, by, requests[0]), flush=True)
             alarmed = sum(map(bool, found))
             rows.append((table, 1, len(found), int(alarmed > 0), alarmed))
     columns = ["Table", "Fits", "Indices", "Fits with an alarm", "Indices with an alarm"]

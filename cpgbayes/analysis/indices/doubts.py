@@ -154,6 +154,14 @@ class GridDisagrees(Doubt):
 
 
 @dataclass(frozen=True, eq=False)
+class GridRescaled(Doubt):
+    """The grid's `covariate` is spread as the data's would be if multiplied by `ratio`."""
+
+    covariate: str
+    ratio: float
+
+
+@dataclass(frozen=True, eq=False)
 class FarFromTows(Doubt):
     """Most of the index comes from cells further than `distance` from any tow."""
 

@@ -9,7 +9,7 @@ from cpgbayes.analysis.indices.averaging import Abundance
 from cpgbayes.analysis.indices.cells import Block
 from cpgbayes.analysis.indices.plan import IndexPlan
 from cpgbayes.analysis.indices.sparse_levels import empty_levels, thin_levels
-from cpgbayes.analysis.indices.support import Support
+from cpgbayes.analysis.indices.support import Beyond, Support
 from cpgbayes.analysis.prediction.delta_method import predictors_at
 from cpgbayes.analysis.space import far_from_data, fields_of
 from cpgbayes.description import Rows
@@ -26,8 +26,8 @@ class UndeterminedPart:
 
     Attributes
     ----------
-    amount, area : numpy.ndarray
-        For each value of the index: their part of it, and their area.
+    amount, area, unsampled_area : numpy.ndarray
+        For each value of the index: their part of it, their area, and that of the unsampled ones.
     by_cell : numpy.ndarray
         For each cell, what it adds to all levels; -1 for a cell that is determined.
     """
@@ -35,10 +35,13 @@ class UndeterminedPart:
     def __init__(self, labels: int, cells: int) -> None:
         self.amount = np.zeros(labels)
         self.area = np.zeros(labels)
+        self.unsampled_area = np.zeros(labels)
         self.by_cell = np.full(cells, -1.0)
 
-    def add(self, block: Block, mask: np.ndarray, amounts: np.ndarray) -> None:
-        """Add the rows of a block that `mask` picks."""
+    def add(self, block: Block, beyond: Beyond, amounts: np.ndarray) -> None:
+        """Add the rows of a block that lie beyond the data."""
+        np.add.at(self.unsampled_area, block.label, block.weights * beyond.unsampled)
+        mask = beyond.undetermined
         label = block.label[mask]
         cell = block.cell[mask]
         np.add.at(self.amount, label, amounts[mask])
@@ -113,8 +116,8 @@ class Sources:
         self.far += self._by_label(block, amounts * self._is_far[block.cell])
         if uncorrected is not None and self._plan.is_positive:
             self.overcorrected += self._by_label(block, amounts * (means > WILD * uncorrected))
-        for name, mask in self.support.undetermined(block.table, rows).items():
-            self.undetermined[name].add(block, mask, amounts)
+        for name, beyond in self.support.beyond(block.table, rows).items():
+            self.undetermined[name].add(block, beyond, amounts)
         self._add_empty(block, amounts)
         if self._thin:
             self._add_thin(block, rows, amounts)

@@ -7,7 +7,9 @@ second test knows nothing of the kind of term, so it serves for polynomials, smo
 and a delta model's size at depths where nothing was caught.
 """
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,7 +30,18 @@ MARGIN = 0.05
 _ERROR_RATIO = 2.0
 _NEARLY_ALL = 0.99
 _SMALL_ERROR = 0.5
-_MOST_CATCHES = 20_000
+_MOST_RECORDS = 20_000
+
+
+class Beyond(NamedTuple):
+    """Masks of the rows where a covariate's effect is `undetermined`, and of those `unsampled`.
+
+    The unsampled lie beyond the empty tows too. The rest are where tows caught nothing, so a low
+    value is right there, however uncertain its log.
+    """
+
+    undetermined: np.ndarray
+    unsampled: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,13 +71,8 @@ class Support:
             root = _explained_root(structure, result, name) if plan.is_positive else None
             self._covariates[name] = _Covariate(values.min(), values.max(), root)
 
-        self._largest_error: dict[str, float] = {}
-        caught = np.flatnonzero(structure.y != least_catch(structure))
-        if self._covariates and len(caught):
-            thinned = caught[:: -(-len(caught) // _MOST_CATCHES)]
-            for name, errors in self._errors(structure.training[thinned]).items():
-                at_catches = np.quantile(errors, _NEARLY_ALL)
-                self._largest_error[name] = max(_ERROR_RATIO * at_catches, _SMALL_ERROR)
+        self._limits_at_catches = self._error_limits(structure.y != least_catch(structure))
+        self._limits_at_tows = self._error_limits(np.ones(len(structure.y), dtype=bool))
 
     @property
     def names(self) -> list[str]:
@@ -81,15 +89,28 @@ class Support:
         margin = MARGIN * (highest - lowest)
         return (values < lowest - margin) | (values > highest + margin)
 
-    def undetermined(self, table: pd.DataFrame, rows: Rows) -> dict[str, np.ndarray]:
-        """Return, by covariate, a mask of the rows where its effect is not determined."""
+    def beyond(self, table: pd.DataFrame, rows: Rows) -> dict[str, Beyond]:
+        """Return, by covariate, which of some rows lie beyond the data."""
         errors = self._errors(rows)
-        masks = {}
+        found = {}
         for name in self._covariates:
-            masks[name] = self.is_outside(name, numeric_column(table, name))
-            if name in self._largest_error:
-                masks[name] |= errors[name] > self._largest_error[name]
-        return masks
+            is_outside = self.is_outside(name, numeric_column(table, name))
+            error = errors.get(name, 0.0)
+            undetermined = is_outside | (error > self._limits_at_catches.get(name, np.inf))
+            unsampled = is_outside | (error > self._limits_at_tows.get(name, np.inf))
+            found[name] = Beyond(undetermined, undetermined & unsampled)
+        return found
+
+    def _error_limits(self, records: np.ndarray) -> dict[str, float]:
+        """Return, by covariate, the largest error that is like those of the masked `records`."""
+        chosen = np.flatnonzero(records)
+        if not self._covariates or not len(chosen):
+            return {}
+        thinned = chosen[:: math.ceil(len(chosen) / _MOST_RECORDS)]
+        return {
+            name: max(_ERROR_RATIO * np.quantile(errors, _NEARLY_ALL), _SMALL_ERROR)
+            for name, errors in self._errors(self._structure.training[thinned]).items()
+        }
 
     def _errors(self, rows: Rows) -> dict[str, np.ndarray]:
         """Return the standard error that each covariate gives the log of each row's mean."""
@@ -105,8 +126,9 @@ class Support:
             linear = predictors_at(self._structure, chunk, self._point)
             with np.errstate(all="ignore"):
                 derivatives = predictor_slopes(self._structure, log_mean, linear)
-            # Where the mean has overflowed or vanished, only the range can speak.
-            derivatives = [np.where(np.isfinite(x), x, 0.0) for x in derivatives]
+                is_finite = np.isfinite([log_mean(linear), *derivatives]).all(axis=0)
+            # Where the mean has overflowed or vanished, the predictors' own errors stand in.
+            derivatives = [np.where(is_finite, x, 1.0) for x in derivatives]
             matrix = jacobian(list(chunk.matrices), derivatives)
             for name, root in roots.items():
                 errors[name][chosen] = np.linalg.norm(matrix @ root, axis=1)

@@ -301,6 +301,17 @@ def _grid_disagrees(doubt: doubts.GridDisagrees) -> Finding:
 
 
 @finding.register
+def _grid_rescaled(doubt: doubts.GridRescaled) -> Finding:
+    name = doubt.covariate
+    message = (
+        f"The grid's {name} is about {doubt.ratio:.3g} times the data's, at its low end and at its "
+        f"high end. If it is in another unit, the index applies the effect of {name} wrongly."
+    )
+    advice = f"Give {name} the same unit, sign and scaling in the grid as in the data."
+    return Finding("warning", "extrapolation", message, advice)
+
+
+@finding.register
 def _far_from_tows(doubt: doubts.FarFromTows) -> Finding:
     message = (
         f"In {name_labels(doubt.labels)} most of the index (up to {doubt.share:.0%}) comes from "

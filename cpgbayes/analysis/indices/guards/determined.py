@@ -7,6 +7,7 @@ from cpgbayes.analysis.indices.doubts import (
     Doubt,
     FarFromTows,
     GridDisagrees,
+    GridRescaled,
     ImplausibleValues,
     NoCatch,
     Overcorrected,
@@ -14,7 +15,9 @@ from cpgbayes.analysis.indices.doubts import (
     Undetermined,
 )
 from cpgbayes.analysis.indices.guards.codes import CODES, missing_codes
+from cpgbayes.analysis.indices.guards.ground import FEWEST_CELLS
 from cpgbayes.analysis.indices.guards.tows import TowsOnGrid
+from cpgbayes.analysis.indices.guards.units import ENDS, unit_ratio
 from cpgbayes.analysis.indices.plan import IndexPlan
 from cpgbayes.analysis.indices.sources import WILD, Sources
 from cpgbayes.analysis.indices.sparse_levels import THIN, least_catch
@@ -26,8 +29,8 @@ _UNDETERMINED_SHARE = 0.1
 _FAR_SHARE = 0.5
 _OVERCORRECTED_SHARE = 0.2
 _THIN_EXCESS = 0.02
-# Cells can also be wrongly low, and then only their share of the area shows it.
-_UNDETERMINED_AREA = 0.5
+# Unsampled cells can also be wrongly low, and then only their share of the area shows it.
+_UNSAMPLED_AREA = 0.5
 # In ranges of the data: how far past them a value is a mistake, and how far past zero.
 _ABSURDLY_FAR = 10.0
 _WRONG_SIGN = 0.25
@@ -43,8 +46,9 @@ def judge_determined(plan: IndexPlan, sources: Sources, tows: TowsOnGrid | None)
     for name in sources.support.names:
         found.append(_undetermined(plan, sources, name))
         if plan.cells.grid is not None and name in plan.cells.table.columns:
+            mismatch = _rescaled(plan, name) if tows is None else _disagreement(plan, tows, name)
             # The two would describe one mistake twice.
-            found.append(_implausible(plan, sources, name) or _disagreement(plan, tows, name))
+            found.append(_implausible(plan, sources, name) or mismatch)
     found.append(_far(plan, sources))
     found.append(_overcorrected(plan, sources))
     found.append(_thin(sources))
@@ -62,8 +66,8 @@ def _undetermined(plan: IndexPlan, sources: Sources, name: str) -> Doubt | None:
     cells = plan.cells
     part = sources.undetermined[name]
     shares = _shares(part.amount, sources)
-    area_shares = part.area / cells.areas().ravel()
-    flagged = (shares > _UNDETERMINED_SHARE) | (area_shares > _UNDETERMINED_AREA)
+    areas = cells.areas().ravel()
+    flagged = (shares > _UNDETERMINED_SHARE) | (part.unsampled_area / areas > _UNSAMPLED_AREA)
     if not flagged.any():
         return None
     rows = pd.Index([])
@@ -78,7 +82,7 @@ def _undetermined(plan: IndexPlan, sources: Sources, name: str) -> Doubt | None:
         covariate=name,
         labels=cells.labels[flagged],
         share=float(shares[flagged].max()),
-        area_share=float(area_shares[flagged].max()),
+        area_share=float((part.area / areas)[flagged].max()),
         rows=rows,
         in_cells=(values.min(), values.max()),
         in_data=sources.support.data_range(name),
@@ -106,9 +110,9 @@ def _implausible(plan: IndexPlan, sources: Sources, name: str) -> Doubt | None:
     return ImplausibleValues(name, "grid", odd_values, table.index[is_odd], (lowest, highest))
 
 
-def _disagreement(plan: IndexPlan, tows: TowsOnGrid | None, name: str) -> Doubt | None:
+def _disagreement(plan: IndexPlan, tows: TowsOnGrid, name: str) -> Doubt | None:
     """Compare a covariate at the tows with the grid's there, which shows fathoms among metres."""
-    if tows is None or name in tows.coordinates:
+    if name in tows.coordinates:
         return None
     matched = tows.cell >= 0
     if matched.sum() < _FEWEST_TOWS:
@@ -135,6 +139,16 @@ def _disagreement(plan: IndexPlan, tows: TowsOnGrid | None, name: str) -> Doubt 
         in_grid=float(np.median(in_grid[differs])),
         at_tows=float(np.median(at_tows[differs])),
     )
+
+
+def _rescaled(plan: IndexPlan, name: str) -> Doubt | None:
+    """Without positions to match them by, compare the grid's values with the data's."""
+    in_grid = numeric_column(plan.cells.table, name)
+    if len(np.unique(in_grid)) < FEWEST_CELLS:
+        return None
+    in_data = numeric_column(plan.structure.table, name)
+    ratio = unit_ratio(np.quantile(in_grid, ENDS), np.quantile(in_data, ENDS))
+    return None if ratio is None else GridRescaled(name, ratio)
 
 
 def _far(plan: IndexPlan, sources: Sources) -> Doubt | None:

@@ -12,6 +12,7 @@ from cpgbayes.analysis.indices.doubts import (
     UnitJumps,
 )
 from cpgbayes.analysis.indices.guards.codes import missing_codes
+from cpgbayes.analysis.indices.guards.units import ENDS, unit_ratio
 from cpgbayes.analysis.indices.levels import are_calendar_years
 from cpgbayes.analysis.indices.plan import IndexPlan
 from cpgbayes.analysis.records import effort, levels_of
@@ -26,10 +27,6 @@ _CODE_GAP = 0.5
 _FEWEST_RECORDS = 20
 # Hectares for square kilometres, or seconds for minutes, exceed this. A change of gear does not.
 _EFFORT_RATIO = 20.0
-# Fathoms for metres move both ends of a covariate by more than the first ratio. It means something
-# only where the other years agree within the second.
-_UNIT_RATIO = 1.5
-_STEADY_RATIO = 1.25
 
 
 def judge_records(plan: IndexPlan) -> list[Doubt]:
@@ -73,28 +70,19 @@ def _codes(table: pd.DataFrame, name: str, values: np.ndarray) -> Doubt | None:
 def _covariate_jumps(
     name: str, values: np.ndarray, levels: pd.Index, level: np.ndarray
 ) -> Doubt | None:
-    """Find the levels in which a covariate is stretched or flipped, while most others agree."""
+    """Find the few levels in which a covariate is stretched or flipped."""
     well_sampled = np.bincount(level) >= _FEWEST_RECORDS
     if well_sampled.sum() < 3:
         return None
-    # Shaped (levels, 2): each level's low end and high end, by size.
     by_level = pd.Series(values).groupby(level)
-    ends = by_level.quantile([0.1, 0.9]).to_numpy().reshape(-1, 2)[well_sampled]
-    # A covariate that straddles zero has no ratios, and one with a value a year may do anything.
-    if (ends.prod(axis=1) <= 0).any() or (ends[:, 0] == ends[:, 1]).any():
+    ends = by_level.quantile(ENDS).to_numpy().reshape(-1, 2)[well_sampled]  # (levels, 2)
+    usual = np.median(ends, axis=0)
+    ratios = [unit_ratio(of_level, usual) for of_level in ends]
+    is_odd = np.array([ratio is not None for ratio in ratios])
+    # A covariate that swings in many years, as a temperature may, is just variable.
+    if not 0 < is_odd.mean() <= 1 / 3:
         return None
-    ends = np.where(ends[:, :1] < 0, ends[:, ::-1], ends)
-    ratios = ends / np.quantile(ends, 0.5, axis=0, method="lower")
-    logs = np.log(np.abs(ratios))
-    is_flipped = ratios[:, 0] < 0
-    is_stretched = np.abs(logs.mean(axis=1)) > np.log(_UNIT_RATIO)
-    # A survey that kept to the shallows moves one end only.
-    is_stretched &= np.abs(logs[:, 0] - logs[:, 1]) < np.log(_UNIT_RATIO)
-    is_odd = is_flipped | is_stretched
-    is_steady = np.abs(logs.mean(axis=1)) < np.log(_STEADY_RATIO)
-    if not is_odd.any() or is_odd.mean() >= 0.5 or is_steady[~is_odd].mean() < 0.9:
-        return None
-    return UnitJumps(name, levels[well_sampled][is_odd], float(ratios[is_odd][0].mean()))
+    return UnitJumps(name, levels[well_sampled][is_odd], next(filter(None, ratios)))
 
 
 def _repeated(structure: Structure, levels: pd.Index, level: np.ndarray) -> Doubt | None:
