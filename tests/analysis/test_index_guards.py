@@ -158,9 +158,11 @@ def test_a_size_beyond_the_depths_of_the_catches(tows, grid):
     rng = np.random.default_rng(3)
     size = rng.gamma(2, 5, len(tows)) * np.exp(((tows["depth"] - 70) / 50) ** 2).clip(0, 2)
     inshore = tows.assign(catch_kg=size * (tows["depth"] < 110) * (rng.random(len(tows)) < 0.8))
-    fit = fitted("C(year) + poly(depth, 2)", inshore, cpg.delta, family="gamma")
+    fit = fitted("C(year) + poly(depth, 2)", inshore, cpg.delta, family="gamma", presence="~ depth")
     within = grid.assign(depth=grid["depth"].clip(upper=tows["depth"].max()))
-    assert "but few catches near such values" in told(fit.index, "year", grid=within)
+    said = told(fit.index, "year", grid=within)
+    assert "but few catches near such values" in said
+    assert "far above the catches" in said
 
 
 def test_an_inshore_stock_on_a_wide_grid_is_no_alarm(tows, grid):
@@ -367,3 +369,10 @@ def test_the_labels_of_the_rows_do_not_matter(plain, tows, grid, name):
     fit = fitted("C(year) + region + depth", labelled)
     yearly = by_year(grid).set_index("year", drop=False)
     assert_allclose(fit.index("year", grid=yearly), plain.index("year", grid=grid))
+
+
+def test_the_grid_of_an_expectation_propagation_fit_is_guarded(plain, grid):
+    with held_warnings():
+        fit = plain.model.fit("ep", 1, draws=300)
+    assert told(fit.index, "year", grid=grid, weights="km2") == ""
+    assert "effect of depth" in told(fit.index, "year", grid=grid.assign(depth=-grid["depth"]))

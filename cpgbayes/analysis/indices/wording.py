@@ -370,8 +370,8 @@ def _unlike_catches(doubt: doubts.UnlikeCatches) -> Finding:
         f"{doubt.seen:.3g}. Do not use it until you know why."
     )
     advice = (
-        "Check that the covariates of the grid or of `at` are in the data's units and range, and "
-        "that the fit converged. Over a grid, plots.map(fit, grid) shows where it comes from."
+        "Check that the grid's covariates are in the data's units and range, that those which are "
+        "held are at values where the stock is found (see `at`), and that the fit converged."
     )
     return Finding("warning", "magnitude", message, advice)
 
