@@ -218,13 +218,12 @@ def test_the_rule_for_a_few_draws_is_a_pareto_k_near_seven_tenths():
 
 def noisy_posterior(sd):
     """Return a fit whose draws of the log index in 2002 are exactly Normal(-20, sd)."""
-    quick = fit("0 + C(year)", survey(years=2))
+    quick = fit("0 + C(year)", survey(years=2).eval("y = y * 1e-10"))
     draws = np.tile(quick.result.point, (1, 4000, 1))
     draws[0, :, :2] = -20 + np.outer(special.ndtri((np.arange(4000) + 0.5) / 4000), [0.1, sd])
     return cpg.Fit(quick.model, replace(quick.result, method="nuts", draws=draws, gaussian=None))
 
 
-@pytest.mark.filterwarnings("ignore:.*far below the catches")
 def test_a_mean_that_a_few_draws_decide_is_flagged_with_its_median():
     with pytest.warns(cpg.FitWarning, match=r"In year 2002 a few draws.*median: 2.061e-09"):
         index = noisy_posterior(5).index("year")
@@ -237,7 +236,6 @@ def test_a_mean_that_a_few_draws_decide_is_flagged_with_its_median():
     assert predicted.attrs["median"] == {1: pytest.approx(np.exp(-20), rel=1e-4, abs=0)}
 
 
-@pytest.mark.filterwarnings("ignore:.*far below the catches")
 def test_stock_synthesis_gets_the_median_and_the_sd_of_the_log():
     index = noisy_posterior(1.06).index("year")
     text = cpg.stock_synthesis(index, fleet=3).to_string(index=False, header=False)
