@@ -52,6 +52,14 @@ class Bounds(NamedTuple):
         """Return no bounds at all."""
         return cls(np.full(size, -np.inf), np.full(size, np.inf))
 
+    def without(self, places: np.ndarray) -> "Bounds":
+        """Return the same bounds, less those of the parameters at `places`."""
+        lower = self.lower.copy()
+        upper = self.upper.copy()
+        lower[places] = -np.inf
+        upper[places] = np.inf
+        return Bounds(lower, upper)
+
     @property
     def curved(self) -> np.ndarray:
         """Whether each parameter has a bound."""

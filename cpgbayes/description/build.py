@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.description import defaults
+from cpgbayes.description.level import missing_intercepts
 from cpgbayes.description.parameters import Parameter, customise
 from cpgbayes.description.structure import Predictor, Structure, with_companion
 from cpgbayes.description.weights import positive_column
@@ -72,6 +73,8 @@ def build_structure(
     )
     if not len(structure.free):
         raise InputError("The model has nothing to estimate: every parameter is fixed or absent.")
+    for finding in missing_intercepts(structure):
+        warn(str(finding))
     return structure
 
 

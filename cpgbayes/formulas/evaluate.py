@@ -16,6 +16,7 @@ from cpgbayes.formulas.columns import (
     is_duration,
     rows_where,
 )
+from cpgbayes.formulas.dates import refuse_dates
 from cpgbayes.formulas.factors import Factor, Levels, level_label
 from cpgbayes.formulas.functions import FACTORS, GENERAL, NUMERIC, OPERATORS, builtin_name
 from cpgbayes.formulas.syntax import COMPARISONS, Node
@@ -121,6 +122,7 @@ class Evaluator:
 
     def _as_numbers(self, node: Node, value: Any) -> np.ndarray:
         if isinstance(value, pd.Series):
+            refuse_dates(value)
             self.used_as_numbers.add(value.name)
             return column_numbers(value)
         if isinstance(value, Factor | tuple) or np.asarray(value).dtype.kind not in "iufb":

@@ -71,6 +71,24 @@ class Unseen(NamedTuple):
     cells: NewCells
 
 
+class Evidence(NamedTuple):
+    """What a fit shows about one term, for its `review`.
+
+    Attributes
+    ----------
+    values : numpy.ndarray
+        Its working parameters.
+    effects : numpy.ndarray
+        Shaped (series, times, effects in a cell).
+    residuals : callable
+        Returns the rows' quantile residuals at the fitted effects.
+    """
+
+    values: np.ndarray
+    effects: np.ndarray
+    residuals: Callable[[], np.ndarray]
+
+
 class Term(ABC):
     """One random term of one linear predictor.
 
@@ -154,9 +172,30 @@ class Term(ABC):
         """Say what it means that its standard deviation `name` is zero."""
         return ""
 
-    def review(self, values: np.ndarray, residuals: Callable[[], np.ndarray]) -> Iterator[Finding]:
-        """Yield what is doubtful about it, given its working parameters and normal residuals."""
-        yield from ()
+    def review(self, evidence: Evidence) -> Iterator[Finding]:
+        """Yield what is doubtful about it in a fit."""
+        if self.process is not None:
+            yield from self.process.review(evidence.effects, self.text)
+
+    def unresolved(self, values: np.ndarray) -> Finding | None:
+        """Say so if, at these working parameters, it varies more finely than its nodes can show.
+
+        That explains whatever else is doubtful about its parameters.
+        """
+        return None
+
+    def other_starts(self, values: np.ndarray, has_vanished: bool) -> list[np.ndarray]:
+        """Return other working parameters to search from, after a search ended at `values`.
+
+        `has_vanished` says that its standard deviation went to zero in that search.
+        """
+        if self.process is None or self.process.kind != "ar1":
+            return []
+        place = self.covariance.count
+        angles = self.process.other_starts(float(values[place]))
+        starts = np.tile(values, (len(angles), 1))
+        starts[:, place] = angles
+        return list(starts)
 
     @property
     def name(self) -> str:
@@ -299,7 +338,7 @@ class Term(ABC):
         known, values = self.series * self.times, point[None, self.parameters]
         if not cells.continues(known):
             return None
-        chain = cells.chain(known, *(x[0] for x in self.step(values)))[:, :known]
+        chain = self._chain(cells, values[0])[:, :known]
         by_effects = sparse.kron(chain, sparse.eye_array(self.cell_size), format="coo")
         rows, columns = by_effects.coords
         shape = (by_effects.shape[0], len(point))
@@ -348,8 +387,12 @@ class Term(ABC):
         return variance * growth[:, matrix.indices[matrix.indptr[:-1]] // self.cell_size]
 
     def _innovation_chain(self, cells: NewCells, values: np.ndarray) -> sparse.csr_array:
-        known = self.series * self.times
-        return cells.chain(known, *(x[0] for x in self.step(values[None])))[:, known:]
+        return self._chain(cells, values)[:, self.series * self.times :]
+
+    def _chain(self, cells: NewCells, values: np.ndarray) -> sparse.csr_array:
+        """Return `NewCells.chain` at some working parameters, for the cells that rows fall in."""
+        carried, added = self.step(values[None])
+        return cells.chain(self.series * self.times, carried[0], added[0], every_cell=False)
 
     def squared_length(self, point: np.ndarray) -> float:
         """Return the effects' sum of squares in units of their own law."""

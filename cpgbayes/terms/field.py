@@ -1,7 +1,7 @@
 """Matérn fields on a triangle mesh (Lindgren, Rue & Lindström 2011): ``field(X, Y)``."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from cpgbayes.formulas.evaluate import Evaluator
 from cpgbayes.formulas.syntax import Node
 from cpgbayes.priors import Prior
 from cpgbayes.scales import IDENTITY, LOG
-from cpgbayes.terms.base import Arrays, Lesson, Located, Term
+from cpgbayes.terms.base import Arrays, Evidence, Lesson, Located, Term
 from cpgbayes.terms.calls import Call, has_columns, series_names
 from cpgbayes.terms.parameters import Hyperparameter, standard_deviation
 from cpgbayes.terms.precision import Precision
@@ -27,6 +27,10 @@ from cpgbayes.terms.process import Process
 MESH = "mesh"  # its label among what a model has learnt
 # At this limit the field reaches about 40 times as far one way as the other.
 _MOST_STRETCH = 20.0
+# A field that reaches this many times as far one way as the other has a direction.
+_ELONGATED = 1.5
+# A mesh needs this many edges to a range to follow a field.
+_EDGES_PER_RANGE = 2.0
 
 
 def matern_weights(values: Any, out: Any) -> None:
@@ -80,7 +84,7 @@ class Space:
     def __init__(self, call: Call, lesson: Lesson, anisotropic: bool) -> None:
         self.coordinates, self.anisotropic = tuple(call.positional), anisotropic
         self.columns, table = term_columns(self.coordinates), lesson.evaluator.table
-        points = self.points(lesson.evaluator)
+        points = self.positions = self.points(lesson.evaluator)
         self.crs = self._projection(table)
         if MESH in lesson.saved:
             self.mesh = saved_mesh(lesson.saved[MESH])
@@ -110,6 +114,14 @@ class Space:
         ]
         matrices = (sparse.diags_array(self.mass), *self.parts, *products)
         self.matrices = tuple(map(sparse.csr_array, matrices))
+
+    @property
+    def finer_advice(self) -> str:
+        """How to find out whether the mesh matters."""
+        return (
+            f"Refit with a finer mesh, such as cpg.mesh(table, vertices={2 * len(self.mass)}), "
+            "or see how far the index moves with cpg.mesh_sensitivity."
+        )
 
     def points(self, evaluator: Evaluator) -> np.ndarray:
         """Return the rows' positions."""
@@ -199,6 +211,8 @@ class Field(Term):
     def hyperparameters(self, unit: float) -> list[Hyperparameter]:
         """Return sigma, any rho, the range and any anisotropy (Fuglstad et al. 2019's priors)."""
         space, unit = self.space, unit / self._size
+        if self.process is not None:
+            unit /= np.sqrt(self.process.steps_per_gap)
         walks = self.process is not None and self.process.kind == "rw"
         prior = Prior("Exponential", lam=1 / unit)
         parameters = [
@@ -240,26 +254,81 @@ class Field(Term):
         mesh, crs = self.space.mesh, np.frombuffer((self.space.crs or "").encode(), np.uint8)
         return {MESH: {"vertices": mesh.vertices, "triangles": mesh.triangles, "crs": crs}}
 
+    def other_starts(self, values: np.ndarray, has_vanished: bool) -> list[np.ndarray]:
+        """Add other ranges where the one found is doubtful, and the anisotropy at right angles."""
+        assert self.within is not None
+        starts = super().other_starts(values, has_vanished)
+        range_place, *anisotropy = self.within.parameters
+        short = self.space.resolution
+        long = self.space.length / 2
+        reach = self._range(values)[1]
+        # A field that is absent, or only noise or a trend, at one scale may be real at another.
+        other_ranges = []
+        if has_vanished or reach < self.space.resolution / 2:
+            other_ranges.append(long)
+        if has_vanished or reach > self.space.length:
+            other_ranges.append(short)
+        for other in other_ranges:
+            start = values.copy()
+            start[range_place] = np.log(other)
+            start[anisotropy] = 0
+            starts.append(start)
+        # Patterns that run in two directions give each a mode.
+        if anisotropy and not has_vanished and self._elongation(values) > _ELONGATED:
+            start = values.copy()
+            start[anisotropy] *= -1
+            starts.append(start)
+        return starts
+
+    def _elongation(self, values: np.ndarray) -> float:
+        """Return how many times as far the field reaches one way as it does at right angles."""
+        assert self.within is not None
+        stretch = float(np.linalg.norm(values[list(self.within.parameters[1:])]))
+        return stretch + float(np.hypot(1, stretch))
+
     def vanished(self, name: str) -> str:
         """Say that the field is not needed."""
         return f"The data show no such field, and the fit is the same without {self.text}."
 
-    def review(self, values: np.ndarray, residuals: Callable[[], np.ndarray]) -> Iterator[Finding]:
-        """Hold the range against the mesh and the survey."""
+    def unresolved(self, values: np.ndarray) -> Finding | None:
+        """Hold the range, in the direction in which it is shortest, against the mesh's edges."""
+        name, reach = self._range(values)
+        edge = self.space.resolution
+        elongation = self._elongation(values)
+        shortest = reach / np.sqrt(elongation)
+        if shortest >= _EDGES_PER_RANGE * edge and elongation < 2 * _MOST_STRETCH:
+            return None
+        found = f"{name} is {reach:.3g}"
+        unsure = "the range and sigma"
+        if elongation > _ELONGATED:
+            found += f" on average, but {shortest:.3g} one way and {shortest * elongation:.3g}"
+            found += " the other"
+            unsure = "the range, sigma and anisotropy"
+        relation = "shorter than" if shortest < edge else "too near"
+        if shortest >= _EDGES_PER_RANGE * edge:
+            relation = "which is as uneven as a fit allows, on"
+        return Finding(
+            "note",
+            "range",
+            f"{found}, {relation} the mesh's edges of about {edge:.3g} where the data are. The "
+            f"mesh cannot follow such a field, so {unsure} depend on the mesh, and the index "
+            "may too.",
+            self.space.finer_advice,
+        )
+
+    def _range(self, values: np.ndarray) -> tuple[str, float]:
+        """Return the name and value of its range."""
         assert self.within is not None
-        space, log_range = self.space, values[self.within.parameters[0]]
-        name, reach = f"{self.prefix}{self.range_stem}_range", float(np.exp(log_range))
-        if reach < space.resolution:
-            finer = max(reach / 2, space.resolution / 3)
-            yield Finding(
-                "note",
-                "range",
-                f"{name} is {reach:.3g}, shorter than the mesh's edges of about "
-                f"{space.resolution:.3g} where the data are. The mesh cannot follow so fine a "
-                "field, so the range and sigma depend on the mesh.",
-                f"Refit with a finer one, such as cpg.mesh(table, cutoff={finer:.2g}), "
-                "and see whether the index changes.",
-            )
+        name = f"{self.prefix}{self.range_stem}_range"
+        return name, float(np.exp(values[self.within.parameters[0]]))
+
+    def review(self, evidence: Evidence) -> Iterator[Finding]:
+        """Hold the range against the mesh and the survey."""
+        yield from super().review(evidence)
+        space = self.space
+        name, reach = self._range(evidence.values)
+        if (too_fine := self.unresolved(evidence.values)) is not None:
+            yield too_fine
         elif reach > space.length:
             yield Finding(
                 "note",

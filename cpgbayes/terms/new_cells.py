@@ -9,6 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from cpgbayes import limits
+from cpgbayes.errors import InputError
+
+# A series is carried this many steps past its ends, or else twice its own length.
+_FARTHEST_STEPS = 2_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,10 +26,13 @@ class NewCells:
         a parent comes before its child.
     name : callable
         Returns `keys`.
+    is_used : numpy.ndarray of bool
+        Whether any row falls in each cell. The rest are steps on the way to those.
     """
 
     parents: np.ndarray
     name: Callable[[], list]
+    is_used: np.ndarray
 
     def __len__(self) -> int:
         return len(self.parents)
@@ -39,17 +46,34 @@ class NewCells:
         """Say whether any steps on from one of the term's `known` cells."""
         return bool(((self.parents >= 0) & (self.parents < known)).any())
 
-    def chain(self, known: int, carried: float, added: float) -> sparse.csr_array:
-        """Return the matrix that gives the cells from the known ones, then the innovations."""
-        linked, count = np.flatnonzero(self.parents >= 0), len(self)
-        links = sparse.csr_array(
-            (np.full(len(linked), carried), (linked, self.parents[linked])), (count, known + count)
-        )
-        own = sparse.diags_array(np.where(self.parents >= 0, added, 1.0))
-        total = part = sparse.hstack([links[:, :known], own], format="csr")
-        while (part := links[:, known:] @ part).nnz:
-            total = total + part
-        return total
+    def chain(
+        self, known: int, carried: float, added: float, every_cell: bool = True
+    ) -> sparse.csr_array:
+        """Return the matrix that gives the cells from the known ones, then the innovations.
+
+        Unless `every_cell`, the rows are left empty for cells that only lead to others. Their
+        entries would grow as the square of the number of steps.
+        """
+        has_parent = self.parents >= 0
+        own_weight = np.where(has_parent, added, 1.0)
+        row = np.flatnonzero(self.is_used | every_cell)
+        ancestor = known + row
+        weight = 1.0
+        rows, columns, entries = [], [], []
+        # Go back one step at a time from every cell at once, until each is at its first ancestor.
+        while len(row):
+            is_new = ancestor >= known
+            cell = ancestor[is_new] - known
+            entry = np.full(len(row), weight)
+            entry[is_new] *= own_weight[cell]
+            rows.append(row)
+            columns.append(ancestor)
+            entries.append(entry)
+            row = row[is_new][has_parent[cell]]
+            ancestor = self.parents[cell][has_parent[cell]]
+            weight *= carried
+        places = (np.concatenate(rows), np.concatenate(columns))
+        return sparse.csr_array((np.concatenate(entries), places), (len(self), known + len(self)))
 
 
 def find_cells(
@@ -70,7 +94,9 @@ def find_cells(
 
     if term.process is None:
         cells[rows] = codes
-        return cells, is_new, NewCells(np.full(len(examples), -1), series_names)
+        count = len(examples)
+        return cells, is_new, NewCells(np.full(count, -1), series_names, np.ones(count, dtype=bool))
+    _check_reach(term, steps)
     low, high = np.zeros((2, len(examples)), dtype=np.int64)
     np.minimum.at(low, codes, steps[rows])
     np.maximum.at(high, codes, steps[rows])
@@ -101,4 +127,18 @@ def find_cells(
         by_code = series_names()
         return [(by_code[code], step) for code, step in keys]
 
-    return cells, is_new, NewCells(parents, names)
+    is_used = np.bincount(cells[rows], minlength=len(parents)) > 0
+    return cells, is_new, NewCells(parents, names, is_used)
+
+
+def _check_reach(term: Any, steps: np.ndarray) -> None:
+    """Refuse a time so far from the fitted ones that it must be a slip, such as the year 20250."""
+    beyond = np.maximum(-steps, steps - (term.times - 1))
+    farthest = max(_FARTHEST_STEPS, 2 * term.times)
+    if beyond.max() > farthest:
+        first = term.process.first
+        raise InputError(
+            f"{term.text} was fitted from {first} to {first + term.times - 1}, and cannot be "
+            f"carried to {first + steps[beyond.argmax()]}, which is over {farthest:,} steps away. "
+            "Check that time for a slip, and that it is in the units of the fitted rows."
+        )

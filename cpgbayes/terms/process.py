@@ -1,13 +1,15 @@
 """How effects follow each other in time: AR(1), or a random walk."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from cpgbayes.errors import InputError, name_rows
+from cpgbayes.errors import Finding, InputError, name_rows
 from cpgbayes.formulas.evaluate import Evaluator
+from cpgbayes.formulas.factors import Factor
 from cpgbayes.formulas.syntax import Node
 from cpgbayes.priors import Prior
 from cpgbayes.scales import CORRELATION, Scale
@@ -15,7 +17,14 @@ from cpgbayes.terms.parameters import Hyperparameter
 from cpgbayes.terms.precision import Precision
 
 _POSITIVE_CORRELATION = Scale("arcsine", 0.0, 1.0)
-_HIGHEST = 0.9999
+# The correlation between neighbouring observed times: where a search starts, and where it stops.
+_START, _HIGHEST = np.sin(0.6), 0.9999
+# Times that are usually up to this far apart are those of a survey counted in years.
+_LONGEST_SURVEY_GAP = 3
+# Gaps this many times the usual one, as between cruises, can show a correlation of their own.
+_LONG_GAP = 5
+# Neighbouring effects alternate if their correlation is this many standard errors below zero.
+_ALTERNATING = 3.0
 
 
 def ar1_weights(values: Any, out: Any) -> None:
@@ -29,7 +38,7 @@ def constant_weights(values: Any, out: Any) -> None:
     out[0] = 1.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Process:
     """A series with a value at every whole time from `first` on, observed or not.
 
@@ -38,16 +47,13 @@ class Process:
     kind : {"ar1", "rw"}
         An AR(1) has variance 1 throughout. A walk has it at the first time, and in each step.
     time : Node
-    first, length : int
-    even : bool
-        Whether all observed times are an even number apart, which hides the sign of rho.
+    observed : numpy.ndarray
+        The distinct times of the training rows, in order.
     """
 
     kind: str
     time: Node
-    first: int
-    length: int
-    even: bool
+    observed: np.ndarray
 
     @classmethod
     def learn(cls, kind: str, time: Node, evaluator: Evaluator, term: str) -> "Process":
@@ -55,24 +61,118 @@ class Process:
         times = np.unique(_whole_times(time, evaluator, term))
         if len(times) < 2:
             raise InputError(f"{term} needs two times or more, and {time.text} has only one.")
-        even = not (np.diff(times) % 2).any()
-        return cls(kind, time, int(times[0]), int(times[-1] - times[0]) + 1, even)
+        return cls(kind, time, times)
+
+    @property
+    def first(self) -> int:
+        """The first observed time."""
+        return int(self.observed[0])
+
+    @property
+    def length(self) -> int:
+        """The number of whole times from the first observed to the last."""
+        return int(self.observed[-1]) - self.first + 1
+
+    @property
+    def spacing(self) -> float:
+        """The usual gap between neighbouring observed times."""
+        return float(np.median(np.diff(self.observed)))
+
+    @property
+    def even(self) -> bool:
+        """Whether all observed times are an even number apart, which hides the sign of rho."""
+        return not (np.diff(self.observed) % 2).any()
+
+    @property
+    def is_finely_counted(self) -> bool:
+        """Whether time is counted in units much shorter than its gaps, as days usually are."""
+        return self.spacing > _LONGEST_SURVEY_GAP
+
+    @property
+    def steps_per_gap(self) -> float:
+        """How many of a walk's steps its default prior spreads a large change over."""
+        return self.spacing if self.kind == "rw" and self.is_finely_counted else 1.0
 
     def steps(self, evaluator: Evaluator, term: str) -> np.ndarray:
         """Return each row's time, counted from the first."""
         return _whole_times(self.time, evaluator, term) - self.first
 
     def parameters(self, stem: str) -> list[Hyperparameter]:
-        """Return rho, if there is one. It starts away from 0, which can be a stationary point."""
+        """Return rho, the correlation over one unit of time, if there is one.
+
+        The data show only its power over the gaps between times, and that is flat in rho where
+        it is near zero. So the start, the size of a step and the limit all follow the gaps.
+        """
         if self.kind == "rw":
             return []
-        # The same density, folded over zero where the sign is not known.
-        prior = (
-            Prior("Beta", alpha=1, beta=1.5) if self.even else Prior("Beta", alpha=1.5, beta=1.5)
+        highest = _HIGHEST ** (1 / self.spacing)
+        rho = Hyperparameter(
+            f"{stem}_rho",
+            "dependence",
+            self._prior(),
+            _POSITIVE_CORRELATION if self.even else CORRELATION,
+            start=_start_for_gap(self.spacing),
+            unit=self.spacing**-0.5,
+            limits=(-np.inf if self.even else -highest, highest),
         )
-        scale = _POSITIVE_CORRELATION if self.even else CORRELATION
-        limits = (-np.inf if self.even else -_HIGHEST, _HIGHEST)
-        return [Hyperparameter(f"{stem}_rho", "dependence", prior, scale, 0.6, limits=limits)]
+        return [rho]
+
+    def _prior(self) -> Prior:
+        if not self.is_finely_counted:
+            # The same density, folded over zero where the sign is not known.
+            return Prior("Beta", alpha=1 if self.even else 1.5, beta=1.5)
+        # Under Beta(a, 1.5), -log(rho) is nearly a gamma with mean 1.5 / a. This choice gives the
+        # correlation over the usual gap the mean log, -1.19, that it has when that gap is 1.
+        alpha = 1.25 * self.spacing
+        # A Beta is stretched over the parameter's range, which is twice as wide if it has a sign.
+        return Prior("Beta", alpha=alpha if self.even else 2 * alpha, beta=1.5)
+
+    def other_starts(self, angle: float) -> list[float]:
+        """Return where else to look for the arcsine of rho, after a search ended at `angle`.
+
+        Over an even gap both signs give one correlation, so each sign can have a mode. And times
+        that come in clusters can have one mode for the short gaps and one for the long.
+        """
+        start = _start_for_gap(self.spacing)
+        sign = -1.0 if angle < 0 else 1.0
+        starts = [] if self.even else [-sign * max(abs(angle), start)]
+        gaps = np.diff(self.observed)
+        long_gaps = gaps[gaps >= _LONG_GAP * self.spacing]
+        if len(long_gaps) > 1:
+            for gap in (self.spacing, float(np.median(long_gaps))):
+                # Unless the correlation found already fades over about this gap.
+                fading = np.log(abs(np.sin(angle)) + 1e-300) * gap / np.log(_START)
+                if not 1 / 3 < fading < 3:
+                    starts.append(_start_for_gap(gap))
+        return starts
+
+    def review(self, effects: np.ndarray, term: str) -> Iterator[Finding]:
+        """Say if effects alternate between observed times, where rho cannot follow them.
+
+        `effects` is shaped (series, times, nodes), and `term` is named in the finding.
+        """
+        common_gap = int(np.gcd.reduce(np.diff(self.observed)))
+        if self.kind != "ar1" or not (self.even or common_gap > _LONGEST_SURVEY_GAP):
+            return
+        earlier = self.observed[:-1][np.diff(self.observed) == common_gap] - self.first
+        before = effects[:, earlier]
+        after = effects[:, earlier + common_gap]
+        size = np.sqrt(np.sum(before**2) * np.sum(after**2))
+        if size == 0:
+            return
+        correlation = float(np.sum(before * after) / size)
+        # A field's nodes are far from independent, so they count as one.
+        pairs = before.shape[0] * before.shape[1]
+        if correlation < -_ALTERNATING / np.sqrt(pairs):
+            counted = f"({self.time.text} - {self.first}) / {common_gap}"
+            yield Finding(
+                "note",
+                "alternation",
+                f"The effects of {term} alternate: those {common_gap} apart in {self.time.text} "
+                f"have a correlation of {correlation:.2f}. Unless rho is negative the model "
+                "cannot follow that, and its forecasts will miss it.",
+                f"Count time in whole gaps, by writing {counted} for {self.time.text}.",
+            )
 
     def precision(self, place: int) -> Precision:
         """Return the precision over time; `place` is that of rho among the term's parameters."""
@@ -89,10 +189,19 @@ class Process:
         return (xp.sin(angle), xp.cos(angle)) if self.kind == "ar1" else (1.0, 1.0)
 
 
+def _start_for_gap(gap: float) -> float:
+    """Return the arcsine of the rho that gives a moderate correlation over this gap."""
+    return float(np.arcsin(_START ** (1 / gap)))
+
+
 def _whole_times(time: Node, evaluator: Evaluator, term: str) -> np.ndarray:
     remedy = "Use the year, or count months or days from a start."
     try:
-        times = evaluator.vector(time)
+        value = evaluator.value(time)
+        # R users often make the year a factor. Its labels are still the times.
+        times = evaluator.finite(time, value.values if isinstance(value, Factor) else value)
+        if times.ndim != 1:
+            raise InputError(f"{time.text} gives several columns, where one is needed.")
     except InputError as error:
         raise InputError(f"The time in {term} must be a whole number. {error}") from None
     if (odd := (times % 1 != 0) | (np.abs(times) > 2**53)).any():

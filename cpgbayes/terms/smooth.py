@@ -3,7 +3,7 @@
 What the penalty leaves free, such as a straight line, joins the formula's coefficients.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,12 @@ from cpgbayes.errors import Finding, InputError, listing, warn
 from cpgbayes.formulas import Group, Matrices
 from cpgbayes.formulas.coding import is_categorical
 from cpgbayes.formulas.columns import rows_where
+from cpgbayes.formulas.dates import refuse_dates
 from cpgbayes.formulas.evaluate import Evaluator
 from cpgbayes.formulas.splines import Basis, learn_basis
 from cpgbayes.formulas.syntax import Node
 from cpgbayes.priors import Prior
-from cpgbayes.terms.base import Arrays, Lesson, Located, Term
+from cpgbayes.terms.base import Arrays, Evidence, Lesson, Located, Term
 from cpgbayes.terms.calls import Call
 from cpgbayes.terms.covariance import EffectCovariance
 from cpgbayes.terms.parameters import Hyperparameter, standard_deviation
@@ -45,6 +46,18 @@ def smooths(nodes: Sequence[Node], lesson: Lesson) -> list[Term]:
     return terms
 
 
+def _warn_if_ordered(call: Node, by: Node, evaluator: Evaluator) -> None:
+    """Warn that an ordered factor, which mgcv treats differently, is taken as an ordinary one."""
+    factor = evaluator.factor(by, evaluator.value(by))
+    if by.kind == "column" and getattr(factor.values.dtype, "ordered", False):
+        warn(
+            f"In {call.text}, {by.text} is an ordered factor. Here every level gets its own curve. "
+            "mgcv would give the first level none, and the others a difference from a shared "
+            f"curve, so its fit would differ. If a curve for each level is meant, write "
+            f"by=factor({by.text})."
+        )
+
+
 class Curve:
     """The basis that a call describes, and what multiplies it."""
 
@@ -63,6 +76,7 @@ class Curve:
                 self.group = call.group(self.by)
                 self.group.learn(evaluator)
                 self.by_levels = range(len(self.group.levels))
+                _warn_if_ordered(node, self.by, evaluator)
         x = self.covariates(evaluator)
         # A curve that multiplies a number keeps its constant, which is that number's own slope.
         self.centred = self.by is None or self.group is not None
@@ -91,7 +105,9 @@ class Curve:
     def covariates(self, evaluator: Evaluator) -> np.ndarray:
         """Return the values that are smoothed over, a column for each."""
         for node in self.call.positional:
-            if isinstance(value := evaluator.value(node), pd.Series) and is_categorical(value):
+            value = evaluator.value(node)
+            if isinstance(value, pd.Series) and is_categorical(value):
+                refuse_dates(value)
                 raise InputError(
                     f"In {self.node.text}, {node.text} must hold numbers. For a factor, write "
                     f"(1|{node.text}), or s(x, by={node.text}) for a curve in each of its levels."
@@ -204,7 +220,7 @@ class Smooth(Term):
         shape = shapes.get(self.curve.basis.unpenalised - (not self.curve.centred)) or "a plane"
         return f"{self.name} is {shape}."
 
-    def review(self, values: np.ndarray, residuals: Callable[[], np.ndarray]) -> Iterator[Finding]:
+    def review(self, evidence: Evidence) -> Iterator[Finding]:
         """Test whether a basis of twice the size finds a pattern that this one cannot follow."""
         curve, evaluator = self.curve, self.curve.call.evaluator(self._table)
         multiplier = curve.multiplier(evaluator, self._level)
@@ -218,7 +234,7 @@ class Smooth(Term):
         except ValueError:  # the data, or the user's knots, allow no finer basis
             return
         own = np.column_stack([np.ones(len(x)), curve.basis(x)])
-        scores, sums = residuals()[rows], []
+        scores, sums = evidence.residuals()[rows], []
         for basis in (own, np.hstack([own, finer(x)[:, : finer.unpenalised + 2 * size]])):
             left, sizes, _ = np.linalg.svd(basis * multiplier[rows, None], full_matrices=False)
             left = left[:, sizes > 1e-7 * sizes[0]]

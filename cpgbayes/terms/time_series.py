@@ -64,6 +64,7 @@ class TimeSeries(Term):
     def hyperparameters(self, unit: float) -> list[Hyperparameter]:
         """Return sigma and, for an AR(1), rho."""
         start = 0.4 * unit / (np.sqrt(self.times / 4) if self.process.kind == "rw" else 1)
+        unit /= np.sqrt(self.process.steps_per_gap)
         return [
             standard_deviation(f"{self.name}_sigma", unit, start),
             *self.process.parameters(self.name),

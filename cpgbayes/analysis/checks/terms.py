@@ -1,14 +1,18 @@
-"""What each term finds doubtful about itself, such as a basis too small or a range too short."""
+"""What is doubtful about the random terms, such as a basis too small or a mesh too coarse."""
 
 from functools import cache
 
 import numpy as np
 
+from cpgbayes.analysis.checks.neighbours import coarse_mesh
 from cpgbayes.analysis.checks.residuals import residuals
+from cpgbayes.analysis.space import fields_of
 from cpgbayes.description import Structure
 from cpgbayes.description.fitted import fitted_inputs
+from cpgbayes.description.level import missing_intercepts
 from cpgbayes.errors import Finding
 from cpgbayes.inference.result import Result
+from cpgbayes.terms.base import Evidence
 
 # Of its unit: what describes an effect smaller than this does not matter.
 _NEGLIGIBLE = 0.01
@@ -23,9 +27,14 @@ def review_terms(structure: Structure, result: Result, rng: np.random.Generator)
         values = residuals(structure.family, structure.y, inputs, "quantile", rng)
         return np.nan_to_num(values).clip(-8, 8)
 
-    findings: list[Finding] = []
+    findings = list(missing_intercepts(structure))
     for term in structure.terms:
         values, size = result.point[term.parameters], structure.parameters[term.parameters[0]]
         if term.is_structural or abs(values[0]) > _NEGLIGIBLE * size.unit:
-            findings += term.review(values, scores)
-    return list(dict.fromkeys(findings))
+            effects = result.point[term.effects].reshape(term.series, term.times, -1)
+            findings += term.review(Evidence(values, effects, scores))
+    if fields := fields_of(structure):
+        findings += coarse_mesh(structure, result, fields, rng)
+    # The fit has already reported a range that cost it its standard errors.
+    reported = {finding._replace(severity="note") for finding in result.findings}
+    return [finding for finding in dict.fromkeys(findings) if finding not in reported]

@@ -11,6 +11,8 @@ from cpgbayes.inference.laplace.separation import describe_cause
 from cpgbayes.inference.result import Finding, Gaussian
 
 _RECORDS_PER_PARAMETER = 3
+# Of its unit: a standard deviation this large is not close to zero, however uncertain it is.
+_SIZEABLE = 0.5
 _USE_NUTS = "Use fit('nuts'), whose intervals need no approximation."
 
 
@@ -73,10 +75,37 @@ def diagnose(
             "dispersion comes out too small, and intervals too narrow.",
             f"Use fewer terms. {_USE_NUTS}",
         )
+    unresolved, standing = _unresolved(structure, point, standing)
+    yield from unresolved
     yield from _limits(structure, point, standing)
     yield from _unbounded(structure, gaussian, standing)
     yield from _weak(structure, gaussian, standing)
     yield from _boundaries(structure, point, standing, profiled)
+
+
+def _unresolved(
+    structure: Structure, point: np.ndarray, standing: Determination
+) -> tuple[list[Finding], Determination]:
+    """Blame a mesh that is too coarse for the doubts that it causes; return the doubts left."""
+    findings: dict[Finding, bool] = {}
+    explained = np.zeros(len(structure.parameters), dtype=bool)
+    for term in structure.terms:
+        own = term.parameters
+        if standing.at_zero[own[0]] or not standing.doubtful[own].any():
+            continue
+        if (finding := term.unresolved(point[own])) is not None:
+            is_grave = bool(standing.loose[own].any())
+            findings[finding] = findings.get(finding, False) or is_grave
+            explained[own] = True
+    # A correlation over time has nothing to do with the mesh.
+    explained &= [parameter.scale.kind != "arcsine" for parameter in structure.parameters]
+    left = standing._replace(
+        loose=standing.loose & ~explained,
+        side=standing.side * ~explained,
+        near_zero=standing.near_zero & ~explained,
+    )
+    graded = [x._replace(severity="warning") if grave else x for x, grave in findings.items()]
+    return graded, left
 
 
 def _limits(structure: Structure, point: np.ndarray, standing: Determination) -> Iterator[Finding]:
@@ -160,6 +189,8 @@ def _boundaries(
                     yield Finding("note", "boundary", f"{name} is zero. {term.vanished(name)}", "")
                 continue
             message = f"{name} is close to zero."
+            if point[index] > _SIZEABLE * structure.parameters[index].unit:
+                message = f"{name} is {point[index]:.3g}, but barely determined."
             if at_zero:
                 message = (
                     f"{name} is estimated at zero, its boundary. {term.vanished(name)}".strip()

@@ -8,9 +8,11 @@ from scipy import sparse
 
 from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
+from cpgbayes.description.walls import bounded_coefficients
 from cpgbayes.errors import InputError
 from cpgbayes.inference.laplace.diagnostics import Determination, diagnose
 from cpgbayes.inference.laplace.marginal import Marginal
+from cpgbayes.inference.laplace.modes import rival_findings
 from cpgbayes.inference.laplace.objective import MarginalLikelihood, Target
 from cpgbayes.inference.laplace.profile import Profile
 from cpgbayes.inference.laplace.separation import split_flat
@@ -57,6 +59,8 @@ def fit_laplace(
         gaussian = replace(gaussian, bounds=Bounds(lower, np.full(len(lower), np.inf)))
 
     summary = wald_summary(structure, point, gaussian)
+    # Draws of a slope on a log or logit scale would leave its ridge with the intercept.
+    gaussian = replace(gaussian, bounds=gaussian.bounds.without(bounded_coefficients(structure)))
     profiled, gain = [], 0.0
     if not priors and optimum.converged:
         for index in np.flatnonzero(standing.doubtful & _worth_profiling(marginal)):
@@ -68,6 +72,8 @@ def fit_laplace(
     findings = list(
         diagnose(structure, point, gaussian, standing, optimum.converged, priors, profiled)
     )
+    if optimum.converged:
+        findings += rival_findings(structure, optimum)
     if gain > _HIGHER:
         message = (
             f"This is only a local maximum: elsewhere the log-likelihood is {gain:.2g} higher."

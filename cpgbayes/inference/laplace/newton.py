@@ -72,6 +72,33 @@ class Objective(Protocol):
         """Return the preferred one of the points that are equivalent to x."""
 
 
+class Descent(NamedTuple):
+    """Where a run of Newton steps stopped, and why."""
+
+    point: Point
+    steps: int
+    converged: bool
+    gave_up: bool = False
+
+
+class Rival(NamedTuple):
+    """Another mode that is nearly as high as the best.
+
+    Attributes
+    ----------
+    working : numpy.ndarray
+        The working values of all parameters there.
+    places : numpy.ndarray
+        The parameters that tell it from the best.
+    gap : float
+        How much lower it is, in log units.
+    """
+
+    working: np.ndarray
+    places: np.ndarray
+    gap: float
+
+
 @dataclass(frozen=True)
 class Optimum:
     """Where the search ended; ``root @ root.T`` is the inverse Hessian there."""
@@ -80,12 +107,26 @@ class Optimum:
     root: np.ndarray
     converged: bool
     steps: int
+    rivals: tuple[Rival, ...] = ()
 
 
-def minimise(objective: Objective, start: Point, *, polish: bool = True) -> Optimum:
-    """Minimise from `start`. Without `polish`, the true Hessian is found only if it is needed."""
+def descend(
+    objective: Objective, start: Point, give_up: Callable[[Point, float], bool] | None = None
+) -> Descent:
+    """Go downhill from `start`.
+
+    `give_up` is shown each point, with the gain that the next step promises, and may end it there.
+    """
     with progress("Fitting") as advance:
-        point, steps, converged = _descend(objective, start, advance)
+        return _descend(objective, start, advance, give_up)
+
+
+def finish(objective: Objective, descent: Descent, polish: bool) -> Optimum:
+    """Find the Hessian at the end of a descent, and go on if it shows that to be no minimum.
+
+    Without `polish`, the true Hessian is found only if the descent did not converge.
+    """
+    point, steps, converged, _ = descent
     hessian = objective.curvature(point)
     if not objective.exact and (polish or not converged):
         for _ in range(_TRUE_HESSIANS):
@@ -109,8 +150,11 @@ def minimise(objective: Objective, start: Point, *, polish: bool = True) -> Opti
 
 
 def _descend(
-    objective: Objective, point: Point, advance: Callable[[], None]
-) -> tuple[Point, int, bool]:
+    objective: Objective,
+    point: Point,
+    advance: Callable[[], None],
+    give_up: Callable[[Point, float], bool] | None,
+) -> Descent:
     """Step by the objective's own curvature, corrected by recent gradients if it is inexact."""
     secants: list[tuple[np.ndarray, np.ndarray]] = []
     radius, near = 3.0, 0
@@ -124,13 +168,15 @@ def _descend(
         step = _damped_step(objective, point, hessian)
         decrement = -point.gradient @ step
         advance()
+        if give_up is not None and give_up(point, decrement / 2):
+            return Descent(point, steps, converged=False, gave_up=True)
         near += decrement < 1 and not objective.exact
         if decrement < _TOLERANCE or near > _APPROXIMATE_STEPS:
-            return point, steps, bool(decrement < _ROUNDING_TOLERANCE)
+            return Descent(point, steps, bool(decrement < _ROUNDING_TOLERANCE))
         trial = _search(objective, point, step, radius)
         if trial is None:
             if not secants:
-                return point, steps, bool(decrement < _ROUNDING_TOLERANCE)
+                return Descent(point, steps, bool(decrement < _ROUNDING_TOLERANCE))
             secants = []
             continue
         move = trial.x - point.x
@@ -142,7 +188,7 @@ def _descend(
         else:
             secants = []
         point = trial
-    return point, _MAX_STEPS, False
+    return Descent(point, _MAX_STEPS, converged=False)
 
 
 def _held(objective: Objective, point: Point, pull: np.ndarray) -> np.ndarray:
@@ -151,8 +197,9 @@ def _held(objective: Objective, point: Point, pull: np.ndarray) -> np.ndarray:
 
 
 def _damped_step(objective: Objective, point: Point, hessian: np.ndarray) -> np.ndarray:
-    least = np.abs(point.gradient) / _DAMPED_STEP - np.diag(hessian)
-    extra = objective.damped * (least.clip(0) + _DAMPING)
+    per_unit = np.sqrt(np.diag(objective.metric))
+    least = np.abs(point.gradient) * per_unit / _DAMPED_STEP - np.diag(hessian)
+    extra = objective.damped * (least.clip(0) + _DAMPING * per_unit**2)
     return _newton_step(objective, point, hessian + np.diag(extra))
 
 

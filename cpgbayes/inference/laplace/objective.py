@@ -1,5 +1,8 @@
 """A marginal likelihood, with or without the priors, as a function of the free parameters."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -7,14 +10,15 @@ import numpy as np
 from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
 from cpgbayes.description.prior_density import log_prior, prior_curvature, prior_table
+from cpgbayes.description.walls import bounded_coefficients
 from cpgbayes.errors import InputError
 from cpgbayes.inference.laplace.marginal import Marginal
-from cpgbayes.inference.laplace.newton import Optimum, Point, minimise
-from cpgbayes.inference.laplace.starts import other_starts
+from cpgbayes.inference.laplace.modes import Proposer, Start, best_mode, with_rivals
+from cpgbayes.inference.laplace.newton import Optimum, Point
+from cpgbayes.inference.laplace.starts import mixture_starts, term_starts, within_priors
 from cpgbayes.inference.result import Gaussian
+from cpgbayes.terms import Term
 
-# A maximum must be higher by this much to count as another.
-_BETTER = 0.01
 # With fewer coefficients than this, it is as quick to measure each one's curvature.
 _FEWEST_REFINED = 8
 
@@ -64,7 +68,11 @@ class Target:
     start : numpy.ndarray, optional
         Working values of all parameters; those that are not free stay there.
     hold : int, optional
-        One more parameter to keep at its start, for a profile.
+        One more parameter to keep at its start, for a profile. Its search stays with the mode
+        that it starts near.
+    straight : bool
+        Leave coefficients on their own scale even where their priors have bounds; see `walls`.
+        The function is the same, Jacobian included, and is not finite beyond those bounds.
     """
 
     def __init__(
@@ -74,6 +82,7 @@ class Target:
         priors: bool,
         start: np.ndarray | None = None,
         hold: int | None = None,
+        straight: bool = False,
     ) -> None:
         structure = marginal.structure
         parameters = structure.parameters
@@ -82,12 +91,23 @@ class Target:
         self.free = np.array(
             [i for i in structure.free if i != hold and i not in marginal.integrated], dtype=int
         )
-        self.bounds = Bounds.of_priors(parameters) if priors else Bounds.plain(len(parameters))
+        self._hold = hold
+        self._start = structure.start if start is None else start
+        self._support = Bounds.plain(len(parameters))
+        self._bounded = np.zeros(0, dtype=int)
+        working = self._start
+        if priors:
+            self._support = Bounds.of_priors(parameters)
+            self._bounded = np.intersect1d(bounded_coefficients(structure), self.free)
+            allowed = within_priors(structure, working, marginal.metric)
+            working = working.copy()
+            working[self.free] = allowed[self.free]
+        self._straight = straight
+        self.bounds = self._support.without(self._bounded) if straight else self._support
         self.table = prior_table(parameters, self.bounds) if priors else None
-        origin = self.bounds.coordinates(structure.start if start is None else start)
+        origin = self.bounds.coordinates(working)
         self.origin = np.where(np.isfinite(origin), origin, 0.0)
         self.slopes = self.bounds.expand(self.origin)[1]
-        self._other_starts = other_starts(structure) if start is None else []
 
         limits = np.array([item.working_range(*item.limits) for item in parameters])
         unlimited = self.bounds.curved[:, None] | ~np.isfinite([item.limits for item in parameters])
@@ -108,9 +128,12 @@ class Target:
     def evaluate(self, x: np.ndarray) -> Point | None:
         """Return the value and gradient, with the marginal's mode as the detail."""
         working = self.whole(x)
-        prior, pull, slopes = 0.0, 0.0, 1.0
-        if self.table is not None:
-            prior, pull, working, slopes = log_prior(working, *self.table)
+        if self.table is None:
+            mode = self.marginal.evaluate(working)
+            return None if mode is None else Point(x, mode.value, mode.gradient[self.free], mode)
+        if not (self._room(working) > 0).all():
+            return None
+        prior, pull, working, slopes = self._log_prior(working)
         mode = self.marginal.evaluate(working) if np.isfinite(prior) else None
         if mode is None:
             return None
@@ -125,8 +148,37 @@ class Target:
             bent = point.detail.gradient * self.slopes * bends
             hessian = hessian * np.outer(self.slopes, self.slopes)
             hessian += np.diag(bent if self.exact else bent.clip(0))
-            hessian += prior_curvature(whole, self.table, self.steps)
+            hessian += self.prior_curvature(whole)
         return hessian[np.ix_(self.free, self.free)]
+
+    def prior_curvature(self, whole: np.ndarray) -> np.ndarray:
+        """Return minus the Hessian of the log prior density, in all parameters' coordinates."""
+        assert self.table is not None
+        if not self._straight:
+            return prior_curvature(whole, self.table, self.steps)
+        room = self._room(whole)
+        steps = self.steps.copy()
+        steps[self._bounded] = np.minimum(steps[self._bounded], 1e-4 * room.min(axis=0))
+        curvature = prior_curvature(whole, self.table, steps)
+        curvature[self._bounded, self._bounded] += (room**-2.0).sum(axis=0)
+        return curvature
+
+    def _room(self, whole: np.ndarray) -> np.ndarray:
+        """Return each straight coefficient's distance from its two bounds, shaped (2, count)."""
+        places = self._bounded if self._straight else self._bounded[:0]
+        above_lower = whole[places] - self._support.lower[places]
+        below_upper = self._support.upper[places] - whole[places]
+        return np.array([above_lower, below_upper])
+
+    def _log_prior(self, whole: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        """Return what `log_prior` does, with the Jacobian that straight coefficients leave out."""
+        assert self.table is not None
+        value, gradient, working, slopes = log_prior(whole, *self.table)
+        if self._straight:
+            room = self._room(whole)
+            value += np.log(room[np.isfinite(room)]).sum()
+            gradient[self._bounded] += 1 / room[0] - 1 / room[1]
+        return value, gradient, working, slopes
 
     def refinement(self, point: Point) -> tuple[np.ndarray, np.ndarray] | None:
         """Return what `curvature` leaves out among some coordinates, and which those are."""
@@ -149,7 +201,12 @@ class Target:
         return x if self.table is not None else self.marginal.canonical(self.whole(x))[self.free]
 
     def minimise(self, *, polish: bool = True) -> Optimum:
-        """Search from the start."""
+        """Search from the start, and from wherever else there may be a mode; keep the best.
+
+        Modes that are nearly as high are the optimum's `rivals`; see `modes.rival_findings`.
+        """
+        if len(self._bounded) and not self._straight:
+            return self._minimise_straight(polish)
         start = self.evaluate(np.clip(self.origin[self.free], self.lower, self.upper))
         if start is None:
             raise InputError(
@@ -158,20 +215,44 @@ class Target:
                 "(an offset is usually the log of effort), and for extreme responses."
             )
         with np.errstate(all="ignore"):
-            return minimise(self, self._best_start(start), polish=polish)
+            optimum, close = best_mode(self, start, self._proposers(), polish)
+        return with_rivals(optimum, close, self.marginal.structure, self.free)
 
-    def _best_start(self, first: Point) -> Point:
-        """Search roughly from each start, if there are several, and return the best end."""
-        if not self._other_starts:
-            return first
-        best = minimise(self, first, polish=False)
-        for working in self._other_starts:
-            start = self.evaluate(self.bounds.coordinates(working)[self.free])
-            if start is not None:
-                end = minimise(self, start, polish=False)
-                if end.converged and end.point.value < best.point.value - _BETTER:
-                    best = end
-        return self.evaluate(best.point.x) or first
+    def _minimise_straight(self, polish: bool) -> Optimum:
+        """Search with the coefficients on their own scale, and give the result in x."""
+        straight = Target(
+            self.marginal, priors=True, start=self._start, hold=self._hold, straight=True
+        )
+        optimum = straight.minimise(polish=polish)
+        whole = straight.whole(optimum.point.x)
+        whole[self._bounded] = self.bounds.coordinates(optimum.point.detail.working)[self._bounded]
+        self.slopes = self.bounds.expand(whole)[1]
+        stretch = np.where(np.isin(self.free, self._bounded), self.slopes[self.free], 1.0)
+        # The logit's Jacobian has a constant, the width of its range, that `_log_prior` omits.
+        widths = (self._support.upper - self._support.lower)[self._bounded]
+        value = optimum.point.value + np.log(widths[np.isfinite(widths)]).sum()
+        point = Point(
+            whole[self.free], value, optimum.point.gradient * stretch, optimum.point.detail
+        )
+        return replace(optimum, point=point, root=optimum.root / stretch[:, None])
+
+    def _proposers(self) -> list[Proposer]:
+        if self._hold is not None:
+            return []
+        terms = self.marginal.structure.terms
+        return [self._mixture_starts, *(partial(self._term_starts, term) for term in terms)]
+
+    def _mixture_starts(self, best: Point) -> Iterator[Start]:
+        structure = self.marginal.structure
+        for working in mixture_starts(structure):
+            if self.table is not None:
+                working = within_priors(structure, working, self.marginal.metric)
+            x = self.bounds.coordinates(working)[self.free]
+            yield Start(x, np.zeros(len(x), dtype=bool))
+
+    def _term_starts(self, term: Term, best: Point) -> Iterator[Start]:
+        for working, moved in term_starts(self.marginal.structure, term, best.detail.working):
+            yield Start(self.bounds.coordinates(working)[self.free], moved[self.free])
 
     def working_root(self, optimum: Optimum) -> np.ndarray:
         """Return the root of the covariance of all working parameters."""

@@ -1,16 +1,74 @@
-"""Further starting values, for a mixture whose likelihood may have several maxima."""
+"""Where searches start: within the priors' bounds, and wherever there may be another mode."""
 
 import numpy as np
 
 from cpgbayes.description import Structure
+from cpgbayes.description.bounds import Bounds
+from cpgbayes.description.walls import Walls, bounded_coefficients
+from cpgbayes.inference.laplace.modes import has_vanished
+from cpgbayes.sparse import inverse_root
+from cpgbayes.terms import Term
 
+# A start that a prior rules out is moved about this many of its units inside the bound.
+_MARGIN = 0.1
+# A coefficient is moved only this share of that, lest it take the intercept past a bound too.
+_SLOPE_MARGIN = 0.01
 # In units of the predictor: the change over one standard deviation of a covariate, and the rise
 # of the whole predictor.
 _SLOPE, _RISE = 2.0, 2.0
 _MOST_COVARIATES = 4
 
 
-def other_starts(structure: Structure) -> list[np.ndarray]:
+def within_priors(structure: Structure, working: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    """Return the nearest start that the priors allow.
+
+    When a slope has to move, the other coefficients move so that the predictor changes least, as
+    `metric` measures it.
+    """
+    bounds = Bounds.of_priors(structure.parameters)
+    units = np.array([parameter.unit for parameter in structure.parameters])
+    margin = np.minimum(_MARGIN * units, (bounds.upper - bounds.lower) / 4)
+    if len(bounded_coefficients(structure)):
+        among = np.intersect1d(structure.free, structure.with_role("coefficient"))
+        root = inverse_root(metric[np.ix_(among, among)])
+        walls = Walls.of(structure, working, among, root, _SLOPE_MARGIN * margin)
+        working = walls.inside(working[None])[0]
+        # Far past a wall, a softplus leaves a value within rounding of the bound.
+        margin[among] *= _SLOPE_MARGIN
+    is_outside = np.minimum(working - bounds.lower, bounds.upper - working) < 1e-3 * margin
+    nearest = np.clip(working, bounds.lower + margin, bounds.upper - margin)
+    return np.where(is_outside, nearest, working)
+
+
+def term_starts(
+    structure: Structure, term: Term, best: np.ndarray
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return a term's other starts, given the working values at the `best` mode so far.
+
+    Each comes with a mask of the parameters whose return to that mode would end the search.
+    """
+    sd = term.parameters[0]
+    is_free = np.isin(np.arange(len(best)), structure.free)
+    vanished = has_vanished(structure, sd, best)
+    if vanished and not is_free[sd]:
+        return []
+    starts = []
+    for values in term.other_starts(best[term.parameters], vanished):
+        working = best.copy()
+        working[term.parameters] = values
+        moved = (working != best) & is_free
+        if not moved.any():
+            continue
+        working = np.where(is_free, working, best)
+        if vanished:
+            # At zero it has no slope to leave by, and the best mode says nothing of the rest.
+            working[sd] = structure.start[sd] / 2
+            moved[:] = False
+        starts.append((working, moved))
+    return starts
+
+
+def mixture_starts(structure: Structure) -> list[np.ndarray]:
     """Return starts with more of the mixture's second part, and with it at each covariate's ends.
 
     Extra zeros can stand in for a low mean at either end of a gradient, and a search keeps to

@@ -171,6 +171,8 @@ def extended_routines(structure: Structure, slots: tuple[int, ...]) -> dict[str,
         is_linear[: len(posterior.own.lower)] = np.isinf(posterior.own.lower) & np.isinf(
             posterior.own.upper
         )
+        walls = posterior.own.walls
+        is_linear[np.r_[walls.places, np.flatnonzero(walls.ridges.any(axis=0))]] = 0
         mode = _Mode(
             state,
             tape,

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cpgbayes.description.walls import Walls
 from cpgbayes.sparse.analysis import Panels
 
 NONE = -1
@@ -55,7 +56,8 @@ AXIS = np.dtype(
 VALUE, STANDARD, MEAN, NOISE, ROTATED, PRECISION, SLOPE, PRIOR, BEND, WEIGHT, SQUARES = range(11)
 WEIGHT_SLOPES = 11  # one row for each of an axis's parameters
 BY_DETERMINANT = 14
-TAPE_ROWS = 15
+UNBENT = 15
+TAPE_ROWS = 16
 
 
 class Coordinates(NamedTuple):
@@ -79,6 +81,9 @@ class Coordinates(NamedTuple):
     law_places : numpy.ndarray
         Where a state holds the arguments of `covariance_factor`; `NONE` for one at its default.
     matrices : numpy.ndarray
+    walls : Walls
+        What keeps coefficients within the bounds of their priors; they have none in `lower` and
+        `upper`.
     """
 
     blocks: np.ndarray
@@ -95,6 +100,7 @@ class Coordinates(NamedTuple):
     spread: np.ndarray
     law_places: np.ndarray
     matrices: np.ndarray
+    walls: Walls
 
 
 class Entries(NamedTuple):

@@ -14,6 +14,7 @@ from cpgbayes.inference.nuts.chains import Compiled
 from cpgbayes.inference.nuts.layout import Coordinates
 from cpgbayes.inference.nuts.lookup import Lookup, carry_back, look_up
 from cpgbayes.inference.nuts.preconditioner import Preconditioner
+from cpgbayes.inference.nuts.rivals import with_mode_findings
 from cpgbayes.inference.nuts.sampler import Settings, nuts_method, sample_posterior
 from cpgbayes.inference.nuts.transform import to_gradient, to_state
 from cpgbayes.inference.result import Result
@@ -68,15 +69,17 @@ class Posterior:
     ----------
     own, parts, priors
         The arguments of `to_state` and `to_gradient`.
+    optimum : Optimum
+        The posterior mode that they are built around.
     """
 
     def __init__(self, structure: Structure) -> None:
         marginal = Marginal(structure)
-        target = Target(marginal, priors=True)
-        optimum = target.minimise()
+        target = Target(marginal, priors=True, straight=True)
+        optimum = self.optimum = target.minimise()
         assert target.table is not None
         root = target.working_root(optimum)
-        built = Preconditioner(marginal, optimum.point.detail, target.bounds, target.table, root)
+        built = Preconditioner(marginal, optimum.point.detail, target, root)
         self.own, self.parts, self.priors = built.coordinates, built.parts, target.table
         self.size, self.rows = len(self.own.pull) + len(self.own.outer), len(structure.y)
         vector, stop, coordinates = np.zeros(2), np.zeros(1, np.int64), (self.own, self.parts)
@@ -124,4 +127,6 @@ class Posterior:
 @nuts_method
 def fit_nuts(structure: Structure, settings: Settings) -> Result:
     """Sample the posterior; see `sampler.Settings` for the options."""
-    return sample_posterior(structure, Posterior(structure), settings)
+    posterior = Posterior(structure)
+    result = sample_posterior(structure, posterior, settings)
+    return with_mode_findings(result, structure, posterior.optimum)

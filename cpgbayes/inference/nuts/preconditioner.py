@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from cpgbayes.description.bounds import Bounds
-from cpgbayes.description.prior_density import PriorTable, prior_curvature
+from cpgbayes.description.walls import SOFTNESS, Walls
 from cpgbayes.inference.laplace.marginal import Marginal, Mode
+from cpgbayes.inference.laplace.objective import Target
 from cpgbayes.inference.nuts.axes import AxisTable, Pool, tail_bases
 from cpgbayes.inference.nuts.layout import BLOCK, NONE, Coordinates, SparseParts
 from cpgbayes.sparse import Analysis, Cholesky, inverse_root
@@ -49,7 +49,7 @@ class Preconditioner:
 
     Parameters
     ----------
-    marginal, mode, bounds, priors
+    marginal, mode, target
         Of the search that found the mode.
     root : numpy.ndarray
         The root of the covariance of the working parameters.
@@ -60,9 +60,8 @@ class Preconditioner:
     parts : SparseParts or None
     """
 
-    def __init__(
-        self, marginal: Marginal, mode: Mode, bounds: Bounds, priors: PriorTable, root: np.ndarray
-    ) -> None:
+    def __init__(self, marginal: Marginal, mode: Mode, target: Target, root: np.ndarray) -> None:
+        bounds = target.bounds
         structure = self._structure = marginal.structure
         self._working, origin = mode.working, bounds.coordinates(mode.working)
         slopes = bounds.expand(origin)[1]
@@ -70,8 +69,7 @@ class Preconditioner:
         outer = np.setdiff1d(structure.free, direct)
         head, tail = self._blocks(len(direct))
         places = np.concatenate([block.places for block in head + tail])
-        steps = 1e-4 * np.where(bounds.curved, 1, [item.unit for item in structure.parameters])
-        curvature = prior_curvature(origin, priors, steps)[np.ix_(direct, direct)]
+        curvature = target.prior_curvature(origin)[np.ix_(direct, direct)]
         joint = _joint_precision(marginal, mode, direct, slopes[direct], curvature)[places][
             :, places
         ]
@@ -85,11 +83,11 @@ class Preconditioner:
         for block in reversed(head):
             self._integrate(block, precision, metric)
         dense = [np.zeros((0, 0))] * 2
+        given = _direct_root(joint[head[-1].span, head[-1].span].toarray(), metric)
         # For grouped terms alone, two solves with the factor may be quicker than dense products.
         if cholesky is not None and (
             any(block.bases for block in tail) or np.prod(coupling.shape) < len(cholesky.values)
         ):
-            given = _direct_root(joint[head[-1].span, head[-1].span].toarray(), metric)
             dense = self._regressions(head[-1], given, tail, cholesky, coupling.toarray())
         own_root = root[outer] / slopes[outer, None]
         matrices, axes = Pool(), AxisTable()
@@ -108,6 +106,9 @@ class Preconditioner:
             self._spread,
             law_places,
             matrices.joined(),
+            Walls.of(
+                structure, mode.working, direct, given, SOFTNESS * np.linalg.norm(root, axis=1)
+            ),
         )
         self.parts: SparseParts | None = None
         if tail or blocks["axes"].any():

@@ -7,6 +7,7 @@ import numpy as np
 
 from cpgbayes.description.bounds import bounded
 from cpgbayes.description.prior_density import PriorTable, log_prior
+from cpgbayes.description.walls import bend_inside, carry_through_walls
 from cpgbayes.inference.nuts import layout, structured
 from cpgbayes.inference.nuts.layout import (
     BEND,
@@ -18,6 +19,7 @@ from cpgbayes.inference.nuts.layout import (
     ROTATED,
     SLOPE,
     STANDARD,
+    UNBENT,
     VALUE,
     Coordinates,
 )
@@ -154,12 +156,24 @@ def to_state(
                 total -= 0.5 * structured.quadratic(block, parts, tape)
     if parts is not None:
         structured.follow_tail(own, parts, tape, x)
+    total += bend_inside(x, own.walls, tape[UNBENT])
     prior, gradient, working, slopes = log_prior(
         x, priors.codes, priors.numbers, priors.links, priors.link_weights
     )
     for j in range(len(x)):
         state[j], tape[SLOPE, j], tape[PRIOR, j] = working[j], slopes[j], gradient[j]
     return total + prior, tape
+
+
+@kernel
+def _carry_walls(by_state: np.ndarray, tape: np.ndarray, own: Coordinates) -> None:
+    """Change `by_state` so that the gradient in each direct coordinate is that before the walls."""
+    by_x = np.zeros(len(own.origin))
+    for j in own.direct:
+        by_x[j] = by_state[j] * tape[SLOPE, j] + tape[PRIOR, j]
+    carry_through_walls(by_x, own.walls, tape[UNBENT])
+    for j in own.walls.places:  # only these change, and their slope is 1
+        by_state[j] = by_x[j] - tape[PRIOR, j]
 
 
 @kernel
@@ -171,6 +185,8 @@ def to_gradient(
     gradient, by_weight = np.zeros(inner + len(own.outer)), np.zeros(tape.shape[1])
     by_value, by_standard, by_mean = np.zeros(inner), np.zeros(inner), np.zeros(inner)
     by_follow = np.zeros(inner)
+    if len(own.walls.places):
+        _carry_walls(by_state, tape, own)
     if parts is not None:
         structured.carry_follow(own, parts, tape, by_state, by_follow)
     for place in range(len(own.blocks) - 1, -1, -1):

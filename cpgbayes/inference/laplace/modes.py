@@ -1,0 +1,176 @@
+"""Searching from several starts, and saying when two modes are nearly as high."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from cpgbayes.description import Structure
+from cpgbayes.errors import Finding, listing
+from cpgbayes.inference.laplace.newton import (
+    Descent,
+    Objective,
+    Optimum,
+    Point,
+    Rival,
+    descend,
+    finish,
+)
+
+# In log units: a mode must be higher by this much to replace another.
+_BETTER = 0.01
+# A mode within this many log units of the best has a twentieth of its density or more.
+CLOSE = 3.0
+# A search is taken to be able to gain this many times what its next step promises.
+_OPTIMISM = 4.0
+# A parameter tells two modes apart if they are this many of its standard errors apart.
+_DISTINCT = 2.0
+
+
+class Start(NamedTuple):
+    """Another place to search from.
+
+    Attributes
+    ----------
+    x : numpy.ndarray
+    moved : numpy.ndarray of bool
+        The coordinates in which it differs on purpose from the best mode so far. A search is given
+        up once they have gone half-way back, or once it is clearly too low. With none marked, it is
+        followed to its end.
+    """
+
+    x: np.ndarray
+    moved: np.ndarray
+
+
+# Given the best point so far, a proposer returns the starts that are worth trying.
+type Proposer = Callable[[Point], Iterable[Start]]
+
+
+def best_mode(
+    objective: Objective, first: Point, proposers: Sequence[Proposer], polish: bool
+) -> tuple[Optimum, list[Point]]:
+    """Search from `first`, then from each proposer's starts in turn.
+
+    Returns the best optimum, and the ends of the other searches that came close to it.
+    """
+    best = descend(objective, first)
+    others: list[Descent] = []
+    for propose in proposers:
+        for start in propose(best.point):
+            end = _search_from(objective, start, best.point)
+            if end is None:
+                continue
+            if end.point.value < best.point.value - _BETTER:
+                others.append(best)
+                best = end
+            else:
+                others.append(end)
+    close = [
+        end.point for end in others if end.converged and end.point.value < best.point.value + CLOSE
+    ]
+    return finish(objective, best, polish), close
+
+
+def _search_from(objective: Objective, start: Start, best: Point) -> Descent | None:
+    """Return where a search ends, if that is a mode which comes close to the `best` or beats it."""
+    if not np.isfinite(start.x).all():  # the priors rule it out
+        return None
+    point = objective.evaluate(np.clip(start.x, objective.lower, objective.upper))
+    if point is None:
+        return None
+    give_up = partial(_leads_nowhere_new, start, best) if start.moved.any() else None
+    end = descend(objective, point, give_up)
+    if end.gave_up or end.point.value > best.value + CLOSE:
+        return None
+    if end.converged and not objective.exact:
+        return end
+    optimum = finish(objective, end, polish=False)
+    return Descent(optimum.point, optimum.steps, True) if optimum.converged else None
+
+
+def _leads_nowhere_new(start: Start, best: Point, point: Point, promised_gain: float) -> bool:
+    """Say whether a search is half-way back to the best mode, or cannot get close to its height."""
+    away = (start.x - best.x)[start.moved]
+    still_away = (point.x - best.x)[start.moved]
+    is_returning = still_away @ away < away @ away / 2
+    is_hopeless = point.value - _OPTIMISM * promised_gain > best.value + CLOSE
+    return bool(is_returning or is_hopeless)
+
+
+def with_rivals(
+    optimum: Optimum, close: Sequence[Point], structure: Structure, free: np.ndarray
+) -> Optimum:
+    """Record which of the `close` ends are other modes, and not the same one or a flat ridge.
+
+    `free` gives the places of the searched coordinates among the parameters.
+    """
+    se = np.linalg.norm(optimum.root, axis=1)
+    rivals: list[Rival] = []
+    for point in sorted(close, key=lambda point: point.value):
+        working = point.detail.working
+        is_apart = np.abs(point.x - optimum.point.x) > _DISTINCT * se
+        places = _telling_places(structure, free[is_apart], optimum.point.detail.working, working)
+        if len(places) and not any(np.array_equal(places, rival.places) for rival in rivals):
+            gap = max(point.value - optimum.point.value, 0.0)
+            rivals.append(Rival(working.copy(), places, gap))
+    return replace(optimum, rivals=tuple(rivals))
+
+
+def _telling_places(
+    structure: Structure, apart: np.ndarray, best: np.ndarray, other: np.ndarray
+) -> np.ndarray:
+    """Return those of the parameters that are `apart` which describe how two modes differ."""
+    shapes = np.intersect1d(apart, structure.with_role("dependence"))
+    if not len(shapes) and structure.family.mixture_slot is not None:
+        return np.intersect1d(apart, structure.with_role("coefficient"))
+    # The correlation or range of a term that has vanished can be anything.
+    present = [
+        place
+        for term in structure.terms
+        if not (has_vanished(structure, term.parameters[0], best))
+        and not (has_vanished(structure, term.parameters[0], other))
+        for place in term.parameters
+    ]
+    return np.intersect1d(shapes, present).astype(int)
+
+
+def has_vanished(structure: Structure, sd: int, working: np.ndarray) -> bool:
+    """Say whether the standard deviation at place `sd` is too small for its term to matter."""
+    return bool(abs(working[sd]) < 0.01 * structure.parameters[sd].unit)
+
+
+def describe_rival(structure: Structure, optimum: Optimum, rival: Rival) -> str:
+    """Say where a rival mode lies, and how far below the best."""
+    best = optimum.point.detail.working
+    pairs = []
+    for place in rival.places:
+        parameter = structure.parameters[place]
+        here = parameter.scale.natural(best[place])
+        there = parameter.scale.natural(rival.working[place])
+        pairs.append(f"{parameter.name} at {there:.4g} as at {here:.4g}")
+    return (
+        f"The data are explained nearly as well with {listing(pairs, most=3)}: that second mode "
+        f"is only {rival.gap:.2g} log units lower."
+    )
+
+
+def rival_findings(structure: Structure, optimum: Optimum) -> list[Finding]:
+    """Return a warning for each close rival, for any method that describes the best mode alone."""
+    findings = []
+    for rival in optimum.rivals:
+        parameter = structure.parameters[rival.places[0]]
+        value = parameter.scale.natural(rival.working[rival.places[0]])
+        findings.append(
+            Finding(
+                "warning",
+                "modes",
+                f"{describe_rival(structure, optimum, rival)} The estimates and intervals describe "
+                "the first alone, so they may be too sure, above all where there are no data.",
+                f"Refit with fixed={{{parameter.name!r}: {value:.8g}}} and compare the results, or "
+                "give it a prior that says which you believe.",
+            )
+        )
+    return findings
