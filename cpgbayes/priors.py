@@ -1,11 +1,13 @@
 """Priors as plain data: printable, storable, and usable with or without PyMC."""
 
 import ast
+import difflib
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from typing import Any
 
-from cpgbayes.errors import InputError, check_choice
+from cpgbayes.errors import InputError, check_choice, listing
 
 # Distribution -> its arguments, named as in PyMC, with their defaults (None: required).
 ARGUMENTS: dict[str, dict[str, float | None]] = {
@@ -24,6 +26,34 @@ ARGUMENTS: dict[str, dict[str, float | None]] = {
     "Beta": {"alpha": None, "beta": None},
 }
 _WHOLE_LINE = ("Flat", "Normal", "StudentT", "Cauchy")
+
+
+def check_law(what: str, name: object, known: Collection[str], advice: str = "") -> None:
+    """Refuse an unknown distribution or link, and suggest another only for a slip of spelling.
+
+    The nearest name is often that of a different law, as truncated is to censored.
+    """
+    if isinstance(name, str) and name in known:
+        return
+    slips = [other for other in known if _is_slip(str(name), other)]
+    if slips and not advice:
+        advice = f"Did you mean {slips[0]!r}?"
+    choices = f"Choose from {listing(map(repr, known), most=len(known))}."
+    raise InputError(f"Unknown {what} {name!r}. {advice or choices}")
+
+
+def _is_slip(written: str, name: str) -> bool:
+    """Say whether two names differ only by case, punctuation, and a letter or two in one place."""
+    one, other = (re.sub(r"[\W_]", "", text.casefold()) for text in (written, name))
+    if one == other:
+        return True
+    # A digit or a first letter added names a variant, as in nbinom1 and zpoisson.
+    if re.search(r"\d", one) or one[:1] != other[:1] or abs(len(one) - len(other)) > 1:
+        return False
+    same = sum(
+        block.size for block in difflib.SequenceMatcher(None, one, other).get_matching_blocks()
+    )
+    return max(len(one), len(other)) - same <= 1 + (len(other) > 6)
 
 
 class Prior:
@@ -57,7 +87,7 @@ class Prior:
     def __init__(
         self, name: str, *, centered: bool = False, joint: bool = False, **args: float
     ) -> None:
-        check_choice("prior distribution", name, ARGUMENTS)
+        check_law("prior distribution", name, ARGUMENTS)
         for key in args:
             check_choice(f"argument of the {name} prior", key, ARGUMENTS[name])
         self.name = name
@@ -136,7 +166,7 @@ def _parse(text: str) -> Prior:
             f"Cannot read the prior {text!r}. Write it like Normal(mu=0, sigma=1)."
         ) from None
     name = call.func.id
-    check_choice("prior distribution", name, ARGUMENTS)
+    check_law("prior distribution", name, ARGUMENTS)
     keys = list(ARGUMENTS[name])
     if len(values) > len(keys) or set(keys[: len(values)]) & set(named) or "name" in named:
         raise InputError(f"The prior {text!r} has too many arguments; {name} takes {keys}.")

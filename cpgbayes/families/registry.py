@@ -1,9 +1,9 @@
 """The families and links that `glmm` and `delta` offer, by the names that users write."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
-from cpgbayes.errors import InputError, check_choice, listing
+from cpgbayes.errors import InputError, listing
 from cpgbayes.families.base import Family
 from cpgbayes.families.delta import DeltaFamily
 from cpgbayes.families.delta_gamma import DeltaGammaFamily
@@ -19,6 +19,7 @@ from cpgbayes.families.truncated import TruncatedNegativeBinomialFamily, Truncat
 from cpgbayes.families.truncated_glm import ExcessNegativeBinomialFamily, ExcessPoissonFamily
 from cpgbayes.families.tweedie import TweedieFamily
 from cpgbayes.families.zero_inflated import InflatedNegativeBinomialFamily, InflatedPoissonFamily
+from cpgbayes.priors import check_law
 
 # Name -> link -> family. The first link is the family's own.
 FAMILIES: dict[str, dict[str, Callable[[], Family]]] = {
@@ -50,11 +51,33 @@ DELTA_FAMILIES: dict[str, Callable[[str], DeltaFamily]] = {
     "truncated_poisson": HurdlePoissonFamily,
     "truncated_negbinomial": HurdleNegativeBinomialFamily,
 }
+# What other packages call the same laws.
+_OTHER_NAMES = {
+    "normal": "gaussian",
+    "tw": "tweedie",
+    "nb": "negbinomial",
+    "nbinom2": "negbinomial",
+    "negativebinomial": "negbinomial",
+    "negative_binomial": "negbinomial",
+    "truncated_nbinom2": "truncated_negbinomial",
+}
+
+
+def check_family(name: str, known: Collection[str], what: str = "family") -> None:
+    """Refuse an unknown family. Only the same law under another name is suggested."""
+    lowered = str(name).casefold()
+    positive_part = lowered.removeprefix("delta_").removeprefix("hurdle_")
+    advice = ""
+    if _OTHER_NAMES.get(lowered) in known:
+        advice = f"Did you mean {_OTHER_NAMES[lowered]!r}?"
+    elif positive_part != lowered and positive_part in DELTA_FAMILIES:
+        advice = f"That is the delta model whose family is {positive_part!r}; see cpg.delta."
+    check_law(what, name, known, advice)
 
 
 def find_delta(name: str, link: str) -> DeltaFamily:
     """Return the delta model with this positive part."""
-    check_choice("delta family", name, DELTA_FAMILIES)
+    check_family(name, DELTA_FAMILIES, "delta family")
     return DELTA_FAMILIES[name](link)
 
 
@@ -70,10 +93,10 @@ def inflate(family: Family) -> Family:
 
 def find_family(name: str, link: str | float) -> tuple[Family, PowerLink | None]:
     """Return a family, and the link to put before it unless that is one of its own."""
-    check_choice("family", name, FAMILIES)
+    check_family(name, FAMILIES)
     own = FAMILIES[name]
     if isinstance(link, str):
-        check_choice(f"link for the {name} family", link, {**NAMED_POWERS, **own})
+        check_law(f"link for the {name} family", link, {**NAMED_POWERS, **own})
     elif isinstance(link, bool) or not isinstance(link, int | float) or not math.isfinite(link):
         raise InputError(f"`link` must be a name such as 'log', or a power, not {link!r}.")
     elif link == 0:

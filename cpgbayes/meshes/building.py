@@ -16,7 +16,7 @@ from cpgbayes.meshes.triangulation import Mesh
 
 _MARGIN = 0.2  # of the survey's length: a long but plausible range
 _FINEST = 1e-5  # cutoff, over that length
-_LEAST_VERTICES, _MOST_VERTICES = 30, 20_000
+LEAST_VERTICES, MOST_VERTICES = 30, 20_000
 
 
 def mesh(
@@ -82,12 +82,12 @@ def build_mesh(
         )
     _check_options(cutoff, vertices, length)
     attempt = functools.cache(
-        lambda spacing: triangulate(data, spacing, _MARGIN * length, most=1.2 * _MOST_VERTICES)
+        lambda spacing: triangulate(data, spacing, _MARGIN * length, most=1.2 * MOST_VERTICES)
     )
     if cutoff is not None:
         corners, triangles = attempt(float(cutoff))
         subject = f"With cutoff={cutoff:g}, the mesh has at least"
-        limits.check_limit(subject, len(corners), "vertices", _MOST_VERTICES, "Raise the cutoff.")
+        limits.check_limit(subject, len(corners), "vertices", MOST_VERTICES, "Raise the cutoff.")
         return Mesh(corners + origin, triangles, crs)
     if vertices is None:
         # Finer than this would only resolve the scatter of tows about their stations.
@@ -115,9 +115,9 @@ def _check_options(cutoff: float | None, vertices: int | None, length: float) ->
     if cutoff is not None and vertices is not None:
         raise InputError("Give `cutoff` or `vertices`, not both: each sets how fine the mesh is.")
     if vertices is not None:
-        count = check_count("vertices", vertices, _LEAST_VERTICES)
+        count = check_count("vertices", vertices, LEAST_VERTICES)
         limits.check_limit(
-            "The mesh would have", count, "vertices", _MOST_VERTICES, "Ask for fewer."
+            "The mesh would have", count, "vertices", MOST_VERTICES, "Ask for fewer."
         )
     if cutoff is not None and (
         isinstance(cutoff, bool)

@@ -1,5 +1,6 @@
 """`add_xy`: longitude and latitude to kilometres."""
 
+import itertools
 from numbers import Integral
 from typing import Any
 
@@ -14,6 +15,9 @@ from cpgbayes.meshes.triangulation import Mesh
 _EARTH_RADIUS = 6371
 _UTM_REACH = 900  # km from a zone's meridian, where distances are stretched by 1%
 _TOLERATED_STRETCH = 0.1
+# Points that a map puts this many times too far apart are followed along a path of so many others.
+_TORN = 2.0
+_PATH_POINTS = 50
 
 
 def add_xy(
@@ -57,6 +61,13 @@ def add_xy(
             f"{rows_where(table, lost)}. {advice}, or choose another crs."
         )
     outermost = [*points[known].argmin(axis=0), *points[known].argmax(axis=0)]
+    if (tear := projection.tear(degrees[outermost])) is not None:
+        raise InputError(
+            f"The edge of the map in the projection {projection.text!r:.80} runs through the "
+            f"survey, so positions {tear[0]:,.0f} km apart would be {tear[1]:,.0f} km apart. For "
+            "a survey across the date line, leave crs out to have one chosen, or give one that is "
+            "centred near the survey. Otherwise, look for a longitude with the wrong sign."
+        )
     if (stretch := projection.stretch(degrees[outermost])) > _TOLERATED_STRETCH:
         warn(
             f"The projection {projection.text!r:.80} distorts distances here by up to "
@@ -135,6 +146,20 @@ class _Projection:
 
     def __call__(self, degrees: np.ndarray) -> np.ndarray:
         return np.column_stack(self._transformer.transform(*degrees.T)) * self._km
+
+    def tear(self, degrees: np.ndarray) -> tuple[float, float] | None:
+        """Return the true and projected km between two points that the map's edge parts, if any."""
+        for start, end in itertools.combinations(np.unique(degrees, axis=0), 2):
+            ends = (start[0], start[1], end[0], end[1])
+            true_km = self._earth.inv(*ends)[2] / 1000
+            between = self._earth.npts(*ends, _PATH_POINTS)
+            path = self(np.array([start, *between, end]))
+            projected_km = float(np.linalg.norm(path[-1] - path[0]))
+            longest_step = np.linalg.norm(np.diff(path, axis=0), axis=1).max()
+            # A stretch grows evenly along the shortest path between them, and a tear all at once.
+            if projected_km > _TORN * true_km + 1 and longest_step > projected_km / 2:
+                return true_km, projected_km
+        return None
 
     def stretch(self, degrees: np.ndarray) -> float:
         """Return the largest relative error of a kilometre's step north or east from points."""

@@ -6,7 +6,11 @@ from typing import NamedTuple
 from scipy.special import chdtrc
 
 from cpgbayes.analysis.comparison.comparable import check_comparable, check_maxima, named_fits
-from cpgbayes.analysis.comparison.nesting import count_variances, why_not_nested
+from cpgbayes.analysis.comparison.nesting import (
+    count_unsigned_correlations,
+    count_variances,
+    why_not_nested,
+)
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError
 from cpgbayes.fit import Fit
@@ -74,4 +78,10 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatio:
 
 def _on_boundary(small: Structure, large: Structure) -> int:
     variances = max(count_variances(large) - count_variances(small), 0)
-    return variances + (small.family.name in large.family.boundary_families)
+    # A correlation that comes with a new variance is not tested at zero: it has no null value.
+    # Nor is one that the small model holds at some other value.
+    correlations = count_unsigned_correlations(large) - count_unsigned_correlations(small)
+    shapes = small.with_role("dependence")
+    if variances or any(small.parameters[place].fixed for place in small.folded if place in shapes):
+        correlations = 0
+    return variances + max(correlations, 0) + (small.family.name in large.family.boundary_families)

@@ -6,6 +6,7 @@ import pyproj
 import pytest
 
 import cpgbayes as cpg
+from cpgbayes.errors import held_warnings
 
 
 def degrees(lon, lat):
@@ -104,3 +105,18 @@ def test_wrong_columns_are_named(names, message):
 def test_a_projection_that_distorts_warns():
     with pytest.warns(cpg.FitWarning, match="distorts distances here by up to 100%"):
         project([3], [60], crs=3857)
+
+
+@pytest.mark.parametrize(
+    ("crs", "edge"), [(6933, 180), (3857, 180), (8857, 180), ("+proj=merc +lon_0=150", -30)]
+)
+def test_a_map_whose_edge_runs_through_the_survey_is_refused(crs, edge):
+    def survey(middle):
+        lon = (middle + np.array([-0.6, -0.2, 0.3, 0.7]) + 180) % 360 - 180
+        return pd.DataFrame({"lon": lon, "lat": [-21.0, -20.5, -20.0, -20.2]})
+
+    with pytest.raises(cpg.InputError, match="edge of the map"):
+        cpg.add_xy(survey(edge), "lon", "lat", crs=crs)
+    with held_warnings():
+        assert np.ptp(cpg.add_xy(survey(edge - 1), "lon", "lat", crs=crs)["X"]) < 200
+    assert np.ptp(cpg.add_xy(survey(edge), "lon", "lat")["X"]) < 200

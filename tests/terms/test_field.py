@@ -49,13 +49,14 @@ def test_a_field_that_is_not_there_gives_a_converged_fit_that_says_so(kind):
 
 
 @pytest.mark.parametrize(
-    ("reach", "words"), [(5, "shorter than the mesh"), (400, "longer than the survey")]
+    ("reach", "words"),
+    [(5, "shorter than the mesh"), (50, "too near the mesh"), (400, "longer than the survey")],
 )
 def test_check_holds_the_range_against_the_mesh_and_the_survey(reach, words):
     assert words in repr(
         examples.gaussian("field", fixed={"field_range": reach}).fit("mle").check()
     )
-    fit = examples.gaussian("field", fixed={"field_range": 60}).fit("mle")
+    fit = examples.gaussian("field", fixed={"field_range": 80}).fit("mle")
     assert "range" not in [finding.topic for finding in fit.check()]
 
 

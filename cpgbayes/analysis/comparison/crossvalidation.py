@@ -2,7 +2,7 @@
 
 from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,20 +14,31 @@ from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.prediction.draws import generator, some_states
 from cpgbayes.analysis.records import level_codes
 from cpgbayes.analysis.space import positions_in, spatial_blocks
-from cpgbayes.analysis.specification import ModelLike, Specification, as_specification
-from cpgbayes.errors import InputError, check_count, listing, warn
+from cpgbayes.analysis.specification import ModelLike, Specification, as_specification, specify
+from cpgbayes.description.structure import Rows
+from cpgbayes.errors import InputError, check_count, held_warnings, listing, name_rows, warn
 from cpgbayes.formulas.columns import align_rows
+from cpgbayes.inference.laplace.separation import describe_cause
 from cpgbayes.inference.methods import check_options, run_quietly
 from cpgbayes.parallel import Failure, run_tasks, task_seed
 
 _DRAWS = 1000
+# A score is steady if moving its predictor by one unit changes it by less than this.
+_STEADY = 0.05
 
 
 def assign_folds(
-    model: Specification, k: int, by: Any, seed: int, blocks: Any = None
+    model: Specification,
+    k: int,
+    by: Any,
+    seed: int,
+    blocks: Any = None,
+    coordinates: tuple[str, str] | None = None,
 ) -> np.ndarray:
     """Return each row's fold; rows with the same level of `by`, or in one block, stay together."""
     structure, count = model.structure, len(model.structure.y)
+    if coordinates is not None and blocks is None:
+        raise InputError("`coordinates` places the rows in `blocks`, which was not given.")
     if blocks is not None:
         if by is not None:
             raise InputError("Give `by` or `blocks`, not both.")
@@ -35,7 +46,8 @@ def assign_folds(
             isinstance(blocks, Real) and 0 < float(blocks) < np.inf
         ):
             raise InputError(f"`blocks` is the side of a square in km, such as 50, not {blocks!r}.")
-        squares = spatial_blocks(positions_in(structure, model.whole_table()).points, float(blocks))
+        positions = positions_in(structure, model.whole_table(), coordinates)
+        squares = spatial_blocks(positions.points, float(blocks))
         return _deal(squares, k, seed, f"blocks of side {blocks}")
     if by is not None and not isinstance(by, str):
         by = align_rows(by, structure.table, "`by`")
@@ -66,6 +78,7 @@ def kfold(
     seed: int = 0,
     *,
     blocks: float | None = None,
+    coordinates: tuple[str, str] | None = None,
     workers: int | None = None,
     client: Any = None,
     progressbar: bool = True,
@@ -74,7 +87,8 @@ def kfold(
     """Score each row by a fit that has not seen it.
 
     A row's score is its log predictive density, averaged over the fit's uncertainty and over new
-    effects for any vessel or year that was held out with it.
+    effects for any vessel or year that was held out with it. Every fold keeps the model's mesh and
+    the bases of its smooths.
 
     Parameters
     ----------
@@ -88,6 +102,8 @@ def kfold(
     blocks : float, optional
         Hold out whole squares with sides of this many km, dealt to the folds at random. Their
         positions are those of the model's fields, or else ``X`` and ``Y``.
+    coordinates : pair of str, optional
+        Other columns of positions for `blocks`, which is then in their units.
     workers, client, progressbar
         As in `fit_many`.
     **options
@@ -96,41 +112,100 @@ def kfold(
     Returns
     -------
     pandas.DataFrame
-        The ``fold`` and ``elpd`` of each row. The rows of a fold that failed are NaN, and so is
+        The ``fold`` and ``elpd`` of each row. A row that its fold could not score is NaN, and so is
         the total in ``attrs["elpd"]``.
+
+    Warns
+    -----
+    FitWarning
+        Naming the folds that failed, and the rows that the other rows say nothing about.
     """
     model = as_specification(model)
     check_options(model.structure, method, options)
-    folds = assign_folds(model, k, by, seed, blocks)
+    folds = assign_folds(model, k, by, seed, blocks, coordinates)
     tasks = {
         fold: partial(_score, model, folds == fold, method, task_seed(seed, fold), options)
         for fold in range(folds.max() + 1)
     }
-    elpd, failures = np.full(len(folds), np.nan), {}
+    elpd = np.full(len(folds), np.nan)
+    failures = {}
+    doubts = {}
     for fold, outcome in run_tasks(tasks, "Folds", workers, client, progressbar):
         if isinstance(outcome, Failure):
             failures[fold] = f"fold {fold}: {outcome}"
         else:
-            elpd[folds == fold] = outcome
+            elpd[folds == fold] = outcome.elpd
+            doubts[fold] = outcome.doubt
     if failures:
         reasons = listing((failures[fold] for fold in sorted(failures)), most=2)
         warn(f"{len(failures)} of {len(tasks)} folds failed, so there is no total. In {reasons}")
+    for fold in sorted(doubts):
+        if doubts[fold]:
+            warn(f"Fold {fold} {doubts[fold]}")
     total = float(model.structure.weights @ elpd)
     table = pd.DataFrame({"fold": folds, "elpd": elpd}, model.structure.table.index)
     return described(table, f"Total elpd {total:.2f} over {len(tasks)} folds.", elpd=total)
 
 
+class _Scores(NamedTuple):
+    """The `elpd` of a fold's rows, and the end of a sentence on what is doubtful in them."""
+
+    elpd: np.ndarray
+    doubt: str
+
+
 def _score(
     model: Specification, held: np.ndarray, method: str, seed: int, options: dict[str, Any]
-) -> np.ndarray:
+) -> _Scores:
     table = model.structure.table
-    kept = model.on_rows(~held)
+    observed = model.structure.observed[held]
+    kept = specify(model.recipe, table[~held], model.structure.learnt())
     fit = Fitted(kept, run_quietly(kept.structure, method, seed, options))
     if not fit.converged:
         raise InputError("The fit did not converge.")
-    structure, rng = fit.structure, generator(fit.result, stream=6)
-    rows, states = structure.rows(table[held]), some_states(structure, fit.drawn, _DRAWS, rng)
+    structure = fit.structure
+    rng = generator(fit.result, stream=6)
+    with held_warnings() as messages:
+        rows = structure.rows(table[held])
+    states = some_states(structure, fit.drawn, _DRAWS, rng)
     unseen = structure.draw_unseen(rows, states, rng)
-    chunks = loglik_chunks(structure, rows, model.structure.observed[held], states, unseen)
+    chunks = loglik_chunks(structure, rows, observed, states, unseen)
     scores = [logsumexp(np.where(np.isnan(x), -np.inf, x), axis=0) for _, x in chunks]
-    return np.concatenate(scores) - np.log(_DRAWS)
+    elpd = np.concatenate(scores) - np.log(_DRAWS)
+
+    unscored = _is_undetermined(fit, rows, observed) | ~np.isfinite(elpd)
+    if unscored.any():
+        gaussian = fit.result.gaussian
+        reason = None
+        if gaussian is not None and gaussian.flat is not None:
+            reason = describe_cause(structure, gaussian)
+        doubt = (
+            f"cannot score {name_rows(table.index[held][unscored])}, so there is no total. The "
+            "other folds set no bound on that prediction"
+            + (f": in them, {reason}." if reason else ".")
+            + " Use method='map', whose priors bound it, or merge the level with a neighbour."
+        )
+        return _Scores(np.where(unscored, np.nan, elpd), doubt)
+    # Only a fold that has lost coefficients can meet rows whose prediction is arbitrary.
+    lost = sum(len(design.aliased) for design in structure.designs)
+    lost -= sum(len(design.aliased) for design in model.structure.designs)
+    doubt = f"has doubtful scores. {' '.join(messages)}" if lost > 0 and messages else ""
+    return _Scores(elpd, doubt)
+
+
+def _is_undetermined(fit: Fitted, rows: Rows, observed: np.ndarray) -> np.ndarray:
+    """Mark the rows whose scores depend on where a search stopped along a flat direction.
+
+    A zero in a year of zeros scores 0 wherever that was, but a catch there scores ever worse.
+    """
+    gaussian = fit.result.gaussian
+    if gaussian is None or gaussian.flat is None:
+        return np.zeros(len(rows), dtype=bool)
+    states = fit.result.point + np.vstack([np.zeros(len(gaussian.flat)), gaussian.flat.T])
+    # What describes a term that has vanished is flat too, and must stay within its range.
+    shapes = fit.structure.with_role("correlation", "dependence")
+    states[:, shapes] = fit.result.point[shapes]
+    unseen = fit.structure.typical_unseen(rows, states)
+    loglik = np.hstack([x for _, x in loglik_chunks(fit.structure, rows, observed, states, unseen)])
+    with np.errstate(invalid="ignore"):
+        return ~(np.abs(loglik - loglik[0]).max(axis=0) < _STEADY)

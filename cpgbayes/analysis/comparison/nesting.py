@@ -25,6 +25,10 @@ def why_not_nested(small: Structure, large: Structure, order: np.ndarray) -> str
         inner, outer = _own(small, term), _own(large, twin)
         if len(inner) == len(outer) and not any(item.name in own for item in outer):
             own |= {theirs.name: ours.fixed for ours, theirs in zip(inner, outer, strict=True)}
+        elif term.process is None and twin.process is not None:
+            rho = outer.pop(twin.covariance.count)
+            own |= {theirs.name: ours.fixed for ours, theirs in zip(inner, outer, strict=False)}
+            own[rho.name] = 0.0
     if held := [
         item.name
         for item in large.parameters
@@ -44,6 +48,12 @@ def why_not_nested(small: Structure, large: Structure, order: np.ndarray) -> str
 def count_variances(structure: Structure) -> int:
     """Count the standard deviations of random terms that are not held at zero."""
     return sum(item.role == "sd" and item.fixed != 0 for item in structure.parameters)
+
+
+def count_unsigned_correlations(structure: Structure) -> int:
+    """Count the free correlations that cannot go below zero, as with a survey every second year."""
+    shapes = np.intersect1d(structure.with_role("dependence"), structure.free)
+    return len(np.intersect1d(shapes, structure.folded))
 
 
 def same_restriction(first: Structure, second: Structure, order: np.ndarray) -> bool:
@@ -74,14 +84,13 @@ def _contains(
     large: Structure, outer: Term, small: Structure, inner: Term, order: np.ndarray
 ) -> bool:
     """Say whether some values of the term `outer` give the law of the term `inner`."""
-    if outer.prefix != inner.prefix or type(outer) is not type(inner):
+    if outer.prefix != inner.prefix or len(outer.parameters) < len(inner.parameters):
         return False
     # Independent years are an AR(1) with rho at 0, but a random walk is no AR(1).
     kinds = [term.process and term.process.kind for term in (inner, outer)]
-    if len(outer.parameters) < len(inner.parameters) or kinds not in (
-        [kinds[0]] * 2,
-        [None, "ar1"],
-    ):
+    if kinds == [None, "ar1"]:
+        return _has_the_same_cells(outer, inner, order)
+    if kinds[0] != kinds[1] or type(outer) is not type(inner):
         return False
     wide = large.training.matrices[outer.slot][:, outer.effects][order]
     narrow = small.training.matrices[inner.slot][:, inner.effects]
@@ -95,6 +104,22 @@ def _contains(
     pairs = np.unique(np.c_[wide_levels, levels][levels >= 0], axis=0)
     same_levels = all(len(np.unique(column)) == len(pairs) for column in pairs.T)
     return same_levels and _spans(wide_values, values)
+
+
+def _has_the_same_cells(linked: Term, independent: Term, order: np.ndarray) -> bool:
+    """Say whether two terms give rows the same effects, however their cells are numbered."""
+    ours, theirs = independent.training, linked.training
+    assert theirs.steps is not None
+    if independent.cell_size != linked.cell_size or ours.values.shape != theirs.values.shape:
+        return False
+    if (ours.nodes is None) != (theirs.nodes is None):
+        return False
+    if ours.nodes is not None and not np.array_equal(ours.nodes, np.asarray(theirs.nodes)[order]):
+        return False
+    linked_cells = (theirs.series * linked.times + theirs.steps)[order]
+    pairs = np.unique(np.column_stack([linked_cells, ours.series]), axis=0)
+    is_one_to_one = all(len(np.unique(column)) == len(pairs) for column in pairs.T)
+    return is_one_to_one and np.allclose(ours.values, theirs.values[order], rtol=1e-9, atol=0)
 
 
 def _fixed_part(structure: Structure, slot: int) -> tuple[sparse.csr_array, np.ndarray]:

@@ -10,7 +10,8 @@ from cpgbayes.analysis.comparison.comparable import Fits, check_comparable, chec
 from cpgbayes.analysis.comparison.crossvalidation import assign_folds, kfold
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.fitted import Fitted
-from cpgbayes.errors import InputError, check_choice, name_rows, warn
+from cpgbayes.analysis.space import fields_of
+from cpgbayes.errors import InputError, check_choice, held_warnings, listing, name_rows, warn
 
 
 def compare(fits: Fits, criterion: str | None = None, **options: Any) -> pd.DataFrame:
@@ -50,7 +51,10 @@ def compare(fits: Fits, criterion: str | None = None, **options: Any) -> pd.Data
     first = next(iter(named.values())).structure
     if criterion == "kfold":
         scores = _kfold_scores(named, orders, options)
-        return described(_by_elpd(scores, first.weights), "By K-fold cross-validation.")
+        words = "By K-fold cross-validation."
+        if unranked := [name for name, values in scores.items() if np.isnan(values).any()]:
+            words += f" Not ranked, since some rows have no score: {listing(unranked)}."
+        return described(_by_elpd(scores, first.weights), words)
     if not all(sampled):
         raise InputError(
             "LOO needs every fit to be a posterior ('nuts' or 'ep'), and AIC every fit to be by "
@@ -98,14 +102,20 @@ def _kfold_scores(
     having = [
         name for name, fit in fits.items() if isinstance(by, str) and fit.model.has_column(by)
     ]
+    blocks = options.pop("blocks", None)
+    if blocks is not None:
+        having = [name for name, fit in fits.items() if fields_of(fit.structure)]
     owner = (having or list(fits))[0]
-    folds = assign_folds(
-        fits[owner].model, options.pop("k", 5), by, seed, options.pop("blocks", None)
-    )[orders[owner]]
+    k = options.pop("k", 5)
+    coordinates = options.pop("coordinates", None)
+    folds = assign_folds(fits[owner].model, k, by, seed, blocks, coordinates)[orders[owner]]
     scores = {}
     for name, fit in fits.items():
         own = folds[np.argsort(orders[name])]
-        table = kfold(fit.model, by=own, seed=seed, **{"method": fit.method, **options})
+        with held_warnings() as messages:
+            table = kfold(fit.model, by=own, seed=seed, **{"method": fit.method, **options})
+        for message in messages:
+            warn(f"In {name}: {message}")
         scores[name] = table["elpd"].to_numpy()[orders[name]]
     return scores
 

@@ -13,6 +13,8 @@ from cpgbayes.inference.result import Finding, Gaussian
 _RECORDS_PER_PARAMETER = 3
 # Of its unit: a standard deviation this large is not close to zero, however uncertain it is.
 _SIZEABLE = 0.5
+# A correlation this small is as good as none.
+_FADED = 0.01
 _USE_NUTS = "Use fit('nuts'), whose intervals need no approximation."
 
 
@@ -77,6 +79,8 @@ def diagnose(
         )
     unresolved, standing = _unresolved(structure, point, standing)
     yield from unresolved
+    uncorrelated, standing = _uncorrelated(structure, point, standing)
+    yield from uncorrelated
     yield from _limits(structure, point, standing)
     yield from _unbounded(structure, gaussian, standing)
     yield from _weak(structure, gaussian, standing)
@@ -106,6 +110,31 @@ def _unresolved(
     )
     graded = [x._replace(severity="warning") if grave else x for x, grave in findings.items()]
     return graded, left
+
+
+def _uncorrelated(
+    structure: Structure, point: np.ndarray, standing: Determination
+) -> tuple[list[Finding], Determination]:
+    """Explain a rho that has no bound only because it fades to nothing between observed times."""
+    findings = []
+    loose = standing.loose.copy()
+    for term in structure.terms:
+        if term.process is None or term.process.kind != "ar1":
+            continue
+        place = term.parameters[term.covariance.count]
+        gap = term.process.spacing
+        has_faded = abs(np.sin(point[place])) ** gap < _FADED
+        if loose[place] and has_faded and not standing.at_zero[term.parameters[0]]:
+            loose[place] = False
+            message = (
+                f"The effects of {term.text} show no correlation over the usual gap of {gap:g} in "
+                f"{term.process.time.text}, so the data cannot say how small "
+                f"{structure.names[place]} is."
+            )
+            findings.append(
+                Finding("note", "boundary", message, "Independent effects would serve.")
+            )
+    return findings, standing._replace(loose=loose)
 
 
 def _limits(structure: Structure, point: np.ndarray, standing: Determination) -> Iterator[Finding]:

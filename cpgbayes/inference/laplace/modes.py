@@ -39,10 +39,14 @@ class Start(NamedTuple):
         The coordinates in which it differs on purpose from the best mode so far. A search is given
         up once they have gone half-way back, or once it is clearly too low. With none marked, it is
         followed to its end.
+    must_gain : bool
+        Search only if the start itself is above the best mode. That is a score test, for a term
+        that has vanished and is tried at a small size.
     """
 
     x: np.ndarray
     moved: np.ndarray
+    must_gain: bool = False
 
 
 # Given the best point so far, a proposer returns the starts that are worth trying.
@@ -79,7 +83,7 @@ def _search_from(objective: Objective, start: Start, best: Point) -> Descent | N
     if not np.isfinite(start.x).all():  # the priors rule it out
         return None
     point = objective.evaluate(np.clip(start.x, objective.lower, objective.upper))
-    if point is None:
+    if point is None or (start.must_gain and point.value >= best.value):
         return None
     give_up = partial(_leads_nowhere_new, start, best) if start.moved.any() else None
     end = descend(objective, point, give_up)

@@ -251,8 +251,9 @@ class Target:
             yield Start(x, np.zeros(len(x), dtype=bool))
 
     def _term_starts(self, term: Term, best: Point) -> Iterator[Start]:
-        for working, moved in term_starts(self.marginal.structure, term, best.detail.working):
-            yield Start(self.bounds.coordinates(working)[self.free], moved[self.free])
+        for start in term_starts(self.marginal.structure, term, best.detail.working):
+            x = self.bounds.coordinates(start.x)
+            yield start._replace(x=x[self.free], moved=start.moved[self.free])
 
     def working_root(self, optimum: Optimum) -> np.ndarray:
         """Return the root of the covariance of all working parameters."""

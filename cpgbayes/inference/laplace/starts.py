@@ -5,7 +5,7 @@ import numpy as np
 from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
 from cpgbayes.description.walls import Walls, bounded_coefficients
-from cpgbayes.inference.laplace.modes import has_vanished
+from cpgbayes.inference.laplace.modes import Start, has_vanished
 from cpgbayes.sparse import inverse_root
 from cpgbayes.terms import Term
 
@@ -13,6 +13,8 @@ from cpgbayes.terms import Term
 _MARGIN = 0.1
 # A coefficient is moved only this share of that, lest it take the intercept past a bound too.
 _SLOPE_MARGIN = 0.01
+# Of its unit: the size at which a term that has vanished is tried again.
+_SMALL_SD = 0.05
 # In units of the predictor: the change over one standard deviation of a covariate, and the rise
 # of the whole predictor.
 _SLOPE, _RISE = 2.0, 2.0
@@ -40,13 +42,8 @@ def within_priors(structure: Structure, working: np.ndarray, metric: np.ndarray)
     return np.where(is_outside, nearest, working)
 
 
-def term_starts(
-    structure: Structure, term: Term, best: np.ndarray
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Return a term's other starts, given the working values at the `best` mode so far.
-
-    Each comes with a mask of the parameters whose return to that mode would end the search.
-    """
+def term_starts(structure: Structure, term: Term, best: np.ndarray) -> list[Start]:
+    """Return a term's other starts as working values, given those at the `best` mode so far."""
     sd = term.parameters[0]
     is_free = np.isin(np.arange(len(best)), structure.free)
     vanished = has_vanished(structure, sd, best)
@@ -62,9 +59,9 @@ def term_starts(
         working = np.where(is_free, working, best)
         if vanished:
             # At zero it has no slope to leave by, and the best mode says nothing of the rest.
-            working[sd] = structure.start[sd] / 2
+            working[sd] = _SMALL_SD * structure.parameters[sd].unit
             moved[:] = False
-        starts.append((working, moved))
+        starts.append(Start(working, moved, must_gain=vanished))
     return starts
 
 
