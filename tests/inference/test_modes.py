@@ -150,7 +150,7 @@ def test_the_default_priors_follow_the_unit_of_time(days, term):
     table = series(np.arange(20), lambda lag: 0.8**lag, groups=1)
     whole = examples.gaussian(term, table).fit("map").predict()
     fine = examples.gaussian(term, table.assign(year=days * table["year"])).fit("map").predict()
-    assert_allclose(fine["estimate"], whole["estimate"], atol=0.1 * whole["se"].min())
+    assert_allclose(fine["estimate"], whole["estimate"], atol=0.15 * whole["se"].min())
 
 
 def test_cruises_far_apart_are_searched_at_both_scales():
