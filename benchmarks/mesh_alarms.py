@@ -22,7 +22,11 @@ SURVEYS_PER_RANGE = 15
 def real_models():
     pollock, grid = read("pollock.csv"), read("pollock_grid.csv")
     recent = pollock.query("2018 <= year <= 2021")
-    yield "Pollock, 2018-21", cpg.delta("cpue ~ 0 + C(year)" + BOTH, recent, None, "gamma", "poisson"), grid
+    yield (
+        "Pollock, 2018-21",
+        cpg.delta("cpue ~ 0 + C(year)" + BOTH, recent, None, "gamma", "poisson"),
+        grid,
+    )
     early = pollock.query("1990 <= year <= 1992")
     yield "Pollock, 1990-92", cpg.glmm("cpue ~ 0 + C(year)" + BOTH, early), grid
     formula = "density ~ C(year)" + DEPTH + BOTH
@@ -72,5 +76,5 @@ def outcome(name, model, grid):
 if __name__ == "__main__":
     rows = pd.DataFrame([outcome(*x) for x in (*real_models(), *simulated_models())])
     groups = rows.groupby("data", sort=False)
-    table = groups.sum().assign(shift=groups["shift"].max().round(1))
+    table = groups.sum().assign(shift=groups["shift"].max().map("{:.1f}".format))
     markdown(table.rename(columns={"shift": "largest shift"}).reset_index())

@@ -9,7 +9,6 @@ from cpgbayes.plots.indices import index, nominal, steps
 from cpgbayes.plots.influence_plots import cdi, coverage, influence
 from cpgbayes.plots.leaks import catch_histogram, ellipses, pp, strata
 from cpgbayes.plots.maps import centre_of_gravity, map
-from cpgbayes.plots.mesh_refits import mesh_sensitivity
 from cpgbayes.plots.meshes import mesh
 from cpgbayes.plots.posterior import calibration, comparison, convergence
 from cpgbayes.plots.replicates import predictive, rootogram
@@ -33,7 +32,6 @@ __all__ = [
     "map",
     "mean_variance",
     "mesh",
-    "mesh_sensitivity",
     "nominal",
     "pp",
     "predictive",

@@ -29,8 +29,6 @@ MESH = "mesh"  # its label among what a model has learnt
 _MOST_STRETCH = 20.0
 # A field that reaches this many times as far one way as the other has a direction.
 _ELONGATED = 1.5
-# The other direction is tried with at least this stretch, which is over five times as far.
-_OTHER_STRETCH = 2.5
 # A mesh needs this many edges to a range to follow a field.
 _EDGES_PER_RANGE = 2.0
 
@@ -278,7 +276,7 @@ class Field(Term):
         # Patterns that run in two directions give each a mode.
         if anisotropy and not has_vanished and self._elongation(values) > _ELONGATED:
             start = values.copy()
-            start[anisotropy] *= -max(1.0, _OTHER_STRETCH / np.linalg.norm(values[anisotropy]))
+            start[anisotropy] *= -1
             starts.append(start)
         return starts
 

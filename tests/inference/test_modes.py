@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, spatial, special, stats
+from scipy import optimize, stats
 
 import cpgbayes as cpg
 from cpgbayes.errors import held_warnings
@@ -168,22 +168,16 @@ def test_a_prior_that_allows_one_sign_is_searched_there(alternating):
         assert sign * fit.summary().at[RHO, "estimate"] > 0.5
 
 
-def test_patterns_in_two_directions_give_the_anisotropy_two_modes():
-    rng = np.random.default_rng(8)
-    points = rng.uniform(0, 100, (250, 2))
-    log_density = np.zeros(len(points))
-    for angle in (0.4, 0.4 + np.pi / 2):
-        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-        stretched = points @ turn * [2.5, 0.4]
-        distance = spatial.distance_matrix(stretched, stretched) * np.sqrt(8) / 25 + 1e-9
-        matern = distance * special.kv(1, distance) + 1e-7 * np.eye(len(points))
-        log_density += 0.6 * np.linalg.cholesky(matern) @ rng.normal(size=len(points))
-    table = pd.DataFrame(points + np.array([400, 5000]), columns=["X", "Y"])
-    table["catch"] = rng.gamma(2 * rng.poisson(2 * np.exp(log_density)), 3)
-    both_ways = examples.model("stretched", data=table, mesh=cpg.mesh(table, vertices=130))
-    with pytest.warns(cpg.FitWarning, match="nearly as well with .*field_anisotropy_xy"):
-        fit = both_ways.fit("mle")
-    # A search that starts in the lower mode leaves it.
-    start = fit.result.point[: len(both_ways.structure.names)] * [1, 1, 1, 1, 1, -1, -1]
-    optimum = Target(Marginal(both_ways.structure), priors=False, start=start).minimise()
-    assert -optimum.point.value == pytest.approx(fit.loglik, abs=1e-4)
+def test_an_anisotropy_is_tried_at_right_angles():
+    rng = np.random.default_rng(1)
+    x, y = rng.uniform(0, 100, (2, 300))
+    # Stripes run one way in the west, and the other way in the east.
+    level = np.where(x < 50, np.sin(x / 5), np.sin(y / 5)) + rng.normal(0, 0.3, len(x))
+    table = pd.DataFrame({"X": 400 + x, "Y": 5000 + y, "level": level})
+    structure = examples.gaussian("stretched", table, mesh=examples.lattice(13)).structure
+    start = structure.start
+    start[structure.names.index("field_anisotropy_xx")] = -5
+    target = Target(Marginal(structure), priors=False, start=start)
+    several_starts = target.minimise(polish=False).point.value
+    target._proposers = list
+    assert several_starts < target.minimise(polish=False).point.value - 20

@@ -9,6 +9,7 @@ import cpgbayes as cpg
 from cpgbayes.analysis.checks.neighbours import neighbour_correlation
 from cpgbayes.analysis.comparison import mesh_sensitivity as module
 from cpgbayes.errors import held_warnings
+from cpgbayes.plots import mesh_refits
 from tests.terms import examples
 
 QUIET = {"workers": 1, "progressbar": False}
@@ -43,7 +44,7 @@ def smooth():
 
 @pytest.fixture(scope="module")
 def steady(smooth):
-    return cpg.mesh_sensitivity(smooth, "year", **OVER_GRID, **QUIET)
+    return module.mesh_sensitivity(smooth, "year", **OVER_GRID, **QUIET)
 
 
 def test_patches_finer_than_the_mesh_are_left_in_the_residuals(smooth):
@@ -89,6 +90,16 @@ def test_an_anisotropy_at_its_limit_is_blamed_on_the_mesh(shared_table):
     assert first.advice.startswith("Refit with a finer mesh")
 
 
+@pytest.mark.parametrize("vertices", [60, 80])
+def test_a_large_sigma_of_dogfish_is_not_called_close_to_zero(shared_table, vertices):
+    tows = shared_table("dogfish.csv")
+    formula = "catch_weight ~ C(year) + offset(log(area_swept)) + " + examples.KINDS["yearly"]
+    coarse = cpg.delta(formula, tows, link="poisson", mesh=cpg.mesh(tows, vertices=vertices))
+    found = examples.quietly(coarse).check()
+    assert found[0].message.startswith("field_range is")
+    assert "close to zero" not in repr(found)
+
+
 def test_each_index_is_that_of_a_fit_on_its_mesh(smooth, steady):
     assert_allclose(list(steady.meshes), np.multiply([0.5, 1, 2], steady.own), rtol=0.1)
     base = smooth.index("year", **OVER_GRID)
@@ -110,13 +121,15 @@ def test_an_index_that_moves_on_a_finer_mesh_warns():
     table.loc[:149, ["X", "Y"]] = np.random.default_rng(0).normal([450, 5050], 2, (150, 2))
     table.loc[:149, "catch"] = np.random.default_rng(1).gamma(20, 2, 150)
     with pytest.warns(cpg.FitWarning, match="depends on the mesh.* falls by"):
-        found = cpg.mesh_sensitivity(model(table, 40), "year", vertices=200, **OVER_GRID, **QUIET)
+        found = module.mesh_sensitivity(
+            model(table, 40), "year", vertices=200, **OVER_GRID, **QUIET
+        )
     assert found.summary["shift"].iloc[-1] < -1
 
 
 def test_coarser_meshes_alone_prove_nothing(smooth):
     with pytest.warns(cpg.FitWarning, match="No finer mesh gave an index"):
-        cpg.mesh_sensitivity(smooth, "year", vertices=[40], **OVER_GRID, **QUIET)
+        module.mesh_sensitivity(smooth, "year", vertices=[40], **OVER_GRID, **QUIET)
 
 
 def test_a_refit_that_fails_costs_only_itself(smooth, monkeypatch):
@@ -129,19 +142,19 @@ def test_a_refit_that_fails_costs_only_itself(smooth, monkeypatch):
 
     monkeypatch.setattr(module, "run_quietly", failing)
     with pytest.warns(cpg.FitWarning, match="vertices failed. MemoryError"):
-        found = cpg.mesh_sensitivity(smooth, "year", **OVER_GRID, **QUIET)
+        found = module.mesh_sensitivity(smooth, "year", **OVER_GRID, **QUIET)
     assert len(found.failures) == 1
     assert len(found.index.index.unique("vertices")) == 2
-    assert cpg.plots.mesh_sensitivity(found).axes
+    assert mesh_refits.mesh_sensitivity(found).axes
 
 
 def test_strata_and_relative_indices_are_compared_and_drawn(smooth):
     grid = CELLS.assign(side=np.where(CELLS["X"] < 450, "west", "east"))
     options = {"grid": grid, "weights": "km2", "stratum": "side", "relative": 2001}
-    found = cpg.mesh_sensitivity(smooth, "year", vertices=120, **options, **QUIET)
+    found = module.mesh_sensitivity(smooth, "year", vertices=120, **options, **QUIET)
     assert found.index.xs(2001, level="year")["shift"].isna().all()
     assert found.summary["where"].iloc[-1] in ("west:2002", "east:2002")
-    assert len(cpg.plots.mesh_sensitivity(found).axes) == 4
+    assert len(mesh_refits.mesh_sensitivity(found).axes) == 4
 
 
 def test_new_meshes_reach_a_grid_far_past_the_rows():
@@ -149,14 +162,14 @@ def test_new_meshes_reach_a_grid_far_past_the_rows():
     grid = pd.concat([CELLS, CELLS.head(3).assign(X=600.0)], ignore_index=True)
     wide = model(table, 60).update(mesh=cpg.mesh(pd.concat([table, grid]), vertices=60))
     with held_warnings():
-        assert not cpg.mesh_sensitivity(wide, "year", grid=grid, weights="km2", **QUIET).failures
+        assert not module.mesh_sensitivity(wide, "year", grid=grid, weights="km2", **QUIET).failures
 
 
 def test_a_dask_client_gives_the_same_answer(smooth, steady):
     distributed = pytest.importorskip("distributed")
     local = {"processes": False, "n_workers": 1, "dashboard_address": None, "protocol": "inproc"}
     with distributed.Client(**local) as client:
-        found = cpg.mesh_sensitivity(smooth.model, "year", client=client, **OVER_GRID)
+        found = module.mesh_sensitivity(smooth.model, "year", client=client, **OVER_GRID)
     assert_allclose(found.index, steady.index, rtol=1e-6, atol=1e-6)
 
 
@@ -175,12 +188,12 @@ def test_a_dask_client_gives_the_same_answer(smooth, steady):
 def test_bad_requests_are_refused_before_any_fit(smooth, monkeypatch, changes, message):
     monkeypatch.setattr(module, "run_tasks", None)
     with pytest.raises(cpg.InputError, match=message):
-        cpg.mesh_sensitivity(smooth, **{"by": "year", **OVER_GRID, **changes})
+        module.mesh_sensitivity(smooth, **{"by": "year", **OVER_GRID, **changes})
 
 
 def test_a_model_without_a_field_is_refused():
     with pytest.raises(cpg.InputError, match="no mesh to vary"):
-        cpg.mesh_sensitivity(cpg.glmm("catch ~ C(year)", survey(250)), "year", **OVER_GRID)
+        module.mesh_sensitivity(cpg.glmm("catch ~ C(year)", survey(250)), "year", **OVER_GRID)
 
 
 def test_pollock_on_the_default_mesh_is_flagged(shared_table):
