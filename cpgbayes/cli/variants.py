@@ -5,7 +5,7 @@ from typing import Any
 
 from cpgbayes.cli.inputs import KINDS, Keys
 from cpgbayes.errors import InputError, check_choice
-from cpgbayes.families.registry import DELTA_FAMILIES, FAMILIES, ZERO_INFLATED
+from cpgbayes.families.registry import DELTA_FAMILIES, FAMILIES, ZERO_INFLATED, check_family
 from cpgbayes.formulas import parse_formula
 from cpgbayes.formulas.syntax import column_node
 
@@ -40,7 +40,7 @@ def by_family(keys: Keys) -> dict[str, Keys]:
     some_inflated = any(name.startswith("zero_inflated") for name in names)
     models, used = {}, set()
     for name in names:
-        check_choice("family", name, {**plain, **whole})
+        check_family(name, {**plain, **whole})
         own = whole.get(name) or plain[name]
         taken = set(inspect.signature(KINDS[own["kind"]]).parameters)
         if name in whole or own["kind"] != kind:

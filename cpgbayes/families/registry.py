@@ -70,6 +70,8 @@ def check_family(name: str, known: Collection[str], what: str = "family") -> Non
     advice = ""
     if _OTHER_NAMES.get(lowered) in known:
         advice = f"Did you mean {_OTHER_NAMES[lowered]!r}?"
+    elif what == "delta family" and positive_part != lowered and positive_part in known:
+        advice = f"Name the positive part alone: {positive_part!r}."
     elif positive_part != lowered and positive_part in DELTA_FAMILIES:
         advice = f"That is the delta model whose family is {positive_part!r}; see cpg.delta."
     check_law(what, name, known, advice)

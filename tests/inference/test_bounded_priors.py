@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import cpgbayes as cpg
+from cpgbayes.inference.laplace.bounded_draws import within_bounds
 from cpgbayes.inference.laplace.marginal import Marginal
 from cpgbayes.inference.laplace.objective import Target
 from cpgbayes.inference.nuts.posterior import Posterior
@@ -87,6 +88,17 @@ def test_draws_of_a_quick_fit_stay_on_the_ridge(table):
     draws = fit.idata.posterior
     at_the_middle = draws["Intercept"] + draws["year"] * table["year"].mean()
     assert float(at_the_middle.std()) == pytest.approx(NOISE / np.sqrt(len(table)), rel=0.1)
+
+
+def test_draws_are_bent_inside_the_bounds_only_where_priors_count(table):
+    model = line(table, {"year": "HalfNormal(1)"})
+    for method, is_bounded in (("map", True), ("mle", False)):
+        result = model.fit(method, 1).result
+        states = result.gaussian.draw(result.point, 2000, np.random.default_rng(0))
+        bent = within_bounds(model.structure, result, states)
+        assert (bent[:, 1] > 0).all() == is_bounded
+        middle = [1, table["year"].mean()]
+        assert_allclose(bent[:, :2] @ middle, states[:, :2] @ middle, atol=1e-6)
 
 
 def test_a_start_outside_a_wide_prior_moves_to_its_near_end(table):

@@ -88,7 +88,12 @@ def fit_laplace(
         -float(mode.value),
         tuple(findings),
         gaussian,
-        info={"reml": bool(len(marginal.integrated)), "steps": optimum.steps, "profiled": profiled},
+        info={
+            "reml": bool(len(marginal.integrated)),
+            "uses_priors": priors,
+            "steps": optimum.steps,
+            "profiled": profiled,
+        },
     )
 
 
