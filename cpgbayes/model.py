@@ -50,15 +50,17 @@ class Model:
 
         Parameters
         ----------
-        method : {"nuts", "mle", "map", "pql", "mcem"}
+        method : {"nuts", "ep", "mle", "map", "pql", "mcem"}
             ``"mle"`` maximises the likelihood with the random effects integrated out, ``"map"``
-            does so with the priors, and ``"nuts"`` samples the full posterior. ``"pql"`` is for
-            Tweedie models and ``"mcem"`` for RLOL and RDLOL.
+            does so with the priors, and ``"nuts"`` samples the full posterior. ``"ep"`` draws from
+            a close approximation to it, by expectation propagation, far sooner on a large model.
+            ``"pql"`` is for Tweedie models, and ``"mcem"`` for RLOL and RDLOL, which have no EP.
         seed : int, optional
             Makes the fit, and whatever is drawn from it, repeatable.
         **options
             For ``"mle"``: ``reml``. For ``"nuts"``: ``draws``, ``tune``, ``chains``, ``cores``,
-            ``target_accept`` and ``progressbar``.
+            ``target_accept`` and ``progressbar``. For ``"ep"``: ``draws`` (4,000), ``cores`` and
+            ``progressbar``.
 
         Returns
         -------

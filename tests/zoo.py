@@ -34,6 +34,7 @@ LEAKS = ("rlol", "rdlol")
 NAMES = (*REGRESSIONS, *LEAKS)
 CASES = [
     *((name, method) for name in NAMES for method in ("mle", "map", "nuts")),
+    *((name, "ep") for name in ("tweedie", "delta_gamma", "inflated")),
     ("tweedie", "pql"),
     *((name, "mcem") for name in LEAKS),
 ]
@@ -73,6 +74,8 @@ def model(name, formula=MIXED, data=None, **arguments):
 def quietly(model, method="mle", seed=1, **options):
     if method == "nuts":
         options = {"progressbar": False, "chains": 2, "draws": 600, **options}
+    if method == "ep":
+        options = {"progressbar": False, "draws": 2000, "cores": 1, **options}
     with warnings.catch_warnings(action="ignore", category=cpg.FitWarning):
         return model.fit(method, seed, **options)
 

@@ -21,7 +21,7 @@ from cpgbayes.cli.terminal import plain_warnings, say, show
 from cpgbayes.description.leaks import has_strata
 from cpgbayes.errors import InputError, held_warnings, warn
 from cpgbayes.fit import Fit
-from cpgbayes.inference.methods import METHOD_NAMES
+from cpgbayes.inference.methods import METHOD_NAMES, check_options
 from cpgbayes.inference.result import LEVEL
 from cpgbayes.model import Model
 from cpgbayes.progress import is_watched
@@ -116,7 +116,8 @@ def _fit(
 ) -> Fit:
     label = f"{name}: " * bool(name) + METHOD_NAMES[method]
     say(f"{label} ...")
-    bar = {"progressbar": is_watched()} if method == "nuts" else {}
+    has_bar = "progressbar" in check_options(model.structure, method, {})
+    bar = {"progressbar": is_watched()} if has_bar else {}
     # The findings are printed at the end, where they will be seen.
     with held_warnings():
         fit = model.fit(method, seed, **options, **bar)

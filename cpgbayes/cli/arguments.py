@@ -68,14 +68,20 @@ def _option(
 def _add_fitting(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("fitting and output")
     _option(group, "out", "the folder for the results", "DIR")
-    methods = "any of mle, map, nuts, pql and mcem, joined by commas (default: mle,nuts)"
+    methods = "any of mle, map, ep, nuts, pql and mcem, joined by commas (default: mle,nuts)"
     _option(group, "fit.method", methods, "NAMES", action="append")
     _option(group, "fit.seed", "makes the run repeatable", "N", type=int)
     _option(group, "fit.reml", "use REML in the mle fit", None)
-    _option(group, "fit.draws", "draws in each chain (default: 1000)", "N", type=int)
+    _option(
+        group,
+        "fit.draws",
+        "draws in each chain (default: 1000), or in all for ep (4000)",
+        "N",
+        type=int,
+    )
     _option(group, "fit.tune", "tuning steps in each chain", "N", type=int)
     _option(group, "fit.chains", "number of chains (default: 4)", "N", type=int)
-    _option(group, "fit.cores", "chains, peels or folds to run at once", "N", type=int)
+    _option(group, "fit.cores", "chains, peels, folds or EP's points at once", "N", type=int)
     _option(group, "fit.target_accept", "nearer 1 for smaller steps", "X", type=float)
     peels = "refit without each of the last N years, and give Mohn's rho"
     _option(group, "checks.retrospective", peels, "N", type=int)

@@ -15,8 +15,7 @@ from cpgbayes.description.recipe import FACTORIES
 from cpgbayes.errors import InputError, check_choice, check_seed
 from cpgbayes.factories import delta, glmm, pgm, rdlol, rlol
 from cpgbayes.formulas import parse_formula, select_rows
-from cpgbayes.inference.methods import check_options, methods_for
-from cpgbayes.inference.nuts.sampler import Settings
+from cpgbayes.inference.methods import check_options, check_values, methods_for
 from cpgbayes.meshes import Mesh
 from cpgbayes.model import Model
 from cpgbayes.tables import read_table
@@ -127,14 +126,12 @@ def method_options(model: Model, fit: dict[str, Any]) -> dict[str, dict[str, Any
     }
     for name in given:
         check_choice("option for this model", name, [x for names in taken.values() for x in names])
+    options = {}
     for method in fit["method"]:
-        check_choice("method for this model", method, taken)
-    if "nuts" in fit["method"]:
-        Settings(0, **{key: x for key, x in given.items() if key in taken["nuts"]})
-    return {
-        method: {key: x for key, x in given.items() if key in taken[method]}
-        for method in fit["method"]
-    }
+        accepted = check_options(model.structure, method, {})
+        options[method] = {key: x for key, x in given.items() if key in accepted}
+        check_values(method, options[method])
+    return options
 
 
 def index_options(

@@ -40,7 +40,7 @@ def make_plan(arguments: dict[str, Any]) -> Plan:
     joined = methods if isinstance(methods, str) else ",".join(map(str, methods))
     plan["fit"]["method"] = list(dict.fromkeys(joined.lower().replace(",", " ").split()))
     if not plan["fit"]["method"]:
-        raise InputError("No method was named. Choose from mle, map, nuts, pql and mcem.")
+        raise InputError("No method was named. Choose from mle, map, ep, nuts, pql and mcem.")
     return plan
 
 

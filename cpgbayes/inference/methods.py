@@ -4,6 +4,7 @@ import inspect
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from cpgbayes.description.leaks import has_strata
 from cpgbayes.errors import InputError, check_choice, check_seed, warn
 from cpgbayes.families.base import Family
 from cpgbayes.families.tweedie import TweedieFamily
-from cpgbayes.inference.ep.fit import fit_ep
+from cpgbayes.inference.ep.fit import EpSettings, fit_ep
 from cpgbayes.inference.laplace.estimate import fit_map, fit_mle
 from cpgbayes.inference.laplace.marginal import Marginal
 from cpgbayes.inference.laplace.objective import MarginalLikelihood
@@ -23,6 +24,7 @@ from cpgbayes.inference.leaks.marginal import ExactMarginal
 from cpgbayes.inference.leaks.survey import survey_of
 from cpgbayes.inference.nuts.chains import Density
 from cpgbayes.inference.nuts.posterior import Posterior, fit_nuts
+from cpgbayes.inference.nuts.sampler import Settings
 from cpgbayes.inference.pql import fit_pql
 from cpgbayes.inference.result import Finding, Result
 from cpgbayes.threads import single_blas_thread
@@ -71,6 +73,13 @@ def check_options(structure: Structure, method: str, options: Mapping[str, Any])
     for name in options:
         check_choice(f"option of the {method!r} method", name, [x for x in accepted if x != "seed"])
     return accepted
+
+
+def check_values(method: str, options: Mapping[str, Any]) -> None:
+    """Refuse an option's value now, so that it does not end a run after other fits."""
+    settings: dict[str, Callable[..., object]] = {"ep": EpSettings, "nuts": partial(Settings, 0)}
+    if method in settings:
+        settings[method](**options)
 
 
 def run_method(structure: Structure, method: str, seed: int | None, /, **options: Any) -> Result:

@@ -154,6 +154,11 @@ class Result:
         return self.draws is not None
 
     @property
+    def uses_priors(self) -> bool:
+        """Whether the priors went into it: it is a posterior, or a posterior's mode."""
+        return self.has_draws or self.method == "map"
+
+    @property
     def has_chains(self) -> bool:
         """Whether its draws come from Markov chains, and so have an R-hat and a trace."""
         return "r_hat" in self.summary.columns

@@ -29,6 +29,7 @@ def comparison(*fits: Any, most: int = 45, **options: Any) -> Figure:
     is_table = len(fits) == 1 and isinstance(fits[0], pd.DataFrame)
     table = fits[0] if is_table else compare_uncertainty(*fits, **options)
     quick, count = table.attrs.get("quick", "Quick fit"), len(table)
+    posterior = table.attrs.get("posterior", "Posterior")
     worst = np.lexsort((table["coverage"], table["agrees"]))[:most]
     table = table.iloc[np.sort(worst)]
     figure, (ranges, ratios) = style.panels(
@@ -38,7 +39,7 @@ def comparison(*fits: Any, most: int = 45, **options: Any) -> Figure:
     ends = table["posterior_lower"], table["posterior_upper"]
     centre = table["posterior_estimate"].fillna((ends[0] + ends[1]) / 2)
     unit = table["posterior_se"].fillna((ends[1] - ends[0]) / 4)
-    for number, (prefix, label) in enumerate((("posterior", "Posterior"), ("quick", quick))):
+    for number, (prefix, label) in enumerate((("posterior", posterior), ("quick", quick))):
         estimate, lower, upper = (
             ((table[f"{prefix}_{name}"] - centre) / unit).clip(-_REACH, _REACH)
             for name in ("estimate", "lower", "upper")
@@ -74,7 +75,7 @@ def convergence(fit: FitLike) -> Figure:
     """Plot the chains of the parameters that mixed worst, with their distributions."""
     fit = as_fitted(fit)
     draws = fit.result.draws
-    if draws is None:
+    if draws is None or not fit.result.has_chains:
         raise InputError("Only a fit by 'nuts' has chains to plot.")
     summary = fit.summary().sort_values("ess_bulk", kind="stable").head(_TRACED)
     natural = fit.structure.natural(np.concatenate(draws)).reshape(*draws.shape[:2], -1)

@@ -51,7 +51,7 @@ class Overview:
         """The largest set of families whose likelihoods compare, if that is two or more."""
         fits, groups = self.fits, list[list[str]]()
         for name in fits if self.what == "family" else ():
-            if not fits[name].converged and fits[name].method != "nuts":
+            if not fits[name].result.is_usable:
                 continue
             for group in groups:
                 pair = {x: fits[x] for x in (group[0], name)}
@@ -73,7 +73,7 @@ class Overview:
     def by_prediction(self) -> pd.DataFrame | None:
         """The ranked families by how well they predict rows that they have not seen."""
         subjects = {name: self.subjects[name] for name in self.ranked}
-        sampled = {name: x for name, own in subjects.items() if (x := own.by_method("nuts"))}
+        sampled = {name: x for name, own in subjects.items() if (x := own.posterior)}
         if self.folds is None and len(sampled) == len(subjects):
             return _ranking(sampled, "loo", {})
         if self.folds == 0:

@@ -9,10 +9,13 @@ from cpgbayes.analysis.comparison.comparable import check_comparable
 from cpgbayes.analysis.comparison.ranking import compare
 from cpgbayes.analysis.comparison.steps import step_indices
 from cpgbayes.analysis.describe import model_facts, prior_lines
+from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.indices.cells import covariates, is_factor
 from cpgbayes.analysis.records import records_with_catch
 from cpgbayes.analysis.space import fields_of, time_column
 from cpgbayes.errors import InputError
+from cpgbayes.inference.ep import diagnostics as ep
+from cpgbayes.inference.ep.mixture import FEWEST_EFFECTIVE_POINTS
 from cpgbayes.inference.nuts.sampler import ESS_FLOOR, R_HAT_LIMIT
 from cpgbayes.reporting.blocks import Block, figure, table
 from cpgbayes.reporting.subject import Subject
@@ -50,11 +53,13 @@ def verdict(subject: Subject) -> Blocks:
         rows, kind = subject.comparison, "parameter" if subject.by is None else "index"
         sentences = rows.attrs["sentences"]
         agrees = rows.loc[rows["kind"] == kind, "agrees"].all()
-        keys = ["convergence", kind, *["cause", "scarcity", "advice"] * (not agrees)]
-        yield Block(
-            "text" if agrees else "note", " ".join(sentences.get(x, "") for x in keys).strip()
-        )
-    elif subject.by_method("nuts") is None:
+        paragraphs = [["convergence", "judge", kind, "size"]]
+        if not agrees:
+            paragraphs.append(["cause", "scarcity", "advice"])
+        for keys in paragraphs:
+            if text := " ".join(sentences[key] for key in keys if key in sentences):
+                yield Block("text" if agrees else "note", text)
+    elif subject.posterior is None:
         yield Block("note", "The posterior was not sampled, so the quick intervals are unchecked.")
     if subject.resembles_data:
         yield Block("text", "Data simulated from the fit resemble the data, overall.")
@@ -107,7 +112,8 @@ def model(subject: Subject) -> Blocks:
     fit = subject.main
     facts = model_facts(fit.structure, fit.model.recipe.arguments)
     yield Block("facts", content={name: text for name, text in facts.items() if name != "Data"})
-    if (with_priors := subject.by_method("nuts", "map")) is not None:
+    with_priors = next((x for x in subject.fits if x.result.uses_priors), None)
+    if with_priors is not None:
         priors = pd.DataFrame(prior_lines(with_priors.structure), columns=["parameter", "prior"])
         caption = "Priors. A centered prior applies at the average covariates and response."
         yield table(priors.set_index("parameter"), caption)
@@ -137,9 +143,38 @@ def comparison(subject: Subject) -> Blocks:
 
 
 def convergence(subject: Subject) -> Blocks:
-    """The sampler's diagnostics."""
-    if (fit := subject.by_method("nuts")) is None:
-        return
+    """The diagnostics of each posterior."""
+    for fit in subject.fits:
+        if fit.result.has_chains:
+            yield from _chains(fit)
+        elif fit.result.has_draws:
+            yield from _propagation(fit)
+
+
+def _propagation(fit: Fitted) -> Blocks:
+    info = fit.result.info
+    yield Block(
+        "text",
+        "Expectation propagation (EP) replaces each record's likelihood by the Gaussian that fits "
+        "it best over the record's whole uncertainty, and averages over the variances and the "
+        "family's parameters. These checks say whether that can stand in for NUTS.",
+    )
+    facts = {
+        "Draws": f"{info['draws']:,}, at {info['points']:,} values of those parameters",
+        "Their weights are worth": f"{info['effective_points']:,.0f} even ones "
+        f"(should be at least {min(FEWEST_EFFECTIVE_POINTS, info['points'])})",
+        "Sweeps that did not settle": f"{info['unsettled_share']:.0%} "
+        f"(should be at most {ep.MOST_UNSETTLED:.0%})",
+        "Updates skipped": f"{info['skipped']:,} (should be none)",
+        "Largest skewness of a coefficient": f"{info['largest_skewness']:.2f} "
+        f"(should be at most {ep.MOST_SKEWNESS})",
+        "Likely bias of the variances": f"{info['variance_bias']:.2f} standard errors "
+        f"(should be at most {ep.MOST_VARIANCE_BIAS})",
+    }
+    yield Block("facts", content=facts)
+
+
+def _chains(fit: Fitted) -> Blocks:
     info, summary = fit.result.info, fit.summary()
     facts = {
         "Draws": f"{info['chains']} chains of {info['draws']:,}",

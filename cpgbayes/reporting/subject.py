@@ -25,7 +25,7 @@ from cpgbayes.inference.methods import run_method
 from cpgbayes.inference.result import LEVEL, Finding, Result
 from cpgbayes.parallel import attempt
 
-_PREFERENCE = ("nuts", "mle", "mcem", "map", "pql")
+_PREFERENCE = ("nuts", "ep", "mle", "mcem", "map", "pql")
 _BY_PLACE = {"stratum", "areas", "grid"}
 
 
@@ -67,7 +67,13 @@ class Subject:
     @property
     def quickest(self) -> Fitted:
         """The fit whose method to use for refits: a quick one that converged, if there is one."""
-        return next((x for x in self.fits if x.method != "nuts" and x.converged), self.main)
+        converged = [fit for fit in self.fits if fit.converged and not fit.result.has_chains]
+        return min(converged, key=lambda fit: fit.result.has_draws, default=self.main)
+
+    @property
+    def posterior(self) -> Fitted | None:
+        """The best of the fits that hold draws."""
+        return next((fit for fit in self.fits if fit.result.has_draws), None)
 
     @cached_property
     def design_index(self) -> pd.DataFrame | None:
@@ -206,21 +212,22 @@ class Subject:
     @cached_property
     def comparison(self) -> pd.DataFrame | None:
         """The table of `compare_uncertainty`, if there is a posterior and a quick fit."""
-        posterior = self.by_method("nuts")
-        quick = [x for x in (self.by_method("mle", "mcem", "pql"), self.by_method("map")) if x]
-        if posterior is None or not quick:
+        posterior = self.posterior
+        likelihood = self.by_method("mle", "mcem", "pql")
+        fits = [fit for fit in self.fits if fit.result.uses_priors or fit is likelihood]
+        if posterior is None or len(fits) < 2:
             return None
         compare = partial(
             compare_uncertainty, random_effects=True, index=self.by, index_options=self.options
         )
-        table = compare(quick, posterior)
-        explained = table.loc[table["kind"] == "index", "agrees"].all() or self.by_method("map")
+        table = compare(fits)
+        index_agrees = table.loc[table["kind"] == "index", "agrees"].all()
+        if index_agrees or likelihood is None or "cause" in table:
+            return table
         # The posterior's mode shows whether the prior or the approximation moved the index.
-        mode = (
-            None if explained else attempt(run_method, posterior.structure, "map", posterior.seed)
-        )
+        mode = attempt(run_method, posterior.structure, "map", posterior.seed)
         if isinstance(mode, Result) and mode.converged:
-            return compare([*quick, Fitted(posterior.model, mode)], posterior)
+            return compare([*fits, Fitted(posterior.model, mode)])
         return table
 
     @cached_property

@@ -41,7 +41,7 @@ def calibrate(
     replicates : int, default 200
     seed : int, default 0
     method : str, default "nuts"
-        Or ``"map"``, to see how far the Laplace approximation falls short.
+        Or ``"ep"`` or ``"map"``, to see how far an approximation falls short.
     workers, client, folder, progressbar
         As in `simulation_study`.
     **options

@@ -171,10 +171,15 @@ def test_every_method_gives_much_the_same_fit(kind):
     for fit in (mle, mode, reml, quasi):
         shifts = (fit.predict(kind="link")["estimate"] - exact["estimate"]) / exact["se"]
         assert np.sqrt((shifts**2).mean()) < 0.75
+    propagated = examples.fit(kind, "ep").predict(kind="link")
+    assert (
+        np.sqrt((((propagated["estimate"] - exact["estimate"]) / exact["se"]) ** 2).mean()) < 0.12
+    )
+    assert (propagated["se"] / exact["se"]).mean() == pytest.approx(1, abs=0.07)
 
 
 @pytest.mark.filterwarnings("ignore::cpgbayes.FitWarning")
-@pytest.mark.parametrize("method", ["mle", "nuts"])
+@pytest.mark.parametrize("method", ["mle", "ep", "nuts"])
 @every_kind
 def test_a_fit_answers_the_same_for_some_rows_and_after_saving(kind, method, tmp_path):
     fit = examples.fit(kind, method)

@@ -1,26 +1,34 @@
 """Where a quick fit and the posterior disagree, and why."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cpgbayes.analysis.checks.agreement import RATIO_LIMITS, SHIFT_LIMIT, verdicts
+from cpgbayes.analysis.checks.agreement import verdicts
 from cpgbayes.analysis.comparison.comparable import Fits, check_same_model, named_fits
+from cpgbayes.analysis.comparison.verdict import in_words
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.fitted import FitLike, Fitted
 from cpgbayes.analysis.indices.standardise import checked_options
-from cpgbayes.analysis.records import records_with_catch
 from cpgbayes.errors import InputError, listing
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.result import LEVEL, normal_quantile
 
 _COLUMNS = ["estimate", "se", "lower", "upper"]
-_KINDS = {"parameter": "parameters", "random effect": "random effects", "index": "index values"}
 # Above this cv an index is too skewed for its mean and sd to be set against a quick fit's.
 _SKEWED = 0.3
-_FEW_CATCHES = 10
+_ROWS_AT_ONCE = 500
+
+
+class _Roles(NamedTuple):
+    """The fit to judge, the posterior that judges it, and any MAP and EP fits between them."""
+
+    quick: Fitted
+    posterior: Fitted
+    mode: Fitted | None
+    ep: Fitted | None
 
 
 def compare_uncertainty(
@@ -41,8 +49,10 @@ def compare_uncertainty(
     Parameters
     ----------
     quick, posterior, *more : Fit
-        One NUTS fit and one quick fit, in any order or as a list. Given a likelihood fit and a
-        MAP fit as well, the difference is split into the prior's part and the approximation's.
+        Two to four fits of one model, in any order or as a list: by likelihood, MAP, EP and NUTS.
+        The first of those kinds that is given is the quick fit. The posterior is NUTS's, or
+        without it EP's. Given a likelihood fit and a MAP fit, the difference is split into the
+        prior's part and the approximation's.
     random_effects : bool, default False
         Add a row for each random effect.
     index : str, optional
@@ -58,18 +68,30 @@ def compare_uncertainty(
         ``coverage``, the share of the posterior inside the quick interval; ``verdict``; and
         ``agrees``, which is False where the verdict is ``"differs"``. With a MAP fit too:
         ``prior_shift`` and ``prior_sd_ratio`` (likelihood fit against MAP), ``approximation_shift``
-        and ``approximation_sd_ratio`` (MAP against NUTS), and the main ``cause``.
+        and ``approximation_sd_ratio`` (MAP against the posterior), the main ``cause``, and the MAP
+        fit's own four columns, prefixed ``map_``. With EP between a quick fit and NUTS: its four
+        columns, prefixed ``ep_``, and its ``ep_shift``, ``ep_sd_ratio`` and ``ep_verdict``.
         ``attrs["description"]``, printed under it, is the verdict in words.
+
+    Examples
+    --------
+    >>> import cpgbayes as cpg
+    >>> hauls = cpg.datasets.longline(hauls=500, years=4)
+    >>> model = cpg.glmm("catch_kg ~ C(year) + offset(log(hooks)) + (1|vessel)", hauls)
+    >>> table = cpg.compare_uncertainty(model.fit("mle"), model.fit("ep", seed=1), index="year")
+    >>> table.attrs["posterior"]
+    'Posterior (EP)'
     """
     given = [*named_fits(quick).values(), *([] if posterior is None else [posterior]), *more]
-    sampled, *approximate = _sorted_fits(given)
+    fits = _roles(given)
 
-    def gather(fit: Fitted) -> tuple[pd.DataFrame, np.ndarray | None]:
+    def gather(fit: Fitted) -> pd.DataFrame:
         return _quantities(fit, random_effects, index, index_options or {})
 
-    exact, draws = gather(sampled)
-    assert draws is not None
-    first = gather(approximate[0])[0]
+    exact = gather(fits.posterior)
+    first = gather(fits.quick)
+    draws = _draws(fits.posterior, random_effects, index, index_options or {})
+    errors = _monte_carlo_errors(fits.posterior, draws, exact)
     table = pd.concat(
         [
             exact["kind"],
@@ -78,26 +100,31 @@ def compare_uncertainty(
         ],
         axis=1,
     )
-    errors = _monte_carlo_errors(draws, exact)
     table["shift"], table["sd_ratio"] = _distance(first, exact, exact)
-    inside = (draws >= first["lower"].to_numpy()) & (draws <= first["upper"].to_numpy())
-    table["coverage"] = np.where(_is_constant(exact), 1.0, inside.mean(axis=(0, 1)))
+    table["coverage"] = np.where(_is_constant(exact), 1.0, _share_inside(draws, first))
     table["verdict"] = verdicts(table["shift"], table["sd_ratio"], *errors)
     table["agrees"] = table["verdict"] != "differs"
-    if len(approximate) > 1:
-        mode = gather(approximate[1])[0]
-        sizes = []
+    if fits.mode is not None:
+        mode = gather(fits.mode)
+        differs = {}
         for name, pair in (("prior", (first, mode)), ("approximation", (mode, exact))):
             shift, ratio = _distance(*pair, exact)
             table[f"{name}_shift"], table[f"{name}_sd_ratio"] = shift, ratio
-            sizes.append(verdicts(shift, ratio, *errors) == "differs")
-        causes = [table["agrees"], sizes[0] == sizes[1], sizes[0]]
+            differs[name] = verdicts(shift, ratio, *errors) == "differs"
+        causes = [table["agrees"], differs["prior"] == differs["approximation"], differs["prior"]]
         table["cause"] = np.select(causes, ["", "both", "prior"], "approximation")
-    words = _in_words(table, approximate[0], sampled)
-    if index is not None and not table.loc[table["kind"] == "index", "agrees"].all():
-        words |= _scarcity(sampled, index)
-    description = "\n".join(words.values())
-    return described(table, description, quick=approximate[0].label, sentences=words)
+        table = table.join(mode[_COLUMNS].add_prefix("map_"))
+    if fits.ep is not None:
+        ep = gather(fits.ep)
+        table = table.join(ep[_COLUMNS].add_prefix("ep_"))
+        table["ep_shift"], table["ep_sd_ratio"] = _distance(ep, exact, exact)
+        # Both posteriors are draws, so both have a Monte Carlo error.
+        errors = np.hypot(errors, _errors_of_mixture(fits.ep, exact))
+        table["ep_verdict"] = verdicts(table["ep_shift"], table["ep_sd_ratio"], *errors)
+
+    words = in_words(table, fits.quick, fits.posterior, index)
+    labels = {"quick": fits.quick.label, "posterior": fits.posterior.label}
+    return described(table, "\n".join(words.values()), sentences=words, **labels)
 
 
 def index_names(labels: pd.Index) -> list[str]:
@@ -106,45 +133,82 @@ def index_names(labels: pd.Index) -> list[str]:
     return [f"index[{', '.join(map(level_label, part))}]" for part in parts]
 
 
-def _sorted_fits(given: list[FitLike]) -> list[Fitted]:
-    """Return the NUTS fit, then the likelihood fit if there is one, then the MAP fit."""
-    listed = named_fits(given).values()
-    fits = sorted(listed, key=lambda fit: {"nuts": 0, "map": 2}.get(fit.method, 1))
-    methods = [fit.method if fit.method in ("nuts", "map") else "other" for fit in fits]
-    if methods[0] != "nuts" or len(fits) < 2 or len(set(methods)) < len(methods):
+def _roles(given: list[FitLike]) -> _Roles:
+    """Take the best posterior as the judge, and the roughest of the other fits as the quick one."""
+    listed = list(named_fits(given).values())
+    # From the roughest to the most exact: likelihood, posterior mode, EP's draws, chains.
+    by_rank: dict[int, Fitted] = {}
+    for fit in listed:
+        result = fit.result
+        by_rank[result.uses_priors + result.has_draws + result.has_chains] = fit
+    fits = [by_rank[rank] for rank in sorted(by_rank)]
+    if len(fits) < max(len(listed), 2) or not fits[-1].result.has_draws:
         raise InputError(
-            "compare_uncertainty takes one NUTS fit, with a likelihood fit, a MAP fit or both; "
-            f"it was given {listing(fit.method for fit in listed)}."
+            "compare_uncertainty takes one NUTS fit or one EP fit, with at most one fit of each "
+            "other kind: by likelihood, by MAP and by EP. It was given "
+            f"{listing(fit.method for fit in listed)}."
         )
-    for fit in fits[1:]:
-        check_same_model(fits[0], fit)
-    return fits
+    quick, *between, posterior = fits
+    for fit in (quick, *between):
+        check_same_model(posterior, fit)
+    mode = next((fit for fit in between if not fit.result.has_draws), None)
+    ep = next((fit for fit in between if fit.result.has_draws), None)
+    return _Roles(quick, posterior, mode, ep)
 
 
 def _quantities(
     fit: Fitted, random_effects: bool, index: str | None, options: Mapping[str, Any]
-) -> tuple[pd.DataFrame, np.ndarray | None]:
-    """Return what is to be compared and, for NUTS, its draws shaped (chains, draws, rows)."""
-    structure, draws = fit.structure, fit.result.draws
-    states = np.empty((0, structure.size)) if draws is None else np.concatenate(draws)
+) -> pd.DataFrame:
+    """Return a row for each thing that is to be compared."""
     tables = {"parameter": fit.summary()}
-    values = [structure.natural(states)[:, structure.free]] if len(states) else []
-    if random_effects and structure.terms:
+    if random_effects and fit.structure.terms:
         effects = fit.random_effects()
         names = [f"{term}[{level}]" for term, level in effects.index]
         tables["random effect"] = effects.set_axis(names)
-        for term in structure.terms:
-            places = np.arange(term.effects.start, term.effects.stop).reshape(term.shape)
-            values.append(states[:, places.T.ravel()])
     if index is not None:
         series = fit.computed_index(index, **checked_options(options))
         tables["index"] = series.table(LEVEL).set_axis(index_names(series.labels))
-        values += [] if series.draws is None else [series.draws]
     table = pd.concat([pd.DataFrame(x[_COLUMNS]).assign(kind=kind) for kind, x in tables.items()])
     table.attrs = {}
-    return table.rename_axis("name"), (
-        None if draws is None else np.hstack(values).reshape(*draws.shape[:2], -1)
-    )
+    return table.rename_axis("name")
+
+
+def _draws(
+    fit: Fitted, random_effects: bool, index: str | None, options: Mapping[str, Any]
+) -> list[np.ndarray]:
+    """Return a posterior's draws of those things, as views shaped (chains, draws, some rows)."""
+    structure = fit.structure
+    assert fit.result.draws is not None
+    states = fit.result.draws.reshape(-1, structure.size)
+    parts = [structure.natural(states)[:, structure.free]]
+    for term in structure.terms if random_effects else ():
+        # A state holds a term's effects level by level, and the table effect by effect.
+        width = term.shape[1]
+        parts += [states[:, term.effects][:, effect::width] for effect in range(width)]
+    if index is not None:
+        index_draws = fit.computed_index(index, **checked_options(options)).draws
+        assert index_draws is not None
+        parts.append(index_draws)
+    return [part.reshape(*fit.result.draws.shape[:2], -1) for part in parts]
+
+
+def _in_pieces(draws: list[np.ndarray]) -> Iterator[tuple[slice, np.ndarray]]:
+    """Yield a few of the table's rows at a time, with their draws, so that memory is bounded."""
+    start = 0
+    for part in draws:
+        for first in range(0, part.shape[2], _ROWS_AT_ONCE):
+            piece = part[..., first : first + _ROWS_AT_ONCE]
+            yield slice(start, start + piece.shape[2]), piece
+            start += piece.shape[2]
+
+
+def _share_inside(draws: list[np.ndarray], intervals: pd.DataFrame) -> np.ndarray:
+    lower = intervals["lower"].to_numpy()
+    upper = intervals["upper"].to_numpy()
+    shares = np.empty(len(intervals))
+    for rows, piece in _in_pieces(draws):
+        shares[rows] = ((piece >= lower[rows]) & (piece <= upper[rows])).mean(axis=(0, 1))
+    return shares
 
 
 def _distance(
@@ -179,78 +243,32 @@ def _is_constant(exact: pd.DataFrame) -> np.ndarray:
     return (exact["upper"] - exact["lower"] <= 1e-12 * exact["upper"].abs()).to_numpy()
 
 
-def _monte_carlo_errors(draws: np.ndarray, exact: pd.DataFrame) -> list[np.ndarray]:
-    """Return the errors of the posterior's mean and standard deviation, in its own units."""
+def _monte_carlo_errors(fit: Fitted, draws: list[np.ndarray], exact: pd.DataFrame) -> np.ndarray:
+    """Return the errors of the posterior's mean and standard deviation, in its own units.
+
+    They are shaped (2, rows).
+    """
+    if not fit.result.has_chains:
+        return _errors_of_mixture(fit, exact)
     from arviz_stats.base import array_stats
 
+    is_logged = exact["se"].isna().to_numpy() | _is_skewed(exact)
+    varies = ~_is_constant(exact)
+    errors = np.full((2, len(exact)), 1e-9)
     with np.errstate(all="ignore"):
-        logged = exact["se"].isna().to_numpy() | _is_skewed(exact)
-        values = np.moveaxis(np.where(logged, np.log(draws), draws), 2, 0)
-        varies, errors = ~_is_constant(exact), np.full((2, len(values)), 1e-9)
-        for row, method in zip(errors, ("mean", "sd"), strict=True):
-            part = values[varies]
-            row[varies] = array_stats.mcse(part, method=method) / part.std(axis=(1, 2))
-    return list(errors)
+        for rows, piece in _in_pieces(draws):
+            values = np.moveaxis(np.where(is_logged[rows], np.log(piece), piece), 2, 0)
+            values = values[varies[rows]]
+            for own, method in zip(errors[:, rows], ("mean", "sd"), strict=True):
+                own[varies[rows]] = array_stats.mcse(values, method=method) / values.std((1, 2))
+    return errors
 
 
-def _in_words(table: pd.DataFrame, quick: Fitted, posterior: Fitted) -> dict[str, str]:
-    """Return a sentence on each kind of row, and any on convergence, cause and what to do."""
-    sentences = {}
-    if failed := [fit.label for fit in (quick, posterior) if not fit.converged]:
-        sentences["convergence"] = f"{listing(failed)} did not converge, so this is unreliable."
-    for kind, rows in table.groupby("kind", sort=False):
-        differing, plural = rows[~rows["agrees"]], f"{len(rows):,} {_KINDS[str(kind)]}"
-        sentence = f"The quick fit agrees with the posterior on all {plural}."
-        if len(differing):
-            worst = differing.sort_values("coverage", kind="stable").index
-            sentence = (
-                f"The quick fit differs from the posterior on {len(differing):,} of {plural} "
-                f"({listing(worst, most=3)}): {_how(differing)}."
-            )
-        sentences[str(kind)] = sentence
-    if not table["agrees"].all():
-        # It is the index that gets used, so its own causes are given if it differs.
-        differing = table[~table["agrees"]]
-        if of_index := (differing["kind"] == "index").any():
-            differing = differing[differing["kind"] == "index"]
-        advice = "Where they differ, the quick interval is not to be trusted."
-        if "cause" in table:
-            causes = differing["cause"].value_counts()
-            named = {"prior": "the prior", "approximation": "the approximation", "both": "both"}
-            counts = (f"{named[str(cause)]} for {count:,}" for cause, count in causes.items())
-            opening = "In the index, the" if of_index else "The"
-            sentences["cause"] = f"{opening} cause is {listing(counts)}."
-            if quick.method == "pql" or quick.result.info.get("reml"):
-                sentences["cause"] += " Here the prior's part includes the effect of REML."
-            if causes.index[0] == "prior":
-                advice = "The data are too weak to settle these values: try other priors too."
-        if posterior.converged:
-            sentences["advice"] = advice
-    return sentences
-
-
-def _scarcity(fit: Fitted, by: str) -> dict[str, str]:
-    """Return a sentence on levels with few catches, the usual reason for indices to differ."""
-    catches = records_with_catch(fit.structure, by)
-    if not (few := catches[catches < _FEW_CATCHES]).size:
-        return {}
-    return {
-        "scarcity": f"In {len(few):,} of {len(catches):,} levels of {by}, fewer than "
-        f"{_FEW_CATCHES} records have a catch ({listing(map(level_label, few.index))}). With so "
-        "few, a likelihood fit follows each catch, while the posterior draws the level towards "
-        "the others and so depends on its priors."
-    }
-
-
-def _how(rows: pd.DataFrame) -> str:
-    ratio, shift, ways = rows["sd_ratio"], rows["shift"].abs(), []
-    if np.isinf(ratio).any():
-        ways.append("the likelihood sets no bound")
-    ratio, shift = ratio[np.isfinite(ratio)], shift[np.isfinite(shift)]
-    if ratio.min() < RATIO_LIMITS[0]:
-        ways.append(f"its standard errors are up to {1 - ratio.min():.0%} too small")
-    if ratio.max() > RATIO_LIMITS[1]:
-        ways.append(f"its standard errors are up to {ratio.max():.1f} times too large")
-    if shift.max() > SHIFT_LIMIT:
-        ways.append(f"its estimates are up to {shift.max():.1f} posterior standard deviations off")
-    return ", and ".join(ways) or "its standard errors are undefined"
+def _errors_of_mixture(fit: Fitted, exact: pd.DataFrame) -> np.ndarray:
+    """Return the same for EP, whose draws are independent but share a few values of the rest."""
+    structure = fit.structure
+    counts = np.full(len(exact), float(fit.result.info["draws"]))
+    # The points are stratified, so they do as well as about three times as many random ones.
+    is_outer = ~np.isin(structure.free, structure.with_role("coefficient"))
+    counts[np.flatnonzero(is_outer)] = 3 * fit.result.info["effective_points"]
+    return np.array([counts**-0.5, (2 * counts) ** -0.5])

@@ -31,6 +31,7 @@ class EpSettings:
 
     draws: int = DRAWS
     cores: int | None = None
+    progressbar: bool = True
 
     def __post_init__(self) -> None:
         check_count("draws", self.draws, 100)
@@ -46,7 +47,7 @@ def fit_ep(
     progressbar: bool = True,
 ) -> Result:
     """Draw from the posterior as expectation propagation approximates it."""
-    settings = EpSettings(draws, cores)
+    settings = EpSettings(draws, cores, progressbar)
     with progress_shown(progressbar):
         return _fit(structure, seed, settings)
 

@@ -18,12 +18,11 @@ from cpgbayes.families.base import Likelihood
 from cpgbayes.families.links import LinkedLikelihood
 from cpgbayes.inference.ep.tilting import Rule, gauss_hermite
 
-# A wider marginal meets more of the likelihood's shape, and needs more nodes. These standard
-# deviations, in units of the predictor, part three classes of row.
-_WIDTHS = (0.35, 1.0)
-# Nodes along one axis for each class, by the number of axes.
-_NODES = {1: (5, 9, 15), 2: (5, 7, 9)}
-_NODES_IN_MORE_AXES = (3, 5, 7)
+# A wider marginal meets more of the likelihood's shape, and needs more nodes. By the number of
+# axes: the standard deviations, in units of the predictor, that part three classes of row, and
+# each class's nodes along one axis.
+_WIDTHS = {1: (0.35, 1.0), 2: (0.35, 1.0), 3: (0.08, 0.7)}
+_NODES = {1: (5, 9, 15), 2: (5, 7, 9), 3: (3, 5, 7)}
 # Rows times nodes in one block, which keeps its arrays in the processor's cache.
 _BLOCK_CELLS = 60_000
 
@@ -61,8 +60,9 @@ def row_blocks(structure: Structure, slots: np.ndarray, widths: np.ndarray) -> l
     """
     blocks = []
     for rows, part in _parts(structure, slots):
-        nodes = np.array(_NODES.get(len(part), _NODES_IN_MORE_AXES))
-        counts = nodes[np.digitize(widths[np.ix_(part, rows)], _WIDTHS)]
+        axes = min(len(part), 3)
+        classes = np.digitize(widths[np.ix_(part, rows)], _WIDTHS[axes])
+        counts = np.array(_NODES[axes])[classes]
         for alike, own_counts in _alike_columns(counts):
             rule = gauss_hermite(tuple(own_counts.tolist()))
             pieces = -(-len(alike) * rule.count // _BLOCK_CELLS)

@@ -140,7 +140,7 @@ def _with_findings(result: Result, survey: Survey) -> Result:
     if survey.exhausted and not result.converged:
         findings.append(Finding("warning", "limit", TOO_MANY_CLUMPS, ""))
     seen = int(np.count_nonzero(survey.positives))
-    if seen < _FEW_STRATA and result.method != "nuts":
+    if seen < _FEW_STRATA and not result.has_draws:
         message = (
             f"The laws of the effects rest on {seen} {'stratum' if seen == 1 else 'strata'} with "
             "a catch, too few for quick intervals to have their stated coverage."
