@@ -113,6 +113,10 @@ def test_equal_areas_in_different_places_are_not_the_same_ground(plain, grid):
     assert "area differs" in told(plain.index, "year", grid=moved, weights="km2")
 
 
+def test_the_regions_of_an_index_by_region_may_differ_in_area(plain, grid):
+    assert told(plain.index, "region", grid=grid, weights="km2") == ""
+
+
 def test_a_copy_of_the_year_must_agree_with_it(spatial, grid):
     mixed = by_year(grid).assign(fyear=2015)
     assert "fyear is a copy of year" in told(spatial.index, "year", grid=mixed)
@@ -316,6 +320,16 @@ def test_a_shifted_or_categorical_time_is_as_the_year(tows, levels):
     for kind in ("category", str):
         retyped = fitted("rw(year)", tows.astype({"year": kind})).index("year", levels=levels)
         assert_allclose(retyped, expected, rtol=1e-3)
+
+
+def test_a_forecast_for_dates_is_as_for_days(tows):
+    start = pd.Timestamp("2020-01-01")
+    tows = tows.assign(date=start + pd.to_timedelta(tows["t"], "D"))
+    dates = fitted("rw(date)", tows).index(
+        "date", levels=["2020-01-03", pd.Timestamp("2020-01-08")]
+    )
+    assert_allclose(dates, fitted("rw(t)", tows).index("t", levels=[2, 7]), rtol=1e-3)
+    assert dates.attrs["unsurveyed"] == ["2020-01-08"]
 
 
 def test_a_time_that_only_counts_the_surveys_has_no_forecast(tows):

@@ -13,9 +13,11 @@ from cpgbayes.analysis.indices.doubts import (
     UnequalGround,
 )
 from cpgbayes.analysis.indices.grids import is_copy_of
+from cpgbayes.analysis.indices.levels import are_calendar_years
 from cpgbayes.analysis.indices.plan import IndexPlan
 from cpgbayes.analysis.space import points_of, position_columns, usual_spacing
 from cpgbayes.description import Structure
+from cpgbayes.formulas.columns import as_floats
 
 # Areas that differ by less than this share were only rounded differently.
 _ROUNDING = 1e-4
@@ -55,15 +57,19 @@ def _repeated_positions(structure: Structure, cells: Cells, points: np.ndarray) 
     # A cell that a boundary cuts has a row for each piece, and those add up to one cell at most.
     area = np.bincount(position, cells.weights)
     is_overfull = (count > 1) & (area > 1.01 * cells.weights.max())
-    is_copy = cells.grid.astype(str).assign(position=position).duplicated().to_numpy()
+    row = combined_codes([position, *(_comparable(x) for _, x in cells.grid.items())])
+    is_copy = pd.Series(row).duplicated().to_numpy()
     is_repeat = is_copy | (is_overfull[position] & pd.Series(position).duplicated().to_numpy())
     if not is_repeat.any():
         return None
 
     repeated = np.isin(position, position[is_repeat])
-    values = cells.grid[repeated].astype(str).reset_index(drop=True)
-    varies = values.groupby(position[repeated]).nunique().max() > 1
-    differing = [str(name) for name in varies.index[varies]]
+    at_repeats = position[repeated]
+    differing = [
+        str(name)
+        for name, column in cells.grid[repeated].items()
+        if combined_codes([at_repeats, _comparable(column)]).max() >= len(np.unique(at_repeats))
+    ]
     # A column of the model that tells the repeats apart may be meant, as ages are.
     in_model = [name for name in differing if name in structure.table.columns]
     told_apart = combined_codes([position, *(cells.grid[name].array for name in in_model)])
@@ -75,6 +81,11 @@ def _repeated_positions(structure: Structure, cells: Cells, points: np.ndarray) 
         differing=differing,
         unexplained=cells.weights[is_unexplained].sum() / total,
     )
+
+
+def _comparable(column: pd.Series) -> np.ndarray:
+    """Return a column's values, as text if they may be lists or shapes."""
+    return (column if column.dtype.kind in "iufb" else column.astype(str)).to_numpy()
 
 
 def _repeated_rows(cells: Cells) -> Doubt | None:
@@ -111,6 +122,8 @@ def _unequal(cells: Cells, points: np.ndarray | None) -> Doubt | None:
     """Find the levels that lack some ground which other levels of their series have."""
     if cells.own_level is None:
         return None
+    if points is not None and _is_partition(cells, points):
+        return None
     areas = cells.areas()
     covered = areas / areas.max(axis=1, keepdims=True)
     if points is not None and (covered > 1 - _ROUNDING).all():
@@ -122,6 +135,12 @@ def _unequal(cells: Cells, points: np.ndarray | None) -> Doubt | None:
     if not is_short.any():
         return None
     return UnequalGround(cells.labels[is_short], float(covered.min()))
+
+
+def _is_partition(cells: Cells, points: np.ndarray) -> bool:
+    """Say whether the levels are parts of one grid, as in an index by region, and not times."""
+    is_time = are_calendar_years(as_floats(cells.levels)) or cells.levels.dtype.kind == "M"
+    return not is_time and combined_codes(list(points.T)).max() + 1 == len(points)
 
 
 def _shares_reached(points: np.ndarray, level: np.ndarray) -> np.ndarray:

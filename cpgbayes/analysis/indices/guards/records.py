@@ -18,7 +18,6 @@ from cpgbayes.analysis.indices.plan import IndexPlan
 from cpgbayes.analysis.records import effort, levels_of
 from cpgbayes.analysis.space import joined_longitudes
 from cpgbayes.description import Structure
-from cpgbayes.formulas import numeric_column
 from cpgbayes.formulas.columns import as_floats
 
 # A code must lie this many ranges beyond the other values: real catches have long tails.
@@ -39,9 +38,10 @@ def judge_records(plan: IndexPlan) -> list[Doubt]:
     if are_calendar_years(as_floats(levels)[1:-1]):
         found.append(_codes(table, plan.cells.by, as_floats(levels)[level]))
     for name in _measured_columns(structure):
-        if name in plan.cells.moving:
+        values = as_floats(table[name])
+        # A user's own function may read a column that is no plain number, such as a duration.
+        if name in plan.cells.moving or not np.isfinite(values).all():
             continue
-        values = numeric_column(table, name)
         found.append(_codes(table, name, values))
         if joined_longitudes(name, values) is not None:
             found.append(SplitLongitudes(name))
