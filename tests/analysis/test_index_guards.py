@@ -322,16 +322,6 @@ def test_a_shifted_or_categorical_time_is_as_the_year(tows, levels):
         assert_allclose(retyped, expected, rtol=1e-3)
 
 
-def test_a_forecast_for_dates_is_as_for_days(tows):
-    start = pd.Timestamp("2020-01-01")
-    tows = tows.assign(date=start + pd.to_timedelta(tows["t"], "D"))
-    dates = fitted("rw(date)", tows).index(
-        "date", levels=["2020-01-03", pd.Timestamp("2020-01-08")]
-    )
-    assert_allclose(dates, fitted("rw(t)", tows).index("t", levels=[2, 7]), rtol=1e-3)
-    assert dates.attrs["unsurveyed"] == ["2020-01-08"]
-
-
 def test_a_time_that_only_counts_the_surveys_has_no_forecast(tows):
     tows = tows.query("year != 2017").assign(t=lambda x: x["year"].rank(method="dense"))
     with pytest.raises(cpg.InputError, match="do not say what it is in year 2020"):

@@ -90,8 +90,6 @@ def chosen_levels(
             f"{source} has {by} {absent}, which the data lack. The factor {factor} says nothing of "
             f"such a level; in its place, a time series such as ar1({by}) or rw({by}) would."
         )
-    if isinstance(levels, pd.DatetimeIndex):
-        return _dates(wanted, levels, source)
     numbers = np.unique(numeric_column(pd.DataFrame({by: wanted}), by))
     return pd.Index(numbers if (numbers % 1).any() else numbers.astype(np.int64), name=by)
 
@@ -110,14 +108,3 @@ def _factor_of(structure: Structure, by: str, followers: tuple[Follower, ...]) -
     times = series_times(structure)
     is_time = by in times or any(x.name in times and x.degree == 1 for x in following)
     return by if is_factor(structure, by) and not is_time else None
-
-
-def _dates(wanted: list[Any], levels: pd.DatetimeIndex, source: str) -> pd.Index:
-    """Return dates in order, in the time zone of the data's."""
-    dates = pd.to_datetime(pd.Index([str(value) for value in wanted]), errors="coerce")
-    if dates.isna().any():
-        odd = listing(value for value, bad in zip(wanted, dates.isna(), strict=True) if bad)
-        raise InputError(f"{source} must have dates for {levels.name}, not {odd}.")
-    if dates.tz is None:
-        dates = dates.tz_localize(levels.tz)
-    return dates.unique().sort_values().rename(levels.name)
