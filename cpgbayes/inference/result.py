@@ -13,6 +13,7 @@ from cpgbayes.errors import Finding, InputError
 from cpgbayes.sparse import Covariance
 
 LEVEL = 0.95
+_COLUMNS_AT_ONCE = 64
 
 
 def normal_quantile(level: float) -> float:
@@ -174,7 +175,21 @@ class Result:
 
 def describe_draws(draws: np.ndarray, level: float = LEVEL) -> dict[str, np.ndarray]:
     """Return the mean, standard deviation and equal-tailed interval down the first axis."""
+    columns = draws.reshape(len(draws), -1)
+    positions = (len(draws) - 1) * np.array([1 - level, 1 + level]) / 2
+    below = np.floor(positions).astype(int)
+    above = np.ceil(positions).astype(int)
+    found = np.empty((4, columns.shape[1]))
     with np.errstate(all="ignore"):
-        lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        spread = draws.std(axis=0, ddof=1)
-        return {"estimate": draws.mean(axis=0), "se": spread, "lower": lower, "upper": upper}
+        for first in range(0, columns.shape[1], _COLUMNS_AT_ONCE):
+            chosen = slice(first, first + _COLUMNS_AT_ONCE)
+            # Sorting a few contiguous rows is several times quicker than `numpy.quantile`.
+            ordered = np.array(columns[:, chosen].T, dtype=float, order="C")
+            found[0, chosen] = ordered.mean(axis=1)
+            found[1, chosen] = ordered.std(axis=1, ddof=1)
+            ordered.sort(axis=1)
+            low = ordered[:, below]
+            ends = low + (positions - below) * (ordered[:, above] - low)
+            found[2:, chosen] = np.where(np.isnan(ordered[:, -1:]), np.nan, ends).T
+    names = ("estimate", "se", "lower", "upper")
+    return dict(zip(names, found.reshape(4, *draws.shape[1:]), strict=True))

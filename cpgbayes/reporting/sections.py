@@ -53,7 +53,7 @@ def verdict(subject: Subject) -> Blocks:
         rows, kind = subject.comparison, "parameter" if subject.by is None else "index"
         sentences = rows.attrs["sentences"]
         agrees = rows.loc[rows["kind"] == kind, "agrees"].all()
-        paragraphs = [["convergence", "judge", kind, "size"]]
+        paragraphs = [["convergence", "judge", "size", kind]]
         if not agrees:
             paragraphs.append(["cause", "scarcity", "advice"])
         for keys in paragraphs:

@@ -73,7 +73,13 @@ def test_the_other_sign_is_found_where_one_start_misses_it(alternating, monkeypa
 
 @pytest.mark.parametrize(
     ("method", "options"),
-    [("mle", {"reml": True}), ("map", {}), ("pql", {}), ("nuts", {"chains": 1, "draws": 200})],
+    [
+        ("mle", {"reml": True}),
+        ("map", {}),
+        ("pql", {}),
+        ("ep", {}),
+        ("nuts", {"chains": 1, "draws": 200}),
+    ],
 )
 def test_every_method_finds_the_other_sign(alternating, method, options):
     rng = np.random.default_rng(0)
@@ -102,7 +108,7 @@ def test_a_series_that_vanishes_at_one_sign_is_tried_at_the_other():
     assert fit.loglik > exact_profile(table, -0.98) - 1e-6 > exact_profile(table, 0.5) + 3
 
 
-@pytest.mark.parametrize("method", ["mle", "map"])
+@pytest.mark.parametrize("method", ["mle", "map", "ep"])
 def test_a_close_second_mode_is_reported(ambiguous, method):
     gap = abs(exact_profile(ambiguous, 0.8) - exact_profile(ambiguous, -0.8))
     assert gap < 2 < exact_profile(ambiguous, 0.8) - exact_profile(ambiguous, 0.0)

@@ -57,7 +57,7 @@ def _judged_by_ep(posterior: Fitted) -> str:
     sentence = "NUTS was not run, so the posterior here is that of expectation propagation (EP), "
     if any(finding.severity == "warning" for finding in posterior.result.findings):
         return sentence + "which has warned of this model. Confirm what follows with NUTS."
-    return sentence + "a close approximation whose own checks passed."
+    return sentence + "a close approximation that gave no warning."
 
 
 def _agreement(rows: pd.DataFrame, plural: str) -> str:
@@ -125,10 +125,11 @@ def _span(ratios: pd.Series) -> str:
 def _cause(differing: pd.DataFrame, table: pd.DataFrame, quick: Fitted) -> str:
     """Count the causes, and explain the approximation if that is the main one."""
     causes = differing["cause"].value_counts()
-    named = {"prior": "the prior", "approximation": "the approximation", "both": "both"}
+    named = {"prior": "the prior", "approximation": "the approximation", "both": "both together"}
     counts = (f"{named[str(cause)]} for {count:,}" for cause, count in causes.items())
     opening = "In the index, the" if (differing["kind"] == "index").all() else "The"
-    sentence = f"{opening} cause is {listing(counts)} of the {len(differing):,} that differ."
+    reasons = listing(counts) if len(causes) > 1 else named[str(causes.index[0])]
+    sentence = f"{opening} cause is {reasons}."
     if quick.method == "pql" or quick.result.info.get("reml"):
         sentence += " Here the prior's part includes the effect of REML."
     if causes.index[0] == "approximation":
@@ -149,7 +150,7 @@ def _why_laplace_fails(table: pd.DataFrame, quick: Fitted) -> str:
     if zeros > _MANY_ZEROS:
         sentence += f". That misleads where a record says little, as a zero does, and {zeros:.0%}"
         sentence += " of these records are zeros"
-    sentence += ". It also holds each variance at one value, where the posterior allows for all."
+    sentence += ". It also rests on one estimate of each variance, where the posterior averages."
     sds = table.reindex([structure.names[place] for place in structure.with_role("sd")])
     sds = sds[sds["shift"].abs() > SHIFT_LIMIT]
     if len(sds):

@@ -20,8 +20,9 @@ _USE_NUTS = "Use fit('nuts')."
 MOST_UNSETTLED = 0.05
 # From about this skewness on, a coefficient's error is a tenth too small.
 MOST_SKEWNESS = 0.55
-# In posterior standard deviations.
-MOST_VARIANCE_BIAS = 0.2
+# In posterior standard deviations: what is worth a note, and what a warning.
+_NOTABLE_VARIANCE_BIAS = 0.2
+MOST_VARIANCE_BIAS = 0.35
 
 
 @dataclass(frozen=True)
@@ -119,13 +120,17 @@ def findings(structure: Structure, found: Diagnostics) -> Iterator[Finding]:
             "estimates that depend on it may be off."
         )
         yield Finding("warning", "skipped", message, _USE_NUTS)
-    if not found.variance_bias <= MOST_VARIANCE_BIAS:
+    if not found.variance_bias <= _NOTABLE_VARIANCE_BIAS:
         message = (
             "Many rows are far from Gaussian, as when each random effect rests on a few small "
             "catches. EP then tends to put the effects' standard deviation too low, here by "
             f"roughly {found.variance_bias:.1f} of its standard error."
         )
-        yield Finding("warning", "non_gaussian", message, _USE_NUTS)
+        if found.variance_bias <= MOST_VARIANCE_BIAS:
+            advice = "That seldom moves an index; fit('nuts') would show whether it does."
+            yield Finding("note", "non_gaussian", message, advice)
+        else:
+            yield Finding("warning", "non_gaussian", message, _USE_NUTS)
     skewed = {name: abs(x) for name, x in found.skewness.items() if not abs(x) <= MOST_SKEWNESS}
     if skewed:
         names = listing(sorted(skewed, key=skewed.__getitem__, reverse=True))

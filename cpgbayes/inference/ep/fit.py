@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from cpgbayes import limits
 from cpgbayes.description import Structure
 from cpgbayes.errors import Finding, InputError, check_count
 from cpgbayes.inference.ep.design import Design
@@ -15,12 +16,15 @@ from cpgbayes.inference.ep.search import find_centre
 from cpgbayes.inference.ep.sweeps import Propagation
 from cpgbayes.inference.ep.workers import Workers
 from cpgbayes.inference.laplace.marginal import Marginal
+from cpgbayes.inference.laplace.modes import rival_findings
 from cpgbayes.inference.laplace.objective import Target
 from cpgbayes.inference.result import Result, describe_draws
 from cpgbayes.progress import progress, progress_shown
 from cpgbayes.threads import available_cores
 
 DRAWS = 4000
+# A number takes 8, and a few more are drawn than are kept.
+_BYTES_PER_DRAWN_VALUE = 10
 # Under a power link, the share of draws outside the link's range that is worth a warning.
 _MOST_OUT_OF_RANGE = 0.05
 
@@ -54,6 +58,11 @@ def fit_ep(
 
 def _fit(structure: Structure, seed: int, settings: EpSettings) -> Result:
     draws = settings.draws
+    limits.check_memory(
+        f"EP would keep {draws:,} draws of {structure.size:,} unknowns.",
+        int(_BYTES_PER_DRAWN_VALUE * draws * structure.size),
+        "Ask for fewer, as with draws=1000.",
+    )
     rng = np.random.default_rng(seed)
     laplace = Marginal(structure)
     target = Target(laplace, priors=True)
@@ -73,6 +82,7 @@ def _fit(structure: Structure, seed: int, settings: EpSettings) -> Result:
 
     diagnostics = diagnose(propagation, design.centre, mixture)
     doubts = [*findings(structure, diagnostics), *_keep_in_range(structure, mixture.states, rng)]
+    doubts += rival_findings(structure, optimum)
     natural = structure.natural(mixture.states)[:, structure.free]
     return Result(
         "ep",

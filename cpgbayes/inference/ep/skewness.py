@@ -51,10 +51,10 @@ class Skewness:
             return 0.0
         own = [np.einsum("aaar->ar", moments) for moments in self._third_moments]
         skewness = np.concatenate([x.ravel() for x in own])
-        running = np.cumsum(skewness**2)
+        running = np.cumsum(np.abs(skewness))
         if not running[-1] > 0:
             return 0.0
-        # A systematic sample of the rows' axes, each in proportion to its squared skewness.
+        # A systematic sample of the rows' axes, each in proportion to the size of its skewness.
         probes = np.searchsorted(running, (np.arange(_BATCH) + 0.5) / _BATCH * running[-1])
         starts = np.cumsum([0, *(x.size for x in own)])
         combinations = []
@@ -62,8 +62,8 @@ class Skewness:
             number = np.searchsorted(starts, probe, side="right") - 1
             axis, row = np.unravel_index(probe - starts[number], own[number].shape)
             combinations.append(self._standard_axis(int(number), int(axis), int(row)))
-        with_others = self._of_combinations(np.transpose(combinations))
-        missed = running[-1] * np.mean(with_others / skewness[probes] - 1) / 12
+        from_others = self._of_combinations(np.transpose(combinations)) - skewness[probes]
+        missed = running[-1] * np.mean(np.sign(skewness[probes]) * from_others) / 12
         return float(_BIAS_FACTOR * abs(missed) / np.sqrt(self._sweep.leverage))
 
     def _standard_axis(self, number: int, axis: int, row: int) -> np.ndarray:

@@ -136,7 +136,7 @@ def test_bad_options_are_refused(options):
 
 def test_it_warns_of_many_groups_with_a_few_small_counts():
     rng, group = np.random.default_rng(1), np.repeat(np.arange(500), 2)
-    counts = rng.poisson(np.exp(2 * rng.normal(size=500)[group] - 1))
+    counts = rng.poisson(np.exp(2.5 * rng.normal(size=500)[group] - 1))
     model = cpg.glmm("y ~ (1|g)", pd.DataFrame({"g": group, "y": counts}), "poisson")
     with pytest.warns(cpg.FitWarning, match=r"rows are far from Gaussian.*fit\('nuts'\)"):
         model.fit("ep", 1, draws=200, cores=1)
