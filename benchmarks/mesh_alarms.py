@@ -10,7 +10,6 @@ import pandas as pd
 
 import cpgbayes as cpg
 from benchmarks.common import markdown, read
-from cpgbayes.analysis.comparison.mesh_sensitivity import mesh_sensitivity
 from cpgbayes.errors import held_warnings
 
 LASTING = " + field(X, Y)"
@@ -58,7 +57,9 @@ def outcome(name, model, grid):
         fit = model.fit("mle", seed=1)
         alarms = [x for x in fit.check() if "mesh_sensitivity" in x.advice]
         finer = 2 * model.structure.terms[0].nodes
-        found = mesh_sensitivity(fit, "year", grid=grid, weights="km2", vertices=finer, workers=1)
+        found = cpg.mesh_sensitivity(
+            fit, "year", grid=grid, weights="km2", vertices=finer, workers=1
+        )
     signs = sorted({finding.topic for finding in alarms})
     shift = found.summary["shift"].abs().max()
     print(f"{name}: {signs}, shift {shift:.2f}", file=sys.stderr)

@@ -36,6 +36,7 @@ _EXPORTS = {
     "load": "factories",
     "lr_test": "workflow.likelihood_ratio",
     "mesh": "meshes",
+    "mesh_sensitivity": "analysis.comparison.mesh_sensitivity",
     "pgm": "factories",
     "power_profile": "workflow.powers",
     "rdlol": "factories",
@@ -57,6 +58,7 @@ __all__ = sorted([*_EXPORTS, *_SUBPACKAGES])
 
 if TYPE_CHECKING:
     from cpgbayes.analysis.comparison.crossvalidation import kfold as kfold
+    from cpgbayes.analysis.comparison.mesh_sensitivity import mesh_sensitivity as mesh_sensitivity
     from cpgbayes.analysis.comparison.ranking import compare as compare
     from cpgbayes.analysis.comparison.retrospective import retrospective as retrospective
     from cpgbayes.analysis.comparison.steps import step_indices as step_indices

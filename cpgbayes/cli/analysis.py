@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpgbayes.analysis.comparison.mesh_sensitivity import choose_meshes, mesh_sensitivity
 from cpgbayes.analysis.comparison.retrospective import check_peels, retrospective
 from cpgbayes.analysis.describe import model_facts, plain_labels
 from cpgbayes.analysis.fitted import as_fitted
@@ -48,6 +49,14 @@ class Analysis:
                 raise InputError("A retrospective needs the column of years: add --index year.")
             if peels:
                 check_peels(self.model.structure, self.by, peels, setting.options)
+            # True for the default meshes, or else their numbers of vertices.
+            asked = plan["checks"].get("mesh_sensitivity", False)
+            self.varies_mesh = asked is not False
+            self.vertices = None if isinstance(asked, bool) else asked
+            if self.varies_mesh and self.by is None:
+                raise InputError("The mesh's effect is shown on an index: add --index year.")
+            if self.varies_mesh:
+                choose_meshes(self.model.structure, self.by, self.vertices, setting.options)
 
     def carry_out(self, out: Path, title: str | None) -> Subject:
         """Fit and save the models, write the tables and the report, and say what was found."""
@@ -75,7 +84,9 @@ class Analysis:
         return subject
 
     def is_doubtful(self) -> bool:
-        """Say whether a fit or a peel failed, or anything was found."""
+        """Say whether a fit, a peel or a refit failed, or anything was found."""
+        if self.varies_mesh and self.subject.mesh_sensitivity is None:
+            return True
         asked, peeled = self.setting.plan["checks"].get("retrospective"), self.subject.retrospective
         return self.subject.is_doubtful or bool(asked and (peeled is None or peeled.failures))
 
@@ -99,7 +110,25 @@ class Analysis:
                 )
             except InputError as error:
                 warn(str(error))
+        if self.varies_mesh:
+            self._vary_mesh(subject)
         return subject
+
+    def _vary_mesh(self, subject: Subject) -> None:
+        fit = subject.quickest
+        say(f"Other meshes: {fit.label} ...")
+        try:
+            with held_warnings():  # the verdict has its findings
+                subject.mesh_sensitivity = mesh_sensitivity(
+                    fit,
+                    self.by,
+                    vertices=self.vertices,
+                    seed=self.setting.seed,
+                    workers=self.setting.plan["fit"].get("cores"),
+                    **self.setting.options,
+                )
+        except InputError as error:
+            warn(str(error))
 
 
 def _try_index(model: Model, index: dict[str, Any], options: dict[str, Any]) -> None:
@@ -152,6 +181,8 @@ def _tables(subject: Subject, index: dict[str, Any]) -> dict[str, pd.DataFrame]:
             rho = rho[peeled.peels.index.get_level_values(0)].to_numpy()
         tables["retrospective"] = peeled.peels.assign(mohns_rho=rho, method=method)
         tables["retrospective_index"] = peeled.index.assign(method=method)
+    if (refits := subject.mesh_sensitivity) is not None:
+        tables["mesh_sensitivity"] = refits.index.assign(method=subject.quickest.method)
     if subject.by is not None and (subject.index["lower"] >= 0).all():
         # Rescaling makes the covariance singular, so this is of the index before it.
         covariance = tables["index_covariance"] = subject.absolute.covariance(log=True)
@@ -197,6 +228,8 @@ def _describe(subject: Subject, tables: dict[str, pd.DataFrame]) -> None:
         show("Design-based index", subject.design_index)
     if subject.retrospective is not None:
         show(f"Retrospective: {subject.quickest.label}", subject.retrospective.peels)
+    if subject.mesh_sensitivity is not None:
+        show(f"Other meshes: {subject.quickest.label}", subject.mesh_sensitivity.summary)
     say("\nVerdict", "bold")
     for sentence in filter(None, (subject.change, subject.recovery)):
         say(sentence)

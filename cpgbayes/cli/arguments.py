@@ -147,6 +147,8 @@ def _add_space(command: argparse.ArgumentParser) -> None:
     _option(group, "mesh.file", "a mesh as JSON (default: one is built)", "FILE", "--mesh")
     _option(group, "mesh.cutoff", "build one with vertices this far apart", "KM", type=float)
     _option(group, "mesh.vertices", "build one with about this many vertices", "N", type=int)
+    refits = "refit with half and twice the vertices, and show how far the index moves"
+    _option(group, "checks.mesh_sensitivity", refits, None)
 
 
 def _add_reading(command: argparse.ArgumentParser) -> None:

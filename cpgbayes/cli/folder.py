@@ -27,6 +27,7 @@ _TABLES = (
     "design_index",
     "retrospective",
     "retrospective_index",
+    "mesh_sensitivity",
     *_OVERVIEWS,
 )
 _PATTERNS = (

@@ -9,6 +9,7 @@ from cpgbayes.plots.indices import index, nominal, steps
 from cpgbayes.plots.influence_plots import cdi, coverage, influence
 from cpgbayes.plots.leaks import catch_histogram, ellipses, pp, strata
 from cpgbayes.plots.maps import centre_of_gravity, map
+from cpgbayes.plots.mesh_refits import mesh_sensitivity
 from cpgbayes.plots.meshes import mesh
 from cpgbayes.plots.posterior import calibration, comparison, convergence
 from cpgbayes.plots.replicates import predictive, rootogram
@@ -32,6 +33,7 @@ __all__ = [
     "map",
     "mean_variance",
     "mesh",
+    "mesh_sensitivity",
     "nominal",
     "pp",
     "predictive",

@@ -8,6 +8,7 @@ from typing import Any
 import jinja2
 
 from cpgbayes.analysis.comparison.comparable import Fits, named_fits
+from cpgbayes.analysis.comparison.mesh_sensitivity import MeshSensitivity
 from cpgbayes.analysis.comparison.retrospective import Retrospective
 from cpgbayes.analysis.fitted import FitLike
 from cpgbayes.analysis.indices.design_beside import Design
@@ -16,6 +17,7 @@ from cpgbayes.errors import InputError, held_warnings
 from cpgbayes.progress import progress
 from cpgbayes.reporting import sections, spatial_sections, strata_sections
 from cpgbayes.reporting.blocks import Block
+from cpgbayes.reporting.mesh_section import mesh_blocks
 from cpgbayes.reporting.subject import Subject
 from cpgbayes.tables import atomic_path
 from cpgbayes.threads import single_blas_thread
@@ -30,6 +32,7 @@ _SECTIONS = (
     ("Strata", None, strata_sections.strata),
     ("Design-based index", sections.design_index, sections.design_index),
     ("Retrospective", sections.retrospective, None),
+    ("Sensitivity to the mesh", lambda subject: mesh_blocks(subject.mesh_sensitivity), None),
     ("Data", sections.data, strata_sections.data),
     ("Model and priors", sections.model, strata_sections.model),
     ("Quick fit against posterior", sections.comparison, sections.comparison),
@@ -58,6 +61,7 @@ def report(
     notes: Iterable[str] = (),
     design: Design = True,
     retrospective: Retrospective | None = None,
+    mesh_sensitivity: MeshSensitivity | None = None,
     **options: Any,
 ) -> None:
     """Write an HTML report that needs no network and prints well.
@@ -76,16 +80,19 @@ def report(
         Sentences to add to the verdict.
     design : bool, str or pandas.DataFrame, default True
         The design-based index to set beside the model's, as in `plots.index`.
-    retrospective : optional
-        The result of `retrospective`, to include.
+    retrospective, mesh_sensitivity : optional
+        The results of the functions of those names, to include.
     **options
         For `Fit.index`. For RLOL and RDLOL, ``areas`` adds the total.
     """
     others = named_fits(rivals) if rivals else {}
     if not isinstance(retrospective, Retrospective | None):
         raise InputError("`retrospective` takes the result of cpg.retrospective(fit, 'year').")
+    if not isinstance(mesh_sensitivity, MeshSensitivity | None):
+        raise InputError("`mesh_sensitivity` takes the result of cpg.mesh_sensitivity.")
     own, options = list(named_fits(fits).values()), checked_options(options)
     subject = Subject(own, index, options, others, design=design, retrospective=retrospective)
+    subject.mesh_sensitivity = mesh_sensitivity
     write_report(subject, path, title, [notes] if isinstance(notes, str) else list(notes))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.comparison.comparable import check_same_model
+from cpgbayes.analysis.comparison.mesh_sensitivity import MeshSensitivity
 from cpgbayes.analysis.comparison.retrospective import Retrospective
 from cpgbayes.analysis.comparison.uncertainty import compare_uncertainty
 from cpgbayes.analysis.describe import described
@@ -44,6 +45,7 @@ class Subject:
     simulated_index: pd.Series | None = None
     design: Design = True
     retrospective: Retrospective | None = None
+    mesh_sensitivity: MeshSensitivity | None = None
 
     def __post_init__(self) -> None:
         if len({fit.method for fit in self.fits}) < len(self.fits):
@@ -249,6 +251,8 @@ class Subject:
                     label = "" if all(finding in other for other in lists) else f"{fit.label}: "
                     if finding.topic != "predictive":
                         found.append(finding._replace(message=label + finding.message))
+        if self.mesh_sensitivity is not None:
+            found += [x for x in self.mesh_sensitivity.findings if x.topic == "mesh"]
         misfits = [x for own in self.checks for x in own if x.topic == "predictive"]
         found += sorted(misfits, key=lambda finding: finding.severity != "warning")[:1]
         return sorted(dict.fromkeys(found), key=lambda finding: finding.severity != "warning")

@@ -35,7 +35,7 @@ KEYS: dict[str, Any] = {
     },
     "mesh": {"file": str, "cutoff": _NUMBER, "vertices": int},
     "model": {**_MODEL, "family": (str, list), "responses": list},
-    "checks": {"retrospective": int, "folds": int},
+    "checks": {"retrospective": int, "folds": int, "mesh_sensitivity": (bool, list)},
     "rivals": dict,
     "fit": {
         **dict.fromkeys(("seed", "draws", "tune", "chains", "cores", "particles"), int),

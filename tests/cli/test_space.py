@@ -7,6 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cpgbayes as cpg
+from cpgbayes.analysis.comparison import mesh_sensitivity
+from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.cli import main
 
 FORMULA = "catch_kg ~ offset(log(swept_km2)) + field(X, Y, time=year, process='rw')"
@@ -61,3 +63,33 @@ def test_bad_positions_and_meshes_are_named_before_a_fit(options, words, capsys)
     assert main([*COMMAND, *options]) == 2
     assert words in capsys.readouterr().err
     assert not Path("out").exists()
+
+
+def test_the_command_refits_on_other_meshes(capsys):
+    Path("model.toml").write_text(
+        f"""
+        data = {{ file = "tows.csv", lon = "lon", lat = "lat" }}
+        mesh = {{ vertices = 40 }}
+        model = {{ formula = "{FORMULA}" }}
+        fit = {{ method = "mle", cores = 1 }}
+        index = {{ by = "year", grid = "cells.csv", weights = "km2" }}
+        checks = {{ mesh_sensitivity = [90] }}
+        """
+    )
+    assert main(["run", "model.toml", "--out", "out"]) == 0
+    tows = cpg.add_xy(pd.read_csv("tows.csv"), "lon", "lat")
+    cells = cpg.add_xy(pd.read_csv("cells.csv"), "lon", "lat", tows)
+    finer = cpg.glmm(FORMULA, tows, mesh=cpg.mesh(tows, vertices=90)).fit("mle")
+    expected = finer.index("year", grid=cells, weights="km2")["estimate"]
+    assert_allclose(pd.read_csv("out/mesh_sensitivity.csv")["estimate"][2:], expected, rtol=1e-4)
+    assert "Other meshes" in capsys.readouterr().out
+    assert "Sensitivity to the mesh" in Path("out/report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(("largest_shift", "status"), [(100, 0), (0, 1)])
+def test_strict_fails_if_a_finer_mesh_moves_the_index(largest_shift, status, monkeypatch):
+    monkeypatch.setattr(mesh_sensitivity, "_LARGE_SHIFT", largest_shift)
+    monkeypatch.setattr(Fitted, "check", lambda *arguments, **options: [])
+    grid = ["--grid", "cells.csv", "--grid-weights", "km2", "--vertices", "60", "--cores", "1"]
+    flags = ["--mesh-sensitivity", "--strict", "--no-report"]
+    assert main([*COMMAND, *DEGREES, *grid, *flags]) == status

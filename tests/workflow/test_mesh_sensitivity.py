@@ -9,7 +9,6 @@ import cpgbayes as cpg
 from cpgbayes.analysis.checks.neighbours import neighbour_correlation
 from cpgbayes.analysis.comparison import mesh_sensitivity as module
 from cpgbayes.errors import held_warnings
-from cpgbayes.plots import mesh_refits
 from tests.terms import examples
 
 QUIET = {"workers": 1, "progressbar": False}
@@ -44,7 +43,7 @@ def smooth():
 
 @pytest.fixture(scope="module")
 def steady(smooth):
-    return module.mesh_sensitivity(smooth, "year", **OVER_GRID, **QUIET)
+    return cpg.mesh_sensitivity(smooth, "year", **OVER_GRID, **QUIET)
 
 
 def test_patches_finer_than_the_mesh_are_left_in_the_residuals(smooth):
@@ -121,15 +120,13 @@ def test_an_index_that_moves_on_a_finer_mesh_warns():
     table.loc[:149, ["X", "Y"]] = np.random.default_rng(0).normal([450, 5050], 2, (150, 2))
     table.loc[:149, "catch"] = np.random.default_rng(1).gamma(20, 2, 150)
     with pytest.warns(cpg.FitWarning, match="depends on the mesh.* falls by"):
-        found = module.mesh_sensitivity(
-            model(table, 40), "year", vertices=200, **OVER_GRID, **QUIET
-        )
+        found = cpg.mesh_sensitivity(model(table, 40), "year", vertices=200, **OVER_GRID, **QUIET)
     assert found.summary["shift"].iloc[-1] < -1
 
 
 def test_coarser_meshes_alone_prove_nothing(smooth):
     with pytest.warns(cpg.FitWarning, match="No finer mesh gave an index"):
-        module.mesh_sensitivity(smooth, "year", vertices=[40], **OVER_GRID, **QUIET)
+        cpg.mesh_sensitivity(smooth, "year", vertices=[40], **OVER_GRID, **QUIET)
 
 
 def test_a_refit_that_fails_costs_only_itself(smooth, monkeypatch):
@@ -142,19 +139,19 @@ def test_a_refit_that_fails_costs_only_itself(smooth, monkeypatch):
 
     monkeypatch.setattr(module, "run_quietly", failing)
     with pytest.warns(cpg.FitWarning, match="vertices failed. MemoryError"):
-        found = module.mesh_sensitivity(smooth, "year", **OVER_GRID, **QUIET)
+        found = cpg.mesh_sensitivity(smooth, "year", **OVER_GRID, **QUIET)
     assert len(found.failures) == 1
     assert len(found.index.index.unique("vertices")) == 2
-    assert mesh_refits.mesh_sensitivity(found).axes
+    assert cpg.plots.mesh_sensitivity(found).axes
 
 
 def test_strata_and_relative_indices_are_compared_and_drawn(smooth):
     grid = CELLS.assign(side=np.where(CELLS["X"] < 450, "west", "east"))
     options = {"grid": grid, "weights": "km2", "stratum": "side", "relative": 2001}
-    found = module.mesh_sensitivity(smooth, "year", vertices=120, **options, **QUIET)
+    found = cpg.mesh_sensitivity(smooth, "year", vertices=120, **options, **QUIET)
     assert found.index.xs(2001, level="year")["shift"].isna().all()
     assert found.summary["where"].iloc[-1] in ("west:2002", "east:2002")
-    assert len(mesh_refits.mesh_sensitivity(found).axes) == 4
+    assert len(cpg.plots.mesh_sensitivity(found).axes) == 4
 
 
 def test_new_meshes_reach_a_grid_far_past_the_rows():
@@ -162,14 +159,14 @@ def test_new_meshes_reach_a_grid_far_past_the_rows():
     grid = pd.concat([CELLS, CELLS.head(3).assign(X=600.0)], ignore_index=True)
     wide = model(table, 60).update(mesh=cpg.mesh(pd.concat([table, grid]), vertices=60))
     with held_warnings():
-        assert not module.mesh_sensitivity(wide, "year", grid=grid, weights="km2", **QUIET).failures
+        assert not cpg.mesh_sensitivity(wide, "year", grid=grid, weights="km2", **QUIET).failures
 
 
 def test_a_dask_client_gives_the_same_answer(smooth, steady):
     distributed = pytest.importorskip("distributed")
     local = {"processes": False, "n_workers": 1, "dashboard_address": None, "protocol": "inproc"}
     with distributed.Client(**local) as client:
-        found = module.mesh_sensitivity(smooth.model, "year", client=client, **OVER_GRID)
+        found = cpg.mesh_sensitivity(smooth.model, "year", client=client, **OVER_GRID)
     assert_allclose(found.index, steady.index, rtol=1e-6, atol=1e-6)
 
 
@@ -188,12 +185,12 @@ def test_a_dask_client_gives_the_same_answer(smooth, steady):
 def test_bad_requests_are_refused_before_any_fit(smooth, monkeypatch, changes, message):
     monkeypatch.setattr(module, "run_tasks", None)
     with pytest.raises(cpg.InputError, match=message):
-        module.mesh_sensitivity(smooth, **{"by": "year", **OVER_GRID, **changes})
+        cpg.mesh_sensitivity(smooth, **{"by": "year", **OVER_GRID, **changes})
 
 
 def test_a_model_without_a_field_is_refused():
     with pytest.raises(cpg.InputError, match="no mesh to vary"):
-        module.mesh_sensitivity(cpg.glmm("catch ~ C(year)", survey(250)), "year", **OVER_GRID)
+        cpg.mesh_sensitivity(cpg.glmm("catch ~ C(year)", survey(250)), "year", **OVER_GRID)
 
 
 def test_pollock_on_the_default_mesh_is_flagged(shared_table):
