@@ -111,6 +111,22 @@ def field_posteriors():
     yield row(work, ours, *survey.peer[:2], 0)
 
 
+def propagated_posteriors():
+    """EP against our own MAP fit and, with its index, against sdmTMB's point estimate."""
+    for name in ("pcod_iid", "pcod_delta", "yellowtail"):
+        survey = surveys()[name]
+        repeats = 1 if name == "yellowtail" else 3
+        mode, _ = timed(lambda survey=survey: survey.model().fit("map"), repeats)
+        ours, fit = timed(lambda survey=survey: survey.model().fit("ep", 1), repeats)
+        if not fit.converged:
+            raise SystemExit(f"EP did not converge on {name}, so its time means nothing.")
+        yield limit_row(
+            f"EP, {name}: {duration(ours)}, over MAP's {duration(mode)}", ours / mode, 3
+        )
+    indexing, _ = once(lambda: survey.indexed(fit))
+    yield row("EP and index, yellowtail", ours + indexing, *survey.peer[:2], 20)
+
+
 def bias_correction():
     """Hold each correction against the mean that NUTS finds with the parameters fixed."""
     survey = surveys()["pcod_iid"]
@@ -156,4 +172,11 @@ def field_scaling():
     yield memory_row("Delta, 1,000 vertices, 20 years, 25,000 cells a year", total, peak, 4)
 
 
-GROUPS = (field_fits, field_in_gpboost, field_posteriors, bias_correction, field_scaling)
+GROUPS = (
+    field_fits,
+    field_in_gpboost,
+    field_posteriors,
+    propagated_posteriors,
+    bias_correction,
+    field_scaling,
+)

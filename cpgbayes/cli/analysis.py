@@ -1,5 +1,6 @@
 """One analysis: fit, save, write the tables and the report, and say what was found."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,13 +23,16 @@ from cpgbayes.cli.terminal import plain_warnings, say, show
 from cpgbayes.description.leaks import has_strata
 from cpgbayes.errors import InputError, held_warnings, warn
 from cpgbayes.fit import Fit
-from cpgbayes.inference.methods import METHOD_NAMES, check_options
+from cpgbayes.inference.methods import METHOD_NAMES, check_options, methods_for
+from cpgbayes.inference.nuts.forecast import Forecast, forecasts_to
 from cpgbayes.inference.result import LEVEL
 from cpgbayes.model import Model
 from cpgbayes.progress import is_watched
 from cpgbayes.reporting.subject import Subject
 from cpgbayes.tables import atomic_path, write_csv
 from cpgbayes.workflow.assessment import stock_synthesis
+
+_LONG_SECONDS = 180
 
 
 class Analysis:
@@ -148,13 +152,25 @@ def _fit(
     has_bar = "progressbar" in check_options(model.structure, method, {})
     bar = {"progressbar": is_watched()} if has_bar else {}
     # The findings are printed at the end, where they will be seen.
-    with held_warnings():
+    with held_warnings(), forecasts_to(partial(_say_if_long, model)):
         fit = model.fit(method, seed, **options, **bar)
     fit.save(path)
     outcome = "converged" if fit.converged else "DID NOT CONVERGE"
     loglik = "" if fit.loglik is None else f"; log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.2f}"
     say(f"  {outcome} in {fit.result.info['seconds']:.1f} s{loglik}")
     return fit
+
+
+def _say_if_long(model: Model, forecast: Forecast) -> None:
+    """Say how long NUTS will take, if that may be over a few minutes, and what is quicker."""
+    if forecast.longest < _LONG_SECONDS:
+        return
+    expected, longest = (max(round(seconds / 60), 1) for seconds in forecast)
+    text = f"  This should take about {expected:,} minute{'s' * (expected > 1)}"
+    text += f", or up to {longest:,} if the chains need more draws." if longest > expected else "."
+    if "ep" in methods_for(model.structure):
+        text += " For nearly the same posterior far sooner, press Ctrl-C and use --method mle,ep."
+    say(text, "yellow")
 
 
 def _tables(subject: Subject, index: dict[str, Any]) -> dict[str, pd.DataFrame]:

@@ -87,9 +87,13 @@ class Precision:
         """Return the factor at a term's working parameters."""
         return self._factorise(self.weights_at(values)[0] @ self._data)
 
-    def evaluate(self, values: np.ndarray) -> Evaluated:
-        """Return all that a Laplace fit needs at a term's working parameters."""
+    def evaluate(self, values: np.ndarray, with_slopes: bool = True) -> Evaluated:
+        """Return all that a Laplace fit needs at a term's working parameters.
+
+        The slopes need an inverse, which is most of the work, so they can be left empty.
+        """
         weights, slopes = self.weights_at(values)
+        slopes = slopes if with_slopes else slopes[:0]
         data, slopes = weights @ self._data, slopes @ self._data
         cholesky = self._factorise(data)
         traces = slopes @ cholesky.selected_inverse[self._positions] if len(slopes) else np.zeros(0)

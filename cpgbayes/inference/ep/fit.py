@@ -23,6 +23,8 @@ from cpgbayes.progress import progress, progress_shown
 from cpgbayes.threads import available_cores
 
 DRAWS = 4000
+# Laplace's mode is only where the search begins, so it need be found only to half an error.
+_ROUGH_MODE = 0.25
 # A number takes 8, and a few more are drawn than are kept.
 _BYTES_PER_DRAWN_VALUE = 10
 # Under a power link, the share of draws outside the link's range that is worth a warning.
@@ -65,7 +67,7 @@ def _fit(structure: Structure, seed: int, settings: EpSettings) -> Result:
     )
     rng = np.random.default_rng(seed)
     laplace = Marginal(structure)
-    target = Target(laplace, priors=True)
+    target = Target(laplace, priors=True, tolerance=_ROUGH_MODE)
     optimum = target.minimise(polish=False)
     mode = optimum.point.detail
 

@@ -18,9 +18,9 @@ from cpgbayes.inference.ep.search import Centre
 from cpgbayes.inference.ep.sweeps import Propagation
 from cpgbayes.inference.ep.workers import Workers
 
-_DRAWS_PER_POINT = 40
+_DRAWS_PER_POINT = 50
 _FEWEST_POINTS = 50
-_PILOT_POINTS_PER_PARAMETER = 4
+_PILOT_POINTS_PER_PARAMETER = 3
 _MOST_ROUNDS = 3
 _MOST_GROWTH = 3
 # A round stands if its weighted points are worth this share of the number wanted.

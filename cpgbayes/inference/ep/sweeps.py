@@ -175,7 +175,7 @@ class Propagation:
         """
         with np.errstate(all="ignore"):
             try:
-                conditional = self._conditional(working, sites)
+                conditional = self._conditional(working, sites, with_slopes=roots is None)
             except np.linalg.LinAlgError:
                 return None
             leverages = None
@@ -200,7 +200,7 @@ class Propagation:
     def _first_factor(self, mode: Mode, prior_site: Site) -> tuple[np.ndarray, Cholesky, Scaled]:
         """Return Laplace's Hessians, made concave if need be, with their factor and design."""
         latent = self.latent
-        scaled = self._scaled(mode.working, prior_site)
+        scaled = self._scaled(mode.working, prior_site, with_slopes=False)
         hessian = mode.rows.hessian
         try:
             cholesky = Cholesky(latent.information.analysis, latent.hessian(scaled, hessian))
@@ -209,17 +209,18 @@ class Propagation:
             cholesky = Cholesky(latent.information.analysis, latent.hessian(scaled, hessian))
         return hessian, cholesky, scaled
 
-    def _scaled(self, working: np.ndarray, prior_site: Site) -> Scaled:
-        return self.latent.scaled(working)._replace(ridge=self.priors.precision(prior_site))
+    def _scaled(self, working: np.ndarray, prior_site: Site, with_slopes: bool) -> Scaled:
+        scaled = self.latent.scaled(working, with_slopes)
+        return scaled._replace(ridge=self.priors.precision(prior_site))
 
     def _prior_site(self, sites: Sites) -> Site:
         return sites[-1] if self.priors.others else self._no_prior_site
 
-    def _conditional(self, working: np.ndarray, sites: Sites) -> Conditional:
+    def _conditional(self, working: np.ndarray, sites: Sites, with_slopes: bool) -> Conditional:
         """Multiply the prior by the sites."""
         latent = self.latent
         prior_site = self._prior_site(sites)
-        scaled = self._scaled(working, prior_site)
+        scaled = self._scaled(working, prior_site, with_slopes)
         base = self._laplace.fixed_predictors(working)
         hessian = np.zeros((len(base), *base.shape))
         for block, site in zip(self.blocks, sites, strict=False):

@@ -74,8 +74,11 @@ class Latent:
         self.slots = np.unique(np.r_[self._design.sparse.slots, self._design.dense.slots])
         self.information = self._analyse()
 
-    def scaled(self, working: np.ndarray) -> Scaled:
-        """Return the design and prior at some parameters; may raise `numpy.linalg.LinAlgError`."""
+    def scaled(self, working: np.ndarray, with_slopes: bool = True) -> Scaled:
+        """Return the design and prior at some parameters; may raise `numpy.linalg.LinAlgError`.
+
+        Only a gradient needs the priors' slopes.
+        """
         parts = [
             x._replace(values=x.values.copy()) for x in (self._design.sparse, self._design.dense)
         ]
@@ -88,7 +91,7 @@ class Latent:
                 values *= factor[0, 0]
             else:
                 values[:] = (values.reshape(-1, len(factor)) @ factor).reshape(values.shape)
-        priors = [item.prior and item.prior.at(working) for item in self.terms]
+        priors = [item.prior and item.prior.at(working, with_slopes) for item in self.terms]
         return Scaled(LatentDesign(*parts), factors, priors, self.ridge)
 
     def penalty(self, scaled: Scaled, latent: np.ndarray) -> np.ndarray:

@@ -45,14 +45,14 @@ class LatentPrior:
         self.rows, self.columns = rows[self._order], columns[self._order]
         pointers = np.r_[0, np.cumsum(np.bincount(rows))]
         self._pattern = sparse.csr_array((np.ones(len(rows)), self.columns, pointers))
-        self._last: tuple[bytes, PriorPoint] | None = None
+        self._last: tuple[tuple[bytes, bool], PriorPoint] | None = None
 
-    def at(self, working: np.ndarray) -> PriorPoint:
+    def at(self, working: np.ndarray, with_slopes: bool = True) -> PriorPoint:
         """Return Q and its derivatives; raises `numpy.linalg.LinAlgError` if it is singular."""
-        key = working[self.varied].tobytes()
+        key = working[self.varied].tobytes(), with_slopes
         last = self._last  # read once, since other threads may replace it
         if last is None or last[0] != key:
-            last = self._last = key, self._evaluate(working[self._own])
+            last = self._last = key, self._evaluate(working[self._own], with_slopes)
         return last[1]
 
     def matrix(self, data: np.ndarray) -> sparse.csr_array:
@@ -70,8 +70,8 @@ class LatentPrior:
                 results.append(np.moveaxis(solved.reshape(along.shape), 0, place).ravel())
         return np.reshape(results, (len(self.varied), self._size))
 
-    def _evaluate(self, values: np.ndarray) -> PriorPoint:
-        axes = [axis.evaluate(values) for axis in self._axes]
+    def _evaluate(self, values: np.ndarray, with_slopes: bool) -> PriorPoint:
+        axes = [axis.evaluate(values, with_slopes) for axis in self._axes]
         parts = [axis.data for axis in axes]
 
         def product(factors: list[np.ndarray]) -> np.ndarray:
@@ -85,7 +85,7 @@ class LatentPrior:
         repeated = [(self._size / x.size, axis) for x, axis in zip(self._axes, axes, strict=True)]
         return PriorPoint(
             self.matrix(product(parts)),
-            np.reshape(slopes, (len(self.varied), len(self.rows))),
+            np.reshape(slopes, (len(slopes), len(self.rows))),
             sum(count * axis.cholesky.log_determinant for count, axis in repeated),
             np.concatenate([count * axis.log_determinant_slopes for count, axis in repeated]),
             axes,

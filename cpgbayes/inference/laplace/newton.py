@@ -11,7 +11,7 @@ from cpgbayes.sparse import inverse_root
 
 _MAX_STEPS = 300
 # On the squared distance to the optimum, in standard errors.
-_TOLERANCE = 1e-9
+TOLERANCE = 1e-9
 _ROUNDING_TOLERANCE = 1e-5
 _SECANT_MEMORY = 4
 _DAMPED_STEP, _DAMPING = 0.7, 1e-3
@@ -48,6 +48,8 @@ class Objective(Protocol):
     damped : numpy.ndarray
         Marks coordinates that may cease to matter, such as the range of a field that vanishes.
         Their steps are kept short, lest they hold back the rest.
+    tolerance : float
+        The squared distance to the optimum, in standard errors, at which the search stops.
     """
 
     exact: bool
@@ -55,6 +57,7 @@ class Objective(Protocol):
     lower: np.ndarray
     upper: np.ndarray
     damped: np.ndarray
+    tolerance: float
 
     def evaluate(self, x: np.ndarray) -> Point | None:
         """Return None where the objective is not finite."""
@@ -171,7 +174,9 @@ def _descend(
         if give_up is not None and give_up(point, decrement / 2):
             return Descent(point, steps, converged=False, gave_up=True)
         near += decrement < 1 and not objective.exact
-        if decrement < _TOLERANCE or near > _APPROXIMATE_STEPS:
+        if decrement < objective.tolerance:
+            return Descent(point, steps, converged=True)
+        if near > _APPROXIMATE_STEPS:
             return Descent(point, steps, bool(decrement < _ROUNDING_TOLERANCE))
         trial = _search(objective, point, step, radius)
         if trial is None:

@@ -14,7 +14,7 @@ from cpgbayes.description.walls import bounded_coefficients
 from cpgbayes.errors import InputError
 from cpgbayes.inference.laplace.marginal import Marginal
 from cpgbayes.inference.laplace.modes import Proposer, Start, best_mode, with_rivals
-from cpgbayes.inference.laplace.newton import Optimum, Point
+from cpgbayes.inference.laplace.newton import TOLERANCE, Optimum, Point
 from cpgbayes.inference.laplace.starts import mixture_starts, term_starts, within_priors
 from cpgbayes.inference.result import Gaussian
 from cpgbayes.terms import Term
@@ -73,6 +73,8 @@ class Target:
     straight : bool
         Leave coefficients on their own scale even where their priors have bounds; see `walls`.
         The function is the same, Jacobian included, and is not finite beyond those bounds.
+    tolerance : float
+        As in `newton.Objective`; a larger one gives a rough mode sooner.
     """
 
     def __init__(
@@ -83,6 +85,7 @@ class Target:
         start: np.ndarray | None = None,
         hold: int | None = None,
         straight: bool = False,
+        tolerance: float = TOLERANCE,
     ) -> None:
         structure = marginal.structure
         parameters = structure.parameters
@@ -91,6 +94,7 @@ class Target:
         self.free = np.array(
             [i for i in structure.free if i != hold and i not in marginal.integrated], dtype=int
         )
+        self.tolerance = tolerance
         self._hold = hold
         self._start = structure.start if start is None else start
         self._support = Bounds.plain(len(parameters))
@@ -221,7 +225,12 @@ class Target:
     def _minimise_straight(self, polish: bool) -> Optimum:
         """Search with the coefficients on their own scale, and give the result in x."""
         straight = Target(
-            self.marginal, priors=True, start=self._start, hold=self._hold, straight=True
+            self.marginal,
+            priors=True,
+            start=self._start,
+            hold=self._hold,
+            straight=True,
+            tolerance=self.tolerance,
         )
         optimum = straight.minimise(polish=polish)
         whole = straight.whole(optimum.point.x)

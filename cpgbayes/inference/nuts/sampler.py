@@ -11,6 +11,7 @@ import pandas as pd
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError, check_count, listing
 from cpgbayes.inference.nuts.chains import Density, is_free_of_lock, run_chains
+from cpgbayes.inference.nuts.forecast import announce
 from cpgbayes.inference.result import Finding, Result, describe_draws
 from cpgbayes.threads import available_cores
 
@@ -76,16 +77,19 @@ def sample_posterior(structure: Structure, density: Density, settings: Settings)
     acceptances = list(defaults if settings.target_accept is None else [settings.target_accept])
     draws, repeats = settings.draws or _DRAWS, []
     gains = is_free_of_lock(density) or density.rows >= _ROWS_FOR_THREADS
-    cores = available_cores() if gains else 1
+    cores = min(settings.cores or (available_cores() if gains else 1), settings.chains)
+    tune = settings.tune or _TUNE
+    most_draws = draws + tune if settings.draws else draws + _MORE_DRAWS + 2 * tune
+    announce(density, draws + tune, most_draws, settings.chains, cores)
     kept: tuple[np.ndarray, dict[str, np.ndarray]] | None = None
     while True:
         earlier = 0 if kept is None else kept[0].shape[1]
         states, stats = run_chains(
             density,
             draws=draws - earlier,
-            tune=settings.tune or _TUNE,
+            tune=tune,
             chains=settings.chains,
-            cores=min(settings.cores or cores, settings.chains),
+            cores=cores,
             seed=(settings.seed + _STREAM * (earlier // _DRAWS)) % 2**64,
             target_accept=acceptances[0],
             progress_bar=bool(settings.progressbar),

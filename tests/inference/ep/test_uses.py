@@ -1,6 +1,8 @@
 """Whatever takes a NUTS fit takes one by EP."""
 
+import itertools
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import cpgbayes as cpg
 from cpgbayes.cli import main
+from cpgbayes.inference.nuts import forecast
 from tests import zoo
 
 
@@ -107,3 +110,17 @@ def test_the_command_refuses_a_bad_option_before_any_fit(tmp_path, monkeypatch, 
     assert main(["fit", "a.csv", "catch ~ 1", "--method", "mle,ep", "--draws", "20"]) == 2
     assert "`draws` must be" in capsys.readouterr().err
     assert not list(tmp_path.rglob("*.nc"))
+
+
+@pytest.mark.parametrize(("gradient_seconds", "is_said"), [(0.05, True), (1e-4, False)])
+def test_a_long_run_of_nuts_is_announced(gradient_seconds, is_said, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    zoo.table().to_csv("a.csv", index=False)
+    ticks = itertools.count(step=gradient_seconds)
+    monkeypatch.setattr(forecast, "time", SimpleNamespace(perf_counter=lambda: next(ticks)))
+    options = ["--method", "nuts", "--chains", "2", "--cores", "1", "--no-report"]
+    assert main(["fit", "a.csv", "catch ~ 1", *options]) == 0
+    said = " ".join(capsys.readouterr().out.split())
+    # Two chains in turn, of 1,200 draws, at 7 gradients a draw.
+    assert ("about 14 minutes, or up to 63" in said) == is_said
+    assert ("--method mle,ep" in said) == is_said
