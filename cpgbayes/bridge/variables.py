@@ -29,7 +29,12 @@ class Variable(NamedTuple):
 
 
 def safe_name(name: str) -> str:
-    """Replace the slash, which PyMC and netCDF refuse in a variable's name, with its look-alike."""
+    """Return a name that PyMC, ArviZ and netCDF accept for a variable.
+
+    A slash becomes its look-alike, and the name of one of ArviZ's dimensions gains an underscore.
+    """
+    if name in ("chain", "draw"):
+        return f"{name}_"
     return name.replace("/", "∕")
 
 
@@ -75,7 +80,14 @@ def row_labels(table: pd.DataFrame) -> np.ndarray:
     """Return the table's index where it can serve as a coordinate, else row numbers."""
     index = table.index
     usable = index.is_unique and not isinstance(index, pd.MultiIndex)
-    return index.to_numpy() if usable else np.arange(len(index))
+    if not usable:
+        return np.arange(len(index))
+    labels = index.to_numpy()
+    # netCDF cannot hold periods, intervals or other objects, so they are given as text.
+    if labels.dtype == object and pd.api.types.infer_dtype(labels) not in ("string", "integer"):
+        text = index.map(str)
+        return text.to_numpy() if text.is_unique else np.arange(len(index))
+    return labels
 
 
 def as_observed(structure: Structure, y: np.ndarray) -> np.ndarray:

@@ -97,7 +97,8 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     _option(group, "index.stratum", stratum, "COLUMN", "--by-stratum")
     _option(group, "index.areas", "a table of two columns: stratum and area", "FILE")
     _option(group, "index.grid", "a table of cells to sum over", "FILE")
-    _option(group, "index.weights", "the grid's column of areas", "COLUMN", "--grid-weights")
+    areas = "the grid's column of areas, or one area for every cell"
+    _option(group, "index.weights", areas, "COLUMN", "--grid-weights")
     design = "the strata in both the table and the grid, for a design-based index"
     _option(group, "index.design", design, "COLUMN")
     _option(group, "index.levels", "the years to give, as in 2003:2026 or 2003,2005", "VALUES")

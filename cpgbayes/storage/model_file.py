@@ -42,7 +42,8 @@ KEYS: dict[str, Any] = {
         **{"method": (list, str), "reml": bool, "target_accept": float, "tolerance": float},
     },
     "index": {
-        **dict.fromkeys(("by", "average", "stratum", "weights"), str),
+        **dict.fromkeys(("by", "average", "stratum"), str),
+        "weights": (str, *_NUMBER),
         **{"at": dict, "areas": (dict, str), "relative": (str, bool, *_NUMBER)},
         **{"grid": (str, dict), "levels": list, "design": (str, bool)},
         **{"bias_correct": (bool, str), "fleet": int, "month": _NUMBER},

@@ -86,6 +86,7 @@ def test_the_samplers_gradient_passes_through_the_walls(table):
 def test_draws_of_a_quick_fit_stay_on_the_ridge(table):
     fit = line(table, {"year": "HalfNormal(1)"}).fit("map", 1)
     draws = fit.idata.posterior
+    assert (draws["year"] > 0).all()
     at_the_middle = draws["Intercept"] + draws["year"] * table["year"].mean()
     assert float(at_the_middle.std()) == pytest.approx(NOISE / np.sqrt(len(table)), rel=0.1)
 

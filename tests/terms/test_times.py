@@ -61,6 +61,14 @@ def test_a_slip_in_the_year_is_refused(term, year):
         fit.predict(table.head(1).assign(year=year))
 
 
+@pytest.mark.parametrize(
+    ("levels", "message"), [(range(2000, 10**9), "too many"), ([2005, 20250], "cannot be carried")]
+)
+def test_a_slip_in_the_levels_of_an_index_is_refused(levels, message):
+    with pytest.raises(cpg.InputError, match=message):
+        examples.fit("ar1").index("year", levels=levels)
+
+
 def test_a_walk_far_ahead_has_a_variance_that_grows_by_steps():
     held = {"rw(year)_sigma": 0.1}
     fit = examples.gaussian("rw(year)", fixed=held).fit("mle")

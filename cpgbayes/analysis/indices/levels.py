@@ -1,6 +1,7 @@
 """The levels, usually years, at which an index is given."""
 
 from collections.abc import Iterable
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ from cpgbayes.formulas import numeric_column
 from cpgbayes.formulas.columns import as_floats
 
 MOST_LEVELS = 2_000
+# A list may repeat its levels, as a table's column does.
+_MOST_LISTED = 2_000_000
 
 
 def are_calendar_years(values: np.ndarray) -> bool:
@@ -75,7 +78,14 @@ def chosen_levels(
 
     `source` says in an error where the values came from.
     """
-    wanted = list(values) if np.iterable(values) and not isinstance(values, str) else []
+    is_listed = np.iterable(values) and not isinstance(values, str)
+    # A slip in a range can ask for more values than memory holds.
+    wanted = list(islice(values, _MOST_LISTED + 1)) if is_listed else []
+    if len(wanted) > _MOST_LISTED:
+        raise InputError(
+            f"{source} has over {_MOST_LISTED:,} values of {by}, too many for an index. Check the "
+            "ends of its range."
+        )
     if not wanted:
         raise InputError(f"`levels` must list values of {by}, such as range(2003, 2026).")
     levels = levels_of(structure, by)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cpgbayes.description import Structure
+from cpgbayes.inference.laplace.bounded_draws import within_bounds
 from cpgbayes.inference.result import Result
 
 APPROXIMATE_DRAWS = 4000
@@ -28,7 +29,7 @@ def some_states(
         states = result.draws.reshape(-1, structure.size)
         return states[rng.choice(len(states), count, replace=count > len(states))]
     assert result.gaussian is not None
-    states = result.gaussian.draw(result.point, count, rng)
+    states = within_bounds(structure, result, result.gaussian.draw(result.point, count, rng))
     # A Gaussian that straddles zero is folded over it.
     states[:, structure.folded] = np.abs(states[:, structure.folded])
     for place in structure.with_role("dependence"):
