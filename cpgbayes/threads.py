@@ -1,14 +1,22 @@
-"""Keeping BLAS threads and the garbage collector out of the way of the fits."""
+"""Threads of our own, and keeping BLAS's and the garbage collector out of the fits' way."""
 
 import atexit
 import functools
 import gc
 import os
 import threading
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from contextvars import copy_context
+from itertools import islice
 
 from threadpoolctl import LibController, ThreadpoolController
+
+_POLL_SECONDS = 0.2
+# Tasks queued for each thread, so that one slow task does not leave the others idle.
+_AHEAD = 4
 
 
 @functools.cache
@@ -79,3 +87,27 @@ def collect_rarely() -> None:
 def available_cores() -> int:
     """Return how many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def map_in_order[Item, Outcome](
+    task: Callable[[Item], Outcome], items: Iterable[Item], threads: int
+) -> Iterator[Outcome]:
+    """Yield the task's outcome for each item in turn, working on several threads.
+
+    Only a few items are taken ahead, so memory stays bounded. Each task sees the caller's context,
+    such as NumPy's handling of errors and any held warnings.
+    """
+    if threads == 1:
+        yield from map(task, items)
+        return
+    pool = ThreadPoolExecutor(threads)
+    futures = (pool.submit(copy_context().run, task, item) for item in items)
+    try:
+        running = deque(islice(futures, _AHEAD * threads))
+        while running:
+            # On Windows, Ctrl-C cannot end a wait that has no time limit.
+            if wait([running[0]], _POLL_SECONDS).done:
+                running.extend(islice(futures, 1))
+                yield running.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -23,9 +23,12 @@ from cpgbayes.description import Rows
 from cpgbayes.description.structure import Effects
 from cpgbayes.errors import InputError
 from cpgbayes.inference.result import Result
+from cpgbayes.threads import available_cores, map_in_order, single_blas_thread
 
 _STEP = 1e-5
 _FEW_SUMS = 12
+# Draws times rows, from which the work is shared between the cores.
+_WORTH_THREADS = 4_000_000
 
 # For each power of the response, the matrix that sums it, shaped (sums, rows).
 type Adders = dict[Abundance, sparse.csc_array]
@@ -49,6 +52,15 @@ class Linearised(NamedTuple):
     estimate: np.ndarray
     jacobian: np.ndarray
     extra: np.ndarray
+
+
+class _ChunkSums(NamedTuple):
+    """For the `chosen` rows: the sums that they reach, what they add by draw, and their means."""
+
+    chosen: slice
+    reached: np.ndarray
+    sums: np.ndarray
+    means: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -79,17 +91,34 @@ class Totals:
         for block, rows, adders in self._blocks():
             unseen = self._draw_unseen(rows, states, innovations, rng)
             means = np.empty(len(rows))
-            for chosen, chunk in rows.chunks(len(states)):
-                linear = structure.linear(chunk, states, unseen)
-                spread = self._population(chunk, states)
-                for abundance, adder in adders.items():
-                    values = abundance.averaged(chunk, linear, spread)  # (draws, rows)
-                    _add_sums(totals, adder[:, chosen], values)
-                    if abundance.power == 1:
-                        means[chosen] = values.mean(axis=0)
-                advance(len(chunk))
+            add_up = partial(self._sum_chunk, states, unseen, adders)
+            threads = available_cores() if len(rows) * len(states) > _WORTH_THREADS else 1
+            with single_blas_thread():
+                for part in map_in_order(add_up, rows.chunks(len(states)), threads):
+                    totals[part.reached] += part.sums
+                    means[part.chosen] = part.means
+                    advance(len(part.means))
             self.sources.add(block, rows, means)
         return totals.T
+
+    def _sum_chunk(
+        self, states: np.ndarray, unseen: Effects, adders: Adders, chunk: tuple[slice, Rows]
+    ) -> _ChunkSums:
+        """Return what some of a block's rows add to the sums of every draw."""
+        chosen, rows = chunk
+        linear = self.plan.structure.linear(rows, states, unseen)
+        spread = self._population(rows, states)
+        reached = []
+        sums = []
+        means = np.empty(len(rows))
+        for abundance, adder in adders.items():
+            values = abundance.averaged(rows, linear, spread)  # (draws, rows)
+            weights = adder[:, chosen]
+            reached.append(np.unique(weights.indices))
+            sums.append(_weighted_sums(weights[reached[-1]], values))
+            if abundance.power == 1:
+                means = values.mean(axis=0)
+        return _ChunkSums(chosen, np.concatenate(reached), np.vstack(sums), means)
 
     def linearised(self, advance: Callable[[int], None]) -> Linearised:
         """Return the sums with their derivatives.
@@ -267,14 +296,12 @@ class Totals:
         return abundance.averaged(rows, linear, covariances)
 
 
-def _add_sums(totals: np.ndarray, adder: sparse.csc_array, values: np.ndarray) -> None:
-    """Add ``adder @ values.T`` to `totals`; `values` is shaped (draws, rows)."""
+def _weighted_sums(weights: sparse.csc_array, values: np.ndarray) -> np.ndarray:
+    """Return ``weights @ values.T``; `values` is shaped (draws, rows)."""
     # A chunk of a grid adds to few sums, and a dense product then spares transposing the values.
-    reached = np.unique(adder.indices)
-    if len(reached) <= _FEW_SUMS:
-        sums = values @ adder[reached].toarray().T
+    if weights.shape[0] <= _FEW_SUMS:
+        sums = values @ weights.toarray().T
         # An overflow in one sum would spread to the others, through its product with their zeros.
         if np.isfinite(sums).all():
-            totals[reached] += sums.T
-            return
-    totals += adder @ values.T
+            return sums.T
+    return weights @ values.T

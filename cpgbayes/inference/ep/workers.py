@@ -1,13 +1,10 @@
 """Independent factorisations, on several threads."""
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from cpgbayes.progress import progress
-
-# On Windows, Ctrl-C cannot end a wait that has no time limit.
-_POLL_SECONDS = 0.2
+from cpgbayes.threads import map_in_order
 
 
 @dataclass(frozen=True)
@@ -25,19 +22,7 @@ class Workers:
         """Return the task's outcome for each item, in order."""
         outcomes = []
         with progress(what, len(items)) as advance:
-            for outcome in map(task, items) if self.threads == 1 else self._threaded(task, items):
+            for outcome in map_in_order(task, items, self.threads):
                 outcomes.append(outcome)
                 advance()
         return outcomes
-
-    def _threaded[Item, Outcome](
-        self, task: Callable[[Item], Outcome], items: Sequence[Item]
-    ) -> Iterator[Outcome]:
-        pool = ThreadPoolExecutor(self.threads)
-        try:
-            for future in [pool.submit(task, item) for item in items]:
-                while wait([future], _POLL_SECONDS).not_done:
-                    pass
-                yield future.result()
-        finally:
-            pool.shutdown(cancel_futures=True)
