@@ -1,6 +1,7 @@
 """How often the index's 95% intervals cover the true biomass of simulated surveys."""
 
 import argparse
+import sys
 import warnings
 
 import numpy as np
@@ -49,9 +50,14 @@ def sparse_survey(method, seed):
 
 def one_survey(design, method, seed):
     model, truth = {"tweedie": tweedie_survey, "sparse": sparse_survey}[design](method, seed)
-    fit = model.fit("mle" if method == "reml" else method, seed, **OPTIONS[method])
-    index = fit.index("year", grid=cpg.datasets.survey_grid(), weights="km2")
-    has_warned = any(finding.severity == "warning" for finding in fit.result.findings)
+    try:
+        fit = model.fit("mle" if method == "reml" else method, seed, **OPTIONS[method])
+        index = fit.index("year", grid=cpg.datasets.survey_grid(), weights="km2")
+        has_warned = any(finding.severity == "warning" for finding in fit.result.findings)
+    except cpg.InputError as error:  # a fit that fails counts as missing the truth
+        print(f"Survey {seed}: {error}", file=sys.stderr)
+        index = pd.DataFrame(np.nan, range(len(truth)), ["estimate", "lower", "upper"])
+        has_warned = True
     zeros = np.mean(model.data["catch_kg"] == 0)
     return pd.DataFrame(index).assign(truth=truth, seed=seed, zeros=zeros, warned=has_warned)
 

@@ -1,10 +1,11 @@
 """Where a quick fit and the posterior disagree, and why."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from cpgbayes.analysis.checks.agreement import verdicts
 from cpgbayes.analysis.comparison.comparable import Fits, check_same_model, named_fits
@@ -88,10 +89,15 @@ def compare_uncertainty(
     def gather(fit: Fitted) -> pd.DataFrame:
         return _quantities(fit, random_effects, index, index_options or {})
 
+    def draws_of(fit: Fitted) -> list[np.ndarray]:
+        return _draws(fit, random_effects, index, index_options or {})
+
     exact = gather(fits.posterior)
     first = gather(fits.quick)
-    draws = _draws(fits.posterior, random_effects, index, index_options or {})
+    draws = draws_of(fits.posterior)
     errors = _monte_carlo_errors(fits.posterior, draws, exact)
+    if fits.quick.result.has_draws:  # both are draws, so both have a Monte Carlo error
+        errors = np.hypot(errors, _monte_carlo_errors(fits.quick, draws_of(fits.quick), exact))
     table = pd.concat(
         [
             exact["kind"],
@@ -118,11 +124,14 @@ def compare_uncertainty(
         ep = gather(fits.ep)
         table = table.join(ep[_COLUMNS].add_prefix("ep_"))
         table["ep_shift"], table["ep_sd_ratio"] = _distance(ep, exact, exact)
-        # Both posteriors are draws, so both have a Monte Carlo error.
-        errors = np.hypot(errors, _errors_of_mixture(fits.ep, exact))
+        errors = np.hypot(errors, _monte_carlo_errors(fits.ep, draws_of(fits.ep), exact))
         table["ep_verdict"] = verdicts(table["ep_shift"], table["ep_sd_ratio"], *errors)
 
-    words = in_words(table, fits.quick, fits.posterior, index)
+    is_unstable = np.zeros(0, dtype=bool)
+    if index is not None:
+        series = fits.posterior.computed_index(index, **checked_options(index_options or {}))
+        is_unstable = series.unstable
+    words = in_words(table, fits.quick, fits.posterior, index, is_unstable)
     labels = {"quick": fits.quick.label, "posterior": fits.posterior.label}
     return described(table, "\n".join(words.values()), sentences=words, **labels)
 
@@ -244,31 +253,47 @@ def _is_constant(exact: pd.DataFrame) -> np.ndarray:
 
 
 def _monte_carlo_errors(fit: Fitted, draws: list[np.ndarray], exact: pd.DataFrame) -> np.ndarray:
-    """Return the errors of the posterior's mean and standard deviation, in its own units.
+    """Return the errors of a posterior's mean and standard deviation, in its own units.
 
     They are shaped (2, rows).
     """
-    if not fit.result.has_chains:
-        return _errors_of_mixture(fit, exact)
-    from arviz_stats.base import array_stats
-
+    errors_of = _errors_of_chains if fit.result.has_chains else _errors_of_mixture(fit)
     is_logged = exact["se"].isna().to_numpy() | _is_skewed(exact)
     varies = ~_is_constant(exact)
     errors = np.full((2, len(exact)), 1e-9)
     with np.errstate(all="ignore"):
         for rows, piece in _in_pieces(draws):
-            values = np.moveaxis(np.where(is_logged[rows], np.log(piece), piece), 2, 0)
-            values = values[varies[rows]]
-            for own, method in zip(errors[:, rows], ("mean", "sd"), strict=True):
-                own[varies[rows]] = array_stats.mcse(values, method=method) / values.std((1, 2))
+            values = np.array(np.moveaxis(piece, 2, 0), order="C")
+            values[is_logged[rows]] = np.log(values[is_logged[rows]])
+            errors[:, rows][:, varies[rows]] = errors_of(values[varies[rows]])
     return errors
 
 
-def _errors_of_mixture(fit: Fitted, exact: pd.DataFrame) -> np.ndarray:
-    """Return the same for EP, whose draws are independent but share a few values of the rest."""
+def _errors_of_chains(values: np.ndarray) -> np.ndarray:
+    """Return those errors for `values` shaped (rows, chains, draws)."""
+    from arviz_stats.base import array_stats
+
+    errors = [array_stats.mcse(values, method=method) for method in ("mean", "sd")]
+    return np.array(errors) / values.std(axis=(1, 2))
+
+
+def _errors_of_mixture(fit: Fitted) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the same function for EP, whose draws come in clusters that share their variances."""
+    assert fit.result.draws is not None
     structure = fit.structure
-    counts = np.full(len(exact), float(fit.result.info["draws"]))
-    # The points are stratified, so they do as well as about three times as many random ones.
-    is_outer = ~np.isin(structure.free, structure.with_role("coefficient"))
-    counts[np.flatnonzero(is_outer)] = 3 * fit.result.info["effective_points"]
-    return np.array([counts**-0.5, (2 * counts) ** -0.5])
+    states = fit.result.draws[0]
+    shared = np.setdiff1d(structure.free, structure.with_role("coefficient"))
+    cluster = np.arange(len(states))
+    if len(shared):
+        cluster = np.unique(states[:, shared[0]], return_inverse=True)[1]
+    # Each row of this gives one cluster's part of a mean over all the draws.
+    parts = sparse.csr_array((np.full(len(states), 1 / len(states)), (cluster, range(len(states)))))
+
+    def errors_of(values: np.ndarray) -> np.ndarray:
+        columns = values[:, 0].T
+        standard = (columns - columns.mean(axis=0)) / columns.std(axis=0)
+        of_mean = np.linalg.norm(parts @ standard, axis=0)
+        of_variance = np.linalg.norm(parts @ (standard**2 - 1), axis=0)
+        return np.array([of_mean, of_variance / 2])
+
+    return errors_of

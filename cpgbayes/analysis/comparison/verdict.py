@@ -16,20 +16,28 @@ _MANY_ZEROS = 0.3
 
 
 def in_words(
-    table: pd.DataFrame, quick: Fitted, posterior: Fitted, by: str | None
+    table: pd.DataFrame, quick: Fitted, posterior: Fitted, by: str | None, is_unstable: np.ndarray
 ) -> dict[str, str]:
-    """Return the verdict's sentences, each under a word for its subject."""
+    """Return the verdict's sentences, each under a word for its subject.
+
+    `is_unstable` marks the index's values whose posterior mean a few draws decide.
+    """
     sentences = {}
     if failed := [fit.label for fit in (quick, posterior) if not fit.converged]:
         sentences["convergence"] = f"{listing(failed)} did not converge, so this is unreliable."
     if not posterior.result.has_chains:
         sentences["judge"] = _judged_by_ep(posterior)
+    names = ("EP", "NUTS") if quick.result.has_draws else ("The quick fit", "the posterior")
     for kind, rows in table.groupby("kind", sort=False):
-        sentences[str(kind)] = _agreement(rows, _KINDS[str(kind)])
+        sentences[str(kind)] = _agreement(rows, _KINDS[str(kind)], *names)
+    if quick.result.has_draws:
+        if not table["agrees"].all() and posterior.converged:
+            sentences["advice"] = "Where they differ, use NUTS."
+        return sentences
 
     index = table[table["kind"] == "index"]
     index_differs = not index["agrees"].all()
-    if index_differs and (size := _size_of_difference(index, quick)):
+    if index_differs and (size := _size_of_difference(index, is_unstable, quick)):
         sentences["size"] = size
     if not table["agrees"].all():
         # It is the index that gets used, so its own causes are given if it differs.
@@ -39,14 +47,15 @@ def in_words(
         if "cause" in table:
             sentences["cause"] = _cause(differing, table, quick)
             is_prior = differing["cause"].value_counts().index[0] == "prior"
-        if index_differs and by is not None and (scarcity := _scarcity(posterior, by)):
+        by_likelihood = index_differs and not quick.result.uses_priors
+        if by_likelihood and by is not None and (scarcity := _scarcity(posterior, by)):
             sentences["scarcity"] = scarcity
         if posterior.converged:
             sentences["advice"] = (
                 "The data are too weak to settle these values: try other priors too."
                 if is_prior
                 else "Where they differ, the quick interval is not to be trusted: use the "
-                "posterior's estimates and errors."
+                "posterior's."
             )
     if "ep_verdict" in table:
         sentences["ep"] = _ep_against_nuts(table)
@@ -60,13 +69,13 @@ def _judged_by_ep(posterior: Fitted) -> str:
     return sentence + "a close approximation that gave no warning."
 
 
-def _agreement(rows: pd.DataFrame, plural: str) -> str:
+def _agreement(rows: pd.DataFrame, plural: str, judged: str, judge: str) -> str:
     differing = rows[~rows["agrees"]]
     if not len(differing):
-        return f"The quick fit agrees with the posterior on all {len(rows):,} {plural}."
+        return f"{judged} agrees with {judge} on all {len(rows):,} {plural}."
     worst = differing.sort_values("coverage", kind="stable").index
     return (
-        f"The quick fit differs from the posterior on {len(differing):,} of {len(rows):,} {plural} "
+        f"{judged} differs from {judge} on {len(differing):,} of {len(rows):,} {plural} "
         f"({listing(worst, most=3)}): {_how(differing['shift'], differing['sd_ratio'])}."
     )
 
@@ -86,11 +95,11 @@ def _how(shift: pd.Series, ratio: pd.Series) -> str:
     return ", and ".join(ways) or "its standard errors are undefined"
 
 
-def _size_of_difference(index: pd.DataFrame, quick: Fitted) -> str:
+def _size_of_difference(index: pd.DataFrame, is_unstable: np.ndarray, quick: Fitted) -> str:
     """Say what an assessment would see: the index's level, its trend and its errors."""
     ends = index[["quick_lower", "quick_upper", "posterior_lower", "posterior_upper"]]
     values = pd.concat([ends, index[["quick_estimate", "posterior_estimate"]]], axis=1)
-    is_usable = (np.isfinite(values) & (values > 0)).all(axis=1)
+    is_usable = (np.isfinite(values) & (values > 0)).all(axis=1) & ~is_unstable
     is_usable &= index["posterior_upper"] > index["posterior_lower"] * (1 + 1e-9)
     if is_usable.sum() < 2:
         return ""
@@ -100,12 +109,14 @@ def _size_of_difference(index: pd.DataFrame, quick: Fitted) -> str:
     # An assessment weighs each value by the error of its log, which sets its interval's width.
     width = np.log(rows["quick_upper"] / rows["quick_lower"])
     error = width / np.log(rows["posterior_upper"] / rows["posterior_lower"])
+    trend_words = f"differs by up to {trend:.0%}" if trend >= 0.005 else "is the same"
+    held = dict.fromkeys(f"{x:.0%}" for x in (rows["coverage"].min(), rows["coverage"].max()))
     which = "" if is_usable.all() else f"Over the {len(rows):,} values that can be compared: "
     return (
         f"{which}{quick.label} gives an index that is {_span(level)} the posterior mean. With the "
-        f"part that all values share taken out, the trend differs by up to {trend:.0%}. Its "
+        f"part that all values share taken out, the trend {trend_words}. Its "
         f"errors, on the log scale, are {_span(error)} the posterior's, and its 95% intervals "
-        f"hold {rows['coverage'].min():.0%} to {rows['coverage'].max():.0%} of the posterior."
+        f"hold {' to '.join(held)} of the posterior."
     )
 
 
@@ -125,7 +136,11 @@ def _span(ratios: pd.Series) -> str:
 def _cause(differing: pd.DataFrame, table: pd.DataFrame, quick: Fitted) -> str:
     """Count the causes, and explain the approximation if that is the main one."""
     causes = differing["cause"].value_counts()
-    named = {"prior": "the prior", "approximation": "the approximation", "both": "both together"}
+    named = {
+        "prior": "the prior",
+        "approximation": "the approximation",
+        "both": "the prior and the approximation together",
+    }
     counts = (f"{named[str(cause)]} for {count:,}" for cause, count in causes.items())
     opening = "In the index, the" if (differing["kind"] == "index").all() else "The"
     reasons = listing(counts) if len(causes) > 1 else named[str(causes.index[0])]

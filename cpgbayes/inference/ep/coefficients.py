@@ -15,15 +15,21 @@ from cpgbayes.inference.ep.tilting import RowMarginal, Site, gauss_hermite
 
 # A prior may have a peak far narrower than the posterior, and there are few of them.
 PRIOR_RULE = gauss_hermite((101,))
+# In standard errors.
+_CLEAR_OF_BOUND = 6.0
 
 
-def latent_coefficients(structure: Structure) -> np.ndarray:
-    """Return the free coefficients whose priors have no bound, which a Gaussian would cross."""
-    places = [
-        place
-        for place in np.intersect1d(structure.free, structure.with_role("coefficient"))
-        if np.isinf(structure.parameters[place].support()).all()
-    ]
+def latent_coefficients(structure: Structure, working: np.ndarray, sds: np.ndarray) -> np.ndarray:
+    """Return the free coefficients whose Gaussian will not reach any bound of their prior.
+
+    `working` and `sds` give every parameter's mode and standard error, roughly.
+    """
+    places = []
+    for place in np.intersect1d(structure.free, structure.with_role("coefficient")):
+        lower, upper = structure.parameters[place].support()
+        room = min(working[place] - lower, upper - working[place])
+        if room > _CLEAR_OF_BOUND * sds[place]:
+            places.append(place)
     return np.array(places, dtype=int)
 
 

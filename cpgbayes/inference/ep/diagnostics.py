@@ -20,6 +20,9 @@ _USE_NUTS = "Use fit('nuts')."
 MOST_UNSETTLED = 0.05
 # From about this skewness on, a coefficient's error is a tenth too small.
 MOST_SKEWNESS = 0.55
+# A row that is this skewed by itself has a tail that its nodes do not reach.
+_ROW_SKEWNESS = 0.6
+_MOST_SKEWED_ROWS = 0.1
 # In posterior standard deviations: what is worth a note, and what a warning.
 _NOTABLE_VARIANCE_BIAS = 0.2
 MOST_VARIANCE_BIAS = 0.35
@@ -43,6 +46,8 @@ class Diagnostics:
         The same for coefficients' priors.
     variance_bias : float
         See `Skewness.variance_bias`.
+    skewed_share : float
+        The share of rows that are very skewed by themselves.
     skewness : dict
         Of each latent coefficient's true posterior, to first order, by name.
     """
@@ -53,6 +58,7 @@ class Diagnostics:
     skipped_rows: np.ndarray
     skipped_priors: int
     variance_bias: float
+    skewed_share: float
     skewness: dict[str, float]
 
     @property
@@ -73,6 +79,7 @@ class Diagnostics:
             "unsettled_share": self.unsettled_share,
             "skipped": len(self.skipped_rows) + self.skipped_priors,
             "variance_bias": self.variance_bias,
+            "skewed_share": self.skewed_share,
             "largest_skewness": max(map(abs, self.skewness.values()), default=0.0),
         }
 
@@ -92,6 +99,7 @@ def diagnose(propagation: Propagation, centre: Sweep, mixture: Mixture) -> Diagn
         skipped_rows=np.flatnonzero(is_skipped),
         skipped_priors=int(centre.tilted[-1].skipped.sum()) if propagation.priors.others else 0,
         variance_bias=skewness.variance_bias(),
+        skewed_share=skewness.share_of_rows_over(_ROW_SKEWNESS),
         skewness=dict(zip(names, skewness.of_coefficients().tolist(), strict=True)),
     )
 
@@ -131,6 +139,13 @@ def findings(structure: Structure, found: Diagnostics) -> Iterator[Finding]:
             yield Finding("note", "non_gaussian", message, advice)
         else:
             yield Finding("warning", "non_gaussian", message, _USE_NUTS)
+    if found.skewed_share > _MOST_SKEWED_ROWS:
+        message = (
+            f"{found.skewed_share:.0%} of the rows are very far from Gaussian, as a zero is when "
+            "it has a large random effect to itself. EP then puts that effect's standard "
+            "deviation too low."
+        )
+        yield Finding("warning", "non_gaussian", message, _USE_NUTS)
     skewed = {name: abs(x) for name, x in found.skewness.items() if not abs(x) <= MOST_SKEWNESS}
     if skewed:
         names = listing(sorted(skewed, key=skewed.__getitem__, reverse=True))

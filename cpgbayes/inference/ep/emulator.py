@@ -16,7 +16,7 @@ from scipy import linalg
 _SATURATION = 5.0
 # The prior standard deviation of the polynomial's coefficients, by degree.
 _COEFFICIENT_SDS = (100.0, 10.0, 3.0, 0.1, 0.02, 0.004, 0.0008)
-# With more parameters than this, terms in three at once are too many to estimate.
+# With more parameters than this in one part, terms in three at once are too many to estimate.
 _MOST_FOR_TRIPLES = 12
 # What the polynomial may miss by, near the mode.
 _VALUE_ERROR = 0.08
@@ -47,15 +47,18 @@ def saturated(smooth: np.ndarray) -> np.ndarray:
 
 
 class Emulator:
-    """A polynomial in smooth coordinates, fitted to the evidence by ridge regression."""
+    """A polynomial in smooth coordinates, fitted to the evidence by ridge regression.
 
-    def __init__(self, evaluations: Sequence[Evaluation]) -> None:
+    No term joins parameters of different `parts`; see `OuterParameters`.
+    """
+
+    def __init__(self, evaluations: Sequence[Evaluation], parts: np.ndarray) -> None:
         places = np.array([item.smooth for item in evaluations])
         values = np.array([item.evidence for item in evaluations])
         self._highest = values.max()
         # A long tail takes the points far beyond what the curvature at the mode foretold.
         self._scale = np.maximum(places.std(axis=0) / _USUAL_SPREAD, 1.0)
-        self._terms, degrees = _polynomial_terms(places.shape[1])
+        self._terms, degrees = _polynomial_terms(parts)
         self._lower = places.min(axis=0) * _TRUSTED_REACH - 2
         self._upper = places.max(axis=0) * _TRUSTED_REACH + 2
 
@@ -107,11 +110,12 @@ class Emulator:
         return change / (2 * _DIFFERENCE_STEP)
 
 
-def _polynomial_terms(size: int) -> tuple[np.ndarray, np.ndarray]:
+def _polynomial_terms(parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each term's three factors, as rows of `Emulator._features`' table, and its degree."""
+    size = len(parts)
     one = 0
     plain, first, square, cube = (1 + np.arange(size) + size * block for block in range(4))
-    pairs = list(combinations(range(size), 2))
+    pairs = [(i, j) for i, j in combinations(range(size), 2) if parts[i] == parts[j]]
     terms = [(one, one, one, 0)]
     for i in range(size):
         terms += [
@@ -128,9 +132,10 @@ def _polynomial_terms(size: int) -> tuple[np.ndarray, np.ndarray]:
             (square[i], first[j], one, 3),
             (first[i], square[j], one, 3),
         ]
-    if size <= _MOST_FOR_TRIPLES:
-        terms += [(first[i], first[j], first[k], 3) for i, j, k in combinations(range(size), 3)]
+    if np.bincount(parts).max() <= _MOST_FOR_TRIPLES:
         for i, j in pairs:
+            later = (k for k in range(j + 1, size) if parts[k] == parts[j])
+            terms += [(first[i], first[j], first[k], 3) for k in later]
             terms += [
                 (square[i], square[j], one, 4),
                 (cube[i], first[j], one, 4),

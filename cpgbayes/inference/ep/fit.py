@@ -7,6 +7,7 @@ import pandas as pd
 
 from cpgbayes import limits
 from cpgbayes.description import Structure
+from cpgbayes.description.bounds import Bounds
 from cpgbayes.errors import Finding, InputError, check_count
 from cpgbayes.inference.ep.design import Design
 from cpgbayes.inference.ep.diagnostics import diagnose, findings
@@ -27,7 +28,8 @@ DRAWS = 4000
 _ROUGH_MODE = 0.25
 # A number takes 8, and a few more are drawn than are kept.
 _BYTES_PER_DRAWN_VALUE = 10
-# Under a power link, the share of draws outside the link's range that is worth a warning.
+_OUT_OF_RANGE = "made a mean negative or passed a prior's bound"
+# The share of such draws that is worth a warning.
 _MOST_OUT_OF_RANGE = 0.05
 
 
@@ -70,12 +72,13 @@ def _fit(structure: Structure, seed: int, settings: EpSettings) -> Result:
     target = Target(laplace, priors=True, tolerance=_ROUGH_MODE)
     optimum = target.minimise(polish=False)
     mode = optimum.point.detail
+    working_root = target.working_root(optimum)
 
     with progress("EP, finding the mode") as advance:
-        propagation = Propagation(laplace, mode)
+        propagation = Propagation(laplace, mode, np.linalg.norm(working_root, axis=1))
         outer = OuterParameters(structure, propagation.latent.integrated, mode.working)
         start = outer.bounds.coordinates(mode.working[outer.places])
-        root = target.working_root(optimum)[outer.places] / outer.slopes(start)[:, None]
+        root = working_root[outer.places] / outer.slopes(start)[:, None]
         centre = find_centre(propagation, outer, start, root @ root.T, advance)
 
     workers = Workers(settings.cores or available_cores())
@@ -102,23 +105,24 @@ def _keep_in_range(
 ) -> list[Finding]:
     """Replace, in place, the draws that the model rules out, and say if they are many.
 
-    A power link needs a positive predictor in every row, and a Gaussian knows no such bound.
+    A Gaussian knows no bounds. A prior may have some, and a power link needs a positive predictor
+    in every row.
     """
-    if structure.link is None or structure.link.power == 0:
+    lower, upper = Bounds.of_priors(structure.parameters)
+    parameters = states[:, : len(lower)]
+    is_valid = ((parameters >= lower) & (parameters <= upper)).all(axis=1)
+    if structure.link is not None and structure.link.power != 0:
+        for _, rows in structure.training.chunks(len(states)):
+            is_valid &= (structure.linear(rows, states)[0] > 0).all(axis=1)
+    if is_valid.all():
         return []
-    is_valid = np.ones(len(states), dtype=bool)
-    for _, rows in structure.training.chunks(len(states)):
-        is_valid &= (structure.linear(rows, states)[0] > 0).all(axis=1)
     if not is_valid.any():
-        raise InputError(
-            "Every draw of EP makes the mean negative in some row, which this link allows. "
-            "Use the log link, or fit('nuts')."
-        )
+        raise InputError(f"Every draw of EP {_OUT_OF_RANGE}. Use the log link, or fit('nuts').")
     states[~is_valid] = states[rng.choice(np.flatnonzero(is_valid), np.sum(~is_valid))]
     if (share := 1 - is_valid.mean()) <= _MOST_OUT_OF_RANGE:
         return []
     message = (
-        f"{share:.0%} of EP's draws made the mean negative in some row, and were replaced. The "
-        "posterior presses against that bound, so a Gaussian describes it poorly."
+        f"{share:.0%} of EP's draws {_OUT_OF_RANGE}, and were replaced. The posterior presses "
+        "against that bound, so a Gaussian describes it poorly."
     )
-    return [Finding("warning", "non_gaussian", message, "Use the log link, or fit('nuts').")]
+    return [Finding("warning", "non_gaussian", message, "Use fit('nuts').")]

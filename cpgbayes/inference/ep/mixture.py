@@ -42,7 +42,7 @@ class Mixture(NamedTuple):
     shares, weights : numpy.ndarray
         Each point's share of the emulator's posterior, and its importance weight.
     unsettled : numpy.ndarray
-        Marks the points whose sweeps did not settle, or could not be made.
+        Marks the points whose sweeps did not settle, and which so gave no draws.
     """
 
     states: np.ndarray
@@ -52,12 +52,25 @@ class Mixture(NamedTuple):
 
 
 class _Visit(NamedTuple):
-    """What was found at one point; `evaluation` is None where no sweep could be made."""
+    """What was found at one point; `evaluation` is None where the sweeps did not settle."""
 
     evaluation: Evaluation | None
     weight: float
-    is_settled: bool
     states: np.ndarray
+
+
+class _Round(NamedTuple):
+    """An emulator, the points that it proposed, and what was found at them."""
+
+    emulator: Emulator
+    points: np.ndarray
+    shares: np.ndarray
+    weights: np.ndarray
+    unsettled: np.ndarray
+
+    @property
+    def effective_points(self) -> float:
+        return len(self.points) * evenness(self.weights, self.shares)
 
 
 def evenness(weights: np.ndarray, shares: np.ndarray) -> float:
@@ -92,42 +105,52 @@ class MixtureSampler:
             unsettled = np.array([not design.is_close(design.centre)])
             return Mixture(np.ascontiguousarray(states), np.ones(1), np.ones(1), unsettled)
 
-        centre = self._centre
-        proposer = Proposer(
-            self._outer, design.coordinates, centre.point, centre.covariance, self._rng
-        )
-        evaluations = list(design.evaluations)
-        emulator = Emulator(evaluations)
-        pilot = proposer.pilot(emulator, _PILOT_POINTS_PER_PARAMETER * self._outer.size)
-        visits = self._visit_all(pilot, emulator, np.zeros(len(pilot)))
-
-        wanted = max(draws // _DRAWS_PER_POINT, _FEWEST_POINTS)
-        count = wanted
-        for _ in range(_MOST_ROUNDS):
-            evaluations += [visit.evaluation for visit in visits if visit.evaluation is not None]
-            visits.clear()  # lets go of a failed round's draws
-            emulator = Emulator(evaluations)
-            points, shares = proposer.propose(emulator, count)
-            visits = self._visit_all(points, emulator, _SURPLUS * draws * shares)
-            weights = np.array([visit.weight for visit in visits])
-            worth = evenness(weights, shares)
-            if worth * count >= max(_EVEN_ENOUGH * wanted, FEWEST_EFFECTIVE_POINTS):
-                break
-            # The next emulator will have these values too, and more points make up for the rest.
-            count = int(wanted / max(worth, 1 / _MOST_GROWTH))
-
-        if not shares @ weights > 0.01:
+        best, batches = self._best_round(draws)
+        mean_weight = best.shares @ best.weights
+        if not mean_weight > 0.01:
             raise InputError(
                 "Expectation propagation could not find where the posterior of the variances and "
                 "the family's parameters lies. Use fit('nuts')."
             )
-        unsettled = np.array([not visit.is_settled for visit in visits])
-        batches = [visit.states for visit in visits]
-        visits.clear()
         while (missing := draws - sum(map(len, batches))) > 0:
-            quotas = 2 * missing * shares / (shares @ weights)
-            batches += [visit.states for visit in self._visit_all(points, emulator, quotas)]
-        return Mixture(self._thinned(batches, draws), shares, weights, unsettled)
+            quotas = (_SURPLUS * missing + len(best.points)) * best.shares / mean_weight
+            visits = self._visit_all(best.points, best.emulator, quotas)
+            batches += [visit.states for visit in visits]
+            visits.clear()
+        return Mixture(self._thinned(batches, draws), best.shares, best.weights, best.unsettled)
+
+    def _best_round(self, draws: int) -> tuple[_Round, list[np.ndarray]]:
+        """Return the round with the most even weights, and its draws if it was the last."""
+        parts = self._outer.parts
+        centre = self._centre
+        proposer = Proposer(
+            self._outer, self._design.coordinates, centre.point, centre.covariance, self._rng
+        )
+        evaluations = list(self._design.evaluations)
+        wanted = max(draws // _DRAWS_PER_POINT, _FEWEST_POINTS)
+        count = wanted
+        rounds: list[_Round] = []
+        visits: list[_Visit] = []
+        for _ in range(_MOST_ROUNDS):
+            evaluations += _evaluations_of(visits)
+            visits.clear()  # lets go of a failed round's draws
+            emulator = Emulator(evaluations, parts)
+            pilot = proposer.pilot(emulator, _PILOT_POINTS_PER_PARAMETER * len(parts))
+            evaluations += _evaluations_of(self._visit_all(pilot, emulator, np.zeros(len(pilot))))
+
+            emulator = Emulator(evaluations, parts)
+            points, shares = proposer.propose(emulator, count)
+            visits = self._visit_all(points, emulator, _SURPLUS * draws * shares)
+            weights = np.array([visit.weight for visit in visits])
+            unsettled = np.array([visit.evaluation is None for visit in visits])
+            rounds.append(_Round(emulator, points, shares, weights, unsettled))
+            worth = rounds[-1].effective_points
+            if worth >= max(_EVEN_ENOUGH * wanted, FEWEST_EFFECTIVE_POINTS):
+                break
+            # The next emulator will have these values too, and more points make up for the rest.
+            count = int(wanted / max(worth / count, 1 / _MOST_GROWTH))
+        best = max(rounds, key=lambda one: one.effective_points)
+        return best, [visit.states for visit in visits if best is rounds[-1]]
 
     def _visit_all(
         self, points: np.ndarray, emulator: Emulator, quotas: np.ndarray
@@ -141,14 +164,14 @@ class MixtureSampler:
 
         def visit(index: int) -> _Visit:
             sweep = self._design.sweep_at(points[index])
-            if sweep is None:
-                return _Visit(None, 0.0, False, no_states)
+            # Far from its fixed point, a sweep's evidence and Gaussian can be anything.
+            if sweep is None or not self._design.is_close(sweep):
+                return _Visit(None, 0.0, no_states)
             rng = generators[index]
             weight = np.exp(min(sweep.evidence - expected[index], np.log(_LARGEST_WEIGHT)))
             count = int(weight * quotas[index] + rng.random())  # rounded at random, so without bias
             states = self._propagation.draw(sweep, count, rng) if count else no_states
-            evaluation = Evaluation(smooth[index], sweep.evidence)
-            return _Visit(evaluation, weight, self._design.is_close(sweep), states)
+            return _Visit(Evaluation(smooth[index], sweep.evidence), weight, states)
 
         what = "EP, drawing" if quotas.any() else "EP, exploring the tails"
         return self._workers.map(what, visit, range(len(points)))
@@ -168,3 +191,7 @@ class MixtureSampler:
             states[destinations[span][is_kept[span]]] = batch[is_kept[span]]
             stop = span.start
         return states
+
+
+def _evaluations_of(visits: list[_Visit]) -> list[Evaluation]:
+    return [visit.evaluation for visit in visits if visit.evaluation is not None]

@@ -1,6 +1,6 @@
 """The outer parameters: those that expectation propagation does not take to be Gaussian.
 
-They are the terms' parameters, the family's scalars, and any coefficient whose prior has a bound.
+They are the terms' parameters, the family's scalars, and any coefficient near its prior's bound.
 Two sets of coordinates describe them, in arrays shaped (..., size):
 
 - *unbounded* ones, such as the log of a standard deviation, in which they are sought and drawn;
@@ -12,6 +12,7 @@ Two sets of coordinates describe them, in arrays shaped (..., size):
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
@@ -26,6 +27,32 @@ def _log_priors(points: np.ndarray, table: PriorTable) -> np.ndarray:
     for row in range(len(points)):
         values[row] = log_prior(points[row], codes, numbers, links, link_weights)[0]
     return values
+
+
+def symmetric_root(covariance: np.ndarray) -> np.ndarray:
+    """Return the R with ``R @ R.T == covariance`` whose axes are each nearest to one parameter."""
+    sds = np.sqrt(np.diag(covariance))
+    variances, axes = np.linalg.eigh(covariance / np.outer(sds, sds))
+    return sds[:, None] * (axes * np.sqrt(variances.clip(1e-15))) @ axes.T
+
+
+def _independent_parts(structure: Structure) -> np.ndarray:
+    """Number the sets of parameters that meet in no row's likelihood and in no prior."""
+    count = len(structure.parameters)
+    slots = range(len(structure.predictors))
+    # A graph whose vertices are the parameters, and after them the slots.
+    meets = np.zeros((count + len(slots), count + len(slots)), dtype=bool)
+    for slot, predictor in enumerate(structure.predictors):
+        meets[count + slot, predictor.columns] = True
+        for other in slots:
+            rows = structure.family.couples(structure.observed, slot, other)
+            meets[count + slot, count + other] = rows.any()
+    for term in structure.terms:
+        meets[count + term.slot, term.parameters] = True
+    place_of = {name: place for place, name in enumerate(structure.names)}
+    for place, parameter in enumerate(structure.parameters):
+        meets[place, [place_of[name] for name in parameter.shift_per]] = parameter.is_centered
+    return connected_components(meets, directed=False)[1][:count]
 
 
 class OuterParameters:
@@ -46,12 +73,16 @@ class OuterParameters:
     bounds : Bounds
     is_sd : numpy.ndarray
         Marks the standard deviations among them.
+    parts : numpy.ndarray
+        For each, a number for its part of the model. The evidence is a sum over the parts, such as
+        the two of a delta model with the logit link.
     """
 
     def __init__(self, structure: Structure, latent_places: np.ndarray, origin: np.ndarray) -> None:
         self.places = np.setdiff1d(structure.free, latent_places)
         self.size = len(self.places)
         self.is_sd = np.isin(self.places, structure.with_role("sd"))
+        self.parts = _independent_parts(structure)[self.places]
         self._origin = origin
 
         # A fixed scalar has no prior, but may shift that of another.
@@ -108,10 +139,8 @@ class SmoothCoordinates:
         self._floor = 2 * sds * outer.slopes(mode)
         self._centre = self._unscaled(working)
 
-        # The symmetric root of the correlation keeps each axis as near as can be to one parameter.
-        variances, axes = np.linalg.eigh(covariance / np.outer(sds, sds))
-        root = (axes * np.sqrt(variances)) @ axes.T
-        self._root = (sds * outer.slopes(mode) * self._slopes(working))[:, None] * root
+        slopes = outer.slopes(mode) * self._slopes(working)
+        self._root = slopes[:, None] * symmetric_root(covariance)
         self._inverse_root = np.linalg.inv(self._root)
         self._nearest = outer.own_working(mode - 3 * sds)
         self._farthest = outer.own_working(mode + 3 * sds)

@@ -10,13 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from cpgbayes.inference.ep.emulator import Emulator
-from cpgbayes.inference.ep.outer import OuterParameters, SmoothCoordinates
+from cpgbayes.inference.ep.outer import OuterParameters, SmoothCoordinates, symmetric_root
 
 _CHAINS = 700
 _SNAPSHOTS = 8
 # Tempering may cut the effective number of draws from a normal posterior to this share.
 _EFFICIENCY = 0.7
 _LEAST_POWER = 0.5
+# The change of log-density from which a point is left where it was drawn.
+_LARGEST_CHANGE = 1.5
 
 
 class Proposal(NamedTuple):
@@ -59,7 +61,7 @@ class Proposer:
 
     def propose(self, emulator: Emulator, count: int) -> Proposal:
         """Return `count` points that stand for the posterior."""
-        return self._represent(*self._run_chains(emulator), count)
+        return self._represent(emulator, *self._run_chains(emulator), count)
 
     def pilot(self, emulator: Emulator, count: int) -> np.ndarray:
         """Return `count` such points, and then the farthest draws along each coordinate.
@@ -67,17 +69,27 @@ class Proposer:
         The evidence at those shows whether the emulator's tails are too short.
         """
         draws, log_densities = self._run_chains(emulator)
-        typical = self._represent(draws, log_densities, count).points
+        typical = self._represent(emulator, draws, log_densities, count).points
         smooth = self._coordinates.of(draws)
         farthest = np.union1d(smooth.argmin(axis=0), smooth.argmax(axis=0))
         return np.vstack([typical, draws[farthest]])
 
-    def _represent(self, draws: np.ndarray, log_densities: np.ndarray, count: int) -> Proposal:
+    def _represent(
+        self, emulator: Emulator, draws: np.ndarray, log_densities: np.ndarray, count: int
+    ) -> Proposal:
         weights = np.exp((1 - self._power) * (log_densities - log_densities.max()))
         # Evenly spaced from the highest density to the lowest, so that each depth gets its due.
         marks = (np.arange(count) + self._rng.random()) / count * len(draws)
         chosen = np.argsort(log_densities, kind="stable")[marks.astype(int)]
-        return latin_hypercube(draws, weights, chosen)
+
+        # Moving correlated coordinates one at a time would take a point off their ridge.
+        root = symmetric_root(np.atleast_2d(np.cov(draws.T, aweights=weights)))
+        moved, shares = latin_hypercube(np.linalg.solve(root, draws.T).T, weights, chosen)
+        moved = moved @ root.T
+        # So can any move where the ridge is curved, and the importance weights would not see it.
+        change = self._log_density(emulator, moved) - log_densities[chosen]
+        is_harmless = np.abs(change) < _LARGEST_CHANGE
+        return Proposal(np.where(is_harmless[:, None], moved, draws[chosen]), shares)
 
     def _log_density(self, emulator: Emulator, points: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):

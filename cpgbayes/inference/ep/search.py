@@ -76,6 +76,8 @@ def find_centre(
             break
         covariance = _bfgs(covariance, there.point - here.point, here.gradient - there.gradient)
         here = there
+    # BFGS does not know that independent parts have no covariance.
+    covariance = covariance * (outer.parts[:, None] == outer.parts)
     return Centre(here.point, covariance, here.sweep)
 
 

@@ -40,6 +40,11 @@ class Skewness:
             found.append(self._of_combinations(np.eye(latent.size, count, -first)))
         return np.concatenate(found)
 
+    def share_of_rows_over(self, limit: float) -> float:
+        """Return the share of the sites whose own tilted distribution is more skewed than this."""
+        sizes = [np.sqrt((moments**2).sum(axis=(0, 1, 2))) for moments in self._third_moments]
+        return float(np.mean(np.concatenate(sizes) > limit)) if sizes else 0.0
+
     def variance_bias(self) -> float:
         """Return roughly how many posterior standard deviations the terms' variances are off.
 

@@ -75,6 +75,30 @@ def test_each_kind_of_prior_on_a_coefficient_matches_quadrature(prior, law):
     assert found["upper"] < law.support()[1]
 
 
+@pytest.mark.parametrize(
+    ("intercept", "slope"),
+    [("Uniform(-1000, 1000)", "Uniform(-1, 1)"), ("Uniform(-20, 100)", "Uniform(-0.05, 0.012)")],
+    ids=["far from their bounds", "near them"],
+)
+def test_bounded_coefficients_keep_to_their_ridge(intercept, slope):
+    year = np.repeat(np.arange(2001, 2012), 20)
+    y = np.random.default_rng(0).poisson(4, len(year))
+    priors = {"Intercept": intercept, "year": slope}
+    model = cpg.glmm("y ~ year", pd.DataFrame({"year": year, "y": y}), "poisson", priors=priors)
+    for seed in (1, 2):
+        middle = zoo.quietly(model, "ep", seed, draws=4000).predict(pd.DataFrame({"year": [2006]}))
+        # In the middle year, the mean is that of all the counts whatever the slope.
+        se = np.sqrt(y.sum()) / len(y)
+        assert middle.at[0, "estimate"] == pytest.approx(y.mean(), abs=0.35 * se)
+        assert middle.at[0, "se"] == pytest.approx(se, rel=0.2)
+
+
+def test_it_warns_of_zeros_that_each_have_a_huge_effect():
+    counts = np.random.default_rng(0).poisson(np.exp(np.random.default_rng(1).normal(0, 7, 150)))
+    model = cpg.glmm("y ~ (1|id)", pd.DataFrame({"id": range(150), "y": counts}), "poisson")
+    assert "very far from Gaussian" in repr(zoo.quietly(model, "ep", draws=200).check())
+
+
 @pytest.mark.parametrize("name", zoo.REGRESSIONS)
 def test_every_family_agrees_with_nuts(name):
     ours, theirs = zoo.fit(name, "ep"), zoo.fit(name, "nuts")
