@@ -20,7 +20,9 @@ from cpgbayes.inference.ep.workers import Workers
 
 _DRAWS_PER_POINT = 50
 _FEWEST_POINTS = 50
-_PILOT_POINTS_PER_PARAMETER = 3
+# A second pilot follows a curved ridge beyond where the first saw it.
+_PILOTS = 2
+_PILOT_POINTS_PER_PARAMETER = 2
 _MOST_ROUNDS = 3
 _MOST_GROWTH = 3
 # A round stands if its weighted points are worth this share of the number wanted.
@@ -134,9 +136,11 @@ class MixtureSampler:
         for _ in range(_MOST_ROUNDS):
             evaluations += _evaluations_of(visits)
             visits.clear()  # lets go of a failed round's draws
-            emulator = Emulator(evaluations, parts)
-            pilot = proposer.pilot(emulator, _PILOT_POINTS_PER_PARAMETER * len(parts))
-            evaluations += _evaluations_of(self._visit_all(pilot, emulator, np.zeros(len(pilot))))
+            for _ in range(_PILOTS):
+                emulator = Emulator(evaluations, parts)
+                pilot = proposer.pilot(emulator, _PILOT_POINTS_PER_PARAMETER * len(parts))
+                no_draws = np.zeros(len(pilot))
+                evaluations += _evaluations_of(self._visit_all(pilot, emulator, no_draws))
 
             emulator = Emulator(evaluations, parts)
             points, shares = proposer.propose(emulator, count)

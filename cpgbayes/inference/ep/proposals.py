@@ -17,7 +17,10 @@ _SNAPSHOTS = 8
 # Tempering may cut the effective number of draws from a normal posterior to this share.
 _EFFICIENCY = 0.7
 _LEAST_POWER = 0.5
-# The change of log-density from which a point is left where it was drawn.
+# The pilot is tempered by this much more, so that it sees beyond the final points.
+_PILOT_POWER = 0.7
+# How far moving the points may change their log-densities: typically, and for any one.
+_TYPICAL_CHANGE = 0.7
 _LARGEST_CHANGE = 1.5
 
 
@@ -61,15 +64,15 @@ class Proposer:
 
     def propose(self, emulator: Emulator, count: int) -> Proposal:
         """Return `count` points that stand for the posterior."""
-        return self._represent(emulator, *self._run_chains(emulator), count)
+        return self._represent(emulator, *self._run_chains(emulator, self._power), count)
 
     def pilot(self, emulator: Emulator, count: int) -> np.ndarray:
-        """Return `count` such points, and then the farthest draws along each coordinate.
+        """Return `count` widely spread points, and then the farthest draws along each coordinate.
 
         The evidence at those shows whether the emulator's tails are too short.
         """
-        draws, log_densities = self._run_chains(emulator)
-        typical = self._represent(emulator, draws, log_densities, count).points
+        draws, log_densities = self._run_chains(emulator, _PILOT_POWER * self._power)
+        typical = draws[self._evenly_by_depth(log_densities, count)]
         smooth = self._coordinates.of(draws)
         farthest = np.union1d(smooth.argmin(axis=0), smooth.argmax(axis=0))
         return np.vstack([typical, draws[farthest]])
@@ -78,25 +81,33 @@ class Proposer:
         self, emulator: Emulator, draws: np.ndarray, log_densities: np.ndarray, count: int
     ) -> Proposal:
         weights = np.exp((1 - self._power) * (log_densities - log_densities.max()))
-        # Evenly spaced from the highest density to the lowest, so that each depth gets its due.
-        marks = (np.arange(count) + self._rng.random()) / count * len(draws)
-        chosen = np.argsort(log_densities, kind="stable")[marks.astype(int)]
+        chosen = self._evenly_by_depth(log_densities, count)
 
-        # Moving correlated coordinates one at a time would take a point off their ridge.
-        root = symmetric_root(np.atleast_2d(np.cov(draws.T, aweights=weights)))
-        moved, shares = latin_hypercube(np.linalg.solve(root, draws.T).T, weights, chosen)
-        moved = moved @ root.T
-        # So can any move where the ridge is curved, and the importance weights would not see it.
-        change = self._log_density(emulator, moved) - log_densities[chosen]
-        is_harmless = np.abs(change) < _LARGEST_CHANGE
-        return Proposal(np.where(is_harmless[:, None], moved, draws[chosen]), shares)
+        def change_at(points: np.ndarray) -> np.ndarray:
+            return np.abs(self._log_density(emulator, points) - log_densities[chosen])
+
+        # Stratifying each parameter by itself gives it the right tails. But that takes points off
+        # a narrow ridge, and the importance weights would not see it. Then uncorrelated axes serve.
+        moved, shares = latin_hypercube(draws, weights, chosen)
+        if np.median(change_at(moved)) > _TYPICAL_CHANGE:
+            root = symmetric_root(np.atleast_2d(np.cov(draws.T, aweights=weights)))
+            moved, _ = latin_hypercube(np.linalg.solve(root, draws.T).T, weights, chosen)
+            moved = moved @ root.T
+            is_off_ridge = change_at(moved) > _LARGEST_CHANGE  # as where the ridge is curved
+            moved[is_off_ridge] = draws[chosen][is_off_ridge]
+        return Proposal(moved, shares)
+
+    def _evenly_by_depth(self, log_densities: np.ndarray, count: int) -> np.ndarray:
+        """Choose draws evenly from the lowest density to the highest, so each depth has its due."""
+        marks = (np.arange(count) + self._rng.random()) / count * len(log_densities)
+        return np.argsort(log_densities, kind="stable")[marks.astype(int)]
 
     def _log_density(self, emulator: Emulator, points: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             evidence = emulator.evidence(self._coordinates.of(points))
             return np.fmax(evidence + self._outer.log_priors(points), -np.inf)
 
-    def _run_chains(self, emulator: Emulator) -> tuple[np.ndarray, np.ndarray]:
+    def _run_chains(self, emulator: Emulator, power: float) -> tuple[np.ndarray, np.ndarray]:
         """Run on from the last call; return later positions, and their untempered log-densities."""
         rng = self._rng
         size = self._outer.size
@@ -111,7 +122,7 @@ class Proposer:
                 first, second = chains[rng.integers(_CHAINS, size=(2, _CHAINS))]
                 moved = chains + lengths * (first - second)
                 proposed = self._log_density(emulator, moved)
-                accepted = proposed > current - rng.standard_exponential(_CHAINS) / self._power
+                accepted = proposed > current - rng.standard_exponential(_CHAINS) / power
                 chains = np.where(accepted[:, None], moved, chains)
                 current = np.where(accepted, proposed, current)
             positions.append(chains)
