@@ -1,4 +1,7 @@
-"""The algebra of terms: what ``+ - * / : ^ |`` mean on the right of a formula."""
+"""The algebra of terms: what ``+ - * / : ^ |`` mean on the right of a formula.
+
+The rules are those of R's model formulas, with lme4's bars for random terms.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -10,15 +13,16 @@ from cpgbayes.formulas.syntax import Node
 # The calls that stand for random terms, which `terms` builds.
 TERM_CALLS = ("s", "te", "ar1", "rw", "field")
 
-type Term = tuple[Node, ...]  # the variables that are multiplied together
+# The variables that are multiplied together in one term: two in a:b, and one in a main effect.
+type Interaction = tuple[Node, ...]
 
 
-def term_text(term: Term) -> str:
+def term_text(term: Interaction) -> str:
     """Return a term as text that can be parsed again."""
     return ":".join(node.text for node in term)
 
 
-def term_columns(*terms: Term) -> tuple[str, ...]:
+def term_columns(*terms: Interaction) -> tuple[str, ...]:
     """Return the table columns that the terms use."""
     return tuple(dict.fromkeys(name for term in terms for node in term for name in node.columns))
 
@@ -28,22 +32,24 @@ class RandomTerm:
     """Effects that vary over the levels of one grouping factor; `independent` if from ``||``."""
 
     intercept: bool
-    slopes: tuple[Term, ...]
-    grouping: Term
+    slopes: tuple[Interaction, ...]
+    grouping: Interaction
     independent: bool = False
 
     @property
     def text(self) -> str:
         """The term as text that can be parsed again."""
         effects = ["1" if self.intercept else "0", *map(term_text, self.slopes)]
-        return f"({'+'.join(effects)}{'||' if self.independent else '|'}{term_text(self.grouping)})"
+        bar = "||" if self.independent else "|"
+        return f"({'+'.join(effects)}{bar}{term_text(self.grouping)})"
 
 
 @dataclass
 class Expansion:
     """The terms that a piece of a formula stands for."""
 
-    fixed: dict[frozenset[Node], Term] = field(default_factory=dict)
+    # Keyed by the set of variables, so that a:b and b:a are one term.
+    fixed: dict[frozenset[Node], Interaction] = field(default_factory=dict)
     random: list[RandomTerm] = field(default_factory=list)
     offsets: list[Node] = field(default_factory=list)
     intercept: bool | None = None  # None where the formula does not say
@@ -61,7 +67,7 @@ def expand(node: Node) -> Expansion:
     if node.kind == "literal" and node.text in ("0", "1"):
         return Expansion(intercept=node.text == "1")
     if node.kind == "binary" and node.value in (":", "*", "/", "^", "%in%"):
-        return _of(_product(node))
+        return _fixed_expansion(_product(node))
     if node.kind == "binary" and node.value in ("|", "||"):
         raise InputError(f"Put each random term of {node.text!r} in brackets, as in x + (1|g).")
     if not node.columns:
@@ -73,15 +79,16 @@ def expand(node: Node) -> Expansion:
         if len(node.args) != 1:
             raise InputError(f"{node.text} must hold one expression, as in offset(log(hooks)).")
         return Expansion(offsets=[node])
-    return _of([(node,)])
+    return _fixed_expansion([(node,)])
 
 
-def _of(terms: list[Term]) -> Expansion:
+def _fixed_expansion(terms: list[Interaction]) -> Expansion:
     return Expansion(fixed={frozenset(term): term for term in _distinct(terms)})
 
 
-def _distinct(terms: list[Term]) -> list[Term]:
-    first: dict[frozenset[Node], Term] = {}
+def _distinct(terms: list[Interaction]) -> list[Interaction]:
+    """Keep the first of the terms that have the same variables."""
+    first: dict[frozenset[Node], Interaction] = {}
     for term in terms:
         first.setdefault(frozenset(term), term)
     return list(first.values())
@@ -93,10 +100,12 @@ def _check_count(node: Node, count: int, limit: int = limits.FORMULA_TERMS) -> N
 
 
 def _sum(node: Node) -> Expansion:
+    """Expand ``a + b - c`` from left to right."""
     total = Expansion()
     for sign, arg in zip(node.value, node.args, strict=True):
         part = expand(arg)
         if part.intercept is not None:
+            # + 1 and - 0 ask for an intercept; + 0 and - 1 remove it.
             total.intercept = part.intercept == (sign == "+")
         if sign == "+":
             for key, term in part.fixed.items():
@@ -115,7 +124,8 @@ def _sum(node: Node) -> Expansion:
     return total
 
 
-def _plain_terms(node: Node, whole: Node) -> list[Term]:
+def _plain_terms(node: Node, whole: Node) -> list[Interaction]:
+    """Expand an operand of `whole`, which may hold only fixed terms."""
     part = expand(node)
     if part.random or part.offsets or part.intercept is not None or not part.fixed:
         raise InputError(
@@ -125,7 +135,8 @@ def _plain_terms(node: Node, whole: Node) -> list[Term]:
     return list(part.fixed.values())
 
 
-def _cross(left: list[Term], right: list[Term], node: Node) -> list[Term]:
+def _cross(left: list[Interaction], right: list[Interaction], node: Node) -> list[Interaction]:
+    """Return the interaction of each term on the left with each on the right."""
     # Many pairs can give the same term, so the work is bounded as well as the result.
     _check_count(node, len(left) * len(right), 20 * limits.FORMULA_TERMS)
     terms = _distinct([tuple(dict.fromkeys(a + b)) for a in left for b in right])
@@ -133,22 +144,29 @@ def _cross(left: list[Term], right: list[Term], node: Node) -> list[Term]:
     return terms
 
 
-def _product(node: Node) -> list[Term]:
+def _all_variables(terms: list[Interaction]) -> Interaction:
+    """Return the one interaction of every variable in the terms."""
+    return tuple(dict.fromkeys(variable for term in terms for variable in term))
+
+
+def _product(node: Node) -> list[Interaction]:
+    """Expand ``a:b``, ``a*b``, ``a/b``, ``b %in% a`` or ``(a + b)^2``."""
     left = _plain_terms(node.args[0], node)
     if node.value == "^":
         return _power(left, node)
     right = _plain_terms(node.args[1], node)
-    if node.value == "/":
-        outer = tuple(dict.fromkeys(variable for term in left for variable in term))
-        return left + _cross([outer], right, node)
-    if node.value == "%in%":
-        outer = tuple(dict.fromkeys(variable for term in right for variable in term))
-        return _cross(left, [outer], node)
+    if node.value == "/":  # (a + b)/c is a + b + a:b:c
+        return left + _cross([_all_variables(left)], right, node)
+    if node.value == "%in%":  # c %in% (a + b) is c:a:b
+        return _cross(left, [_all_variables(right)], node)
     crossed = _cross(left, right, node)
-    return crossed if node.value == ":" else sorted(left + right + crossed, key=len)
+    if node.value == ":":
+        return crossed
+    return sorted(left + right + crossed, key=len)  # a*b is a + b + a:b
 
 
-def _power(base: list[Term], node: Node) -> list[Term]:
+def _power(base: list[Interaction], node: Node) -> list[Interaction]:
+    """Expand ``(a + b + c)^2`` into the main effects and their interactions up to that order."""
     order = node.args[1].value
     if not isinstance(order, float) or not order.is_integer() or order < 1:
         raise InputError(
@@ -165,6 +183,7 @@ def _power(base: list[Term], node: Node) -> list[Term]:
 
 
 def _random_terms(bar: Node) -> list[RandomTerm]:
+    """Expand ``(effects|grouping)`` or ``(effects||grouping)``; ``a/b`` is two groupings."""
     effects = expand(bar.args[0])
     intercept = effects.intercept is not False
     slopes = tuple(effects.fixed.values())
@@ -175,40 +194,56 @@ def _random_terms(bar: Node) -> list[RandomTerm]:
     groupings = _plain_terms(bar.args[1], bar)
     if bar.value == "|":
         return [RandomTerm(intercept, slopes, grouping) for grouping in groupings]
-    parts: list[tuple[bool, tuple[Term, ...]]] = [(True, ())] if intercept else []
-    parts += [(False, (slope,)) for slope in slopes]
-    _check_count(bar, len(parts) * len(groupings))
-    return [
-        RandomTerm(*part, grouping, independent=not part[0])
-        for grouping in groupings
-        for part in parts
-    ]
+    # With ||, the intercept and each slope are separate terms, and so uncorrelated.
+    _check_count(bar, (int(intercept) + len(slopes)) * len(groupings))
+    terms = []
+    for grouping in groupings:
+        if intercept:
+            terms.append(RandomTerm(intercept=True, slopes=(), grouping=grouping))
+        for slope in slopes:
+            terms.append(
+                RandomTerm(intercept=False, slopes=(slope,), grouping=grouping, independent=True)
+            )
+    return terms
 
 
-def separate_calls(terms: Expansion, own: Collection[str]) -> list[Node]:
-    """Take smooths and the like out of the fixed terms, unless among a user's `own` functions."""
+def separate_calls(terms: Expansion, user_functions: Collection[str]) -> list[Node]:
+    """Remove the smooths, fields and time series from `terms.fixed`, and return their calls.
+
+    mgcv's ``s(g, bs="re")`` is ``(1|g)``, and joins `terms.random` instead. A function that the
+    user has given one of these names stays a fixed term.
+    """
     calls = []
     for key, term in list(terms.fixed.items()):
-        found = [
-            x for x in term if x.kind == "call" and x.value in TERM_CALLS and x.value not in own
+        term_calls = [
+            node
+            for node in term
+            if node.kind == "call" and node.value in TERM_CALLS and node.value not in user_functions
         ]
-        if not found:
+        if not term_calls:
             continue
+        call = term_calls[0]
         if len(term) > 1:
+            argument = "group" if call.value in ("ar1", "rw") else "by"
             raise InputError(
-                f"{found[0].text} cannot be part of {term_text(term)}. To let it vary with another "
-                f"column, use its argument {'group' if found[0].value in ('ar1', 'rw') else 'by'}=."
+                f"{call.text} cannot be part of {term_text(term)}. To let it vary with another "
+                f"column, use its argument {argument}=."
             )
         del terms.fixed[key]
-        call = found[0]
-        settings = {key: x.value for key, x in zip(call.keywords, call.args, strict=True)}
-        for name, x in zip(call.keywords, call.args, strict=True):
-            if name in ("bs", "process") and x.kind == "column":
-                raise InputError(f'In {call.text}, put the word in quotes: {name}="{x.value}".')
-        if call.value != "s" or settings.get("bs") != "re":
-            calls.append(call)
-        elif len(call.args) == 2 and call.keywords[0] is None:
-            terms.random.append(RandomTerm(True, (), tuple(_plain_terms(call.args[0], call)[0])))
+        settings = {}
+        for name, arg in zip(call.keywords, call.args, strict=True):
+            if name in ("bs", "process") and arg.kind == "column":
+                raise InputError(f'In {call.text}, put the word in quotes: {name}="{arg.value}".')
+            settings[name] = arg.value
+        if call.value == "s" and settings.get("bs") == "re":
+            terms.random.append(_smooth_as_random_intercept(call))
         else:
-            raise InputError(f"Write {call.text} as (1|g), (1|a:b) or, for a slope, (0 + x|g).")
+            calls.append(call)
     return calls
+
+
+def _smooth_as_random_intercept(call: Node) -> RandomTerm:
+    if len(call.args) != 2 or call.keywords[0] is not None:
+        raise InputError(f"Write {call.text} as (1|g), (1|a:b) or, for a slope, (0 + x|g).")
+    grouping = _plain_terms(call.args[0], call)[0]
+    return RandomTerm(intercept=True, slopes=(), grouping=grouping)

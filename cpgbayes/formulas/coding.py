@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from scipy import sparse
 
 from cpgbayes import limits
 from cpgbayes.errors import InputError, listing, suggestion
-from cpgbayes.formulas.algebra import Term, term_text
+from cpgbayes.formulas.algebra import Interaction, term_text
 from cpgbayes.formulas.columns import holds_numbers, rows_where
 from cpgbayes.formulas.evaluate import Evaluator
 from cpgbayes.formulas.factors import (
@@ -23,52 +22,68 @@ from cpgbayes.formulas.factors import (
 )
 from cpgbayes.formulas.syntax import Node
 
-# Per variable: the level of each row for a factor, or else a matrix of numbers.
+# Per variable: a factor's level in each row, shape (rows,), or numbers, shape (rows, columns).
 type Values = dict[Node, np.ndarray]
+# Variables that no expression describes, such as a smooth's straight line, and what computes them.
 type Learnt = Mapping[Node, Callable[[Evaluator], np.ndarray]]
 
 
 class Coding:
     """The columns that a list of terms becomes. Call `learn` once, then `encode`.
 
-    `learnt` gives the columns of variables that no expression describes.
+    Attributes
+    ----------
+    levels : dict
+        The levels of each variable that is a factor.
+    suffixes : dict
+        For each numeric variable, what ends the name of each of its columns: ``[""]`` for a
+        vector, and ``["0", "1"]`` for ``poly(x, 2)``.
+    skipped : dict
+        For each variable of each term, how many levels are left out: 1, the reference, or 0.
+    spans : dict
+        The columns of each term.
+    width : int
+        The number of columns.
+    entries_per_row : int
+        The most that can be other than zero in one row. A factor has one, whatever its levels.
     """
 
     def __init__(
-        self, intercept: bool, terms: Sequence[Term], learnt: Learnt | None = None
+        self, intercept: bool, terms: Sequence[Interaction], learnt: Learnt | None = None
     ) -> None:
         self._learnt = learnt or {}
         self.intercept = intercept
         self.terms = tuple(terms)
         self.levels: dict[Node, Levels] = {}
-        self.suffixes: dict[Node, list[str]] = {}  # of each numeric variable's columns
-        self.skipped: dict[Term, list[int]] = {}  # per variable: 1 if its first level is left out
-        self.spans: dict[Term, range] = {}
+        self.suffixes: dict[Node, list[str]] = {}
+        self.skipped: dict[Interaction, list[int]] = {}
+        self.spans: dict[Interaction, range] = {}
         self.width = int(intercept)
-        self.per_row = int(intercept)
+        self.entries_per_row = int(intercept)
 
     def learn(self, evaluator: Evaluator) -> Values:
         """Fix the levels and columns from the training rows, and return those rows' values."""
         values: Values = {}
-        held = 0
+        columns_held = 0
         for node in dict.fromkeys(itertools.chain(*self.terms)):
             values[node] = self._learn_variable(node, evaluator)
-            held += values[node][0].size
-            limits.check_entries(node.text, evaluator.rows, held)
+            columns_held += values[node][0].size
+            limits.check_entries(node.text, evaluator.rows, columns_held)
         self._choose_contrasts()
         for term in self.terms:
             width = math.prod(map(len, self._labels(term)))
             self.spans[term] = range(self.width, self.width + width)
             self.width += width
-            self.per_row += self._stored(term)
+            self.entries_per_row += self._entries_per_row(term)
             limits.check_parameters(term_text(term), self.width)
-            limits.check_entries(term_text(term), evaluator.rows, self.per_row)
+            limits.check_entries(term_text(term), evaluator.rows, self.entries_per_row)
         return values
 
-    def _value(self, node: Node, evaluator: Evaluator) -> Any:
+    def _value(self, node: Node, evaluator: Evaluator) -> object:
         return self._learnt[node](evaluator) if node in self._learnt else evaluator.value(node)
 
     def _learn_variable(self, node: Node, evaluator: Evaluator) -> np.ndarray:
+        """Record a variable's levels or columns, and return its entry of `Values`."""
         value = self._value(node, evaluator)
         if not is_categorical(value):
             numbers = evaluator.finite(node, value)
@@ -76,40 +91,50 @@ class Coding:
             self.suffixes[node] = [str(i) for i in range(count)] or [""]
             return numbers.reshape(evaluator.rows, -1)
         factor = evaluator.factor(node, value)
-        codes, found = evaluator.distinct(factor.values)
+        codes, distinct_values = evaluator.distinct(factor.values)
         if isinstance(value, pd.Series):
             if value.dtype.kind in "mMc":
                 raise InputError(
                     f"Column {value.name!r} has the type {value.dtype}. Make a numeric column "
                     "from it, such as the year, or put it in C() to use it as a factor."
                 )
-            check_text_is_not_numbers(value, codes, found)
-        limits.check_parameters(f"the {len(found):,} levels of {node.text}", len(found) - 1)
-        self.levels[node], codes = learn_levels(node.label, factor, codes, found)
+            check_text_is_not_numbers(value, codes, distinct_values)
+        count = len(distinct_values)
+        limits.check_parameters(f"the {count:,} levels of {node.text}", count - 1)
+        self.levels[node], codes = learn_levels(node.label, factor, codes, distinct_values)
         return codes
 
     def _choose_contrasts(self) -> None:
-        # A factor loses its first level if an earlier term holds the rest of its term.
-        earlier: list[frozenset[Node]] = [frozenset()]
+        """Decide, as R does, where a factor loses its reference level.
+
+        It loses it if an earlier term holds the rest of its term: in ``a + a:b``, b does and the
+        second a does not. The rest of a main effect is the intercept.
+        """
+        earlier_terms: list[frozenset[Node]] = [frozenset()]
         needs_constant = not self.intercept
         for term in sorted(self.terms, key=len):
-            whole = frozenset(term)
-            skipped = self.skipped[term] = []
+            variables = frozenset(term)
+            self.skipped[term] = []
             for node in term:
-                rest = whole - {node}
-                skip = node in self.levels and any(rest <= other for other in earlier)
-                if needs_constant and node in self.levels:
-                    skip = needs_constant = False
-                skipped.append(int(skip))
-            earlier.append(whole)
+                if node not in self.levels:
+                    skip = False
+                elif needs_constant:  # with no intercept, the first factor keeps every level
+                    skip = False
+                    needs_constant = False
+                else:
+                    rest = variables - {node}
+                    skip = any(rest <= earlier for earlier in earlier_terms)
+                self.skipped[term].append(int(skip))
+            earlier_terms.append(variables)
 
-    def _labels(self, term: Term) -> list[list[str]]:
+    def _labels(self, term: Interaction) -> list[list[str]]:
+        """Return the labels of the columns of each variable in a term."""
         return [
             self.levels[node].labels[skip:] if node in self.levels else self.suffixes[node]
             for node, skip in zip(term, self.skipped[term], strict=True)
         ]
 
-    def _stored(self, term: Term) -> int:
+    def _entries_per_row(self, term: Interaction) -> int:
         return math.prod(len(self.suffixes[node]) for node in term if node in self.suffixes)
 
     def names(self, intercept: str) -> tuple[str, ...]:
@@ -138,7 +163,7 @@ class Coding:
 
     def encode(self, evaluator: Evaluator) -> sparse.csr_array:
         """Return the matrix for new rows."""
-        limits.check_entries("all its terms", evaluator.rows, self.per_row)
+        limits.check_entries("all its terms", evaluator.rows, self.entries_per_row)
         values: Values = {}
         for node, suffixes in self.suffixes.items():
             numbers = evaluator.finite(node, self._value(node, evaluator))
@@ -157,40 +182,56 @@ class Coding:
         return self.assemble(values, evaluator)
 
     def assemble(self, values: Values, evaluator: Evaluator) -> sparse.csr_array:
-        """Multiply out the terms. Each row of a term has a fixed number of possible entries."""
+        """Multiply out the terms into a matrix of shape (rows, width).
+
+        Every row has the same number of possible entries. So their values and column numbers
+        fill two dense arrays, which are the sparse matrix's own once its zeros are removed.
+        """
         rows = evaluator.rows
-        data = np.ones((rows, self.per_row))
-        indices = np.zeros((rows, self.per_row), dtype=np.int32)
+        # These starting values are already right for the intercept: a 1 in column 0.
+        data = np.ones((rows, self.entries_per_row))
+        indices = np.zeros((rows, self.entries_per_row), dtype=np.int32)
         start = int(self.intercept)
         for term in self.terms:
-            stop = start + self._stored(term)
+            stop = start + self._entries_per_row(term)
             data[:, start:stop], indices[:, start:stop] = self._multiply(term, values)
-            if len(term) > 1 and not (finite := np.isfinite(data[:, start:stop])).all():
-                where = rows_where(evaluator.table, ~finite.all(axis=1))
-                raise InputError(f"{term_text(term)} overflows in {where}. Use larger units.")
+            if len(term) > 1:
+                _check_product(term, data[:, start:stop], evaluator.table)
             start = stop
-        pointers = np.arange(rows + 1, dtype=np.int32) * np.int32(self.per_row)
+        pointers = np.arange(rows + 1, dtype=np.int32) * np.int32(self.entries_per_row)
         matrix = sparse.csr_array((data.ravel(), indices.ravel(), pointers), (rows, self.width))
         matrix.eliminate_zeros()
         return matrix
 
-    def _multiply(self, term: Term, values: Values) -> tuple[np.ndarray, np.ndarray]:
-        data, indices = np.ones((1, 1)), np.full((1, 1), self.spans[term].start)
-        stride = 1
+    def _multiply(self, term: Interaction, values: Values) -> tuple[np.ndarray, np.ndarray]:
+        """Return a term's entries and their column numbers, which broadcast to (rows, entries)."""
+        data = np.ones((1, 1))
+        indices = np.full((1, 1), self.spans[term].start)
+        stride = 1  # how many columns apart the next variable's levels lie
         for node, skip in zip(term, self.skipped[term], strict=True):
             value = values[node]
             if node in self.levels:
+                # A factor moves each row's entries to its level; at the reference they are zero.
                 column = value[:, None] - skip
                 data = data * (column >= 0)
                 indices = indices + stride * np.maximum(column, 0)
                 stride *= len(self.levels[node]) - skip
             else:
+                # Each numeric column multiplies each entry so far: a row-wise Kronecker product.
                 with np.errstate(all="ignore"):
                     data = (value[:, :, None] * data[:, None, :]).reshape(len(value), -1)
                 steps = stride * np.arange(value.shape[1])
                 indices = (steps[:, None] + indices[:, None, :]).reshape(len(indices), -1)
                 stride *= value.shape[1]
         return data, indices
+
+
+def _check_product(term: Interaction, entries: np.ndarray, table: pd.DataFrame) -> None:
+    """Refuse an interaction whose variables are finite, but whose product is not."""
+    finite = np.isfinite(entries)
+    if not finite.all():
+        where = rows_where(table, ~finite.all(axis=1))
+        raise InputError(f"{term_text(term)} overflows in {where}. Use larger units.")
 
 
 def is_categorical(value: object) -> bool:

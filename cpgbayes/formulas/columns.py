@@ -1,4 +1,8 @@
-"""Taking columns from a user's table, and checking what they hold."""
+"""Taking columns from a user's table, and checking what they hold.
+
+Types are told by NumPy's ``dtype.kind``: i and u are integers, f floats, b booleans, m durations
+and M dates.
+"""
 
 import unicodedata
 from collections.abc import Iterable
@@ -10,17 +14,15 @@ import pandas as pd
 
 from cpgbayes.errors import InputError, listing, name_rows, suggestion, warn
 
-# The key in DataFrame.attrs under which a file's reader notes {column: {word: its place}}.
+# The key in DataFrame.attrs under which a file's reader notes {column: {word: where it is}}.
 STRAY_WORDS = "cpgbayes_stray_words"
 
 
-def as_table(data: Any) -> Any:
-    """Return a Polars or Arrow table as a pandas one, and anything else as it is."""
-    return (
-        data.to_pandas()
-        if hasattr(data, "__arrow_c_stream__") and hasattr(data, "to_pandas")
-        else data
-    )
+def as_table(data: Any) -> pd.DataFrame:
+    """Return a Polars or Arrow table as a pandas one; leave anything else for `check_table`."""
+    if hasattr(data, "__arrow_c_stream__") and hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    return data
 
 
 def check_table(data: object) -> None:
@@ -31,7 +33,7 @@ def check_table(data: object) -> None:
             "To read a file, use cpgbayes.read_table(path)."
         )
     if len(data) == 0:
-        raise InputError("The table has no rows.")
+        raise InputError("The table has no rows. Check any filter or merge that made it.")
 
 
 def _position(table: pd.DataFrame, name: str) -> int:
@@ -40,7 +42,8 @@ def _position(table: pd.DataFrame, name: str) -> int:
     wanted = unicodedata.normalize("NFC", str(name))
     if wanted not in labels:
         raise InputError(f"The table has no column {name!r}. {suggestion(name, labels)}")
-    if (count := labels.count(wanted)) > 1:
+    count = labels.count(wanted)
+    if count > 1:
         raise InputError(f"The table has {count} columns named {name!r}. Rename or drop the extra.")
     return labels.index(wanted)
 
@@ -67,7 +70,8 @@ def find_column(table: pd.DataFrame, name: str) -> pd.Series:
 def get_column(table: pd.DataFrame, name: str) -> pd.Series:
     """Return a column that exists once and has no missing values."""
     column = find_column(table, name)
-    if (missing := np.asarray(pd.isna(column.array))).any():
+    missing = np.asarray(pd.isna(column.array))
+    if missing.any():
         raise InputError(
             f"Column {name!r} has no value in {rows_where(table, missing)}. "
             "Fill in or drop those rows."
@@ -90,13 +94,15 @@ def select_rows(
 
     The `optional` columns are copied too, and may have missing values.
     """
-    check_table(data := as_table(data))
+    data = as_table(data)
+    check_table(data)
     needed = list(dict.fromkeys(columns))
     names = list(dict.fromkeys([*needed, *optional]))
     table = data.take([_position(data, name) for name in names], axis=1).copy()
     table.columns = names
     for name, column in table.items():
-        if (plain := plain_column(column)) is not column:
+        plain = plain_column(column)
+        if plain is not column:
             table[name] = plain.array
     missing = {name: np.asarray(pd.isna(table[name].array)) for name in needed}
     counts = [f"{name!r} ({mask.sum():,})" for name, mask in missing.items() if mask.any()]
@@ -110,7 +116,8 @@ def select_rows(
         )
     warn(
         f"Dropped {dropped.sum():,} of {len(table):,} rows with missing values in "
-        f"{listing(counts)}: {rows_where(table, dropped)}."
+        f"{listing(counts)}: {rows_where(table, dropped)}. They take no part in the answer; to "
+        "keep them, fill in the values."
     )
     return table[~dropped]
 
@@ -121,35 +128,37 @@ class SourceTable:
     def __init__(self, data: pd.DataFrame, used: pd.DataFrame) -> None:
         # No values are copied, since many models may be made of one wide table.
         self._data = data.copy(deep=False)
-        places = [_position(data, name) for name in used.columns]
-        self._others = np.setdiff1d(np.arange(data.shape[1]), places)
+        used_columns = [_position(data, name) for name in used.columns]
+        self._other_columns = np.setdiff1d(np.arange(data.shape[1]), used_columns)
         self._rows: slice | np.ndarray = slice(None)
         if len(used) < len(data):
-            needed = np.compress(used.notna().all(), places)
-            self._rows = np.logical_and.reduce([~pd.isna(data.iloc[:, i].array) for i in needed])
+            # Labels may repeat, so find the rows again by their missing values. A column that
+            # still has some in `used` was optional, and caused no row to be dropped.
+            complete_columns = np.compress(used.notna().all(), used_columns)
+            present = [~pd.isna(data.iloc[:, i].array) for i in complete_columns]
+            self._rows = np.logical_and.reduce(present)
 
     @property
     def names(self) -> list:
         """The names of the other columns."""
-        return self._data.columns[self._others].tolist()
+        return self._data.columns[self._other_columns].tolist()
 
     def widen(self, used: pd.DataFrame) -> pd.DataFrame:
         """Return `used` with the other columns beside it."""
-        whole = pd.concat([used, self._data.iloc[self._rows, self._others]], axis=1)
+        whole = pd.concat([used, self._data.iloc[self._rows, self._other_columns]], axis=1)
         whole.attrs = used.attrs
         return whole
 
 
-def align_rows(values: Any, table: pd.DataFrame, what: str) -> Any:
+def align_rows[Values](values: Values, table: pd.DataFrame, what: str) -> Values:
     """Put a Series in the order of a table's rows, by label. Anything else goes by position."""
     if not isinstance(values, pd.Series) or values.index.equals(table.index):
         return values
     remedy = "To go by position instead, pass its .to_numpy()."
-    absent = (
-        ~table.index.isin(values.index)
-        if values.index.nlevels == table.index.nlevels
-        else np.ones(len(table), dtype=bool)
-    )
+    if values.index.nlevels == table.index.nlevels:
+        absent = ~table.index.isin(values.index)
+    else:
+        absent = np.ones(len(table), dtype=bool)
     unique = values.index.is_unique and table.index.is_unique
     if unique and not absent.any():
         return values.reindex(table.index)
@@ -179,7 +188,8 @@ def holds_numbers(column: pd.Series) -> bool:
 def as_floats(values: pd.Series | pd.Index) -> np.ndarray:
     """Convert values of any type to floats, with NaN for those that are not numbers."""
     if values.dtype.kind not in "iufb":
-        text = pd.Series([str(v + 0 if isinstance(v, bool) else v) for v in values.tolist()])
+        cells = [int(cell) if isinstance(cell, bool) else cell for cell in values.tolist()]
+        text = pd.Series([str(cell) for cell in cells])
         values = pd.to_numeric(text.str.strip(), errors="coerce")
     return values.to_numpy(dtype=np.float64)
 
@@ -198,11 +208,16 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
 
 
 def describe_words(column: pd.Series, words: np.ndarray) -> str:
-    """Say which values of a column are not numbers, and where they are."""
-    shown = listing(dict.fromkeys(f"{str(v)!r:.40}" for v in column[words].head(100)), most=3)
-    place = column.attrs.get(STRAY_WORDS, {}).get(column.name, {}).get(str(column[words].iloc[0]))
-    in_file = f" ({'first on ' * bool(words.sum() > 1)}{place})" if place else ""
-    return f"{shown} in {rows_where(column, words)}{in_file}"
+    """Say which values of a column are not numbers, and where they are; `words` marks them."""
+    examples = dict.fromkeys(f"{str(word)!r:.40}" for word in column[words].head(100))
+    description = f"{listing(examples, most=3)} in {rows_where(column, words)}"
+    locations = column.attrs.get(STRAY_WORDS, {}).get(column.name, {})
+    location = locations.get(str(column[words].iloc[0]))
+    if not location:
+        return description
+    if words.sum() > 1:
+        return f"{description} (first on {location})"
+    return f"{description} ({location})"
 
 
 def numeric_column(table: pd.DataFrame, name: str) -> np.ndarray:
@@ -224,7 +239,8 @@ def column_numbers(column: pd.Series) -> np.ndarray:
         numbers = as_floats(values)[codes]
     if np.isfinite(numbers).all():
         return numbers
-    if (words := np.isnan(numbers)).any():
+    words = np.isnan(numbers)
+    if words.any():
         raise InputError(
             f"Column {column.name!r} must hold numbers, but has {describe_words(column, words)}. "
             "Correct those values, or leave them empty if they are missing."

@@ -1,7 +1,7 @@
 """Computing the value of an expression on a table."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,10 @@ from cpgbayes.formulas.dates import refuse_dates
 from cpgbayes.formulas.factors import Factor, Levels, level_label
 from cpgbayes.formulas.functions import FACTORS, GENERAL, NUMERIC, OPERATORS, builtin_name
 from cpgbayes.formulas.syntax import COMPARISONS, Node
-from cpgbayes.formulas.transforms import SUMMARIES, TRANSFORMS
+from cpgbayes.formulas.transforms import SUMMARIES, TRANSFORMS, Transform
+
+# What was learnt from the training rows, by the text of each call such as scale(x) or mean(x).
+type TransformState = dict[str, Transform | float]
 
 
 class Evaluator:
@@ -28,13 +31,23 @@ class Evaluator:
 
     A value is a table column (a Series), an array, a `Factor` or a constant. What transforms learn
     goes into `state`; an evaluator for new rows is given the state of the training rows.
+
+    Parameters
+    ----------
+    table : DataFrame
+    functions : mapping
+        The user's functions, by name. They take the place of built-in ones.
+    state : dict, optional
+        Left out for the training rows.
+    frequency : ndarray, shape (rows,), optional
+        How many records each row stands for.
     """
 
     def __init__(
         self,
         table: pd.DataFrame,
         functions: Mapping[str, Callable],
-        state: dict[str, Any] | None = None,
+        state: TransformState | None = None,
         frequency: np.ndarray | None = None,
     ) -> None:
         self.table = table
@@ -75,11 +88,12 @@ class Evaluator:
                 return self._call(node) if node.kind == "call" else self._operate(node)
         except InputError:
             raise
-        except Exception as error:  # wrong arguments, or a caller's own function
+        except Exception as error:  # wrong arguments, or a fault in the user's function
+            # Python's "f() takes 1 argument" names a function that the user never wrote.
             reason = str(error).rpartition("() ")[2].rstrip(".")
             raise InputError(f"Cannot compute {node.text}: {reason}.") from error
 
-    def finite(self, node: Node, value: Any) -> np.ndarray:
+    def finite(self, node: Node, value: object) -> np.ndarray:
         """Return the value of `node` as finite floats, with one row per row of the table."""
         numbers = self._as_numbers(node, value)
         if numbers.ndim == 0:
@@ -108,7 +122,10 @@ class Evaluator:
         return Factor(value)
 
     def _refuse_rows(self, node: Node, bad: np.ndarray) -> None:
-        bad = np.broadcast_to(bad if bad.ndim < 2 else bad.any(axis=1), self.rows)
+        """Raise an `InputError` that names the `bad` rows, and the values in the first."""
+        if bad.ndim >= 2:
+            bad = bad.any(axis=1)
+        bad = np.broadcast_to(bad, self.rows)
         first = int(bad.argmax())
         values = [
             f"column {name!r} is {level_label(self.column(name).iloc[first])}"
@@ -120,7 +137,8 @@ class Evaluator:
             f"{where if values else ''}. Correct or drop those rows, or change the expression."
         )
 
-    def _as_numbers(self, node: Node, value: Any) -> np.ndarray:
+    def _as_numbers(self, node: Node, value: object) -> np.ndarray:
+        """Return a value as floats of any shape, which may be NaN or infinite."""
         if isinstance(value, pd.Series):
             refuse_dates(value)
             self.used_as_numbers.add(value.name)
@@ -129,20 +147,22 @@ class Evaluator:
             raise InputError(f"{node.text} is not a number, but is used where one is needed.")
         return np.asarray(value, dtype=np.float64)
 
-    def _numbers(self, node: Node, value: Any = None) -> np.ndarray:
+    def _numbers(self, node: Node, value: object = None) -> np.ndarray:
+        """Return an operand of arithmetic: one float, or one per row. `value` saves finding it."""
         numbers = self._as_numbers(node, self.value(node) if value is None else value)
         if numbers.ndim > 1:
             raise InputError(f"{node.text} gives several columns, so it cannot be computed with.")
         return numbers
 
-    def _defined(self, node: Node, value: Any = None) -> np.ndarray:
-        # A comparison would turn NaN into False without a word.
+    def _numbers_without_nan(self, node: Node, value: object = None) -> np.ndarray:
+        """Return `_numbers` but refuse NaN, which a comparison would silently turn into False."""
         numbers = self._numbers(node, value)
         if np.isnan(numbers).any():
             self._refuse_rows(node, np.isnan(numbers))
         return numbers
 
-    def _operate(self, node: Node) -> Any:
+    def _operate(self, node: Node) -> np.ndarray | np.generic:
+        """Apply an arithmetic, logical or comparison operator."""
         if node.kind == "sum":
             total = np.float64(0)
             for sign, arg in zip(node.value, node.args, strict=True):
@@ -151,26 +171,38 @@ class Evaluator:
         if node.value in (*COMPARISONS, "%in%"):
             return self._compare(node)
         if node.value in ("&", "|", "!"):
-            return OPERATORS[node.value](*map(self._defined, node.args))
+            return OPERATORS[node.value](*map(self._numbers_without_nan, node.args))
         if node.value not in OPERATORS:
             raise ValueError(f"{node.value} has no meaning inside a function")
-        zero = [0.0] if node.kind == "prefix" else []
-        return OPERATORS[node.value](*zero, *map(self._numbers, node.args))
+        operands = [self._numbers(arg) for arg in node.args]
+        if node.kind == "prefix":  # -x is 0 - x
+            return OPERATORS[node.value](0.0, *operands)
+        return OPERATORS[node.value](*operands)
 
-    def _compare(self, node: Node) -> Any:
-        sides = [(arg, self.value(arg)) for arg in node.args]
-        if node.value in ("==", "!=", "%in%"):
-            if isinstance(sides[0][1], str):
-                sides.reverse()
-            (left, a), (right, b) = sides
-            if node.value == "%in%" or isinstance(b, str):
-                return self._among(left, a, b) != (node.value == "!=")
-            if all(isinstance(v, pd.Series) and not _is_numeric(v) for v in (a, b)):
-                return OPERATORS[node.value](a.to_numpy(object), b.to_numpy(object))
-            sides = [(left, a), (right, b)]
-        return OPERATORS[node.value](*(self._defined(*side) for side in sides))
+    def _compare(self, node: Node) -> np.ndarray | np.generic:
+        """Compare numbers by size, and text by the levels that it names."""
+        operator = node.value
+        left, right = node.args
+        left_value = self.value(left)
+        right_value = self.value(right)
+        if operator in ("==", "!=", "%in%"):
+            if isinstance(left_value, str):  # "north" == region is region == "north"
+                left, right = right, left
+                left_value, right_value = right_value, left_value
+            if operator == "%in%" or isinstance(right_value, str):
+                matches = self._among(left, left_value, right_value)
+                return ~matches if operator == "!=" else matches
+            if _is_text_column(left_value) and _is_text_column(right_value):
+                return OPERATORS[operator](
+                    left_value.to_numpy(object), right_value.to_numpy(object)
+                )
+        return OPERATORS[operator](
+            self._numbers_without_nan(left, left_value),
+            self._numbers_without_nan(right, right_value),
+        )
 
-    def _among(self, node: Node, value: Any, wanted: Any) -> np.ndarray:
+    def _among(self, node: Node, value: object, wanted: object) -> np.ndarray:
+        """Mark the rows in which `value` is the `wanted` level, or one of a tuple of them."""
         if _varies(wanted):
             raise ValueError("the right of %in% must list values, as in c(1, 2)")
         wanted = wanted if isinstance(wanted, tuple) else (wanted,)
@@ -179,26 +211,24 @@ class Evaluator:
         found = Levels(node.text, values, labels).find(pd.Index(wanted, dtype=object))
         if self.training and (found < 0).any():
             absent = level_label(wanted[int(found.argmin())])
-            warn(f"{node.text} is never {absent!r} in the rows used. {suggestion(absent, labels)}")
+            warn(
+                f"{node.text} is never {absent!r} in the rows used, so no row matches that value. "
+                + suggestion(absent, labels)
+            )
         return np.isin(codes, found)
 
-    def _call(self, node: Node) -> Any:
+    def _call(self, node: Node) -> object:
         if node.value in self.functions:
-            return self._call_own(node)
+            return self._call_user_function(node)
         name = builtin_name(node)
         if name in NUMERIC:
             return _apply(NUMERIC[name], node, [self._numbers(arg) for arg in node.args])
         if name in TRANSFORMS:
             return self._transform(node)
         if name in SUMMARIES:
-            if node.text not in self.state:
-                x, used = self.vector(node.args[0]), self.frequency > 0
-                if len(node.args) > 1 and node.keywords[1:] != ("na.rm",):
-                    raise ValueError("it takes one argument; to bound a column use pmin or pmax")
-                self.state[node.text] = float(SUMMARIES[name](x[used], self.frequency[used]))
-            return self.state[node.text]
+            return self._summary(node)
         if name == "ifelse":
-            return self._choose(node)
+            return self._if_else(node)
         values = [self.value(arg) for arg in node.args]
         if name in FACTORS:
             factor = self.factor(node.args[0], values[0])
@@ -207,12 +237,27 @@ class Evaluator:
             values = self._settings(node, values)
         return _apply(GENERAL[name], node, values)
 
-    def _settings(self, node: Node, values: list) -> list:
+    def _summary(self, node: Node) -> float:
+        """Return ``mean(x)`` or the like, which new rows take from the training rows."""
+        if node.text not in self.state:
+            x = self.vector(node.args[0])
+            if len(node.args) > 1 and node.keywords[1:] != ("na.rm",):
+                raise ValueError("it takes one argument; to bound a column use pmin or pmax")
+            summarise = SUMMARIES[builtin_name(node)]
+            used = self.frequency > 0
+            self.state[node.text] = float(summarise(x[used], self.frequency[used]))
+        return cast(float, self.state[node.text])
+
+    def _settings(self, node: Node, values: Sequence[object]) -> list[object]:
+        """Return arguments that must be constants as plain Python values."""
         if any(map(_varies, values)):
             raise InputError(f"{node.text} has a column where a constant is needed.")
-        return [v.item() if isinstance(v, np.generic | np.ndarray) else v for v in values]
+        return [
+            value.item() if isinstance(value, np.generic | np.ndarray) else value
+            for value in values
+        ]
 
-    def _choose(self, node: Node) -> np.ndarray:
+    def _if_else(self, node: Node) -> np.ndarray:
         if len(node.args) != 3 or any(node.keywords):
             raise ValueError("write ifelse(test, yes, no)")
         test, *options = node.args
@@ -221,46 +266,61 @@ class Evaluator:
             values = [np.asarray(value, dtype=object) for value in values]
         else:
             values = [self._numbers(*pair) for pair in zip(options, values, strict=True)]
-        return np.where(self._defined(test) != 0, values[0], values[1])
+        return np.where(self._numbers_without_nan(test) != 0, values[0], values[1])
 
     def _transform(self, node: Node) -> np.ndarray:
+        """Apply ``poly(x, 2)`` or the like, after learning it if these are the training rows."""
         x = self.vector(node.args[0])
         if node.text not in self.state:
             settings = self._settings(node, [self.value(arg) for arg in node.args[1:]])
             learn = TRANSFORMS[builtin_name(node)]
             self.state[node.text] = _apply(learn, node, settings, x, self.frequency)
-        transform = self.state[node.text]
+        transform = cast(Transform, self.state[node.text])
         limits.check_entries(node.text, self.rows, transform.width)
         low, high = transform.bounds
-        if (outside := (x < low) | (x > high)).any():
+        outside = (x < low) | (x > high)
+        if outside.any():
             warn(
                 f"{node.text} is extrapolated in {rows_where(self.table, outside)}, outside "
-                f"{low:g} to {high:g}. A spline says little beyond its range."
+                f"{low:g} to {high:g}. A spline says little beyond its range, so those "
+                "predictions may be far off. Leave the rows out, or keep within that range."
             )
         return transform(x)
 
-    def _call_own(self, node: Node) -> Any:
+    def _call_user_function(self, node: Node) -> np.ndarray | pd.Series:
+        """Call one of the user's functions, and check that it gives a value for every row."""
         values = [self.value(arg) for arg in node.args]
-        values = [v.values if isinstance(v, Factor) else v for v in values]
-        for i, value in enumerate(values):
-            if isinstance(value, pd.Series):
-                values[i] = np.array(column_numbers(value) if _is_numeric(value) else value)
-            elif isinstance(value, float) and node.args[i].text.isdigit():
-                values[i] = int(value)
-        result = _apply(self.functions[node.value], node, values)
+        arguments = list(map(_for_user_function, node.args, values))
+        result = _apply(self.functions[node.value], node, arguments)
         if np.ndim(result) > 2 or np.shape(result)[:1] != (self.rows,) or not np.size(result):
             raise ValueError("the function must return one value, or one row, per row")
         if isinstance(getattr(result, "dtype", None), pd.CategoricalDtype):
             result = pd.Series(pd.Categorical(result), index=self.table.index, name=node.text)
         else:
             result = np.asarray(result)
-        if (missing := np.asarray(pd.isna(result))).any():
+        missing = np.asarray(pd.isna(result))
+        if missing.any():
             self._refuse_rows(node, missing)
         return result
 
 
+def _for_user_function(arg: Node, value: object) -> object:
+    """Return a column as a new array, which the function may change, and ``2`` as an integer."""
+    if isinstance(value, Factor):
+        value = value.values
+    if isinstance(value, pd.Series):
+        return np.array(column_numbers(value) if _is_numeric(value) else value)
+    if isinstance(value, float) and arg.text.isdigit():
+        return int(value)
+    return value
+
+
 def _is_numeric(column: pd.Series) -> bool:
     return holds_numbers(column) and not is_duration(column)
+
+
+def _is_text_column(value: object) -> bool:
+    return isinstance(value, pd.Series) and not _is_numeric(value)
 
 
 def _varies(value: object) -> bool:
@@ -270,11 +330,18 @@ def _varies(value: object) -> bool:
     )
 
 
-def _apply(function: Callable, node: Node, values: list, *first: Any) -> Any:
-    """Call a function with the last arguments of `node`, by position or keyword as written."""
-    pairs = list(zip(node.keywords[len(node.args) - len(values) :], values, strict=True))
+def _apply[Result](
+    function: Callable[..., Result], node: Node, values: Sequence[object], *leading: object
+) -> Result:
+    """Call a function with `leading`, and then `values` by position or keyword as written.
+
+    `values` are those of the last arguments of `node`. R's ``Boundary.knots`` is passed as
+    ``Boundary_knots``.
+    """
+    keywords = node.keywords[len(node.args) - len(values) :]
+    pairs = list(zip(keywords, values, strict=True))
     named = {key.replace(".", "_"): value for key, value in pairs if key}
     positional = [value for key, value in pairs if not key]
     if len(named) + len(positional) < len(pairs):
         raise ValueError("an argument is given twice")
-    return function(*first, *positional, **named)
+    return function(*leading, *positional, **named)

@@ -14,20 +14,30 @@ from cpgbayes.formulas.columns import as_floats, describe_words, distinct
 
 # 37E4 is an ICES rectangle, not a number.
 _NUMBER = re.compile(r"(?!\d\dE\d$)[-+−]?(\d+([.,]\d{3})*([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
-_WITH_UNIT = re.compile(r"[-+]?\d[\d.,]*\s*([^\d\s.,]+)")
+_WITH_UNIT = re.compile(r"[-+]?\d[\d.,]*\s*([^\d\s.,]+)")  # as in 12.5 kg
+# The values of `dtype.kind` that are not text: numbers, booleans, durations and dates.
+_NOT_TEXT = "iufbmM"
 
 
 @dataclass(frozen=True)
 class Factor:
     """Values that a formula marks as categories, with the order that it asks for.
 
-    `counted` marks a reference that R would take as a position among the levels.
+    Attributes
+    ----------
+    values : Series
+    reference : optional
+        The level to put first.
+    order : tuple, optional
+        All the levels, in order.
+    reference_may_be_position : bool
+        Whether R would take the reference as a position among the levels, as ``relevel`` does.
     """
 
     values: pd.Series
     reference: object = None
     order: tuple | None = None
-    counted: bool = False
+    reference_may_be_position: bool = False
 
 
 def level_label(value: object) -> str:
@@ -61,11 +71,14 @@ _PUNCTUATION = {ord(c): i for i, c in enumerate(" _-,;:!?.'\"()[]{}@*/\\&#%`^+<=
 
 
 def _english_order(text: str) -> tuple[str, str, str]:
-    folded = letters = text.casefold()
+    """Return a key that sorts as R does in English: by letters, then accents, then case."""
+    with_accents = text.casefold()
+    letters = with_accents
     if not text.isascii():
-        folded = unicodedata.normalize("NFKD", folded)
-        letters = "".join(c for c in folded if not unicodedata.combining(c))
-    return letters.translate(_PUNCTUATION), folded, text.swapcase()
+        with_accents = unicodedata.normalize("NFKD", with_accents)
+        letters = "".join(c for c in with_accents if not unicodedata.combining(c))
+    lower_case_first = text.swapcase()
+    return letters.translate(_PUNCTUATION), with_accents, lower_case_first
 
 
 class Levels:
@@ -90,11 +103,13 @@ class Levels:
         for i, number in enumerate(as_floats(self.values).tolist()):
             by_number.setdefault(number, []).append(i)
         for i, (value, number) in enumerate(zip(values, as_floats(values).tolist(), strict=True)):
+            if found[i] >= 0:
+                continue
             match = by_number.get(number, [])
-            if found[i] < 0 and len(match) == 1 and abs(number) < 2**53:
+            if len(match) == 1 and abs(number) < 2**53:  # beyond which floats merge integers
                 both_text = isinstance(value, str) and isinstance(self.values[match[0]], str)
                 found[i] = -1 if both_text else match[0]
-            elif found[i] < 0 and value in ("TRUE", "FALSE"):
+            elif value in ("TRUE", "FALSE"):  # R's spelling of True and False
                 found[i] = by_label.get(value.title(), -1)
         return found
 
@@ -110,24 +125,24 @@ class Levels:
     def encode_with_new(self, column: pd.Series) -> np.ndarray:
         """Encode a factor that may have new levels, and warn if any looks like a misspelling."""
         codes, unseen = self.encode(column)
-        if unseen and column.dtype.kind not in "iufbmM":
-            known = {_spelling_aside(label): label for label in reversed(self.labels)}
-            misses = [
+        if unseen and column.dtype.kind not in _NOT_TEXT:
+            known = {_spelling_key(label): label for label in reversed(self.labels)}
+            near_misses = [
                 f"{label!r} for {known[key]!r}"
                 for label in unseen
-                if (key := _spelling_aside(label)) and key in known
+                if (key := _spelling_key(label)) and key in known
             ]
-            if misses:
+            if near_misses:
                 warn(
                     f"{self.name} has {len(unseen):,} new level{'s' * (len(unseen) > 1)}, in "
                     f"{(codes >= len(self)).sum():,} of {len(codes):,} rows, which take no fitted "
-                    f"effect. These look like fitted levels: {listing(misses, most=3)}. If they "
-                    "are the same, spell them alike."
+                    f"effect. These look like fitted levels: {listing(near_misses, most=3)}. "
+                    "If they are the same, spell them alike."
                 )
         return codes
 
 
-def _spelling_aside(label: str) -> tuple[str, ...]:
+def _spelling_key(label: str) -> tuple[str, ...]:
     """Return a label's letters and numbers, less case, accents, punctuation and leading zeros."""
     plain = unicodedata.normalize("NFKD", label).casefold()
     parts = ("".join(filter(str.isalnum, part)) for part in re.split(r"(\d+)", plain))
@@ -142,14 +157,7 @@ def learn_levels(
     A factor that stands `alone` must have two levels; a part of a grouping factor need not.
     """
     labels = [level_label(value) for value in values.tolist()]
-    if isinstance(factor.values.dtype, pd.CategoricalDtype):
-        order = np.argsort(factor.values.cat.categories.get_indexer(values)).tolist()
-    elif values.dtype.kind in "iufbmM":
-        order = values.argsort().tolist()
-    elif not any(isinstance(v, str) for v in values) and np.isfinite(as_floats(values)).all():
-        order = np.argsort(as_floats(values)).tolist()
-    else:
-        order = sorted(range(len(labels)), key=lambda i: _english_order(labels[i]))
+    order = _default_order(factor, values, labels)
     if factor.order is not None or factor.reference is not None:
         order = _chosen_order(Levels(name, values, labels), factor, order)
     first: dict[str, int] = {}  # values with one label, such as 1 and "1", are one level
@@ -160,14 +168,27 @@ def learn_levels(
             f"The factor {name} has only one level, {labels[0]!r}, in the rows used. "
             "Remove it from the formula."
         )
-    if values.dtype.kind not in "iufbmM":
+    if values.dtype.kind not in _NOT_TEXT:
         _warn_of_lookalikes(name, first)
     position = {label: i for i, label in enumerate(first)}
     renumbered = np.array([position[label] for label in labels])[codes]
     return Levels(name, values.take(list(first.values())), list(first)), renumbered
 
 
+def _default_order(factor: Factor, values: pd.Index, labels: list[str]) -> list[int]:
+    """Sort a categorical column as it asks, numbers and dates by size, and text alphabetically."""
+    if isinstance(factor.values.dtype, pd.CategoricalDtype):
+        return np.argsort(factor.values.cat.categories.get_indexer(values)).tolist()
+    if values.dtype.kind in _NOT_TEXT:
+        return values.argsort().tolist()
+    has_text = any(isinstance(value, str) for value in values)
+    if not has_text and np.isfinite(as_floats(values)).all():
+        return np.argsort(as_floats(values)).tolist()
+    return sorted(range(len(labels)), key=lambda i: _english_order(labels[i]))
+
+
 def _chosen_order(levels: Levels, factor: Factor, order: list[int]) -> list[int]:
+    """Apply the formula's ``levels=`` and ``ref=``. The reference is then listed twice."""
     if factor.order is not None:
         found = levels.find(pd.Index(factor.order, dtype=object))
         order = [i for i in found.tolist() if i >= 0]
@@ -179,15 +200,15 @@ def _chosen_order(levels: Levels, factor: Factor, order: list[int]) -> list[int]
     if factor.reference is not None:
         reference = int(levels.find(pd.Index([factor.reference]))[0])
         label = level_label(factor.reference)
-        if factor.counted and label.isdigit() and 0 < int(label) <= len(order):
-            in_r = order[int(label) - 1]
-            if reference not in (-1, in_r):
+        if factor.reference_may_be_position and label.isdigit() and 0 < int(label) <= len(order):
+            by_position = order[int(label) - 1]
+            if reference not in (-1, by_position):
                 warn(
                     f"The reference of {levels.name} is the level named {label}. R would count to "
-                    f"level number {label}, which is {levels.labels[in_r]!r}. Put the name of the "
-                    "level that you want in quotes."
+                    f"level number {label}, which is {levels.labels[by_position]!r}. Put the name "
+                    "of the level that you want in quotes."
                 )
-            reference = in_r if reference < 0 else reference
+            reference = by_position if reference < 0 else reference
         if reference < 0:
             raise InputError(
                 f"The reference level {label!r} of {levels.name} is not in the rows used. "
@@ -202,13 +223,17 @@ def _warn_of_lookalikes(name: str, labels: Iterable[str]) -> None:
     for label in labels:
         key = "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
         alike.setdefault(key, []).append(label)
-    if sets := [" and ".join(map(repr, same)) for same in alike.values() if len(same) > 1]:
+    sets = [" and ".join(map(repr, same)) for same in alike.values() if len(same) > 1]
+    if sets:
         warn(
             f"Some levels of {name} differ only by case or spacing, or a final point: "
             f"{listing(sets)}. They are kept apart; if they are the same, spell them alike."
         )
     if "" in alike:
-        warn(f"{name} has a blank level. If it means a missing value, set it to NaN.")
+        warn(
+            f"{name} has a blank level, which is fitted like any other. If it means a missing "
+            "value, set it to NaN."
+        )
 
 
 def check_text_is_not_numbers(column: pd.Series, codes: np.ndarray, values: pd.Index) -> None:
@@ -219,18 +244,20 @@ def check_text_is_not_numbers(column: pd.Series, codes: np.ndarray, values: pd.I
     is_number = np.array([_NUMBER.fullmatch(label) is not None for label in labels])
     remedy = "Convert it to numbers, or put it in C() if it is a factor."
     if not is_number.any():
-        units = {match[1] if (match := _WITH_UNIT.fullmatch(label)) else None for label in labels}
+        matches = map(_WITH_UNIT.fullmatch, labels)
+        units = {match[1] if match else None for match in matches}
         if len(labels) > 3 and len(units) == 1 and None not in units:
             warn(
                 f"Column {column.name!r} has values such as {labels[0]!r}, so it is used as a "
                 f"factor. {remedy}"
             )
     elif is_number.all() and all(label.isdigit() for label in labels):
+        # A leading zero, as in 007, shows that these are codes.
         if not any(len(label) > 1 and label.startswith("0") for label in labels):
             warn(f"Column {column.name!r} holds digits as text, so it is a factor. {remedy}")
     elif is_number.all():
-        odd = np.isnan(as_floats(values))[codes]
-        example = describe_words(column, odd) if odd.any() else repr(labels[0])
+        unreadable = np.isnan(as_floats(values))[codes]  # such as 1,5
+        example = describe_words(column, unreadable) if unreadable.any() else repr(labels[0])
         raise InputError(f"Column {column.name!r} has numbers as text: {example}. {remedy}")
     elif is_number.mean() >= 0.5 or is_number[codes].mean() >= 0.5:
         raise InputError(

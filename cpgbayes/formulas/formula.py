@@ -9,8 +9,8 @@ import pandas as pd
 from cpgbayes.errors import InputError
 from cpgbayes.formulas.algebra import (
     TERM_CALLS,
+    Interaction,
     RandomTerm,
-    Term,
     expand,
     separate_calls,
     term_columns,
@@ -23,12 +23,26 @@ from cpgbayes.formulas.syntax import Node, parse
 
 @dataclass(frozen=True)
 class Formula:
-    """A model formula; make one with `parse_formula`."""
+    """A model formula; make one with `parse_formula`.
+
+    Attributes
+    ----------
+    text : str
+        As the user wrote it.
+    has_intercept : bool
+    left : Node or None
+        The response.
+    fixed, random, calls, offsets : tuple
+        The right side: fixed terms; terms with a bar, such as ``(1|vessel)``; smooths, fields and
+        time series; and offsets.
+    functions : mapping
+        The user's functions that it may call, by name.
+    """
 
     text: str
     has_intercept: bool = field(repr=False)
     left: Node | None = field(repr=False)
-    fixed: tuple[Term, ...] = field(repr=False)
+    fixed: tuple[Interaction, ...] = field(repr=False)
     random: tuple[RandomTerm, ...] = field(repr=False)
     calls: tuple[Node, ...] = field(repr=False)
     offsets: tuple[Node, ...] = field(repr=False)
@@ -102,6 +116,10 @@ def parse_formula(
         Whether it must have a left side. If False, a left side is ignored.
     functions : mapping, optional
         Further functions that it may call, by name. Each gets a NumPy array per column.
+
+    Returns
+    -------
+    Formula
     """
     if not isinstance(text, str) or not text.strip():
         raise InputError(f"A formula must be text such as 'catch ~ C(year)', not {text!r:.60}.")
@@ -114,21 +132,25 @@ def parse_formula(
     elif left is None or not left.columns:
         raise InputError(f"The formula {text!r} needs a response column, as in 'catch ~ C(year)'.")
     terms = expand(right)
-    placed = [*terms.offsets, *(term[0] for term in terms.fixed.values())]
+    # Only in these positions may offset(), s() and the like be called.
+    standalone = [*terms.offsets, *(term[0] for term in terms.fixed.values())]
     calls = separate_calls(terms, functions)
     if left and frozenset([left]) in terms.fixed:
         raise InputError(f"The response {left.text} is on both sides of the formula. Remove one.")
-    for node in (x for side in (left, right) if side for x in side.walk() if x.kind == "call"):
-        is_term = node.value in (*TERM_CALLS, "offset") and node in placed
-        if node.value not in functions and not is_term:
+    nodes = [*left.walk(), *right.walk()] if left else right.walk()
+    for node in nodes:
+        if node.kind != "call" or node.value in functions:
+            continue
+        is_term = node.value in (*TERM_CALLS, "offset") and node in standalone
+        if not is_term:
             check_call(node, functions)
     return Formula(
-        text.strip(),
-        terms.intercept is not False,
-        left,
-        tuple(terms.fixed.values()),
-        tuple(terms.random),
-        tuple(calls),
-        tuple(terms.offsets),
-        dict(functions),
+        text=text.strip(),
+        has_intercept=terms.intercept is not False,
+        left=left,
+        fixed=tuple(terms.fixed.values()),
+        random=tuple(terms.random),
+        calls=tuple(calls),
+        offsets=tuple(terms.offsets),
+        functions=dict(functions),
     )

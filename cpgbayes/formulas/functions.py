@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -32,7 +31,7 @@ OPERATORS: dict[str, Callable] = {
 }
 
 
-def _of_one(function: Callable) -> Callable:
+def _one_argument(function: Callable) -> Callable:
     # A NumPy function would take a second argument as the place to write its result.
     return lambda x: function(x)
 
@@ -41,31 +40,39 @@ _SAME_IN_NUMPY = (
     *("log2", "log10", "log1p", "exp", "expm1", "sqrt", "abs", "sign", "floor", "trunc"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh"),
 )
-NUMERIC: dict[str, Callable] = {name: _of_one(getattr(np, name)) for name in _SAME_IN_NUMPY} | {
+NUMERIC: dict[str, Callable] = {
+    name: _one_argument(getattr(np, name)) for name in _SAME_IN_NUMPY
+} | {
     "log": lambda x, base=None: np.log(x) if base is None else np.log(x) / np.log(base),
-    "ceiling": _of_one(np.ceil),
+    "ceiling": _one_argument(np.ceil),
     "round": lambda x, digits=0: np.round(x, int(digits)),
     "pmin": lambda x, y: np.minimum(x, y),
     "pmax": lambda x, y: np.maximum(x, y),
     "qlogis": lambda x: np.log(x / (1 - x)),
     "plogis": lambda x: 1 / (1 + np.exp(-x)),
     "as.numeric": lambda x: x,
-    "as.integer": _of_one(np.trunc),
+    "as.integer": _one_argument(np.trunc),
 }
 
 
-def _with_reference(x: Factor, /, ref: Any = None, levels: Any = None) -> Factor:
+def _with_reference(x: Factor, /, ref: object = None, levels: object = None) -> Factor:
+    """``C(x, ref=, levels=)``: order the levels, and name the reference level."""
     if isinstance(ref, tuple) or not isinstance(levels, tuple | None):
         raise ValueError("give one reference level, and levels as c(...)")
-    x = x if levels is None else replace(x, order=levels, reference=None)
-    return x if ref is None else replace(x, reference=ref, counted=False)
+    if levels is not None:
+        x = replace(x, order=levels, reference=None)
+    if ref is not None:
+        x = replace(x, reference=ref, reference_may_be_position=False)
+    return x
 
 
-def _relevel(x: Factor, /, ref: Any = None, levels: Any = None) -> Factor:
-    return replace(_with_reference(x, ref, levels), counted=type(ref) in (int, float))
+def _relevel(x: Factor, /, ref: object = None, levels: object = None) -> Factor:
+    """R's ``relevel``, in which ``ref=2`` means the second level."""
+    factor = _with_reference(x, ref, levels)
+    return replace(factor, reference_may_be_position=type(ref) in (int, float))
 
 
-def _with_levels(x: Factor, /, levels: Any = None) -> Factor:
+def _with_levels(x: Factor, /, levels: object = None) -> Factor:
     return _with_reference(x, levels=levels)
 
 
@@ -76,14 +83,26 @@ FACTORS: dict[str, Callable] = {
     "factor": _with_levels,
     "as.factor": _with_levels,
 }
+
+
+def _as_is(x: object) -> object:
+    return x
+
+
+def _combine(*values: object) -> tuple[object, ...]:
+    return values
+
+
+def _treatment(reference: object = None) -> object:
+    """As Bambi users write ``C(x, Treatment("a"))``, which is ``C(x, "a")``."""
+    return reference
+
+
 # These take values of any type as they are.
-GENERAL: dict[str, Any] = {
-    "I": lambda x: x,
-    "c": lambda *values: tuple(values),
-    "Treatment": lambda reference=None: reference,
-}
+GENERAL: dict[str, Callable] = {"I": _as_is, "c": _combine, "Treatment": _treatment}
 _KNOWN = (*NUMERIC, *FACTORS, *GENERAL, *TRANSFORMS, *SUMMARIES, "ifelse")
 
+# What to write instead of functions that users of R and Bambi may try.
 _SMOOTHS = "The smooths are s(x), s(x, y) and te(x, y)."
 _ALONE = "It is added to the right side as a term of its own."
 _CONTRASTS = "Factors have treatment contrasts; choose the reference level with C(x, ref=...)."
@@ -110,12 +129,13 @@ def builtin_name(node: Node) -> str:
     return node.value.removeprefix("np.")
 
 
-def check_call(node: Node, extra: Iterable[str]) -> None:
+def check_call(node: Node, user_functions: Iterable[str]) -> None:
     """Raise an `InputError` unless a call is to a listed function, with constant settings."""
     name = builtin_name(node)
     if name not in _KNOWN:
+        nearest = suggestion(name, [*_KNOWN, *user_functions])
         advice = _ADVICE.get(name) or (
-            f"{suggestion(name, [*_KNOWN, *extra])} Otherwise compute it as a column of the table. "
+            f"{nearest} Otherwise compute it as a column of the table. "
             "A column name with brackets goes in backticks."
         )
         raise InputError(f"A formula cannot call {node.value}() in {node.text}. {advice}")
@@ -124,5 +144,5 @@ def check_call(node: Node, extra: Iterable[str]) -> None:
             raise InputError(f"{node.text} needs a column first, as in {name}(x).")
         # A summary such as mean(x) is a constant, so it can be a transform's setting.
         if name not in TRANSFORMS and any(arg.columns for arg in node.args[1:]):
-            advice = f" Put a level that is text in quotes. {_CONTRASTS}" * (name in FACTORS)
+            advice = f" Put a level that is text in quotes. {_CONTRASTS}" if name in FACTORS else ""
             raise InputError(f"{node.text} can take only one column.{advice}")

@@ -34,15 +34,15 @@ class Matrices:
 
     Attributes
     ----------
-    fixed : scipy.sparse.csr_array
-        Rows by coefficients.
-    offset : ndarray
+    fixed : scipy.sparse.csr_array, shape (rows, coefficients)
+        The design matrix of the fixed effects.
+    offset : ndarray, shape (rows,)
         The sum of the offsets.
-    codes : list of ndarray
+    codes : list of ndarray of int32, each of shape (rows,)
         Per random term, each row's level. Levels that the training rows lack are numbered after
         the others; -1 marks a term that is left out.
-    values : list of ndarray
-        Per random term, rows by effects.
+    values : list of ndarray, each of shape (rows, effects)
+        Per random term, what each effect multiplies.
     """
 
     fixed: sparse.csr_array
@@ -70,7 +70,7 @@ class Design:
         The coefficients, and the columns dropped as combinations of earlier ones.
     is_indicator : ndarray of bool
         Per coefficient, whether it is the intercept or made of factors alone.
-    gram : ndarray
+    gram : ndarray, shape (coefficients, coefficients)
         X'X, weighted by frequency.
     terms : dict of FixedTerm
         By the term's text.
@@ -93,15 +93,16 @@ class Design:
         evaluator = Evaluator(table, formula.functions, frequency=frequency)
         self._state = evaluator.state
         fixed_terms = [*formula.fixed, *((node,) for node in learnt or ())]
-        coding = self._coding = Coding(formula.has_intercept, fixed_terms, learnt)
+        coding = Coding(formula.has_intercept, fixed_terms, learnt)
+        self._coding = coding
         variables = coding.learn(evaluator)
-        self.groups, codes, values = learn_groups(formula.random, evaluator, coding.per_row)
+        self.groups, codes, values = learn_groups(formula.random, evaluator, coding.entries_per_row)
         offset = self._offset(evaluator)
         fixed = coding.assemble(variables, evaluator)
-        del variables
+        del variables  # frees their memory before the next large step
         self.training = Matrices(self._drop_aliased(fixed, evaluator), offset, codes, values)
         keep = self._aliasing.keep
-        position = np.cumsum(keep) - 1
+        position = np.cumsum(keep) - 1  # of each column among those that are kept
         self.terms = {
             term_text(term): FixedTerm(position[span][keep[span]], term_columns(term))
             for term, span in coding.spans.items()
@@ -130,20 +131,23 @@ class Design:
         evaluator = Evaluator(table, self.formula.functions, self._state)
         fixed = self._coding.encode(evaluator)
         if self.aliased:
-            if (unsupported := self._aliasing.not_estimable(fixed)).any():
+            unsupported = self._aliasing.not_estimable(fixed)
+            if unsupported.any():
                 warn(
                     f"The prediction for {rows_where(table, unsupported)} is not estimable: the "
                     "fitted rows have no such combination. It takes the dropped coefficients "
-                    f"({listing(self.aliased)}) as zero, which is arbitrary."
+                    f"({listing(self.aliased)}) as zero, which is arbitrary. Leave those rows "
+                    "out, merge the rare levels, or make the interaction a random term."
                 )
             fixed = fixed[:, np.flatnonzero(self._aliasing.keep)]
+        total_offset = self._offset(evaluator) if offset else np.zeros(len(table))
         left_out = np.full(len(table), -1, dtype=np.int32)
-        return Matrices(
-            fixed,
-            self._offset(evaluator) if offset else np.zeros(len(table)),
-            [g.codes(evaluator) if g.name in groups else left_out.copy() for g in self.groups],
-            [g.values(evaluator, required=g.name in groups) for g in self.groups],
-        )
+        codes = [
+            group.codes(evaluator) if group.name in groups else left_out.copy()
+            for group in self.groups
+        ]
+        values = [group.values(evaluator, required=group.name in groups) for group in self.groups]
+        return Matrices(fixed, total_offset, codes, values)
 
     def offset(self, table: pd.DataFrame) -> np.ndarray:
         """Return the sum of the offsets in new rows, which need no other column."""
@@ -151,7 +155,8 @@ class Design:
 
     def without_offset(self) -> "Design":
         """Return the same design with neither its response nor its offsets."""
-        design, terms = copy.copy(self), [*self.formula.fixed_terms, *self.formula.random_terms]
+        terms = [*self.formula.fixed_terms, *self.formula.random_terms]
+        design = copy.copy(self)
         design.formula = self.formula.with_terms(terms, response=False)
         design.training = replace(self.training, offset=np.zeros_like(self.training.offset))
         return design
@@ -161,10 +166,13 @@ class Design:
         return sum(parts, np.zeros(evaluator.rows))
 
     def _drop_aliased(self, fixed: sparse.csr_array, evaluator: Evaluator) -> sparse.csr_array:
-        names, indicators = self._coding.names("Intercept"), self._coding.indicators()
+        """Return the columns that can be estimated, and set the attributes that describe them."""
+        names = self._coding.names("Intercept")
+        indicators = self._coding.indicators()
         with np.errstate(all="ignore"):
             gram = gram_matrix(fixed, evaluator.frequency)
-        if not (finite := np.isfinite(gram.diagonal())).all():
+        finite = np.isfinite(gram.diagonal())
+        if not finite.all():
             raise InputError(
                 f"The values of {names[finite.argmin()]} are too large to compute with. "
                 "Use larger units."
@@ -179,17 +187,24 @@ class Design:
         self.gram = gram[np.ix_(keep, keep)] if self.aliased else gram
         if not self.aliased:
             return fixed
-        remedy = " Some are only nearly so: centre the covariate, or use poly(), to keep them."
-        warn(
-            f"Dropped aliased columns, which are zero or combinations of others: "
-            f"{listing(self.aliased, most=10)}. The usual causes are an empty cell in an "
-            f"interaction, or a column that repeats another.{remedy * self._aliasing.inexact}"
+        message = (
+            "Dropped aliased columns, which are zero or combinations of others: "
+            f"{listing(self.aliased, most=10)}. The data cannot tell their effects from the rest, "
+            "so the coefficients that remain include them. Look for an empty cell in an "
+            "interaction, or a column that repeats another."
         )
+        if self._aliasing.inexact:
+            message += (
+                " Some are only nearly so: centre the covariate, or use poly(), to keep them."
+            )
+        warn(message)
         return fixed[:, np.flatnonzero(keep)]
 
     def _factor_columns(self, evaluator: Evaluator) -> dict[str, pd.Index]:
+        """Return the levels of each table column that the fixed terms use as a factor."""
         factors: dict[str, pd.Index] = {}
         for node, levels in self._coding.levels.items():
+            # Look through C(), relevel() and the like for the column inside.
             while node.kind == "call" and node.value in FACTORS:
                 node = node.args[0]
             if node.kind == "column":

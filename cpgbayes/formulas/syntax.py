@@ -6,7 +6,7 @@ The parser of the formulae package lacks ``^``, ``||`` and ``1e-3`` and is slow 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NoReturn
+from typing import Any, Literal, NamedTuple, NoReturn
 
 from cpgbayes import limits
 from cpgbayes.errors import InputError
@@ -23,21 +23,45 @@ _TOKEN = re.compile(
 )
 _CONSTANTS = {"TRUE": True, "True": True, "FALSE": False, "False": False, "pi": 3.141592653589793}
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+# An operator with a higher number binds more tightly.
 _PRECEDENCE = (
     {"|": 1, "||": 1, "&": 2}
     | dict.fromkeys(COMPARISONS, 4)
     | {"+": 5, "-": 5, "*": 6, "/": 6, "%in%": 7, "%%": 7, "%/%": 7, ":": 8, "^": 10, "**": 10}
 )
 _PREFIX_PRECEDENCE = {"!": 3, "-": 9, "+": 9}
+_POWERS = ("^", "**")
+
+# The parser never makes a "learnt" node, which stands for columns such as a smooth's straight line.
+type NodeKind = Literal[
+    "column", "literal", "call", "brackets", "prefix", "binary", "sum", "learnt"
+]
 
 
 @dataclass(frozen=True)
 class Node:
-    """A piece of a formula. Two pieces are equal if their text, spaced in one way, is equal."""
+    """A piece of a formula. Two pieces are equal if their text, spaced in one way, is equal.
+
+    Attributes
+    ----------
+    text : str
+        The piece with standard spacing, which can be parsed again.
+    kind : str
+    value
+        By `kind`: the name of a column or of the function called; a literal's number, text or
+        boolean; the operator of a prefix or binary node; the sign of each part of a sum; None
+        for brackets.
+    args : tuple of Node
+        The operands, or the arguments of a call.
+    keywords : tuple
+        For a call, the name of each argument, or None where it is given by position.
+    depth : int
+        How many levels of nodes lie below this one.
+    """
 
     text: str
-    kind: str  # column, literal, call, brackets, prefix, binary or sum
-    value: Any = field(compare=False)  # the name, literal or operator; a sum's signs
+    kind: NodeKind
+    value: Any = field(compare=False)
     args: tuple["Node", ...] = field(default=(), compare=False)
     keywords: tuple[str | None, ...] = field(default=(), compare=False)
     depth: int = field(default=0, compare=False)
@@ -72,9 +96,11 @@ def parse(text: str) -> tuple[Node | None, Node]:
     )
     parser = _Parser(text)
     one_sided = parser.accept("~")
-    left, right = None, parser.expression()
+    left = None
+    right = parser.expression()
     if not one_sided and parser.accept("~"):
-        left, right = right, parser.expression()
+        left = right
+        right = parser.expression()
     if parser.peek():
         parser.fail("an operator such as +")
     return left, right
@@ -85,30 +111,52 @@ def _check_depth(depth: int) -> None:
     limits.check_limit("The formula nests", depth, "levels deep", limits.FORMULA_DEPTH, remedy)
 
 
-def _branch(text: str, kind: str, value: Any, args: list[Node], keywords: tuple = ()) -> Node:
+def _branch(
+    text: str,
+    kind: NodeKind,
+    value: str | tuple[str, ...] | None,
+    args: list[Node],
+    keywords: tuple[str | None, ...] = (),
+) -> Node:
+    """Return a node that has others below it."""
     depth = 1 + max((arg.depth for arg in args), default=0)
     _check_depth(depth)
     return Node(text, kind, value, tuple(args), keywords, depth)
 
 
+class _Token(NamedTuple):
+    kind: str | None  # a group of `_TOKEN`, or "end"
+    text: str
+    start: int  # its position in the formula
+
+
 class _Parser:
+    """A recursive descent parser, which reads operators by precedence climbing."""
+
     def __init__(self, text: str) -> None:
         self.text = text
-        self.tokens = [(m.lastgroup, m.group(), m.start()) for m in _TOKEN.finditer(text)]
-        self.tokens += [("end", "", len(text))] * 2
+        self.tokens = [
+            _Token(match.lastgroup, match.group(), match.start()) for match in _TOKEN.finditer(text)
+        ]
+        # Two, so that looking one token past the end is safe.
+        self.tokens += [_Token("end", "", len(text))] * 2
         self.position = 0
         self.depth = 0
 
     def peek(self, ahead: int = 0) -> str:
-        return self.tokens[self.position + ahead][1]
+        """Return the text of a coming token, and stay before it."""
+        return self.tokens[self.position + ahead].text
 
     def take(self) -> str:
+        """Return the text of the next token, and move past it."""
         self.position += 1
         return self.peek(-1)
 
     def accept(self, symbol: str) -> bool:
+        """Move past the next token if it is `symbol`, and say whether it was."""
         found = self.peek() == symbol
-        self.position += found
+        if found:
+            self.position += 1
         return found
 
     def fail(self, expected: str) -> NoReturn:
@@ -129,6 +177,7 @@ class _Parser:
         )
 
     def expression(self, weakest: int = 1) -> Node:
+        """Read on until an operator whose precedence is below `weakest`."""
         _check_depth(self.depth)
         self.depth += 1
         left = self.operand()
@@ -137,7 +186,8 @@ class _Parser:
                 left = self.sum(left)
                 continue
             operator = self.take()
-            right = self.expression(precedence + (operator not in ("^", "**")))
+            # Powers group from the right, as in 2^(3^2), and all other operators from the left.
+            right = self.expression(precedence if operator in _POWERS else precedence + 1)
             gap = "" if operator in ("^", ":", "/") else " "
             text = f"{left.text}{gap}{operator}{gap}{right.text}"
             left = _branch(text, "binary", operator.replace("**", "^"), [left, right])
@@ -145,8 +195,10 @@ class _Parser:
         return left
 
     def sum(self, first: Node) -> Node:
-        # One flat node, so that a long list of terms is not a deep tree.
-        signs, args, parts = ["+"], [first], [first.text]
+        """Read a run of + and - as one flat node, so that many terms do not make a deep tree."""
+        signs = ["+"]
+        args = [first]
+        parts = [first.text]
         while self.peek() in ("+", "-"):
             signs.append(self.take())
             args.append(self.expression(_PRECEDENCE["*"]))
@@ -154,6 +206,7 @@ class _Parser:
         return _branch(" ".join(parts), "sum", tuple(signs), args)
 
     def operand(self) -> Node:
+        """Read a column, literal, call or bracketed expression, with any sign before it."""
         kind, token, _ = self.tokens[self.position]
         if token in _PREFIX_PRECEDENCE:
             inner = self.expression(_PREFIX_PRECEDENCE[self.take()])
@@ -183,19 +236,24 @@ class _Parser:
         return column_node(token)
 
     def call(self, name: str) -> Node:
+        """Read the arguments of a call, whose opening bracket has been taken."""
         args: list[Node] = []
         keywords: list[str | None] = []
         while not self.accept(")"):
             if args and not self.accept(","):
                 self.fail("a comma or a closing bracket")
             keyword = None
-            if self.tokens[self.position][0] == "name" and self.peek(1) == "=":
+            if self.tokens[self.position].kind == "name" and self.peek(1) == "=":
                 keyword = self.take()
-                self.take()
+                self.take()  # the = sign
             arg = self.expression()
+            # R's T and F count only as settings, since T is also a common name for a column.
             if keyword and arg.text in ("T", "F"):
                 arg = Node(arg.text, "literal", arg.text == "T")
             args.append(arg)
             keywords.append(keyword)
-        parts = (f"{k}={a.text}" if k else a.text for k, a in zip(keywords, args, strict=True))
+        parts = [
+            f"{keyword}={arg.text}" if keyword else arg.text
+            for keyword, arg in zip(keywords, args, strict=True)
+        ]
         return _branch(f"{name}({', '.join(parts)})", "call", name, args, tuple(keywords))

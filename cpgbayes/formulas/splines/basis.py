@@ -10,7 +10,8 @@ from cpgbayes.formulas.splines.thin_plate import Surfaces
 
 _ROWS_AT_ONCE = 512
 
-Functions = Surfaces | tuple[Curves, ...]  # several sets of curves stand for their products
+# One set of curves is a smooth of one variable; two stand for their tensor product.
+type Functions = Surfaces | tuple[Curves, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +20,8 @@ class Basis:
 
     Attributes
     ----------
-    functions, mixing
+    functions : Surfaces or tuple of Curves
+    mixing : ndarray, shape (functions, columns)
         The columns are the functions' values times `mixing`.
     penalties : ndarray, shape (1 or 2, penalised)
         The penalised coefficients have precision ``diag(sum_j penalties[j] / sigma_j**2)``.
@@ -39,12 +41,13 @@ class Basis:
         return self.mixing.shape[1] - self.penalties.shape[1]
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        """Return the columns for `x`, which has one column per variable."""
-        points, places = distinct_rows(np.asarray(x, dtype=float).reshape(len(x), len(self.bounds)))
+        """Return the basis, shape (rows, columns), at `x`, shape (rows, variables)."""
+        x = np.asarray(x, dtype=float).reshape(len(x), len(self.bounds))
+        points, point_of_row = distinct_rows(x)
         columns = np.empty((len(points), self.mixing.shape[1]))
         for rows, values in evaluate_in_parts(self.functions, points):
             columns[rows] = values @ self.mixing
-        return columns[places]
+        return columns[point_of_row]
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         """Return everything as named arrays of float64 or int64."""
@@ -75,11 +78,12 @@ class Basis:
 
 
 def distinct_rows(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the sorted distinct rows of one or two columns, and each row's place among them."""
+    """Return the sorted distinct rows of one or two columns, and which of them each row is."""
+    x = np.ascontiguousarray(x + 0.0)  # adding zero turns -0.0 into 0.0
     # Pairs sort several times faster as complex numbers than as rows.
-    keys = np.ascontiguousarray(x + 0.0).view(complex if x.shape[1] == 2 else float)
-    distinct, places = np.unique(keys[:, 0], return_inverse=True)
-    return distinct.view(float).reshape(-1, x.shape[1]), places
+    keys = x.view(complex if x.shape[1] == 2 else float)[:, 0]
+    distinct, inverse = np.unique(keys, return_inverse=True)
+    return distinct.view(float).reshape(-1, x.shape[1]), inverse
 
 
 def evaluate_in_parts(
@@ -92,7 +96,7 @@ def evaluate_in_parts(
             yield rows, functions(points[rows])
             continue
         values = functions[0](points[rows, 0])
-        if len(functions) == 2:
+        if len(functions) == 2:  # the row-wise Kronecker product, with the second varying fastest
             other = functions[1](points[rows, 1])
             values = (values[:, :, None] * other[:, None, :]).reshape(len(values), -1)
         yield rows, values

@@ -1,12 +1,10 @@
 """From the training rows to a basis that is centred, orthogonal and free of units."""
 
-from typing import Any
-
 import numpy as np
 
 from cpgbayes.formulas.splines.basis import Basis, Functions, distinct_rows, evaluate_in_parts
-from cpgbayes.formulas.splines.cubic import Splines, cardinal_splines, wrap
-from cpgbayes.formulas.splines.settings import Settings, smooth_settings, tensor_settings
+from cpgbayes.formulas.splines.cubic import Curves, Splines, cardinal_splines, wrap
+from cpgbayes.formulas.splines.settings import Margin, smooth_settings, tensor_settings
 from cpgbayes.formulas.splines.thin_plate import thin_plate_curves, thin_plate_surfaces
 
 _ALIASED = 1e-7  # the share of a column that the earlier ones leave, below which it repeats them
@@ -17,9 +15,9 @@ def learn_basis(
     frequency: np.ndarray,
     *,
     tensor: bool,
-    bs: Any = None,
-    k: Any = None,
-    knots: Any = None,
+    bs: object = None,
+    k: object = None,
+    knots: object = None,
     centred: bool = True,
 ) -> Basis:
     """Build the basis of `s` or, with `tensor`, of `te` (Wood 2006).
@@ -30,52 +28,63 @@ def learn_basis(
     frequency : ndarray, shape (rows,)
         How many records each row stands for.
     tensor : bool
+        Whether it is a tensor product.
     bs, k, knots
         As in mgcv. A tensor product takes one of each or a pair; one flat list of knots goes to
         its cyclic margin.
     centred : bool
         Whether every column sums to zero over the records. If not, the first is the constant.
 
+    Returns
+    -------
+    Basis
+
     Raises
     ------
     ValueError
         With a reason that the caller puts after the term's name.
     """
-    x, frequency = np.asarray(x, dtype=float), np.asarray(frequency, dtype=float)
-    margins = (
-        tensor_settings(x.shape[1], bs, k, knots)
-        if tensor
-        else [smooth_settings(x.shape[1], bs, k, knots)]
-    )
+    x = np.asarray(x, dtype=float)
+    frequency = np.asarray(frequency, dtype=float)
+    if tensor:
+        margins = tensor_settings(x.shape[1], bs, k, knots)
+    else:
+        margins = [smooth_settings(x.shape[1], bs, k, knots)]
     if not np.isfinite(x).all():
         raise ValueError("some values are missing or infinite")
     # Summing in order of size makes the result the same, to the bit, for any order of rows.
-    rows = np.argsort(frequency)[np.count_nonzero(frequency <= 0) :]
-    points, places = distinct_rows(x[rows])
-    shares = np.bincount(places, frequency[rows])
+    unused_rows = np.count_nonzero(frequency <= 0)
+    rows = np.argsort(frequency)[unused_rows:]
+    points, point_of_row = distinct_rows(x[rows])
+    records = np.bincount(point_of_row, frequency[rows])
+
     functions, penalties = _penalised_functions(points, margins)
-    mixing, penalties = _standardise(
-        _gram_root(functions, points, shares / shares.sum()), penalties
-    )
+    root = _gram_root(functions, points, shares=records / records.sum())
+    mixing, penalties = _standardise(root, penalties)
+    if centred:  # the other columns are orthogonal to the constant, so they sum to zero
+        mixing = mixing[:, 1:]
+
     bounds = np.column_stack([points.min(axis=0), points.max(axis=0)])
-    bounds[[i for i, margin in enumerate(margins) if margin.bs == "cc"]] = -np.inf, np.inf
-    return Basis(functions, mixing[:, int(centred) :].copy(), penalties, bounds)
+    for variable, margin in enumerate(margins):
+        if margin.bs == "cc":  # a cycle is never extrapolated
+            bounds[variable] = -np.inf, np.inf
+    return Basis(functions, mixing.copy(), penalties, bounds)
 
 
-def _penalised_functions(
-    points: np.ndarray, margins: list[Settings]
-) -> tuple[Functions, np.ndarray]:
-    """Return functions whose penalties are diagonal, the constant first, and those diagonals."""
+def _penalised_functions(points: np.ndarray, margins: list[Margin]) -> tuple[Functions, np.ndarray]:
+    """Return functions whose penalties are diagonal, the constant first, and those diagonals.
+
+    The diagonals have shape (margins, functions).
+    """
     if len(margins) == 2:
-        sides = []
-        for column, margin, which in zip(points.T, margins, ("first", "second"), strict=True):
-            values = np.unique(column)
-            splines = _splines(values, margin, f"distinct values of the {which} variable")
-            if margin.bs == "tp":
-                splines = splines.by_values(np.linspace(values[0], values[-1], margin.k))
-            sides.append(splines.diagonalised())
-        (first, across), (second, up) = sides
-        return (first, second), np.array([np.repeat(across, len(up)), np.tile(up, len(across))])
+        first, first_penalty = _tensor_margin(points[:, 0], margins[0], "first")
+        second, second_penalty = _tensor_margin(points[:, 1], margins[1], "second")
+        # The diagonals of the Kronecker products of S1 with I, and of I with S2.
+        penalties = [
+            np.repeat(first_penalty, len(second_penalty)),
+            np.tile(second_penalty, len(first_penalty)),
+        ]
+        return (first, second), np.array(penalties)
     if points.shape[1] == 2:
         _check_enough(len(points), margins[0].k, "distinct points")
         surfaces, penalty = thin_plate_surfaces(points, margins[0].k)
@@ -84,17 +93,29 @@ def _penalised_functions(
     return (curves,), penalty[None]
 
 
-def _splines(values: np.ndarray, margin: Settings, what: str) -> Splines:
+def _tensor_margin(column: np.ndarray, margin: Margin, ordinal: str) -> tuple[Curves, np.ndarray]:
+    """Return the curves of one variable of a tensor product, and their diagonal penalty."""
+    values = np.unique(column)
+    splines = _splines(values, margin, f"distinct values of the {ordinal} variable")
+    if margin.bs == "tp":  # the coefficients of cubic splines are values already
+        splines = splines.by_values(np.linspace(values[0], values[-1], margin.k))
+    return splines.diagonalised()
+
+
+def _splines(values: np.ndarray, margin: Margin, what: str) -> Splines:
+    """Return the splines for sorted distinct `values`, which messages call `what`."""
     bs, k, knots = margin
     if bs == "cc" and knots is not None:
         values = wrap(values, knots[0], knots[-1])
         if len(np.unique(np.where(values == knots[-1], knots[0], values))) < 2:
             raise ValueError("the values are all at one place in the cycle")
-        values, what = np.union1d(values, knots[[0, -1]]), f"{what}, counting the cycle's ends"
+        values = np.union1d(values, knots[[0, -1]])
+        what = f"{what}, counting the cycle's ends"
     _check_enough(len(values), k, what)
     if bs == "tp":
         return thin_plate_curves(values, k)
     if knots is None or len(knots) < k:
+        # At even quantiles of the distinct values, as mgcv places them.
         knots = np.interp(np.linspace(0, len(values) - 1, k), np.arange(len(values)), values)
     return cardinal_splines(knots, cyclic=bs == "cc")
 
@@ -106,37 +127,69 @@ def _check_enough(count: int, k: int, what: str) -> None:
 
 
 def _gram_root(functions: Functions, points: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Return a small matrix whose columns have the functions' mean products over the records."""
-    parts: list[np.ndarray] = []
+    """Return a square R for which R'R holds the functions' mean products over the records.
+
+    It is the triangle of a QR decomposition of their weighted values, updated a few rows at a time.
+    """
+    root = None
     for rows, values in evaluate_in_parts(functions, points):
-        parts = [np.linalg.qr(np.vstack([*parts, np.sqrt(shares[rows, None]) * values]), "r")]
-    return np.pad(parts[0], ((0, parts[0].shape[1] - len(parts[0])), (0, 0)))
+        weighted = np.sqrt(shares[rows, None]) * values
+        root = np.linalg.qr(weighted if root is None else np.vstack([root, weighted]), "r")
+    assert root is not None
+    missing_rows = root.shape[1] - root.shape[0]  # if there are fewer points than functions
+    return np.pad(root, ((0, missing_rows), (0, 0)))
 
 
 def _standardise(root: np.ndarray, penalties: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the mixing of functions into the basis's columns, and the columns' penalties.
 
-    Adding an unpenalised function to a penalised one changes neither the space nor the penalty.
+    Over the records, the unpenalised columns become orthonormal, and the penalised ones orthogonal
+    to them. That costs nothing: adding an unpenalised function to a penalised one changes neither
+    the space nor the penalty. `Basis` gives the scale of the penalised columns.
+
+    Parameters
+    ----------
+    root : ndarray, shape (functions, functions)
+        From `_gram_root`.
+    penalties : ndarray, shape (margins, functions)
     """
-    free = ~penalties.any(axis=0)
-    count, order = np.count_nonzero(free), np.argsort(~free, kind="stable")
+    is_unpenalised = ~penalties.any(axis=0)
+    count = np.count_nonzero(is_unpenalised)
+    order = np.argsort(~is_unpenalised, kind="stable")  # the unpenalised first
     root = np.linalg.qr(root[:, order], "r")
     root *= np.where(np.diag(root) < 0, -1, 1)[:, None]
-    lines, overlap, rest = root[:count, :count], root[:count, count:], root[count:, count:]
-    if (np.diag(lines) <= _ALIASED * np.linalg.norm(lines, axis=0)).any():
+    unpenalised_root = root[:count, :count]
+    overlap = root[:count, count:]
+    residual_root = root[count:, count:]  # of the penalised functions, less their overlap
+    lengths = np.linalg.norm(unpenalised_root, axis=0)
+    if (np.diag(unpenalised_root) <= _ALIASED * lengths).any():
         raise ValueError("one variable follows from the other; smooth just one of them")
-    penalties, squares = penalties[:, ~free], (rest**2).sum(axis=0)
-    if len(penalties) == 2:  # with the other's sigma at zero, each sigma gives as large a curve
-        alone = penalties[::-1] == 0
-        penalties *= [
-            [(squares[own] / row[own]).sum()] for own, row in zip(alone, penalties, strict=True)
-        ]
+
+    penalties = penalties[:, ~is_unpenalised]
+    mean_squares = (residual_root**2).sum(axis=0)
+    if len(penalties) == 2:
+        penalties = _balance_margins(penalties, mean_squares)
+    # With every sigma at 1 a coefficient has variance 1 / total, which gives this mean square.
     total = penalties.sum(axis=0)
-    scaling = np.diag(1 / np.sqrt(total * (squares / total).sum()))
+    expected_mean_square = (mean_squares / total).sum()
+    scaling = np.diag(1 / np.sqrt(total * expected_mean_square))
     if len(penalties) == 1:
-        scaling = scaling @ np.linalg.svd(rest @ scaling)[2].T
+        # The penalty is now the identity, so a rotation can make the columns orthogonal too.
+        scaling = scaling @ np.linalg.svd(residual_root @ scaling).Vh.T
+
+    inverse = np.linalg.inv(unpenalised_root)
     mixing = np.zeros_like(root)
-    mixing[order[:count], :count] = inverse = np.linalg.inv(lines)
+    mixing[order[:count], :count] = inverse
     mixing[order[:count], count:] = -inverse @ overlap @ scaling
     mixing[order[count:], count:] = scaling
     return mixing, penalties / total
+
+
+def _balance_margins(penalties: np.ndarray, mean_squares: np.ndarray) -> np.ndarray:
+    """Scale two penalties so that either sigma, with the other at zero, gives as large a curve."""
+    balanced = penalties.copy(order="K")
+    for margin, other in ((0, 1), (1, 0)):
+        only_this_margin = penalties[other] == 0
+        variances = mean_squares[only_this_margin] / penalties[margin, only_this_margin]
+        balanced[margin] *= variances.sum()
+    return balanced
