@@ -1,47 +1,79 @@
 """Piecewise linear functions on a mesh: their values at points, and their integrals."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cpgbayes.meshes import geometry
+from cpgbayes.meshes.searching import find_triangles
 from cpgbayes.meshes.triangulation import Mesh
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 def locate(mesh: Mesh, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each point's three vertices, its weights on them, and whether it is in the mesh.
+    """Find how a field at each point is interpolated from the vertices.
 
-    A point on an edge is inside. One that is outside, or missing, has weights of zero.
+    Parameters
+    ----------
+    mesh : Mesh
+    points : ndarray, shape (points, 2)
+
+    Returns
+    -------
+    vertices : ndarray of int, shape (points, 3)
+        The corners of each point's triangle.
+    weights : ndarray, shape (points, 3)
+        Its barycentric weights on them; zeros if it is outside the mesh, or missing.
+    inside : ndarray of bool, shape (points,)
+        A point on an edge is inside.
     """
     corners = mesh.vertices[mesh.triangles]
-    found, weights = geometry.find_triangles(corners, np.asarray(points, dtype=float))
+    found, weights = find_triangles(corners, np.asarray(points, dtype=float))
     return mesh.triangles[found], weights, found >= 0
 
 
 def resolution(mesh: Mesh, points: np.ndarray) -> float:
     """Return the median, over the points in the mesh, of their triangles' mean edge lengths."""
-    columns, _, inside = locate(mesh, points)
-    triangles = columns[inside] if inside.any() else mesh.triangles
+    point_triangles, _, inside = locate(mesh, points)
+    triangles = point_triangles[inside] if inside.any() else mesh.triangles
     return float(np.median(geometry.side_lengths(mesh.vertices[triangles]).mean(axis=1)))
 
 
-def finite_elements(mesh: Mesh) -> tuple[np.ndarray, Any, Any, Any]:
-    """Return the lumped mass C, and the stiffness in parts Gxx, Gyy and Gxy.
+def finite_elements(mesh: Mesh) -> tuple[np.ndarray, "csr_array", "csr_array", "csr_array"]:
+    """Return the finite-element matrices of a Matérn field (Lindgren, Rue & Lindström 2011).
 
-    With anisotropy A, the stiffness is ``A[0, 0] * Gxx + A[1, 1] * Gyy + A[0, 1] * Gxy``
-    (Lindgren, Rue & Lindström 2011). The parts are symmetric CSR arrays of one pattern.
+    With anisotropy A, the stiffness is ``A[0, 0] * Gxx + A[1, 1] * Gyy + A[0, 1] * Gxy``.
+
+    Returns
+    -------
+    mass : ndarray, shape (vertices,)
+        The diagonal of the lumped mass matrix C: a third of the area around each vertex.
+    Gxx, Gyy, Gxy : sparse array, shape (vertices, vertices)
+        The integrals of products of the basis functions' derivatives in x and y. All three are
+        symmetric, and have one pattern.
     """
     from scipy import sparse
 
-    corners, size = mesh.vertices[mesh.triangles], len(mesh.vertices)
+    size = len(mesh.vertices)
+    corners = mesh.vertices[mesh.triangles]
     areas = np.abs(geometry.signed_areas(corners))
-    across, up = geometry.gradients(corners).transpose(2, 0, 1)
-    places = np.repeat(mesh.triangles, 3, axis=1).ravel(), np.tile(mesh.triangles, 3).ravel()
+    gradients = geometry.gradients(corners)
+    d_dx = gradients[:, :, 0]  # (triangles, 3)
+    d_dy = gradients[:, :, 1]
+    # Each triangle adds a 3 by 3 block, at these positions.
+    rows = np.repeat(mesh.triangles, 3, axis=1).ravel()
+    columns = np.tile(mesh.triangles, 3).ravel()
 
-    def integral(first: np.ndarray, second: np.ndarray) -> Any:
+    def symmetric_integral(first: np.ndarray, second: np.ndarray) -> "csr_array":
+        """Integrate first[i] * second[j] + first[j] * second[i] over the mesh."""
         products = areas[:, None, None] * (first[:, :, None] * second[:, None, :])
-        symmetric = products + products.transpose(0, 2, 1)
-        return sparse.csr_array((symmetric.ravel(), places), shape=(size, size))
+        blocks = products + products.transpose(0, 2, 1)
+        return sparse.csr_array((blocks.ravel(), (rows, columns)), shape=(size, size))
 
     mass = np.bincount(mesh.triangles.ravel(), np.repeat(areas / 3, 3))
-    return mass, integral(across, across / 2), integral(up, up / 2), integral(across, up)
+    stiffness_xx = symmetric_integral(d_dx, d_dx / 2)
+    stiffness_yy = symmetric_integral(d_dy, d_dy / 2)
+    stiffness_xy = symmetric_integral(d_dx, d_dy)
+    return mass, stiffness_xx, stiffness_yy, stiffness_xy

@@ -8,13 +8,16 @@ from cpgbayes.formulas.columns import as_table, check_table, column_numbers, get
 
 
 def positions(table: pd.DataFrame, x: str, y: str) -> np.ndarray:
-    """Return two columns as a matrix, with NaN in both where either is missing."""
-    check_table(table := as_table(table))
+    """Return two columns as an array of shape (rows, 2), with NaN in both if either is missing."""
+    table = as_table(table)
+    check_table(table)
     if x == y:
         raise InputError(f"Both coordinates are the column {x!r}. Name two different columns.")
     points = np.full((len(table), 2), np.nan)
     for axis, name in enumerate((x, y)):
-        column = table[get_column(table.iloc[:0], name).name]  # no rows, so none is missing
+        # Look the name up in a table without rows, since `get_column` refuses missing values.
+        label = get_column(table.iloc[:0], name).name
+        column = table[label]
         present = column.notna().to_numpy()
         points[present, axis] = column_numbers(column[present])
     missing = np.isnan(points).any(axis=1)

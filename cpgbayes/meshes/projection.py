@@ -2,7 +2,7 @@
 
 import itertools
 from numbers import Integral
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,11 @@ from cpgbayes.formulas.columns import rows_where
 from cpgbayes.meshes.positions import positions, projection_of
 from cpgbayes.meshes.triangulation import Mesh
 
-_EARTH_RADIUS = 6371
+_EARTH_RADIUS = 6371  # km
 _UTM_REACH = 900  # km from a zone's meridian, where distances are stretched by 1%
 _TOLERATED_STRETCH = 0.1
-# Points that a map puts this many times too far apart are followed along a path of so many others.
-_TORN = 2.0
-_PATH_POINTS = 50
+_TEAR_RATIO = 2.0  # points that a map puts this many times too far apart may straddle its edge
+_PATH_POINTS = 50  # along the shortest path between two such points, at which to look for the edge
 
 
 def add_xy(
@@ -43,8 +42,18 @@ def add_xy(
 
     Examples
     --------
-    >>> tows = add_xy(tows, "lon", "lat")  # doctest: +SKIP
-    >>> cells = add_xy(cells, "lon", "lat", crs=tows)  # doctest: +SKIP
+    >>> import cpgbayes as cpg
+    >>> tows = cpg.datasets.survey(tows=100)[["lon", "lat", "catch_kg"]]
+    >>> tows = cpg.add_xy(tows, "lon", "lat")
+    >>> tows.attrs["crs"]
+    'EPSG:32609'
+
+    A grid must be in the same projection as the tows.
+
+    >>> cells = cpg.datasets.survey_grid()[["lon", "lat", "km2"]]
+    >>> cells = cpg.add_xy(cells, "lon", "lat", crs=tows)
+    >>> list(cells.columns)
+    ['lon', 'lat', 'km2', 'X', 'Y']
     """
     degrees = positions(table, lon, lat)
     _check_degrees(table, degrees, lon, lat)
@@ -55,23 +64,29 @@ def add_xy(
     points = np.full((len(table), 2), np.nan)
     points[known] = projection(degrees)
     advice = f"Check that {lon!r} is longitude, negative in the west, and {lat!r} latitude"
-    if (lost := known & ~np.isfinite(points).all(axis=1)).any():
+    unreached = known & ~np.isfinite(points).all(axis=1)
+    if unreached.any():
         raise InputError(
             f"The projection {projection.text!r:.80} does not reach the position in "
-            f"{rows_where(table, lost)}. {advice}, or choose another crs."
+            f"{rows_where(table, unreached)}. {advice}, or choose another crs."
         )
-    outermost = [*points[known].argmin(axis=0), *points[known].argmax(axis=0)]
-    if (tear := projection.tear(degrees[outermost])) is not None:
+    # A map is at its worst at the survey's edges, so only the four outermost points are tested.
+    outermost = degrees[[*points[known].argmin(axis=0), *points[known].argmax(axis=0)]]
+    tear = projection.find_tear(outermost)
+    if tear is not None:
         raise InputError(
             f"The edge of the map in the projection {projection.text!r:.80} runs through the "
-            f"survey, so positions {tear[0]:,.0f} km apart would be {tear[1]:,.0f} km apart. For "
-            "a survey across the date line, leave crs out to have one chosen, or give one that is "
-            "centred near the survey. Otherwise, look for a longitude with the wrong sign."
+            f"survey, so positions {tear.true_km:,.0f} km apart would be "
+            f"{tear.projected_km:,.0f} km apart. For a survey across the date line, leave crs out "
+            "to have one chosen, or give one that is centred near the survey. Otherwise, look for "
+            "a longitude with the wrong sign."
         )
-    if (stretch := projection.stretch(degrees[outermost])) > _TOLERATED_STRETCH:
+    stretch = projection.stretch(outermost)
+    if stretch > _TOLERATED_STRETCH:
         warn(
             f"The projection {projection.text!r:.80} distorts distances here by up to "
-            f"{stretch:.0%}. {advice}; look for stray positions; or choose another crs."
+            f"{stretch:.0%}, and a field's range with them. {advice}; look for stray positions; "
+            "or choose another crs."
         )
     projected = table.assign(X=points[:, 0], Y=points[:, 1])
     projected.attrs["crs"] = projection.text
@@ -79,11 +94,14 @@ def add_xy(
 
 
 def _check_degrees(table: pd.DataFrame, degrees: np.ndarray, lon: str, lat: str) -> None:
+    """Refuse coordinates that are swapped, or are not degrees."""
     east, north = degrees.T
-    bad_east, bad_north = (east < -180) | (east > 360), np.abs(north) > 90
+    bad_east = (east < -180) | (east > 360)
+    bad_north = np.abs(north) > 90
     fits_swapped = not ((north < -180) | (north > 360) | (np.abs(east) > 90)).any()
     named_swapped = "lat" in str(lon).lower()[:3] and "lon" in str(lat).lower()[:3]
-    if fits_swapped and (named_swapped or bad_north.sum() > np.isfinite(north).sum() / 2):
+    mostly_bad_north = bad_north.sum() > np.isfinite(north).sum() / 2
+    if fits_swapped and (named_swapped or mostly_bad_north):
         raise InputError(
             f"Longitude and latitude look swapped: {lon!r} was given as the longitude and "
             f"{lat!r} as the latitude. Write add_xy(table, lon={lat!r}, lat={lon!r})."
@@ -101,23 +119,39 @@ def _check_degrees(table: pd.DataFrame, degrees: np.ndarray, lon: str, lat: str)
 
 
 def _default_crs(degrees: np.ndarray) -> str:
+    """Return the median position's UTM zone or, if it cannot hold them all, an azimuthal map."""
     lon, lat = np.radians(degrees).T
-    # Averaging directions, not degrees, finds the middle across the date line and the poles.
-    around, up = np.mean(np.cos(lat) * np.exp(1j * lon)), np.mean(np.sin(lat))
-    middle_lon, middle_lat = np.degrees([np.angle(around), np.arctan2(up, abs(around))])
-    median_lon = np.median(degrees[:, 0] - 360 * np.round((degrees[:, 0] - middle_lon) / 360))
-    zone = int((median_lon + 180) // 6) % 60 + 1
-    turn = lon - np.radians(6 * zone - 183)
-    near = (_EARTH_RADIUS * np.cos(lat) * np.abs(np.sin(turn)) <= _UTM_REACH) & (np.cos(turn) > 0)
-    if near.all() and degrees[:, 1].min() >= -80 and degrees[:, 1].max() <= 84:
-        return f"EPSG:{(32600 if np.median(lat) >= 0 else 32700) + zone}"
+    # Averaging directions from the Earth's centre finds the middle across the date line and the
+    # poles. Their part in the plane of the equator is held as a complex number.
+    equatorial = np.mean(np.cos(lat) * np.exp(1j * lon))
+    polar = np.mean(np.sin(lat))
+    middle_lon = np.degrees(np.angle(equatorial))
+    middle_lat = np.degrees(np.arctan2(polar, abs(equatorial)))
+
+    unwrapped_lon = degrees[:, 0] - 360 * np.round((degrees[:, 0] - middle_lon) / 360)
+    zone = int((np.median(unwrapped_lon) + 180) // 6) % 60 + 1
+    angle_from_meridian = lon - np.radians(6 * zone - 183)
+    km_from_meridian = _EARTH_RADIUS * np.cos(lat) * np.abs(np.sin(angle_from_meridian))
+    on_the_near_side = np.cos(angle_from_meridian) > 0
+    within_reach = (km_from_meridian <= _UTM_REACH) & on_the_near_side
+    within_utm_latitudes = degrees[:, 1].min() >= -80 and degrees[:, 1].max() <= 84
+    if within_reach.all() and within_utm_latitudes:
+        hemisphere_code = 32600 if np.median(lat) >= 0 else 32700
+        return f"EPSG:{hemisphere_code + zone}"
     return f"+proj=aeqd +lat_0={round(middle_lat)} +lon_0={round(middle_lon)} +datum=WGS84"
+
+
+class _Tear(NamedTuple):
+    """The distance between two points that lie on either side of a map's edge."""
+
+    true_km: float
+    projected_km: float
 
 
 class _Projection:
     """A projection to km, whatever its own unit."""
 
-    def __init__(self, crs: Any) -> None:
+    def __init__(self, crs: str | int | pd.DataFrame | Mesh) -> None:
         import pyproj  # slow to import
 
         if isinstance(crs, pd.DataFrame | Mesh):
@@ -141,29 +175,33 @@ class _Projection:
                 "such as 32609 for UTM zone 9N; leave it out to have one chosen."
             )
         self.text: str = system.to_string()
-        self._km = system.axis_info[0].unit_conversion_factor / 1000
+        self._km_per_unit = system.axis_info[0].unit_conversion_factor / 1000
         self._earth = pyproj.Geod(ellps="WGS84")
 
     def __call__(self, degrees: np.ndarray) -> np.ndarray:
-        return np.column_stack(self._transformer.transform(*degrees.T)) * self._km
+        return np.column_stack(self._transformer.transform(*degrees.T)) * self._km_per_unit
 
-    def tear(self, degrees: np.ndarray) -> tuple[float, float] | None:
-        """Return the true and projected km between two points that the map's edge parts, if any."""
+    def find_tear(self, degrees: np.ndarray) -> _Tear | None:
+        """Look for two points that the map's edge separates, as the date line does on many maps."""
         for start, end in itertools.combinations(np.unique(degrees, axis=0), 2):
             ends = (start[0], start[1], end[0], end[1])
-            true_km = self._earth.inv(*ends)[2] / 1000
+            _, _, true_metres = self._earth.inv(*ends)
+            true_km = true_metres / 1000
             between = self._earth.npts(*ends, _PATH_POINTS)
             path = self(np.array([start, *between, end]))
             projected_km = float(np.linalg.norm(path[-1] - path[0]))
             longest_step = np.linalg.norm(np.diff(path, axis=0), axis=1).max()
             # A stretch grows evenly along the shortest path between them, and a tear all at once.
-            if projected_km > _TORN * true_km + 1 and longest_step > projected_km / 2:
-                return true_km, projected_km
+            if projected_km > _TEAR_RATIO * true_km + 1 and longest_step > projected_km / 2:
+                return _Tear(true_km, projected_km)
         return None
 
     def stretch(self, degrees: np.ndarray) -> float:
         """Return the largest relative error of a kilometre's step north or east from points."""
         starts = np.repeat(degrees, 2, axis=0)
-        bearings, metres = np.tile([0.0, 90.0], len(degrees)), np.full(len(starts), 1000.0)
-        ends = np.column_stack(self._earth.fwd(starts[:, 0], starts[:, 1], bearings, metres)[:2])
-        return float(np.abs(np.linalg.norm(self(ends) - self(starts), axis=1) - 1).max())
+        bearings = np.tile([0.0, 90.0], len(degrees))
+        metres = np.full(len(starts), 1000.0)
+        end_lon, end_lat, _ = self._earth.fwd(starts[:, 0], starts[:, 1], bearings, metres)
+        ends = np.column_stack([end_lon, end_lat])
+        projected_km = np.linalg.norm(self(ends) - self(starts), axis=1)
+        return float(np.abs(projected_km - 1).max())

@@ -4,7 +4,6 @@ import json
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from cpgbayes.meshes.geometry import side_lengths
 from cpgbayes.meshes.validity import checked_arrays
 from cpgbayes.tables import atomic_path, decode_text, read_bytes
 
-_FORM = 'A mesh file is JSON: {"vertices": [[x, y], ...], "triangles": [[0, 1, 2], ...]}.'
+_FILE_FORMAT = 'A mesh file is JSON: {"vertices": [[x, y], ...], "triangles": [[0, 1, 2], ...]}.'
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,14 +21,23 @@ class Mesh:
 
     `mesh` builds one and `read_mesh` reads one. It cannot be changed.
 
-    Attributes
+    Parameters
     ----------
     vertices : ndarray, shape (vertices, 2)
         X and Y, in km.
     triangles : ndarray, shape (triangles, 3)
         The rows of `vertices`, counted from 0, that are each triangle's corners.
-    crs : str or None
+    crs : str, optional
         The projection, if it is known.
+
+    Examples
+    --------
+    A square of side 10 km, as two triangles. Each argument is also an attribute.
+
+    >>> import cpgbayes as cpg
+    >>> square = cpg.Mesh([[0, 0], [10, 0], [10, 10], [0, 10]], [[0, 1, 2], [0, 2, 3]])
+    >>> square.vertices.shape, square.triangles.shape
+    ((4, 2), (2, 3))
     """
 
     vertices: np.ndarray
@@ -48,7 +56,18 @@ class Mesh:
             object.__setattr__(self, name, array)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a JSON file from which `read_mesh` gives exactly this mesh."""
+        """Write a JSON file from which `read_mesh` gives exactly this mesh.
+
+        Parameters
+        ----------
+        path : str or path
+            A file that is there already is replaced.
+
+        Examples
+        --------
+        >>> import cpgbayes as cpg
+        >>> cpg.mesh(cpg.datasets.survey(tows=100), cutoff=30).save("mesh.json")
+        """
         contents = {
             "crs": self.crs,
             "vertices": self.vertices.tolist(),
@@ -66,7 +85,8 @@ class Mesh:
     def __hash__(self) -> int:
         return hash(self._key())
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["Mesh"], tuple[np.ndarray, np.ndarray, str | None]]:
+        # Through the constructor, so that a copy's arrays are read-only too.
         return Mesh, (self.vertices, self.triangles, self.crs)
 
     def __repr__(self) -> str:
@@ -94,25 +114,35 @@ def read_mesh(path: str | os.PathLike[str]) -> Mesh:
     Returns
     -------
     Mesh
+
+    Examples
+    --------
+    >>> import cpgbayes as cpg
+    >>> mesh = cpg.mesh(cpg.datasets.survey(tows=100), cutoff=30)
+    >>> mesh.save("mesh.json")
+    >>> cpg.read_mesh("mesh.json") == mesh
+    True
     """
-    data, source = read_bytes(path), Path(path).name
+    data = read_bytes(path)
+    source = Path(path).name
     if Path(path).suffix.lower() in (".rds", ".rda", ".rdata"):
-        raise InputError(f"{source} is an R file; export the mesh from R. {_FORM}")
+        raise InputError(f"{source} is an R file; export the mesh from R. {_FILE_FORMAT}")
     text = decode_text(data, source=source)
     try:
         contents = json.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"Cannot read {source} ({error!s:.100}). {_FORM}") from None
+        raise InputError(f"Cannot read {source} ({error!s:.100}). {_FILE_FORMAT}") from None
     keys = list(contents) if isinstance(contents, dict) else []
-    if missing := [repr(key) for key in ("vertices", "triangles") if key not in keys]:
+    missing = [repr(key) for key in ("vertices", "triangles") if key not in keys]
+    if missing:
         only = f", only {listing(f'{key!r:.40}' for key in keys)}" if keys else ""
-        raise InputError(f"{source} has no {' or '.join(missing)}{only}. {_FORM}")
+        raise InputError(f"{source} has no {' or '.join(missing)}{only}. {_FILE_FORMAT}")
     crs = contents.get("crs") or None
     if isinstance(crs, list) and len(crs) == 1:  # as R writes a single value
         crs = crs[0]
+    if type(crs) is int:
+        crs = f"EPSG:{crs}"
     try:
-        return Mesh(
-            contents["vertices"], contents["triangles"], f"EPSG:{crs}" if type(crs) is int else crs
-        )
+        return Mesh(contents["vertices"], contents["triangles"], crs)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None

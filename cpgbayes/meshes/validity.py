@@ -1,16 +1,15 @@
 """What makes vertices and triangles a mesh. Each check raises `ValueError` with its reason."""
 
-from typing import Any
-
 import numpy as np
 
 from cpgbayes.errors import listing
 from cpgbayes.meshes import geometry
+from cpgbayes.meshes.searching import find_triangles
 
-_LARGEST = 1e12
+_LARGEST = 1e12  # of a coordinate or a vertex number
 
 
-def checked_arrays(vertices: Any, triangles: Any) -> tuple[np.ndarray, np.ndarray]:
+def checked_arrays(vertices: object, triangles: object) -> tuple[np.ndarray, np.ndarray]:
     """Return new arrays of coordinates and corners that form a sound triangulation."""
     vertices = _numbers(vertices, "vertices", "vertex", "[x, y]", widths=(2, 3))
     if vertices[:, 2:].any():  # R's meshes have a third column of zeros
@@ -46,6 +45,7 @@ def checked_arrays(vertices: Any, triangles: Any) -> tuple[np.ndarray, np.ndarra
 
 
 def _refuse(bad: np.ndarray, fault: str, remedy: str, kind: str = "triangle") -> None:
+    """Raise if any triangle or vertex is marked `bad`; their numbers complete the `fault`."""
     if bad.any():
         kind = kind if bad.sum() == 1 else {"vertex": "vertices", "triangle": "triangles"}[kind]
         raise ValueError(
@@ -53,8 +53,10 @@ def _refuse(bad: np.ndarray, fault: str, remedy: str, kind: str = "triangle") ->
         )
 
 
-def _numbers(rows: Any, name: str, kind: str, form: str, widths: tuple[int, ...]) -> np.ndarray:
-    rows = np.asarray(rows).tolist() if hasattr(rows, "__array__") else rows
+def _numbers(rows: object, name: str, kind: str, form: str, widths: tuple[int, ...]) -> np.ndarray:
+    """Return rows of numbers as floats. All must have the same length, one of `widths`."""
+    if hasattr(rows, "__array__"):
+        rows = np.asarray(rows).tolist()
     if not isinstance(rows, list | tuple) or not rows:
         raise ValueError(f"its {name} must be a list, with {form} for each")
     for number, row in enumerate(rows):
@@ -68,11 +70,10 @@ def _numbers(rows: Any, name: str, kind: str, form: str, widths: tuple[int, ...]
     return np.array(rows, dtype=float) + 0.0  # and -0.0 becomes 0.0
 
 
-def _is_number(value: Any) -> bool:
-    kinds = (int, float, np.integer, np.floating)
-    return (
-        isinstance(value, kinds) and type(value) is not bool and bool(-_LARGEST < value < _LARGEST)
-    )
+def _is_number(value: object) -> bool:
+    if type(value) is bool or not isinstance(value, (int, float, np.integer, np.floating)):
+        return False
+    return bool(-_LARGEST < value < _LARGEST)
 
 
 def _vertex_numbers(triangles: np.ndarray, count: int) -> np.ndarray:
@@ -89,21 +90,30 @@ def _vertex_numbers(triangles: np.ndarray, count: int) -> np.ndarray:
 
 
 def _repeats(rows: np.ndarray) -> np.ndarray:
+    """Mark the rows that equal an earlier one."""
+    _, first_occurrences = np.unique(rows, axis=0, return_index=True)
     repeated = np.ones(len(rows), dtype=bool)
-    repeated[np.unique(rows, axis=0, return_index=True)[1]] = False
+    repeated[first_occurrences] = False
     return repeated
 
 
 def _overlapping(vertices: np.ndarray, triangles: np.ndarray) -> np.ndarray:
     """Mark triangles that fold over a neighbour, or have an unshared side with mesh beyond it."""
-    clockwise = geometry.signed_areas(vertices[triangles]) < 0
-    turning = np.where(clockwise[:, None], triangles[:, ::-1], triangles)
-    starts, ends = turning.ravel(), turning[:, [1, 2, 0]].ravel()
-    keys = starts * len(vertices) + ends
-    bad = _repeats(keys)
-    if not bad.any():
-        outer = ~np.isin(keys, ends * len(vertices) + starts)
-        start, end = vertices[starts[outer]], vertices[ends[outer]]
-        beyond = (start + end) / 2 + (end - start)[:, ::-1] * [1e-6, -1e-6]
-        bad[outer] = geometry.find_triangles(vertices[triangles], beyond)[0] >= 0
-    return bad.reshape(-1, 3).any(axis=1)
+    # If all triangles run anticlockwise, two neighbours follow their shared side in opposite
+    # directions. A side that is followed twice in one direction is a fold.
+    is_clockwise = geometry.signed_areas(vertices[triangles]) < 0
+    anticlockwise = np.where(is_clockwise[:, None], triangles[:, ::-1], triangles)
+    starts = anticlockwise.ravel()
+    ends = anticlockwise[:, [1, 2, 0]].ravel()
+    side_keys = starts * len(vertices) + ends
+    is_bad_side = _repeats(side_keys)
+    if not is_bad_side.any():
+        # A side with no reverse is on the boundary, so a point just outside it is in no triangle.
+        reversed_keys = ends * len(vertices) + starts
+        is_boundary = ~np.isin(side_keys, reversed_keys)
+        start = vertices[starts[is_boundary]]
+        end = vertices[ends[is_boundary]]
+        step_outward = (end - start)[:, ::-1] * [1e-6, -1e-6]
+        found, _ = find_triangles(vertices[triangles], (start + end) / 2 + step_outward)
+        is_bad_side[is_boundary] = found >= 0
+    return is_bad_side.reshape(-1, 3).any(axis=1)

@@ -100,7 +100,7 @@ def test_a_stray_position_warns_and_leaves_the_mesh_fine():
     ],
 )
 def test_bad_options_are_named(options, message, monkeypatch):
-    monkeypatch.setattr(building, "_MOST_VERTICES", 2000)
+    monkeypatch.setattr(building, "MOST_VERTICES", 2000)
     with pytest.raises(cpg.InputError, match=message):
         cpg.mesh(table(SURVEYS["square"]), **options)
 
