@@ -1,4 +1,9 @@
-"""Reading tables as people save them, and writing them safely."""
+"""Reading tables as people save them, and writing them safely.
+
+`reading` recognises a file's format. Text (`decoding`, `delimited`) and workbooks (`excel`) become
+cells of text, among which `layout` and `stacked` find the table, and to which `cells` gives types.
+Parquet and R files (`rfiles`, `rparser`) have typed columns already.
+"""
 
 from cpgbayes.tables.decoding import decode_text, read_bytes
 from cpgbayes.tables.permissions import shield_folder

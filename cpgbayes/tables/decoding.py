@@ -15,13 +15,14 @@ from cpgbayes import limits
 from cpgbayes.errors import InputError, suggestion, warn
 
 # UTF-32 comes first, because its little-endian mark starts with UTF-16's.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+# By a regular expression for the first bytes of a compressed file.
 _UNPACKERS: dict[bytes, Callable] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh\d1AY&SY": bz2.open,
@@ -51,7 +52,8 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
     except FileNotFoundError:
         others = [other.name for other in file.parent.glob("*") if other.is_file()]
         hint = suggestion(file.name, others)
-        hint = hint if hint.startswith("Did you mean") else "Check its name and folder."
+        if not hint.startswith("Did you mean"):
+            hint = "Check its name and folder."
         raise InputError(f"There is no file {str(path)!r}. {hint}") from None
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
@@ -66,6 +68,7 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
 
 
 def _read_bounded(stream: io.BufferedIOBase, source: str) -> bytes:
+    """Read 4 MB at a time, so that a file that unpacks to too much is stopped early."""
     contents = io.BytesIO()
     while chunk := stream.read(1 << 22):
         check_size(source, contents.tell() + len(chunk))
@@ -85,7 +88,7 @@ def decode_text(data: bytes, encoding: str | None = None, *, source: str = "the 
     source : str
         What to call the file in messages.
     """
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     chosen = marked or encoding or _unmarked_utf16(data)
     try:
         text = data.decode(chosen or "utf-8")
@@ -98,6 +101,7 @@ def decode_text(data: bytes, encoding: str | None = None, *, source: str = "the 
                 f"0x{data[error.start]:02x}). Save the file as UTF-8, or name its encoding."
             ) from None
         text = data.decode("cp1252")
+        # Show the first word with an accent, by which the user can judge the guess.
         word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text[max(error.start - 20, 0) :])
         warn(
             f"Read {source} as Windows-1252, since it is not UTF-8: line {line} has "
@@ -115,7 +119,9 @@ def _unify_line_ends(text: str) -> str:
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
-    even, odd = data[0:2000:2], data[1:2000:2]
+    """Recognise UTF-16 with no byte-order mark: in Latin text, every second byte is zero."""
+    even = data[0:2000:2]
+    odd = data[1:2000:2]
     for zeros, letters, name in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if zeros.count(0) > len(zeros) / 2 and letters.count(0) < len(letters) / 10:
             return name

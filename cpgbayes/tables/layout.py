@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,16 +13,22 @@ import pyarrow.compute as pc
 from cpgbayes import limits
 from cpgbayes.errors import InputError, listing, warn
 
-type Row = tuple[int, list[str]]  # a line number, and that line's cells
-
-SAMPLE_ROWS = 200
+SAMPLE_ROWS = 200  # from which the delimiter and the header are guessed
+_MOST_FOOTER_ROWS = 20
 _PADDING = " \t\n\x00\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"
 _NUMERAL = re.compile(r"[-+−]?[.,]?\d[\d.,\s']*([eE][-+]?\d+)?")
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|mean|average|totaux|summe|gesamt):?", re.I)
 
 
+class Row(NamedTuple):
+    """The cells of one row as written, and its line in the file, counted from 1."""
+
+    line: int
+    cells: list[str]
+
+
 @dataclass
-class Grid:
+class TextTable:
     """Named columns of trimmed text, with the line of the file that each row came from."""
 
     names: list[str]
@@ -31,7 +38,7 @@ class Grid:
     unit: str  # "line" or "row"
     delimiter: str | None = None
 
-    def place(self, row: int) -> str:
+    def location(self, row: int) -> str:
         """Say where a row is in the file."""
         return f"{self.unit} {self.lines[row]} of {self.source}"
 
@@ -60,41 +67,59 @@ def check_shape(source: str, rows: int, columns: int) -> None:
 
 
 def find_header(sample: Sequence[Row], source: str, header: int | None) -> int:
-    """Return the position of the column names among the first rows that are not blank."""
+    """Return the position of the column names among the first rows that are not blank.
+
+    If the user gave the `header`'s line, the sample starts there.
+    """
     if not sample:
-        raise InputError(f"{source} is empty{f' from line {header} on' if header else ''}.")
+        where = f" from line {header} on" if header else ""
+        raise InputError(f"{source} is empty{where}.")
     if header is not None:
         return 0
-    rows = [cells for _, cells in sample]
-    used = [filled(cells) for cells in rows]
-    words = [
-        sum(not is_numeral(cells[i]) for i in at) for cells, at in zip(rows, used, strict=True)
+    filled_cells = [filled(row.cells) for row in sample]
+    sizes = [len(positions) for positions in filled_cells]
+    word_counts = [
+        sum(not is_numeral(row.cells[i]) for i in positions)
+        for row, positions in zip(sample, filled_cells, strict=True)
     ]
-    later = used[len(used) // 2 :]
-    usual = sorted(i for i in set().union(*later) if 2 * sum(i in at for at in later) > len(later))
-    # Titles and notes do not reach across the table, but a column of row labels may have no name.
-    needed = max(len(usual) - 1, min(len(usual), 2))
-    reaching = [k for k, at in enumerate(used) if len(at.intersection(usual)) >= needed] or [0]
-    first = reaching[0]
-    for k in reaching[1:]:
-        is_comment = rows[first][0].startswith("#")
-        is_narrower = 0 in used[first] and len(used[k]) > len(used[first])
-        has_numbers = words[-1] < len(used[-1])  # otherwise a row of words says nothing
-        if words[k] < len(used[k]) or not (is_comment or (is_narrower and has_numbers)):
+    has_numbers = [words < size for words, size in zip(word_counts, sizes, strict=True)]
+
+    # Take the first wide row, unless it is a comment or a title above a wider row of words.
+    best, *later_rows = _wide_rows(filled_cells) or [0]
+    data_have_numbers = has_numbers[-1]  # otherwise a row of words says nothing
+    for later in later_rows:
+        is_comment = sample[best].cells[0].startswith("#")
+        is_title = 0 in filled_cells[best] and sizes[later] > sizes[best] and data_have_numbers
+        if has_numbers[later] or not (is_comment or is_title):
             break
-        first = k
-    if first and words[first] < len(used[first]):
+        best = later
+
+    if best > 0 and has_numbers[best]:
         # This may be data, directly under a header that leaves some columns unnamed.
-        above = first - 1
-        is_adjacent = sample[above][0] + 1 == sample[first][0]
-        if is_adjacent and len(used[above]) == words[above] > words[first]:
-            first = above
-    if not words[first]:
+        above = best - 1
+        is_adjacent = sample[above].line + 1 == sample[best].line
+        if is_adjacent and not has_numbers[above] and word_counts[above] > word_counts[best]:
+            best = above
+    if word_counts[best] == 0:
         raise InputError(
-            f"{source} has numbers on line {sample[first][0]}, where column names should be. "
+            f"{source} has numbers on line {sample[best].line}, where column names should be. "
             "Add a row of names, or give its line with header=."
         )
-    return first
+    return best
+
+
+def _wide_rows(filled_cells: Sequence[set[int]]) -> list[int]:
+    """Return the positions of the rows that reach across the table, as titles and notes do not."""
+    # The table's columns are those that most rows fill in the later half, which is surely data.
+    data_rows = filled_cells[len(filled_cells) // 2 :]
+    table_columns = {
+        column
+        for column in set().union(*data_rows)
+        if 2 * sum(column in row for row in data_rows) > len(data_rows)
+    }
+    # One may be blank, since a column of row labels may have no name.
+    needed = max(len(table_columns) - 1, min(len(table_columns), 2))
+    return [i for i, row in enumerate(filled_cells) if len(row & table_columns) >= needed]
 
 
 def from_rows(rows: Sequence[Row], width: int, source: str) -> tuple[list[pa.Array], np.ndarray]:
@@ -107,64 +132,75 @@ def from_rows(rows: Sequence[Row], width: int, source: str) -> tuple[list[pa.Arr
     return columns, np.array([line for line, _ in rows], dtype=int)
 
 
-def tidy(grid: Grid, skip: Collection[int]) -> Grid:
+def tidy(table: TextTable, skip: Collection[int]) -> TextTable:
     """Trim the cells, and drop empty rows, unnamed empty columns, totals and footnotes."""
-    columns = [pc.utf8_trim(column, _PADDING) for column in grid.columns]
-    counts = np.zeros(len(grid.lines), dtype=int)
-    names, kept = [], []
-    for i, (name, column) in enumerate(zip(grid.names, columns, strict=True)):
+    columns = [pc.utf8_trim(column, _PADDING) for column in table.columns]
+    filled_per_row = np.zeros(len(table.lines), dtype=int)
+    names = []
+    kept_columns = []
+    for i, (name, column) in enumerate(zip(table.names, columns, strict=True)):
         has_text = pc.binary_length(column).to_numpy() > 0
-        counts += has_text
+        filled_per_row += has_text
         name = unicodedata.normalize("NFC", " ".join(trim(name).split()))
         if name or has_text.any():
             names.append(name or f"column_{i + 1}")
-            kept.append(column)
-    rows = np.flatnonzero((counts > 0) & ~np.isin(grid.lines, list(skip)))
+            kept_columns.append(column)
+    rows = np.flatnonzero((filled_per_row > 0) & ~np.isin(table.lines, list(skip)))
     end = len(rows)
-    while end > max(len(rows) - 20, 1) and _is_footer(kept, int(rows[end - 1])):
+    while end > max(len(rows) - _MOST_FOOTER_ROWS, 1) and _is_footer(
+        kept_columns, int(rows[end - 1])
+    ):
         end -= 1
     if end < len(rows):
-        texts = [
-            f"{grid.unit} {grid.lines[row]} ({next(filter(None, _cells(kept, row)))!r:.40})"
-            for row in rows[end:]
-        ]
-        warn(f"Left out totals or notes below the table in {grid.source}: {listing(texts)}.")
+        footers = []
+        for row in rows[end:]:
+            first_cell = next(cell for cell in row_cells(kept_columns, row) if cell)
+            footers.append(f"{table.unit} {table.lines[row]} ({first_cell!r:.40})")
+        warn(f"Left out totals or notes below the table in {table.source}: {listing(footers)}.")
     rows = rows[:end]
     if not len(rows):
-        raise InputError(f"{grid.source} has column names but no rows of data.")
-    if len(rows) < len(counts):
-        kept = [column.take(rows) for column in kept]
-    return Grid(names, kept, grid.lines[rows], grid.source, grid.unit, grid.delimiter)
+        raise InputError(f"{table.source} has column names but no rows of data.")
+    if len(rows) < len(filled_per_row):
+        kept_columns = [column.take(rows) for column in kept_columns]
+    return TextTable(
+        names, kept_columns, table.lines[rows], table.source, table.unit, table.delimiter
+    )
 
 
-def _cells(columns: list[pa.Array], row: int) -> list[str]:
+def row_cells(columns: Sequence[pa.Array], row: int) -> list[str]:
+    """Return the cells of one row of a table that is held by columns."""
     return [column[row].as_py() for column in columns]
 
 
 def _is_footer(columns: list[pa.Array], row: int) -> bool:
-    cells = _cells(columns, row)
-    words = [i for i, cell in enumerate(cells) if cell and not is_numeral(cell)]
-    if len(words) != 1:
+    """Say whether a row is a lone note, or numbers under a label such as "Total"."""
+    cells = row_cells(columns, row)
+    word_positions = [i for i, cell in enumerate(cells) if cell and not is_numeral(cell)]
+    if len(word_positions) != 1:
         return False
-    column, word = columns[words[0]], cells[words[0]]
-    is_note = words == [0] and len(cells) > 2 and not any(cells[1:])
-    return bool(is_note or _TOTAL.fullmatch(word)) and pc.sum(pc.equal(column, word)).as_py() == 1
+    position = word_positions[0]
+    word = cells[position]
+    is_note = position == 0 and len(cells) > 2 and not any(cells[1:])
+    if not (is_note or _TOTAL.fullmatch(word)):
+        return False
+    # A word that is also elsewhere in its column is a level of a factor.
+    occurrences = pc.sum(pc.equal(columns[position], word)).as_py()
+    return occurrences == 1
 
 
-def check_first_row(grid: Grid, missing: Collection[str]) -> None:
+def check_first_row(table: TextTable, missing: Collection[str]) -> None:
     """Refuse a row of units or a second header, which would turn every column into text."""
-    tops = [column[:SAMPLE_ROWS].to_pylist() for column in grid.columns]
-    firsts = [
-        top[0]
-        for top in tops
-        if (rest := [cell for cell in top[1:] if cell not in missing])
-        and all(map(is_numeral, rest))
-    ]
-    words = [cell for cell in firsts if cell not in missing]
+    words = []  # the first cell of each column that has only numbers below it
+    for column in table.columns:
+        first, *rest = column[:SAMPLE_ROWS].to_pylist()
+        present = [cell for cell in rest if cell not in missing]
+        if first not in missing and present and all(map(is_numeral, present)):
+            words.append(first)
     if len(words) > 1 and not any(map(is_numeral, words)):
-        line = grid.lines[0]
+        line = table.lines[0]
         raise InputError(
-            f"On {grid.place(0)}, the numeric columns hold words ({listing(map(repr, words), 3)}). "
-            f"If these are units, delete the {grid.unit} or pass skip=[{line}]; if they are the "
+            f"On {table.location(0)}, the numeric columns hold words "
+            f"({listing(map(repr, words), most=3)}). "
+            f"If these are units, delete the {table.unit} or pass skip=[{line}]; if they are the "
             f"column names, delete what is above them or pass header={line}."
         )

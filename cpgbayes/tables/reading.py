@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -16,6 +15,9 @@ from cpgbayes.tables.decoding import check_size, decode_text, read_bytes
 from cpgbayes.tables.delimited import read_delimited
 from cpgbayes.tables.layout import check_shape, tidy
 
+# Formats are told by their first bytes, since a file's suffix is often wrong.
+_PARQUET = b"PAR1"
+_ZIP = b"PK\x03\x04"  # as an .xlsx file is
 _R_FILE = re.compile(rb"RD[ABX][23]\r?\n|X\n\x00\x00\x00[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n")
 _UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel workbook",
@@ -75,40 +77,58 @@ def read_table(
     DataFrame
         A column of numbers with a stray word is left as text. A model that uses it raises an
         `InputError` with the word and its line.
+
+    Examples
+    --------
+    Semicolons and decimal commas, as Excel writes them in much of Europe, need no option.
+
+    >>> import cpgbayes as cpg
+    >>> hauls = cpg.datasets.longline(hauls=100)
+    >>> hauls.to_csv("hauls.csv", sep=";", decimal=",", index=False)
+    >>> table = cpg.read_table("hauls.csv")
+    >>> table.shape
+    (100, 6)
+    >>> table["catch_kg"].dtype
+    dtype('float64')
     """
-    skip, missing, text = _as_list(skip), [str(cell) for cell in _as_list(missing)], _as_list(text)
-    _check_options(delimiter, decimal, [*skip, *([] if header is None else [header])])
-    data, source = read_bytes(path), Path(path).name
-    if data.startswith(b"PAR1") or _R_FILE.match(data):
+    skip = _as_list(skip)
+    missing = [str(cell) for cell in _as_list(missing)]
+    text = _as_list(text)
+    _check_options(delimiter, decimal, lines=skip if header is None else [*skip, header])
+    data = read_bytes(path)
+    source = Path(path).name
+    if data.startswith(_PARQUET) or _R_FILE.match(data):
         if skip or missing or text or header or delimiter or decimal:
             raise InputError(
                 f"{source} has typed columns, so the options for text do not apply. Leave out "
                 "delimiter, decimal, header, skip, missing and text."
             )
-        frame = _read_typed(data, source, sheet, encoding)
+        frame = _read_typed_file(data, source, sheet, encoding)
         return frame.set_axis(pd.RangeIndex(1, len(frame) + 1)) if line_numbers else frame
-    if data.startswith(b"PK\x03\x04"):
+    if data.startswith(_ZIP):
         from cpgbayes.tables.excel import read_workbook  # openpyxl is slow to import
 
         with _damage_reported(source, "an Excel workbook"):
-            grid = read_workbook(data, source, sheet, header, set(skip))
+            text_table = read_workbook(data, source, sheet, header, set(skip))
     else:
         _check_is_text(data, source, sheet)
         contents = decode_text(data, encoding, source=source)
-        grid = read_delimited(contents, source, delimiter, header, set(skip))
-    grid = tidy(grid, skip)
-    frame = to_frame(grid, decimal, missing, text)
+        text_table = read_delimited(contents, source, delimiter, header, set(skip))
+    text_table = tidy(text_table, skip)
+    frame = to_frame(text_table, decimal, missing, text)
     if line_numbers:
-        frame.index = pd.Index(grid.lines, name=grid.unit)
+        frame.index = pd.Index(text_table.lines, name=text_table.unit)
     return frame
 
 
-def _as_list(values: Any) -> list:
-    is_many = isinstance(values, Iterable) and not isinstance(values, str)
-    return list(values) if is_many else [] if values is None else [values]
+def _as_list(values: object) -> list:
+    """Accept one value, or None, where a list is expected."""
+    if isinstance(values, Iterable) and not isinstance(values, str):
+        return list(values)
+    return [] if values is None else [values]
 
 
-def _check_options(delimiter: object, decimal: object, lines: list) -> None:
+def _check_options(delimiter: object, decimal: object, lines: Iterable[int]) -> None:
     if decimal is not None:
         check_choice("decimal mark", decimal, (".", ","))
     if delimiter is not None and not (
@@ -124,7 +144,9 @@ def _check_is_text(data: bytes, source: str, sheet: str | None) -> None:
     for start, kind in _UNREADABLE.items():
         if data.startswith(start):
             raise InputError(f"{source} is {kind}. Save the table as CSV, .xlsx or Parquet.")
-    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:2000])) > 20 and b"\0" not in data[1:4]:
+    control_bytes = len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:2000]))
+    may_be_utf16 = b"\0" in data[1:4]  # in which those bytes are parts of letters
+    if control_bytes > 20 and not may_be_utf16:
         raise InputError(f"{source} is not a text, Excel, Parquet or R file. Save it as CSV.")
     if sheet is not None:
         raise InputError(f"{source} is a text file, which has no sheets. Leave out sheet=.")
@@ -144,8 +166,10 @@ def _damage_reported(source: str, kind: str) -> Iterator[None]:
         ) from error
 
 
-def _read_typed(data: bytes, source: str, name: str | None, encoding: str | None) -> pd.DataFrame:
-    if data.startswith(b"PAR1"):
+def _read_typed_file(
+    data: bytes, source: str, name: str | None, encoding: str | None
+) -> pd.DataFrame:
+    if data.startswith(_PARQUET):
         with _damage_reported(source, "Parquet"):
             frame = _read_parquet(data, source)
     else:

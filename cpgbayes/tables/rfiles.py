@@ -15,7 +15,9 @@ from cpgbayes.errors import InputError, check_choice, library_warnings_ignored, 
 from cpgbayes.formulas.factors import make_unique
 from cpgbayes.tables.rparser import parse_r
 
-Convert = Callable[[RObject], Any]
+# rdata's converter, whose result has whatever type suits the R object.
+type Convert = Callable[[RObject], Any]
+type Column = np.ndarray | pd.api.extensions.ExtensionArray
 
 _VECTORS = {RObjectType[name] for name in ("LGL", "INT", "REAL", "CPLX", "STR")}
 # What list(), split() and by() make. Lists of other classes are fitted models and the like.
@@ -35,9 +37,9 @@ def read_r(data: bytes, source: str, name: str | None, encoding: str | None) -> 
     }
     converter = rdata.conversion.SimpleConverter(classes, default_encoding=encoding or "utf-8")
     with library_warnings_ignored():  # about classes that fall back rightly
-        chosen = _choose(parse_r(data, source).object, converter.convert, source, name)
+        chosen = _choose_table(parse_r(data, source).object, converter.convert, source, name)
         if chosen.info.type is RObjectType.VEC:
-            names = _texts(chosen, "names", converter.convert)
+            names = _text_attribute(chosen, "names", converter.convert)
             vectors = [
                 _vector(converter.convert(column)) if column.info.type in _VECTORS else None
                 for column in chosen.value
@@ -46,11 +48,17 @@ def read_r(data: bytes, source: str, name: str | None, encoding: str | None) -> 
             names = _column_names(chosen, converter.convert)
             vectors = _matrix_columns(chosen, len(names), converter.convert)
     named = list(zip(names, vectors, strict=True))
-    if skipped := [key for key, values in named if values is None]:
-        warn(f"Left out the columns of {source} that hold lists or matrices: {listing(skipped)}.")
+    skipped = [key for key, values in named if values is None]
+    if skipped:
+        warn(
+            f"Left out the columns of {source} that hold lists or matrices: {listing(skipped)}. "
+            "If a model needs one, make plain columns of it in R."
+        )
     kept = [(key, values) for key, values in named if values is not None]
+    # Keyed by position, since names may repeat.
     table = pd.DataFrame({i: values for i, (_, values) in enumerate(kept)})
-    if zoneless := [key for key, values in kept if getattr(values, "tz", None) is UTC]:
+    zoneless = [key for key, values in kept if getattr(values, "tz", None) is UTC]
+    if zoneless:
         warn(
             f"The times in {listing(zoneless)} of {source} name no known zone, so they are read "
             "as UTC, which may shift their dates. For local time, use .dt.tz_convert(zone)."
@@ -61,16 +69,18 @@ def read_r(data: bytes, source: str, name: str | None, encoding: str | None) -> 
 def _pairs(cell: RObject | None, convert: Convert) -> Iterator[tuple[str, RObject]]:
     """Yield the names and values of a pairlist: a workspace, or an object's attributes."""
     while cell is not None and cell.info.type is RObjectType.LIST:
-        yield "" if cell.tag is None else str(convert(cell.tag)), cell.value[0]
-        cell = cell.value[1]
+        name = "" if cell.tag is None else str(convert(cell.tag))
+        value, rest = cell.value
+        yield name, value
+        cell = rest
 
 
-def _texts(item: RObject, attribute: str, convert: Convert) -> list[str]:
+def _text_attribute(item: RObject, attribute: str, convert: Convert) -> list[str]:
     found = dict(_pairs(item.attributes, convert)).get(attribute)
     return [] if found is None else [_label(text) for text in convert(found)]
 
 
-def _label(text: Any) -> str:
+def _label(text: object) -> str:
     if isinstance(text, bytes):
         raise InputError(_NOT_UTF8)
     return "NA" if text is None else str(text)
@@ -88,32 +98,40 @@ def _column_names(item: RObject, convert: Convert) -> list[str]:
     return [label or f"column_{number}" for number, label in enumerate(labels, start=1)]
 
 
-def _matrix_columns(matrix: RObject, count: int, convert: Convert) -> list[Any]:
+def _matrix_columns(matrix: RObject, count: int, convert: Convert) -> list[Column | None]:
     """R keeps a matrix as one vector, column after column."""
     values = convert(replace(matrix, attributes=None))
     return [_vector(column) for column in np.split(values, count)]
 
 
-def _frames(item: RObject, path: str, convert: Convert) -> Iterator[tuple[str, RObject]]:
+def _tables_in(item: RObject, path: str, convert: Convert) -> Iterator[tuple[str, RObject]]:
     """Yield the tables in an object, named as R reaches them: ``surveys$north``."""
     if item.info.type in _VECTORS and _column_names(item, convert):
         yield path, item
     if item.info.type is not RObjectType.VEC:
         return
-    classes = _texts(item, "class", convert)
+    classes = _text_attribute(item, "class", convert)
     if "data.frame" in classes:
         yield path, item
     elif not (path and classes) or _PLAIN_LISTS.intersection(classes):
-        names = _texts(item, "names", convert) or [""] * len(item.value)
+        names = _text_attribute(item, "names", convert) or [""] * len(item.value)
         for number, (name, member) in enumerate(zip(names, item.value, strict=True), start=1):
-            step = f"{'$' * bool(path)}{name}" if name else f"[[{number}]]"
-            yield from _frames(member, path + step, convert)
+            if not name:
+                member_path = f"{path}[[{number}]]"
+            elif path:
+                member_path = f"{path}${name}"
+            else:
+                member_path = name
+            yield from _tables_in(member, member_path, convert)
 
 
-def _choose(contents: RObject, convert: Convert, source: str, name: str | None) -> RObject:
+def _choose_table(contents: RObject, convert: Convert, source: str, name: str | None) -> RObject:
+    """Return the table called `name` or, with no name, the one that is plainly meant."""
+    # An .rda file is a pairlist of named objects, and an .rds file one object with no name.
     objects = dict(_pairs(contents, convert)) or {"": contents}
-    found = [pair for key, item in objects.items() for pair in _frames(item, key, convert)]
-    frames = dict(zip(make_unique(key for key, _ in found), (x for _, x in found), strict=True))
+    found = [pair for key, item in objects.items() for pair in _tables_in(item, key, convert)]
+    paths = make_unique(path for path, _ in found)
+    frames = {path: table for path, (_, table) in zip(paths, found, strict=True)}
     if not frames:
         raise InputError(
             f"{source} holds no data frame, and no matrix with column names. In R, save "
@@ -132,8 +150,10 @@ def _choose(contents: RObject, convert: Convert, source: str, name: str | None) 
                 "Choose one with sheet=."
             )
         name = likely[0]
-    elif name not in frames and len(ends := [x for x in frames if x.endswith(f"${name}")]) == 1:
-        name = ends[0]
+    elif name not in frames:  # "north" will do for surveys$north
+        matches = [path for path in frames if path.endswith(f"${name}")]
+        if len(matches) == 1:
+            name = matches[0]
     check_choice("data frame", name, frames)
     return frames[name]
 
@@ -142,10 +162,12 @@ def _factor(codes: np.ndarray, attributes: Mapping[str, Any]) -> pd.Categorical:
     """The level that addNA() makes is a level like any other, as it is in R's models."""
     levels = make_unique(map(_label, attributes["levels"]))
     ordered = "ordered" in attributes["class"]
-    return pd.Categorical.from_codes(np.ma.filled(codes, 0).ravel() - 1, list(levels), ordered)
+    # R counts the levels from 1. pandas counts from 0, and has -1 for a missing value.
+    positions = np.ma.filled(codes, 0).ravel() - 1
+    return pd.Categorical.from_codes(positions, list(levels), ordered)
 
 
-def _times(seconds: np.ndarray, attributes: Mapping[str, Any]) -> Any:
+def _times(seconds: np.ndarray, attributes: Mapping[str, Any]) -> pd.arrays.DatetimeArray:
     """Return times as the clock showed them in the column's own zone."""
     times = pd.to_datetime(_vector(seconds), unit="s", utc=True).array
     try:
@@ -154,13 +176,13 @@ def _times(seconds: np.ndarray, attributes: Mapping[str, Any]) -> Any:
         return times.tz_convert(UTC)
 
 
-def _integer64(bits: np.ndarray, attributes: Mapping[str, Any]) -> Any:
+def _integer64(bits: np.ndarray, attributes: Mapping[str, object]) -> pd.arrays.IntegerArray:
     """The bit64 package, which data.table uses, keeps integers in the bits of doubles."""
     numbers = np.asarray(bits, dtype=np.float64).view(np.int64)
     return pd.arrays.IntegerArray(numbers, numbers == np.iinfo(np.int64).min)
 
 
-def _vector(column: Any) -> Any:
+def _vector(column: object) -> Column | None:
     """Return a column with pandas' own missing values, or None if it is not one vector."""
     if isinstance(column, pd.api.extensions.ExtensionArray):
         return column
@@ -170,7 +192,8 @@ def _vector(column: Any) -> Any:
     if values.ndim == 0 or values.size != len(values):
         return None
     values = values.ravel()  # scale() leaves a matrix of one column
-    missing, values = np.ma.getmaskarray(values), np.ma.getdata(values)
+    missing = np.ma.getmaskarray(values)
+    values = np.ma.getdata(values)
     if values.dtype.kind == "b" and missing.any():
         return pd.arrays.BooleanArray(values, missing)
     if values.dtype.kind in "iuf":

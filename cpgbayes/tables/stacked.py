@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from cpgbayes.errors import InputError, listing, warn
 from cpgbayes.tables.cells import MISSING
-from cpgbayes.tables.layout import SAMPLE_ROWS, Row, filled, is_numeral, trim
+from cpgbayes.tables.layout import SAMPLE_ROWS, Row, filled, is_numeral, row_cells, trim
 
 _PLAIN_NUMBER = r"^\s*[-+]?[.,]?\d[\d.,]*\s*$"
 
@@ -30,57 +30,56 @@ def one_table(
     """
     names = _names(header)
     headers = _later_headers(header, below)
-    repeats = {row[0] for row in headers if _names(row) == names}
-    later = [row for row in headers if row[0] not in repeats]
+    repeats = {row.line for row in headers if _names(row) == names}
+    later = [row for row in headers if row.line not in repeats]
     if later and not is_chosen:
         starts = [*_earlier_headers(above), header, *later]
         raise InputError(
             f"{source} holds {len(starts)} tables, one below another. They start on "
-            f"{_places(starts, unit)}. Choose one by its {unit}, as in header={header[0]}, or "
-            "save each in a file of its own."
+            f"{_describe_headers(starts, unit)}. Choose one by its {unit}, as in "
+            f"header={header.line}, or save each in a file of its own."
         )
     warn_of_other_tables(above, header, later, source, unit)
-    rows = [row for row in below if not later or row[0] < later[0][0]]
-    if repeated := [line for line, _ in rows if line in repeats]:
+    rows = [row for row in below if not later or row.line < later[0].line]
+    repeated = [row.line for row in rows if row.line in repeats]
+    if repeated:
         warn(
             f"{source} repeats its column names on {unit} {listing(repeated)}, as files that were "
             "joined do. Left those out, and read the rest as one table."
         )
-    return [row for row in rows if row[0] not in repeats]
+    return [row for row in rows if row.line not in repeats]
 
 
 def warn_of_other_tables(
     above: Sequence[Row], header: Row, later: Sequence[Row], source: str, unit: str
 ) -> None:
     """Say which tables are left out: any in the rows `above`, and those with `later` headers."""
-    if others := [*_earlier_headers(above), *later]:
+    others = [*_earlier_headers(above), *later]
+    if others:
         warn(
-            f"{source} holds several tables. Read the one that starts on {unit} {header[0]}, and "
-            f"left out what starts on {_places(others, unit)}."
+            f"{source} holds several tables. Read the one that starts on {unit} {header.line}, "
+            f"and left out what starts on {_describe_headers(others, unit)}."
         )
 
 
 def may_hold_a_header(columns: Sequence[pa.Array]) -> bool:
     """Say quickly whether any row of a large table could be the names of another."""
-    wordy = np.arange(len(columns[0]))
-    tops = [column[:SAMPLE_ROWS].to_pylist() for column in columns]
-    if not any(is_numeral(cell) for top in tops for cell in top):
+    samples = [column[:SAMPLE_ROWS].to_pylist() for column in columns]
+    if not any(is_numeral(cell) for sample in samples for cell in sample):
         return False
+    # A header has no number, so each column rules out more rows, and leaves the next less to do.
+    candidates = np.arange(len(columns[0]))
     for column in columns:
-        is_number = pc.match_substring_regex(column.take(wordy), _PLAIN_NUMBER)
-        wordy = wordy[~is_number.to_numpy(zero_copy_only=False)]
-
-    def cells(row: int) -> list[str]:
-        return [column[row].as_py() for column in columns]
-
-    return any(_is_names(cells(row)) for row in wordy.tolist())
+        is_number = pc.match_substring_regex(column.take(candidates), _PLAIN_NUMBER)
+        candidates = candidates[~is_number.to_numpy(zero_copy_only=False)]
+    return any(_looks_like_names(row_cells(columns, row)) for row in candidates.tolist())
 
 
 def _names(row: Row) -> list[str]:
-    return [trim(cell) for cell in row[1] if trim(cell)]
+    return [trim(cell) for cell in row.cells if trim(cell)]
 
 
-def _is_names(cells: Sequence[str]) -> bool:
+def _looks_like_names(cells: Sequence[str]) -> bool:
     """Column names are two or more different words, none of which means "missing"."""
     if any(map(is_numeral, cells)):
         return False
@@ -88,9 +87,9 @@ def _is_names(cells: Sequence[str]) -> bool:
     return len(set(words)) == len(words) > 1 and not set(words).intersection(MISSING)
 
 
-def _heads(cells: Sequence[str], following: Sequence[str]) -> bool:
+def _could_head(cells: Sequence[str], following: Sequence[str]) -> bool:
     """Say whether a row could name the columns of the next, which has numbers under it."""
-    if not _is_names(cells):
+    if not _looks_like_names(cells):
         return False
     named = filled(cells)
     has_numbers = any(is_numeral(following[i]) for i in named if i < len(following))
@@ -103,14 +102,14 @@ def _later_headers(header: Row, below: Sequence[Row]) -> list[Row]:
     A haul whose numbers are all stray words looks much the same. So the row must have a name in
     common with the last header, or two other signs of being one.
     """
-    used = [row for row in below if any(map(trim, row[1]))]
+    used = [row for row in below if any(map(trim, row.cells))]
     found = []
     for previous, row, following in zip(used, used[1:], used[2:], strict=False):
-        if not _heads(row[1], following[1]):
+        if not _could_head(row.cells, following.cells):
             continue
-        follows_a_gap = row[0] > previous[0] + 1 or len(filled(previous[1])) == 1
-        has_other_width = max(filled(row[1])) != max(filled(header[1]))
-        heads_several_numbers = sum(map(is_numeral, following[1])) > 1
+        follows_a_gap = row.line > previous.line + 1 or len(filled(previous.cells)) == 1
+        has_other_width = max(filled(row.cells)) != max(filled(header.cells))
+        heads_several_numbers = sum(map(is_numeral, following.cells)) > 1
         signs = follows_a_gap + has_other_width + heads_several_numbers
         if signs >= 2 or set(_names(row)) & set(_names(header)):
             found.append(row)
@@ -123,10 +122,10 @@ def _earlier_headers(above: Sequence[Row]) -> list[Row]:
     return [
         row
         for row, following in pairwise(above)
-        if len(filled(row[1])) > 2 and _heads(row[1], following[1])
+        if len(filled(row.cells)) > 2 and _could_head(row.cells, following.cells)
     ]
 
 
-def _places(headers: Sequence[Row], unit: str) -> str:
-    places = (f"{unit} {row[0]} ({listing(_names(row), most=3)})" for row in headers)
-    return listing(places, most=10)
+def _describe_headers(headers: Sequence[Row], unit: str) -> str:
+    descriptions = (f"{unit} {row.line} ({listing(_names(row), most=3)})" for row in headers)
+    return listing(descriptions, most=10)

@@ -15,6 +15,7 @@ import pandas as pd
 from cpgbayes.errors import InputError
 from cpgbayes.tables.permissions import copy_permissions
 
+# Text that a spreadsheet would run, and the signed numbers that only look like it.
 _FORMULA = re.compile(r"[\t\r]|\s*[-+=@－＋＝＠]")
 _NUMBER = re.compile(r"[-+](\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _WINDOWS_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
@@ -82,14 +83,18 @@ def portable_names(names: Iterable[str], reserved: Iterable[str] = ()) -> dict[s
 
     They are short, since a whole path on Windows may be limited to 260 characters.
     """
-    chosen, taken = {}, set(reserved)
+    chosen = {}
+    taken = set(reserved)
     for name in names:
         stem = re.sub(r"[^\w-]+", "_", unicodedata.normalize("NFKC", name))[:40].strip("_-")
-        own, number = stem or "unnamed", 1
-        while own.casefold() in taken or _WINDOWS_DEVICE.fullmatch(own):
-            own = f"{stem or 'unnamed'}_{(number := number + 1)}"
-        taken.add(own.casefold())
-        chosen[name] = own
+        stem = stem or "unnamed"
+        file_name = stem
+        number = 1
+        while file_name.casefold() in taken or _WINDOWS_DEVICE.fullmatch(file_name):
+            number += 1
+            file_name = f"{stem}_{number}"
+        taken.add(file_name.casefold())
+        chosen[name] = file_name
     return chosen
 
 
@@ -106,7 +111,9 @@ def write_csv(
     safe = frame.copy(deep=False)
     for i, dtype in enumerate(frame.dtypes):
         if dtype.kind not in "iufbM":
-            safe.isetitem(i, pd.array([_as_text(cell) for cell in frame.iloc[:, i]], dtype=object))
+            safe.isetitem(
+                i, pd.array([_escape_formula(cell) for cell in frame.iloc[:, i]], dtype=object)
+            )
     safe.columns = _safe_labels(frame.columns)
     if index:
         safe.index = _safe_labels(frame.index)
@@ -119,13 +126,17 @@ def write_csv(
 
 def _safe_labels(labels: pd.Index) -> pd.Index:
     levels = [
-        pd.Index([_as_text(label) for label in labels.get_level_values(i)], name=_as_text(name))
+        pd.Index(
+            [_escape_formula(label) for label in labels.get_level_values(i)],
+            name=_escape_formula(name),
+        )
         for i, name in enumerate(labels.names)
     ]
     return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
 
-def _as_text(cell: object) -> object:
+def _escape_formula(cell: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     if pd.api.types.is_number(cell):
         return cell
     text = str(cell)
