@@ -4,6 +4,8 @@ Nothing here was observed. Each function returns the same table for the same arg
 values that made it in ``frame.attrs["truth"]``, as plain numbers, lists and dictionaries.
 Values by year are lists in the order of ``truth["years"]``; ``truth["index"]`` is the true
 relative abundance, scaled to a geometric mean of one.
+
+The order of the random draws fixes each table, so changing it changes every seeded result.
 """
 
 from numbers import Integral
@@ -37,34 +39,54 @@ def longline(
 
     Parameters
     ----------
-    seed
+    seed : int
         Seed of the random effects and the catches.
-    hauls, vessels, years, strata
+    hauls, vessels, years, strata : int
         The size of the fishery.
-    turnover
+    turnover : float
         From 0 to 1: the correlation between a vessel's effect and when it fishes. Above zero,
         better vessels replace worse ones, and the raw catch rate hides the stock's decline.
+
+    Returns
+    -------
+    DataFrame
+        A row per haul, with ``year``, ``vessel``, ``stratum``, ``depth_class``, ``hooks`` and
+        ``catch_kg``. The true values are in ``attrs["truth"]``.
+
+    Examples
+    --------
+    >>> import cpgbayes as cpg
+    >>> hauls = cpg.datasets.longline(hauls=500)
+    >>> list(hauls.columns)
+    ['year', 'vessel', 'stratum', 'depth_class', 'hooks', 'catch_kg']
+    >>> hauls.attrs["truth"]["p"]
+    1.3
     """
     _check_sizes(hauls=hauls, vessels=vessels, years=years, strata=strata)
     if not 0 <= turnover <= 1:
         raise InputError(f"turnover must lie between 0 and 1, not {turnover!r}.")
-    p, phi, vessel_variance, cell_variance = 1.3, 68.4, 0.06368, 0.1119
+    p = 1.3
+    phi = 68.4
+    vessel_variance = 0.06368
+    cell_variance = 0.1119  # of the stratum-by-year effects
     depth_effects = {"0_500": -0.6, "500_1000": -0.1, "1000_1500": 0.0, "1500_plus": -0.15}
     rng = np.random.default_rng(seed)
 
     skill, chance = rng.standard_normal((2, vessels))
-    era = (turnover * skill + np.sqrt(1 - turnover**2) * chance).argsort().argsort()
+    lateness = turnover * skill + np.sqrt(1 - turnover**2) * chance
+    era = lateness.argsort().argsort()  # each vessel's rank, from earliest to latest
     vessel_effects = np.sqrt(vessel_variance) * skill
     stratum_effects = rng.normal(0, 0.3, strata)
     cell_effects = rng.normal(0, np.sqrt(cell_variance), (years, strata))
     year_effects = _decline(years)
 
     # A vessel is busiest around its own era, but the eras overlap enough to link the years.
-    gap = np.linspace(0, 1, years)[:, None] - (era + 0.5) / vessels
-    activity = rng.gamma(4, size=vessels) * (np.exp(-0.5 * (gap / 0.2) ** 2) + 1e-3)
+    time_from_era = np.linspace(0, 1, years)[:, None] - (era + 0.5) / vessels  # (years, vessels)
+    activity = rng.gamma(4, size=vessels) * (np.exp(-0.5 * (time_from_era / 0.2) ** 2) + 1e-3)
     grounds = _fishing_grounds(rng, years, strata)
     year = rng.integers(years, size=hauls)
-    vessel, stratum = _choose(rng, activity, year), _choose(rng, grounds, year)
+    vessel = _choose_by_row(rng, activity, year)
+    stratum = _choose_by_row(rng, grounds, year)
     depth = rng.choice(4, size=hauls, p=[0.06, 0.3, 0.5, 0.14])
     hooks = 10 * np.rint(rng.lognormal(np.log(730), 0.4, hauls)).astype(np.int64)
     rate = np.exp(
@@ -92,7 +114,7 @@ def longline(
         depth_effects=depth_effects,
         stratum_effects=_by_label("S", stratum_effects),
         vessel_effects=_by_label("V", vessel_effects),
-        **_series(1991, year_effects),
+        **_true_index(1991, year_effects),
     )
 
 
@@ -104,11 +126,34 @@ def trawl(
     The true model is the Tweedie GLMM ``catch_kg ~ C(year) + stratum + offset(log(area_ha)) +
     (1|cruise) + (1|stratum:year)``. A cruise is one of three vessels' trips within one year;
     the vessels themselves do not differ.
+
+    Parameters
+    ----------
+    seed : int
+        Seed of the random effects and the catches.
+    hauls, cruises, years, strata : int
+        The size of the fishery. Each year needs a cruise.
+
+    Returns
+    -------
+    DataFrame
+        A row per haul, with ``year``, ``vessel``, ``cruise``, ``stratum``, ``area_ha`` and
+        ``catch_kg``. The true values are in ``attrs["truth"]``.
+
+    Examples
+    --------
+    >>> import cpgbayes as cpg
+    >>> hauls = cpg.datasets.trawl(hauls=500, years=3)
+    >>> hauls.attrs["truth"]["years"]
+    [1997, 1998, 1999]
     """
     _check_sizes(hauls=hauls, cruises=cruises, years=years, strata=strata)
     if cruises < years:
         raise InputError(f"Each of the {years} years needs a cruise, but cruises is {cruises}.")
-    p, phi, cruise_variance, cell_variance = 1.6, 30.32, 0.2599, 0.1119
+    p = 1.6
+    phi = 30.32
+    cruise_variance = 0.2599
+    cell_variance = 0.1119  # of the stratum-by-year effects
     rng = np.random.default_rng(seed)
     cruise_effects = rng.normal(0, np.sqrt(cruise_variance), cruises)
     stratum_effects = rng.normal(0, 0.5, strata)
@@ -116,10 +161,10 @@ def trawl(
     year_effects = _decline(years)
     grounds = _fishing_grounds(rng, years, strata)
 
-    length = rng.gamma(6, size=cruises)
-    cruise = rng.choice(cruises, size=hauls, p=length / length.sum())
+    duration = rng.gamma(6, size=cruises)
+    cruise = rng.choice(cruises, size=hauls, p=duration / duration.sum())
     year = cruise * years // cruises
-    stratum = _choose(rng, grounds, year)
+    stratum = _choose_by_row(rng, grounds, year)
     area = np.round(rng.lognormal(np.log(15), 0.5, hauls), 2)
     rate = np.exp(
         np.log(400)
@@ -144,7 +189,7 @@ def trawl(
         stratum_year_variance=cell_variance,
         stratum_effects=_by_label("S", stratum_effects),
         cruise_effects=_by_label("C", cruise_effects),
-        **_series(1997, year_effects),
+        **_true_index(1997, year_effects),
     )
 
 
@@ -157,19 +202,40 @@ def schools(*, seed: int = 1, tows: int = 300) -> pd.DataFrame:
 
     The true model is ``weight_kg ~ poly(depth, 2) + coast + offset(log(area_ha))`` with
     ``summand="~ depth"``. The true coefficients are those of plain powers of depth.
+
+    Parameters
+    ----------
+    seed : int
+        Seed of the covariates and the catches.
+    tows : int
+        The number of rows.
+
+    Returns
+    -------
+    DataFrame
+        A row per tow, with ``depth``, ``coast``, ``area_ha``, ``weight_kg`` and ``count``. The
+        true values are in ``attrs["truth"]``.
+
+    Examples
+    --------
+    >>> import cpgbayes as cpg
+    >>> tows = cpg.datasets.schools(tows=100)
+    >>> tows.attrs["truth"]["summand"]
+    {'Intercept': -0.7, 'depth': 0.006}
     """
     _check_sizes(tows=tows)
+    # The coefficients of the log number of summands per hectare, and of their log mean weight.
     number = {"Intercept": -1.6, "depth": 0.018, "depth^2": -6e-5, "coast": 0.002}
     summand = {"Intercept": -0.7, "depth": 0.006}
-    alpha = 2.0
+    alpha = 2.0  # the shape of a summand's gamma distribution
     rng = np.random.default_rng(seed)
     depth = np.rint(rng.uniform(20, 350, tows))
     coast = np.rint(rng.uniform(0, 300, tows))
     area = np.round(rng.lognormal(np.log(4.5), 0.25, tows), 2)
-    terms = np.column_stack([np.ones(tows), depth, depth**2, coast])
-    count = rng.poisson(area * np.exp(terms @ list(number.values())))
-    size = np.exp(terms[:, :2] @ list(summand.values()))
-    weight = _weigh(rng.gamma(alpha * count, size / alpha))
+    design = np.column_stack([np.ones(tows), depth, depth**2, coast])
+    count = rng.poisson(area * np.exp(design @ list(number.values())))
+    summand_mean = np.exp(design[:, :2] @ list(summand.values()))
+    weight = _round_weights(rng.gamma(alpha * count, summand_mean / alpha))
     columns = {"depth": depth, "coast": coast, "area_ha": area, "weight_kg": weight, "count": count}
     return _table(columns, number=number, summand=summand, alpha=alpha)
 
@@ -182,32 +248,61 @@ def logbook(*, seed: int = 1, sets: int = 6000, vessels: int = 40, years: int = 
     The share of sets whose catch is written down falls from 90% to 30%, whatever the catch, and
     the others appear as zeros. So the positive rows hold the true trend, and a fit that believes
     the zeros overstates the decline.
+
+    Parameters
+    ----------
+    seed : int
+        Seed of the vessels' effects, the catches and which are reported.
+    sets, vessels, years : int
+        The size of the fishery.
+
+    Returns
+    -------
+    DataFrame
+        A row per set, with ``year``, ``vessel``, ``hooks``, ``temperature`` and ``count``. The
+        true values are in ``attrs["truth"]``.
+
+    Examples
+    --------
+    >>> import cpgbayes as cpg
+    >>> sets = cpg.datasets.logbook(sets=500)
+    >>> positive = sets[sets["count"] > 0]
+    >>> sets.attrs["truth"]["trend"]
+    -0.08
     """
     _check_sizes(sets=sets, vessels=vessels, years=years)
-    trend, warmth, alpha, vessel_variance = -0.08, 0.1, 1.2, 0.09
+    trend = -0.08
+    temperature_slope = 0.1
+    alpha = 1.2
+    vessel_variance = 0.09
     reporting = np.linspace(0.9, 0.3, years)
     rng = np.random.default_rng(seed)
     vessel_effects = rng.normal(0, np.sqrt(vessel_variance), vessels)
-    year, vessel = rng.integers(years, size=sets), rng.integers(vessels, size=sets)
+    year = rng.integers(years, size=sets)
+    vessel = rng.integers(vessels, size=sets)
     hooks = 10 * np.rint(rng.lognormal(np.log(60), 0.3, sets)).astype(np.int64)
     temperature = np.round(rng.normal(24, 2.5, sets), 1)
-    rate = 0.005 * np.exp(trend * year + warmth * (temperature - 24) + vessel_effects[vessel])
+    rate = 0.005 * np.exp(
+        trend * year + temperature_slope * (temperature - 24) + vessel_effects[vessel]
+    )
+    # A Poisson count whose mean is scaled by a gamma variable is negative binomial.
     caught = rng.poisson(rate * hooks * rng.gamma(alpha, 1 / alpha, sets))
+    is_reported = rng.random(sets) < reporting[year]
     columns = {
         "year": 1986 + year,
         "vessel": _labels("V", vessels)[vessel],
         "hooks": hooks,
         "temperature": temperature,
-        "count": caught * (rng.random(sets) < reporting[year]),
+        "count": caught * is_reported,
     }
     return _table(
         columns,
         trend=trend,
-        temperature=warmth,
+        temperature=temperature_slope,
         alpha=alpha,
         vessel_variance=vessel_variance,
         reporting_rate=reporting.tolist(),
-        **_series(1986, trend * np.arange(years)),
+        **_true_index(1986, trend * np.arange(years)),
     )
 
 
@@ -221,30 +316,53 @@ def strata(
 
     Parameters
     ----------
-    discrete
+    discrete : bool
         Give a column `count`, from RDLOL, in place of `weight_kg`, from RLOL.
-    seed
+    seed : int
         Seed of the strata's effects and the catches.
-    strata, tows
+    strata, tows : int
         The number of strata, and the average number of tows in one.
+
+    Returns
+    -------
+    DataFrame
+        A row per tow, with ``stratum``, ``area``, ``effort``, and ``weight_kg`` or ``count``. The
+        true values are in ``attrs["truth"]``.
+
+    Examples
+    --------
+    >>> import cpgbayes as cpg
+    >>> tows = cpg.datasets.strata(discrete=True, strata=10)
+    >>> list(tows.columns)
+    ['stratum', 'area', 'effort', 'count']
     """
     _check_sizes(strata=strata, tows=tows)
-    a, b, c, d = (0.8, 0.6, 5.0, 12.0) if discrete else (0.8, 0.6, 5.0, 8.0)
+    # Among strata, the density of clumps is Gamma(a, b). One over a clump's mean size is
+    # Gamma(c, d) for weights, and Beta(c, d) for counts.
+    a = 0.8
+    b = 0.6
+    c = 5.0
+    d = 12.0 if discrete else 8.0
     rng = np.random.default_rng(seed)
     density = rng.gamma(a, 1 / b, strata)
     size = 1 / (rng.beta(c, d, strata) if discrete else rng.gamma(c, 1 / d, strata))
     area = 100 * np.rint(rng.lognormal(np.log(200), 0.4, strata))
-    stratum = np.repeat(np.arange(strata), np.ceil(tows * area / area.mean() - 0.5).astype(int))
+    tows_by_stratum = np.ceil(tows * area / area.mean() - 0.5).astype(int)  # in proportion to area
+    stratum = np.repeat(np.arange(strata), tows_by_stratum)
     effort = np.round(rng.lognormal(0, 0.15, len(stratum)), 2)
     clumps = rng.poisson(density[stratum] * effort)
     columns = {"stratum": _labels("S", strata)[stratum], "area": area[stratum], "effort": effort}
     if discrete:
+        # Each clump has one animal, and a geometric number more; those sum to a negative binomial.
         columns["count"] = clumps + rng.poisson(rng.gamma(clumps, size[stratum] - 1))
     else:
-        columns["weight_kg"] = _weigh(rng.gamma(clumps, size[stratum]))
+        columns["weight_kg"] = _round_weights(rng.gamma(clumps, size[stratum]))
     return _table(
         columns,
-        **dict(zip("abcd", (a, b, c, d), strict=True)),
+        a=a,
+        b=b,
+        c=c,
+        d=d,
         clump_density=_by_label("S", density),
         clump_size=_by_label("S", size),
         biomass=_by_label("S", density * size),
@@ -271,14 +389,28 @@ def survey(
 
     Parameters
     ----------
-    seed
+    seed : int
         Seed of the fields, the positions and the catches.
-    tows, years
+    tows, years : int
         The number of tows in all, and of years between which they are evenly shared.
-    field_range
+    field_range : float
         The distance in km at which the fields' correlation falls to 0.14.
-    rho
+    rho : float
         The correlation between one year's field and the next, as with ``process='ar1'``.
+
+    Returns
+    -------
+    DataFrame
+        A row per tow, with ``year``, the columns of its cell in `survey_grid` other than ``km2``,
+        ``swept_km2`` and ``catch_kg``. The true values are in ``attrs["truth"]``.
+
+    Examples
+    --------
+    >>> import cpgbayes as cpg
+    >>> tows = cpg.datasets.survey(tows=200, years=2)
+    >>> tows["year"].value_counts().sort_index().to_dict()
+    {2015: 100, 2016: 100}
+    >>> true_biomass_kg = tows.attrs["truth"]["total"]
     """
     _check_sizes(tows=tows, years=years)
     if tows < years:
@@ -287,17 +419,28 @@ def survey(
         raise InputError(f"field_range must be above 0 and at most 1000 km, not {field_range!r}.")
     if not -1 <= rho <= 1:
         raise InputError(f"rho must lie between -1 and 1, not {rho!r}.")
-    p, phi, sigma, yearly_sigma = 1.5, 6.0, 0.9, 0.5
-    rng, cells = np.random.default_rng(seed), survey_grid()
-    points, area = cells[["X", "Y"]].to_numpy(), cells["km2"].to_numpy()
-    lasting, *yearly = _matern(rng, points, field_range, 1 + years)
+    p = 1.5
+    phi = 6.0
+    sigma = 0.9
+    yearly_sigma = 0.5
+    rng = np.random.default_rng(seed)
+    cells = survey_grid()
+    points = cells[["X", "Y"]].to_numpy()
+    area = cells["km2"].to_numpy()
+
+    # One field is the same in all years. The others follow a stationary AR(1) process.
+    spatial, *yearly = _matern(rng, points, field_range, 1 + years)
     for time in range(1, years):
         yearly[time] = rho * yearly[time - 1] + np.sqrt(1 - rho**2) * yearly[time]
-    habitat = np.log(300) - 1.5 * np.log(cells["depth"].to_numpy() / 150) ** 2 + sigma * lasting
+    depth_effect = np.log(300) - 1.5 * np.log(cells["depth"].to_numpy() / 150) ** 2
+    habitat = depth_effect + sigma * spatial
+    # In kg per km², with shape (years, cells).
     density = np.exp(_decline(years)[:, None] + habitat + yearly_sigma * np.array(yearly))
     total = density @ area
+    centre_x, centre_y = ((density * area) @ points).T / total
 
-    year, cell = np.arange(tows) * years // tows, rng.integers(len(cells), size=tows)
+    year = np.arange(tows) * years // tows
+    cell = rng.integers(len(cells), size=tows)
     swept = np.round(rng.lognormal(np.log(0.05), 0.15, tows), 4)
     columns = {
         "year": 2015 + year,
@@ -318,11 +461,9 @@ def survey(
             name: (density @ (area * (cells["region"] == name))).tolist()
             for name in cells["region"].unique()
         },
-        centre_of_gravity=dict(
-            zip("XY", (((density * area) @ points).T / total).tolist(), strict=True)
-        ),
+        centre_of_gravity={"X": centre_x.tolist(), "Y": centre_y.tolist()},
         area_occupied=(total**2 / (density**2 @ area)).tolist(),
-        **_series(2015, np.log(total)),
+        **_true_index(2015, np.log(total)),
     )
     table.attrs["crs"] = _SURVEY_CRS
     return table
@@ -331,17 +472,31 @@ def survey(
 def survey_grid() -> pd.DataFrame:
     """Return the cells of the simulated `survey`: a shelf 240 km long, in two regions.
 
-    Each has its position in degrees and in km, its depth in metres and its area `km2`.
+    Returns
+    -------
+    DataFrame
+        A row per cell, with its position in degrees (``lon``, ``lat``) and in km (``X``, ``Y``),
+        its ``depth`` in metres, its ``region`` and its area ``km2``.
+
+    Examples
+    --------
+    >>> import cpgbayes as cpg
+    >>> cells = cpg.datasets.survey_grid()
+    >>> list(cells.columns)
+    ['lon', 'lat', 'X', 'Y', 'depth', 'region', 'km2']
     """
     import pyproj  # slow to import
 
-    east, north = (x.ravel() for x in np.meshgrid(*[np.arange(2.0, 240, _CELL_KM)] * 2))
+    centres = np.arange(2.0, 240, _CELL_KM)
+    east, north = (axis.ravel() for axis in np.meshgrid(centres, centres))
+    # The coast lies to the east. `offshore` runs from 0 there to 1 at the shelf's edge.
     shore = 150 - 0.2 * north + 14 * np.sin(north / 35)
     offshore = (shore - east) / (85 + 15 * np.cos(north / 50))
     bank = np.exp(-(((east - 75) / 20) ** 2) - ((north - 150) / 30) ** 2)
     depth = np.rint(40 * np.exp(2.5 * offshore - bank))
     kept = (offshore > 0) & (offshore < 1)
-    x, y = 420 + east[kept], 5000 + north[kept]
+    x = 420 + east[kept]
+    y = 5000 + north[kept]
     to_degrees = pyproj.Transformer.from_crs(_SURVEY_CRS, 4326, always_xy=True)
     lon, lat = np.round(to_degrees.transform(1000 * x, 1000 * y), 6)
     region = np.where(north[kept] < 120, "south", "north").astype(object)
@@ -351,13 +506,22 @@ def survey_grid() -> pd.DataFrame:
     return cells
 
 
-def _matern(rng: np.random.Generator, points: np.ndarray, reach: float, count: int) -> np.ndarray:
-    """Draw `count` fields of variance 1 at the centres of cells."""
-    across, along = (np.abs(x[:, None] - x) for x in (points.T // _CELL_KM).astype(int))
-    # Few distances are distinct, and the Bessel function is slow.
-    steps = np.arange(max(across.max(), along.max()) + 1)
-    scaled = np.sqrt(8) / reach * _CELL_KM * np.hypot(steps[:, None], steps).clip(1e-12)
-    root = np.linalg.cholesky((scaled * special.k1(scaled))[across, along])
+def _matern(
+    rng: np.random.Generator, points: np.ndarray, field_range: float, count: int
+) -> np.ndarray:
+    """Draw Matérn fields of variance 1 at the centres of cells, with shape (count, cells).
+
+    With smoothness 1, the correlation at distance d is κd K₁(κd), where κ is √8 over the range.
+    """
+    column, row = (points.T // _CELL_KM).astype(int)
+    columns_apart = np.abs(column[:, None] - column)
+    rows_apart = np.abs(row[:, None] - row)
+    # The Bessel function is slow, so it is tabulated by how many cells apart two points are.
+    steps = np.arange(max(columns_apart.max(), rows_apart.max()) + 1)
+    kappa = np.sqrt(8) / field_range
+    scaled_distance = kappa * _CELL_KM * np.hypot(steps[:, None], steps).clip(1e-12)
+    correlations = scaled_distance * special.k1(scaled_distance)
+    root = np.linalg.cholesky(correlations[columns_apart, rows_apart])
     return rng.standard_normal((count, len(points))) @ root.T
 
 
@@ -373,7 +537,8 @@ def _decline(years: int) -> np.ndarray:
     return effects - effects.mean()
 
 
-def _series(first_year: int, effects: np.ndarray) -> dict[str, list]:
+def _true_index(first_year: int, effects: np.ndarray) -> dict[str, list[int] | list[float]]:
+    """Return the truth's years, and its index from the log abundance in each."""
     years = list(range(first_year, first_year + len(effects)))
     return {"years": years, "index": np.exp(effects - effects.mean()).tolist()}
 
@@ -381,11 +546,13 @@ def _series(first_year: int, effects: np.ndarray) -> dict[str, list]:
 def _fishing_grounds(rng: np.random.Generator, years: int, strata: int) -> np.ndarray:
     """Return the effort by year and stratum, zero in the cells that nobody fishes."""
     fished = rng.random((years, strata)) > 0.15
-    fished[0], fished[:, 0] = True, True  # every year and stratum stays estimable
+    # The first year and the first stratum are complete, so that every effect stays estimable.
+    fished[0] = True
+    fished[:, 0] = True
     return fished * rng.gamma(4, size=strata)
 
 
-def _choose(rng: np.random.Generator, weights: np.ndarray, row: np.ndarray) -> np.ndarray:
+def _choose_by_row(rng: np.random.Generator, weights: np.ndarray, row: np.ndarray) -> np.ndarray:
     """Draw, for each entry of `row`, a column in proportion to that row of `weights`."""
     chosen = np.empty(len(row), dtype=np.int64)
     for number, shares in enumerate(weights):
@@ -395,11 +562,14 @@ def _choose(rng: np.random.Generator, weights: np.ndarray, row: np.ndarray) -> n
 
 
 def _tweedie(rng: np.random.Generator, mu: np.ndarray, phi: float, p: float) -> np.ndarray:
+    """Draw Tweedie catches, each the sum of a Poisson number of gamma weights."""
     count = rng.poisson(mu ** (2 - p) / (phi * (2 - p)))
-    return _weigh(rng.gamma(count * (2 - p) / (p - 1), phi * (p - 1) * mu ** (p - 1)))
+    shape = count * (2 - p) / (p - 1)
+    scale = phi * (p - 1) * mu ** (p - 1)
+    return _round_weights(rng.gamma(shape, scale))
 
 
-def _weigh(weight: np.ndarray) -> np.ndarray:
+def _round_weights(weight: np.ndarray) -> np.ndarray:
     """Keep six significant digits, so that no small catch is rounded to a false zero."""
     scale = 10.0 ** (5 - np.floor(np.log10(np.where(weight > 0, weight, 1))))
     return np.rint(weight * scale) / scale

@@ -25,6 +25,7 @@ ARGUMENTS: dict[str, dict[str, float | None]] = {
     "Uniform": {"lower": None, "upper": None},
     "Beta": {"alpha": None, "beta": None},
 }
+# These allow negative values, whatever their arguments.
 _WHOLE_LINE = ("Flat", "Normal", "StudentT", "Cauchy")
 
 
@@ -50,10 +51,10 @@ def _is_slip(written: str, name: str) -> bool:
     # A digit or a first letter added names a variant, as in nbinom1 and zpoisson.
     if re.search(r"\d", one) or one[:1] != other[:1] or abs(len(one) - len(other)) > 1:
         return False
-    same = sum(
-        block.size for block in difflib.SequenceMatcher(None, one, other).get_matching_blocks()
-    )
-    return max(len(one), len(other)) - same <= 1 + (len(other) > 6)
+    blocks = difflib.SequenceMatcher(None, one, other).get_matching_blocks()
+    differing_letters = max(len(one), len(other)) - sum(block.size for block in blocks)
+    allowed = 2 if len(other) > 6 else 1
+    return differing_letters <= allowed
 
 
 class Prior:
@@ -80,8 +81,12 @@ class Prior:
 
     Examples
     --------
-    >>> Prior("HalfNormal", sigma=0.5)
-    HalfNormal(sigma=0.5)
+    >>> import cpgbayes as cpg
+    >>> prior = cpg.Prior("HalfNormal", sigma=50)
+    >>> hauls = cpg.datasets.longline(hauls=300)
+    >>> model = cpg.glmm("catch_kg ~ C(year) + offset(log(hooks))", hauls, priors={"phi": prior})
+    >>> model.priors["phi"]
+    HalfNormal(sigma=50)
     """
 
     def __init__(
@@ -94,7 +99,7 @@ class Prior:
         self.centered = bool(centered)
         self.joint = bool(joint)
         self.args = {
-            key: _checked(name, key, args.get(key, default))
+            key: _checked_argument(name, key, args.get(key, default))
             for key, default in ARGUMENTS[name].items()
         }
         if name == "Uniform" and self.args["lower"] >= self.args["upper"]:
@@ -108,12 +113,17 @@ class Prior:
             return max(lower, self.args["lower"]), min(upper, self.args["upper"])
         if self.name == "Beta":
             return (lower, upper) if math.isfinite(upper - lower) else (0.0, 1.0)
-        return (lower if self.name in _WHOLE_LINE else max(lower, 0.0)), upper
+        if self.name in _WHOLE_LINE:
+            return lower, upper
+        return max(lower, 0.0), upper
 
     def to_text(self, digits: int = 17) -> str:
         """Write the prior as model files do; the default keeps every digit."""
         parts = [f"{key}={value:.{digits}g}" for key, value in self.args.items()]
-        parts += ["centered=True"] * self.centered + ["joint=True"] * self.joint
+        if self.centered:
+            parts.append("centered=True")
+        if self.joint:
+            parts.append("joint=True")
         return f"{self.name}({', '.join(parts)})"
 
     def __repr__(self) -> str:
@@ -126,7 +136,8 @@ class Prior:
         return hash(self.to_text())
 
 
-def _checked(name: str, key: str, value: Any) -> float:
+def _checked_argument(name: str, key: str, value: float | None) -> float:
+    """Return one argument of a prior as a float; all but locations must be positive."""
     if value is None:
         raise InputError(f"The {name} prior needs the argument {key!r}.")
     try:
@@ -155,6 +166,7 @@ def as_prior(value: Any) -> Prior:
 
 
 def _parse(text: str) -> Prior:
+    """Read text such as ``Normal(0, sigma=2)``. It is parsed as Python, but never run."""
     try:
         call = ast.parse(text.strip(), mode="eval").body
         if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
@@ -168,6 +180,7 @@ def _parse(text: str) -> Prior:
     name = call.func.id
     check_law("prior distribution", name, ARGUMENTS)
     keys = list(ARGUMENTS[name])
-    if len(values) > len(keys) or set(keys[: len(values)]) & set(named) or "name" in named:
+    given_twice = set(keys[: len(values)]) & set(named)
+    if len(values) > len(keys) or given_twice or "name" in named:
         raise InputError(f"The prior {text!r} has too many arguments; {name} takes {keys}.")
     return Prior(name, **dict(zip(keys, values, strict=False)), **named)
