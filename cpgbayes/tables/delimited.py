@@ -32,7 +32,8 @@ def read_delimited(
 
     sample = _sample(text, source, delimiter, first_line, skip)
     position = layout.find_header(sample, source, header)
-    header_line, names = sample[position]
+    header_line = sample[position].line
+    names = sample[position].cells
     # A name in quotes may run over several lines.
     body_line = header_line + 1 + sum(name.count("\n") for name in names)
     body = text[_offset(text, body_line) :]
@@ -124,7 +125,7 @@ def _find_delimiter(text: str, source: str, first: int, skip: Collection[int]) -
 
     def score(delimiter: str) -> int:
         try:
-            rows = [cells for _, cells in _sample(text, source, delimiter, first, skip)]
+            rows = [row.cells for row in _sample(text, source, delimiter, first, skip)]
         except InputError:
             # An unclosed quotation mark. Go by the first line, and let the reading report it.
             first_line = text[:1000].partition("\n")[0]
@@ -145,7 +146,7 @@ def _find_delimiter(text: str, source: str, first: int, skip: Collection[int]) -
         return best
     # Spaces part the cells only if some are numbers. Otherwise this is one column of text.
     is_spaced = score(" ") and any(
-        any(map(layout.is_numeral, cells)) for _, cells in _sample(text, source, " ", first, skip)
+        any(map(layout.is_numeral, row.cells)) for row in _sample(text, source, " ", first, skip)
     )
     return " " if is_spaced else "\t"
 
@@ -155,8 +156,8 @@ def _has_row_names(names: list[str], rows: list[Row], delimiter: str, body: str)
     return (
         bool(rows)
         and (delimiter != "," or body.startswith('"'))
-        and all(len(cells) == len(names) + 1 and layout.trim(cells[-1]) for _, cells in rows)
-        and len({cells[0] for _, cells in rows}) == len(rows)
+        and all(len(row.cells) == len(names) + 1 and layout.trim(row.cells[-1]) for row in rows)
+        and len({row.cells[0] for row in rows}) == len(rows)
     )
 
 
@@ -189,7 +190,8 @@ def _check_rows(rows: list[Row], names: list[str], source: str, delimiter: str) 
     least_width = max(layout.filled(names)) + 1
     widths = Counter(len(row.cells) for row in rows)
     usual_width = max(widths, key=widths.__getitem__, default=0)
-    for line, cells in rows:
+    for row in rows:
+        cells = row.cells
         if least_width <= len(cells) <= len(names):
             continue
         used = layout.filled(cells)
@@ -204,6 +206,6 @@ def _check_rows(rows: list[Row], names: list[str], source: str, delimiter: str) 
         else:
             remedy = f"Give every line a {delimiter!r} for each empty cell, or delete the line."
         raise InputError(
-            f"Line {line} of {source} has {len(cells)} cells, but the header has {len(names)}. "
+            f"Line {row.line} of {source} has {len(cells)} cells, but the header has {len(names)}. "
             f"{remedy}"
         )

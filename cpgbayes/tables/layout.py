@@ -4,7 +4,6 @@ import re
 import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -20,7 +19,8 @@ _NUMERAL = re.compile(r"[-+−]?[.,]?\d[\d.,\s']*([eE][-+]?\d+)?")
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|mean|average|totaux|summe|gesamt):?", re.I)
 
 
-class Row(NamedTuple):
+@dataclass(slots=True)  # quicker than a named tuple, and a file may have millions
+class Row:
     """The cells of one row as written, and its line in the file, counted from 1."""
 
     line: int
@@ -125,11 +125,12 @@ def _wide_rows(filled_cells: Sequence[set[int]]) -> list[int]:
 def from_rows(rows: Sequence[Row], width: int, source: str) -> tuple[list[pa.Array], np.ndarray]:
     """Turn rows of any length into `width` columns, and their line numbers."""
     check_shape(source, len(rows), width)
-    columns = [
-        pa.array([cells[i] if i < len(cells) else "" for _, cells in rows], pa.large_string())
-        for i in range(width)
+    padded = [
+        row.cells if len(row.cells) >= width else row.cells + [""] * (width - len(row.cells))
+        for row in rows
     ]
-    return columns, np.array([line for line, _ in rows], dtype=int)
+    columns = [pa.array([cells[i] for cells in padded], pa.large_string()) for i in range(width)]
+    return columns, np.array([row.line for row in rows], dtype=int)
 
 
 def tidy(table: TextTable, skip: Collection[int]) -> TextTable:
