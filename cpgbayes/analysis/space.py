@@ -10,7 +10,7 @@ from cpgbayes.description import Structure
 from cpgbayes.errors import InputError, listing
 from cpgbayes.formulas import numeric_column
 from cpgbayes.formulas.columns import as_floats, find_column, holds_numbers
-from cpgbayes.terms.field import Field
+from cpgbayes.terms import SpatialTerm
 
 _USUAL_COORDINATES = (
     ("x", "y"),
@@ -28,9 +28,10 @@ class Positions(NamedTuple):
     points: np.ndarray
 
 
-def fields_of(structure: Structure) -> list[Field]:
+def fields_of(structure: Structure) -> list[SpatialTerm]:
     """Return the model's spatial fields."""
-    return [term for term in structure.terms if isinstance(term, Field)]
+    spatial = (term.as_spatial() for term in structure.terms)
+    return [term for term in spatial if term is not None]
 
 
 def time_column(structure: Structure) -> str | None:

@@ -25,7 +25,7 @@ from cpgbayes.formulas.columns import (
 )
 from cpgbayes.formulas.syntax import column_node
 from cpgbayes.inference.result import LEVEL
-from cpgbayes.terms.field import MESH
+from cpgbayes.terms.space import MESH
 from cpgbayes.threads import single_blas_thread
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpgbayes.description.parameters import Parameter
 from cpgbayes.jit import kernel
+from cpgbayes.parameters import Parameter
 
 
 @kernel

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cpgbayes.description import defaults
 from cpgbayes.description.level import missing_intercepts
-from cpgbayes.description.parameters import Parameter, customise
+from cpgbayes.description.parameters import customise
 from cpgbayes.description.structure import Predictor, Structure, with_companion
 from cpgbayes.description.weights import positive_column
 from cpgbayes.errors import InputError, name_rows, warn
@@ -17,7 +17,8 @@ from cpgbayes.families.base import Family, Guess
 from cpgbayes.families.links import PowerLink
 from cpgbayes.formulas import Design, Formula, select_rows
 from cpgbayes.formulas.evaluate import Evaluator
-from cpgbayes.terms import Lesson, Term
+from cpgbayes.parameters import Parameter
+from cpgbayes.terms import BuildContext, Term
 from cpgbayes.terms.grouped import Grouped
 from cpgbayes.terms.registry import learn_terms
 
@@ -53,8 +54,8 @@ def build_structure(
     for slot, formula in enumerate(formulas):
         if formula is not None:
             evaluator = Evaluator(table, formula.functions, frequency=counts)
-            lesson = Lesson(evaluator, mesh, (learnt or {}).get(family.slots[slot].name, {}))
-            designs[slot], own = _learn(formula, lesson, counts)
+            context = BuildContext(evaluator, mesh, (learnt or {}).get(family.slots[slot].name, {}))
+            designs[slot], own = _learn(formula, context, counts)
             for term in own:
                 term.slot, term.prefix = slot, f"{family.slots[slot].name}_" if slot else ""
             terms += own
@@ -79,9 +80,9 @@ def build_structure(
 
 
 def _learn(
-    formula: Formula, lesson: Lesson, counts: np.ndarray | None
+    formula: Formula, context: BuildContext, counts: np.ndarray | None
 ) -> tuple[Design, list[Term]]:
-    terms, evaluator = learn_terms(formula, lesson), lesson.evaluator
+    terms, evaluator = learn_terms(formula, context), context.evaluator
     unpenalised = {term.unpenalised: term.unpenalised_columns for term in terms if term.unpenalised}
     design = Design(formula, evaluator.table, counts, unpenalised)
     grouped = [Grouped(design, place, evaluator.frequency) for place in range(len(design.groups))]
@@ -154,7 +155,7 @@ def _lay_out(
         for item in own:
             if item.name not in places:
                 places[item.name] = len(parameters)
-                parameters.append(Parameter(**item._asdict()))
+                parameters.append(item)
         term.parameters = np.array([places[item.name] for item in own])
     end = len(parameters)
     for term in terms:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from cpgbayes.description.joint_prior import EffectBasis, inverse_gram
-from cpgbayes.description.parameters import Parameter
 from cpgbayes.description.structure import Structure
 from cpgbayes.families.base import NARROW, WIDE, Guess, Slot
 from cpgbayes.formulas import Design
+from cpgbayes.parameters import Parameter
 from cpgbayes.priors import Prior
 
 # A level with this many informative rows needs no help from the others.

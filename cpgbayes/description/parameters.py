@@ -1,84 +1,15 @@
-"""A model's parameters, and the user's priors and fixed values laid over them."""
+"""The user's priors and fixed values, laid over a model's parameters."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from cpgbayes.description.joint_prior import EffectBasis, JointNormal
+from cpgbayes.description.joint_prior import JointNormal
 from cpgbayes.errors import InputError, check_choice
+from cpgbayes.parameters import JointPrior, Parameter
 from cpgbayes.priors import Prior, as_prior
-from cpgbayes.scales import IDENTITY, Scale
-
-Role = Literal["coefficient", "scalar", "sd", "correlation", "dependence", "law"]
-
-
-@dataclass(frozen=True)
-class Parameter:
-    """One number to estimate.
-
-    Attributes
-    ----------
-    name : str
-        As in the summary.
-    role : str
-        A coefficient, a family's scalar, the ``sd`` or ``correlation`` of a Gaussian random term,
-        its ``dependence`` over time or space, or a parameter
-        of some other ``law`` of random effects.
-    prior : Prior
-        Of the natural value.
-    scale : Scale
-        From the working value, which is what a state holds, to the natural one.
-    start, unit : float
-        A working value to start from, and what counts as a large change in it.
-    limits : tuple of float
-        The natural values at which a likelihood fit stops it.
-    fixed : float or None
-        The natural value at which it is held.
-    term : str
-        The formula's term that it belongs to, by which its prior can also be set.
-    shift, shift_per : float, dict
-        A centered prior applies to the working value plus `shift` plus, for each parameter named
-        in `shift_per`, that number times its natural value.
-    basis, column : EffectBasis or None, int
-        What a joint prior refers to, and this coefficient's place in its design.
-    """
-
-    name: str
-    role: Role
-    prior: Prior
-    scale: Scale = IDENTITY
-    start: float = 0.0
-    unit: float = 1.0
-    limits: tuple[float, float] = (-np.inf, np.inf)
-    fixed: float | None = None
-    term: str = ""
-    shift: float = 0.0
-    shift_per: Mapping[str, float] = field(default_factory=dict)
-    basis: EffectBasis | None = field(default=None, compare=False, repr=False)
-    column: int = 0
-
-    @property
-    def is_joint(self) -> bool:
-        """Whether it is free and shares a joint prior."""
-        return self.prior.joint and self.fixed is None
-
-    @property
-    def is_centered(self) -> bool:
-        """Whether the prior applies to a shifted value."""
-        return self.prior.centered and bool(self.shift or self.shift_per)
-
-    def support(self) -> tuple[float, float]:
-        """Return the natural values that the prior allows."""
-        lower, upper = self.prior.support(self.scale.lower, self.scale.upper)
-        return max(lower, self.scale.lower), min(upper, self.scale.upper)
-
-    def working_range(self, lower: float, upper: float) -> tuple[float, float]:
-        """Turn a natural range, cut to what the parameter can be, into a working one."""
-        ends = np.array([max(lower, self.scale.lower), min(upper, self.scale.upper)])
-        low, high = self.scale.working(ends)
-        return float(low), float(high)
 
 
 def customise(
@@ -122,7 +53,7 @@ def applicable(parameters: Sequence[Parameter], arguments: Mapping[str, Any]) ->
 
 def joint_normals(parameters: Sequence[Parameter]) -> list[JointNormal]:
     """Return each formula's joint prior. It is marginal over coefficients that have left it."""
-    places: dict[EffectBasis, list[int]] = {}
+    places: dict[JointPrior, list[int]] = {}
     for place, item in enumerate(parameters):
         if item.is_joint and item.basis is not None:
             places.setdefault(item.basis, []).append(place)

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cpgbayes.description.bounds import Bounds, bounded
-from cpgbayes.description.parameters import Parameter, joint_normals
+from cpgbayes.description.parameters import joint_normals
 from cpgbayes.jit import kernel
+from cpgbayes.parameters import Parameter
 
 _SKIP, _FLAT, _NORMAL, _STUDENT, _GAMMA, _INVERSE_GAMMA, _LOGNORMAL, _BETA, _JOINT = range(9)
 _SCALES = ("identity", "log", "logit", "arcsine")

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from cpgbayes.description.parameters import Parameter, joint_normals
+from cpgbayes.description.parameters import joint_normals
 from cpgbayes.description.structure import Structure
 from cpgbayes.errors import InputError
+from cpgbayes.parameters import Parameter
 
 
 def draw_prior(structure: Structure, count: int, rng: np.random.Generator) -> np.ndarray:

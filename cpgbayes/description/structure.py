@@ -13,11 +13,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cpgbayes.description.parameters import Parameter, customise
+from cpgbayes.description.parameters import customise
 from cpgbayes.description.weights import positive_column
 from cpgbayes.families.base import Family, Likelihood
 from cpgbayes.families.links import LinkedLikelihood, PowerLink
 from cpgbayes.formulas import Design, Matrices, numeric_column
+from cpgbayes.parameters import Parameter
 from cpgbayes.terms import Term, Unseen
 
 # Draws times rows held at once by anything that walks over a table.

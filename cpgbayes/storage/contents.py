@@ -22,7 +22,7 @@ from cpgbayes.errors import InputError, held_warnings, listing
 from cpgbayes.inference.result import Finding, Gaussian, Result
 from cpgbayes.sparse import Covariance
 from cpgbayes.storage.arrow_tables import table_arrays, table_from
-from cpgbayes.terms.field import MESH, saved_mesh
+from cpgbayes.terms.space import MESH, saved_mesh
 
 Arrays = dict[str, np.ndarray]
 

@@ -9,55 +9,56 @@ A term's effects form an array of *series* × *times* × *nodes* × *width*:
 
 Any of these may have length 1. One series at one time is a *cell*. A kind of term says how long
 the axes are, what its parameters are, and where each row of a table falls; the rest follows here.
+
+A *state* is one value of every parameter and effect of a model. `values` are the term's own
+parameters, taken from a state and so on their working scales. Code outside this folder asks a term
+only for what is written here, and never which kind it is.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from cpgbayes.errors import Finding
-from cpgbayes.formulas import Matrices
+from cpgbayes.formulas import Group, Matrices
 from cpgbayes.formulas.evaluate import Evaluator
+from cpgbayes.formulas.syntax import Node
+from cpgbayes.parameters import Parameter
 from cpgbayes.sparse import Covariance
+from cpgbayes.terms.calls import Call
+from cpgbayes.terms.context import Arrays
 from cpgbayes.terms.covariance import EffectCovariance
-from cpgbayes.terms.new_cells import NewCells, find_cells
-from cpgbayes.terms.parameters import Hyperparameter
+from cpgbayes.terms.located import Located
+from cpgbayes.terms.new_cells import FittedCells, NewCells, find_cells
 from cpgbayes.terms.precision import Precision
 from cpgbayes.terms.process import Process
+from cpgbayes.terms.space import Space
 
-Arrays = Mapping[str, np.ndarray]
-_STEP = 1e-6
+# Of a central difference in a working parameter.
+_DIFFERENCE_STEP = 1e-6
 
 
-class Lesson(NamedTuple):
-    """What the terms of one formula learn from.
+class Display(NamedTuple):
+    """How a term is drawn by itself, as a curve or a surface.
 
-    `evaluator` holds the training rows. `saved` holds, by label, what `Term.learnt` gave when the
-    model was saved.
+    Attributes
+    ----------
+    columns : tuple of str
+        The columns along which it varies: one for a curve, and two for a surface.
+    group : Group or None
+        The factor that has a curve for each of its levels.
+    multiplier : str or None
+        A column of numbers that multiplies the term, which is then drawn per unit of it.
     """
 
-    evaluator: Evaluator
-    mesh: Any
-    saved: Mapping[str, Arrays]
-
-
-class Located(NamedTuple):
-    """Where rows fall: row i takes ``values[i, k]`` times the effects at ``nodes[i, k]``.
-
-    `series` numbers new series after the known ones; `names` gives something to know such a series
-    by, given rows that are in it. None stands for the first time, and for the only node.
-    """
-
-    series: np.ndarray
-    values: np.ndarray
-    steps: np.ndarray | None = None
-    nodes: np.ndarray | None = None
-    names: Callable[[np.ndarray], list] | None = None
+    columns: tuple[str, ...]
+    group: Group | None = None
+    multiplier: str | None = None
 
 
 class Unseen(NamedTuple):
@@ -76,7 +77,7 @@ class Evidence(NamedTuple):
 
     Attributes
     ----------
-    values : numpy.ndarray
+    values : numpy.ndarray, shape (parameters,)
         Its working parameters.
     effects : numpy.ndarray
         Shaped (series, times, effects in a cell).
@@ -101,8 +102,16 @@ class Term(ABC):
         be made, at the population value.
     slope_variables : tuple of str
         The columns that it needs as a fixed term would.
-    series, nodes, covariance, process, within
-        Its axes.
+    series, nodes : int
+        The lengths of those axes.
+    group : Group or None
+        The factor whose levels are its series.
+    process : Process or None
+        What links its times; None if it has only one.
+    within : Precision or None
+        The precision between the nodes of a cell; None if they are independent.
+    covariance : EffectCovariance
+        That of the effects of one level. It holds the term's standard deviations.
     training : Located
         The model's own rows.
     unpenalised : Node or None
@@ -112,8 +121,10 @@ class Term(ABC):
     is_exchangeable : bool
         Whether its levels are independent and alike, so that their effects are worth listing.
     is_gaussian : bool
+        Whether its effects are normally distributed.
     slot, prefix
-        Its predictor, and what the names of that predictor's parameters start with.
+        Its predictor, and what the names of that predictor's parameters start with. These and the
+        next two are set when the model is put together, and not by the term.
     parameters : numpy.ndarray
         Where a state holds its parameters: the covariance's, then the process's, then the rest.
     effects : slice
@@ -126,11 +137,12 @@ class Term(ABC):
     slope_variables: tuple[str, ...] = ()
     series: int = 1
     nodes: int = 1
+    group: Group | None = None
     covariance = EffectCovariance()
     process: Process | None = None
     within: Precision | None = None
     training: Located
-    unpenalised: Any = None
+    unpenalised: Node | None = None
     is_structural: ClassVar[bool] = False
     is_exchangeable: ClassVar[bool] = False
     is_gaussian: ClassVar[bool] = True
@@ -139,13 +151,15 @@ class Term(ABC):
     parameters: np.ndarray
     effects: slice
 
+    # What every kind of term must give.
+
     @abstractmethod
-    def hyperparameters(self, unit: float) -> list[Hyperparameter]:
+    def hyperparameters(self, unit: float) -> list[Parameter]:
         """Return its parameters, named with its prefix; `unit` is a large change in a predictor."""
 
     @abstractmethod
     def locate(self, table: pd.DataFrame, matrices: Matrices, required: bool) -> Located:
-        """Place new rows, of which `matrices` is the design's part.
+        """Say where new rows fall; `matrices` is what the formula's design has coded of them.
 
         Unless `required`, its `variables` may be absent, and the rows then share one new series.
         """
@@ -154,6 +168,17 @@ class Term(ABC):
     @abstractmethod
     def levels(self) -> Sequence[str]:
         """A label for each series, time and node."""
+
+    # What a kind of term may change.
+
+    @property
+    def display(self) -> Display | None:
+        """How `plots.effect` and the report draw it; None if it is no curve or surface."""
+        return None
+
+    def as_spatial(self) -> "SpatialTerm | None":
+        """Return it if it lies on a mesh, and so can be mapped, checked in space and remeshed."""
+        return None
 
     @property
     def size_in_words(self) -> str:
@@ -191,16 +216,11 @@ class Term(ABC):
         """
         if self.process is None or self.process.kind != "ar1":
             return []
-        place = self.covariance.count
-        angles = self.process.other_starts(float(values[place]))
+        rho_index = self.covariance.count
+        angles = self.process.other_starts(float(values[rho_index]))
         starts = np.tile(values, (len(angles), 1))
-        starts[:, place] = angles
+        starts[:, rho_index] = angles
         return list(starts)
-
-    @property
-    def name(self) -> str:
-        """Its name within the model, such as ``summand_1|vessel``."""
-        return self.prefix + self.label
 
     @property
     def whole_label(self) -> str:
@@ -217,6 +237,13 @@ class Term(ABC):
         """The name of its levels' dimension in PyMC and ArviZ."""
         return f"{self.name}__factor_dim"
 
+    # The rest follows from the axes: first sizes and designs.
+
+    @property
+    def name(self) -> str:
+        """Its name within the model, such as ``summand_1|vessel``."""
+        return self.prefix + self.label
+
     @property
     def times(self) -> int:
         """The length of each series."""
@@ -226,6 +253,11 @@ class Term(ABC):
     def shape(self) -> tuple[int, int]:
         """The numbers of levels and of effects per level."""
         return self.series * self.times * self.nodes, self.covariance.size
+
+    @property
+    def cell_count(self) -> int:
+        """The number of cells for which a state holds effects."""
+        return self.series * self.times
 
     @property
     def cell_size(self) -> int:
@@ -243,9 +275,13 @@ class Term(ABC):
         return [axis for axis in (self.over_time, self.within) if axis is not None]
 
     def entries(self, located: Located, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each row's columns among the effects of `cells`, and its values there."""
+        """Return each row's columns among the effects, and its values there.
+
+        `cells` holds the number of each row's cell. Both results are shaped (rows, entries).
+        """
         nodes = np.zeros((1, 1), dtype=np.int64) if located.nodes is None else located.nodes
-        levels, width = cells[:, None].astype(np.int64) * self.nodes + nodes, self.covariance.size
+        levels = cells[:, None].astype(np.int64) * self.nodes + nodes
+        width = self.covariance.size
         columns = levels[:, :, None] * width + np.arange(width)
         return columns.reshape(len(cells), -1), located.values.reshape(len(cells), -1)
 
@@ -258,56 +294,87 @@ class Term(ABC):
     def design(
         self, located: Located, size: int, fresh: bool
     ) -> tuple[sparse.csr_array, Unseen | None]:
-        """Return rows' design in a state of `size`, and the part that falls on new cells.
+        """Return rows' design, shaped (rows, `size` of a state), and the part on new cells.
 
         With `fresh`, every cell is taken as new.
         """
-        cells, is_new, new = find_cells(self, located, fresh)
+        fitted = FittedCells(self.series, self.times, self.cell_size, self.process, self.text)
+        cells, is_new, new_cells = find_cells(fitted, located, fresh)
         columns, values = self.entries(located, cells)
 
-        def matrix(kept: np.ndarray, start: int, width: int) -> sparse.csr_array:
-            pointers = np.r_[0, np.cumsum(kept * columns.shape[1])]
-            parts = values[kept].ravel(), start + columns[kept].ravel(), pointers
-            return sparse.csr_array(parts, shape=(len(cells), width))
+        def matrix_of(is_kept: np.ndarray, first_column: int, width: int) -> sparse.csr_array:
+            row_starts = np.r_[0, np.cumsum(is_kept * columns.shape[1])]
+            indices = first_column + columns[is_kept].ravel()
+            data = values[is_kept].ravel()
+            return sparse.csr_array((data, indices, row_starts), shape=(len(cells), width))
 
-        known = matrix(~is_new, self.effects.start, size)
-        if new is None:
-            return known, None
-        return known, Unseen(self, matrix(is_new, 0, len(new) * self.cell_size), new)
+        on_fitted_cells = matrix_of(~is_new, self.effects.start, size)
+        if new_cells is None:
+            return on_fitted_cells, None
+        on_new_cells = matrix_of(is_new, 0, len(new_cells) * self.cell_size)
+        return on_fitted_cells, Unseen(self, on_new_cells, new_cells)
+
+    def squared_length(self, point: np.ndarray) -> float:
+        """Return uᵀQu for the effects u of one state, whose prior precision is Q."""
+        values = point[self.parameters]
+        # A standard deviation may be zero, so this is a pseudo-inverse.
+        inverse_factor = np.linalg.pinv(self.covariance.factor(values)[0])
+        standardised = point[self.effects].reshape(self.shape) @ inverse_factor.T
+        weighted = standardised
+        if self.precisions:
+            linked_levels = np.prod([axis.size for axis in self.precisions])
+            precision = sparse.eye_array(self.shape[0] // linked_levels)
+            for axis in self.precisions:
+                along_axis = axis.matrix(axis.evaluate(values).data)
+                precision = sparse.kron(precision, along_axis, format="csr")
+            weighted = precision @ standardised
+        return float(np.sum(standardised * weighted))
+
+    # Drawing effects. Here `values` is shaped (draws, parameters).
 
     def innovations(self, values: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draw `count` independent cells for each row of `values`: (draws, count, cell_size)."""
-        noise = rng.standard_normal((len(values), count, self.nodes, self.covariance.size))
+        draws = len(values)
+        width = self.covariance.size
+        noise = rng.standard_normal((draws, count, self.nodes, width))
         if self.within is not None:
-            for draw, own in enumerate(values):
-                if not draw or (own != values[draw - 1]).any():
-                    cholesky = self.within.cholesky(own)
+            for draw in range(draws):
+                # The draws often share their parameters, and then one factorisation serves all.
+                if draw == 0 or (values[draw] != values[draw - 1]).any():
+                    cholesky = self.within.cholesky(values[draw])
                 noise[draw, :, :, 0] = cholesky.colour(noise[draw, :, :, 0].T).T
         factors = self.covariance.factors(values).transpose(0, 2, 1)
-        scaled = noise.reshape(len(values), -1, self.covariance.size) @ factors
-        return scaled.reshape(len(values), count, self.cell_size)
+        scaled = noise.reshape(draws, -1, width) @ factors
+        return scaled.reshape(draws, count, self.cell_size)
 
     def typical(self, values: np.ndarray) -> np.ndarray | None:
-        """Return the population value of a cell for each row of `values`; None for zero."""
+        """Return the population value of a cell, shaped (draws, cell_size); None for zero."""
         return None
 
     def draw(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Draw all its effects from their law, for each row of working parameters."""
-        cells = self.innovations(values, self.series * self.times, rng)
+        """Draw all its effects from their distribution, shaped (draws, effects)."""
+        cells = self.innovations(values, self.cell_count, rng)
         cells = cells.reshape(len(values), self.series, self.times, self.cell_size)
         for time in range(1, self.times):
-            carried, added = (x[:, None, None] for x in self.step(values))
-            cells[:, :, time] = carried * cells[:, :, time - 1] + added * cells[:, :, time]
+            carried, added = self.step(values)
+            from_before = carried[:, None, None] * cells[:, :, time - 1]
+            cells[:, :, time] = from_before + added[:, None, None] * cells[:, :, time]
         return cells.reshape(len(values), -1)
 
     def step(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return, by draw, what multiplies the cell before and the innovation."""
+        """Return `carried` and `added`, each shaped (draws,).
+
+        A cell is ``carried * the cell before + added * its innovation``.
+        """
         ones = np.ones(len(values))
         if self.process is None:
             return 0 * ones, ones
-        place = min(self.covariance.count, values.shape[1] - 1)
-        carried, added = self.process.step(values[:, place])
+        # A random walk has no rho, and ignores the parameter that it is given in place of one.
+        rho_index = min(self.covariance.count, values.shape[1] - 1)
+        carried, added = self.process.step(values[:, rho_index])
         return carried * ones, added * ones
+
+    # Predicting in new cells. `states` is shaped (draws, size), and `point` is one state.
 
     def extend(
         self, cells: NewCells, states: np.ndarray, innovations: np.ndarray | None = None
@@ -316,39 +383,48 @@ class Term(ABC):
 
         The result is shaped (draws, effects); None stands for zeros.
         """
-        values, known = states[:, self.parameters], self.series * self.times
+        values = states[:, self.parameters]
+        known = self.cell_count
         if innovations is None:
-            if (typical := self.typical(values)) is not None:
+            typical = self.typical(values)
+            if typical is not None:
                 return np.tile(typical, len(cells))
             if not cells.continues(known):
                 return None
             innovations = np.zeros((len(states), len(cells), self.cell_size))
-        if (cells.parents >= 0).any():
-            innovations = innovations.copy()
-            fitted = states[:, self.effects].reshape(len(states), known, self.cell_size)
-            carried, added = (x[:, None] for x in self.step(values))
-            for cell in np.flatnonzero(cells.parents >= 0):
-                parent = cells.parents[cell]
-                before = fitted[:, parent] if parent < known else innovations[:, parent - known]
-                innovations[:, cell] = carried * before + added * innovations[:, cell]
-        return innovations.reshape(len(states), -1)
+        if not (cells.parents >= 0).any():
+            return innovations.reshape(len(states), -1)
 
-    def extension_slopes(self, cells: NewCells, point: np.ndarray) -> sparse.csr_array | None:
-        """Return the derivatives of new cells' typical values in the state; None for zeros."""
-        known, values = self.series * self.times, point[None, self.parameters]
-        if not cells.continues(known):
+        effects = innovations.copy()
+        fitted = states[:, self.effects].reshape(len(states), known, self.cell_size)
+        carried, added = self.step(values)
+        for cell in np.flatnonzero(cells.parents >= 0):
+            parent = cells.parents[cell]
+            before = fitted[:, parent] if parent < known else effects[:, parent - known]
+            effects[:, cell] = carried[:, None] * before + added[:, None] * effects[:, cell]
+        return effects.reshape(len(states), -1)
+
+    def extension_jacobian(self, cells: NewCells, point: np.ndarray) -> sparse.csr_array | None:
+        """Return the derivatives of new cells' typical values in the state; None for zeros.
+
+        The result is shaped (new effects, size of a state).
+        """
+        if not cells.continues(self.cell_count):
             return None
-        chain = self._chain(cells, values[0])[:, :known]
+        # A forecast is linear in the fitted effects.
+        chain = self._chain(cells, point[self.parameters])[:, : self.cell_count]
         by_effects = sparse.kron(chain, sparse.eye_array(self.cell_size), format="coo")
         rows, columns = by_effects.coords
         shape = (by_effects.shape[0], len(point))
-        slopes = sparse.csr_array((by_effects.data, (rows, columns + self.effects.start)), shape)
-        for place in self.parameters:
-            step = np.eye(1, len(point), place) * _STEP
-            ends: Any = self.extend(cells, np.vstack([point + step, point - step]))
-            column = sparse.csr_array((ends[0] - ends[1])[:, None] / (2 * _STEP))
-            slopes += column @ sparse.eye_array(1, len(point), k=place)
-        return slopes
+        jacobian = sparse.csr_array((by_effects.data, (rows, columns + self.effects.start)), shape)
+        # The few parameters get central differences.
+        for index in self.parameters:
+            step = np.eye(1, len(point), index) * _DIFFERENCE_STEP
+            forecasts = self.extend(cells, np.vstack([point + step, point - step]))
+            assert forecasts is not None
+            derivative = (forecasts[0] - forecasts[1])[:, None] / (2 * _DIFFERENCE_STEP)
+            jacobian += sparse.csr_array(derivative) @ sparse.eye_array(1, len(point), k=index)
+        return jacobian
 
     def extension_root(self, unseen: Unseen, point: np.ndarray) -> sparse.csr_array:
         """Return R such that ``R @ R.T`` is the covariance that new cells add to rows.
@@ -356,52 +432,73 @@ class Term(ABC):
         Its columns are the cells' own standard normal innovations.
         """
         values = point[self.parameters]
-        chain = self._innovation_chain(unseen.cells, values)
-        root = self.covariance.factor(values)[0]
+        cell_root = self.covariance.factor(values)[0]
         if self.within is not None:
-            root = root * self.within.cholesky(values).colour(np.eye(self.nodes))
-        loads = unseen.matrix @ sparse.kron(chain, sparse.eye_array(self.cell_size), format="csr")
-        return loads @ sparse.kron(sparse.eye_array(len(unseen.cells)), root, format="csr")
+            cell_root = cell_root * self.within.cholesky(values).colour(np.eye(self.nodes))
+        chain = self._innovation_chain(unseen.cells, values)
+        over_time = sparse.kron(chain, sparse.eye_array(self.cell_size), format="csr")
+        within_cells = sparse.kron(sparse.eye_array(len(unseen.cells)), cell_root, format="csr")
+        return unseen.matrix @ over_time @ within_cells
 
     def extension_variance(self, unseen: Unseen, point: np.ndarray) -> np.ndarray:
-        """Return the variance that new cells add to each row."""
-        values, precision = point[self.parameters], None
-        if (within := self.within) is not None:
-            own = sparse.tril(within.matrix(within.evaluate(values).data))
-            precision = sparse.kron(sparse.eye_array(len(unseen.cells)), own, format="csr")
+        """Return the variance that new cells add to each row, without forming a dense root."""
+        values = point[self.parameters]
+        precision = None
+        if self.within is not None:
+            of_one_cell = sparse.tril(self.within.matrix(self.within.evaluate(values).data))
+            precision = sparse.kron(sparse.eye_array(len(unseen.cells)), of_one_cell, format="csr")
         within_cell = sparse.kron(sparse.eye_array(self.nodes), self.covariance.factor(values)[0])
         transform = sparse.kron(self._innovation_chain(unseen.cells, values), within_cell, "csr")
         return Covariance(transform, precision).between(unseen.matrix, unseen.matrix)
 
     def population_variance(self, unseen: Unseen, states: np.ndarray) -> np.ndarray:
         """Return the variance of rows that are all in new series, shaped (draws, rows)."""
-        matrix, values, width = unseen.matrix, states[:, self.parameters], self.covariance.size
-        loads = matrix @ np.tile(np.eye(width), (matrix.shape[1] // width, 1))
-        variance = ((loads @ self.covariance.factors(values)) ** 2).sum(axis=2)
+        matrix = unseen.matrix
+        values = states[:, self.parameters]
+        width = self.covariance.size
+        # What multiplies each of a level's effects, shaped (rows, width).
+        loadings = matrix @ np.tile(np.eye(width), (matrix.shape[1] // width, 1))
+        variance = ((loadings @ self.covariance.factors(values)) ** 2).sum(axis=2)
         if self.process is None:
             return variance
+
+        # A cell's variance over that at the first time: 1 for an AR(1), but growing for a walk.
         carried, added = self.step(values)
-        growth, known = np.ones((len(states), len(unseen.cells))), self.series * self.times
-        for cell in np.flatnonzero(unseen.cells.parents >= 0):
-            growth[:, cell] = carried**2 * growth[:, unseen.cells.parents[cell] - known] + added**2
-        return variance * growth[:, matrix.indices[matrix.indptr[:-1]] // self.cell_size]
+        parents = unseen.cells.parents
+        growth = np.ones((len(states), len(unseen.cells)))
+        for cell in np.flatnonzero(parents >= 0):
+            growth[:, cell] = carried**2 * growth[:, parents[cell] - self.cell_count] + added**2
+        first_column_of_row = matrix.indices[matrix.indptr[:-1]]
+        return variance * growth[:, first_column_of_row // self.cell_size]
 
     def _innovation_chain(self, cells: NewCells, values: np.ndarray) -> sparse.csr_array:
-        return self._chain(cells, values)[:, self.series * self.times :]
+        """Return the columns of `_chain` that multiply the innovations."""
+        return self._chain(cells, values)[:, self.cell_count :]
 
     def _chain(self, cells: NewCells, values: np.ndarray) -> sparse.csr_array:
         """Return `NewCells.chain` at some working parameters, for the cells that rows fall in."""
         carried, added = self.step(values[None])
-        return cells.chain(self.series * self.times, carried[0], added[0], every_cell=False)
+        return cells.chain(self.cell_count, carried[0], added[0], every_cell=False)
 
-    def squared_length(self, point: np.ndarray) -> float:
-        """Return the effects' sum of squares in units of their own law."""
-        values = point[self.parameters]
-        inverse = np.linalg.pinv(self.covariance.factor(values)[0])
-        weighted = standard = point[self.effects].reshape(self.shape) @ inverse.T
-        if self.precisions:
-            matrix = sparse.eye_array(self.shape[0] // np.prod([x.size for x in self.precisions]))
-            for axis in self.precisions:
-                matrix = sparse.kron(matrix, axis.matrix(axis.evaluate(values).data), format="csr")
-            weighted = matrix @ standard
-        return float(np.sum(standard * weighted))
+
+class SpatialTerm(Term):
+    """A term whose nodes are the vertices of a mesh.
+
+    The first parameter of its precision `within` is the log of its range.
+
+    Attributes
+    ----------
+    space : Space
+    call : Call
+        As the formula wrote it; its `evaluator` lets `space` find the positions of other tables.
+    time : Node or None
+        The expression with which it changes, if it does.
+    """
+
+    space: Space
+    call: Call
+    time: Node | None
+
+    def as_spatial(self) -> "SpatialTerm":
+        """Return itself."""
+        return self

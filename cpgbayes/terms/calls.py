@@ -1,7 +1,6 @@
 """What the terms that are written as calls share: their arguments, and their grouping factors."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from cpgbayes.formulas.algebra import RandomTerm, expand
 from cpgbayes.formulas.evaluate import Evaluator
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.formulas.syntax import Node
+from cpgbayes.terms.located import SeriesNamer
 
 
 class Call:
@@ -24,17 +24,28 @@ class Call:
         Of the training rows.
     columns, settings : tuple of str
         The keywords that it takes: those that name columns, and those that are constants.
+
+    Attributes
+    ----------
+    text : str
+    positional : list of Node
+    named : dict of Node
+        The arguments as they were written, not evaluated.
+    settings : dict
+        The values of the constants that were given, which the term has yet to check.
     """
 
     def __init__(
         self, node: Node, evaluator: Evaluator, columns: tuple[str, ...], settings: tuple[str, ...]
     ) -> None:
         self.text = node.text
-        self.positional = [x for key, x in zip(node.keywords, node.args, strict=True) if not key]
-        self.named = {key: x for key, x in zip(node.keywords, node.args, strict=True) if key}
-        self._functions, self._state = evaluator.functions, evaluator.state
+        arguments = list(zip(node.keywords, node.args, strict=True))
+        self.positional = [value for key, value in arguments if not key]
+        self.named = {key: value for key, value in arguments if key}
+        self._functions = evaluator.functions
+        self._state = evaluator.state
         if len(self.positional) + len(self.named) < len(node.args):
-            raise InputError(f"{self.text} has an argument twice.")
+            raise InputError(f"{self.text} has an argument twice. Keep one.")
         for key, value in self.named.items():
             check_choice(f"argument in {self.text}:", key, (*columns, *settings))
             if key in settings and value.columns:
@@ -42,13 +53,14 @@ class Call:
                     f"In {self.text}, {key} must be a constant. If {value.text} is a word, put it "
                     "in quotes."
                 )
-        for value in (*self.positional, *(x for key, x in self.named.items() if key in columns)):
+        named_columns = [value for key, value in self.named.items() if key in columns]
+        for value in (*self.positional, *named_columns):
             if not value.columns:
                 raise InputError(
                     f"In {self.text}, {value.text} stands where a column is needed. Write a column "
                     "without quotes, and a setting with its name."
                 )
-        self.settings: dict[str, Any] = {
+        self.settings: dict[str, object] = {
             key: evaluator.value(value) for key, value in self.named.items() if key in settings
         }
 
@@ -58,23 +70,25 @@ class Call:
 
     def flag(self, key: str) -> bool:
         """Return a setting that is TRUE or FALSE, by default FALSE."""
-        if not isinstance(value := self.settings.get(key, False), bool):
+        value = self.settings.get(key, False)
+        if not isinstance(value, bool):
             raise InputError(f"In {self.text}, {key} must be TRUE or FALSE.")
         return value
 
     def group(self, node: Node) -> Group:
         """Return the grouping factor that an argument such as ``region:gear`` names."""
-        if len(groupings := list(expand(node).fixed.values())) != 1:
+        groupings = list(expand(node).fixed.values())
+        if len(groupings) != 1:
             raise InputError(
                 f"In {self.text}, {node.text} must be one factor, or several joined by :"
             )
         return Group(RandomTerm(True, (), groupings[0]))
 
 
-def series_names(table: pd.DataFrame, columns: tuple[str, ...]) -> Callable[[np.ndarray], list]:
+def series_names(table: pd.DataFrame, columns: tuple[str, ...]) -> SeriesNamer:
     """Return a function that names rows' series by their values in `columns`."""
 
-    def names(rows: np.ndarray) -> list:
+    def names(rows: np.ndarray) -> list[Hashable]:
         values = table[[name for name in columns if name in table.columns]].iloc[rows]
         return [tuple(map(level_label, row)) for row in values.to_numpy(object)]
 

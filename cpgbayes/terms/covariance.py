@@ -14,29 +14,32 @@ def covariance_factor(values: np.ndarray, size: int) -> tuple[np.ndarray, np.nda
     """Return the Cholesky factor of a covariance, and its derivative in each value.
 
     The values are `size` standard deviations, then the arcsines of the partial correlations
-    (1, 0), (2, 0), (2, 1), ... Any real values give a valid covariance.
+    (1, 0), (2, 0), (2, 1), ... Any real values give a valid covariance. This is the spherical
+    parametrisation of Pinheiro & Bates (1996), with sines and cosines exchanged so that angles of
+    zero give no correlation. The results are shaped (size, size) and (values, size, size).
     """
     factor = np.zeros((size, size))
-    slopes = np.zeros((len(values), size, size))
+    derivatives = np.zeros((len(values), size, size))
     for row in range(size):
-        first = size + row * (row - 1) // 2
+        first_angle = size + row * (row - 1) // 2
         for column in range(row + 1):
             angles = min(column + 1, row)
             # Entry = sd * product of one trigonometric factor per angle; -1 differentiates none.
             for varied in range(-1, angles):
                 product = 1.0
                 for k in range(angles):
-                    sine, cosine = math.sin(values[first + k]), math.cos(values[first + k])
+                    sine = math.sin(values[first_angle + k])
+                    cosine = math.cos(values[first_angle + k])
                     if k == column:
                         product *= cosine if k == varied else sine
                     else:
                         product *= -sine if k == varied else cosine
                 if varied < 0:
                     factor[row, column] = values[row] * product
-                    slopes[row, row, column] = product
+                    derivatives[row, row, column] = product
                 else:
-                    slopes[first + varied, row, column] = values[row] * product
-    return factor, slopes
+                    derivatives[first_angle + varied, row, column] = values[row] * product
+    return factor, derivatives
 
 
 @dataclass(frozen=True)
@@ -54,7 +57,9 @@ class EffectCovariance:
     @property
     def count(self) -> int:
         """The number of its parameters."""
-        return self.size * self.scaled + self.correlated * self.size * (self.size - 1) // 2
+        sds = self.size if self.scaled else 0
+        correlations = self.size * (self.size - 1) // 2 if self.correlated else 0
+        return sds + correlations
 
     @cached_property
     def defaults(self) -> np.ndarray:
@@ -63,17 +68,17 @@ class EffectCovariance:
 
     def factor(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the Cholesky factor, and its derivative in each of the term's parameters."""
-        whole = np.r_[values[: self.count], self.defaults[self.count :]]
-        slopes = np.zeros((len(values), self.size, self.size))
+        arguments = np.r_[values[: self.count], self.defaults[self.count :]]
+        derivatives = np.zeros((len(values), self.size, self.size))
         if self.size == 1:
-            slopes[: self.count] = 1
-            return whole.reshape(1, 1), slopes
-        factor, own = covariance_factor(whole, self.size)
-        slopes[: self.count] = own[: self.count]
-        return factor, slopes
+            derivatives[: self.count] = 1
+            return arguments.reshape(1, 1), derivatives
+        factor, by_argument = covariance_factor(arguments, self.size)
+        derivatives[: self.count] = by_argument[: self.count]
+        return factor, derivatives
 
     def factors(self, values: np.ndarray) -> np.ndarray:
-        """Return the Cholesky factor for each row of `values`."""
+        """Return the Cholesky factor for each row of `values`, shaped (draws, size, size)."""
         if self.count > self.size:
             return np.array([self.factor(row)[0] for row in values])
         sds = values[:, : self.size, None] if self.scaled else np.ones((len(values), 1, 1))
@@ -81,20 +86,26 @@ class EffectCovariance:
 
     def correlations(self, values: np.ndarray) -> np.ndarray:
         """Return the ordinary correlations, in the order of the partial ones."""
-        unit = self.factors(np.hstack([np.ones((len(values), self.size)), values[:, self.size :]]))
-        return (unit @ unit.transpose(0, 2, 1))[:, *np.tril_indices(self.size, -1)]
+        with_unit_sds = np.hstack([np.ones((len(values), self.size)), values[:, self.size :]])
+        factors = self.factors(with_unit_sds)
+        correlations = factors @ factors.transpose(0, 2, 1)
+        return correlations[:, *np.tril_indices(self.size, -1)]
 
     def canonical(self, values: np.ndarray) -> np.ndarray:
         """Return the values with the same covariance that lie inside their ranges."""
         if self.count <= self.size:
             return np.r_[np.abs(values[: self.count]), values[self.count :]]
-        sds, angles = values[: self.size], values[self.size : self.count]
+        sds = values[: self.size]
+        angles = values[self.size : self.count]
         if (sds >= 0).all() and (np.abs(angles) <= np.pi / 2).all():
             return values
-        unit = covariance_factor(np.r_[np.where(sds < 0, -1.0, 1.0), angles], self.size)[0]
-        unit *= np.where(np.diag(unit) < 0, -1.0, 1.0)
-        tidy = [
-            math.atan2(unit[row, column], np.linalg.norm(unit[row, column + 1 :]))
+        # Move the signs of the sds into the correlations' factor, make its diagonal positive by
+        # turning columns over, and read the angles back from it.
+        signs = np.where(sds < 0, -1.0, 1.0)
+        factor = covariance_factor(np.r_[signs, angles], self.size)[0]
+        factor *= np.where(np.diag(factor) < 0, -1.0, 1.0)
+        canonical_angles = [
+            math.atan2(factor[row, column], np.linalg.norm(factor[row, column + 1 :]))
             for row, column in zip(*np.tril_indices(self.size, -1), strict=True)
         ]
-        return np.r_[np.abs(sds), tidy, values[self.count :]]
+        return np.r_[np.abs(sds), canonical_angles, values[self.count :]]

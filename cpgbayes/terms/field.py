@@ -1,30 +1,27 @@
 """Matérn fields on a triangle mesh (Lindgren, Rue & Lindström 2011): ``field(X, Y)``."""
 
-import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from cpgbayes import limits, meshes
-from cpgbayes.errors import Finding, InputError, check_choice, warn
+from cpgbayes import limits
+from cpgbayes.errors import Finding, InputError, check_choice
 from cpgbayes.formulas import Matrices
-from cpgbayes.formulas.algebra import term_columns
 from cpgbayes.formulas.coding import is_categorical
-from cpgbayes.formulas.columns import rows_where
 from cpgbayes.formulas.evaluate import Evaluator
 from cpgbayes.formulas.syntax import Node
+from cpgbayes.parameters import Parameter, standard_deviation
 from cpgbayes.priors import Prior
 from cpgbayes.scales import IDENTITY, LOG
-from cpgbayes.terms.base import Arrays, Evidence, Lesson, Located, Term
+from cpgbayes.terms.base import Evidence, SpatialTerm, Term
 from cpgbayes.terms.calls import Call, has_columns, series_names
-from cpgbayes.terms.parameters import Hyperparameter, standard_deviation
-from cpgbayes.terms.precision import Precision
+from cpgbayes.terms.context import Arrays, BuildContext
+from cpgbayes.terms.located import Located
+from cpgbayes.terms.precision import Precision, Vector
 from cpgbayes.terms.process import Process
+from cpgbayes.terms.space import MESH, Space
 
-MESH = "mesh"  # its label among what a model has learnt
 # At this limit the field reaches about 40 times as far one way as the other.
 _MOST_STRETCH = 20.0
 # A field that reaches this many times as far one way as the other has a direction.
@@ -33,170 +30,134 @@ _ELONGATED = 1.5
 _EDGES_PER_RANGE = 2.0
 
 
-def matern_weights(values: Any, out: Any) -> None:
-    """Weigh C, G and G C⁻¹ G for a field of variance 1; the value is the log of the range."""
-    kappa_squared = 8 * np.exp(-2 * values[0])
-    out[0], out[1], out[2] = (
-        kappa_squared / (4 * np.pi),
-        1 / (2 * np.pi),
-        1 / (4 * np.pi * kappa_squared),
-    )
+def matern_weights(values: Vector, out: Vector) -> None:
+    """Weigh C, G and G C⁻¹ G for a field of variance 1; the value is the log of the range.
 
-
-def anisotropic_weights(values: Any, out: Any) -> None:
-    """Do the same where G has three parts, from A = [[r + a, b], [b, r - a]] of determinant 1."""
+    The precision is (κ⁴ C + 2 κ² G + G C⁻¹ G) / (4π κ²), and the range is √8 / κ.
+    """
     kappa_squared = 8 * np.exp(-2 * values[0])
-    a, b = values[1], values[2]
-    r, far = (1 + a * a + b * b) ** 0.5, 1 / (4 * np.pi * kappa_squared)
     out[0] = kappa_squared / (4 * np.pi)
-    out[1], out[2], out[3] = r / (2 * np.pi), a / (2 * np.pi), b / (2 * np.pi)
-    out[4], out[5], out[6] = far * r * r, far * r * a, far * r * b
-    out[7], out[8], out[9] = far * a * a, far * a * b, far * b * b
+    out[1] = 1 / (2 * np.pi)
+    out[2] = 1 / (4 * np.pi * kappa_squared)
 
 
-def fields(nodes: Sequence[Node], lesson: Lesson) -> list[Term]:
+def anisotropic_weights(values: Vector, out: Vector) -> None:
+    """Do the same where G has three parts, from A = [[r + a, b], [b, r - a]] of determinant 1.
+
+    The values are the log of the range, a and b. The weights follow `Space.matrices`.
+    """
+    kappa_squared = 8 * np.exp(-2 * values[0])
+    a = values[1]
+    b = values[2]
+    r = (1 + a * a + b * b) ** 0.5
+    # C
+    out[0] = kappa_squared / (4 * np.pi)
+    # G, whose parts have the weights r, a and b
+    out[1] = r / (2 * np.pi)
+    out[2] = a / (2 * np.pi)
+    out[3] = b / (2 * np.pi)
+    # G C⁻¹ G, with a part for each pair of those
+    scale = 1 / (4 * np.pi * kappa_squared)
+    out[4] = scale * r * r
+    out[5] = scale * r * a
+    out[6] = scale * r * b
+    out[7] = scale * a * a
+    out[8] = scale * a * b
+    out[9] = scale * b * b
+
+
+def fields(nodes: Sequence[Node], context: BuildContext) -> list[Term]:
     """Return a formula's fields, which share a range and an anisotropy."""
     settings = ("process", "own_range", "anisotropy")
-    calls = [Call(node, lesson.evaluator, ("time", "by"), settings) for node in nodes]
+    calls = [Call(node, context.evaluator, ("time", "by"), settings) for node in nodes]
     for call in calls:
         if len(call.positional) != 2:
             raise InputError(f"{call.text} needs two coordinates first, as in field(X, Y).")
         if call.positional != calls[0].positional:
             raise InputError(f"{calls[0].text} and {call.text} must have the same coordinates.")
-    space = Space(calls[0], lesson, any([call.flag("anisotropy") for call in calls]))
-    shared = next((call for call in calls if not call.flag("own_range")), None)
-    terms = [Field(call, space, lesson.evaluator) for call in calls]
+    # A list, so that every call's setting is checked.
+    anisotropic = any([call.flag("anisotropy") for call in calls])
+    space = Space(calls[0], context, anisotropic)
+    has_shared_range = not all(call.flag("own_range") for call in calls)
+    terms = [Field(call, space, context.evaluator) for call in calls]
     for term in terms:
-        if term.own_range and term.label == "field" and shared is not None:
+        if term.own_range and term.label == "field" and has_shared_range:
             term.range_stem = "field:space"  # `field_range` is the one that the others share
     return list(terms)
 
 
-def saved_mesh(arrays: Arrays) -> meshes.Mesh:
-    """Return the mesh that `Field.learnt` stored."""
-    crs = arrays["crs"].tobytes().decode() or None
-    return meshes.Mesh(arrays["vertices"], arrays["triangles"], crs)
-
-
-class Space:
-    """The mesh that a formula's fields lie on, with its matrices and the data's size."""
-
-    def __init__(self, call: Call, lesson: Lesson, anisotropic: bool) -> None:
-        self.coordinates, self.anisotropic = tuple(call.positional), anisotropic
-        self.columns, table = term_columns(self.coordinates), lesson.evaluator.table
-        points = self.positions = self.points(lesson.evaluator)
-        self.crs = self._projection(table)
-        if MESH in lesson.saved:
-            self.mesh = saved_mesh(lesson.saved[MESH])
-        elif lesson.mesh is None:
-            self.mesh = meshes.build_mesh(points, self.crs)
-        elif isinstance(lesson.mesh, meshes.Mesh):
-            self.mesh = lesson.mesh
-        else:
-            raise InputError("`mesh` must come from cpg.mesh or cpg.read_mesh.")
-        self.crs = self.mesh.crs or self.crs
-        if self.crs is None and (doubt := meshes.check_units(points)):
-            warn(doubt)
-        self.training = self.locate(lesson.evaluator)
-        spreads = np.sqrt(np.linalg.eigvalsh(np.cov(points.T, bias=True)).clip(0))
-        if not spreads[1] > 0:
-            raise InputError(f"{call.text} needs more than one position.")
-        # An even spread over a length L has a standard deviation of L / √12.
-        self.length = float(np.sqrt(12) * spreads[1])
-        self.extent = float(max(np.sqrt(12 * spreads.prod()), self.length / 5))
-        self.resolution = meshes.resolution(self.mesh, points)
-        self.mass, xx, yy, xy = meshes.finite_elements(self.mesh)
-        self.parts = (xx + yy, xx - yy, xy) if anisotropic else (xx + yy,)
-        inverse = sparse.diags_array(1 / self.mass)
-        products = [
-            one @ inverse @ other if one is other else one @ inverse @ other + other @ inverse @ one
-            for one, other in itertools.combinations_with_replacement(self.parts, 2)
-        ]
-        matrices = (sparse.diags_array(self.mass), *self.parts, *products)
-        self.matrices = tuple(map(sparse.csr_array, matrices))
-
-    @property
-    def finer_advice(self) -> str:
-        """How to find out whether the mesh matters."""
-        return (
-            f"Refit with a finer mesh, such as cpg.mesh(table, vertices={2 * len(self.mass)}), "
-            "or see how far the index moves with cpg.mesh_sensitivity."
-        )
-
-    def points(self, evaluator: Evaluator) -> np.ndarray:
-        """Return the rows' positions."""
-        return np.column_stack([evaluator.vector(node) for node in self.coordinates])
-
-    def locate(self, evaluator: Evaluator) -> tuple[np.ndarray, np.ndarray]:
-        """Return the vertices of each row's triangle, and its weights on them."""
-        points, table = self.points(evaluator), evaluator.table
-        vertices, weights, inside = meshes.locate(self.mesh, points)
-        if (crs := self._projection(table)) and self.crs and crs != self.crs:
-            raise InputError(
-                f"These positions are in the projection {crs}, and the model's mesh in {self.crs}. "
-                f"Give add_xy that one: cpg.add_xy(table, lon, lat, crs={self.crs!r})."
-            )
-        if not inside.all():
-            raise InputError(
-                f"{np.count_nonzero(~inside):,} of {len(points):,} positions lie outside the mesh: "
-                f"{rows_where(table, ~inside)}. {meshes.explain_outside(self.mesh, points, crs)}"
-            )
-        return vertices, weights
-
-    def _projection(self, table: pd.DataFrame) -> str | None:
-        return meshes.projection_of(table, *(node.label for node in self.coordinates))
-
-
-class Field(Term):
+class Field(SpatialTerm):
     """A field in space: one, one for each time, or a series of them; `by` makes it a slope."""
 
+    within: Precision
+
     def __init__(self, call: Call, space: Space, evaluator: Evaluator) -> None:
-        self.call, self.space, self.text = call, space, call.text
-        self.time, self.by = call.named.get("time"), call.named.get("by")
-        self.label = ":".join(["field", *(x.label for x in (self.by, self.time) if x)])
+        self.call = call
+        self.space = space
+        self.text = call.text
+        self.time = call.named.get("time")
+        self.by = call.named.get("by")
+        self.label = ":".join(["field", *(node.label for node in (self.by, self.time) if node)])
         self.own_range = call.flag("own_range")
         self.range_stem = self.label if self.own_range else "field"
-        self.variables = tuple(
-            dict.fromkeys(space.columns + (self.time.columns if self.time else ()))
-        )
+        time_columns = self.time.columns if self.time else ()
+        self.variables = tuple(dict.fromkeys(space.columns + time_columns))
         self.slope_variables = self.by.columns if self.by else ()
-        self.nodes, self.group = len(space.mass), None
-        kind = call.settings.get("process", "iid")
-        check_choice(f"process in {call.text}:", kind, ("iid", "ar1", "rw"))
-        series, steps = np.zeros(evaluator.rows, dtype=np.int64), None
-        if self.time is None and "process" in call.settings:
-            raise InputError(f"{call.text} has a process but no time. Add time=year.")
-        if self.time is not None and kind == "iid":
-            self.group = call.group(self.time)
-            series, self.series = self.group.learn(evaluator)[0], len(self.group.levels)
-        elif self.time is not None:
-            self.process = Process.learn(kind, self.time, evaluator, call.text)
-            steps = self.process.steps(evaluator, call.text)
+        self.nodes = len(space.mass)
+
+        series, steps = self._learn_times(evaluator)
         limits.check_effects(call.text, self.shape[0])
         if self.by is not None and is_categorical(evaluator.value(self.by)):
             raise InputError(
                 f"In {call.text}, `by` must be a number. For a field in each level of a factor, "
                 f"write time={self.by.text}."
             )
-        slope, (vertices, weights) = self._slope(evaluator), space.training
-        self._size = float(np.sqrt(np.average(slope**2, weights=evaluator.frequency)))
-        if self._size == 0:
-            raise InputError(f"In {call.text}, `by` is zero in every row.")
-        self.training = Located(series, (weights * slope[:, None])[:, :, None], steps, vertices)
-        # The range, and any anisotropy, follow sigma and rho.
-        first = 1 + (kind == "ar1")
+        multiplier = self._multiplier(evaluator)
+        mean_square = np.average(multiplier**2, weights=evaluator.frequency)
+        self._multiplier_size = float(np.sqrt(mean_square))
+        if self._multiplier_size == 0:
+            raise InputError(
+                f"In {call.text}, `by` is zero in every row, so the field has no effect. Check "
+                "that column, or leave the term out."
+            )
+        vertices, weights = space.training
+        values = weights * multiplier[:, None]
+        self.training = Located(series, values[:, :, None], steps, vertices)
+
+        # Among the parameters, the range and any anisotropy follow sigma and any rho.
+        has_rho = self.process is not None and self.process.kind == "ar1"
+        range_index = 2 if has_rho else 1
         self.within = Precision(
             space.matrices,
             anisotropic_weights if space.anisotropic else matern_weights,
-            tuple(range(first, first + len(space.parts))),
+            tuple(range(range_index, range_index + len(space.stiffness))),
             mass=space.mass,
-            generator=None if space.anisotropic else space.parts[0],
+            generator=None if space.anisotropic else space.stiffness[0],
         )
+
+    def _learn_times(self, evaluator: Evaluator) -> tuple[np.ndarray, np.ndarray | None]:
+        """Set the axes of series and times, and return the training rows' series and steps."""
+        call = self.call
+        kind = call.settings.get("process", "iid")
+        check_choice(f"process in {call.text}:", kind, ("iid", "ar1", "rw"))
+        one_series = np.zeros(evaluator.rows, dtype=np.int64)
+        if self.time is None:
+            if "process" in call.settings:
+                raise InputError(f"{call.text} has a process but no time. Add time=year.")
+            return one_series, None
+        if kind == "iid":
+            # Independent times are separate series, so they need not be numbers.
+            self.group = call.group(self.time)
+            series = self.group.learn(evaluator)[0]
+            self.series = len(self.group.levels)
+            return series, None
+        self.process = Process.learn(str(kind), self.time, evaluator, call.text)
+        return one_series, self.process.steps(evaluator, call.text)
 
     @property
     def levels(self) -> Sequence[str]:
         """The numbers of the vertices, within each time."""
-        times: Sequence[Any] = self.group.levels if self.group else ()
+        times: Sequence[str | int] = self.group.levels if self.group else ()
         if self.process is not None:
             times = range(self.process.first, self.process.first + self.times)
         stems = [f"{time}:" for time in times] or [""]
@@ -205,72 +166,97 @@ class Field(Term):
     @property
     def size_in_words(self) -> str:
         """Its vertices and times."""
-        times = f" at each of {self.series * self.times:,} times" * (self.time is not None)
-        return f"{self.nodes:,} vertices{times}"
+        if self.time is None:
+            return f"{self.nodes:,} vertices"
+        return f"{self.nodes:,} vertices at each of {self.cell_count:,} times"
 
-    def hyperparameters(self, unit: float) -> list[Hyperparameter]:
-        """Return sigma, any rho, the range and any anisotropy (Fuglstad et al. 2019's priors)."""
-        space, unit = self.space, unit / self._size
+    @property
+    def range_name(self) -> str:
+        """The name of its range, which other fields may share."""
+        return f"{self.prefix}{self.range_stem}_range"
+
+    def hyperparameters(self, unit: float) -> list[Parameter]:
+        """Return sigma, any rho, the range and any anisotropy.
+
+        Sigma and the range have the penalised-complexity priors of Fuglstad et al. (2019).
+        """
+        parameters = [self._sigma_parameter(unit)]
+        if self.process is not None:
+            parameters += self.process.parameters(self.name)
+        parameters.append(self._range_parameter())
+        if self.space.anisotropic:
+            parameters += [self._anisotropy_parameter(part) for part in ("xx", "xy")]
+        return parameters
+
+    def _sigma_parameter(self, unit: float) -> Parameter:
+        unit = unit / self._multiplier_size
         if self.process is not None:
             unit /= np.sqrt(self.process.steps_per_gap)
-        walks = self.process is not None and self.process.kind == "rw"
+        is_walk = self.process is not None and self.process.kind == "rw"
+        start = (0.4 if is_walk else 0.8) * unit
         prior = Prior("Exponential", lam=1 / unit)
-        parameters = [
-            standard_deviation(f"{self.name}_sigma", unit, (0.4 if walks else 0.8) * unit, prior)
-        ]
-        parameters += self.process.parameters(self.name) if self.process else []
+        return standard_deviation(f"{self.name}_sigma", unit, start, prior)
+
+    def _range_parameter(self) -> Parameter:
+        space = self.space
         prior = Prior("InverseGamma", alpha=1, beta=space.extent / 12)
-        ends = space.resolution / 10, 20 * max(space.length, space.resolution)
         start = np.log(max(2 * space.resolution, space.extent / 8))
-        name = f"{self.prefix}{self.range_stem}_range"
-        parameters.append(Hyperparameter(name, "dependence", prior, LOG, start, limits=ends))
-        for part in ("xx", "xy") if space.anisotropic else ():
-            name, ends = f"{self.prefix}field_anisotropy_{part}", (-_MOST_STRETCH, _MOST_STRETCH)
-            prior = Prior("StudentT", nu=4, sigma=1)
-            parameters.append(Hyperparameter(name, "dependence", prior, IDENTITY, limits=ends))
-        return parameters
+        # Beyond these the field is only noise, or only a constant.
+        shortest = space.resolution / 10
+        longest = 20 * max(space.length, space.resolution)
+        ends = (shortest, longest)
+        return Parameter(self.range_name, "dependence", prior, LOG, start, limits=ends)
+
+    def _anisotropy_parameter(self, part: str) -> Parameter:
+        name = f"{self.prefix}field_anisotropy_{part}"
+        prior = Prior("StudentT", nu=4, sigma=1)
+        ends = (-_MOST_STRETCH, _MOST_STRETCH)
+        return Parameter(name, "dependence", prior, IDENTITY, limits=ends)
 
     def locate(self, table: pd.DataFrame, matrices: Matrices, required: bool) -> Located:
         """Find each row's triangle and time."""
-        evaluator, series, steps = self.call.evaluator(table), np.zeros(len(table), np.int64), None
+        evaluator = self.call.evaluator(table)
         if required or has_columns(table, self.space.columns):
             vertices, weights = self.space.locate(evaluator)
         else:
             # Any position in the survey will do for one that is not given.
-            vertex = np.bincount(self.space.training[0].ravel()).argmax()
-            vertices, weights = np.full((len(table), 1), vertex), np.ones((len(table), 1))
+            busiest_vertex = np.bincount(self.space.training[0].ravel()).argmax()
+            vertices = np.full((len(table), 1), busiest_vertex)
+            weights = np.ones((len(table), 1))
+
+        series = np.zeros(len(table), np.int64)
+        steps = None
         if self.time is not None and (required or has_columns(table, self.time.columns)):
             if self.group is not None:
                 series = self.group.codes(evaluator)
             elif self.process is not None:
                 steps = self.process.steps(evaluator, self.text)
-        given = required or has_columns(table, self.slope_variables)
-        values = weights * (self._slope(evaluator)[:, None] if given else 0.0)
+
+        has_multiplier = required or has_columns(table, self.slope_variables)
+        values = weights * (self._multiplier(evaluator)[:, None] if has_multiplier else 0.0)
         names = series_names(table, self.group.variables if self.group else ())
         return Located(series, values[:, :, None], steps, vertices, names)
 
     def learnt(self) -> dict[str, Arrays]:
         """Return the mesh, with its projection."""
-        mesh, crs = self.space.mesh, np.frombuffer((self.space.crs or "").encode(), np.uint8)
-        return {MESH: {"vertices": mesh.vertices, "triangles": mesh.triangles, "crs": crs}}
+        return {MESH: self.space.to_arrays()}
 
     def other_starts(self, values: np.ndarray, has_vanished: bool) -> list[np.ndarray]:
         """Add other ranges where the one found is doubtful, and the anisotropy at right angles."""
-        assert self.within is not None
         starts = super().other_starts(values, has_vanished)
-        range_place, *anisotropy = self.within.parameters
+        range_index, *anisotropy = self.within.parameters
         short = self.space.resolution
         long = self.space.length / 2
-        reach = self._range(values)[1]
+        field_range = self._range(values)
         # A field that is absent, or only noise or a trend, at one scale may be real at another.
         other_ranges = []
-        if has_vanished or reach < self.space.resolution / 2:
+        if has_vanished or field_range < self.space.resolution / 2:
             other_ranges.append(long)
-        if has_vanished or reach > self.space.length:
+        if has_vanished or field_range > self.space.length:
             other_ranges.append(short)
         for other in other_ranges:
             start = values.copy()
-            start[range_place] = np.log(other)
+            start[range_index] = np.log(other)
             start[anisotropy] = 0
             starts.append(start)
         # Patterns that run in two directions give each a mode.
@@ -282,7 +268,6 @@ class Field(Term):
 
     def _elongation(self, values: np.ndarray) -> float:
         """Return how many times as far the field reaches one way as it does at right angles."""
-        assert self.within is not None
         stretch = float(np.linalg.norm(values[list(self.within.parameters[1:])]))
         return stretch + float(np.hypot(1, stretch))
 
@@ -292,13 +277,13 @@ class Field(Term):
 
     def unresolved(self, values: np.ndarray) -> Finding | None:
         """Hold the range, in the direction in which it is shortest, against the mesh's edges."""
-        name, reach = self._range(values)
+        field_range = self._range(values)
         edge = self.space.resolution
         elongation = self._elongation(values)
-        shortest = reach / np.sqrt(elongation)
+        shortest = field_range / np.sqrt(elongation)
         if shortest >= _EDGES_PER_RANGE * edge and elongation < 2 * _MOST_STRETCH:
             return None
-        found = f"{name} is {reach:.3g}"
+        found = f"{self.range_name} is {field_range:.3g}"
         unsure = "the range and sigma"
         if elongation > _ELONGATED:
             found += f" on average, but {shortest:.3g} one way and {shortest * elongation:.3g}"
@@ -316,27 +301,28 @@ class Field(Term):
             self.space.finer_advice,
         )
 
-    def _range(self, values: np.ndarray) -> tuple[str, float]:
-        """Return the name and value of its range."""
-        assert self.within is not None
-        name = f"{self.prefix}{self.range_stem}_range"
-        return name, float(np.exp(values[self.within.parameters[0]]))
+    def _range(self, values: np.ndarray) -> float:
+        """Return its range, in the units of the coordinates."""
+        return float(np.exp(values[self.within.parameters[0]]))
 
     def review(self, evidence: Evidence) -> Iterator[Finding]:
         """Hold the range against the mesh and the survey."""
         yield from super().review(evidence)
         space = self.space
-        name, reach = self._range(evidence.values)
-        if (too_fine := self.unresolved(evidence.values)) is not None:
+        field_range = self._range(evidence.values)
+        too_fine = self.unresolved(evidence.values)
+        if too_fine is not None:
             yield too_fine
-        elif reach > space.length:
+        elif field_range > space.length:
             yield Finding(
                 "note",
                 "range",
-                f"{name} is {reach:.3g}, longer than the survey, which is about {space.length:.3g} "
-                "long. The field acts as a trend, and its range and sigma are barely known.",
+                f"{self.range_name} is {field_range:.3g}, longer than the survey, which is about "
+                f"{space.length:.3g} long. The field acts as a trend, and its range and sigma are "
+                "barely known.",
                 "A covariate or the coordinates as fixed terms may serve better.",
             )
 
-    def _slope(self, evaluator: Evaluator) -> np.ndarray:
+    def _multiplier(self, evaluator: Evaluator) -> np.ndarray:
+        """Return each row's ``by``, or ones."""
         return np.ones(evaluator.rows) if self.by is None else evaluator.vector(self.by)

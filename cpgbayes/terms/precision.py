@@ -10,12 +10,26 @@ from scipy import linalg, sparse
 
 from cpgbayes.sparse import Analysis, Cholesky
 
-# An imaginary step this small gives a derivative that is exact to rounding.
+# An imaginary step this small gives a derivative that is exact to rounding (Squire & Trapp 1998).
 COMPLEX_STEP = 1e-30
+
+# What a function of weights reads and writes: an array or, for PyMC, a list of PyTensor's tensors.
+Vector = np.ndarray | list[Any]
 
 
 class Evaluated(NamedTuple):
-    """A precision at some parameters: its entries, and their slopes in each of those."""
+    """A precision Q at some parameters.
+
+    Attributes
+    ----------
+    data : numpy.ndarray, shape (entries,)
+        Its entries, in the order of `Precision.pattern`.
+    slopes : numpy.ndarray, shape (parameters, entries)
+        Their derivatives in each of the precision's parameters.
+    cholesky : Cholesky
+    log_determinant_slopes : numpy.ndarray, shape (parameters,)
+        The derivatives of log det Q.
+    """
 
     data: np.ndarray
     slopes: np.ndarray
@@ -53,7 +67,7 @@ class Precision:
     """
 
     matrices: tuple[sparse.csr_array, ...]
-    weights: Callable[[Any, Any], None]
+    weights: Callable[[Vector, Vector], None]
     parameters: tuple[int, ...] = ()
     unit: float = 1.0
     mass: np.ndarray | None = None
@@ -72,12 +86,17 @@ class Precision:
         return union.tocoo()
 
     def weights_at(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the weights, and their slopes in the own parameters among a term's `values`."""
+        """Return the weights at a term's working parameters, and their derivatives.
+
+        They are shaped (matrices,) and (`parameters`, matrices).
+        """
         count = len(self.parameters)
+        # The first column takes no step. Each of the rest takes an imaginary one in one parameter.
         steps = np.eye(count, count + 1, 1) * (1j * COMPLEX_STEP)
         out = np.zeros((len(self.matrices), count + 1), dtype=complex)
         self.weights(values[list(self.parameters), None] / self.unit + steps, out)
-        return out[:, 0].real, out[:, 1:].imag.T / (COMPLEX_STEP * self.unit)
+        derivatives = out[:, 1:].imag.T / (COMPLEX_STEP * self.unit)
+        return out[:, 0].real, derivatives
 
     def matrix(self, data: np.ndarray) -> sparse.coo_array:
         """Return the matrix that has these entries."""
@@ -90,14 +109,19 @@ class Precision:
     def evaluate(self, values: np.ndarray, with_slopes: bool = True) -> Evaluated:
         """Return all that a Laplace fit needs at a term's working parameters.
 
-        The slopes need an inverse, which is most of the work, so they can be left empty.
+        The derivatives need an inverse, which is most of the work, so they can be left empty.
         """
-        weights, slopes = self.weights_at(values)
-        slopes = slopes if with_slopes else slopes[:0]
-        data, slopes = weights @ self._data, slopes @ self._data
+        weights, weight_derivatives = self.weights_at(values)
+        if not with_slopes:
+            weight_derivatives = weight_derivatives[:0]
+        data = weights @ self._data
+        derivatives = weight_derivatives @ self._data
         cholesky = self._factorise(data)
-        traces = slopes @ cholesky.selected_inverse[self._positions] if len(slopes) else np.zeros(0)
-        return Evaluated(data, slopes, cholesky, traces)
+        # d log det Q = trace(Q⁻¹ dQ), which needs the inverse only where Q has entries.
+        traces = np.zeros(0)
+        if len(derivatives):
+            traces = derivatives @ cholesky.selected_inverse[self._positions]
+        return Evaluated(data, derivatives, cholesky, traces)
 
     def eigenbasis(self, values: np.ndarray) -> Eigenbasis:
         """Return the generator's eigenvectors, or else the precision's at these parameters."""
@@ -108,19 +132,22 @@ class Precision:
     @cached_property
     def spectrum(self) -> Eigenbasis:
         """The eigenvectors that serve at all parameters; there must be a `generator`."""
+        assert self.generator is not None
         return self._eigenbasis(self.generator)
 
-    def _eigenbasis(self, matrix: Any) -> Eigenbasis:
+    def _eigenbasis(self, matrix: sparse.csr_array | sparse.coo_array) -> Eigenbasis:
+        """Solve ``matrix @ v = λ mass * v``, as a symmetric problem scaled by the mass's root."""
         root = np.ones(self.size) if self.mass is None else np.sqrt(self.mass)
         rotation = linalg.eigh(matrix.toarray() / np.outer(root, root), driver="evd")[1]
         vectors = np.ascontiguousarray(rotation / root[:, None])
         diagonals = np.array([(vectors * (x @ vectors)).sum(axis=0) for x in self.matrices])
         if self.generator is not None:
-            diagonals = diagonals.clip(0)
+            diagonals = diagonals.clip(0)  # negative only by rounding
         return Eigenbasis(vectors, np.ascontiguousarray(rotation.T * root), diagonals)
 
     @cached_property
     def _data(self) -> np.ndarray:
+        """Each matrix's values on the `pattern`, shaped (matrices, entries)."""
         return np.array([matrix[self.pattern.coords] for matrix in self.matrices])
 
     @cached_property
@@ -129,6 +156,7 @@ class Precision:
 
     @cached_property
     def _positions(self) -> np.ndarray:
+        """Where the Cholesky factor stores each entry of the `pattern`."""
         return self._analysis.positions(*self.pattern.coords)
 
     def _factorise(self, data: np.ndarray) -> Cholesky:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,15 @@ from cpgbayes.errors import Finding, InputError, name_rows
 from cpgbayes.formulas.evaluate import Evaluator
 from cpgbayes.formulas.factors import Factor
 from cpgbayes.formulas.syntax import Node
+from cpgbayes.parameters import Parameter
 from cpgbayes.priors import Prior
 from cpgbayes.scales import CORRELATION, Scale
-from cpgbayes.terms.parameters import Hyperparameter
-from cpgbayes.terms.precision import Precision
+from cpgbayes.terms.precision import Precision, Vector
 
 _POSITIVE_CORRELATION = Scale("arcsine", 0.0, 1.0)
 # The correlation between neighbouring observed times: where a search starts, and where it stops.
-_START, _HIGHEST = np.sin(0.6), 0.9999
+_START = np.sin(0.6)
+_HIGHEST = 0.9999
 # Times that are usually up to this far apart are those of a survey counted in years.
 _LONGEST_SURVEY_GAP = 3
 # Gaps this many times the usual one, as between cruises, can show a correlation of their own.
@@ -27,13 +29,16 @@ _LONG_GAP = 5
 _ALTERNATING = 3.0
 
 
-def ar1_weights(values: Any, out: Any) -> None:
+def ar1_weights(values: Vector, out: Vector) -> None:
     """Weigh the diagonal, the inner diagonal and the band; the value is the arcsine of rho."""
-    rho, innovation = np.sin(values[0]), np.cos(values[0]) ** 2
-    out[0], out[1], out[2] = 1 / innovation, rho * rho / innovation, -rho / innovation
+    rho = np.sin(values[0])
+    innovation_variance = np.cos(values[0]) ** 2  # 1 - rho², without its cancellation near 1
+    out[0] = 1 / innovation_variance
+    out[1] = rho * rho / innovation_variance
+    out[2] = -rho / innovation_variance
 
 
-def constant_weights(values: Any, out: Any) -> None:
+def constant_weights(values: Vector, out: Vector) -> None:
     """Weigh a precision that has no parameter."""
     out[0] = 1.0
 
@@ -47,7 +52,8 @@ class Process:
     kind : {"ar1", "rw"}
         An AR(1) has variance 1 throughout. A walk has it at the first time, and in each step.
     time : Node
-    observed : numpy.ndarray
+        The expression that gives each row's time.
+    observed : numpy.ndarray of int
         The distinct times of the training rows, in order.
     """
 
@@ -79,7 +85,7 @@ class Process:
         return float(np.median(np.diff(self.observed)))
 
     @property
-    def even(self) -> bool:
+    def has_even_gaps(self) -> bool:
         """Whether all observed times are an even number apart, which hides the sign of rho."""
         return not (np.diff(self.observed) % 2).any()
 
@@ -97,7 +103,7 @@ class Process:
         """Return each row's time, counted from the first."""
         return _whole_times(self.time, evaluator, term) - self.first
 
-    def parameters(self, stem: str) -> list[Hyperparameter]:
+    def parameters(self, stem: str) -> list[Parameter]:
         """Return rho, the correlation over one unit of time, if there is one.
 
         The data show only its power over the gaps between times, and that is flat in rho where
@@ -106,26 +112,26 @@ class Process:
         if self.kind == "rw":
             return []
         highest = _HIGHEST ** (1 / self.spacing)
-        rho = Hyperparameter(
+        rho = Parameter(
             f"{stem}_rho",
             "dependence",
             self._prior(),
-            _POSITIVE_CORRELATION if self.even else CORRELATION,
+            _POSITIVE_CORRELATION if self.has_even_gaps else CORRELATION,
             start=_start_for_gap(self.spacing),
             unit=self.spacing**-0.5,
-            limits=(-np.inf if self.even else -highest, highest),
+            limits=(-np.inf if self.has_even_gaps else -highest, highest),
         )
         return [rho]
 
     def _prior(self) -> Prior:
         if not self.is_finely_counted:
             # The same density, folded over zero where the sign is not known.
-            return Prior("Beta", alpha=1 if self.even else 1.5, beta=1.5)
+            return Prior("Beta", alpha=1 if self.has_even_gaps else 1.5, beta=1.5)
         # Under Beta(a, 1.5), -log(rho) is nearly a gamma with mean 1.5 / a. This choice gives the
         # correlation over the usual gap the mean log, -1.19, that it has when that gap is 1.
         alpha = 1.25 * self.spacing
         # A Beta is stretched over the parameter's range, which is twice as wide if it has a sign.
-        return Prior("Beta", alpha=alpha if self.even else 2 * alpha, beta=1.5)
+        return Prior("Beta", alpha=alpha if self.has_even_gaps else 2 * alpha, beta=1.5)
 
     def other_starts(self, angle: float) -> list[float]:
         """Return where else to look for the arcsine of rho, after a search ended at `angle`.
@@ -135,7 +141,7 @@ class Process:
         """
         start = _start_for_gap(self.spacing)
         sign = -1.0 if angle < 0 else 1.0
-        starts = [] if self.even else [-sign * max(abs(angle), start)]
+        starts = [] if self.has_even_gaps else [-sign * max(abs(angle), start)]
         gaps = np.diff(self.observed)
         long_gaps = gaps[gaps >= _LONG_GAP * self.spacing]
         if len(long_gaps) > 1:
@@ -152,15 +158,15 @@ class Process:
         `effects` is shaped (series, times, nodes), and `term` is named in the finding.
         """
         common_gap = int(np.gcd.reduce(np.diff(self.observed)))
-        if self.kind != "ar1" or not (self.even or common_gap > _LONGEST_SURVEY_GAP):
+        if self.kind != "ar1" or not (self.has_even_gaps or common_gap > _LONGEST_SURVEY_GAP):
             return
         earlier = self.observed[:-1][np.diff(self.observed) == common_gap] - self.first
         before = effects[:, earlier]
         after = effects[:, earlier + common_gap]
-        size = np.sqrt(np.sum(before**2) * np.sum(after**2))
-        if size == 0:
+        norms = np.sqrt(np.sum(before**2) * np.sum(after**2))
+        if norms == 0:
             return
-        correlation = float(np.sum(before * after) / size)
+        correlation = float(np.sum(before * after) / norms)
         # A field's nodes are far from independent, so they count as one.
         pairs = before.shape[0] * before.shape[1]
         if correlation < -_ALTERNATING / np.sqrt(pairs):
@@ -174,19 +180,25 @@ class Process:
                 f"Count time in whole gaps, by writing {counted} for {self.time.text}.",
             )
 
-    def precision(self, place: int) -> Precision:
-        """Return the precision over time; `place` is that of rho among the term's parameters."""
+    def precision(self, rho_index: int) -> Precision:
+        """Return the tridiagonal precision over time, given rho's index among the parameters."""
         ones = np.ones(self.length)
         band = sparse.diags_array([ones[1:], ones[1:]], offsets=[-1, 1], format="csr")
         if self.kind == "rw":
             walk = sparse.diags_array(np.r_[2 * ones[1:], 1.0], format="csr") - band
             return Precision((walk,), constant_weights, generator=walk)
-        diagonals = (sparse.diags_array(x, format="csr") for x in (ones, np.r_[0, ones[2:], 0]))
-        return Precision((*diagonals, band), ar1_weights, (place,))
+        identity = sparse.diags_array(ones, format="csr")
+        inner = sparse.diags_array(np.r_[0, ones[2:], 0], format="csr")  # all but the two ends
+        return Precision((identity, inner, band), ar1_weights, (rho_index,))
 
-    def step(self, angle: Any, xp: Any = np) -> tuple[Any, Any]:
-        """Return what multiplies the last value and the innovation, given the arcsine of rho."""
-        return (xp.sin(angle), xp.cos(angle)) if self.kind == "ar1" else (1.0, 1.0)
+    def step(self, angle: Any, xp: ModuleType = np) -> tuple[Any, Any]:
+        """Return what multiplies the last value and the innovation, given the arcsine of rho.
+
+        For PyMC, `angle` is a tensor and `xp` is ``pytensor.tensor``.
+        """
+        if self.kind == "rw":
+            return 1.0, 1.0
+        return xp.sin(angle), xp.cos(angle)
 
 
 def _start_for_gap(gap: float) -> float:
@@ -195,7 +207,7 @@ def _start_for_gap(gap: float) -> float:
 
 
 def _whole_times(time: Node, evaluator: Evaluator, term: str) -> np.ndarray:
-    remedy = "Use the year, or count months or days from a start."
+    """Return each row's time as an integer; `term` is named in an error."""
     try:
         value = evaluator.value(time)
         # R users often make the year a factor. Its labels are still the times.
@@ -204,9 +216,12 @@ def _whole_times(time: Node, evaluator: Evaluator, term: str) -> np.ndarray:
             raise InputError(f"{time.text} gives several columns, where one is needed.")
     except InputError as error:
         raise InputError(f"The time in {term} must be a whole number. {error}") from None
-    if (odd := (times % 1 != 0) | (np.abs(times) > 2**53)).any():
+    # Beyond 2**53 a float cannot tell neighbouring whole numbers apart.
+    is_bad = (times % 1 != 0) | (np.abs(times) > 2**53)
+    if is_bad.any():
         raise InputError(
-            f"The time in {term} must be a whole number, but {time.text} is {times[odd][0]:g} in "
-            f"{name_rows(evaluator.table.index[odd])}. {remedy}"
+            f"The time in {term} must be a whole number, but {time.text} is {times[is_bad][0]:g} "
+            f"in {name_rows(evaluator.table.index[is_bad])}. Use the year, or count months or days "
+            "from a start."
         )
     return times.astype(np.int64)

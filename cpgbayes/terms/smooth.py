@@ -3,8 +3,8 @@
 What the penalty leaves free, such as a straight line, joins the formula's coefficients.
 """
 
+import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,36 +13,40 @@ from scipy import sparse, special
 from cpgbayes import limits
 from cpgbayes.errors import Finding, InputError, listing, warn
 from cpgbayes.formulas import Group, Matrices
+from cpgbayes.formulas.algebra import term_columns
 from cpgbayes.formulas.coding import is_categorical
 from cpgbayes.formulas.columns import rows_where
 from cpgbayes.formulas.dates import refuse_dates
 from cpgbayes.formulas.evaluate import Evaluator
 from cpgbayes.formulas.splines import Basis, learn_basis
 from cpgbayes.formulas.syntax import Node
-from cpgbayes.priors import Prior
-from cpgbayes.terms.base import Arrays, Evidence, Lesson, Located, Term
+from cpgbayes.parameters import Parameter, standard_deviation
+from cpgbayes.terms.base import Display, Evidence, Term
 from cpgbayes.terms.calls import Call
+from cpgbayes.terms.context import Arrays, BuildContext
 from cpgbayes.terms.covariance import EffectCovariance
-from cpgbayes.terms.parameters import Hyperparameter, standard_deviation
-from cpgbayes.terms.precision import Precision
+from cpgbayes.terms.located import Located
+from cpgbayes.terms.precision import Precision, Vector
 
 # A curve whose root mean square is this many units is a large one.
 _LARGE_CURVE = 2.0
+# The test of whether k is too small: its level, and the most rows that it reads.
 _PATTERN_P_VALUE = 1e-3
 _MOST_REVIEWED = 20_000
 
 
-def margin_weights(values: Any, out: Any) -> None:
+def margin_weights(values: Vector, out: Vector) -> None:
     """Weigh each margin's penalty; the floor lets a standard deviation be zero."""
-    out[0], out[1] = 1 / (values[0] * values[0] + 1e-10), 1 / (values[1] * values[1] + 1e-10)
+    out[0] = 1 / (values[0] * values[0] + 1e-10)
+    out[1] = 1 / (values[1] * values[1] + 1e-10)
 
 
-def smooths(nodes: Sequence[Node], lesson: Lesson) -> list[Term]:
+def smooths(nodes: Sequence[Node], context: BuildContext) -> list[Term]:
     """Return a formula's smooths; one with ``by=`` a factor is a smooth for each level."""
     terms: list[Term] = []
     for node in nodes:
-        curve = Curve(node, lesson)
-        terms += [Smooth(curve, level, lesson) for level in curve.by_levels]
+        curve = Curve(node, context)
+        terms += [Smooth(curve, level, context) for level in curve.by_levels]
     return terms
 
 
@@ -59,12 +63,27 @@ def _warn_if_ordered(call: Node, by: Node, evaluator: Evaluator) -> None:
 
 
 class Curve:
-    """The basis that a call describes, and what multiplies it."""
+    """The basis that a call describes, and what multiplies it.
 
-    def __init__(self, node: Node, lesson: Lesson) -> None:
-        evaluator = lesson.evaluator
-        call = self.call = Call(node, evaluator, ("by",), ("k", "bs", "knots"))
-        self.node, self.by = node, call.named.get("by")
+    Attributes
+    ----------
+    basis : Basis
+        Its first `basis.unpenalised` columns are free, and the rest are penalised.
+    by : Node or None
+    group : Group or None
+        The factor, if `by` is one.
+    by_levels : sequence
+        The code of each level that gets a `Smooth` of its own; ``[None]`` without a factor.
+    centred : bool
+        Whether the curve is held to a mean of zero over the data.
+    """
+
+    def __init__(self, node: Node, context: BuildContext) -> None:
+        evaluator = context.evaluator
+        call = Call(node, evaluator, columns=("by",), settings=("k", "bs", "knots"))
+        self.call = call
+        self.node = node
+        self.by = call.named.get("by")
         self.label = f"{node.value}({','.join(x.label for x in call.positional)})"
         self.group: Group | None = None
         self.by_levels: Sequence[int | None] = [None]
@@ -80,8 +99,8 @@ class Curve:
         x = self.covariates(evaluator)
         # A curve that multiplies a number keeps its constant, which is that number's own slope.
         self.centred = self.by is None or self.group is not None
-        if self.label in lesson.saved:
-            self.basis = Basis.from_arrays(dict(lesson.saved[self.label]))
+        if self.label in context.saved:
+            self.basis = Basis.from_arrays(dict(context.saved[self.label]))
         else:
             try:
                 self.basis = self.learn(x, evaluator.frequency, call.settings.get("k"))
@@ -90,16 +109,22 @@ class Curve:
         width = (self.basis.penalties.shape[1] + self.basis.unpenalised) * len(self.by_levels)
         limits.check_parameters(node.text, width)
         limits.check_entries(node.text, evaluator.rows, width)
-        self._last: tuple[Any, ...] = (None,)
+        # The covariates that were last asked for, and the basis at them.
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_last": (None,)}
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_last": None}
 
-    def learn(self, x: np.ndarray, frequency: np.ndarray, k: Any) -> Basis:
-        """Return this call's kind of basis, of dimension `k`."""
-        settings = {**self.call.settings, "k": k}
+    def learn(self, x: np.ndarray, frequency: np.ndarray, k: object) -> Basis:
+        """Return this call's kind of basis, of dimension `k`, for covariates (rows, columns)."""
         return learn_basis(
-            x, frequency, tensor=self.node.value == "te", centred=self.centred, **settings
+            x,
+            frequency,
+            tensor=self.node.value == "te",
+            bs=self.call.settings.get("bs"),
+            k=k,
+            knots=self.call.settings.get("knots"),
+            centred=self.centred,
         )
 
     def covariates(self, evaluator: Evaluator) -> np.ndarray:
@@ -115,21 +140,26 @@ class Curve:
         return np.column_stack([evaluator.vector(node) for node in self.call.positional])
 
     def columns(self, evaluator: Evaluator, level: int | None) -> np.ndarray:
-        """Return the basis at some rows, times their ``by``."""
+        """Return the basis at some rows, times their ``by``, shaped (rows, basis functions)."""
         x = self.covariates(evaluator)
         # Every level's smooth, and its unpenalised part, asks for the same rows in turn.
         last = self._last
-        if not np.array_equal(last[0], x):
-            last = self._last = x, self.basis(x)
+        if last is None or not np.array_equal(last[0], x):
+            last = (x, self.basis(x))
+            self._last = last
+        self._warn_if_extrapolated(x, evaluator)
+        return last[1] * self.multiplier(evaluator, level)[:, None]
+
+    def _warn_if_extrapolated(self, x: np.ndarray, evaluator: Evaluator) -> None:
         low, high = self.basis.bounds.T
         slack = 1e-9 * (high - low)
-        if (outside := ((x < low - slack) | (x > high + slack)).any(axis=1)).any():
+        outside = ((x < low - slack) | (x > high + slack)).any(axis=1)
+        if outside.any():
             ranges = listing(f"{a:.4g} to {b:.4g}" for a, b in self.basis.bounds if np.isfinite(a))
             warn(
                 f"{self.label} is extrapolated in {rows_where(evaluator.table, outside)}, outside "
                 f"the data's range of {ranges}. A smooth says little there."
             )
-        return last[1] * self.multiplier(evaluator, level)[:, None]
 
     def multiplier(self, evaluator: Evaluator, level: int | None) -> np.ndarray:
         """Return each row's ``by``: a number, or 1 in the given level of a factor."""
@@ -138,10 +168,11 @@ class Curve:
         if self.group is None:
             return evaluator.vector(self.by)
         codes = self.group.codes(evaluator)
-        if (new := codes >= len(self.group.levels)).any():
+        is_new = codes >= len(self.group.levels)
+        if is_new.any():
             raise InputError(
                 f"{self.label} has no curve for the {self.by.label} of "
-                f"{rows_where(evaluator.table, new)}. It has {listing(self.group.levels)}."
+                f"{rows_where(evaluator.table, is_new)}. It has {listing(self.group.levels)}."
             )
         return (codes == level) * 1.0
 
@@ -151,23 +182,33 @@ class Smooth(Term):
 
     is_structural = True
 
-    def __init__(self, curve: Curve, level: int | None, lesson: Lesson) -> None:
-        self.curve, self._level, evaluator = curve, level, lesson.evaluator
-        self.label, self.text = curve.label, curve.node.text
+    def __init__(self, curve: Curve, level: int | None, context: BuildContext) -> None:
+        evaluator = context.evaluator
+        self.curve = curve
+        self._level = level
+        self.label = curve.label
+        self.text = curve.node.text
         if curve.group is not None and level is not None:
             self.label += f"[{curve.group.levels[level]}]"
-        self.slope_variables, self.nodes = curve.node.columns, curve.basis.penalties.shape[1]
+        self.slope_variables = curve.node.columns
+        self.nodes = curve.basis.penalties.shape[1]
+        # A tensor product has a penalty for each margin, and its sigmas are in `within` instead.
         self.covariance = EffectCovariance(scaled=len(curve.basis.penalties) == 1)
         if curve.basis.unpenalised:
             columns = (*curve.call.positional, *filter(None, [curve.by]))
             self.unpenalised = Node(f"{self.label}_linear", "learnt", None, columns)
-        self.training, self._table = self._locate(evaluator), evaluator.table
-        self._frequency, self._size = evaluator.frequency, 1.0
+        self.training = self._locate(evaluator)
+        self._table = evaluator.table
+        self._frequency = evaluator.frequency
+        self._multiplier_size = 1.0
         if not curve.centred:
             squares = curve.multiplier(evaluator, level) ** 2
-            self._size = float(np.sqrt(np.average(squares, weights=self._frequency)))
-            if self._size == 0:
-                raise InputError(f"In {self.text}, `by` is zero in every row.")
+            self._multiplier_size = float(np.sqrt(np.average(squares, weights=self._frequency)))
+            if self._multiplier_size == 0:
+                raise InputError(
+                    f"In {self.text}, `by` is zero in every row, so the curve has no effect. Check "
+                    "that column, or leave the term out."
+                )
 
     @property
     def levels(self) -> Sequence[str]:
@@ -180,22 +221,34 @@ class Smooth(Term):
         return self.curve.label
 
     @property
+    def display(self) -> Display:
+        """A curve or surface over its covariates, for each level or per unit of its ``by``."""
+        curve = self.curve
+        columns = tuple(term_columns(tuple(curve.call.positional)))
+        if curve.by is not None and curve.group is None and curve.by.kind == "column":
+            return Display(columns, multiplier=curve.by.value)
+        return Display(columns, curve.group)
+
+    @property
     def size_in_words(self) -> str:
         """The most degrees of freedom that it can have."""
         return f"up to {self.nodes + self.curve.basis.unpenalised:,} degrees of freedom"
 
-    def hyperparameters(self, unit: float) -> list[Hyperparameter]:
+    def hyperparameters(self, unit: float) -> list[Parameter]:
         """Return the size of the curve or, for a tensor product, of each margin's part."""
-        unit, penalties, names = unit / self._size, self.curve.basis.penalties, [""]
+        unit = unit / self._multiplier_size
+        penalties = self.curve.basis.penalties  # the diagonal of each, shaped (margins, nodes)
+        suffixes = [""]
         if len(penalties) > 1:
-            names = [f"[{node.label}]" for node in self.curve.call.positional]
+            suffixes = [f"[{node.label}]" for node in self.curve.call.positional]
+            # This precision is set here, and not sooner, because it depends on the unit.
             parts = tuple(sparse.diags_array(row / unit**2, format="csr") for row in penalties)
-            ranks = sparse.diags_array(np.arange(1.0, self.nodes + 1), format="csr")
-            self.within = Precision(parts, margin_weights, (0, 1), unit, generator=ranks)
-        prior = Prior("HalfStudentT", nu=4, sigma=_LARGE_CURVE * unit)
+            # The penalties are diagonal already, so any distinct diagonal has their eigenvectors.
+            generator = sparse.diags_array(np.arange(1.0, self.nodes + 1), format="csr")
+            self.within = Precision(parts, margin_weights, (0, 1), unit, generator=generator)
         return [
-            standard_deviation(f"{self.name}_sigma{x}", _LARGE_CURVE * unit, unit, prior)
-            for x in names
+            standard_deviation(f"{self.name}_sigma{suffix}", _LARGE_CURVE * unit, start=unit)
+            for suffix in suffixes
         ]
 
     def locate(self, table: pd.DataFrame, matrices: Matrices, required: bool) -> Located:
@@ -215,42 +268,65 @@ class Smooth(Term):
     def vanished(self, name: str) -> str:
         """Say which simpler shape the curve has taken."""
         if self.within is not None:
-            return f"{self.name} is as simple as it can be along {name.rpartition('[')[2][:-1]}."
-        shapes = {0: "flat", 1: "a straight line" if len(self.curve.call.positional) == 1 else ""}
-        shape = shapes.get(self.curve.basis.unpenalised - (not self.curve.centred)) or "a plane"
-        return f"{self.name} is {shape}."
+            margin = name.rpartition("[")[2].removesuffix("]")
+            return f"{self.name} is as simple as it can be along {margin}."
+        # An uncentred curve's first unpenalised column is its constant.
+        free_slopes = self.curve.basis.unpenalised - (0 if self.curve.centred else 1)
+        if free_slopes == 0:
+            return f"{self.name} is flat."
+        if free_slopes == 1 and len(self.curve.call.positional) == 1:
+            return f"{self.name} is a straight line."
+        return f"{self.name} is a plane."
 
     def review(self, evidence: Evidence) -> Iterator[Finding]:
-        """Test whether a basis of twice the size finds a pattern that this one cannot follow."""
-        curve, evaluator = self.curve, self.curve.call.evaluator(self._table)
+        """Test whether a basis of twice the size finds a pattern that this one cannot follow.
+
+        The quantile residuals are regressed on this basis, and then on both. If they are
+        independent and standard normal, the gain in the explained sum of squares is chi-squared.
+        """
+        curve = self.curve
+        evaluator = curve.call.evaluator(self._table)
         multiplier = curve.multiplier(evaluator, self._level)
         rows = np.flatnonzero(multiplier)
-        rows = rows[:: -(-len(rows) // _MOST_REVIEWED)]
-        x, size = curve.covariates(evaluator)[rows], self.nodes + curve.basis.unpenalised + 1
-        distinct = min(len(np.unique(part, axis=0)) for part in (x.T if self.within else [x]))
-        wanted = round(1.5 * size**0.5) if self.within else 2 * size
+        rows = rows[:: math.ceil(len(rows) / _MOST_REVIEWED)]
+        x = curve.covariates(evaluator)[rows]
+        size = self.nodes + curve.basis.unpenalised + 1
+        if self.within is None:
+            larger_k = min(2 * size, len(np.unique(x, axis=0)))
+        else:
+            # A tensor product's k is that of each margin.
+            distinct = min(len(np.unique(margin)) for margin in x.T)
+            larger_k = min(round(1.5 * size**0.5), distinct)
         try:
-            finer = curve.learn(x, self._frequency[rows], min(wanted, distinct))
+            finer = curve.learn(x, self._frequency[rows], larger_k)
         except ValueError:  # the data, or the user's knots, allow no finer basis
             return
-        own = np.column_stack([np.ones(len(x)), curve.basis(x)])
-        scores, sums = evidence.residuals()[rows], []
-        for basis in (own, np.hstack([own, finer(x)[:, : finer.unpenalised + 2 * size]])):
-            left, sizes, _ = np.linalg.svd(basis * multiplier[rows, None], full_matrices=False)
-            left = left[:, sizes > 1e-7 * sizes[0]]
-            sums.append((np.sum((scores @ left) ** 2), left.shape[1]))
-        gain, freedom = np.subtract(sums[1], sums[0])
+
+        this_basis = np.column_stack([np.ones(len(x)), curve.basis(x)])
+        both_bases = np.hstack([this_basis, finer(x)[:, : finer.unpenalised + 2 * size]])
+        residuals = evidence.residuals()[rows]
+        explained, rank = _explained_squares(residuals, this_basis * multiplier[rows, None])
+        by_both, joint_rank = _explained_squares(residuals, both_bases * multiplier[rows, None])
+        gain = by_both - explained
+        df = joint_rank - rank
         # Residuals that hang together for other reasons pass any test, so the gain must be large.
-        if freedom and gain > 3 * freedom and special.chdtrc(freedom, gain) < _PATTERN_P_VALUE:
+        if df and gain > 3 * df and special.chdtrc(df, gain) < _PATTERN_P_VALUE:
             yield Finding(
                 "note",
                 "basis",
                 f"k looks too small in {self.text}: the residuals of {self.name} have a pattern "
                 "that a larger basis follows.",
-                f"Refit with k={min(wanted, distinct)}, and see whether the curve changes.",
+                f"Refit with k={larger_k}, and see whether the curve changes.",
             )
 
     def _locate(self, evaluator: Evaluator) -> Located:
         values = self.curve.columns(evaluator, self._level)[:, self.curve.basis.unpenalised :]
         series = np.zeros(evaluator.rows, dtype=np.int64)
         return Located(series, values[:, :, None], nodes=np.arange(self.nodes)[None])
+
+
+def _explained_squares(response: np.ndarray, columns: np.ndarray) -> tuple[float, int]:
+    """Return the sum of squares that least squares on some columns explains, and their rank."""
+    directions, singular_values, _ = np.linalg.svd(columns, full_matrices=False)
+    directions = directions[:, singular_values > 1e-7 * singular_values[0]]
+    return np.sum((response @ directions) ** 2), directions.shape[1]

@@ -9,15 +9,17 @@ from cpgbayes import limits
 from cpgbayes.errors import InputError
 from cpgbayes.formulas import Matrices
 from cpgbayes.formulas.syntax import Node
-from cpgbayes.terms.base import Lesson, Located, Term
+from cpgbayes.parameters import Parameter, standard_deviation
+from cpgbayes.terms.base import Display, Term
 from cpgbayes.terms.calls import Call, has_columns, series_names
-from cpgbayes.terms.parameters import Hyperparameter, standard_deviation
+from cpgbayes.terms.context import BuildContext
+from cpgbayes.terms.located import Located
 from cpgbayes.terms.process import Process
 
 
-def time_series(nodes: Sequence[Node], lesson: Lesson) -> list[Term]:
+def time_series(nodes: Sequence[Node], context: BuildContext) -> list[Term]:
     """Return a formula's time series. One is named for its group only if a name would repeat."""
-    terms = [TimeSeries(node, lesson) for node in nodes]
+    terms = [TimeSeries(node, context) for node in nodes]
     labels = [term.label for term in terms]
     for term in terms:
         if labels.count(term.label) > 1 and term.group is not None:
@@ -30,21 +32,25 @@ class TimeSeries(Term):
 
     process: Process
 
-    def __init__(self, node: Node, lesson: Lesson) -> None:
-        evaluator = lesson.evaluator
-        call = self._call = Call(node, evaluator, ("group",), ())
+    def __init__(self, node: Node, context: BuildContext) -> None:
+        evaluator = context.evaluator
+        call = Call(node, evaluator, columns=("group",), settings=())
         if len(call.positional) != 1 or call.positional[0].value == "|":
             raise InputError(
                 f"{node.text} takes one column of times, as in {node.value}(year) or "
                 f"{node.value}(year, group=stratum)."
             )
-        time, self.text, self.variables = call.positional[0], node.text, node.columns
+        time = call.positional[0]
+        self._call = call
+        self.text = node.text
+        self.variables = node.columns
         self.label = f"{node.value}({time.label})"
         self.process = Process.learn(node.value, time, evaluator, node.text)
-        self.group, series = None, np.zeros(evaluator.rows, dtype=np.int64)
+        series = np.zeros(evaluator.rows, dtype=np.int64)
         if "group" in call.named:
             self.group = call.group(call.named["group"])
-            series, self.series = self.group.learn(evaluator)[0], len(self.group.levels)
+            series = self.group.learn(evaluator)[0]
+            self.series = len(self.group.levels)
         limits.check_effects(node.text, self.shape[0])
         steps = self.process.steps(evaluator, node.text)
         self.training = Located(series, np.ones((evaluator.rows, 1, 1)), steps)
@@ -53,17 +59,27 @@ class TimeSeries(Term):
     def levels(self) -> Sequence[str]:
         """Each time, within each group."""
         groups = [""] if self.group is None else [f"{level}:" for level in self.group.levels]
-        return [f"{x}{self.process.first + step}" for x in groups for step in range(self.times)]
+        times = range(self.process.first, self.process.first + self.times)
+        return [f"{group}{time}" for group in groups for time in times]
+
+    @property
+    def display(self) -> Display:
+        """A curve over time for each group."""
+        return Display(tuple(self.process.time.columns), self.group)
 
     @property
     def size_in_words(self) -> str:
         """Its times and groups."""
-        each = f" in each of {self.series:,} groups" * (self.group is not None)
-        return f"{self.times:,} times{each}"
+        if self.group is None:
+            return f"{self.times:,} times"
+        return f"{self.times:,} times in each of {self.series:,} groups"
 
-    def hyperparameters(self, unit: float) -> list[Hyperparameter]:
+    def hyperparameters(self, unit: float) -> list[Parameter]:
         """Return sigma and, for an AR(1), rho."""
-        start = 0.4 * unit / (np.sqrt(self.times / 4) if self.process.kind == "rw" else 1)
+        start = 0.4 * unit
+        if self.process.kind == "rw":
+            # A walk's steps add up, so those of a longer one start smaller.
+            start /= np.sqrt(self.times / 4)
         unit /= np.sqrt(self.process.steps_per_gap)
         return [
             standard_deviation(f"{self.name}_sigma", unit, start),
@@ -72,7 +88,9 @@ class TimeSeries(Term):
 
     def locate(self, table: pd.DataFrame, matrices: Matrices, required: bool) -> Located:
         """Find each row's group and time."""
-        evaluator, series, steps = self._call.evaluator(table), np.zeros(len(table), np.int64), None
+        evaluator = self._call.evaluator(table)
+        series = np.zeros(len(table), np.int64)
+        steps = None
         grouping = () if self.group is None else self.group.variables
         if self.group is not None and (required or has_columns(table, grouping)):
             series = self.group.codes(evaluator)

@@ -16,7 +16,7 @@ from cpgbayes.description import Structure
 from cpgbayes.description.fitted import fitted_inputs
 from cpgbayes.errors import Finding
 from cpgbayes.inference.result import Result
-from cpgbayes.terms.field import Field
+from cpgbayes.terms import SpatialTerm
 
 _NEIGHBOURS = 3
 # Averaging over draws keeps the answer from depending on the seed, and only lowers its spread.
@@ -37,7 +37,7 @@ class NeighbourCorrelation(NamedTuple):
 
 
 def coarse_mesh(
-    structure: Structure, result: Result, fields: list[Field], rng: np.random.Generator
+    structure: Structure, result: Result, fields: list[SpatialTerm], rng: np.random.Generator
 ) -> list[Finding]:
     """Return a finding if rows closer than the mesh's edges have residuals that are alike."""
     correlation, pairs = neighbour_correlation(structure, result, fields, rng)
@@ -55,7 +55,7 @@ def coarse_mesh(
 
 
 def neighbour_correlation(
-    structure: Structure, result: Result, fields: list[Field], rng: np.random.Generator
+    structure: Structure, result: Result, fields: list[SpatialTerm], rng: np.random.Generator
 ) -> NeighbourCorrelation:
     """Pool pairs of nearby positions: at any times and, if a field changes, at the same time."""
     space = fields[0].space

@@ -22,7 +22,7 @@ from cpgbayes.inference.methods import check_options, run_quietly
 from cpgbayes.inference.result import LEVEL, Result, normal_quantile
 from cpgbayes.meshes.building import LEAST_VERTICES, MOST_VERTICES
 from cpgbayes.parallel import Failure, run_tasks, task_seed
-from cpgbayes.terms.field import MESH
+from cpgbayes.terms.space import MESH
 
 # By default: these multiples of the model's own number of vertices.
 _MULTIPLES = (0.5, 2.0)

@@ -20,7 +20,7 @@ from cpgbayes.errors import InputError, check_choice, held_warnings, warn
 from cpgbayes.inference.result import LEVEL, Result
 from cpgbayes.progress import progress
 from cpgbayes.scales import LOG
-from cpgbayes.terms.field import Field
+from cpgbayes.terms import SpatialTerm
 
 _DRAWS = 500
 
@@ -73,7 +73,7 @@ def density_surface(
 def field_surface(
     structure: Structure,
     result: Result,
-    term: Field,
+    term: SpatialTerm,
     grid: pd.DataFrame,
     by: str | None,
     **options: Any,

@@ -37,7 +37,7 @@ def state_matrices(rows: Rows, point: np.ndarray) -> list[sparse.csr_array]:
     """Return each predictor's derivatives in the state, through years ahead of a series too."""
     matrices = list(rows.matrices)
     for term, matrix, cells in rows.unseen:
-        if (slopes := term.extension_slopes(cells, point)) is not None:
+        if (slopes := term.extension_jacobian(cells, point)) is not None:
             matrices[term.slot] = matrices[term.slot] + matrix @ slopes
     return matrices
 
