@@ -12,9 +12,13 @@ from cpgbayes.parameters import Parameter
 
 @kernel
 def bounded(x: float, lower: float, upper: float) -> tuple[float, float, float]:
-    """Map a coordinate into a range; also return the slope, and the slope's log-derivative."""
+    """Map a coordinate into a range: by a logistic for two bounds, and an exponential for one.
+
+    Returns the value, its derivative, and the derivative of the log of that derivative.
+    """
     if math.isfinite(lower) and math.isfinite(upper):
-        share, rest = 1 / (1 + math.exp(-x)), 1 / (1 + math.exp(x))
+        share = 1 / (1 + math.exp(-x))
+        rest = 1 / (1 + math.exp(x))  # 1 - share, without its cancellation
         return lower + (upper - lower) * share, (upper - lower) * share * rest, rest - share
     if math.isfinite(lower):
         return lower + math.exp(x), math.exp(x), 1.0
@@ -25,6 +29,7 @@ def bounded(x: float, lower: float, upper: float) -> tuple[float, float, float]:
 
 @kernel
 def _bounded_rows(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Apply `bounded` to rows of coordinates; the result is shaped (3, rows, parameters)."""
     result = np.empty((3, x.shape[0], x.shape[1]))
     for i in range(x.shape[0]):
         for j in range(x.shape[1]):
@@ -52,12 +57,12 @@ class Bounds(NamedTuple):
         """Return no bounds at all."""
         return cls(np.full(size, -np.inf), np.full(size, np.inf))
 
-    def without(self, places: np.ndarray) -> "Bounds":
-        """Return the same bounds, less those of the parameters at `places`."""
+    def without(self, indices: np.ndarray) -> "Bounds":
+        """Return the same bounds, less those of the parameters at `indices`."""
         lower = self.lower.copy()
         upper = self.upper.copy()
-        lower[places] = -np.inf
-        upper[places] = np.inf
+        lower[indices] = -np.inf
+        upper[indices] = np.inf
         return Bounds(lower, upper)
 
     @property
@@ -66,7 +71,7 @@ class Bounds(NamedTuple):
         return np.isfinite(self.lower) | np.isfinite(self.upper)
 
     def expand(self, x: np.ndarray) -> np.ndarray:
-        """Return working values, slopes and the slopes' log-derivatives, stacked."""
+        """Return the three results of `bounded`, shaped (3, *x.shape); working values first."""
         if not self.curved.any():
             return np.array([x, np.ones_like(x), np.zeros_like(x)])
         rows = np.ascontiguousarray(x, dtype=float).reshape(-1, x.shape[-1])
@@ -82,4 +87,5 @@ class Bounds(NamedTuple):
     def move(self, working: np.ndarray, change: np.ndarray) -> np.ndarray:
         """Apply first-order changes to the coordinates, so that the result stays in range."""
         x = self.coordinates(working)
-        return self.expand(x + change / self.expand(x)[1])[0]
+        derivatives = self.expand(x)[1]
+        return self.expand(x + change / derivatives)[0]

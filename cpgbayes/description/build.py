@@ -1,8 +1,7 @@
 """From a family, formulas and a table to a checked `Structure`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,67 +9,95 @@ import pandas as pd
 from cpgbayes.description import defaults
 from cpgbayes.description.level import missing_intercepts
 from cpgbayes.description.parameters import customise
-from cpgbayes.description.structure import Predictor, Structure, with_companion
+from cpgbayes.description.structure import Learnt, Predictor, Structure, with_companion
 from cpgbayes.description.weights import positive_column
 from cpgbayes.errors import InputError, name_rows, warn
 from cpgbayes.families.base import Family, Guess
 from cpgbayes.families.links import PowerLink
 from cpgbayes.formulas import Design, Formula, select_rows
 from cpgbayes.formulas.evaluate import Evaluator
+from cpgbayes.meshes import Mesh
 from cpgbayes.parameters import Parameter
 from cpgbayes.terms import BuildContext, Term
 from cpgbayes.terms.grouped import Grouped
 from cpgbayes.terms.registry import learn_terms
+from cpgbayes.terms.space import MESH
+
+
+@dataclass(frozen=True, kw_only=True)
+class BuildOptions:
+    """The arguments that `glmm`, `pgm` and `delta` share, as those functions describe them."""
+
+    frequency: str | None = None
+    precision: str | None = None
+    priors: Mapping[str, object] | None = None
+    fixed: Mapping[str, float] | None = None
+    mesh: Mesh | None = None
 
 
 def build_structure(
     family: Family,
     formulas: Sequence[Formula | None],
     data: pd.DataFrame,
-    *,
+    options: BuildOptions,
+    learnt: Learnt | None = None,
     link: PowerLink | None = None,
-    frequency: str | None = None,
-    precision: str | None = None,
-    priors: Mapping[str, Any] | None = None,
-    fixed: Mapping[str, float] | None = None,
-    mesh: Any = None,
-    learnt: Mapping[str, Any] | None = None,
 ) -> Structure:
     """Describe a regression with Gaussian random terms.
 
     `formulas` has an entry per slot of the family: None makes it a scalar, and the first entry
     holds the response. `learnt` is what `Structure.learnt` gave for the same model.
     """
-    main = formulas[0]
-    assert main is not None
-    _check_weight_names(family, frequency, precision)
+    main_formula = formulas[0]
+    assert main_formula is not None
+    _check_weight_names(family, options)
     columns = [column for formula in formulas if formula for column in formula.columns]
-    columns += [column for column in (frequency, precision) if column is not None]
+    columns += [name for name in (options.frequency, options.precision) if name is not None]
     table = select_rows(data, columns, [] if family.companion is None else [family.companion])
-    counts = None if frequency is None else positive_column(table, frequency, "frequency")
-    y = checked_response(family, main, table)
+    frequency = None
+    if options.frequency is not None:
+        frequency = positive_column(table, options.frequency, "frequency")
+    y = checked_response(family, main_formula, table)
+
     designs: list[Design | None] = [None] * len(formulas)
     terms: list[Term] = []
     for slot, formula in enumerate(formulas):
-        if formula is not None:
-            evaluator = Evaluator(table, formula.functions, frequency=counts)
-            context = BuildContext(evaluator, mesh, (learnt or {}).get(family.slots[slot].name, {}))
-            designs[slot], own = _learn(formula, context, counts)
-            for term in own:
-                term.slot, term.prefix = slot, f"{family.slots[slot].name}_" if slot else ""
-            terms += own
-    if mesh is not None and not any("mesh" in term.learnt() for term in terms):
+        if formula is None:
+            continue
+        evaluator = Evaluator(table, formula.functions, frequency=frequency)
+        saved = (learnt or {}).get(family.slots[slot].name, {})
+        context = BuildContext(evaluator, options.mesh, saved)
+        designs[slot], formula_terms = _learn(formula, context, frequency)
+        for term in formula_terms:
+            term.slot = slot
+            term.prefix = name_prefix(family, slot)
+        terms += formula_terms
+    if options.mesh is not None and not any(MESH in term.learnt() for term in terms):
         warn("The mesh is not used, since no formula has a term such as field(X, Y).")
-    # The offsets, which the guesses need, depend on none of the parameters.
-    bare = tuple(Predictor(design, slice(0, 0)) for design in designs)
-    draft = Structure(family, link, bare, (), (), table, str(main.response), y, counts, precision)
-    predictors, parameters = _lay_out(draft, terms, _guesses(draft))
-    _check_partial_correlations(terms, parameters, {**(priors or {}), **(fixed or {})})
+
+    # Default priors follow the family's guesses, and those need the offsets. A draft that has
+    # no parameters yet is enough to give them.
+    draft = Structure(
+        family,
+        link,
+        predictors=tuple(Predictor(design, slice(0, 0)) for design in designs),
+        terms=(),
+        parameters=(),
+        table=table,
+        response=str(main_formula.response),
+        y=y,
+        frequency=frequency,
+        precision=options.precision,
+    )
+    predictors, parameters = _lay_out_predictors(draft, _guesses(draft))
+    parameters = _lay_out_terms(terms, predictors, parameters)
+    chosen = {**(options.priors or {}), **(options.fixed or {})}
+    _check_partial_correlations(terms, parameters, chosen)
     structure = replace(
         draft,
         predictors=predictors,
         terms=tuple(terms),
-        parameters=customise(parameters, priors, fixed),
+        parameters=customise(parameters, options.priors, options.fixed),
     )
     if not len(structure.free):
         raise InputError("The model has nothing to estimate: every parameter is fixed or absent.")
@@ -79,13 +106,21 @@ def build_structure(
     return structure
 
 
+def name_prefix(family: Family, slot: int) -> str:
+    """Return what the names of a slot's parameters start with; those of the first are bare."""
+    return f"{family.slots[slot].name}_" if slot else ""
+
+
 def _learn(
-    formula: Formula, context: BuildContext, counts: np.ndarray | None
+    formula: Formula, context: BuildContext, frequency: np.ndarray | None
 ) -> tuple[Design, list[Term]]:
-    terms, evaluator = learn_terms(formula, context), context.evaluator
+    """Return one formula's design and random terms."""
+    # The calls come first, since a smooth adds its straight line to the fixed columns.
+    terms = learn_terms(formula, context)
     unpenalised = {term.unpenalised: term.unpenalised_columns for term in terms if term.unpenalised}
-    design = Design(formula, evaluator.table, counts, unpenalised)
-    grouped = [Grouped(design, place, evaluator.frequency) for place in range(len(design.groups))]
+    evaluator = context.evaluator
+    design = Design(formula, evaluator.table, frequency, unpenalised)
+    grouped = [Grouped(design, index, evaluator.frequency) for index in range(len(design.groups))]
     return design, [*terms, *grouped]
 
 
@@ -98,16 +133,17 @@ def checked_response(family: Family, formula: Formula, table: pd.DataFrame) -> n
                 f"{formula.response!r} is {reason}: {name_rows(table.index[bad])} "
                 f"(the first holds {y[bad][0]:g}). Correct or remove them, or use another family."
             )
-    if (reason := family.degenerate(y) or "") != "":
-        raise InputError(f"{formula.response!r} is {reason}.")
+    degeneracy = family.degenerate(y)
+    if degeneracy:
+        raise InputError(f"{formula.response!r} is {degeneracy}.")
     return y
 
 
-def _check_weight_names(family: Family, frequency: Any, precision: Any) -> None:
-    for argument, name in (("frequency", frequency), ("precision", precision)):
+def _check_weight_names(family: Family, options: BuildOptions) -> None:
+    for argument, name in (("frequency", options.frequency), ("precision", options.precision)):
         if name is not None and not isinstance(name, str):
             raise InputError(f"`{argument}` takes the name of a column of the table.")
-    if precision is not None and not any(slot.precision_power for slot in family.slots):
+    if options.precision is not None and not any(slot.precision_power for slot in family.slots):
         raise InputError(
             f"The {family.name} family has no dispersion for `precision` to divide. "
             "Use `frequency` for repeated rows, or an offset for effort."
@@ -115,6 +151,7 @@ def _check_weight_names(family: Family, frequency: Any, precision: Any) -> None:
 
 
 def _guesses(draft: Structure) -> list[Guess]:
+    """Return a rough value for each slot, the first on the scale of any power link."""
     offsets, link_offset = draft.training_offsets
     guesses = draft.family.guess(draft.observed, offsets, draft.weights)
     if draft.link is None:
@@ -129,51 +166,69 @@ def _guesses(draft: Structure) -> list[Guess]:
     return [Guess(value, unit=unit), *guesses[1:]]
 
 
-def _lay_out(
-    draft: Structure, terms: list[Term], guesses: list[Guess]
+def _lay_out_predictors(
+    draft: Structure, guesses: list[Guess]
 ) -> tuple[tuple[Predictor, ...], list[Parameter]]:
-    """Give every parameter and effect its place in a state."""
+    """Return the predictors, and the start of a state: all coefficients, and then the scalars."""
     slots = draft.family.slots
-    scalars = {
+    guessed = {
         slot.name: float(slot.scale.natural(guess.value))
         for slot, guess in zip(slots, guesses, strict=True)
     }
     parameters: list[Parameter] = []
     predictors = list(draft.predictors)
-    for slot in sorted(range(len(slots)), key=lambda slot: predictors[slot].design is None):
-        design, guess, start = predictors[slot].design, guesses[slot], len(parameters)
-        prefix = f"{slots[slot].name}_" if slot else ""
+    formulas_first = sorted(range(len(slots)), key=lambda slot: predictors[slot].design is None)
+    for slot in formulas_first:
+        design = predictors[slot].design
+        guess = guesses[slot]
+        prefix = name_prefix(draft.family, slot)
+        start = len(parameters)
         if design is None:
             parameters.append(defaults.scalar_parameter(slots[slot], guess))
         else:
-            parameters += defaults.coefficients(design, draft, prefix, guess, scalars)
+            parameters += defaults.coefficients(design, draft, prefix, guess, guessed)
         predictors[slot] = Predictor(design, slice(start, len(parameters)), prefix, guess.unit)
-
-    places: dict[str, int] = {}
-    for term in terms:
-        own = term.hyperparameters(predictors[term.slot].unit)
-        for item in own:
-            if item.name not in places:
-                places[item.name] = len(parameters)
-                parameters.append(item)
-        term.parameters = np.array([places[item.name] for item in own])
-    end = len(parameters)
-    for term in terms:
-        term.effects = slice(end, end := end + term.shape[0] * term.shape[1])
     return tuple(predictors), parameters
 
 
-def _check_partial_correlations(
-    terms: Sequence[Term], parameters: list[Parameter], chosen: Mapping[str, Any]
-) -> None:
-    """Refuse to set a correlation that is not itself a parameter of the fit."""
+def _lay_out_terms(
+    terms: list[Term], predictors: tuple[Predictor, ...], earlier: list[Parameter]
+) -> list[Parameter]:
+    """Tell each term where a state holds its parameters and effects; return all parameters."""
+    parameters = list(earlier)
+    index_of: dict[str, int] = {}
     for term in terms:
-        size = term.shape[1] * term.covariance.correlated
-        for place, column in zip(
-            term.parameters[size:], np.tril_indices(size, -1)[1], strict=False
-        ):
-            parameter = parameters[place]
-            if column and chosen.get(parameter.name, parameter.prior) != parameter.prior:
+        wanted = term.hyperparameters(predictors[term.slot].unit)
+        for parameter in wanted:
+            # Terms that give the same name, as fields do for their range, share the parameter.
+            if parameter.name not in index_of:
+                index_of[parameter.name] = len(parameters)
+                parameters.append(parameter)
+        term.parameters = np.array([index_of[parameter.name] for parameter in wanted])
+
+    start = len(parameters)
+    for term in terms:
+        levels, width = term.shape
+        term.effects = slice(start, start + levels * width)
+        start = term.effects.stop
+    return parameters
+
+
+def _check_partial_correlations(
+    terms: Sequence[Term], parameters: list[Parameter], chosen: Mapping[str, object]
+) -> None:
+    """Refuse to set a correlation that is not itself a parameter of the fit.
+
+    The parameters are partial correlations. Only those with the first effect are ordinary ones.
+    """
+    for term in terms:
+        if not term.covariance.correlated:
+            continue
+        width = term.covariance.size
+        columns = np.tril_indices(width, -1)[1]
+        for index, column in zip(term.parameters[width:], columns, strict=False):
+            parameter = parameters[index]
+            if column > 0 and chosen.get(parameter.name, parameter.prior) != parameter.prior:
                 raise InputError(
                     f"{parameter.name!r} cannot be set by itself: in a term with three or more "
                     "effects only the correlations with the first can. Reorder the term, or "

@@ -1,7 +1,6 @@
 """Parameters with their starts and default priors, which follow the data's units and origins."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,8 @@ from cpgbayes.priors import Prior
 _ENOUGH_ROWS = 5
 # Rows more standard deviations out than this would get absurd prior catches, so slopes narrow;
 # but only so far, lest one wild value flatten a real slope.
-_FAR, _LEAST_SHARE = 4.0, 0.25
+_FAR = 4.0
+_LEAST_SHARE = 0.25
 # A contrast keeps the plain unit until slopes have widened its standard error by this much.
 _SLACK = 0.5
 
@@ -40,7 +40,11 @@ def scalar_parameter(slot: Slot, guess: Guess) -> Parameter:
 def coefficients(
     design: Design, draft: Structure, prefix: str, guess: Guess, scalars: Mapping[str, float]
 ) -> list[Parameter]:
-    """Describe a design's coefficients; `scalars` holds the guessed natural value of each slot."""
+    """Describe a design's coefficients; `scalars` holds the guessed natural value of each slot.
+
+    The intercept's prior is on the predictor at the columns' means, around the family's guess.
+    The other coefficients share the joint prior of `EffectBasis`.
+    """
     if not design.names:
         return []
     total = draft.weights.sum()
@@ -53,34 +57,51 @@ def coefficients(
     level_sd = level_ratio * max([guess.unit * guess.spread, *sigmas.values()])
 
     has_intercept = design.formula.has_intercept
+    # The coefficients that add one to every row, or come as near to it as any can.
     constant = np.eye(1, len(means))[0] if has_intercept else inverse @ means * total
-    level = guess.value + guess.shift + sum(c * scalars[k] for k, c in guess.shift_per.items())
+    shift_by_scalars = sum(weight * scalars[name] for name, weight in guess.shift_per.items())
+    level = guess.value + guess.shift + shift_by_scalars
     term_of = {column: text for text, term in design.terms.items() for column in term.columns}
     names = [prefix + name for name in design.names]
     parameters = []
     for column, name in enumerate(names):
         start = guess.value * constant[column]
-        own: dict[str, Any]
         if has_intercept and column == 0:
-            prior = Prior("Normal", mu=level, sigma=level_sd, centered=True)
-            slopes = dict(zip(names[1:], means[1:], strict=True))
-            own = {"shift": guess.shift, "shift_per": {**guess.shift_per, **slopes}}
+            other_means = dict(zip(names[1:], means[1:], strict=True))
+            parameter = Parameter(
+                name,
+                "coefficient",
+                Prior("Normal", mu=level, sigma=level_sd, centered=True),
+                start=start,
+                unit=units[column],
+                shift=guess.shift,
+                shift_per={**guess.shift_per, **other_means},
+            )
         else:
+            # Without an intercept, the coefficients that carry the level are centred on it.
             mean = start if abs(constant[column]) > 1e-9 else 0.0
-            prior = Prior("Normal", mu=mean, sigma=sigmas[term_of[column]], joint=True)
-            own = {"term": prefix + term_of[column], "basis": basis, "column": column}
-        parameters.append(
-            Parameter(name, "coefficient", prior, start=start, unit=units[column], **own)
-        )
+            parameter = Parameter(
+                name,
+                "coefficient",
+                Prior("Normal", mu=mean, sigma=sigmas[term_of[column]], joint=True),
+                start=start,
+                unit=units[column],
+                term=prefix + term_of[column],
+                basis=basis,
+                column=column,
+            )
+        parameters.append(parameter)
     return parameters
 
 
 def _spreads(basis: EffectBasis, guess: Guess) -> dict[str, float]:
     """Return each term's prior standard deviation, in units of the predictor."""
     fewest = {} if guess.informative is None else basis.fewest(guess.informative)
-    farthest, spreads = basis.farthest(), {}
+    farthest = basis.farthest()
+    spreads = {}
     for text, term in basis.design.terms.items():
         if len(term.columns):
+            # The prior widens as the term's sparsest level gains informative rows.
             informed = min(fewest.get(text, 0) / _ENOUGH_ROWS, 1)
             share = max(_FAR / max(farthest.get(text, 0), _FAR), _LEAST_SHARE)
             spreads[text] = (guess.spread + (WIDE - guess.spread) * informed) * share

@@ -25,7 +25,10 @@ _ROUNDING = 1e-9
 
 
 class JointNormal(NamedTuple):
-    """The parameters at `places` are ``mean + root @ z``, with `root` lower triangular."""
+    """The parameters at `places` are ``mean + root @ z``, for standard normal z.
+
+    `places` and `mean` are shaped (members,), and `root` is lower triangular.
+    """
 
     places: np.ndarray
     mean: np.ndarray
@@ -33,14 +36,27 @@ class JointNormal(NamedTuple):
 
     def regression(self) -> np.ndarray:
         """Return the weights of each parameter's conditional mean on the earlier deviations."""
-        size, sd = np.linalg.norm(self.root, axis=1), np.diag(self.root)
-        inverse = linalg.solve_triangular(self.root / size[:, None], np.eye(len(sd)), lower=True)
+        marginal_sd = np.linalg.norm(self.root, axis=1)
+        conditional_sd = np.diag(self.root)
+        # Invert the root of the correlations, in which rounding does not depend on units.
+        correlation_root = self.root / marginal_sd[:, None]
+        inverse = linalg.solve_triangular(correlation_root, np.eye(len(self.root)), lower=True)
         inverse[np.abs(inverse) < 1e-12] = 0  # so that independent terms stay apart
-        return -np.tril(inverse, -1) * sd[:, None] / size
+        return -np.tril(inverse, -1) * conditional_sd[:, None] / marginal_sd
 
 
 class _Effects(NamedTuple):
-    """Effects of one kind: each row's cell, and per term the covariates that vary by cell."""
+    """The terms that hold one set of factors.
+
+    Attributes
+    ----------
+    cells : numpy.ndarray of int, shape (rows,)
+        Each row's combination of those factors' levels.
+    plain : list of str
+        The terms that hold nothing else.
+    covariates : dict of numpy.ndarray, shape (rows, columns)
+        For each of the other terms, the covariates that have a slope in every cell.
+    """
 
     cells: np.ndarray
     plain: list[str]
@@ -68,6 +84,7 @@ class EffectBasis:
             loading[columns] * sigmas.get(self.prefix + term, widest)
             for term, loading in self._loadings
         ]
+        # QR gives the factor without forming the covariance, which would square its condition.
         upper = np.linalg.qr(np.hstack(scaled).T, mode="r")
         return upper.T * np.sign(np.diag(upper))
 
@@ -81,9 +98,11 @@ class EffectBasis:
 
     def farthest(self) -> dict[str, float]:
         """Return, per term with covariates, the largest Mahalanobis distance of any row."""
+        if self.design.is_indicator.all():
+            return {}
         shares = self.weights / self.weights.sum()
         distances: dict[str, float] = {}
-        for _, _, covariates in () if self.design.is_indicator.all() else self._effects():
+        for _, _, covariates in self._effects():
             if covariates:
                 columns = _standardise(np.hstack([*covariates.values()]), shares, centre=True)
                 distances |= dict.fromkeys(covariates, float(np.linalg.norm(columns, axis=1).max()))
@@ -98,7 +117,8 @@ class EffectBasis:
         loadings = []
         for cells, plain, covariates in self._effects():
             of_cells, has_cells = self._project(cells)
-            loadings += [(term, of_cells) for term in plain[:1]]
+            if plain:
+                loadings.append((plain[0], of_cells))
             if covariates:
                 terms = [term for term, values in covariates.items() for _ in values.T]
                 columns = _standardise(np.hstack([*covariates.values()]), shares, has_cells)
@@ -108,14 +128,17 @@ class EffectBasis:
                 ]
         if not has_constant:
             return loadings
+        # Centre every effect over the data, and give the overall level an effect of its own.
         centred = [(term, loading - constant * (means @ loading)) for term, loading in loadings]
         return [*centred, ("", constant * self.level_ratio)]
 
     def _effects(self) -> Iterator[_Effects]:
         """Sort the terms by the factors that they hold."""
-        design, formula = self.design, self.design.formula
+        design = self.design
+        formula = design.formula
         everywhere = np.zeros(len(self.table), dtype=int)
-        if (covariates := self._only_slopes()) is not None:
+        covariates = self._only_slopes()
+        if covariates is not None:
             yield _Effects(everywhere, [], covariates)
             return
         coding = Coding(formula.has_intercept, formula.fixed)
@@ -126,32 +149,44 @@ class EffectBasis:
             # A flag is a factor in all but type; scaling a rare one by its spread would not do.
             if node not in codes and value.shape[1] == 1 and len(np.unique(value)) == 2:
                 codes[node] = (value[:, 0] == value.max()).astype(int)
-        kinds: dict[frozenset, _Effects] = {}
-        slopes = {text: term.columns for text, term in design.terms.items()}
+
+        by_factors: dict[frozenset, _Effects] = {}
+        without_factors = {text: term.columns for text, term in design.terms.items()}
         for term in formula.fixed:
-            if not (factors := frozenset(term) & codes.keys()):
+            factors = frozenset(node for node in term if node in codes)
+            if not factors:
                 continue
-            del slopes[text := term_text(term)]
+            text = term_text(term)
+            del without_factors[text]
             cells = reduce(_cross, (codes[node] for node in term if node in codes), everywhere)
-            kind = kinds.setdefault(frozenset(factors), _Effects(cells, [], {}))
-            if numbers := [values[node].T for node in term if node not in codes]:
-                kind.covariates[text] = reduce(linalg.khatri_rao, numbers).T
+            effects = by_factors.setdefault(factors, _Effects(cells, [], {}))
+            numbers = [values[node].T for node in term if node not in codes]
+            if numbers:
+                # Every product of one column from each covariate.
+                effects.covariates[text] = reduce(linalg.khatri_rao, numbers).T
             else:
-                kind.plain.append(text)
-        yield from kinds.values()
-        fixed = design.training.fixed
-        covariates = {text: fixed[:, own].toarray() for text, own in slopes.items() if len(own)}
+                effects.plain.append(text)
+        yield from by_factors.values()
+
+        covariates = {
+            text: design.training.fixed[:, columns].toarray()
+            for text, columns in without_factors.items()
+            if len(columns)
+        }
         yield _Effects(everywhere, [], covariates)
 
     def _only_slopes(self) -> dict[str, np.ndarray] | None:
         """Return each term's columns, if they show that none holds a factor or a flag."""
-        design, formula = self.design, self.design.formula
+        design = self.design
+        formula = design.formula
         has_factors = design.is_indicator[int(formula.has_intercept) :].any()
         if has_factors or design.aliased or any(len(term) > 1 for term in formula.fixed):
             return None
         fixed = design.training.fixed.toarray()
-        low, high = fixed.min(axis=0), fixed.max(axis=0)
-        if (((fixed == low) | (fixed == high)).all(axis=0) & (low < high)).any():
+        low = fixed.min(axis=0)
+        high = fixed.max(axis=0)
+        is_flag = ((fixed == low) | (fixed == high)).all(axis=0) & (low < high)
+        if is_flag.any():
             return None
         return {text: fixed[:, x.columns] for text, x in design.terms.items() if len(x.columns)}
 
@@ -179,11 +214,15 @@ def inverse_gram(gram: np.ndarray) -> np.ndarray:
 
 
 def _cross(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Number the combinations of two factors' codes that occur."""
     return pd.factorize(first.astype(np.int64) * (int(second.max()) + 1) + second)[0]
 
 
 def _standardise(columns: np.ndarray, shares: np.ndarray, centre: bool) -> np.ndarray:
-    """Return the uncorrelated columns of unit spread that are nearest to these."""
+    """Return the uncorrelated columns of unit spread that are nearest to these.
+
+    This is symmetric (ZCA) whitening, in which each row has the weight of its `shares`.
+    """
     length = np.sqrt(shares @ columns**2)
     columns = columns - shares @ columns if centre else columns
     spread = np.sqrt(shares @ columns**2)

@@ -1,13 +1,12 @@
 """RLOL and RDLOL as a `Structure`: two predictors, each with an effect of the stratum."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cpgbayes.description import Parameter, Predictor, Structure
-from cpgbayes.description.build import checked_response
+from cpgbayes.description.build import checked_response, name_prefix
 from cpgbayes.description.parameters import customise
 from cpgbayes.description.weights import positive_column
 from cpgbayes.errors import InputError
@@ -19,9 +18,11 @@ from cpgbayes.terms.conjugate import ConjugateTerm
 
 # At the upper limit, strata differ by a part in a thousand.
 _SHAPE_LIMITS = (1e-4, 1e6)
+# The shapes a and c start here, and their priors are centred here.
 _TYPICAL_SHAPES = (1.5, 3.0)
 # Prior standard deviations of the logs of a and c, and of b and d.
-_SHAPE_SD, _RATE_SD = 1.5, 3.0
+_SHAPE_SD = 1.5
+_RATE_SD = 3.0
 _MOST_CLUMPS_GUESSED = 1000.0
 
 
@@ -31,12 +32,13 @@ def describe_leaks(
     response: str,
     stratum: str,
     effort: str | None,
-    priors: Mapping[str, Any] | None,
+    priors: Mapping[str, object] | None,
     fixed: Mapping[str, float] | None,
 ) -> Structure:
     """Check the columns and describe the model; its parameters are the logs of a, b, c and d."""
     roles = {"response": response, "stratum": stratum}
-    roles |= {} if effort is None else {"effort": effort}
+    if effort is not None:
+        roles["effort"] = effort
     for role, name in roles.items():
         if not isinstance(name, str) or "`" in name or "~" in name:
             raise InputError(
@@ -56,17 +58,24 @@ def describe_leaks(
             f"Column {stratum!r} holds a single stratum, {table[stratum].iloc[0]}, so nothing "
             "shows how strata differ. Divide the survey into strata, or use pgm or glmm."
         )
-    designs = [design := Design(formula, table, None), design.without_offset()]
-    count = len(designs[0].groups[0].levels)
-    predictors, terms = [], []
+
+    # Effort multiplies the number of clumps, and not their size.
+    with_effort = Design(formula, table, None)
+    designs = [with_effort, with_effort.without_offset()]
+    strata = len(with_effort.groups[0].levels)
+    predictors = []
+    terms = []
     for slot, design in enumerate(designs):
         term = ConjugateTerm(design, 0, np.ones(len(y)))
-        term.slot, term.prefix = slot, f"{family.slots[slot].name}_" * slot
-        term.beta, term.parameters = bool(slot) and family.discrete, 2 * slot + np.arange(2)
-        term.effects = slice(4 + slot * count, 4 + (slot + 1) * count)
+        term.slot = slot
+        term.prefix = name_prefix(family, slot)
+        term.beta = slot == 1 and family.discrete
+        # A state holds a, b, c and d, and then each predictor's effects.
+        term.parameters = 2 * slot + np.arange(2)
+        term.effects = slice(4 + slot * strata, 4 + (slot + 1) * strata)
         predictors.append(Predictor(design, slice(0, 0), term.prefix))
         terms.append(term)
-    defaults = _parameters(family, y, swept, designs[0].training.codes[0])
+    defaults = _parameters(family, y, swept, with_effort.training.codes[0])
     parameters = customise(defaults, priors, fixed)
     structure = Structure(
         family, None, tuple(predictors), tuple(terms), parameters, table, response, y
@@ -99,7 +108,9 @@ def _parameters(
     # Where zeros are rare they say little, but catches that vary little must hold many clumps.
     share = effort / np.bincount(stratum, effort)[stratum]
     expected = np.bincount(stratum, y)[stratum] * share
-    if (weight := expected @ (1 - share)) > 0:
+    weight = expected @ (1 - share)
+    if weight > 0:
+        # Within a stratum, a catch's variance over its mean is twice the clump size, less `least`.
         least = family.size_scale.lower
         size = (np.sum((y - expected) ** 2) / weight + least) / 2
         size = max(size, 1.25 * least, y.mean() / _MOST_CLUMPS_GUESSED)
@@ -107,11 +118,12 @@ def _parameters(
         density = np.log(y.sum() / effort.sum() / family.size_scale.natural(-mark))
     parameters = []
     for names, shape, typical in zip(("ab", "cd"), _TYPICAL_SHAPES, (density, mark), strict=True):
-        first, second = float(np.log(shape)), float(np.log(shape) - typical)
-        shape_prior = Prior("LogNormal", mu=first, sigma=_SHAPE_SD)
-        rate_prior = Prior("LogNormal", mu=second, sigma=_RATE_SD)
+        log_shape = float(np.log(shape))
+        log_rate = float(np.log(shape) - typical)
+        shape_prior = Prior("LogNormal", mu=log_shape, sigma=_SHAPE_SD)
+        rate_prior = Prior("LogNormal", mu=log_rate, sigma=_RATE_SD)
         parameters += [
-            Parameter(names[0], "law", shape_prior, LOG, first, limits=_SHAPE_LIMITS),
-            Parameter(names[1], "law", rate_prior, LOG, second),
+            Parameter(names[0], "law", shape_prior, LOG, log_shape, limits=_SHAPE_LIMITS),
+            Parameter(names[1], "law", rate_prior, LOG, log_rate),
         ]
     return parameters

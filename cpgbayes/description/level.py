@@ -34,6 +34,7 @@ def _holds_a_constant(design: Design, weights: np.ndarray) -> bool:
     """Say whether some coefficients add one to every row, as those of ``0 + C(year)`` do."""
     if design.formula.has_intercept or not design.names:
         return design.formula.has_intercept
+    # Regress a column of ones on the design. A perfect fit explains the whole sum of weights.
     sums = design.training.fixed.T @ weights
     explained = sums @ inverse_gram(design.gram) @ sums
     return bool(explained > (1 - 1e-6) * weights.sum())
@@ -41,5 +42,5 @@ def _holds_a_constant(design: Design, weights: np.ndarray) -> bool:
 
 def _carries_a_level(term: Term) -> bool:
     """Say whether a term adds one to every row when all its effects, or its intercepts, are one."""
-    by_effect = term.training.values.sum(axis=1)
+    by_effect = term.training.values.sum(axis=1)  # (rows, effects of a level)
     return bool(np.allclose(by_effect[:, 0], 1) or np.allclose(by_effect.sum(axis=1), 1))

@@ -14,14 +14,18 @@ from cpgbayes.priors import Prior, as_prior
 
 def customise(
     parameters: Sequence[Parameter],
-    priors: Mapping[str, Any] | None,
+    priors: Mapping[str, object] | None,
     fixed: Mapping[str, float] | None,
 ) -> tuple[Parameter, ...]:
-    """Replace default priors and hold parameters fixed, checking each request."""
+    """Replace default priors and hold parameters fixed, checking each request.
+
+    `priors` holds whatever `as_prior` takes, by the name of a parameter or of a whole term.
+    """
     for argument, given in (("priors", priors), ("fixed", fixed)):
         if given is not None and not isinstance(given, Mapping):
             raise InputError(f"`{argument}` must be a dict by parameter name, not {given!r}.")
-    priors, fixed = priors or {}, fixed or {}
+    priors = priors or {}
+    fixed = fixed or {}
     names = [parameter.name for parameter in parameters]
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
@@ -40,40 +44,46 @@ def customise(
         if parameter.name in fixed:
             parameter = _with_value(parameter, fixed[parameter.name])
         result.append(parameter)
-    _joint_sigmas(result)
+    _joint_sigmas(result)  # refuses priors that disagree now, and not in the middle of a fit
     return tuple(result)
 
 
 def applicable(parameters: Sequence[Parameter], arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the ``priors`` and ``fixed`` of `arguments`, less those of other parameters."""
-    names = {name for item in parameters for name in (item.name, item.term)}
-    given = {key: arguments.get(key) or {} for key in ("priors", "fixed")}
-    return {key: {x: own[x] for x in own if x in names} for key, own in given.items()}
+    """Return the ``priors`` and ``fixed`` of a recipe's `arguments`, less other parameters'."""
+    names = {name for parameter in parameters for name in (parameter.name, parameter.term)}
+    kept = {}
+    for argument in ("priors", "fixed"):
+        given = arguments.get(argument) or {}
+        kept[argument] = {name: given[name] for name in given if name in names}
+    return kept
 
 
 def joint_normals(parameters: Sequence[Parameter]) -> list[JointNormal]:
     """Return each formula's joint prior. It is marginal over coefficients that have left it."""
-    places: dict[JointPrior, list[int]] = {}
-    for place, item in enumerate(parameters):
-        if item.is_joint and item.basis is not None:
-            places.setdefault(item.basis, []).append(place)
+    indices_by_formula: dict[JointPrior, list[int]] = {}
+    for index, parameter in enumerate(parameters):
+        if parameter.is_joint and parameter.basis is not None:
+            indices_by_formula.setdefault(parameter.basis, []).append(index)
     normals = []
-    for basis, own in places.items():
-        members = [parameters[place] for place in own]
-        root = basis.root([item.column for item in members], _joint_sigmas(members))
-        mean = np.array([item.prior.args["mu"] for item in members])
-        normals.append(JointNormal(np.array(own), mean, root))
+    for basis, indices in indices_by_formula.items():
+        members = [parameters[index] for index in indices]
+        root = basis.root([member.column for member in members], _joint_sigmas(members))
+        mean = np.array([member.prior.args["mu"] for member in members])
+        normals.append(JointNormal(np.array(indices), mean, root))
     return normals
 
 
 def _joint_sigmas(parameters: Sequence[Parameter]) -> dict[str, float]:
+    """Return the one sigma of each term that has joint priors."""
     sigmas: dict[str, float] = {}
-    for item in parameters:
-        sigma = item.prior.args["sigma"] if item.is_joint else None
-        if sigma is not None and sigmas.setdefault(item.term, sigma) != sigma:
+    for parameter in parameters:
+        if not parameter.is_joint:
+            continue
+        sigma = parameter.prior.args["sigma"]
+        if sigmas.setdefault(parameter.term, sigma) != sigma:
             raise InputError(
-                f"The joint priors of {item.term!r} must share one sigma. Set the prior of the "
-                f"whole term, or give {item.name!r} a prior without joint=True."
+                f"The joint priors of {parameter.term!r} must share one sigma. Set the prior of "
+                f"the whole term, or give {parameter.name!r} a prior without joint=True."
             )
     return sigmas
 
@@ -85,26 +95,27 @@ def _with_prior(parameter: Parameter, prior: Prior) -> Parameter:
             f"{parameter.name!r} cannot have a joint prior, which is for the coefficients of a "
             "formula's terms. Leave out joint=True."
         )
-    whole = (parameter.scale.lower, parameter.scale.upper)
+    possible = (parameter.scale.lower, parameter.scale.upper)
     lower, upper = parameter.support()
     if lower >= upper:
         raise InputError(
             f"The prior {prior} gives no weight to the values that {parameter.name!r} can take, "
-            f"{whole[0]:g} to {whole[1]:g}."
+            f"{possible[0]:g} to {possible[1]:g}."
         )
-    if parameter.is_centered and (lower, upper) != whole:
+    if parameter.is_centered and (lower, upper) != possible:
         raise InputError(
             f"A centered prior must cover every value of {parameter.name!r}, and {prior} does not."
         )
     return parameter
 
 
-def _with_value(parameter: Parameter, value: Any) -> Parameter:
+def _with_value(parameter: Parameter, value: float) -> Parameter:
     scale = parameter.scale
     is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
-    if not (
-        is_number and (scale.lower < value < scale.upper or (parameter.role, value) == ("sd", 0))
-    ):
+    is_inside = is_number and scale.lower < value < scale.upper
+    # A standard deviation may be held on its bound, which switches its term off.
+    is_zero_sd = is_number and parameter.role == "sd" and value == 0
+    if not (is_inside or is_zero_sd):
         raise InputError(
             f"{parameter.name!r} cannot be fixed at {value!r}: it must be a number between "
             f"{scale.lower:g} and {scale.upper:g}."

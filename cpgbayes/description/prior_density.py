@@ -11,17 +11,31 @@ from cpgbayes.description.parameters import joint_normals
 from cpgbayes.jit import kernel
 from cpgbayes.parameters import Parameter
 
+# Kinds of density. `_SKIP` is that of a fixed parameter.
 _SKIP, _FLAT, _NORMAL, _STUDENT, _GAMMA, _INVERSE_GAMMA, _LOGNORMAL, _BETA, _JOINT = range(9)
+# Kinds of scale.
 _SCALES = ("identity", "log", "logit", "arcsine")
+_IDENTITY, _LOG, _LOGIT, _ARCSINE = range(4)
+# The columns of `PriorTable.codes`.
+_DENSITY, _SCALE = range(2)
+# The columns of `PriorTable.numbers`, after the density's four arguments.
+_SCALE_LOWER, _SHIFT, _LOWER_BOUND, _UPPER_BOUND = range(4, 8)
 
 
 class PriorTable(NamedTuple):
     """Priors as arrays, for the kernels.
 
-    `codes` holds each parameter's kind of density and of scale. `numbers` holds its density's
-    four arguments, its scale's lower end, its shift, and its two bounds. Each row of `links`
-    says that a first parameter's shift includes its `link_weights` entry times a second.
     A joint prior is laid out as the normal law of each coefficient given the earlier ones.
+
+    Attributes
+    ----------
+    codes : numpy.ndarray of int, shape (parameters, 2)
+        Each parameter's kind of density and of scale.
+    numbers : numpy.ndarray, shape (parameters, 8)
+        Its density's four arguments, its scale's lower end, its shift, and its two bounds.
+    links : numpy.ndarray of int, shape (links, 2)
+    link_weights : numpy.ndarray, shape (links,)
+        The shift of a link's first parameter includes its weight times the second parameter.
     """
 
     codes: np.ndarray
@@ -31,7 +45,9 @@ class PriorTable(NamedTuple):
 
 
 def _density(parameter: Parameter) -> tuple[float, ...]:
-    name, args = parameter.prior.name, parameter.prior.args
+    """Return the kind of a parameter's density, and then the arguments for `_log_density`."""
+    name = parameter.prior.name
+    args = parameter.prior.args
     if parameter.fixed is not None:
         return (_SKIP,)
     match name:
@@ -58,40 +74,48 @@ def prior_table(parameters: Sequence[Parameter], bounds: Bounds) -> PriorTable:
     index = {parameter.name: position for position, parameter in enumerate(parameters)}
     codes = np.zeros((len(parameters), 2), dtype=np.int64)
     numbers = np.zeros((len(parameters), 8))
-    numbers[:, 6], numbers[:, 7] = bounds
+    numbers[:, _LOWER_BOUND] = bounds.lower
+    numbers[:, _UPPER_BOUND] = bounds.upper
     links = []
     weights: list[float] = []
     for position, parameter in enumerate(parameters):
         kind, *arguments = _density(parameter)
         codes[position] = kind, _SCALES.index(parameter.scale.kind)
         numbers[position, : len(arguments)] = arguments
-        numbers[position, 4] = parameter.scale.lower
+        numbers[position, _SCALE_LOWER] = parameter.scale.lower
         if parameter.is_centered:
-            numbers[position, 5] = parameter.shift
+            numbers[position, _SHIFT] = parameter.shift
             links += [(position, index[name]) for name in parameter.shift_per]
             weights += parameter.shift_per.values()
-    pairs, factors = [np.array(links, dtype=np.int64).reshape(-1, 2)], [np.array(weights, float)]
+    all_links = [np.array(links, dtype=np.int64).reshape(-1, 2)]
+    all_weights = [np.array(weights, float)]
     for normal in joint_normals(parameters):
-        places, regression = normal.places, normal.regression()
-        codes[places, 0] = _JOINT
-        numbers[places, 1] = np.diag(normal.root)
-        numbers[places, 5] = regression @ normal.mean
-        pairs.append(places[np.argwhere(regression)])
-        factors.append(-regression[regression != 0])
-    return PriorTable(codes, numbers, np.ascontiguousarray(np.vstack(pairs)), np.hstack(factors))
+        members = normal.places
+        regression = normal.regression()
+        codes[members, _DENSITY] = _JOINT
+        numbers[members, 1] = np.diag(normal.root)  # the conditional sd, in place of sigma
+        numbers[members, _SHIFT] = regression @ normal.mean
+        all_links.append(members[np.argwhere(regression)])
+        all_weights.append(-regression[regression != 0])
+    stacked_links = np.ascontiguousarray(np.vstack(all_links))
+    return PriorTable(codes, numbers, stacked_links, np.hstack(all_weights))
 
 
 @kernel
 def _natural(scale: int, lower: float, working: float) -> tuple[float, float, float]:
-    if scale == 3:
+    """Return the natural value, its derivative, and the derivative of that derivative's log."""
+    if scale == _ARCSINE:
         return math.sin(working), math.cos(working), -math.tan(working)
-    return bounded(working, lower if scale else -math.inf, lower + 1 if scale == 2 else math.inf)
+    low = -math.inf if scale == _IDENTITY else lower
+    high = lower + 1 if scale == _LOGIT else math.inf
+    return bounded(working, low, high)
 
 
 @kernel
 def _log_density(
     kind: int, x: float, a: float, b: float, c: float, d: float
 ) -> tuple[float, float]:
+    """Return a log-density, up to a constant, and its derivative; `_density` gives a to d."""
     if kind in (_NORMAL, _JOINT):
         return -0.5 * ((x - a) / b) ** 2, (a - x) / b**2
     if kind == _STUDENT:
@@ -120,48 +144,71 @@ def log_prior(
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
     """Return the log prior density of unbounded coordinates, Jacobians included, and its gradient.
 
-    Also returns the working values and their slopes in the coordinates.
+    Also returns the working values and their derivatives in the coordinates. All three arrays
+    are shaped (parameters,), as `x` is. The other arguments are the fields of a `PriorTable`.
     """
     size = len(x)
-    working, slopes, gradient = np.empty(size), np.empty(size), np.empty(size)
-    shifted, pull = np.empty(size), np.zeros(size)
-    naturals, natural_slopes = np.empty(size), np.empty(size)
+    working = np.empty(size)
+    working_by_x = np.empty(size)
+    gradient = np.empty(size)
+    shifted = np.empty(size)
+    gradient_in_shifted = np.zeros(size)
+    naturals = np.empty(size)
+    natural_by_working = np.empty(size)
     total = 0.0
+
+    # From coordinates to working values. The gradient starts as that of the log Jacobian.
     for j in range(size):
-        working[j], slopes[j], gradient[j] = bounded(x[j], numbers[j, 6], numbers[j, 7])
-        shifted[j] = working[j] + numbers[j, 5]
-        naturals[j], natural_slopes[j], _ = _natural(codes[j, 1], numbers[j, 4], working[j])
-        if slopes[j] != 1.0:
-            total += math.log(slopes[j])
+        working[j], working_by_x[j], gradient[j] = bounded(
+            x[j], numbers[j, _LOWER_BOUND], numbers[j, _UPPER_BOUND]
+        )
+        shifted[j] = working[j] + numbers[j, _SHIFT]
+        naturals[j], natural_by_working[j], _ = _natural(
+            codes[j, _SCALE], numbers[j, _SCALE_LOWER], working[j]
+        )
+        if working_by_x[j] != 1.0:
+            total += math.log(working_by_x[j])
+
+    # Centered and joint priors apply to a value that other parameters shift.
     for k in range(len(links)):
         shifted[links[k, 0]] += link_weights[k] * naturals[links[k, 1]]
+
+    # Each density is of a natural value, which brings a second Jacobian.
     for j in range(size):
-        if codes[j, 0] != _SKIP:
-            natural, slope, bend = _natural(codes[j, 1], numbers[j, 4], shifted[j])
-            value, derivative = _log_density(
-                codes[j, 0], natural, numbers[j, 0], numbers[j, 1], numbers[j, 2], numbers[j, 3]
+        kind = codes[j, _DENSITY]
+        if kind != _SKIP:
+            natural, jacobian, log_jacobian_derivative = _natural(
+                codes[j, _SCALE], numbers[j, _SCALE_LOWER], shifted[j]
             )
-            total += value + (math.log(slope) if slope != 1.0 else 0.0)
-            pull[j] = derivative * slope + bend
-            gradient[j] += pull[j] * slopes[j]
+            value, derivative = _log_density(
+                kind, natural, numbers[j, 0], numbers[j, 1], numbers[j, 2], numbers[j, 3]
+            )
+            total += value + (math.log(jacobian) if jacobian != 1.0 else 0.0)
+            gradient_in_shifted[j] = derivative * jacobian + log_jacobian_derivative
+            gradient[j] += gradient_in_shifted[j] * working_by_x[j]
+
+    # Pass the gradient back through the shifts.
     for k in range(len(links)):
         other = links[k, 1]
-        slope = natural_slopes[other] * slopes[other]
-        gradient[other] += pull[links[k, 0]] * link_weights[k] * slope
-    return total, gradient, working, slopes
+        natural_by_x = natural_by_working[other] * working_by_x[other]
+        gradient[other] += gradient_in_shifted[links[k, 0]] * link_weights[k] * natural_by_x
+    return total, gradient, working, working_by_x
 
 
 def prior_curvature(x: np.ndarray, table: PriorTable, steps: np.ndarray) -> np.ndarray:
     """Return minus the Hessian of `log_prior`: exact for joint priors, else by differences."""
     codes, numbers, links, link_weights = table
-    joint = codes[:, 0] == _JOINT
-    own = joint[links[:, 0]]
+    is_joint = codes[:, _DENSITY] == _JOINT
+    is_joint_link = is_joint[links[:, 0]]
+    # Each row of `standard` turns the parameters into one of the joint priors' standard normals.
     standard = np.eye(len(x))
-    standard[links[own, 0], links[own, 1]] = link_weights[own]
-    standard = standard[joint] / numbers[joint, 1:2]
+    standard[links[is_joint_link, 0], links[is_joint_link, 1]] = link_weights[is_joint_link]
+    standard = standard[is_joint] / numbers[is_joint, 1:2]
+
+    # The other priors get central differences of their gradient.
     codes = codes.copy()
-    codes[joint, 0] = _SKIP
-    table = PriorTable(codes, numbers, links[~own], link_weights[~own])
+    codes[is_joint, _DENSITY] = _SKIP
+    table = PriorTable(codes, numbers, links[~is_joint_link], link_weights[~is_joint_link])
     rows = []
     for index, step in enumerate(steps):
         move = np.eye(1, len(x), index)[0] * step

@@ -1,8 +1,9 @@
 """Draws of whole states from a model's prior."""
 
-from typing import Any
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cpgbayes.description.parameters import joint_normals
 from cpgbayes.description.structure import Structure
@@ -10,18 +11,32 @@ from cpgbayes.errors import InputError
 from cpgbayes.parameters import Parameter
 
 
+class Distribution(Protocol):
+    """What is needed of a frozen SciPy distribution."""
+
+    def cdf(self, x: ArrayLike) -> np.ndarray:
+        """Return the probability below each value."""
+
+    def logpdf(self, x: ArrayLike) -> np.ndarray:
+        """Return the log-density at each value."""
+
+    def ppf(self, q: ArrayLike) -> np.ndarray:
+        """Return the quantiles."""
+
+
 def draw_prior(structure: Structure, count: int, rng: np.random.Generator) -> np.ndarray:
     """Return `count` states, random effects included, drawn from the prior."""
     states = np.zeros((count, structure.size))
     states[:, : len(structure.parameters)] = structure.start
     index = {name: position for position, name in enumerate(structure.names)}
-    for places, mean, root in joint_normals(structure.parameters):
-        states[:, places] = mean + rng.standard_normal((count, len(places))) @ root.T
+    for members, mean, root in joint_normals(structure.parameters):
+        states[:, members] = mean + rng.standard_normal((count, len(members))) @ root.T
     # A centered prior refers to other parameters, so those are drawn first.
     for position in sorted(structure.free, key=lambda i: structure.parameters[i].is_centered):
         parameter = structure.parameters[position]
         if parameter.is_joint:
             continue
+        # Invert the distribution function, over the part that the parameter can take.
         law = prior_law(parameter)
         low, high = law.cdf(parameter.support())
         values = parameter.scale.working(law.ppf(rng.uniform(low, high, count)))
@@ -36,7 +51,7 @@ def draw_prior(structure: Structure, count: int, rng: np.random.Generator) -> np
     return states
 
 
-def prior_law(parameter: Parameter) -> Any:
+def prior_law(parameter: Parameter) -> Distribution:
     """Return the SciPy distribution that, cut to the parameter's support, is its prior."""
     from scipy import stats
 
@@ -58,5 +73,8 @@ def prior_law(parameter: Parameter) -> Any:
             return stats.lognorm(args["sigma"], scale=np.exp(args["mu"]))
     lower, upper = parameter.prior.support(parameter.scale.lower, parameter.scale.upper)
     if not np.isfinite(upper - lower):
-        raise InputError(f"Nothing can be drawn from the flat prior of {parameter.name!r}.")
+        raise InputError(
+            f"Nothing can be drawn from the flat prior of {parameter.name!r}. Give it a proper "
+            "one, such as a Normal."
+        )
     return stats.beta(args.get("alpha", 1.0), args.get("beta", 1.0), lower, upper - lower)

@@ -1,15 +1,14 @@
 """The call that made a model, from which it can be described again on any table."""
 
-import inspect
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import pandas as pd
 
 from cpgbayes.description.leaks import describe_leaks
 from cpgbayes.description.regressions import REGRESSIONS
-from cpgbayes.description.structure import Structure
+from cpgbayes.description.structure import Learnt, Structure
 from cpgbayes.errors import check_choice
 from cpgbayes.families.leaks import DiscreteLawOfLeaksFamily, LawOfLeaksFamily
 
@@ -22,7 +21,6 @@ FACTORIES: dict[str, tuple[str, ...]] = {
     "rdlol": (),
 }
 _LEAKS = {"rlol": LawOfLeaksFamily(), "rdlol": DiscreteLawOfLeaksFamily()}
-_SHARED = ("frequency", "precision", "priors", "fixed", "mesh")
 
 
 @dataclass
@@ -37,26 +35,27 @@ class Recipe:
 
     def __post_init__(self) -> None:
         check_choice("model", self.factory, FACTORIES)
-        self.arguments = {
-            name: dict(given)
-            if name in ("priors", "fixed") and isinstance(given, Mapping | pd.Series)
-            else given
-            for name, given in self.arguments.items()
-        }
+        # Copy the user's tables, so that changing them later does not change the model.
+        arguments = dict(self.arguments)
+        for name in ("priors", "fixed"):
+            if isinstance(arguments.get(name), Mapping | pd.Series):
+                arguments[name] = dict(arguments[name])
+        self.arguments = arguments
 
-    def changed(self, **changes: Any) -> "Recipe":
+    def changed(self, **changes: object) -> "Recipe":
         """Return the recipe with other values of some of its factory's arguments."""
         names = list(self.arguments)
         if self.factory in REGRESSIONS:
             # A saved recipe lacks the arguments that were not given, or are newer than the file.
-            own = inspect.signature(REGRESSIONS[self.factory]).parameters.values()
-            names = [*(x.name for x in own if x.kind != x.VAR_KEYWORD), *_SHARED, *names]
+            accepted = [field.name for field in fields(REGRESSIONS[self.factory])]
+            names = ["data", *names, *accepted]
         for name in changes:
             check_choice(f"argument of {self.factory}", name, dict.fromkeys(names))
         return Recipe(self.factory, {**self.arguments, **changes})
 
-    def describe(self, data: pd.DataFrame, learnt: Mapping[str, Any] | None = None) -> Structure:
+    def describe(self, data: pd.DataFrame, learnt: Learnt | None = None) -> Structure:
         """Describe the model on a table, with any bases and mesh `learnt` before."""
         if self.factory in _LEAKS:
             return describe_leaks(_LEAKS[self.factory], data, **self.arguments)
-        return REGRESSIONS[self.factory](data, **self.arguments, learnt=learnt)
+        regression = REGRESSIONS[self.factory](**self.arguments)
+        return regression.describe(data, learnt)

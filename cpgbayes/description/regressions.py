@@ -1,15 +1,14 @@
-"""From the arguments of `glmm`, `pgm` and `delta` to a structure.
+"""From the arguments of `glmm`, `pgm` and `delta` to a structure."""
 
-`shared` holds the keywords of `build_structure`.
-"""
-
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any
+from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
-from cpgbayes.description.build import build_structure
-from cpgbayes.description.structure import Structure
+from cpgbayes.description.build import BuildOptions, build_structure
+from cpgbayes.description.structure import Learnt, Structure
 from cpgbayes.errors import InputError, warn
 from cpgbayes.families.base import Family
 from cpgbayes.families.counted import CountedFamily
@@ -20,88 +19,114 @@ from cpgbayes.formulas import Formula, parse_formula
 Functions = Mapping[str, Callable] | None
 
 
-def describe_glmm(
-    data: pd.DataFrame,
-    formula: str,
-    family: str,
-    link: str | float,
-    dispersion: str,
-    functions: Functions = None,
-    zero_inflation: str | None = None,
-    **shared: Any,
-) -> Structure:
-    """Describe a generalised linear model."""
-    law, power = find_family(family, link)
-    law = law if zero_inflation is None else inflate(law)
-    formulas = _formulas(law, parse_formula(formula, response=True, functions=functions))
-    if zero_inflation is not None:
-        formulas[1] = _unless_constant(zero_inflation, functions)
-        if formulas[1] is not None and not (formulas[1].has_intercept or formulas[1].columns):
-            raise InputError("For no zero inflation, leave `zero_inflation` out.")
-    _fill_dispersion(law, formulas, dispersion, functions)
-    structure = build_structure(law, formulas, data, link=power, **shared)
-    if power is not None and power.power == 0 and _looks_logged(structure.response, structure.y):
-        warn(
-            f"The mean of {structure.response} is modelled with a log link, the default for every "
-            "family here. For an ordinary linear model, pass link='identity'."
-        )
-    return structure
+@dataclass(frozen=True, kw_only=True)
+class Regression(BuildOptions, ABC):
+    """A factory's arguments, less the table; the factory's docstring says what each means.
+
+    A new argument needs a default here, since older saved fits lack it.
+    """
+
+    formula: str
+    functions: Functions = None
+
+    @abstractmethod
+    def describe(self, data: pd.DataFrame, learnt: Learnt | None) -> Structure:
+        """Describe the model on a table, with any bases and mesh `learnt` before."""
+
+    def main_formula(self) -> Formula:
+        """Parse the formula that holds the response."""
+        return parse_formula(self.formula, response=True, functions=self.functions)
 
 
-def describe_pgm(
-    data: pd.DataFrame,
-    formula: str,
-    summand: str,
-    functions: Functions = None,
-    count: str | None = None,
-    **shared: Any,
-) -> Structure:
-    """Describe a Poisson-Gamma model."""
-    if count is not None and not isinstance(count, str):
-        raise InputError("`count` takes the name of a column of the table.")
-    if count is not None and shared.get("precision") is not None:
-        raise InputError("`precision` cannot be used with `count`. Put effort in an offset.")
-    law = PoissonGammaFamily() if count is None else CountedFamily(count)
-    formulas = _formulas(law, parse_formula(formula, response=True, functions=functions))
-    formulas[1] = parse_formula(summand, response=False, functions=functions)
-    return build_structure(law, formulas, data, **shared)
+@dataclass(frozen=True, kw_only=True)
+class GlmmRegression(Regression):
+    """The arguments of `glmm`."""
+
+    family: str
+    link: str | float
+    dispersion: str
+    zero_inflation: str | None = None
+
+    def describe(self, data: pd.DataFrame, learnt: Learnt | None) -> Structure:
+        """Describe a generalised linear mixed model."""
+        family, link = find_family(self.family, self.link)
+        if self.zero_inflation is not None:
+            family = inflate(family)
+        formulas = _formulas_by_slot(family, self.main_formula())
+        if self.zero_inflation is not None:
+            inflation = _unless_constant(self.zero_inflation, self.functions)
+            if inflation is not None and not (inflation.has_intercept or inflation.columns):
+                raise InputError("For no zero inflation, leave `zero_inflation` out.")
+            formulas[1] = inflation
+        _fill_dispersion(family, formulas, self.dispersion, self.functions)
+        structure = build_structure(family, formulas, data, self, learnt, link)
+        if link is not None and link.power == 0 and _looks_logged(structure.response, structure.y):
+            warn(
+                f"The mean of {structure.response} is modelled with a log link, the default for "
+                "every family here. For an ordinary linear model, pass link='identity'."
+            )
+        return structure
 
 
-def describe_delta(
-    data: pd.DataFrame,
-    formula: str,
-    presence: str | None,
-    family: str,
-    link: str,
-    dispersion: str,
-    functions: Functions = None,
-    **shared: Any,
-) -> Structure:
-    """Describe a delta model."""
-    law = find_delta(family, link)
-    size = parse_formula(formula, response=True, functions=functions)
-    terms = [*size.fixed_terms, *size.random_terms]
-    chance = size.with_terms(terms, response=False)
-    if presence is not None:
-        chance = parse_formula(presence, response=False, functions=functions)
-    if link == "poisson" and size.offsets:
-        extra = [text for text in size.offset_terms if text not in chance.offset_terms]
-        kept = [*chance.fixed_terms, *chance.offset_terms, *extra, *chance.random_terms]
-        size, chance = size.with_terms(terms), chance.with_terms(kept, response=False)
-    formulas = _formulas(law, size)
-    formulas[1] = chance
-    _fill_dispersion(law, formulas, dispersion, functions)
-    return build_structure(law, formulas, data, **shared)
+@dataclass(frozen=True, kw_only=True)
+class PgmRegression(Regression):
+    """The arguments of `pgm`."""
+
+    summand: str
+    count: str | None = None
+
+    def describe(self, data: pd.DataFrame, learnt: Learnt | None) -> Structure:
+        """Describe a Poisson-Gamma model."""
+        if self.count is not None and not isinstance(self.count, str):
+            raise InputError("`count` takes the name of a column of the table.")
+        if self.count is not None and self.precision is not None:
+            raise InputError("`precision` cannot be used with `count`. Put effort in an offset.")
+        family = PoissonGammaFamily() if self.count is None else CountedFamily(self.count)
+        formulas = _formulas_by_slot(family, self.main_formula())
+        formulas[1] = parse_formula(self.summand, response=False, functions=self.functions)
+        return build_structure(family, formulas, data, self, learnt)
 
 
-REGRESSIONS: dict[str, Callable[..., Structure]] = {
-    "glmm": describe_glmm,
-    "pgm": describe_pgm,
-    "delta": describe_delta,
+@dataclass(frozen=True, kw_only=True)
+class DeltaRegression(Regression):
+    """The arguments of `delta`."""
+
+    presence: str | None
+    family: str
+    link: str
+    dispersion: str
+
+    def describe(self, data: pd.DataFrame, learnt: Learnt | None) -> Structure:
+        """Describe a delta model."""
+        family = find_delta(self.family, self.link)
+        positive = self.main_formula()
+        without_offsets = [*positive.fixed_terms, *positive.random_terms]
+        if self.presence is None:
+            presence = positive.with_terms(without_offsets, response=False)
+        else:
+            presence = parse_formula(self.presence, response=False, functions=self.functions)
+        if self.link == "poisson" and positive.offsets:
+            # With the Poisson link, effort multiplies the number of fish met and not their weight,
+            # so the offsets move to the other formula.
+            moved = [text for text in positive.offset_terms if text not in presence.offset_terms]
+            terms = [*presence.fixed_terms, *presence.offset_terms, *moved, *presence.random_terms]
+            positive = positive.with_terms(without_offsets)
+            presence = presence.with_terms(terms, response=False)
+        formulas = _formulas_by_slot(family, positive)
+        formulas[1] = presence
+        _fill_dispersion(family, formulas, self.dispersion, self.functions)
+        return build_structure(family, formulas, data, self, learnt)
+
+
+REGRESSIONS: dict[str, type[Regression]] = {
+    "glmm": GlmmRegression,
+    "pgm": PgmRegression,
+    "delta": DeltaRegression,
 }
 
 
-def _formulas(family: Family, main: Formula) -> list[Formula | None]:
+def _formulas_by_slot(family: Family, main: Formula) -> list[Formula | None]:
+    """Return the main formula for the first slot, and None for each of the others."""
     return [main, *[None] * (len(family.slots) - 1)]
 
 
@@ -114,12 +139,15 @@ def _unless_constant(text: str, functions: Functions) -> Formula | None:
 def _fill_dispersion(
     family: Family, formulas: list[Formula | None], text: str, functions: Functions
 ) -> None:
-    if (formula := _unless_constant(text, functions)) is None:
+    """Put any formula for the dispersion in its slot of `formulas`."""
+    formula = _unless_constant(text, functions)
+    if formula is None:
         return
     if family.dispersion_slot is None:
         raise InputError(f"The {family.name} family has no dispersion to model with {text!r}.")
     formulas[family.dispersion_slot] = formula
 
 
-def _looks_logged(response: str, y: Any) -> bool:
+def _looks_logged(response: str, y: np.ndarray) -> bool:
+    """Say whether the response seems to be on a log scale already."""
     return response.startswith(("log(", "log1p(", "log10(", "log2(")) or bool((y < 0).any())

@@ -7,7 +7,6 @@ random effects. Arrays of states are shaped (draws, size).
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,12 +19,15 @@ from cpgbayes.families.links import LinkedLikelihood, PowerLink
 from cpgbayes.formulas import Design, Matrices, numeric_column
 from cpgbayes.parameters import Parameter
 from cpgbayes.terms import Term, Unseen
+from cpgbayes.terms.context import Arrays
 
 # Draws times rows held at once by anything that walks over a table.
 _CHUNK_CELLS = 2_000_000
 
 # For each unseen part of some rows, its effects by draw; None stands for zeros.
 Effects = list[np.ndarray | None]
+# The bases and meshes that terms learnt from the data, by the slot's name and then by label.
+Learnt = Mapping[str, Mapping[str, Arrays]]
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,15 @@ class Predictor:
 class Rows:
     """A table as the model sees it. Each predictor is ``offset + matrix @ state``.
 
-    `link_offset` is the first predictor's offset where a power link keeps it outside.
+    Attributes
+    ----------
+    matrices : tuple of scipy.sparse.csr_array, shape (rows, size of a state)
+    offsets : tuple of numpy.ndarray, shape (rows,)
+        One of each for every predictor.
+    link_offset : numpy.ndarray, shape (rows,)
+        The first predictor's offset where a power link keeps it outside, and otherwise zeros.
+    unseen : tuple of Unseen
+        The parts of terms that fall on new levels or times, for which a state holds no effects.
     """
 
     matrices: tuple[sparse.csr_array, ...]
@@ -90,8 +100,10 @@ class Structure:
     table : pandas.DataFrame
         The rows and columns in use.
     response : str
-    y : numpy.ndarray
-    frequency : numpy.ndarray or None
+        As the formula writes it.
+    y : numpy.ndarray, shape (rows,)
+    frequency : numpy.ndarray, shape (rows,), or None
+        How many records each row stands for; None for one each.
     precision : str or None
         The column of precision weights.
     """
@@ -120,7 +132,7 @@ class Structure:
     @property
     def free_names(self) -> pd.Index:
         """The names of the free parameters, as a summary's index."""
-        return pd.Index([self.names[place] for place in self.free], name="parameter")
+        return pd.Index([self.names[index] for index in self.free], name="parameter")
 
     @property
     def size(self) -> int:
@@ -157,9 +169,9 @@ class Structure:
         scales = [parameter.scale for parameter in self.parameters]
         return np.flatnonzero([x.lower == 0 and x.kind in ("identity", "arcsine") for x in scales])
 
-    def learnt(self) -> dict[str, dict[str, Any]]:
+    def learnt(self) -> dict[str, dict[str, Arrays]]:
         """Return the bases and meshes that the terms learnt, by slot and then by label."""
-        learnt: dict[str, dict[str, Any]] = {}
+        learnt: dict[str, dict[str, Arrays]] = {}
         for term in self.terms:
             learnt.setdefault(self.family.slots[term.slot].name, {}).update(term.learnt())
         return learnt
@@ -176,20 +188,22 @@ class Structure:
         return LinkedLikelihood(bound, self.link, self.training_offsets[1])
 
     def natural(self, states: np.ndarray) -> np.ndarray:
-        """Return the parameters of each state as the summary reports them."""
+        """Return the parameters of each state as the summary reports them: (draws, parameters)."""
         values = np.empty((len(states), len(self.parameters)))
         for index, parameter in enumerate(self.parameters):
             values[:, index] = parameter.scale.natural(states[:, index])
         for term in self.terms:
-            if (own := term.covariance).correlated and own.size > 2:
-                places = term.parameters[: own.count]
-                values[:, places[own.size :]] = own.correlations(states[:, places])
+            covariance = term.covariance
+            # With three effects or more, a state holds partial correlations, not ordinary ones.
+            if covariance.correlated and covariance.size > 2:
+                indices = term.parameters[: covariance.count]
+                values[:, indices[covariance.size :]] = covariance.correlations(states[:, indices])
         return values
 
     @cached_property
     def training_offsets(self) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
         """The `offsets` and `link_offset` of the model's own rows."""
-        return self._offsets(self._encoded(None, True, ()), self.table)
+        return self._offsets(self._encoded(None, offset=True, fresh=()), self.table)
 
     @cached_property
     def training(self) -> Rows:
@@ -213,33 +227,42 @@ class Structure:
         """
         fresh = [term.name for term in self.terms if term.name in fresh and not term.is_structural]
         encoded = self._encoded(table, offset, fresh)
-        given, table = table is not None, self.table if table is None else table
-        count = len(table)
-        matrices, unseen = [], []
-        for slot, (predictor, parts) in enumerate(zip(self.predictors, encoded, strict=True)):
-            fixed = sparse.csr_array(np.ones((count, 1))) if parts is None else parts.fixed
+        is_training = table is None
+        if table is None:
+            table = self.table
+        matrices = []
+        unseen = []
+        for slot, (predictor, coded) in enumerate(zip(self.predictors, encoded, strict=True)):
+            # A slot without a formula is one parameter, which every row takes once.
+            fixed = sparse.csr_array(np.ones((len(table), 1))) if coded is None else coded.fixed
             matrix = sparse.csr_array(
                 (fixed.data, fixed.indices + predictor.columns.start, fixed.indptr),
-                shape=(count, self.size),
+                shape=(len(table), self.size),
             )
-            for term in (term for term in self.terms if term.slot == slot):
-                assert parts is not None
+            for term in self.terms:
+                if term.slot != slot:
+                    continue
+                assert coded is not None
                 is_fresh = term.name in fresh
-                located = term.locate(table, parts, not is_fresh) if given else term.training
-                known, new = term.design(located, self.size, is_fresh)
-                matrix = matrix + known
-                unseen += [] if new is None else [new]
+                if is_training:
+                    located = term.training
+                else:
+                    located = term.locate(table, coded, required=not is_fresh)
+                on_fitted_cells, on_new_cells = term.design(located, self.size, is_fresh)
+                matrix = matrix + on_fitted_cells
+                if on_new_cells is not None:
+                    unseen.append(on_new_cells)
             matrices.append(matrix)
-        return Rows(tuple(matrices), *self._offsets(encoded, table, offset), tuple(unseen))
+        offsets, link_offset = self._offsets(encoded, table, offset)
+        return Rows(tuple(matrices), offsets, link_offset, tuple(unseen))
 
     def draw_unseen(self, rows: Rows, states: np.ndarray, rng: np.random.Generator) -> Effects:
         """Draw effects for the unseen levels of `rows`, to pass to `inputs` for any chunk of it."""
-        return [
-            term.extend(
-                cells, states, term.innovations(states[:, term.parameters], len(cells), rng)
-            )
-            for term, _, cells in rows.unseen
-        ]
+        effects = []
+        for term, _, cells in rows.unseen:
+            innovations = term.innovations(states[:, term.parameters], len(cells), rng)
+            effects.append(term.extend(cells, states, innovations))
+        return effects
 
     def typical_unseen(self, rows: Rows, states: np.ndarray) -> Effects:
         """Return the population value for the unseen levels of `rows`, as `draw_unseen` would."""
@@ -281,12 +304,14 @@ class Structure:
     def _encoded(
         self, table: pd.DataFrame | None, offset: bool, fresh: Collection[str]
     ) -> list[Matrices | None]:
+        """Code a table by each predictor's design; None for a predictor that has none."""
         encoded: list[Matrices | None] = []
         for predictor in self.predictors:
             design = predictor.design
             if design is None or table is None:
                 encoded.append(None if design is None else design.training)
                 continue
+            # A fresh term can do without its grouping columns.
             groups = [
                 group.name
                 for group in design.groups
@@ -299,12 +324,15 @@ class Structure:
     def _offsets(
         self, encoded: list[Matrices | None], table: pd.DataFrame, offset: bool = True
     ) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+        """Return each predictor's offset, and the one that a power link keeps outside."""
         zero = np.zeros(len(table))
-        offsets = [parts.offset if parts is not None and offset else zero for parts in encoded]
+        offsets = [coded.offset if coded is not None and offset else zero for coded in encoded]
         link_offset = zero
         if self.link is not None:
-            link_offset, offsets[0] = offsets[0], zero
+            link_offset = offsets[0]
+            offsets[0] = zero
         if self.precision is not None and self.precision in table:
+            # A precision weight divides the dispersion, which on the log scale is an offset.
             log_weight = np.log(positive_column(table, self.precision, "precision"))
             offsets = [
                 values + slot.precision_power * log_weight if slot.precision_power else values
@@ -315,14 +343,18 @@ class Structure:
 
 def with_companion(family: Family, y: np.ndarray, table: pd.DataFrame) -> np.ndarray:
     """Return `y`, and beside it any companion column, with NaN where that is missing."""
-    if (name := family.companion) is None:
+    name = family.companion
+    if name is None:
         return y
-    values, known = np.full(len(y), np.nan), table[name].notna().to_numpy()
-    values[known] = numeric_column(table[known], name) if known.any() else []
+    values = np.full(len(y), np.nan)
+    is_known = table[name].notna().to_numpy()
+    if is_known.any():
+        values[is_known] = numeric_column(table[is_known], name)
     return np.column_stack([y, values])
 
 
 def _apply(matrix: sparse.csr_array, states: np.ndarray) -> np.ndarray:
     """Return ``states @ matrix.T``, touching only the columns in use."""
     used = np.flatnonzero(np.bincount(matrix.indices, minlength=matrix.shape[1]))
-    return np.ascontiguousarray((matrix[:, used] @ np.ascontiguousarray(states[:, used].T)).T)
+    by_row = matrix[:, used] @ np.ascontiguousarray(states[:, used].T)
+    return np.ascontiguousarray(by_row.T)

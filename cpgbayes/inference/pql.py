@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from cpgbayes.description import Structure
-from cpgbayes.description.fitted import fitted_inputs, residual_freedom
+from cpgbayes.description.fitted import fitted_inputs, residual_df
 from cpgbayes.errors import InputError
 from cpgbayes.families.base import Derivatives, Inputs, Likelihood
 from cpgbayes.inference.laplace.estimate import fit_laplace, fit_mle
@@ -111,7 +111,7 @@ class QuasiFits:
         gaussian, mode, *_ = self._iterate(power)
         structure, point = self.structure, gaussian.state(mode)
         y, weights, inputs = structure.y, structure.weights, fitted_inputs(structure, point)
-        ratio = weights @ structure.family.deviance(y, inputs) / residual_freedom(structure, point)
+        ratio = weights @ structure.family.deviance(y, inputs) / residual_df(structure, point)
         log_phi, caught = np.broadcast_to(inputs[1] + np.log(ratio), y.shape), y > 0
         total = weights.sum() - np.sum(structure.free < structure.predictors[0].columns.stop)
         total += weights[caught] @ (log_phi[caught] + np.log(2 * np.pi) + power * np.log(y[caught]))

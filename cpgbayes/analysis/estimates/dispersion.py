@@ -6,13 +6,13 @@ import pandas as pd
 from cpgbayes.analysis.checks.residuals import residuals
 from cpgbayes.analysis.describe import described
 from cpgbayes.description import Structure
-from cpgbayes.description.fitted import fitted_inputs, residual_freedom
+from cpgbayes.description.fitted import fitted_inputs, residual_df
 
 
 def dispersion(structure: Structure, point: np.ndarray) -> pd.DataFrame:
     """Return the Pearson and deviance estimates, as ratios to the fitted dispersion and as phi."""
     family, inputs = structure.family, fitted_inputs(structure, point)
-    freedom, rng = residual_freedom(structure, point), np.random.default_rng(0)
+    freedom, rng = residual_df(structure, point), np.random.default_rng(0)
     ratios = {
         kind: structure.weights @ residuals(family, structure.y, inputs, kind, rng) ** 2 / freedom
         for kind in ("pearson", "deviance")
