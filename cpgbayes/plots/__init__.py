@@ -1,6 +1,19 @@
 """Plots. Each function returns a Matplotlib figure, to show in a notebook or keep with `savefig`.
 
 Where a function takes `fits`, give one fit, a list, or a dict whose keys become the legend.
+
+Examples
+--------
+The plots' examples share this simulated survey and its fit.
+
+>>> import cpgbayes as cpg
+>>> tows = cpg.datasets.survey(tows=300, years=4)
+>>> cells = cpg.datasets.survey_grid()
+>>> formula = "catch_kg ~ C(year) + s(depth, k=4) + (1|region:year) + offset(log(swept_km2))"
+>>> fit = cpg.glmm(formula, tows).fit("mle", seed=1)
+>>> figure = cpg.plots.index(fit, "year")
+
+``figure.savefig("index.png")`` then writes it to a file.
 """
 
 from cpgbayes.plots.curves import effect, mean_variance, profile, taylor

@@ -1,7 +1,5 @@
 """Curves: a covariate's effect, variance against mean, and profiles."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -15,8 +13,7 @@ from cpgbayes.errors import InputError, check_choice
 from cpgbayes.formulas import numeric_column
 from cpgbayes.inference.result import normal_quantile
 from cpgbayes.plots import style
-from cpgbayes.plots.smooths import find_term, term_plot
-from cpgbayes.terms.smooth import Smooth
+from cpgbayes.plots.smooths import LevelValues, find_term, term_plot
 
 _POINTS = 80
 _LINES = ("-", "--", "-.", ":")
@@ -28,21 +25,43 @@ def effect(
     fits: Fits,
     variable: str | tuple[str, str],
     kind: str = "mean",
-    at: dict[str, Any] | None = None,
+    at: dict[str, object] | None = None,
 ) -> Figure:
     """Plot each fit's prediction, with its interval, as one covariate varies; or one term.
 
-    Unless set in `at`, other numbers (effort too) are at their means, factors at their most
-    common levels, and random effects at zero. `kind` is that of `Fit.predict`. A smooth by a
-    factor gives a curve for each level.
+    Unless set in `at`, other numbers (effort too) are at their means, factors at their most common
+    levels, and random effects at zero. A smooth by a factor gives a curve for each level.
 
-    In place of a covariate, name a smooth or a time series, such as ``"s(depth)"`` or
-    ``"ar1(year)"``, or the two columns of a surface. That shows the term alone, on the scale of
-    its linear predictor, as mgcv's plots do.
+    Parameters
+    ----------
+    fits : Fit, or a list or dict of them
+        A dict's keys become the legend.
+    variable : str or tuple of str
+        A covariate. Or name a smooth or a time series, such as ``"s(depth)"`` or ``"ar1(year)"``,
+        or the two columns of a surface. That shows the term alone, on the scale of its linear
+        predictor, as mgcv's plots do.
+    kind : str, default "mean"
+        What to predict, as in `Fit.predict`. Not for a term alone.
+    at : dict, optional
+        Values at which to hold other columns. Not for a term alone.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        One panel for a covariate. A term has one for each level of its factor, and a surface has
+        its standard error beside it.
+
+    Examples
+    --------
+    With `fit` from the example in `cpgbayes.plots`:
+
+    >>> catch = cpg.plots.effect(fit, "depth", at={"swept_km2": 1.0})
+    >>> smooth = cpg.plots.effect(fit, "s(depth)")
     """
     named = named_fits(fits)
     for fit in named.values():
-        if (term := find_term(fit.structure, variable)) is not None:
+        term = find_term(fit.structure, variable)
+        if term is not None:
             if kind != "mean" or at:
                 raise InputError(f"{term} is drawn alone, so `kind` and `at` do not apply.")
             return term_plot(named, term)
@@ -52,23 +71,30 @@ def effect(
     figure, (axes,) = style.panels(height=3.6)
     discrete = is_factor(first, variable)
     x = style.level_axis(axes.xaxis, pd.Index(table[variable]))
-    settings = _levels_with_curves(first, variable, at or {})
-    curves = {
-        ", ".join([name] * (len(named) > 1 or not words) + [words] * bool(words)): (fit, setting)
-        for name, fit in named.items()
-        for words, setting in settings.items()
-    }
+    levels = _levels_with_curves(first, variable, at or {})
+    curves = {}
+    for fit_name, fit in named.items():
+        for level_name, level in levels.items():
+            if not level_name:
+                label = fit_name
+            elif len(named) == 1:
+                label = level_name
+            else:
+                label = f"{fit_name}, {level_name}"
+            curves[label] = (fit, level)
+
     if not discrete and variable in first.table:
         style.rug(axes, numeric_column(first.table, variable))
-    for number, (name, (fit, setting)) in enumerate(curves.items()):
-        values = fit.predict(table.assign(**setting), kind, random_effects=False)
-        look = style.look(number)
+    for number, (label, (fit, level)) in enumerate(curves.items()):
+        values = fit.predict(table.assign(**level), kind, random_effects=False)
         if discrete:
             dodge = 0.12 * (number - (len(named) - 1) / 2)
-            style.intervals(axes, x + dodge, values, label=name, **look)
+            style.intervals(axes, x + dodge, values, label=label, **style.look(number))
         else:
-            axes.plot(x, values["estimate"], _LINES[number % 4], color=look["color"], label=name)
-            style.band(axes, x, values["lower"], values["upper"], look["color"])
+            colour = style.colour(number)
+            axes.plot(x, values["estimate"], _line(number), color=colour, label=label)
+            style.band(axes, x, values["lower"], values["upper"], colour)
+            # Bands overlap, so they are fainter the more there are.
             axes.collections[-1].set_alpha(0.25 / np.sqrt(len(curves) + 1))
     what = f"Expected {first.response}" if kind == "mean" else kind.replace("_", " ").capitalize()
     axes.set_ylabel(f"{what}, with 95% interval")
@@ -77,42 +103,72 @@ def effect(
 
 
 @style.styled
-def mean_variance(fits: Fits, variable: str, at: dict[str, Any] | None = None) -> Figure:
-    """Plot each fit's variance against its mean as one covariate varies; see `effect`.
+def mean_variance(fits: Fits, variable: str, at: dict[str, object] | None = None) -> Figure:
+    """Plot each fit's variance against its mean as one covariate varies.
 
     A loop shows a variance that depends on more than the mean (Foster & Bravington, Figure 3).
+
+    Parameters
+    ----------
+    fits : Fit, or a list or dict of them
+        A dict's keys become the legend.
+    variable : str
+        The covariate that varies.
+    at : dict, optional
+        Values at which to hold other columns; the rest are held as in `effect`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With a curve for each fit.
+
+    Examples
+    --------
+    With `fit` from the example in `cpgbayes.plots`:
+
+    >>> figure = cpg.plots.mean_variance(fit, "depth")
     """
     named = named_fits(fits)
     table = _varying(named, variable, at)
     figure, (axes,) = style.panels(height=3.6)
     for number, (name, fit) in enumerate(named.items()):
-        mean, variance = (
-            fit.predict(table, kind, random_effects=False)["estimate"]
-            for kind in ("mean", "variance")
-        )
-        axes.plot(mean, variance, _LINES[number % 4], color=style.look(number)["color"], label=name)
+        mean = fit.predict(table, "mean", random_effects=False)["estimate"]
+        variance = fit.predict(table, "variance", random_effects=False)["estimate"]
+        axes.plot(mean, variance, _line(number), color=style.colour(number), label=name)
     axes.set(xlabel=f"Mean of {fit.structure.response}, as {variable} varies", ylabel="Variance")
     style.legend(figure, axes)
     return figure
 
 
-def _levels_with_curves(structure: Structure, variable: str, at: dict[str, Any]) -> dict[str, Any]:
-    """Return, by their names, the levels of a factor that each have a smooth of `variable`."""
+def _line(number: int) -> str:
+    return _LINES[number % len(_LINES)]
+
+
+def _levels_with_curves(
+    structure: Structure, variable: str, at: dict[str, object]
+) -> dict[str, LevelValues]:
+    """Return, by their names, the levels of a factor that each have a curve in `variable`."""
     for term in structure.terms:
-        group = term.curve.group if isinstance(term, Smooth) else None
-        if group and variable in term.slope_variables and not {variable, *at} & {*group.variables}:
-            settings = group.level_table.to_dict("records")
-            return {f"{group.factor} {x}": y for x, y in zip(group.levels, settings, strict=True)}
+        group = None if term.display is None else term.display.group
+        if group is None or not term.is_structural or variable not in term.slope_variables:
+            continue
+        # Unless the factor is what varies, or the user has chosen its level.
+        if {variable, *at}.isdisjoint(group.variables):
+            names = [f"{group.factor} {level}" for level in group.levels]
+            return dict(zip(names, group.level_table.to_dict("records"), strict=True))
     return {"": {}}
 
 
-def _varying(fits: dict[str, Fitted], variable: str, at: dict[str, Any] | None) -> pd.DataFrame:
+def _varying(fits: dict[str, Fitted], variable: str, at: dict[str, object] | None) -> pd.DataFrame:
     """Return a table in which one column runs over its range, and the rest are held."""
     structures = [fit.structure for fit in fits.values()]
+    # Each column's values come from the first model that has it.
     owners = {name: item for item in reversed(structures) for name in item.table.columns}
-    check_choice("covariate", variable, [name for item in structures for name in covariates(item)])
+    all_covariates = [name for structure in structures for name in covariates(structure)]
+    check_choice("covariate", variable, all_covariates)
     for name in at or {}:
         check_choice("column in `at`", name, owners)
+
     owner = owners[variable]
     if is_factor(owner, variable):
         values = levels_of(owner, variable)
@@ -121,20 +177,44 @@ def _varying(fits: dict[str, Fitted], variable: str, at: dict[str, Any] | None) 
         values = np.linspace(numbers.min(), numbers.max(), _POINTS)
     held = {name: reference_value(structure, name) for name, structure in owners.items()}
     table = pd.DataFrame({**held, **(at or {}), variable: values})
+
     # A mean position can lie off the mesh, and a mean year between two.
-    fixed = {name for item in structures for name in covariates(item)}
-    for term in (term for item in structures for term in item.terms if not term.is_exchangeable):
-        table = table.drop(columns=list(set(term.variables) - fixed), errors="ignore")
-        if term.process and (time := term.process.time).kind == "column" and time.value in table:
+    terms = [term for structure in structures for term in structure.terms]
+    for term in terms:
+        if term.is_exchangeable:
+            continue
+        not_needed = set(term.variables) - set(all_covariates)
+        table = table.drop(columns=list(not_needed), errors="ignore")
+        time = None if term.process is None else term.process.time
+        if time is not None and time.kind == "column" and time.value in table:
             table[time.value] = pd.to_numeric(table[time.value]).round()
     return table
 
 
 @style.styled
 def profile(source: FitLike | pd.DataFrame, name: str = "p") -> Figure:
-    """Plot a profile with its 95% and 99% limits, as in Smyth (1996).
+    """Plot a profile likelihood with its 95% and 99% limits, as in Smyth (1996).
 
-    Takes a fit and a parameter, or the table of `Fit.profile`, `power_profile` or `link_profile`.
+    The values whose deviance lies under a limit make up that confidence interval.
+
+    Parameters
+    ----------
+    source : Fit or pandas.DataFrame
+        A fit by ``"mle"``, or the table of `Fit.profile`, `power_profile` or `link_profile`.
+    name : str, default "p"
+        The parameter to profile, if `source` is a fit.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The deviance above its minimum, against the parameter.
+
+    Examples
+    --------
+    With `fit` from the example in `cpgbayes.plots`:
+
+    >>> table = fit.profile("p", [1.4, 1.5, 1.6, 1.7])
+    >>> figure = cpg.plots.profile(table)
     """
     table = as_fitted(source).profile(name) if is_fit(source) else source
     if not isinstance(table, pd.DataFrame) or "deviance" not in table:
@@ -143,7 +223,7 @@ def profile(source: FitLike | pd.DataFrame, name: str = "p") -> Figure:
     for number, column in enumerate(column for column in _PROFILES if column in table):
         axes.plot(table.index, table[column], label=_PROFILES[column], **style.look(number))
     for level, line in ((0.95, "--"), (0.99, ":")):
-        limit = normal_quantile(level) ** 2
+        limit = normal_quantile(level) ** 2  # of a chi-squared with one degree of freedom
         axes.axhline(
             limit, color=style.GREY, linestyle=line, linewidth=1, label=f"{level:.0%} limit"
         )
@@ -157,7 +237,27 @@ def profile(source: FitLike | pd.DataFrame, name: str = "p") -> Figure:
 
 @style.styled
 def taylor(table: pd.DataFrame) -> Figure:
-    """Plot the table of `cpgbayes.taylor`: each group's variance against its mean, and the line."""
+    """Plot each group's variance against its mean, with the line of Taylor's power law.
+
+    The line's slope is a rough estimate of the Tweedie power.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        From `cpgbayes.taylor`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        On logarithmic axes.
+
+    Examples
+    --------
+    With `tows` from the example in `cpgbayes.plots`:
+
+    >>> table = cpg.taylor(tows, "catch_kg", ["year", "region"])
+    >>> figure = cpg.plots.taylor(table)
+    """
     if "slope" not in getattr(table, "attrs", ()):
         raise InputError("Give the table that cpgbayes.taylor returns.")
     usable = table.dropna().sort_values("mean")

@@ -13,12 +13,27 @@ from cpgbayes.plots import style
 
 @style.styled
 def strata(fit: FitLike) -> Figure:
-    """Plot each stratum's median biomass, clump density and clump size, with intervals."""
+    """Plot each stratum's median biomass, clump density and clump size, with intervals.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of `rlol` or `rdlol`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each, in which the strata with no catch have their own colour.
+
+    Examples
+    --------
+    >>> survey = cpg.datasets.strata(strata=15, tows=8)
+    >>> leaks = cpg.rlol("weight_kg", survey, effort="effort").fit("mle", seed=1)
+    >>> figure = cpg.plots.strata(leaks)
+    """
     fit = as_fitted(fit)
-    table, rates = (
-        LeaksTables(fit).strata(),
-        fit.nominal(fit.model.recipe.arguments["stratum"])["rate"],
-    )
+    table = LeaksTables(fit).strata()
+    rates = fit.nominal(fit.model.recipe.arguments["stratum"])["rate"]
     figure, axes = style.panels(3, 1, 2.0, sharex=True)
     for name, panel in zip(table.index.unique(0), axes, strict=True):
         rows = table.loc[name].assign(estimate=lambda rows: rows["median"])
@@ -35,7 +50,26 @@ def strata(fit: FitLike) -> Figure:
 
 @style.styled
 def catch_histogram(fit: FitLike, **options: Any) -> Figure:
-    """Plot the zeros and the catches against simulated surveys; `options` are the fit's own."""
+    """Plot the number of zeros and the histogram of catches against simulated surveys.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of `rlol` or `rdlol`.
+    **options
+        Those of `Fit.catch_histogram`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The observed tows as bars, and the simulated as points with their ranges.
+
+    Examples
+    --------
+    >>> survey = cpg.datasets.strata(strata=15, tows=8)
+    >>> leaks = cpg.rlol("weight_kg", survey, effort="effort").fit("mle", seed=1)
+    >>> figure = cpg.plots.catch_histogram(leaks, n=50)
+    """
     fit = as_fitted(fit)
     table = LeaksTables(fit).catch_histogram(**options)
     figure, (axes,) = style.panels(height=3.6)
@@ -50,7 +84,28 @@ def catch_histogram(fit: FitLike, **options: Any) -> Figure:
 
 @style.styled
 def pp(fit: FitLike, min_positive: int = 2) -> Figure:
-    """Plot the strata's own estimates against the fitted gamma and beta laws."""
+    """Plot the strata's own estimates against the fitted gamma and beta distributions.
+
+    The points lie near the diagonal if those suit the strata; see `Fit.pp_points`.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of `rlol` or `rdlol`.
+    min_positive : int, default 2
+        The fewest positive tows from which a stratum's clump size is estimated.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A pp-plot for each of a stratum's two effects.
+
+    Examples
+    --------
+    >>> survey = cpg.datasets.strata(strata=15, tows=8)
+    >>> leaks = cpg.rlol("weight_kg", survey, effort="effort").fit("mle", seed=1)
+    >>> figure = cpg.plots.pp(leaks)
+    """
     fit = as_fitted(fit)
     table = LeaksTables(fit).pp_points(min_positive)
     names = table.index.unique(0)
@@ -67,14 +122,34 @@ def pp(fit: FitLike, min_positive: int = 2) -> Figure:
 def ellipses(
     fit: FitLike, pairs: Sequence[Sequence[str]] = (("a", "b"), ("c", "d")), **options: Any
 ) -> Figure:
-    """Plot asymptotic and calibrated confidence regions; `options` are those of its `ellipses`."""
+    """Plot the asymptotic and the calibrated confidence regions of pairs of parameters.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of `rlol` or `rdlol`.
+    pairs : sequence of pairs of str, default (("a", "b"), ("c", "d"))
+    **options
+        Those of `Fit.ellipses`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each pair, on logarithmic axes.
+
+    Examples
+    --------
+    >>> survey = cpg.datasets.strata(strata=15, tows=8)
+    >>> leaks = cpg.rlol("weight_kg", survey, effort="effort").fit("mle", seed=1)
+    >>> figure = cpg.plots.ellipses(leaks, [("a", "b")], n=40)
+    """
     fit = as_fitted(fit)
     figure, axes = style.panels(len(pairs), height=3.6)
     for (first, second), panel in zip(pairs, axes, strict=True):
         outlines = LeaksTables(fit).ellipses((first, second), **options)
         for number, (region, line) in enumerate((("asymptotic", "-"), ("calibrated", "--"))):
             points = outlines.loc[region].replace(np.inf, np.nan)
-            colour = style.look(number)["color"]
+            colour = style.colour(number)
             panel.plot(points[first], points[second], line, color=colour, label=region.capitalize())
         panel.plot(*fit.summary().loc[[first, second], "estimate"], "k+", ms=8, label="Estimate")
         style.log_axis(panel, "xy")

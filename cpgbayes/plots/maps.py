@@ -1,11 +1,13 @@
 """Maps of density, its uncertainty, fields and residuals; the centre of gravity and the area."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import colors, ticker
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
 from cpgbayes.analysis.fitted import FitLike, Fitted, as_fitted
@@ -20,6 +22,7 @@ from cpgbayes.plots import style
 from cpgbayes.plots.sheets import Sheet, rasterise, sheet
 
 MOST_PANELS = 36
+# A logarithmic colour scale spans at most this many powers of ten.
 _DECADES = 3
 _OF_DENSITY = ("density", "se", "cv")
 
@@ -31,8 +34,8 @@ def map(
     by: str | None = None,
     kind: str = "density",
     *,
-    levels: Iterable[Any] | None = None,
-    at: Mapping[str, Any] | None = None,
+    levels: Iterable[object] | None = None,
+    at: Mapping[str, object] | None = None,
     coordinates: tuple[str, str] | None = None,
 ) -> Figure:
     """Map a fit over the cells of a grid, with a panel for each level of `by`, on one scale.
@@ -46,12 +49,24 @@ def map(
         By default the time of the model's fields.
     kind : str, default "density"
         ``"density"``, the expected response per unit of effort; its ``"se"`` or ``"cv"``;
-        ``"residuals"``, the quantile residuals where the tows were; or the name of a field, such
-        as ``"field"`` or ``"field:year"``.
+        ``"residuals"``, the quantile residuals where the tows were; or the name of a field, such as
+        ``"field"`` or ``"field:year"``.
     levels, at : optional
         As in `Fit.index`.
     coordinates : tuple of str, optional
         The columns to plot by; by default those of the model's fields, or else ``X`` and ``Y``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With at most 36 maps, and one colour bar.
+
+    Examples
+    --------
+    With `fit` and `cells` from the example in `cpgbayes.plots`:
+
+    >>> density = cpg.plots.map(fit, cells, "year", levels=[2015, 2018])
+    >>> residuals = cpg.plots.map(fit, kind="residuals")
     """
     fit = as_fitted(fit)
     structure = fit.structure
@@ -62,7 +77,8 @@ def map(
     by = time_column(structure) if by is None else by
     if kind == "residuals":
         return _residuals(fit, by, levels, coordinates)
-    if (cells := as_table(cells)) is None:
+    cells = as_table(cells)
+    if cells is None:
         raise InputError(f"A map of {kind} needs a grid of cells, as in plots.map(fit, cells).")
     check_table(cells)
     options = {"levels": levels, "at": at, "coordinates": coordinates}
@@ -76,93 +92,128 @@ def map(
 @style.styled
 def surface_map(fit: Fitted, surface: Surface, kind: str) -> Figure:
     """Draw cells whose values are known already."""
-    estimate, se = (surface.values[name].to_numpy() for name in ("estimate", "se"))
+    estimate = surface.values["estimate"].to_numpy()
+    se = surface.values["se"].to_numpy()
     values = {"se": se, "cv": se / np.abs(estimate)}.get(kind, estimate)
     if pd.Index(surface.panels * len(surface.points) + surface.cells).has_duplicates:
         warn("Several rows of the grid share a position and a panel, and only the last is shown.")
     finite = values[np.isfinite(values)]
     if not len(finite):
         raise InputError(f"No cell has a finite {kind}. See check() for the cause.")
-    response, norm = fit.structure.response, colors.Normalize(*np.quantile(finite, [0.005, 0.995]))
-    if kind not in _OF_DENSITY:
-        label, palette = f"Effect of {kind}", "RdBu_r"
-        norm = colors.CenteredNorm(halfrange=np.quantile(np.abs(finite), 0.999) or 1.0)
-    elif kind == "cv":
-        label, palette = "Standard error over density", "magma_r"
-    else:
-        label, palette = f"{response} per unit of effort", "viridis"
-        label = f"Standard error of {label}" if kind == "se" else f"Expected {label}"
-        least = finite[finite != 0].min(initial=np.inf)
-        if 0 < 10 * least < (top := np.quantile(finite, 0.999)):
-            bottom = max(least, top / 10**_DECADES)
-            norm, values = colors.LogNorm(bottom, top), values.clip(bottom / 2)
+    label, palette, norm = _colour_scale(kind, fit.structure.response, finite)
+    if isinstance(norm, colors.LogNorm):
+        assert norm.vmin is not None
+        values = values.clip(norm.vmin / 2)  # so that zeros get the lowest colour, and not none
+
     shown, titles = _panels(surface.levels)
-    page, raster = (
-        sheet(surface.points, surface.names, titles, _unit(fit, surface.names)),
-        rasterise(surface.points),
-    )
+    page = sheet(surface.points, surface.names, titles, _unit(fit, surface.names))
+    raster = rasterise(surface.points)
     for panel, (axes, shift) in zip(shown, page.panels, strict=True):
-        own, painted = surface.panels == panel, np.full(len(surface.points) + 1, np.nan)
-        painted[surface.cells[own]] = values[own]
+        in_panel = surface.panels == panel
+        # The extra, last value is for pixels that lie in no cell.
+        by_cell = np.full(len(surface.points) + 1, np.nan)
+        by_cell[surface.cells[in_panel]] = values[in_panel]
+        west, east, south, north = raster.extent
         image = axes.imshow(
-            painted.astype(np.float32)[raster.cells],
+            by_cell.astype(np.float32)[raster.cells],
             palette,
             norm,
             interpolation="nearest",
             origin="lower",
-            extent=raster.extent + shift * np.array([1, 1, 0, 0]),
+            extent=(west + shift, east + shift, south, north),
         )
         if kind not in _OF_DENSITY:
             axes.set_facecolor("0.88")  # white is zero
     return _with_key(page, image, label)
 
 
-def _residuals(fit: Fitted, by: str | None, wanted: Any, coordinates: Any) -> Figure:
+def _colour_scale(
+    kind: str, response: str, values: np.ndarray
+) -> tuple[str, str, colors.Normalize]:
+    """Return the key's label, the palette and its scale, which a few wild cells cannot stretch."""
+    if kind not in _OF_DENSITY:
+        halfrange = np.quantile(np.abs(values), 0.999) or 1.0
+        return f"Effect of {kind}", "RdBu_r", colors.CenteredNorm(halfrange=halfrange)
+    linear = colors.Normalize(*np.quantile(values, [0.005, 0.995]))
+    if kind == "cv":
+        return "Standard error over density", "magma_r", linear
+    density = f"{response} per unit of effort"
+    label = f"Standard error of {density}" if kind == "se" else f"Expected {density}"
+    least = values[values != 0].min(initial=np.inf)
+    top = np.quantile(values, 0.999)
+    if 0 < 10 * least < top:
+        return label, "viridis", colors.LogNorm(max(least, top / 10**_DECADES), top)
+    return label, "viridis", linear
+
+
+def _residuals(
+    fit: Fitted,
+    by: str | None,
+    wanted: Iterable[object] | None,
+    coordinates: tuple[str, str] | None,
+) -> Figure:
+    """Map the quantile residuals where the tows were, for the `wanted` levels of `by`."""
     names, points = positions_in(fit.structure, fit.model.whole_table(), coordinates)
-    values, codes, levels = fit.residuals().to_numpy(), np.zeros(len(points), dtype=int), None
+    values = fit.residuals().to_numpy()
+    panel_of_row = np.zeros(len(points), dtype=int)  # -1 for a row that is not shown
+    levels = None
     if by is not None:
-        codes, levels = level_codes(fit.model.structure_with(by), by)
+        panel_of_row, levels = level_codes(fit.model.structure_with(by), by)
         if wanted is not None:
-            if not len(found := np.setdiff1d(positions(levels, wanted), -1)):
+            found = np.setdiff1d(positions(levels, wanted), -1)
+            if not len(found):
                 raise InputError(f"There are residuals only for {by} {listing(levels, 12)}.")
-            codes, levels = pd.Index(found).get_indexer(codes), levels[found]
+            panel_of_row = pd.Index(found).get_indexer(panel_of_row)
+            levels = levels[found]
+
     shown, titles = _panels(levels)
-    page, norm = sheet(points, names, titles, _unit(fit, names)), colors.CenteredNorm(halfrange=3)
-    room = 72**2 * page.scale**2 * np.ptp(points, axis=0).prod() * len(titles) / (codes >= 0).sum()
+    page = sheet(points, names, titles, _unit(fit, names))
+    norm = colors.CenteredNorm(halfrange=3)
+    # In square points, of which there are 72 to an inch. The dots cover about a tenth of it.
+    total_area = 72**2 * page.scale**2 * np.ptp(points, axis=0).prod() * len(titles)
+    dot_area = np.clip(total_area / (panel_of_row >= 0).sum() / 10, 3, 25)
     for panel, (axes, shift) in zip(shown, page.panels, strict=True):
-        own = np.flatnonzero(codes == panel)
-        own = own[np.argsort(np.abs(values[own]))]  # the largest on top
-        x, y = points[own].T
-        look = {"cmap": "RdBu_r", "norm": norm, "linewidths": 0, "rasterized": True}
+        rows = np.flatnonzero(panel_of_row == panel)
+        rows = rows[np.argsort(np.abs(values[rows]))]  # the largest on top
+        x, y = points[rows].T
         dots = axes.scatter(
-            x + shift, y, np.clip(room / 10, 3, 25), values[own].clip(-9, 9), **look
+            x + shift,
+            y,
+            dot_area,
+            values[rows].clip(-9, 9),
+            cmap="RdBu_r",
+            norm=norm,
+            linewidths=0,
+            rasterized=True,
         )
         axes.set_facecolor("0.88")
     return _with_key(page, dots, "Quantile residual")
 
 
 def _panels(levels: pd.Index | None) -> tuple[np.ndarray, list[str]]:
+    """Return the numbers of the levels that get a map, evenly thinned, and their titles."""
     if levels is None:
         return np.zeros(1, dtype=int), [""]
-    shown = np.arange(len(levels))[:: -(-len(levels) // MOST_PANELS)]
+    shown = np.arange(len(levels))[:: math.ceil(len(levels) / MOST_PANELS)]
     if len(shown) < len(levels):
         warn(f"The map shows {len(shown)} of {len(levels)} values of {levels.name}; see `levels`.")
     return shown, [level_label(value) for value in levels[shown].tolist()]
 
 
 def _unit(fit: Fitted, names: Iterable[str]) -> str:
-    known = any(term.space.crs for term in fields_of(fit.structure))
-    return " (km)" * (known and set(names) <= {"X", "Y"})
+    """Return the unit for an axis label. It is known only for the X and Y of `add_xy`."""
+    is_projected = any(term.space.crs for term in fields_of(fit.structure))
+    return " (km)" if is_projected and set(names) <= {"X", "Y"} else ""
 
 
-def _with_key(page: Sheet, painted: Any, label: str) -> Figure:
-    rows = len({axes.get_subplotspec().rowspan for axes, _ in page.panels})
+def _with_key(page: Sheet, painted: ScalarMappable, label: str) -> Figure:
+    """Add one colour bar for all the maps."""
     key = page.figure.colorbar(
         painted,
         ax=page.figure.axes,
         label=label,
         extend="both",
-        shrink=0.6 if rows > 1 else 0.9,
+        shrink=0.6 if page.rows > 1 else 0.9,
         aspect=30,
     )
     if isinstance(painted.norm, colors.LogNorm):
@@ -176,9 +227,27 @@ def _with_key(page: Sheet, painted: Any, label: str) -> Figure:
 def centre_of_gravity(fit: FitLike, by: str, **options: Any) -> Figure:
     """Plot each coordinate of the centre of gravity, and the area occupied, with intervals.
 
-    `options` are those of `Fit.centre_of_gravity`.
+    Parameters
+    ----------
+    fit : Fit
+    by : str
+        The index's column, such as the year.
+    **options
+        Those of `Fit.centre_of_gravity`, of which `grid` is required.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Three panels, each with a line for every stratum.
+
+    Examples
+    --------
+    With `fit` and `cells` from the example in `cpgbayes.plots`:
+
+    >>> figure = cpg.plots.centre_of_gravity(fit, "year", grid=cells, weights="km2")
     """
-    fit, level = as_fitted(fit), options.pop("level", 0.95)
+    fit = as_fitted(fit)
+    level = options.pop("level", 0.95)
     found = fit.distribution(by, **options)
     centre = found.centre_of_gravity(level)
     tables = {f"Mean {name}{_unit(fit, [name])}": centre.xs(name) for name in found.centre}
@@ -189,10 +258,11 @@ def centre_of_gravity(fit: FitLike, by: str, **options: Any) -> Figure:
         strata = table.index.unique(0).tolist() if table.index.nlevels > 1 else [None]
         gap = np.diff(x).min(initial=np.inf) if len(x) > 1 else 1.0
         for number, stratum in enumerate(strata):
-            own = table if stratum is None else table.xs(stratum)
+            series = table if stratum is None else table.xs(stratum)
             name = "" if stratum is None else f"{table.index.names[0]} {level_label(stratum)}"
             dodge = (number - (len(strata) - 1) / 2) * gap * min(0.1, 0.6 / len(strata))
-            style.intervals(panel, x + dodge, own, label=name, linestyle="-", **style.look(number))
+            look = style.look(number)
+            style.intervals(panel, x + dodge, series, label=name, linestyle="-", **look)
         panel.set_ylabel(label)
     axes[-1].set_ylim(bottom=0)
     style.legend(figure, axes[0])

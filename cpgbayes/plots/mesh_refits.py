@@ -1,7 +1,5 @@
 """How an index moves on coarser and finer meshes."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -31,8 +29,14 @@ def mesh_sensitivity(result: MeshSensitivity) -> Figure:
 
     Examples
     --------
-    >>> found = cpg.mesh_sensitivity(fit, "year", grid=cells, weights="km2")  # doctest: +SKIP
-    >>> cpg.plots.mesh_sensitivity(found).savefig("meshes.png")  # doctest: +SKIP
+    With `tows` and `cells` from the example in `cpgbayes.plots`:
+
+    >>> formula = "catch_kg ~ C(year) + field(X, Y) + offset(log(swept_km2))"
+    >>> spatial = cpg.glmm(formula, tows, mesh=cpg.mesh(tows, vertices=60)).fit("mle")
+    >>> found = cpg.mesh_sensitivity(
+    ...     spatial, "year", grid=cells, weights="km2", vertices=[30], workers=1
+    ... )
+    >>> figure = cpg.plots.mesh_sensitivity(found)
     """
     if not isinstance(result, MeshSensitivity):
         raise InputError("Give the result of cpg.mesh_sensitivity.")
@@ -49,23 +53,23 @@ def mesh_sensitivity(result: MeshSensitivity) -> Figure:
     return figure
 
 
-def _draw_series(table: pd.DataFrame, own: int, left: Axes, right: Axes) -> None:
-    base = table.loc[own]
+def _draw_series(table: pd.DataFrame, own_vertices: int, left: Axes, right: Axes) -> None:
+    base = table.loc[own_vertices]
     x = style.level_axis(left.xaxis, base.index, most=20)
     style.level_axis(right.xaxis, base.index, most=20)
     style.band(left, x, base["lower"], base["upper"].where(np.isfinite(base["upper"])), style.GREY)
     for number, count in enumerate(table.index.unique("vertices")):
         refit = table.loc[count]
         label = f"{count:,} vertices"
-        if count == own:
+        if count == own_vertices:
             left.plot(x, refit["estimate"], color="black", label=f"{label} (its own)")
             continue
-        look: dict[str, Any] = {**style.look(number), "linestyle": "--" if count < own else "-"}
-        left.plot(x, refit["estimate"], label=label, **look)
-        right.plot(x, refit["shift"], **look)
+        line = "--" if count < own_vertices else "-"
+        left.plot(x, refit["estimate"], label=label, linestyle=line, **style.look(number))
+        right.plot(x, refit["shift"], linestyle=line, **style.look(number))
     right.axhspan(-1, 1, color=style.GREY, alpha=0.2, linewidth=0)
     style.reference_line(right, 0)
-    reach = max(1.5, *np.abs(right.get_ylim()))
-    right.set(ylim=(-reach, reach), ylabel="Shift, in standard errors")
+    limit = max(1.5, *np.abs(right.get_ylim()))
+    right.set(ylim=(-limit, limit), ylabel="Shift, in standard errors")
     if (base["lower"] >= 0).all():
         left.set_ylim(bottom=0)

@@ -11,7 +11,28 @@ from cpgbayes.plots import style
 
 @style.styled
 def mesh(mesh: Mesh, table: pd.DataFrame | None = None, x: str = "X", y: str = "Y") -> Figure:
-    """Plot a mesh and, if given, the positions in a table, marking any that are outside it."""
+    """Plot a mesh and, if given, the positions in a table, marking any that are outside it.
+
+    Parameters
+    ----------
+    mesh : Mesh
+        From `cpgbayes.mesh` or `read_mesh`.
+    table : pandas.DataFrame, optional
+        Tows, or the cells of a grid.
+    x, y : str, default "X" and "Y"
+        The table's coordinates.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With both axes to one scale.
+
+    Examples
+    --------
+    With `tows` from the example in `cpgbayes.plots`:
+
+    >>> figure = cpg.plots.mesh(cpg.mesh(tows, vertices=60), tows)
+    """
     if not isinstance(mesh, Mesh):
         raise InputError(
             f"This plot takes a mesh, from cpgbayes.mesh or read_mesh, not {type(mesh).__name__}."
@@ -22,8 +43,9 @@ def mesh(mesh: Mesh, table: pd.DataFrame | None = None, x: str = "X", y: str = "
     if table is not None:
         points = positions(table, x, y)
         inside = locate(mesh, points)[2]
-        style.cloud(axes, *points[inside].T)
-        if (outside := ~inside & ~np.isnan(points[:, 0])).any():
+        style.cloud(axes, points[inside, 0], points[inside, 1])
+        outside = ~inside & ~np.isnan(points[:, 0])
+        if outside.any():
             label = f"Outside the mesh ({outside.sum():,})"
             axes.plot(*points[outside].T, "x", color=style.RED, label=label)
             style.legend(figure, axes)

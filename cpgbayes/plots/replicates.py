@@ -1,10 +1,11 @@
 """The data against replicates from the priors or from a fit."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cpgbayes.analysis.checks.classes import Classes
@@ -15,7 +16,9 @@ from cpgbayes.description import Structure
 from cpgbayes.errors import check_seed
 from cpgbayes.plots import style
 
-_BINS, _CLOUD = 30, 100
+_BINS = 30
+# The most replicates whose variances are drawn against their means.
+_MOST_SCATTERED = 100
 _LABELS = {
     "zero_share": "Share of zeros",
     "one_share": "Share of ones",
@@ -35,18 +38,39 @@ def predictive(
     seed: int | None = None,
     random_effects: str = "keep",
 ) -> Figure:
-    """Plot a predictive check of a fit or, given a model, of its priors.
+    """Plot the data against replicates from a fit or, given a model, from its priors.
 
-    The panels are the share of zeros, the positive values on a log scale, the tail, and the
-    variance against the mean. With `by`, they are the statistics of `Fit.predictive_check` at each
-    level of that column.
+    Parameters
+    ----------
+    source : Fit or Model
+    by : str or pandas.Series, optional
+        A column, at each of whose levels to check, as in `Fit.predictive_check`.
+    n : int, default 200
+        The number of replicates.
+    seed : int, optional
+        For a fit, by default its own.
+    random_effects : {"keep", "new"}
+        For a fit: draw each replicate's effects given the data, or afresh.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The panels are the share of zeros, the positive values on a log scale, the tail, and the
+        variance against the mean. With `by`, they are the statistics of `Fit.predictive_check`.
+
+    Examples
+    --------
+    With `fit` from the example in `cpgbayes.plots`:
+
+    >>> overall = cpg.plots.predictive(fit, n=50)
+    >>> by_year = cpg.plots.predictive(fit, "year", n=50)
     """
     if is_fit(source):
         fit = as_fitted(source)
         if by is not None:
             return _by_level(fit.predictive_check(by, n, seed, random_effects=random_effects))
         simulated = fit.replicates(n, fit.generator(seed), random_effects)
-        by_mean = fit.replicates_by_mean(min(n, _CLOUD), seed, random_effects)
+        by_mean = fit.replicates_by_mean(min(n, _MOST_SCATTERED), seed, random_effects)
         return _overall(fit.structure, simulated, by_mean)
     source = as_specification(source)
     if by is not None:
@@ -56,6 +80,7 @@ def predictive(
 
 
 def _by_level(table: pd.DataFrame) -> Figure:
+    """Draw the table of `Fit.predictive_check`, with a panel for each statistic."""
     names = [name for name in table.index.unique(0) if name in _LABELS]
     figure, axes = style.panels(len(names), height=2.2, sharex=True)
     for name, panel in zip(names, axes, strict=True):
@@ -82,60 +107,76 @@ def _by_level(table: pd.DataFrame) -> Figure:
     return figure
 
 
+class _Summary(NamedTuple):
+    """What the panels show of some sets of responses; each array has a row for each set."""
+
+    zero_share: np.ndarray  # or the share of ones, where zeros are never recorded
+    bin_shares: np.ndarray
+    shares_above: np.ndarray  # each edge of the bins
+    means: np.ndarray  # a column for each class of rows
+    variances: np.ndarray
+
+
 def _overall(
     structure: Structure,
     simulated: Iterator[np.ndarray],
     by_mean: tuple[Iterator[np.ndarray], Classes] | None,
 ) -> Figure:
-    whole = Statistics(structure)
-    parts = whole if by_mean is None else Statistics(structure, by_mean[1])
-    y, edges = whole.observed, _edges(whole.observed, "count" in structure.family.measure)
-    first = next(iter(whole(y[None])))
+    """Draw the four panels of a check of all rows together.
 
-    def summarise(values: np.ndarray) -> list[np.ndarray]:
-        below = np.array([np.searchsorted(np.sort(row), edges, "right") for row in values]) / len(y)
-        moments = parts(values)
-        return [
-            whole(values)[first],
-            np.diff(below),
-            1 - below,
-            moments["mean"],
-            moments["variance"],
-        ]
+    `simulated` yields batches shaped (replicates, rows). For a fit, `by_mean` has other replicates
+    for the panel of variances, and the rows' classes by their fitted mean.
+    """
+    overall = Statistics(structure)
+    by_class = overall if by_mean is None else Statistics(structure, by_mean[1])
+    y = overall.observed
+    edges = _edges(y, "count" in structure.family.measure)
+    share_name = next(iter(overall(y[None])))
 
-    observed = [values[0] for values in summarise(y[None])]
-    drawn = [np.vstack(values) for values in zip(*map(summarise, simulated), strict=True)]
+    def summarise(batch: np.ndarray) -> _Summary:
+        counts_below = np.array([np.searchsorted(np.sort(row), edges, "right") for row in batch])
+        below = counts_below / len(y)
+        moments = by_class(batch)
+        share = overall(batch)[share_name]
+        return _Summary(share, np.diff(below), 1 - below, moments["mean"], moments["variance"])
+
+    observed = summarise(y[None])
+    summaries = [summarise(batch) for batch in simulated]
+    drawn = _Summary(*(np.vstack(batches) for batches in zip(*summaries, strict=True)))
     if by_mean is not None:
-        batches = list(map(parts, by_mean[0]))
-        drawn[3:] = (np.vstack([batch[name] for batch in batches]) for name in ("mean", "variance"))
+        moments = [by_class(batch) for batch in by_mean[0]]
+        drawn = drawn._replace(
+            means=np.vstack([batch["mean"] for batch in moments]),
+            variances=np.vstack([batch["variance"] for batch in moments]),
+        )
+
     figure, (zeros, body, tail, spread) = style.panels(4, height=2.7)
-    zeros.hist(drawn[0][:, 0], 20, color=style.ORANGE, alpha=0.5)
-    zeros.axvline(observed[0][0], color=style.BLUE, linewidth=2)
-    zeros.set(xlabel=_LABELS[first], ylabel="Replicates")
+    zeros.hist(drawn.zero_share[:, 0], 20, color=style.ORANGE, alpha=0.5)
+    zeros.axvline(observed.zero_share[0, 0], color=style.BLUE, linewidth=2)
+    zeros.set(xlabel=_LABELS[share_name], ylabel="Replicates")
+
     logged = edges[0] > 0
     middles = np.sqrt(edges[1:] * edges[:-1]) if logged else (edges[1:] + edges[:-1]) / 2
-    _against_range(body, middles, observed[1], drawn[1])
-    body.set(xlabel=f"{'Positive ' * bool(logged)}{structure.response}", ylabel="Share of records")
-    top = observed[2] <= 0.5
-    _against_range(tail, edges[top], observed[2][top], drawn[2][:, top])
+    _against_range(body, middles, observed.bin_shares[0], drawn.bin_shares)
+    response = structure.response
+    body.set(xlabel=f"Positive {response}" if logged else response, ylabel="Share of records")
+
+    top = observed.shares_above[0] <= 0.5
+    _against_range(tail, edges[top], observed.shares_above[0, top], drawn.shares_above[:, top])
     style.log_axis(tail, "y")
-    tail.set(xlabel=structure.response, ylabel="Share above", ylim=(0.5 / len(y), 1))
-    spread.plot(
-        drawn[3][:_CLOUD].ravel(),
-        drawn[4][:_CLOUD].ravel(),
-        ".",
-        color=style.ORANGE,
-        alpha=0.3,
-        mew=0,
-        rasterized=True,
-    )
-    spread.plot(observed[3], observed[4], linestyle="", **style.look(0))
-    spread.set(
-        xlabel="Mean" + ", in classes of the fitted mean" * (by_mean is not None), ylabel="Variance"
-    )
+    tail.set(xlabel=response, ylabel="Share above", ylim=(0.5 / len(y), 1))
+
+    means = drawn.means[:_MOST_SCATTERED].ravel()
+    variances = drawn.variances[:_MOST_SCATTERED].ravel()
+    spread.plot(means, variances, ".", color=style.ORANGE, alpha=0.3, mew=0, rasterized=True)
+    spread.plot(observed.means[0], observed.variances[0], linestyle="", **style.look(0))
+    x_label = "Mean" if by_mean is None else "Mean, in classes of the fitted mean"
+    spread.set(xlabel=x_label, ylabel="Variance")
+
     if logged:
-        for panel, which in ((body, "x"), (tail, "x"), (spread, "xy")):
-            style.log_axis(panel, which)
+        style.log_axis(body, "x")
+        style.log_axis(tail, "x")
+        style.log_axis(spread, "xy")
     style.legend(figure, body)
     return figure
 
@@ -149,7 +190,8 @@ def _edges(y: np.ndarray, counts: bool) -> np.ndarray:
     return np.geomspace(np.quantile(y[y > 0], 0.002) / 2, 2 * y.max(), _BINS + 1)
 
 
-def _against_range(axes: Any, x: np.ndarray, observed: np.ndarray, drawn: np.ndarray) -> None:
+def _against_range(axes: Axes, x: np.ndarray, observed: np.ndarray, drawn: np.ndarray) -> None:
+    """Draw a curve of the data over the range of those of the replicates, the rows of `drawn`."""
     lower, upper = np.quantile(drawn, [0.025, 0.975], axis=0)
     axes.fill_between(
         x, lower, upper, color=style.ORANGE, alpha=0.4, lw=0, label="95% of replicates"
@@ -159,15 +201,36 @@ def _against_range(axes: Any, x: np.ndarray, observed: np.ndarray, drawn: np.nda
 
 @style.styled
 def rootogram(fit: FitLike, largest: int | None = None) -> Figure:
-    """Hang each count's frequency from its expected one; bars that end near zero fit well."""
+    """Hang each count's frequency from its expected one; bars that end near zero fit well.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of counts.
+    largest : int, optional
+        The last bar, which pools that count and all above it; see `Fit.rootogram`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        On the scale of the frequencies' square roots.
+
+    Examples
+    --------
+    >>> survey = cpg.datasets.strata(discrete=True, strata=10)
+    >>> counts = cpg.glmm("count ~ offset(log(effort))", survey, family="negbinomial")
+    >>> figure = cpg.plots.rootogram(counts.fit("mle"), largest=15)
+    """
     fit = as_fitted(fit)
     table = fit.rootogram(largest)
-    observed, expected = np.sqrt(table["observed"]), np.sqrt(table["expected"])
+    observed = np.sqrt(table["observed"])
+    expected = np.sqrt(table["expected"])
     figure, (axes,) = style.panels()
     x = style.level_axis(axes.xaxis, table.index)
     axes.bar(x, observed, bottom=expected - observed, color=style.BLUE, alpha=0.5, label="Observed")
     axes.plot(x, expected, label="Expected", **style.look(1))
-    high, low = (np.sqrt((table["expected"] + z * table["sd"]).clip(0)) for z in (1.96, -1.96))
+    high = np.sqrt((table["expected"] + 1.96 * table["sd"]).clip(0))
+    low = np.sqrt((table["expected"] - 1.96 * table["sd"]).clip(0))
     style.band(axes, x, expected - high, expected - low, style.GREY, label="95% range of the ends")
     style.reference_line(axes, 0)
     label = f"{fit.structure.response}; the last bar is {table.index[-1]} or more"

@@ -1,9 +1,10 @@
 """Residuals, at one draw of the random effects given the data."""
 
-from typing import Any
+import math
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cpgbayes.analysis.checks.residuals import residuals as compute_residuals
@@ -13,23 +14,44 @@ from cpgbayes.analysis.prediction.simulate import simulate
 from cpgbayes.description.fitted import fitted_inputs
 from cpgbayes.plots import style
 
+# The line through the residuals joins their means in up to this many classes of the fitted mean.
 _CLASSES = 20
 _MOST_POINTS = 50_000
 
 
 @style.styled
 def residuals(fits: Fits, kind: str = "quantile", seed: int | None = None) -> Figure:
-    """Plot residuals against normal quantiles and against the fitted mean, a row per fit.
+    """Plot residuals against normal quantiles and against the fitted mean.
 
     The band holds 95% of the residuals of responses simulated from the fit, rank by rank. With
     random terms, the residuals and the mean are at one draw of the effects given the data.
+
+    Parameters
+    ----------
+    fits : Fit, or a list or dict of them
+        A dict's keys become the titles.
+    kind : str, default "quantile"
+        ``"quantile"``, ``"pearson"``, ``"deviance"`` or ``"response"``; see `Fit.residuals`.
+    seed : int, optional
+        By default the fit's own.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With a row of two panels for each fit.
+
+    Examples
+    --------
+    With `fit` from the example in `cpgbayes.plots`:
+
+    >>> figure = cpg.plots.residuals(fit)
     """
     named = named_fits(fits)
     figure, axes = style.panels(2 * len(named), height=3.0)
     for (name, fit), ranks, scatter in zip(named.items(), axes[::2], axes[1::2], strict=True):
         label = f"{kind.capitalize()} residual"
         _ranks(ranks, fit.envelope(kind, seed=seed), "normal")
-        ranks.set(xlabel="Normal quantile", ylabel=label, title=name * (len(named) > 1))
+        ranks.set(xlabel="Normal quantile", ylabel=label, title=name if len(named) > 1 else "")
         values = fit.residuals(kind, seed, random_effects="drawn").to_numpy()
         _against_fitted(scatter, fit, fit.mean_at(fit.one_state(seed)), values, label)
     style.legend(figure, axes[0])
@@ -38,22 +60,48 @@ def residuals(fits: Fits, kind: str = "quantile", seed: int | None = None) -> Fi
 
 @style.styled
 def envelope(fit: FitLike, kind: str = "response", n: int = 100, seed: int | None = None) -> Figure:
-    """Plot residuals beside those of simulated responses (Candy 2004, Figures 6 and 7)."""
+    """Plot residuals beside those of simulated responses (Candy 2004, Figures 6 and 7).
+
+    Zeros and skew give residuals a pattern even under the true model. The simulated ones show which
+    pattern to expect.
+
+    Parameters
+    ----------
+    fit : Fit
+    kind : str, default "response"
+        ``"quantile"``, ``"pearson"``, ``"deviance"`` or ``"response"``; see `Fit.residuals`.
+    n : int, default 100
+        The number of simulations.
+    seed : int, optional
+        By default the fit's own.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The observed residuals, those of one simulation, and the sorted residuals in the band of all
+        the simulations.
+
+    Examples
+    --------
+    With `fit` from the example in `cpgbayes.plots`:
+
+    >>> figure = cpg.plots.envelope(fit, "deviance", n=20)
+    """
     fit = as_fitted(fit)
     figure, (observed, simulated, ranks) = style.panels(3, 3, 2.9)
-    table, label = fit.envelope(kind, n, seed), f"{kind.capitalize()} residual"
-    structure, rng = fit.structure, fit.generator(seed)
+    table = fit.envelope(kind, n, seed)
+    label = f"{kind.capitalize()} residual"
+    structure = fit.structure
+    rng = fit.generator(seed)
     state = fit.one_state(seed)
-    mean, replicate = (
-        fit.mean_at(state),
-        simulate(structure, structure.training, state[None], rng)[0],
-    )
-    values = compute_residuals(
-        structure.family, replicate, fitted_inputs(structure, state), kind, rng
-    )
-    own = fit.residuals(kind, seed, random_effects="drawn").to_numpy()
-    _against_fitted(observed, fit, mean, own, label)
-    _against_fitted(simulated, fit, mean, values, label)
+    mean = fit.mean_at(state)
+    replicate = simulate(structure, structure.training, state[None], rng)[0]
+    inputs = fitted_inputs(structure, state)
+    of_replicate = compute_residuals(structure.family, replicate, inputs, kind, rng)
+    of_data = fit.residuals(kind, seed, random_effects="drawn").to_numpy()
+
+    _against_fitted(observed, fit, mean, of_data, label)
+    _against_fitted(simulated, fit, mean, of_replicate, label)
     simulated.sharey(observed)
     observed.autoscale()
     observed.set_title("Observed")
@@ -64,7 +112,8 @@ def envelope(fit: FitLike, kind: str = "response", n: int = 100, seed: int | Non
     return figure
 
 
-def _ranks(axes: Any, table: pd.DataFrame, across: str) -> None:
+def _ranks(axes: Axes, table: pd.DataFrame, across: str) -> None:
+    """Draw the sorted residuals of `Fit.envelope` and their band, against the column `across`."""
     style.band(
         axes,
         table[across],
@@ -86,22 +135,23 @@ def _ranks(axes: Any, table: pd.DataFrame, across: str) -> None:
 
 
 def _against_fitted(
-    axes: Any, fit: Fitted, mean: np.ndarray, values: np.ndarray, label: str
+    axes: Axes, fit: Fitted, mean: np.ndarray, values: np.ndarray, label: str
 ) -> None:
+    """Scatter residuals against the fitted mean, with a line through their means by class."""
     order = np.argsort(mean, kind="stable")
     # A level of only zeros has a fitted mean that runs to zero, and would flatten the axis.
-    if positive := (mean >= 0).all():
+    positive = (mean >= 0).all()
+    if positive:
         order = order[mean[order] > 1e-6 * mean.mean()]
-    shown = order[:: -(-len(order) // _MOST_POINTS)]
+    shown = order[:: math.ceil(len(order) / _MOST_POINTS)]
     style.cloud(axes, mean[shown], values[shown])
     groups = np.array_split(order, max(1, min(_CLASSES, len(order) // 50)))
     weights = fit.structure.weights
-    means = [
-        [np.average(x[group], weights=weights[group]) for group in groups] for x in (mean, values)
-    ]
-    axes.plot(*means, color=style.RED)
+    class_means = [np.average(mean[group], weights=weights[group]) for group in groups]
+    class_residuals = [np.average(values[group], weights=weights[group]) for group in groups]
+    axes.plot(class_means, class_residuals, color=style.RED)
     style.reference_line(axes, 0)
     if positive and mean[order[-1]] > 10 * mean[order[0]] > 0:
         style.log_axis(axes, "x")
-    drawn = ",\nat drawn effects" * bool(fit.structure.terms)
+    drawn = ",\nat drawn effects" if fit.structure.terms else ""
     axes.set(xlabel=f"Fitted {fit.structure.response}{drawn}", ylabel=label)

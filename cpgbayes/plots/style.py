@@ -2,25 +2,36 @@
 
 import functools
 import io
+import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Literal, TypedDict
 
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
 from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis, XAxis
+from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from cpgbayes.formulas.factors import level_label
 
-BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#6b6b6b"
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+RED = "#D55E00"
+GREY = "#6b6b6b"
 COLOURS = (BLUE, ORANGE, GREEN, RED, "#CC79A7", "#56B4E9", "#000000")
 MARKERS = "os^DvPX*"
-WIDTH = 8.5
+WIDTH = 8.5  # inches
+# Beyond this many, points are drawn as an image, which keeps an SVG file small.
+MOST_VECTOR_POINTS = 500
 
-_STYLE: dict[Any, Any] = {
+_STYLE: dict[str, object] = {
     "text.parse_math": False,
     "text.usetex": False,
     "axes.formatter.use_mathtext": False,
@@ -38,7 +49,7 @@ _SETTINGS_LOCK = threading.RLock()
 
 
 @contextmanager
-def temporary_settings(settings: dict[str, Any]) -> Iterator[None]:
+def temporary_settings(settings: dict[str, object]) -> Iterator[None]:
     """Change Matplotlib's settings for a while.
 
     They are the whole process's, so threads take turns: two that overlapped would each put back
@@ -51,7 +62,7 @@ def temporary_settings(settings: dict[str, Any]) -> Iterator[None]:
 class Plot(Figure):
     """A figure that keeps its style when it is drawn, and that pyplot does not hold on to."""
 
-    def draw(self, renderer: Any) -> None:
+    def draw(self, renderer: RendererBase) -> None:
         """Draw; ticks are made only now."""
         with temporary_settings(_STYLE):
             super().draw(renderer)
@@ -69,6 +80,7 @@ def styled[**Arguments](function: Callable[Arguments, Figure]) -> Callable[Argum
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
         with temporary_settings(_STYLE), np.errstate(all="ignore"):
             figure = function(*args, **kwargs)
+            # A panel whose ticks are left to the one below it needs no label either.
             for axes in figure.axes:
                 ticks = axes.xaxis.get_major_ticks()
                 if ticks and not ticks[0].label1.get_visible():
@@ -79,48 +91,77 @@ def styled[**Arguments](function: Callable[Arguments, Figure]) -> Callable[Argum
 
 
 def panels(
-    count: int = 1, columns: int = 2, height: float = 3.2, **options: Any
-) -> tuple[Figure, list[Any]]:
+    count: int = 1,
+    columns: int = 2,
+    height: float = 3.2,
+    *,
+    sharex: bool = False,
+    sharey: bool | Literal["row"] = False,
+    width_ratios: tuple[float, ...] | None = None,
+) -> tuple[Figure, list[Axes]]:
     """Return a figure with `count` axes, each row of them `height` inches high."""
     columns = min(columns, count)
-    rows = -(-count // columns)
+    rows = math.ceil(count / columns)
     figure = Plot(figsize=(WIDTH, height * rows), layout="constrained")
-    axes = list(figure.subplots(rows, columns, squeeze=False, **options).ravel())
-    for place, spare in enumerate(axes[count:], start=count):
-        spare.remove()
-        axes[place - columns].xaxis.set_tick_params(labelbottom=True)
+    grid = figure.subplots(
+        rows, columns, squeeze=False, sharex=sharex, sharey=sharey, width_ratios=width_ratios
+    )
+    axes = list(grid.ravel())
+    for spare in range(count, len(axes)):
+        axes[spare].remove()
+        # The panel above it is now the last of its column.
+        axes[spare - columns].xaxis.set_tick_params(labelbottom=True)
     return figure, axes[:count]
 
 
-def look(number: int) -> dict[str, str]:
+class Look(TypedDict):
+    """The keywords of `Axes.plot` that tell one series from another."""
+
+    color: str
+    marker: str
+
+
+def look(number: int) -> Look:
     """Return the colour and marker of a series; either alone tells a few apart."""
-    return {"color": COLOURS[number % len(COLOURS)], "marker": MARKERS[number % len(MARKERS)]}
+    return {"color": colour(number), "marker": MARKERS[number % len(MARKERS)]}
 
 
-def legend(figure: Figure, axes: Any, columns: int = 4) -> None:
+def colour(number: int) -> str:
+    """Return the colour of a series."""
+    return COLOURS[number % len(COLOURS)]
+
+
+def legend(figure: Figure, axes: Axes, columns: int = 4) -> None:
     """Put the legend of one panel above the whole figure, where it hides nothing."""
     handles, labels = axes.get_legend_handles_labels()
     if handles:
-        columns = min(columns, max(1, 90 // (max(map(len, labels)) + 6)))
+        # About 90 characters fit across the figure, and an entry's key takes the room of 6.
+        longest = max(len(label) for label in labels)
+        columns = min(columns, max(1, 90 // (longest + 6)))
         figure.legend(handles, labels, loc="outside upper left", ncols=columns)
 
 
-def level_axis(axis: Any, levels: pd.Index, most: int = 40, numbers: bool = True) -> np.ndarray:
-    """Label an axis with levels, and return their places; numbers such as years keep their gaps."""
+def level_axis(axis: Axis, levels: pd.Index, most: int = 40, numbers: bool = True) -> np.ndarray:
+    """Label an axis with at `most` so many levels, and return the position of each.
+
+    Numbers such as years keep their gaps, unless `numbers` is False.
+    """
     axis.set_label_text(str(levels.name))
     if numbers and levels.dtype.kind in "iuf":
         whole = bool((levels % 1 == 0).all())
         axis.set_major_locator(ticker.MaxNLocator("auto", integer=whole, steps=[1, 2, 5, 10]))
         return levels.to_numpy(float)
-    places, step = np.arange(len(levels)), -(-len(levels) // most)
+    positions = np.arange(len(levels))
+    step = math.ceil(len(levels) / most)
     labels = [level_label(level) for level in levels[::step].tolist()]
-    crowded = axis.axis_name == "x" and len(labels) * (max(map(len, labels)) + 2) > 2 * most
-    axis.set_ticks(places[::step], labels, rotation=90 * crowded, fontsize="small")
-    return places.astype(float)
+    characters = len(labels) * (max(len(label) for label in labels) + 2)
+    is_crowded = isinstance(axis, XAxis) and characters > 2 * most
+    axis.set_ticks(positions[::step], labels, rotation=90 if is_crowded else 0, fontsize="small")
+    return positions.astype(float)
 
 
-def log_axis(axes: Any, which: str) -> None:
-    """Make the x or y axis logarithmic, with plain numbers."""
+def log_axis(axes: Axes, which: str) -> None:
+    """Make the axes in `which` ("x", "y" or "xy") logarithmic, with plain numbers."""
     for name in which:
         if not getattr(axes.dataLim, f"{name}1") > 0:
             continue  # nothing positive to show
@@ -130,46 +171,66 @@ def log_axis(axes: Any, which: str) -> None:
         axis.set_minor_formatter(functools.partial(_minor_label, axis))
 
 
-def _minor_label(axis: Any, value: float, _: int) -> str:
+def _minor_label(axis: Axis, value: float, _: int) -> str:
+    """Label every minor tick of a short axis, and the twos and fives of up to two decades."""
     low, high = sorted(axis.get_view_interval())
-    shown = high < 4 * low or (high < 100 * low and f"{value:e}"[0] in "25")
-    return f"{value:g}" if shown else ""
+    first_digit = f"{value:e}"[0]
+    is_shown = high < 4 * low or (high < 100 * low and first_digit in "25")
+    return f"{value:g}" if is_shown else ""
 
 
-def intervals(axes: Any, x: np.ndarray, table: pd.DataFrame, **style: Any) -> None:
-    """Draw estimates with their intervals; one with no upper end runs off the panel."""
-    estimate, lower, upper = (
-        table[name].to_numpy(float) for name in ("estimate", "lower", "upper")
-    )
-    axes.plot(x, np.where(np.isfinite(estimate), estimate, np.nan), **{"linestyle": "", **style})
+def intervals(axes: Axes, x: np.ndarray, table: pd.DataFrame, color: str, **style: Any) -> None:
+    """Draw a table's ``estimate``, ``lower`` and ``upper``; `style` is for `Axes.plot`.
+
+    An interval with no end is dotted, and runs off the panel.
+    """
+    estimate = table["estimate"].to_numpy(float)
+    lower = table["lower"].to_numpy(float)
+    upper = table["upper"].to_numpy(float)
+    style.setdefault("linestyle", "")
+    axes.plot(x, np.where(np.isfinite(estimate), estimate, np.nan), color=color, **style)
     bounded = np.isfinite(lower) & np.isfinite(upper)
-    axes.vlines(x[bounded], lower[bounded], upper[bounded], color=style["color"], linewidth=1.1)
-    for place in x[np.isinf(lower) | np.isinf(upper)]:
-        axes.axvline(place, color=style["color"], linewidth=0.8, linestyle=":")
+    axes.vlines(x[bounded], lower[bounded], upper[bounded], color=color, linewidth=1.1)
+    for position in x[np.isinf(lower) | np.isinf(upper)]:
+        axes.axvline(position, color=color, linewidth=0.8, linestyle=":")
 
 
-def band(axes: Any, x: Any, lower: Any, upper: Any, color: str = BLUE, **style: Any) -> None:
+def band(
+    axes: Axes,
+    x: ArrayLike,
+    lower: ArrayLike,
+    upper: ArrayLike,
+    color: str = BLUE,
+    label: str | None = None,
+) -> None:
     """Shade a range."""
-    axes.fill_between(x, lower, upper, color=color, alpha=0.2, linewidth=0, **style)
+    axes.fill_between(x, lower, upper, color=color, alpha=0.2, linewidth=0, label=label)
 
 
-def cloud(axes: Any, x: Any, y: Any, color: str = BLUE) -> None:
+def cloud(axes: Axes, x: np.ndarray, y: np.ndarray, color: str = BLUE) -> None:
     """Scatter points, fainter the more there are."""
-    many = len(x) > 500
+    many = len(x) > MOST_VECTOR_POINTS
     alpha = float(np.clip(40 / np.sqrt(max(len(x), 1)), 0.1, 0.8))
+    size = 3 if many else 5
+    axes.plot(x, y, ".", color=color, alpha=alpha, markersize=size, mew=0, rasterized=many)
+
+
+def rug(axes: Axes, x: np.ndarray) -> None:
+    """Mark where the data are, along the bottom, with up to about a thousand ticks."""
+    distinct = np.unique(x)
+    shown = np.r_[distinct[:: math.ceil(len(distinct) / 1000)], distinct[-1]]
     axes.plot(
-        x, y, ".", color=color, alpha=alpha, markersize=3 if many else 5, mew=0, rasterized=many
+        shown,
+        0 * shown,
+        "|",
+        color="black",
+        transform=axes.get_xaxis_transform(),
+        alpha=0.4 if len(shown) > 100 else 1,
+        markersize=9,
+        mew=0.6,
     )
 
 
-def rug(axes: Any, x: np.ndarray) -> None:
-    """Mark where the data are, along the bottom."""
-    x = np.unique(x)
-    x = np.r_[x[:: -(-len(x) // 1000)], x[-1]]
-    look: dict[str, Any] = {"alpha": 0.4 if len(x) > 100 else 1, "markersize": 9, "mew": 0.6}
-    axes.plot(x, 0 * x, "|", color="black", transform=axes.get_xaxis_transform(), **look)
-
-
-def reference_line(axes: Any, y: float) -> None:
+def reference_line(axes: Axes, y: float) -> None:
     """Draw a level line."""
     axes.axhline(y, color=GREY, linewidth=0.8, zorder=0)

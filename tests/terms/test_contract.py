@@ -1,6 +1,8 @@
 """Every kind of term, through every method and all that a fit can be asked."""
 
 import pickle
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,7 @@ from cpgbayes.inference.laplace.marginal import Marginal
 from cpgbayes.inference.nuts import preconditioner
 from cpgbayes.inference.nuts.posterior import Posterior
 from cpgbayes.sparse import analysis
-from cpgbayes.terms import registry
+from cpgbayes.terms import field, grouped, registry, smooth, time_series
 from tests.terms import examples
 from tests.terms.examples import KINDS, dense_covariance
 
@@ -36,6 +38,32 @@ def prior_covariance(structure, state):
 def test_the_parser_and_the_registry_know_the_same_calls():
     assert set(TERM_CALLS) == set(registry.KINDS)
     assert all(any(f"{name}(" in text for text in KINDS.values()) for name in TERM_CALLS)
+
+
+def test_nothing_outside_the_terms_imports_a_kind_to_ask_about_it():
+    """Only `description`, which builds them, needs any kind's class."""
+    kinds = {field.Field, grouped.Grouped, smooth.Smooth, time_series.TimeSeries}
+    modules = "|".join(kind.__module__ for kind in kinds)
+    package = Path(cpg.__file__).parent
+    importers = {
+        path.relative_to(package).parts[0]
+        for path in package.rglob("*.py")
+        if re.search(rf"from ({modules}) import", path.read_text("utf-8"))
+    }
+    assert importers == {"terms", "description"}
+
+
+@every_kind
+def test_a_term_says_how_it_is_shown(kind):
+    """As a list of levels, as a curve or surface along the table's columns, or as a map."""
+    structure = examples.model(kind).structure
+    for term in structure.terms:
+        ways = [term.is_exchangeable, term.display is not None, term.as_spatial() is not None]
+        assert sum(ways) == 1
+        if term.display is not None:
+            assert set(term.display.columns) <= set(structure.table.columns)
+        if term.group is not None:
+            assert len(term.group.levels) == term.series
 
 
 @pytest.mark.parametrize("dense_size", [1, 1000], ids=["sparse", "dense"])
