@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cpgbayes.errors import Finding, InputError, name_rows
+from cpgbayes.errors import Finding, InputError, name_rows, warn
 from cpgbayes.formulas.evaluate import Evaluator
 from cpgbayes.formulas.factors import Factor
 from cpgbayes.formulas.syntax import Node
@@ -21,6 +21,8 @@ _POSITIVE_CORRELATION = Scale("arcsine", 0.0, 1.0)
 # The correlation between neighbouring observed times: where a search starts, and where it stops.
 _START = np.sin(0.6)
 _HIGHEST = 0.9999
+# A first or last time is a stray if it lies this many times the others' span away from them.
+_STRAY_GAP = 10
 # Times that are usually up to this far apart are those of a survey counted in years.
 _LONGEST_SURVEY_GAP = 3
 # Gaps this many times the usual one, as between cruises, can show a correlation of their own.
@@ -64,9 +66,17 @@ class Process:
     @classmethod
     def learn(cls, kind: str, time: Node, evaluator: Evaluator, term: str) -> "Process":
         """Span the times of the training rows; `term` is named in an error."""
-        times = np.unique(_whole_times(time, evaluator, term))
+        row_times = _whole_times(time, evaluator, term)
+        times = np.unique(row_times)
         if len(times) < 2:
             raise InputError(f"{term} needs two times or more, and {time.text} has only one.")
+        for stray in _stray_times(times):
+            rows = name_rows(evaluator.table.index[row_times == stray])
+            warn(
+                f"In {term}, {time.text} is {stray} in {rows}, far from every other time. The term "
+                "gets an effect for each time between, which is slow and can distort it. If that "
+                "is a slip or a code for a missing value, correct or drop it."
+            )
         return cls(kind, time, times)
 
     @property
@@ -225,3 +235,15 @@ def _whole_times(time: Node, evaluator: Evaluator, term: str) -> np.ndarray:
             "from a start."
         )
     return times.astype(np.int64)
+
+
+def _stray_times(times: np.ndarray) -> list[int]:
+    """Return the first or last of some sorted times if it is far from the rest, as 9999 is."""
+    if len(times) < 4:  # too few to say what is usual
+        return []
+    strays = []
+    if times[1] - times[0] > _STRAY_GAP * (times[-1] - times[1]):
+        strays.append(int(times[0]))
+    if times[-1] - times[-2] > _STRAY_GAP * (times[-2] - times[0]):
+        strays.append(int(times[-1]))
+    return strays

@@ -60,9 +60,13 @@ def test_the_report_shows_each_term(fit, tmp_path):
 
 def test_an_index_says_once_that_a_smooth_is_extrapolated(fit):
     grid = pd.DataFrame({"x": 0.5, "u": np.linspace(0.5, 2, 9000), "v": 0.5})
-    with pytest.warns(cpg.FitWarning, match="extrapolated in rows .* and others") as caught:
+    with pytest.warns(cpg.FitWarning, match=r"extrapolated in rows .* and 5,9\d\d more") as caught:
         fit.index("year", grid=grid, bias_correct=False)
-    assert len(caught) == 1
+    # The index's guard adds what that does to the total.
+    assert ["extrapolated in rows" in str(x.message) for x in caught] in (
+        [True, False],
+        [False, True],
+    )
 
 
 def test_an_index_that_its_correction_decides_is_flagged(table):

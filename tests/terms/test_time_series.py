@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -118,3 +120,13 @@ def test_bad_series_are_named(term, message):
 def test_an_overall_series_and_one_for_each_group_have_different_names():
     names = examples.model("ar1(year) + ar1(year, group=zone)").priors
     assert {"ar1(year)_rho", "ar1(year):zone_rho"} <= set(names)
+
+
+@pytest.mark.parametrize("stray", [9999, 2101, 1011])
+def test_a_time_far_from_the_others_is_named_before_any_fit(stray):
+    table = pd.DataFrame({"year": np.repeat([2003, 2004, 2007, 2011], 5), "y": np.arange(20.0)})
+    with warnings.catch_warnings(action="error"):
+        cpg.glmm("y ~ rw(year)", table.replace({"year": {2011: 2040}}))
+    table.loc[6, "year"] = stray
+    with pytest.warns(cpg.FitWarning, match=f"year is {stray} in row 6, far from"):
+        cpg.glmm("y ~ rw(year)", table)
