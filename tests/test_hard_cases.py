@@ -30,6 +30,10 @@ def with_empty_year(name, year):
     return data
 
 
+def year_index(fit):
+    return fit.index("year")
+
+
 def abundance(name):
     return "untruncated_mean" if name.startswith("truncated") else "mean"
 
@@ -153,6 +157,11 @@ def test_frequencies_are_copies(name, method):
     data, formula = zoo.table(name, rows=150), zoo.MIXED.replace("depth", "poly(depth, 2)")
     weighted = zoo.quietly(zoo.model(name, formula, data.assign(n=4), frequency="n"), method)
     copied = zoo.quietly(zoo.model(name, formula, pd.concat([data] * 4, ignore_index=True)), method)
+    if method == "ep":  # its draws agree only to Monte Carlo error
+        for ours, theirs in ((x(weighted), x(copied)) for x in (cpg.Fit.summary, year_index)):
+            assert ((ours["estimate"] - theirs["estimate"]).abs() < 0.15 * theirs["se"]).all()
+            assert_allclose(ours["se"], theirs["se"], rtol=0.15)
+        return
     assert_allclose(weighted.summary(), copied.summary(), rtol=2e-3, atol=1e-4)
     assert_allclose(weighted.index("year"), copied.index("year"), rtol=2e-3)
 

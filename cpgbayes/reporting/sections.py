@@ -15,7 +15,6 @@ from cpgbayes.analysis.records import records_with_catch
 from cpgbayes.analysis.space import fields_of, time_column
 from cpgbayes.errors import InputError
 from cpgbayes.inference.ep import diagnostics as ep
-from cpgbayes.inference.ep.mixture import FEWEST_EFFECTIVE_POINTS
 from cpgbayes.inference.nuts.sampler import ESS_FLOOR, R_HAT_LIMIT
 from cpgbayes.reporting.blocks import Block, figure, table
 from cpgbayes.reporting.subject import Subject
@@ -162,7 +161,7 @@ def _propagation(fit: Fitted) -> Blocks:
     facts = {
         "Draws": f"{info['draws']:,}, at {info['points']:,} values of those parameters",
         "Their weights are worth": f"{info['effective_points']:,.0f} even ones "
-        f"(should be at least {min(FEWEST_EFFECTIVE_POINTS, info['points'])})",
+        f"(should be at least {min(ep.FEWEST_EFFECTIVE_POINTS, info['points'])})",
         "Sweeps that did not settle": f"{info['unsettled_share']:.0%} "
         f"(should be at most {ep.MOST_UNSETTLED:.0%})",
         "Updates skipped": f"{info['skipped']:,} (should be none)",

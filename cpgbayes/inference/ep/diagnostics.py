@@ -12,12 +12,14 @@ import numpy as np
 
 from cpgbayes.description import Structure
 from cpgbayes.errors import Finding, listing, name_rows
-from cpgbayes.inference.ep.mixture import FEWEST_EFFECTIVE_POINTS, Mixture, evenness
+from cpgbayes.inference.ep.mixture import Mixture, evenness
 from cpgbayes.inference.ep.skewness import Skewness
 from cpgbayes.inference.ep.sweeps import Propagation, Sweep
 
 _USE_NUTS = "Use fit('nuts')."
 MOST_UNSETTLED = 0.05
+# With fewer, the mean of an outer parameter is uncertain by over a sixth of its error.
+FEWEST_EFFECTIVE_POINTS = 35
 # From about this skewness on, a coefficient's error is a tenth too small.
 MOST_SKEWNESS = 0.55
 # A row that is this skewed by itself has a tail that its nodes do not reach.

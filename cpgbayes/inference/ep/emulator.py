@@ -29,7 +29,7 @@ _TRUSTED_REACH = 1.5
 # In units of the log-density: how far it may rise above the highest value seen, and the standard
 # error from which it is marked down.
 _MOST_RISE = 2.0
-_TOLERATED_ERROR = 4.0
+_TOLERATED_ERROR = 3.0
 _ERROR_DRAWS = 16
 
 

@@ -20,15 +20,16 @@ from cpgbayes.inference.ep.workers import Workers
 
 _DRAWS_PER_POINT = 50
 _FEWEST_POINTS = 50
-# A second pilot follows a curved ridge beyond where the first saw it.
-_PILOTS = 2
-_PILOT_POINTS_PER_PARAMETER = 2
+_PILOT_POINTS_PER_PARAMETER = 3
+_LARGE_FACTOR = 1e8
+_LONGER_CHAINS = 4
 _MOST_ROUNDS = 3
+# A further round aims at this many times the number wanted, and takes at most this many times.
+_MARGIN = 1.5
 _MOST_GROWTH = 3
-# A round stands if its weighted points are worth this share of the number wanted.
-_EVEN_ENOUGH = 0.5
-# With fewer, the mean of an outer parameter is uncertain by over a sixth of its error.
-FEWEST_EFFECTIVE_POINTS = 35
+# A round stands if its weighted points are worth this share of the number wanted. Less even
+# weights are the sign of an emulator that has missed a long tail.
+_EVEN_ENOUGH = 0.88
 # Weights average 1 only roughly, so a few more draws are made than are needed.
 _SURPLUS = 1.08
 _LARGEST_WEIGHT = 10.0
@@ -125,8 +126,16 @@ class MixtureSampler:
         """Return the round with the most even weights, and its draws if it was the last."""
         parts = self._outer.parts
         centre = self._centre
+        # Longer chains get further along a curved ridge, and are cheap beside a large factor.
+        operations = self._propagation.latent.information.analysis.operations
+        effort = _LONGER_CHAINS if operations > _LARGE_FACTOR else 1
         proposer = Proposer(
-            self._outer, self._design.coordinates, centre.point, centre.covariance, self._rng
+            self._outer,
+            self._design.coordinates,
+            centre.point,
+            centre.covariance,
+            self._rng,
+            effort,
         )
         evaluations = list(self._design.evaluations)
         wanted = max(draws // _DRAWS_PER_POINT, _FEWEST_POINTS)
@@ -136,11 +145,9 @@ class MixtureSampler:
         for _ in range(_MOST_ROUNDS):
             evaluations += _evaluations_of(visits)
             visits.clear()  # lets go of a failed round's draws
-            for _ in range(_PILOTS):
-                emulator = Emulator(evaluations, parts)
-                pilot = proposer.pilot(emulator, _PILOT_POINTS_PER_PARAMETER * len(parts))
-                no_draws = np.zeros(len(pilot))
-                evaluations += _evaluations_of(self._visit_all(pilot, emulator, no_draws))
+            emulator = Emulator(evaluations, parts)
+            pilot = proposer.pilot(emulator, _PILOT_POINTS_PER_PARAMETER * len(parts))
+            evaluations += _evaluations_of(self._visit_all(pilot, emulator, np.zeros(len(pilot))))
 
             emulator = Emulator(evaluations, parts)
             points, shares = proposer.propose(emulator, count)
@@ -149,10 +156,10 @@ class MixtureSampler:
             unsettled = np.array([visit.evaluation is None for visit in visits])
             rounds.append(_Round(emulator, points, shares, weights, unsettled))
             worth = rounds[-1].effective_points
-            if worth >= max(_EVEN_ENOUGH * wanted, FEWEST_EFFECTIVE_POINTS):
+            if worth >= _EVEN_ENOUGH * wanted:
                 break
             # The next emulator will have these values too, and more points make up for the rest.
-            count = int(wanted / max(worth / count, 1 / _MOST_GROWTH))
+            count = min(int(_MARGIN * wanted * count / max(worth, 1)), _MOST_GROWTH * wanted)
         best = max(rounds, key=lambda one: one.effective_points)
         return best, [visit.states for visit in visits if best is rounds[-1]]
 

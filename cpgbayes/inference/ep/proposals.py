@@ -8,12 +8,15 @@ are weighted back, and a point in the tail stands for a smaller share than one n
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from cpgbayes.inference.ep.emulator import Emulator
 from cpgbayes.inference.ep.outer import OuterParameters, SmoothCoordinates, symmetric_root
 
 _CHAINS = 700
 _SNAPSHOTS = 8
+# A chain is astray if a normal posterior would put less than this share so low.
+_ASTRAY = 1e-4
 # Tempering may cut the effective number of draws from a normal posterior to this share.
 _EFFICIENCY = 0.7
 _LEAST_POWER = 0.5
@@ -44,6 +47,8 @@ class Proposer:
     mode, covariance : numpy.ndarray
         Of the posterior, roughly. The chains start from this Gaussian.
     rng : numpy.random.Generator
+    effort : int
+        How many times the usual number of steps the chains take.
     """
 
     def __init__(
@@ -53,7 +58,9 @@ class Proposer:
         mode: np.ndarray,
         covariance: np.ndarray,
         rng: np.random.Generator,
+        effort: int = 1,
     ) -> None:
+        self._effort = effort
         self._outer = outer
         self._coordinates = coordinates
         self._rng = rng
@@ -93,8 +100,9 @@ class Proposer:
             root = symmetric_root(np.atleast_2d(np.cov(draws.T, aweights=weights)))
             moved, _ = latin_hypercube(np.linalg.solve(root, draws.T).T, weights, chosen)
             moved = moved @ root.T
-            is_off_ridge = change_at(moved) > _LARGEST_CHANGE  # as where the ridge is curved
-            moved[is_off_ridge] = draws[chosen][is_off_ridge]
+        # A curved ridge, or a far lobe of the emulator, can still throw single points a long way.
+        is_thrown = change_at(moved) > _LARGEST_CHANGE
+        moved[is_thrown] = draws[chosen][is_thrown]
         return Proposal(moved, shares)
 
     def _evenly_by_depth(self, log_densities: np.ndarray, count: int) -> np.ndarray:
@@ -111,12 +119,18 @@ class Proposer:
         """Run on from the last call; return later positions, and their untempered log-densities."""
         rng = self._rng
         size = self._outer.size
-        chains = self._chains
+        chains = self._chains.copy()
         current = self._log_density(emulator, chains)
+        # A chain that an earlier emulator led astray would be slow to return, so it starts afresh.
+        deepest = chdtri(size, _ASTRAY) / (2 * power)
+        is_astray = current < np.quantile(current, 0.95) - deepest
+        restarts = rng.choice(np.flatnonzero(~is_astray), is_astray.sum())
+        chains[is_astray] = chains[restarts]
+        current[is_astray] = current[restarts]
         positions = []
         log_densities = []
         for _ in range(2 * _SNAPSHOTS):
-            for _ in range(2 + size // 2):
+            for _ in range(self._effort * (2 + size // 2)):
                 # Steps of many lengths serve both the narrow and the wide end of a funnel.
                 lengths = 2.38 / np.sqrt(2 * size) * rng.uniform(0.3, 1.5, (_CHAINS, 1))
                 first, second = chains[rng.integers(_CHAINS, size=(2, _CHAINS))]
