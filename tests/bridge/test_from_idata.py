@@ -28,7 +28,10 @@ def test_draws_come_back_as_the_fit_that_made_them(name):
     reversed_levels = {dim: slice(None, None, -1) for dim in fit.idata.posterior.dims if "_" in dim}
     back = fit.model.from_idata(changed(fit.idata, lambda x: x.isel(reversed_levels).transpose()))
     np.testing.assert_allclose(back.result.draws, fit.result.draws, atol=1e-7)
-    pd.testing.assert_frame_equal(back.summary(), fit.summary())
+    ours, theirs = back.summary(), fit.summary()
+    # R-hat ranks distances from the median, and rounding breaks the tie of the middle two draws.
+    np.testing.assert_allclose(ours.pop("r_hat"), theirs.pop("r_hat"), atol=2e-3)
+    pd.testing.assert_frame_equal(ours, theirs)
     assert back.converged == fit.converged
 
 

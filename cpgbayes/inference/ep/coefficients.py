@@ -17,20 +17,35 @@ from cpgbayes.inference.ep.tilting import RowMarginal, Site, gauss_hermite
 PRIOR_RULE = gauss_hermite((101,))
 # In standard errors.
 _CLEAR_OF_BOUND = 6.0
+# The share of its standard error that a coefficient must keep, given the outer ones.
+_OFF_THE_RIDGE = 0.3
 
 
-def latent_coefficients(structure: Structure, working: np.ndarray, sds: np.ndarray) -> np.ndarray:
-    """Return the free coefficients whose Gaussian will not reach any bound of their prior.
+def latent_coefficients(structure: Structure, working: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """Return the free coefficients that are taken to be Gaussian.
 
-    `working` and `sds` give every parameter's mode and standard error, roughly.
+    One that is near a bound of its prior is left to be an outer parameter. But two on one ridge,
+    as an intercept and the slope of a raw year are, would make the outer posterior too narrow to
+    explore, so of those only the nearer to its bound is left.
+
+    `working` is every parameter's mode, and ``root @ root.T`` their covariance, roughly.
     """
-    places = []
-    for place in np.intersect1d(structure.free, structure.with_role("coefficient")):
+    free = np.intersect1d(structure.free, structure.with_role("coefficient")).astype(int)
+    sds = np.linalg.norm(root, axis=1)
+    rooms = {}
+    for place in free:
         lower, upper = structure.parameters[place].support()
-        room = min(working[place] - lower, upper - working[place])
-        if room > _CLEAR_OF_BOUND * sds[place]:
-            places.append(place)
-    return np.array(places, dtype=int)
+        rooms[place] = min(working[place] - lower, upper - working[place]) / sds[place]
+
+    outer = []
+    unexplained = root
+    for place in sorted(free, key=rooms.__getitem__):
+        own_sd = np.linalg.norm(unexplained[place])
+        if rooms[place] < _CLEAR_OF_BOUND and own_sd > _OFF_THE_RIDGE * sds[place]:
+            outer.append(place)
+            direction = unexplained[place] / own_sd
+            unexplained = unexplained - np.outer(unexplained @ direction, direction)
+    return np.setdiff1d(free, outer)
 
 
 class CoefficientPriors:

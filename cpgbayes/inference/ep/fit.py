@@ -75,7 +75,7 @@ def _fit(structure: Structure, seed: int, settings: EpSettings) -> Result:
     working_root = target.working_root(optimum)
 
     with progress("EP, finding the mode") as advance:
-        propagation = Propagation(laplace, mode, np.linalg.norm(working_root, axis=1))
+        propagation = Propagation(laplace, mode, working_root)
         outer = OuterParameters(structure, propagation.latent.integrated, mode.working)
         start = outer.bounds.coordinates(mode.working[outer.places])
         root = working_root[outer.places] / outer.slopes(start)[:, None]

@@ -110,8 +110,8 @@ class Propagation:
     laplace : Marginal
     mode : Mode
         Laplace's approximation at some parameters, which gives the first sites.
-    sds : numpy.ndarray
-        The standard error of each working parameter there.
+    root : numpy.ndarray
+        A root of the working parameters' covariance there.
 
     Attributes
     ----------
@@ -121,11 +121,11 @@ class Propagation:
     first_sites : list of Site
     """
 
-    def __init__(self, laplace: Marginal, mode: Mode, sds: np.ndarray) -> None:
+    def __init__(self, laplace: Marginal, mode: Mode, root: np.ndarray) -> None:
         self.structure: Structure = laplace.structure
         self._laplace = laplace
         self._likelihood = laplace.likelihood
-        places = latent_coefficients(self.structure, mode.working, sds)
+        places = latent_coefficients(self.structure, mode.working, root)
         self.priors = CoefficientPriors(self.structure, places)
         self.latent = Latent(self.structure, places, self.priors.pattern)
 

@@ -20,7 +20,7 @@ def started(model):
     """Return a model's sweeps, and its working parameters at Laplace's mode."""
     laplace = Marginal(model.structure)
     mode = Target(laplace, priors=True).minimise(polish=False).point.detail
-    return Propagation(laplace, mode, np.ones(len(mode.working))), mode.working
+    return Propagation(laplace, mode, np.eye(len(mode.working))), mode.working
 
 
 def settled(propagation, working):
