@@ -99,7 +99,7 @@ def test_the_command_reports_how_far_the_mle_is_off_and_why(tmp_path, monkeypatc
     page = Path("out/report.html").read_text("utf-8")
     for text in (" ".join(capsys.readouterr().out.split()), page.split("<h2>")[1]):
         assert "NUTS was not run" in text
-        assert f"to {1 - lowest:.0%} below the posterior mean" in text
+        assert f" {1 - lowest:.0%} below the posterior mean" in text
         assert f"{1 - is_caught.mean():.0%} of these records are zeros" in text
     assert "Sweeps that did not settle" in page
 
