@@ -13,8 +13,8 @@ from itertools import islice
 from typing import Any
 
 from cpgbayes.errors import InputError, check_count, held_warnings, import_extra
-from cpgbayes.progress import is_watched
-from cpgbayes.threads import available_cores
+from cpgbayes.progress import can_show_progress
+from cpgbayes.threads import POLL_SECONDS, available_cores
 
 Tasks = Mapping[Any, Callable[[], Any]]
 Outcomes = Generator[tuple[Any, Any], None, None]
@@ -22,7 +22,6 @@ Outcomes = Generator[tuple[Any, Any], None, None]
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 _ATTEMPTS = 2
 _QUEUED_PER_THREAD = 4
-_POLL_SECONDS = 0.2
 _IMPORTING = threading.Lock()
 
 
@@ -60,7 +59,7 @@ def run_tasks(
     else:
         outcomes = ((key, attempt(task)) for key, task in tasks.items())
     with closing(outcomes):
-        shown = progressbar and (is_watched() or "ipykernel" in sys.modules)
+        shown = progressbar and can_show_progress()
         console = Console(stderr=True)
         yield from track(outcomes, what, len(tasks), console=console) if shown else outcomes
 
@@ -111,7 +110,7 @@ def _on_processes(tasks: Tasks, workers: int) -> Outcomes:
                     future = pools[place].submit(attempt, tasks[key])
                 running[future] = key, tries, place
             # On Windows, Ctrl-C cannot end a wait that has no time limit.
-            for future in wait(running, _POLL_SECONDS, FIRST_COMPLETED).done:
+            for future in wait(running, POLL_SECONDS, FIRST_COMPLETED).done:
                 key, tries, place = running.pop(future)
                 idle.append(place)
                 if not isinstance(error := future.exception(), BrokenProcessPool):

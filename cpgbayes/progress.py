@@ -20,10 +20,15 @@ def is_watched() -> bool:
     return sys.stderr is not None and sys.stderr.isatty()
 
 
+def can_show_progress() -> bool:
+    """Say whether there is a terminal or a notebook to show progress in."""
+    return is_watched() or "ipykernel" in sys.modules
+
+
 @contextmanager
 def progress_shown(wanted: bool) -> Iterator[None]:
     """Within this, show progress in a notebook as well as on a terminal, or else nowhere."""
-    token = _is_shown.set(bool(wanted) and (is_watched() or "ipykernel" in sys.modules))
+    token = _is_shown.set(bool(wanted) and can_show_progress())
     try:
         yield
     finally:

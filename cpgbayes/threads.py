@@ -14,7 +14,7 @@ from itertools import islice
 
 from threadpoolctl import LibController, ThreadpoolController
 
-_POLL_SECONDS = 0.2
+POLL_SECONDS = 0.2
 # Tasks queued for each thread, so that one slow task does not leave the others idle.
 _AHEAD = 4
 
@@ -106,7 +106,7 @@ def map_in_order[Item, Outcome](
         running = deque(islice(futures, _AHEAD * threads))
         while running:
             # On Windows, Ctrl-C cannot end a wait that has no time limit.
-            if wait([running[0]], _POLL_SECONDS).done:
+            if wait([running[0]], POLL_SECONDS).done:
                 running.extend(islice(futures, 1))
                 yield running.popleft().result()
     finally:

@@ -12,7 +12,7 @@ import numpy as np
 
 from cpgbayes.description import Structure
 from cpgbayes.errors import Finding, listing, name_rows
-from cpgbayes.inference.ep.mixture import Mixture, evenness
+from cpgbayes.inference.ep.mixture import Mixture
 from cpgbayes.inference.ep.skewness import Skewness
 from cpgbayes.inference.ep.sweeps import Propagation, Sweep
 
@@ -95,9 +95,9 @@ def diagnose(propagation: Propagation, centre: Sweep, mixture: Mixture) -> Diagn
     names = [structure.names[place] for place in propagation.latent.integrated]
     skewness = Skewness(propagation, centre)
     return Diagnostics(
-        points=len(mixture.weights),
-        effective_points=len(mixture.weights) * evenness(mixture.weights, mixture.shares),
-        unsettled_share=float(mixture.shares @ mixture.unsettled),
+        points=mixture.points,
+        effective_points=mixture.effective_points,
+        unsettled_share=mixture.unsettled_share,
         skipped_rows=np.flatnonzero(is_skipped),
         skipped_priors=int(centre.tilted[-1].skipped.sum()) if propagation.priors.others else 0,
         variance_bias=skewness.variance_bias(),

@@ -36,22 +36,24 @@ _LARGEST_WEIGHT = 10.0
 
 
 class Mixture(NamedTuple):
-    """Draws, and the points that they were made at.
+    """Draws, and how well the points that they were made at stand for the posterior.
 
     Attributes
     ----------
     states : numpy.ndarray
         Shaped (draws, size), in random order.
-    shares, weights : numpy.ndarray
-        Each point's share of the emulator's posterior, and its importance weight.
-    unsettled : numpy.ndarray
-        Marks the points whose sweeps did not settle, and which so gave no draws.
+    points : int
+        The number of values of the outer parameters.
+    effective_points : float
+        How many evenly weighted points those are worth.
+    unsettled_share : float
+        The share of them whose sweeps did not settle.
     """
 
     states: np.ndarray
-    shares: np.ndarray
-    weights: np.ndarray
-    unsettled: np.ndarray
+    points: int
+    effective_points: float
+    unsettled_share: float
 
 
 class _Visit(NamedTuple):
@@ -73,12 +75,11 @@ class _Round(NamedTuple):
 
     @property
     def effective_points(self) -> float:
-        return len(self.points) * evenness(self.weights, self.shares)
-
-
-def evenness(weights: np.ndarray, shares: np.ndarray) -> float:
-    """Return the effective sample size under these weights, over that under equal ones."""
-    return float((shares @ weights) ** 2 / (shares @ weights**2)) if weights.any() else 0.0
+        """How many evenly weighted points these are worth."""
+        if not self.weights.any():
+            return 0.0
+        evenness = (self.shares @ self.weights) ** 2 / (self.shares @ self.weights**2)
+        return len(self.points) * float(evenness)
 
 
 class MixtureSampler:
@@ -105,8 +106,13 @@ class MixtureSampler:
         design = self._design
         if not self._outer.size:
             states = self._propagation.draw(design.centre, draws, self._rng)
-            unsettled = np.array([not design.is_close(design.centre)])
-            return Mixture(np.ascontiguousarray(states), np.ones(1), np.ones(1), unsettled)
+            is_unsettled = not design.is_close(design.centre)
+            return Mixture(
+                states=np.ascontiguousarray(states),
+                points=1,
+                effective_points=1.0,
+                unsettled_share=float(is_unsettled),
+            )
 
         best, batches = self._best_round(draws)
         mean_weight = best.shares @ best.weights
@@ -120,7 +126,12 @@ class MixtureSampler:
             visits = self._visit_all(best.points, best.emulator, quotas)
             batches += [visit.states for visit in visits]
             visits.clear()
-        return Mixture(self._thinned(batches, draws), best.shares, best.weights, best.unsettled)
+        return Mixture(
+            states=self._thinned(batches, draws),
+            points=len(best.points),
+            effective_points=best.effective_points,
+            unsettled_share=float(best.shares @ best.unsettled),
+        )
 
     def _best_round(self, draws: int) -> tuple[_Round, list[np.ndarray]]:
         """Return the round with the most even weights, and its draws if it was the last."""

@@ -89,7 +89,7 @@ class Sweep(NamedTuple):
     @property
     def leverage(self) -> float:
         """Roughly, how many of the latent values the data determine; at least 1."""
-        return max(sum(part.leverage for part in self.tilted), 1.0)
+        return _total_leverage(self.tilted)
 
     @property
     def skipped(self) -> int:
@@ -100,6 +100,10 @@ class Sweep(NamedTuple):
         """Return the sites after this share of the update."""
         pairs = zip(self.conditional.sites, self.tilted, strict=True)
         return [site.moved(part.change, damping) for site, part in pairs]
+
+
+def _total_leverage(tilted: list[Tilted]) -> float:
+    return max(sum(part.leverage for part in tilted), 1.0)
 
 
 class Propagation:
@@ -302,7 +306,7 @@ class Propagation:
         joint_move = float(score @ step)
         evidence += (joint_move - sum(part.own_move for part in tilted)) / 2
 
-        leverage = max(sum(part.leverage for part in tilted), 1.0)
+        leverage = _total_leverage(tilted)
         spread_move = sum(part.leverage_change for part in tilted) ** 2 / (2 * leverage)
         gradient = None
         if leverages is not None:
