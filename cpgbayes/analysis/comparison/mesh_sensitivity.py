@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes import meshes
+from cpgbayes.analysis.comparison.refitting import plan_refits
 from cpgbayes.analysis.describe import described, plain_labels
-from cpgbayes.analysis.fitted import Fitted, as_fitted, is_fit
+from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.indices.standardise import index_at
 from cpgbayes.analysis.space import fields_of, positions_in
 from cpgbayes.analysis.specification import ModelLike, Specification, as_specification, specify
@@ -18,7 +19,7 @@ from cpgbayes.description import Structure
 from cpgbayes.errors import Finding, InputError, held_warnings, warn
 from cpgbayes.formulas.columns import as_table
 from cpgbayes.formulas.factors import level_label
-from cpgbayes.inference.methods import check_options, run_quietly
+from cpgbayes.inference.methods import run_quietly
 from cpgbayes.inference.result import LEVEL, Result, normal_quantile
 from cpgbayes.meshes.building import LEAST_VERTICES, MOST_VERTICES
 from cpgbayes.parallel import Failure, run_tasks, task_seed
@@ -130,22 +131,14 @@ def mesh_sensitivity(
     >>> list(found.summary.columns)
     ['edge', 'loglik', 'change', 'shift', 'where']
     """
-    fit = as_fitted(model) if is_fit(model) else None
     specification = as_specification(model)
     structure = specification.structure
-    method = method or (fit.method if fit else "mle")
-    taken = [name for name in check_options(structure, method, {}) if name != "seed"]
-    fitting = {name: options.pop(name) for name in taken if name in options}
+    method, _, fitting, options, known = plan_refits(model, method, options)
     indexing = {**options, "grid": as_table(grid), "weights": weights}
     normal_quantile(level)
     all_meshes = choose_meshes(structure, by, vertices, indexing)
     own = len(fields_of(structure)[0].space.mesh.vertices)
 
-    known = None
-    if fit is not None and fit.method == method:
-        known = None if fitting else fit.result
-        recorded = {name: fit.result.info[name] for name in taken if name in fit.result.info}
-        fitting = {**recorded, **fitting}
     study = _Study(specification, by, method, fitting, indexing, level)
     tasks = {}
     # The finest takes longest, so it starts first.

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from cpgbayes.analysis.comparison.refitting import plan_refits
 from cpgbayes.analysis.describe import described
-from cpgbayes.analysis.fitted import Fitted, as_fitted, is_fit
 from cpgbayes.analysis.indices.cells import Cells, is_factor, positions, reference_value
 from cpgbayes.analysis.indices.layout import choose_cells
 from cpgbayes.analysis.indices.options import OPTION_NAMES, IndexOptions, index_options
@@ -21,7 +21,7 @@ from cpgbayes.description.leaks import has_strata
 from cpgbayes.description.parameters import applicable
 from cpgbayes.errors import InputError, check_choice, check_count, held_warnings, listing, warn
 from cpgbayes.formulas.factors import level_label
-from cpgbayes.inference.methods import check_options, run_quietly
+from cpgbayes.inference.methods import run_quietly
 from cpgbayes.inference.result import LEVEL, Result, normal_quantile
 from cpgbayes.parallel import Failure, attempt, run_tasks, task_seed
 
@@ -102,18 +102,12 @@ def retrospective(
     FitWarning
         Naming the peels that failed or are doubtful. Mohn's rho is then of the others.
     """
-    fit = as_fitted(model) if is_fit(model) else None
-    model, method = as_specification(model), method or (fit.method if fit else "mle")
-    taken = [x for x in check_options(model.structure, method, {}) if x != "seed"]
+    method, accepted, fitting, options, known = plan_refits(model, method, options)
+    model = as_specification(model)
     for name in options:
-        check_choice("option", name, [*OPTION_NAMES, *taken])
-    fitting = {name: options.pop(name) for name in taken if name in options}
+        check_choice("option", name, [*OPTION_NAMES, *accepted])
     normal_quantile(level)
     years = check_peels(model.structure, by, peels, options)
-    known = None
-    if fit is not None and fit.method == method:
-        known = None if fitting else fit.result
-        fitting = {**_settings(fit, taken), **fitting}
 
     study = _Study(model, by, years, peels, method, fitting, index_options(by, options), level)
     tasks = {
@@ -147,11 +141,6 @@ def check_peels(structure: Structure, by: str, peels: int, options: dict[str, An
             "relative='geometric'."
         )
     return years
-
-
-def _settings(fit: Fitted, taken: list[str]) -> dict[str, Any]:
-    """Return the options with which a fit was made, as far as it recorded them."""
-    return {name: fit.result.info[name] for name in taken if name in fit.result.info}
 
 
 def _up_to(values: pd.Index, years: pd.Index, last: int) -> np.ndarray:
