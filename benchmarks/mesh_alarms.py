@@ -10,7 +10,7 @@ import pandas as pd
 
 import cpgbayes as cpg
 from benchmarks.common import markdown, read
-from cpgbayes.errors import held_warnings
+from cpgbayes.findings import held_findings
 
 LASTING = " + field(X, Y)"
 BOTH = LASTING + " + field(X, Y, time=year)"
@@ -53,7 +53,7 @@ def simulated_models():
 
 
 def outcome(name, model, grid):
-    with held_warnings():
+    with held_findings():
         fit = model.fit("mle", seed=1)
         alarms = [x for x in fit.check() if "mesh_sensitivity" in x.advice]
         finer = 2 * model.structure.terms[0].nodes

@@ -2,21 +2,15 @@
 
 import difflib
 import importlib
-import os
 import re
 import secrets
 import threading
 import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
 from numbers import Integral
 from types import ModuleType
-from typing import Literal, NamedTuple, cast
-
-_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
-# Where this thread's warnings go, if not to Python's `warnings`.
-_receiver: ContextVar[Callable[[str], None] | None] = ContextVar("receiver", default=None)
+from typing import cast
 
 
 class InputError(ValueError):
@@ -24,60 +18,20 @@ class InputError(ValueError):
 
 
 class FitWarning(UserWarning):
-    """A result is doubtful, or the input was changed before fitting."""
+    """A result is doubtful, or the input was changed before fitting.
 
-
-class Finding(NamedTuple):
-    """Something doubtful about a fit.
+    Its text ends with its code in brackets, for `warnings.filterwarnings` to match.
 
     Attributes
     ----------
-    severity : {"warning", "note"}
-        A warning means that some numbers should not be trusted as they stand.
-    topic : str
-        A fixed word for the kind of doubt, such as ``"convergence"``.
-    message, advice : str
-        What is wrong, and what to try.
+    code : str
+        What was found, such as ``"rows-dropped"``. It stays the same from release to release.
+    details : dict
+        The names and numbers that the warning is about.
     """
 
-    severity: Literal["warning", "note"]
-    topic: str
-    message: str
-    advice: str
-
-    def __str__(self) -> str:
-        return f"{self.message} {self.advice}".strip()
-
-
-def warn(message: str) -> None:
-    """Issue a `FitWarning` that points at the caller's own line, unless it is held back."""
-    receiver = _receiver.get()
-    if receiver is not None:
-        receiver(message)
-        return
-    warnings.warn(message, FitWarning, skip_file_prefixes=(_PACKAGE_FOLDER,), stacklevel=2)
-
-
-@contextmanager
-def warnings_to(receiver: Callable[[str], None]) -> Iterator[None]:
-    """Pass this thread's `FitWarning` messages to a function, in place of issuing them."""
-    token = _receiver.set(receiver)
-    try:
-        yield
-    finally:
-        _receiver.reset(token)
-
-
-@contextmanager
-def held_warnings() -> Iterator[list[str]]:
-    """Yield a list that receives this thread's `FitWarning` messages in place of the user.
-
-    `warnings.catch_warnings` cannot serve: it swaps the filters of the whole process, so two
-    threads that use it at once can leave every later warning silenced.
-    """
-    messages: list[str] = []
-    with warnings_to(messages.append):
-        yield messages
+    code: str
+    details: Mapping[str, object]
 
 
 class _InThisThread:

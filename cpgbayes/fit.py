@@ -11,10 +11,11 @@ import pandas as pd
 from cpgbayes.analysis.describe import model_facts
 from cpgbayes.analysis.estimates.corrected_slopes import corrected_slopes
 from cpgbayes.analysis.estimates.dispersion import dispersion
-from cpgbayes.analysis.fitted import Findings, Fitted
+from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.indices.options import Weights
 from cpgbayes.analysis.leaks import LeaksTables
 from cpgbayes.analysis.specification import ModelLike, Specification, as_specification
+from cpgbayes.findings import Findings
 from cpgbayes.inference.result import LEVEL, Result
 
 if TYPE_CHECKING:

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from cpgbayes.errors import InputError, check_count, held_warnings, import_extra
+from cpgbayes.errors import InputError, check_count, import_extra
+from cpgbayes.findings import held_findings
 from cpgbayes.progress import can_show_progress
 from cpgbayes.threads import POLL_SECONDS, available_cores
 
@@ -67,7 +68,7 @@ def run_tasks(
 def attempt(task: Callable[..., Any], *arguments: Any) -> Any:
     """Return the task's result or a `Failure`; what a fit would warn of is in its findings."""
     try:
-        with held_warnings():
+        with held_findings():
             return task(*arguments)
     except Exception as error:
         return Failure(explain(error))

@@ -13,7 +13,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import cpgbayes as cpg
-from cpgbayes.errors import held_warnings, library_warnings_ignored, warn
+from cpgbayes.errors import library_warnings_ignored
+from cpgbayes.findings import held_findings, warn
 from cpgbayes.plots.style import temporary_settings
 from cpgbayes.threads import single_blas_thread
 from tests import zoo
@@ -50,7 +51,7 @@ def test_the_blas_limit_lasts_until_the_last_thread_leaves():
 
 def test_one_threads_silence_is_not_anothers():
     filters = list(warnings.filters)
-    with in_another_thread(held_warnings()) as leave:
+    with in_another_thread(held_findings()) as leave:
         with pytest.warns(cpg.FitWarning, match="ours"):
             warn("ours")
         leave()

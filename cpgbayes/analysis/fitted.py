@@ -31,20 +31,13 @@ from cpgbayes.analysis.strata import tables as strata_tables
 from cpgbayes.analysis.strata.effects import StratumEffects
 from cpgbayes.description.fitted import fitted_inputs
 from cpgbayes.description.leaks import has_strata
-from cpgbayes.errors import InputError, check_choice, check_count, check_seed, warn
+from cpgbayes.errors import InputError, check_choice, check_count, check_seed
+from cpgbayes.findings import Finding, Findings, warn
 from cpgbayes.formulas.columns import as_table
 from cpgbayes.inference.leaks.survey import survey_of
 from cpgbayes.inference.methods import METHOD_NAMES, marginal_likelihood, posterior_density
-from cpgbayes.inference.result import LEVEL, Finding, Result
+from cpgbayes.inference.result import LEVEL, Result
 from cpgbayes.threads import single_blas_thread
-
-
-class Findings(list[Finding]):
-    """What `Fit.check` found: a list that is empty when nothing is doubtful, and prints well."""
-
-    def __repr__(self) -> str:
-        lines = (f"{finding.severity.capitalize()}: {finding}" for finding in self)
-        return "\n".join(lines) or "Nothing doubtful was found."
 
 
 class Fitted:
@@ -248,7 +241,7 @@ class Fitted:
             self._distribution = (key, computed)
         found = self._distribution[1]
         for finding in found.findings:
-            warn(str(finding))
+            warn(finding)
         return found
 
     @cached_property
@@ -350,7 +343,7 @@ class Fitted:
         """Say again that a term added in PyMC is left out."""
         for finding in self.result.findings:
             if finding.topic == "extra":
-                warn(str(finding))
+                warn(finding)
 
     def _profile(self, name: str) -> FittedProfile:
         marginal = marginal_likelihood(self.structure, self.result.info.get("reml", False))

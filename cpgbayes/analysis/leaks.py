@@ -10,7 +10,8 @@ from cpgbayes.analysis.checks.drawn import drawn_states
 from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.prediction.simulate import simulate as simulate_at
 from cpgbayes.analysis.strata import checks, ellipsoids, tables
-from cpgbayes.errors import InputError, check_choice, check_count, check_seed, warn
+from cpgbayes.errors import InputError, check_choice, check_count, check_seed
+from cpgbayes.findings import warn
 from cpgbayes.inference.result import LEVEL, normal_quantile
 
 

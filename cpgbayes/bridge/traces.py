@@ -22,7 +22,8 @@ from cpgbayes.bridge.variables import (
 )
 from cpgbayes.description import Structure
 from cpgbayes.description.leaks import has_strata
-from cpgbayes.errors import Finding, InputError, listing, warn
+from cpgbayes.errors import InputError, listing
+from cpgbayes.findings import Finding, warn
 from cpgbayes.inference.nuts.sampler import judge_chains, summarise_draws
 from cpgbayes.inference.result import Result
 from cpgbayes.versions import versions
@@ -75,7 +76,7 @@ def read_trace(structure: Structure, idata: Any) -> Result:
         findings.append(Finding("warning", "origin", message, "pm.sample records the model."))
     for finding in findings:
         if finding.severity == "warning":
-            warn(str(finding))
+            warn(finding)
     info = {
         "draws": states.shape[1],
         "chains": len(states),

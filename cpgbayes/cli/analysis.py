@@ -21,7 +21,8 @@ from cpgbayes.cli.folder import results_folder, results_in
 from cpgbayes.cli.inputs import Keys, Setting, build_model, method_options
 from cpgbayes.cli.terminal import plain_warnings, say, show
 from cpgbayes.description.leaks import has_strata
-from cpgbayes.errors import InputError, held_warnings, warn
+from cpgbayes.errors import InputError
+from cpgbayes.findings import held_findings, warn
 from cpgbayes.fit import Fit
 from cpgbayes.inference.methods import METHOD_NAMES, check_options, methods_for
 from cpgbayes.inference.nuts.forecast import Forecast, forecasts_to
@@ -122,7 +123,7 @@ class Analysis:
         fit = subject.quickest
         say(f"Other meshes: {fit.label} ...")
         try:
-            with held_warnings():  # the verdict has its findings
+            with held_findings():  # the verdict has its findings
                 subject.mesh_sensitivity = mesh_sensitivity(
                     fit,
                     self.by,
@@ -152,7 +153,7 @@ def _fit(
     has_bar = "progressbar" in check_options(model.structure, method, {})
     bar = {"progressbar": is_watched()} if has_bar else {}
     # The findings are printed at the end, where they will be seen.
-    with held_warnings(), forecasts_to(partial(_say_if_long, model)):
+    with held_findings(), forecasts_to(partial(_say_if_long, model)):
         fit = model.fit(method, seed, **options, **bar)
     fit.save(path)
     outcome = "converged" if fit.converged else "DID NOT CONVERGE"

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import filelock
 
-from cpgbayes.errors import InputError, warn
+from cpgbayes.errors import InputError
+from cpgbayes.findings import warn
 
 LOCK_NAME = ".cpgbayes.lock"
 

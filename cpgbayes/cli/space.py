@@ -6,7 +6,8 @@ import pandas as pd
 
 from cpgbayes import datasets, meshes
 from cpgbayes.analysis.space import fields_of, positions_in
-from cpgbayes.errors import InputError, warn
+from cpgbayes.errors import InputError
+from cpgbayes.findings import warn
 from cpgbayes.model import Model
 from cpgbayes.tables import read_table
 

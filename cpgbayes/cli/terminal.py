@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from cpgbayes.errors import warnings_to
+from cpgbayes.findings import Finding, findings_to
 from cpgbayes.reporting.blocks import table_cells
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -54,10 +54,11 @@ def plain_warnings(earlier: Iterable[str] = ()) -> Iterator[list[str]]:
     """Print each new `FitWarning` once, as a sentence, and yield the list of all."""
     told = list(earlier)
 
-    def tell(message: str) -> None:
+    def tell(finding: Finding) -> None:
+        message = str(finding)
         if message not in told:
             told.append(message)
             say(f"Warning: {message}", "yellow", stderr=True)
 
-    with warnings_to(tell):
+    with findings_to(tell):
         yield told

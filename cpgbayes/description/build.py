@@ -11,9 +11,10 @@ from cpgbayes.description.level import missing_intercepts
 from cpgbayes.description.parameters import customise
 from cpgbayes.description.structure import Learnt, Predictor, Structure, with_companion
 from cpgbayes.description.weights import positive_column
-from cpgbayes.errors import InputError, name_rows, warn
+from cpgbayes.errors import InputError, name_rows
 from cpgbayes.families.base import Family, Guess
 from cpgbayes.families.links import PowerLink
+from cpgbayes.findings import warn
 from cpgbayes.formulas import Design, Formula, select_rows
 from cpgbayes.formulas.evaluate import Evaluator
 from cpgbayes.meshes import Mesh
@@ -102,7 +103,7 @@ def build_structure(
     if not len(structure.free):
         raise InputError("The model has nothing to estimate: every parameter is fixed or absent.")
     for finding in missing_intercepts(structure):
-        warn(str(finding))
+        warn(finding)
     return structure
 
 

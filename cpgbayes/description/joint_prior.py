@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from cpgbayes.errors import held_warnings
+from cpgbayes.findings import held_findings
 from cpgbayes.formulas import Design
 from cpgbayes.formulas.algebra import term_text
 from cpgbayes.formulas.coding import Coding
@@ -142,7 +142,7 @@ class EffectBasis:
             yield _Effects(everywhere, [], covariates)
             return
         coding = Coding(formula.has_intercept, formula.fixed)
-        with held_warnings():
+        with held_findings():
             values = coding.learn(Evaluator(self.table, formula.functions, frequency=self.weights))
         codes = {node: values[node] for node in coding.levels}
         for node, value in values.items():

@@ -6,7 +6,7 @@ import numpy as np
 
 from cpgbayes.description.joint_prior import inverse_gram
 from cpgbayes.description.structure import Structure
-from cpgbayes.errors import Finding
+from cpgbayes.findings import Finding
 from cpgbayes.formulas import Design
 from cpgbayes.terms import Term
 

@@ -9,11 +9,12 @@ import pandas as pd
 
 from cpgbayes.description.build import BuildOptions, build_structure
 from cpgbayes.description.structure import Learnt, Structure
-from cpgbayes.errors import InputError, warn
+from cpgbayes.errors import InputError
 from cpgbayes.families.base import Family
 from cpgbayes.families.counted import CountedFamily
 from cpgbayes.families.poisson_gamma import PoissonGammaFamily
 from cpgbayes.families.registry import find_delta, find_family, inflate
+from cpgbayes.findings import warn
 from cpgbayes.formulas import Formula, parse_formula
 
 Functions = Mapping[str, Callable] | None

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpgbayes.errors import InputError, listing, name_rows, suggestion, warn
+from cpgbayes.errors import InputError, listing, name_rows, suggestion
+from cpgbayes.findings import warn
 
 # The key in DataFrame.attrs under which a file's reader notes {column: {word: where it is}}.
 STRAY_WORDS = "cpgbayes_stray_words"

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes import limits
-from cpgbayes.errors import InputError, listing, suggestion, warn
+from cpgbayes.errors import InputError, listing, suggestion
+from cpgbayes.findings import warn
 from cpgbayes.formulas.columns import (
     column_numbers,
     distinct,

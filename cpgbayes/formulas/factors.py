@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cpgbayes.errors import InputError, listing, suggestion, warn
+from cpgbayes.errors import InputError, listing, suggestion
+from cpgbayes.findings import warn
 from cpgbayes.formulas.columns import as_floats, describe_words, distinct
 
 # 37E4 is an ICES rectangle, not a number.

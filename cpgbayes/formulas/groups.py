@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes import limits
-from cpgbayes.errors import InputError, warn
+from cpgbayes.errors import InputError
+from cpgbayes.findings import warn
 from cpgbayes.formulas.algebra import RandomTerm, term_columns
 from cpgbayes.formulas.coding import Coding, Values
 from cpgbayes.formulas.evaluate import Evaluator

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cpgbayes.errors import InputError, check_choice, listing, warn
+from cpgbayes.errors import InputError, check_choice, listing
+from cpgbayes.findings import warn
 from cpgbayes.formulas.algebra import term_columns, term_text
 from cpgbayes.formulas.aliasing import Aliasing, gram_matrix
 from cpgbayes.formulas.coding import Coding, Learnt

@@ -12,9 +12,10 @@ import numpy as np
 from cpgbayes.description import Structure
 from cpgbayes.description.fitted import fitted_inputs
 from cpgbayes.description.leaks import has_strata
-from cpgbayes.errors import InputError, check_choice, check_seed, warn
+from cpgbayes.errors import InputError, check_choice, check_seed
 from cpgbayes.families.base import Family
 from cpgbayes.families.tweedie import TweedieFamily
+from cpgbayes.findings import Finding, warn
 from cpgbayes.inference.ep.fit import EpSettings, fit_ep
 from cpgbayes.inference.laplace.estimate import fit_map, fit_mle
 from cpgbayes.inference.laplace.marginal import Marginal
@@ -26,7 +27,7 @@ from cpgbayes.inference.nuts.chains import Density
 from cpgbayes.inference.nuts.posterior import Posterior, fit_nuts
 from cpgbayes.inference.nuts.sampler import Settings
 from cpgbayes.inference.pql import fit_pql
-from cpgbayes.inference.result import Finding, Result
+from cpgbayes.inference.result import Result
 from cpgbayes.threads import single_blas_thread
 from cpgbayes.versions import versions
 
@@ -97,7 +98,7 @@ def run_method(structure: Structure, method: str, seed: int | None, /, **options
     findings = (*result.findings, *_family_findings(structure, result))
     for finding in findings:
         if finding.severity == "warning":
-            warn(str(finding))
+            warn(finding)
     return replace(result, info=info, findings=findings)
 
 

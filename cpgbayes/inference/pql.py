@@ -13,10 +13,11 @@ from cpgbayes.description import Structure
 from cpgbayes.description.fitted import fitted_inputs, residual_df
 from cpgbayes.errors import InputError
 from cpgbayes.families.base import Derivatives, Inputs, Likelihood
+from cpgbayes.findings import Finding
 from cpgbayes.inference.laplace.estimate import fit_laplace, fit_mle
 from cpgbayes.inference.laplace.marginal import Marginal, Mode
 from cpgbayes.inference.laplace.objective import Target
-from cpgbayes.inference.result import LEVEL, Finding, Result, normal_quantile
+from cpgbayes.inference.result import LEVEL, Result, normal_quantile
 
 POWER_RANGE = (1.01, 1.99)
 _ROUNDS = 100

@@ -9,7 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from cpgbayes.description.bounds import Bounds
-from cpgbayes.errors import Finding, InputError
+from cpgbayes.errors import InputError
+from cpgbayes.findings import Finding
 from cpgbayes.sparse import Covariance
 
 LEVEL = 0.95

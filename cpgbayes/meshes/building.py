@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes import limits
-from cpgbayes.errors import InputError, check_count, warn
+from cpgbayes.errors import InputError, check_count
+from cpgbayes.findings import warn
 from cpgbayes.formulas.columns import rows_where
 from cpgbayes.meshes.misplaced import check_units
 from cpgbayes.meshes.positions import positions, projection_of

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cpgbayes.errors import InputError, warn
+from cpgbayes.errors import InputError
+from cpgbayes.findings import warn
 from cpgbayes.formulas.columns import rows_where
 from cpgbayes.meshes.positions import positions, projection_of
 from cpgbayes.meshes.triangulation import Mesh

@@ -13,7 +13,8 @@ from cpgbayes.analysis.fitted import FitLike, Fitted, as_fitted
 from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.indices.design_beside import Design, design_beside, scaled_like
 from cpgbayes.analysis.indices.standardise import checked_options
-from cpgbayes.errors import InputError, listing, warn
+from cpgbayes.errors import InputError, listing
+from cpgbayes.findings import warn
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.plots import style
 

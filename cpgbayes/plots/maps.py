@@ -15,7 +15,8 @@ from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.indices.surfaces import Surface, density_surface, field_surface
 from cpgbayes.analysis.records import level_codes
 from cpgbayes.analysis.space import fields_of, positions_in, time_column
-from cpgbayes.errors import InputError, check_choice, listing, warn
+from cpgbayes.errors import InputError, check_choice, listing
+from cpgbayes.findings import warn
 from cpgbayes.formulas.columns import as_table, check_table
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.plots import style

@@ -14,7 +14,8 @@ from cpgbayes.analysis.indices.cells import covariates, reference_value
 from cpgbayes.analysis.indices.influence import terms_of
 from cpgbayes.analysis.prediction.partial import effects_at, part_of_predictor
 from cpgbayes.description import Structure
-from cpgbayes.errors import InputError, held_warnings
+from cpgbayes.errors import InputError
+from cpgbayes.findings import held_findings
 from cpgbayes.formulas import numeric_column
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.plots import style
@@ -173,7 +174,7 @@ def _values_at(fit: Fitted, curved: CurvedTerm, columns: dict[str, object]) -> p
         held[display.multiplier] = 1.0
     indices = terms_of(structure)[term.whole_label].places[term.slot]
     table = pd.DataFrame({**held, **columns})
-    with held_warnings():  # of other terms' values
+    with held_findings():  # of other terms' values
         return part_of_predictor(structure, fit.result, table, term.slot, indices)
 
 

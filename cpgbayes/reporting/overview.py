@@ -13,7 +13,8 @@ from cpgbayes.analysis.comparison.comparable import check_comparable
 from cpgbayes.analysis.comparison.ranking import compare
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.fitted import Fitted
-from cpgbayes.errors import listing, warn
+from cpgbayes.errors import listing
+from cpgbayes.findings import warn
 from cpgbayes.parallel import Failure, attempt
 from cpgbayes.reporting.subject import Subject
 

@@ -13,7 +13,8 @@ from cpgbayes.analysis.comparison.retrospective import Retrospective
 from cpgbayes.analysis.fitted import FitLike
 from cpgbayes.analysis.indices.design_beside import Design
 from cpgbayes.analysis.indices.standardise import checked_options
-from cpgbayes.errors import InputError, held_warnings
+from cpgbayes.errors import InputError
+from cpgbayes.findings import held_findings
 from cpgbayes.progress import progress
 from cpgbayes.reporting import sections, spatial_sections, strata_sections
 from cpgbayes.reporting.blocks import Block
@@ -142,13 +143,13 @@ def write_page(
 def _blocks(section: Iterable[Block], told: set[str]) -> list[Block]:
     """Collect a section's blocks; what it warns of, or cannot do, is said in the page."""
     blocks = []
-    with held_warnings() as messages:
+    with held_findings() as messages:
         try:
             for block in section:
                 blocks.append(block)
         except InputError as error:
             blocks.append(Block("note", f"Part of this section is left out. {error}"))
-    for text in messages:
+    for text in map(str, messages):
         if text not in told:
             told.add(text)
             blocks.append(Block("note", text))

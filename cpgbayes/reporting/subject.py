@@ -19,11 +19,12 @@ from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.layout import at_each_level, with_area
 from cpgbayes.analysis.indices.surfaces import Surface, density_surface
 from cpgbayes.analysis.space import fields_of
-from cpgbayes.errors import InputError, held_warnings
+from cpgbayes.errors import InputError
+from cpgbayes.findings import Finding, held_findings
 from cpgbayes.formulas.columns import as_table
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.methods import run_method
-from cpgbayes.inference.result import LEVEL, Finding, Result
+from cpgbayes.inference.result import LEVEL, Result
 from cpgbayes.parallel import attempt
 
 _PREFERENCE = ("nuts", "ep", "mle", "mcem", "map", "pql")
@@ -133,7 +134,7 @@ class Subject:
         if not self.over_grid:
             return None
         fit, options = self.main, {key: self.options.get(key) for key in ("at", "levels")}
-        with held_warnings():  # as of the index
+        with held_findings():  # as of the index
             return density_surface(fit.structure, fit.result, self.cells, self.by, **options)
 
     @property
@@ -146,7 +147,7 @@ class Subject:
         """The main fit's centre of gravity and area occupied, where there are such."""
         if not self.over_grid or not self.indices[0].positive:
             return {}
-        with held_warnings():
+        with held_findings():
             found = self.main.distribution(str(self.by), **self.over_grid)
         return {
             "centre_of_gravity": found.centre_of_gravity(LEVEL),

@@ -18,8 +18,9 @@ from cpgbayes.analysis.specification import Specification, specify
 from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
 from cpgbayes.description.recipe import Recipe
-from cpgbayes.errors import InputError, held_warnings, listing
-from cpgbayes.inference.result import Finding, Gaussian, Result
+from cpgbayes.errors import InputError, listing
+from cpgbayes.findings import Finding, held_findings
+from cpgbayes.inference.result import Gaussian, Result
 from cpgbayes.sparse import Covariance
 from cpgbayes.storage.arrow_tables import table_arrays, table_from
 from cpgbayes.terms.space import MESH, saved_mesh
@@ -160,7 +161,7 @@ def _model(
         if label == MESH and description["own_mesh"]:
             arguments["mesh"] = saved_mesh(own)
     # What there was to say about the table was said when the model was made.
-    with held_warnings():
+    with held_findings():
         return specify(Recipe(description["factory"], arguments), table, learnt)
 
 

@@ -12,7 +12,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from cpgbayes import limits
-from cpgbayes.errors import InputError, suggestion, warn
+from cpgbayes.errors import InputError, suggestion
+from cpgbayes.findings import warn
 
 # UTF-32 comes first, because its little-endian mark starts with UTF-16's.
 _BYTE_ORDER_MARKS = {

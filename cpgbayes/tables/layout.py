@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cpgbayes import limits
-from cpgbayes.errors import InputError, listing, warn
+from cpgbayes.errors import InputError, listing
+from cpgbayes.findings import warn
 
 SAMPLE_ROWS = 200  # from which the delimiter and the header are guessed
 _MOST_FOOTER_ROWS = 20

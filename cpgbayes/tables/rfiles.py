@@ -11,7 +11,8 @@ import pandas as pd
 import rdata
 from rdata.parser import RObject, RObjectType
 
-from cpgbayes.errors import InputError, check_choice, library_warnings_ignored, listing, warn
+from cpgbayes.errors import InputError, check_choice, library_warnings_ignored, listing
+from cpgbayes.findings import warn
 from cpgbayes.formulas.factors import make_unique
 from cpgbayes.tables.rparser import parse_r
 

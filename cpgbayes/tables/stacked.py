@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cpgbayes.errors import InputError, listing, warn
+from cpgbayes.errors import InputError, listing
+from cpgbayes.findings import warn
 from cpgbayes.tables.cells import MISSING
 from cpgbayes.tables.layout import SAMPLE_ROWS, Row, filled, is_numeral, row_cells, trim
 

@@ -24,7 +24,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cpgbayes.errors import Finding
+from cpgbayes.findings import Finding
 from cpgbayes.formulas import Group, Matrices
 from cpgbayes.formulas.evaluate import Evaluator
 from cpgbayes.formulas.syntax import Node

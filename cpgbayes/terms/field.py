@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes import limits
-from cpgbayes.errors import Finding, InputError, check_choice
+from cpgbayes.errors import InputError, check_choice
+from cpgbayes.findings import Finding
 from cpgbayes.formulas import Matrices
 from cpgbayes.formulas.coding import is_categorical
 from cpgbayes.formulas.evaluate import Evaluator

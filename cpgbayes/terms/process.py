@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cpgbayes.errors import Finding, InputError, name_rows, warn
+from cpgbayes.errors import InputError, name_rows
+from cpgbayes.findings import Finding, warn
 from cpgbayes.formulas.evaluate import Evaluator
 from cpgbayes.formulas.factors import Factor
 from cpgbayes.formulas.syntax import Node

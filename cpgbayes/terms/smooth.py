@@ -11,7 +11,8 @@ import pandas as pd
 from scipy import sparse, special
 
 from cpgbayes import limits
-from cpgbayes.errors import Finding, InputError, listing, warn
+from cpgbayes.errors import InputError, listing
+from cpgbayes.findings import Finding, warn
 from cpgbayes.formulas import Group, Matrices
 from cpgbayes.formulas.algebra import term_columns
 from cpgbayes.formulas.coding import is_categorical

@@ -7,7 +7,8 @@ import pandas as pd
 from scipy import sparse
 
 from cpgbayes import meshes
-from cpgbayes.errors import InputError, warn
+from cpgbayes.errors import InputError
+from cpgbayes.findings import warn
 from cpgbayes.formulas.algebra import term_columns
 from cpgbayes.formulas.columns import rows_where
 from cpgbayes.formulas.evaluate import Evaluator

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpgbayes.errors import InputError, check_count, listing, warn
+from cpgbayes.errors import InputError, check_count, listing
+from cpgbayes.findings import warn
 
 
 class SignificantFrame(pd.DataFrame):

@@ -5,8 +5,9 @@ from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
-from cpgbayes.errors import InputError, listing, warn
+from cpgbayes.errors import InputError, listing
 from cpgbayes.factories import load
+from cpgbayes.findings import warn
 from cpgbayes.fit import Fit
 from cpgbayes.inference.methods import check_options, run_quietly
 from cpgbayes.inference.result import Result

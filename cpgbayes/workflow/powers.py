@@ -9,7 +9,8 @@ from scipy.interpolate import CubicSpline
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.estimates.profiles import checked_grid
 from cpgbayes.description.fitted import fitted_inputs
-from cpgbayes.errors import InputError, listing, warn
+from cpgbayes.errors import InputError, listing
+from cpgbayes.findings import warn
 from cpgbayes.fit import Fit
 from cpgbayes.inference.methods import methods_for
 from cpgbayes.inference.pql import QuasiFits, departure
@@ -53,7 +54,7 @@ def power_profile(model: Model | Fit, values: Sequence[float] | None = None) -> 
         )
         table["quasi_deviance"] = [quasi.deviance(power) - lowest for power in table.index]
     if finding := departure(best, fit.result):
-        warn(str(finding))
+        warn(finding)
     words = f"p is {estimate:.3f} by the full likelihood, and {best:.3f} by the quasi-deviance."
     return described(table.drop(columns="loglik"), words, estimate=estimate, quasi_estimate=best)
 

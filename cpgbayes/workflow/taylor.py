@@ -5,7 +5,8 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from cpgbayes.analysis.describe import described
-from cpgbayes.errors import InputError, listing, warn
+from cpgbayes.errors import InputError, listing
+from cpgbayes.findings import warn
 from cpgbayes.formulas import numeric_column, select_rows
 from cpgbayes.inference.result import LEVEL
 

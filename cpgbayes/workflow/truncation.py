@@ -9,8 +9,9 @@ import pandas as pd
 
 from cpgbayes.analysis.estimates.corrected_slopes import slope_columns
 from cpgbayes.description import Structure
-from cpgbayes.errors import InputError, check_choice, held_warnings, warn
+from cpgbayes.errors import InputError, check_choice
 from cpgbayes.factories import glmm
+from cpgbayes.findings import held_findings, warn
 from cpgbayes.fit import Fit
 
 _DISTRIBUTIONS = {"poisson": "Poisson", "negbinomial": "Negative binomial"}
@@ -81,7 +82,7 @@ def truncation_table(
 
     def fit(name: str, table: pd.DataFrame, family: str, link: str = "log") -> Fit:
         # What there is to say about these rows has been said above.
-        with held_warnings():
+        with held_findings():
             model = describe(table, family, link)
         with _named(name):
             return model.fit(method, seed, **options)
@@ -109,12 +110,12 @@ def truncation_table(
 def _named(name: str) -> Iterator[None]:
     """Say which part of the table each `FitWarning` or `InputError` comes from."""
     try:
-        with held_warnings() as messages:
+        with held_findings() as messages:
             yield
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     for message in messages:
-        warn(f"{name}: {message}")
+        warn(message.prefixed(f"{name}: "))
 
 
 def _check_same_meaning(slope: str, whole: Structure, positive: Structure) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import cpgbayes as cpg
-from cpgbayes.errors import held_warnings
+from cpgbayes.findings import held_findings
 
 OFFSET = " + offset(log(swept_km2))"
 # The factory, and the terms.
@@ -55,7 +55,7 @@ class Analysis:
     def outcome(self):
         """The index, or None if it was refused; and the topics of its warnings."""
         try:
-            with held_warnings():
+            with held_findings():
                 options = {"grid": self.grid, "weights": "km2"}
                 index = self.fit.__fitted__().computed_index(self.by, **options)
         except cpg.InputError:

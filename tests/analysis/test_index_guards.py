@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import cpgbayes as cpg
 from cpgbayes.cli import main
-from cpgbayes.errors import held_warnings
+from cpgbayes.findings import held_findings
 
 pytestmark = pytest.mark.filterwarnings("error::cpgbayes.FitWarning")
 OFFSET = " + offset(log(swept_km2))"
@@ -21,7 +21,7 @@ YEARS = [2015, 2016, 2017, 2018]
 def fitted(terms, tows, factory=cpg.glmm, reml=False, **arguments):
     if "field" in terms:
         arguments["mesh"] = cpg.mesh(tows, vertices=30)
-    with held_warnings():
+    with held_findings():
         return factory(f"catch_kg ~ {terms}{OFFSET}", tows, **arguments).fit("mle", 1, reml=reml)
 
 
@@ -34,9 +34,9 @@ def as_draws(fit):
 
 def told(ask, *arguments, **options):
     """Return the warnings of a call, as one text."""
-    with held_warnings() as messages:
+    with held_findings() as messages:
         ask(*arguments, **options)
-    return "\n".join(messages)
+    return "\n".join(map(str, messages))
 
 
 def by_year(grid, name="year", years=YEARS):
@@ -178,7 +178,7 @@ def test_pacific_cod_with_a_cubic_is_flagged_and_with_a_quadratic_is_not(shared_
     tows, grid = shared_table("pcod.csv"), shared_table("pcod_grid.csv")
     for degree in (2, 3):
         fit = cpg.delta(f"density ~ C(year) + poly(depth, {degree})", tows, family="gamma")
-        with held_warnings():
+        with held_findings():
             findings = fit.fit("mle").check(grid=grid, weights="km2")
         topics = {x.topic for x in findings} & {"extrapolation", "magnitude"}
         assert topics == ({"extrapolation", "magnitude"} if degree == 3 else set())
@@ -193,7 +193,7 @@ def test_fathoms_in_the_grid_are_found_with_and_without_positions(spatial, plain
 def test_the_thin_strata_that_raise_a_posterior_total_are_named(shared_table):
     urchins = shared_table("gulf_invertebrates.csv")
     model = cpg.glmm("urchin_kg ~ C(year) + C(stratum) + offset(log(swept_ha))", urchins)
-    with held_warnings():
+    with held_findings():
         fit = model.fit("nuts", 1, chains=2, draws=300, cores=1, progressbar=False)
     said = told(fit.index, "year", areas=pd.Series(1.0, urchins["stratum"].unique()))
     thin, empty = said.splitlines()
@@ -376,7 +376,7 @@ def test_the_labels_of_the_rows_do_not_matter(plain, tows, grid, name):
 
 
 def test_the_grid_of_an_expectation_propagation_fit_is_guarded(plain, grid):
-    with held_warnings():
+    with held_findings():
         fit = plain.model.fit("ep", 1, draws=300)
     assert told(fit.index, "year", grid=grid, weights="km2") == ""
     assert "effect of depth" in told(fit.index, "year", grid=grid.assign(depth=-grid["depth"]))

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import cpgbayes as cpg
-from cpgbayes.errors import held_warnings
+from cpgbayes.findings import held_findings
 from cpgbayes.inference.laplace.marginal import Marginal
 from cpgbayes.inference.laplace.objective import Target
 from tests.terms import examples
@@ -128,9 +128,9 @@ def test_the_rival_is_a_mode_of_the_exact_likelihood(ambiguous):
 
 
 def test_chains_that_keep_to_one_mode_warn(ambiguous):
-    with held_warnings() as messages:
+    with held_findings() as messages:
         fit = model(ambiguous).fit("nuts", 1, chains=2, draws=300, progressbar=False)
-    assert any("wrong weights" in message for message in messages)
+    assert any("wrong weights" in str(message) for message in messages)
     assert not fit.converged
 
 

@@ -6,7 +6,7 @@ import pyproj
 import pytest
 
 import cpgbayes as cpg
-from cpgbayes.errors import held_warnings
+from cpgbayes.findings import held_findings
 
 
 def degrees(lon, lat):
@@ -117,6 +117,6 @@ def test_a_map_whose_edge_runs_through_the_survey_is_refused(crs, edge):
 
     with pytest.raises(cpg.InputError, match="edge of the map"):
         cpg.add_xy(survey(edge), "lon", "lat", crs=crs)
-    with held_warnings():
+    with held_findings():
         assert np.ptp(cpg.add_xy(survey(edge - 1), "lon", "lat", crs=crs)["X"]) < 200
     assert np.ptp(cpg.add_xy(survey(edge), "lon", "lat")["X"]) < 200

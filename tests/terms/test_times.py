@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cpgbayes as cpg
-from cpgbayes.errors import held_warnings
+from cpgbayes.findings import held_findings
 from cpgbayes.terms.new_cells import NewCells
 from tests.terms import examples
 
@@ -98,9 +98,9 @@ def test_a_chain_holds_only_the_cells_in_use():
     ],
 )
 def test_a_random_term_that_stands_in_for_the_intercept_warns(terms, warns):
-    with held_warnings() as messages:
+    with held_findings() as messages:
         model = examples.model(terms, data=examples.table(100))
-    assert any("has no intercept" in message for message in messages) == warns
+    assert any("has no intercept" in str(message) for message in messages) == warns
     found = examples.quietly(model).check()
     assert ("intercept" in [finding.topic for finding in found]) == warns
 
@@ -110,6 +110,6 @@ def test_a_smooth_by_an_ordered_factor_warns_that_mgcv_differs():
     table["zone"] = pd.Categorical(table["zone"], ordered=True)
     with pytest.warns(cpg.FitWarning, match="mgcv would give the first level none"):
         examples.model("zone + s(depth, by=zone, k=4)", data=table)
-    with held_warnings() as messages:
+    with held_findings() as messages:
         examples.model("zone + s(depth, by=factor(zone), k=4)", data=table)
     assert not messages

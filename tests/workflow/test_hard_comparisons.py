@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import cpgbayes as cpg
-from cpgbayes.errors import held_warnings
+from cpgbayes.findings import held_findings
 from tests.terms import examples
 
 QUIET = {"workers": 1, "progressbar": False}
@@ -48,7 +48,7 @@ def test_nothing_is_ranked_on_a_fold_in_trouble(one_catch):
 
 def test_folds_of_whole_years_keep_a_smooths_basis():
     model = examples.gaussian("s(year, k=5)", examples.table(150))
-    with held_warnings() as messages:
+    with held_findings() as messages:
         scores = cpg.kfold(model, by="year", **QUIET)
     assert not messages
     assert scores["elpd"].mean() > -3

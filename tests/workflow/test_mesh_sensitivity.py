@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import cpgbayes as cpg
 from cpgbayes.analysis.checks.neighbours import neighbour_correlation
 from cpgbayes.analysis.comparison import mesh_sensitivity as module
-from cpgbayes.errors import held_warnings
+from cpgbayes.findings import held_findings
 from tests.terms import examples
 
 QUIET = {"workers": 1, "progressbar": False}
@@ -158,7 +158,7 @@ def test_new_meshes_reach_a_grid_far_past_the_rows():
     table = survey(250)
     grid = pd.concat([CELLS, CELLS.head(3).assign(X=600.0)], ignore_index=True)
     wide = model(table, 60).update(mesh=cpg.mesh(pd.concat([table, grid]), vertices=60))
-    with held_warnings():
+    with held_findings():
         assert not cpg.mesh_sensitivity(wide, "year", grid=grid, weights="km2", **QUIET).failures
 
 

@@ -6,7 +6,8 @@ from cpgbayes.analysis.checks.drawn import drawn_states
 from cpgbayes.analysis.checks.predictive import Statistics, replicates
 from cpgbayes.description import Structure
 from cpgbayes.errors import listing
-from cpgbayes.inference.result import Finding, Result
+from cpgbayes.findings import Finding
+from cpgbayes.inference.result import Result
 
 _MOST_RECORDS, _REPLICATES, _CELLS = 20_000, (100, 400), 2_000_000
 _STANDARD_DEVIATIONS = 3.0

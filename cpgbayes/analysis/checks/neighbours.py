@@ -14,7 +14,7 @@ from cpgbayes.analysis.checks.drawn import drawn_states
 from cpgbayes.analysis.checks.residuals import residuals
 from cpgbayes.description import Structure
 from cpgbayes.description.fitted import fitted_inputs
-from cpgbayes.errors import Finding
+from cpgbayes.findings import Finding
 from cpgbayes.inference.result import Result
 from cpgbayes.terms import SpatialTerm
 

@@ -10,7 +10,7 @@ from cpgbayes.analysis.space import fields_of
 from cpgbayes.description import Structure
 from cpgbayes.description.fitted import fitted_inputs
 from cpgbayes.description.level import missing_intercepts
-from cpgbayes.errors import Finding
+from cpgbayes.findings import Finding
 from cpgbayes.inference.result import Result
 from cpgbayes.terms.base import Evidence
 

@@ -16,7 +16,8 @@ from cpgbayes.analysis.records import level_codes
 from cpgbayes.analysis.space import positions_in, spatial_blocks
 from cpgbayes.analysis.specification import ModelLike, Specification, as_specification, specify
 from cpgbayes.description.structure import Rows
-from cpgbayes.errors import InputError, check_count, held_warnings, listing, name_rows, warn
+from cpgbayes.errors import InputError, check_count, listing, name_rows
+from cpgbayes.findings import held_findings, warn
 from cpgbayes.formulas.columns import align_rows
 from cpgbayes.inference.laplace.separation import describe_cause
 from cpgbayes.inference.methods import check_options, run_quietly
@@ -165,7 +166,7 @@ def _score(
         raise InputError("The fit did not converge.")
     structure = fit.structure
     rng = generator(fit.result, stream=6)
-    with held_warnings() as messages:
+    with held_findings() as messages:
         rows = structure.rows(table[held])
     states = some_states(structure, fit.drawn, _DRAWS, rng)
     unseen = structure.draw_unseen(rows, states, rng)
@@ -189,7 +190,7 @@ def _score(
     # Only a fold that has lost coefficients can meet rows whose prediction is arbitrary.
     lost = sum(len(design.aliased) for design in structure.designs)
     lost -= sum(len(design.aliased) for design in model.structure.designs)
-    doubt = f"has doubtful scores. {' '.join(messages)}" if lost > 0 and messages else ""
+    doubt = f"has doubtful scores. {' '.join(map(str, messages))}" if lost > 0 and messages else ""
     return _Scores(elpd, doubt)
 
 

@@ -16,7 +16,8 @@ from cpgbayes.analysis.indices.standardise import index_at
 from cpgbayes.analysis.space import fields_of, positions_in
 from cpgbayes.analysis.specification import ModelLike, Specification, as_specification, specify
 from cpgbayes.description import Structure
-from cpgbayes.errors import Finding, InputError, held_warnings, warn
+from cpgbayes.errors import InputError
+from cpgbayes.findings import Finding, held_findings, warn
 from cpgbayes.formulas.columns import as_table
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.methods import run_quietly
@@ -151,7 +152,7 @@ def mesh_sensitivity(
         raise InputError(f"There is no index on the model's own mesh. {outcomes[own]}")
     found = _compare(outcomes, all_meshes, own, fields_of(structure)[0].space.positions)
     for finding in found.findings:
-        warn(str(finding))
+        warn(finding)
     return found
 
 
@@ -170,7 +171,7 @@ def choose_meshes(
             f"Give a grid that has {' and '.join(space.columns)}, and its areas as weights."
         )
     start = np.r_[structure.start, np.zeros(structure.size - len(structure.parameters))]
-    with held_warnings():
+    with held_findings():
         index_at(structure, start, by, indexing)
     placed = grid.dropna(subset=list(space.columns))
     cells = positions_in(structure, placed).points

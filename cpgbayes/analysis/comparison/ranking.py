@@ -11,7 +11,8 @@ from cpgbayes.analysis.comparison.crossvalidation import assign_folds, kfold
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.space import fields_of
-from cpgbayes.errors import InputError, check_choice, held_warnings, listing, name_rows, warn
+from cpgbayes.errors import InputError, check_choice, listing, name_rows
+from cpgbayes.findings import held_findings, warn
 
 
 def compare(fits: Fits, criterion: str | None = None, **options: Any) -> pd.DataFrame:
@@ -112,10 +113,10 @@ def _kfold_scores(
     scores = {}
     for name, fit in fits.items():
         own = folds[np.argsort(orders[name])]
-        with held_warnings() as messages:
+        with held_findings() as messages:
             table = kfold(fit.model, by=own, seed=seed, **{"method": fit.method, **options})
         for message in messages:
-            warn(f"In {name}: {message}")
+            warn(message.prefixed(f"In {name}: "))
         scores[name] = table["elpd"].to_numpy()[orders[name]]
     return scores
 

@@ -19,7 +19,8 @@ from cpgbayes.analysis.specification import ModelLike, Specification, as_specifi
 from cpgbayes.description import Structure
 from cpgbayes.description.leaks import has_strata
 from cpgbayes.description.parameters import applicable
-from cpgbayes.errors import InputError, check_choice, check_count, held_warnings, listing, warn
+from cpgbayes.errors import InputError, check_choice, check_count, listing
+from cpgbayes.findings import held_findings, warn
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.methods import run_quietly
 from cpgbayes.inference.result import LEVEL, Result, normal_quantile
@@ -125,7 +126,7 @@ def check_peels(structure: Structure, by: str, peels: int, options: dict[str, An
     if has_strata(structure):
         raise InputError("RLOL and RDLOL describe one survey, so they have no years to peel.")
     start = np.r_[structure.start, np.zeros(structure.size - len(structure.parameters))]
-    with held_warnings():
+    with held_findings():
         index_at(structure, start, by, options)
     years = levels_of(structure, by)
     if check_count("peels", peels) > len(years) - 2:

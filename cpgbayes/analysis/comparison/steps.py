@@ -9,7 +9,8 @@ from cpgbayes.analysis.indices.layout import choose_cells
 from cpgbayes.analysis.indices.options import IndexOptions, Weights, with_area_column
 from cpgbayes.analysis.specification import ModelLike, as_specification
 from cpgbayes.description.recipe import FACTORIES
-from cpgbayes.errors import InputError, held_warnings, listing, warn
+from cpgbayes.errors import InputError, listing
+from cpgbayes.findings import held_findings, warn
 from cpgbayes.inference.methods import run_method
 from cpgbayes.parallel import Failure, attempt
 
@@ -62,7 +63,7 @@ def step_indices(
             for argument, formula in formulas.items()
         }
         # The whole model has given its warnings, and a step without a field needs no mesh.
-        with held_warnings():
+        with held_findings():
             smaller = model.update(**changes, priors=None, fixed=None)
         held = model.recipe.arguments["fixed"] or {}
         if held := {name: x for name, x in held.items() if name in smaller.structure.names}:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.describe import described
-from cpgbayes.errors import InputError, check_choice, listing, warn
+from cpgbayes.errors import InputError, check_choice, listing
+from cpgbayes.findings import warn
 from cpgbayes.inference.laplace.objective import MarginalLikelihood
 from cpgbayes.inference.laplace.profile import Profile
 from cpgbayes.inference.result import Result

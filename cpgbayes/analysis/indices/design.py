@@ -10,7 +10,8 @@ from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.records import ordered_levels
 from cpgbayes.description.weights import positive_column
-from cpgbayes.errors import InputError, check_count, listing, name_rows, suggestion, warn
+from cpgbayes.errors import InputError, check_count, listing, name_rows, suggestion
+from cpgbayes.findings import warn
 from cpgbayes.formulas import numeric_column, select_rows
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.result import LEVEL, normal_quantile

@@ -15,7 +15,8 @@ from cpgbayes.analysis.indices.options import IndexOptions, with_area_column
 from cpgbayes.analysis.records import effort, record_rows
 from cpgbayes.analysis.specification import Specification
 from cpgbayes.description.leaks import has_strata
-from cpgbayes.errors import InputError, warn
+from cpgbayes.errors import InputError
+from cpgbayes.findings import warn
 from cpgbayes.formulas import numeric_column
 from cpgbayes.formulas.columns import get_column
 from cpgbayes.inference.result import LEVEL

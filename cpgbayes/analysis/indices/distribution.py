@@ -19,7 +19,8 @@ from cpgbayes.analysis.indices.totals import Moment
 from cpgbayes.analysis.prediction.draws import generator, some_states
 from cpgbayes.analysis.space import joined_longitudes, positions_in
 from cpgbayes.description import Structure
-from cpgbayes.errors import Finding, InputError
+from cpgbayes.errors import InputError
+from cpgbayes.findings import Finding
 from cpgbayes.inference.result import Result
 
 # The options of an index that mean something for a centre and an area too.

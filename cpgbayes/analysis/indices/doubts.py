@@ -9,6 +9,8 @@ from typing import Literal
 
 import pandas as pd
 
+from cpgbayes.findings import Finding
+
 
 @dataclass(frozen=True, eq=False)
 class Doubt:
@@ -62,7 +64,7 @@ class MayFollow(Doubt):
 class Remark(Doubt):
     """A warning that a term or a transform gave when it was evaluated at the cells."""
 
-    text: str
+    finding: Finding
 
 
 # Does each year cover the same ground once?

@@ -27,7 +27,8 @@ from cpgbayes.analysis.indices.cells import (
 )
 from cpgbayes.analysis.indices.doubts import MayFollow
 from cpgbayes.description import Structure
-from cpgbayes.errors import InputError, listing, warn
+from cpgbayes.errors import InputError, listing
+from cpgbayes.findings import warn
 from cpgbayes.formulas import numeric_column
 from cpgbayes.formulas.columns import as_floats, get_column
 from cpgbayes.formulas.factors import level_label

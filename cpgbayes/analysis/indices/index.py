@@ -13,9 +13,10 @@ from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.indices.doubts import Doubt, HeavyTail, NoBound, NoCatch
 from cpgbayes.analysis.prediction.delta_method import wald_table
 from cpgbayes.analysis.prediction.heavy_tails import few_draws_decide
-from cpgbayes.errors import InputError, suggestion, warn
+from cpgbayes.errors import InputError, suggestion
+from cpgbayes.findings import Finding, warn
 from cpgbayes.formulas.factors import level_label
-from cpgbayes.inference.result import Finding, Gaussian, describe_draws, normal_quantile
+from cpgbayes.inference.result import Gaussian, describe_draws, normal_quantile
 from cpgbayes.scales import IDENTITY, LOG
 
 
@@ -79,7 +80,7 @@ class Index:
     def warned(self) -> "Index":
         """Warn of each finding, and return the index."""
         for finding in self.findings:
-            warn(str(finding))
+            warn(finding)
         return self
 
     def table(self, level: float) -> pd.DataFrame:

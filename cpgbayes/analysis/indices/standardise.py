@@ -21,7 +21,8 @@ from cpgbayes.analysis.indices.plan import IndexPlan, plan_index
 from cpgbayes.analysis.indices.sources import Sources
 from cpgbayes.analysis.indices.totals import Moment, Totals
 from cpgbayes.description import Structure
-from cpgbayes.errors import InputError, held_warnings, warn
+from cpgbayes.errors import InputError
+from cpgbayes.findings import Finding, held_findings, warn
 from cpgbayes.formulas.columns import as_table
 from cpgbayes.inference.result import Result
 from cpgbayes.progress import progress
@@ -48,7 +49,7 @@ def carry_out(
     """
     doubts = [*plan.doubts, *_ground_or_refusal(plan)]
 
-    with held_warnings() as remarks, np.errstate(all="ignore"):
+    with held_findings() as remarks, np.errstate(all="ignore"):
         sources = Sources(plan, result)
         sums = _sums(Totals(plan, result, sources, moments))
     doubts += _as_doubts(remarks)
@@ -79,11 +80,11 @@ def index_at(
     plan = plan_index(structure, asked)
     _ground_or_refusal(plan)
     known = Result("known", state, pd.DataFrame(), True, draws=state[None, None])
-    with held_warnings() as remarks, np.errstate(all="ignore"):
+    with held_findings() as remarks, np.errstate(all="ignore"):
         sources = Sources(plan, known)
         (index,) = _sums(Totals(plan, known, sources))
     for doubt in [*plan.doubts, *_as_doubts(remarks)]:
-        warn(str(wording.finding(doubt)))
+        warn(wording.finding(doubt))
     draws = replace(index, empty=~sources.rests_on_catch).relative_to(asked.relative).draws
     assert draws is not None
     return pd.Series(draws[0], index.labels)
@@ -98,8 +99,8 @@ def _ground_or_refusal(plan: IndexPlan) -> list[Doubt]:
     return doubts
 
 
-def _as_doubts(remarks: list[str]) -> list[Doubt]:
-    return [Remark(text) for text in list(dict.fromkeys(remarks))[:_MOST_REMARKS]]
+def _as_doubts(remarks: list[Finding]) -> list[Doubt]:
+    return [Remark(finding) for finding in list(dict.fromkeys(remarks))[:_MOST_REMARKS]]
 
 
 def _sums(totals: Totals) -> list[Index]:

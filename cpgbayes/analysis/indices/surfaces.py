@@ -16,7 +16,8 @@ from cpgbayes.analysis.prediction.partial import effects_at
 from cpgbayes.analysis.prediction.predict import predict_rows
 from cpgbayes.analysis.space import positions_in
 from cpgbayes.description import Structure
-from cpgbayes.errors import InputError, check_choice, held_warnings, warn
+from cpgbayes.errors import InputError, check_choice
+from cpgbayes.findings import held_findings, warn
 from cpgbayes.inference.result import LEVEL, Result
 from cpgbayes.progress import progress
 from cpgbayes.scales import LOG
@@ -119,10 +120,10 @@ def _surface(
         options = index_options(by, {"at": at, "grid": grid, "levels": levels})
         cells = choose_cells(structure, options)
         for doubt in cells.doubts:
-            warn(str(wording.finding(doubt)))
+            warn(wording.finding(doubt))
         blocks, chosen, levels, size = cells.blocks(), cells.chosen, cells.levels, cells.size
     parts = []
-    with progress("Predicting each cell", size) as advance, held_warnings() as remarks:
+    with progress("Predicting each cell", size) as advance, held_findings() as remarks:
         for block in blocks:
             parts.append((evaluate(block.table, chosen), places.ravel()[block.cell], block.label))
             advance(len(block.table))

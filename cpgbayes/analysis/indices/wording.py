@@ -10,7 +10,8 @@ from cpgbayes.analysis.indices import doubts
 from cpgbayes.analysis.indices.cells import Cells, Follower
 from cpgbayes.analysis.indices.plan import IndexPlan
 from cpgbayes.analysis.indices.sparse_levels import least_catch
-from cpgbayes.errors import Finding, listing, name_rows
+from cpgbayes.errors import listing, name_rows
+from cpgbayes.findings import Finding
 from cpgbayes.formulas.factors import level_label
 
 _CURVES = {1: "a straight line", 2: "a quadratic", 3: "a cubic"}
@@ -191,7 +192,7 @@ def _may_follow(doubt: doubts.MayFollow) -> Finding:
 
 @finding.register
 def _remark(doubt: doubts.Remark) -> Finding:
-    return Finding("note", "meaning", doubt.text, "")
+    return Finding("note", "meaning", str(doubt.finding), "")
 
 
 @finding.register

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.describe import plain_labels
-from cpgbayes.errors import name_rows, warn
+from cpgbayes.errors import name_rows
+from cpgbayes.findings import warn
 
 # The largest hundredth of a Pareto tail with k = 0.7 holds a quarter of its mean, and beyond that
 # k the mean of any practical number of draws is unreliable (Vehtari et al. 2024).

@@ -15,8 +15,9 @@ from cpgbayes.analysis.prediction.delta_method import (
 from cpgbayes.analysis.prediction.draws import generator
 from cpgbayes.analysis.prediction.heavy_tails import offer_medians, unstable_medians
 from cpgbayes.description import Rows, Structure
-from cpgbayes.errors import check_choice, name_rows, warn
+from cpgbayes.errors import check_choice, name_rows
 from cpgbayes.families.base import Quantity
+from cpgbayes.findings import warn
 from cpgbayes.inference.result import Result, describe_draws, normal_quantile
 from cpgbayes.progress import progress
 from cpgbayes.scales import IDENTITY, LOG

@@ -17,7 +17,8 @@ from cpgbayes.analysis.prediction.predict import predict as predict_by_draws
 from cpgbayes.analysis.records import effort
 from cpgbayes.analysis.strata.effects import BIOMASS, DENSITY, SIZE, Product, StratumEffects
 from cpgbayes.description import Structure
-from cpgbayes.errors import InputError, listing, warn
+from cpgbayes.errors import InputError, listing
+from cpgbayes.findings import warn
 
 QUANTITIES = {"biomass": BIOMASS, "clump_density": DENSITY, "clump_size": SIZE}
 _COLUMNS = ["estimate", "se", "lower", "upper"]

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpgbayes.description import Structure
-from cpgbayes.errors import Finding, listing, name_rows
+from cpgbayes.errors import listing, name_rows
+from cpgbayes.findings import Finding
 from cpgbayes.inference.ep.mixture import Mixture
 from cpgbayes.inference.ep.skewness import Skewness
 from cpgbayes.inference.ep.sweeps import Propagation, Sweep

@@ -8,7 +8,8 @@ import pandas as pd
 from cpgbayes import limits
 from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
-from cpgbayes.errors import Finding, InputError, check_count
+from cpgbayes.errors import InputError, check_count
+from cpgbayes.findings import Finding
 from cpgbayes.inference.ep.design import Design
 from cpgbayes.inference.ep.diagnostics import diagnose, findings
 from cpgbayes.inference.ep.mixture import MixtureSampler

@@ -7,8 +7,9 @@ import numpy as np
 
 from cpgbayes.description import Structure
 from cpgbayes.errors import listing
+from cpgbayes.findings import Finding
 from cpgbayes.inference.laplace.separation import describe_cause
-from cpgbayes.inference.result import Finding, Gaussian
+from cpgbayes.inference.result import Gaussian
 
 _RECORDS_PER_PARAMETER = 3
 # Of its unit: a standard deviation this large is not close to zero, however uncertain it is.

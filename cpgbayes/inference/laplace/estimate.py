@@ -10,13 +10,14 @@ from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
 from cpgbayes.description.walls import bounded_coefficients
 from cpgbayes.errors import InputError
+from cpgbayes.findings import Finding
 from cpgbayes.inference.laplace.diagnostics import Determination, diagnose
 from cpgbayes.inference.laplace.marginal import Marginal
 from cpgbayes.inference.laplace.modes import rival_findings
 from cpgbayes.inference.laplace.objective import MarginalLikelihood, Target
 from cpgbayes.inference.laplace.profile import Profile
 from cpgbayes.inference.laplace.separation import split_flat
-from cpgbayes.inference.result import LEVEL, Finding, Gaussian, Result, normal_quantile
+from cpgbayes.inference.result import LEVEL, Gaussian, Result, normal_quantile
 
 # Past this standard error on a log or logit scale, a Wald interval means little.
 _WEAK = 1.0

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cpgbayes.description import Structure
-from cpgbayes.errors import Finding, listing
+from cpgbayes.errors import listing
+from cpgbayes.findings import Finding
 from cpgbayes.inference.laplace.newton import (
     Descent,
     Objective,

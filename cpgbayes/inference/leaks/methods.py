@@ -8,6 +8,7 @@ from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
 from cpgbayes.description.prior_density import log_prior
 from cpgbayes.errors import InputError, check_count
+from cpgbayes.findings import Finding
 from cpgbayes.inference.laplace.diagnostics import diagnose
 from cpgbayes.inference.laplace.estimate import determination, fit_laplace, wald_summary
 from cpgbayes.inference.laplace.objective import Target
@@ -21,7 +22,7 @@ from cpgbayes.inference.leaks.survey import (
     survey_of,
 )
 from cpgbayes.inference.nuts.sampler import Settings, nuts_method, sample_posterior
-from cpgbayes.inference.result import Finding, Result
+from cpgbayes.inference.result import Result
 
 _FEW_STRATA = 10
 _PAIRS = (("a", "b"), ("c", "d"))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cpgbayes.description import Structure
-from cpgbayes.errors import Finding
+from cpgbayes.findings import Finding
 from cpgbayes.inference.laplace.modes import describe_rival
 from cpgbayes.inference.laplace.newton import Optimum, Rival
 from cpgbayes.inference.result import Result

@@ -10,9 +10,10 @@ import pandas as pd
 
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError, check_count, listing
+from cpgbayes.findings import Finding
 from cpgbayes.inference.nuts.chains import Density, is_free_of_lock, run_chains
 from cpgbayes.inference.nuts.forecast import announce
-from cpgbayes.inference.result import Finding, Result, describe_draws
+from cpgbayes.inference.result import Result, describe_draws
 from cpgbayes.threads import available_cores
 
 R_HAT_LIMIT = 1.01
