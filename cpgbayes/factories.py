@@ -275,7 +275,7 @@ def load(
     from cpgbayes.storage.netcdf import read
 
     fitted = read(path, functions)
-    return Fit(Model(fitted.model), fitted.result)
+    return Fit(Model(fitted.specification), fitted.result)
 
 
 def _shared(frequency: Any, precision: Any, priors: Any, fixed: Any, mesh: Any) -> dict[str, Any]:

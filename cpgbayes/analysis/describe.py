@@ -7,7 +7,6 @@ from typing import Any
 import pandas as pd
 
 from cpgbayes.description import Structure
-from cpgbayes.description.leaks import has_strata
 from cpgbayes.errors import listing
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.priors import Prior
@@ -93,18 +92,11 @@ def prior_lines(structure: Structure) -> list[tuple[str, str]]:
     return lines
 
 
-def _strata_laws(structure: Structure) -> list[str]:
-    if not has_strata(structure):
-        return []
-    mark = "p ~ Beta" if structure.family.measure == "count" else "rho ~ Gamma"
-    return [f"In each stratum: lam = mu * effort, mu ~ Gamma(a, b), {mark}(c, d)"]
-
-
 def describe_model(structure: Structure, arguments: Mapping[str, Any]) -> str:
     """Return the text of a printed model."""
     lines = [f"{heading}: {text}" for heading, text in model_facts(structure, arguments).items()]
     lines += [
-        *_strata_laws(structure),
+        *structure.effect_laws(),
         "Priors:",
         *(f"  {name} ~ {prior}" for name, prior in prior_lines(structure)),
     ]

@@ -9,7 +9,8 @@ from cpgbayes.bridge.preconditioned import preconditioned_model
 from cpgbayes.bridge.pymc_leaks import leaks_model
 from cpgbayes.bridge.pymc_model import plain_model
 from cpgbayes.bridge.pymc_rows import Extra, Observations
-from cpgbayes.description.leaks import has_strata
+from cpgbayes.description import Structure
+from cpgbayes.description.leaks import StrataStructure
 from cpgbayes.errors import InputError
 
 
@@ -25,8 +26,30 @@ def to_pymc(
     if precondition and centered:
         raise InputError("`precondition` and `centered` are two ways to sample. Choose one.")
     structure, observations = model.structure, Observations.of(model, data)
-    if has_strata(structure):
-        return leaks_model(structure, observations, extra, precondition)
+    return _GRAPHS[type(structure)](structure, observations, extra, precondition, centered)
+
+
+def _regression_graph(
+    structure: Structure,
+    observations: Observations,
+    extra: Extra,
+    precondition: bool,
+    centered: bool,
+) -> pm.Model:
     if precondition:
         return preconditioned_model(structure, observations, extra)
     return plain_model(structure, observations, extra, centered)
+
+
+def _strata_graph(
+    structure: Structure,
+    observations: Observations,
+    extra: Extra,
+    precondition: bool,
+    centered: bool,
+) -> pm.Model:
+    # The effects of RLOL and RDLOL are always centered.
+    return leaks_model(structure, observations, extra, precondition)
+
+
+_GRAPHS = {Structure: _regression_graph, StrataStructure: _strata_graph}

@@ -17,6 +17,7 @@ from cpgbayes.bridge.variables import (
     ROW_DIM,
     as_observed,
     dimension_of,
+    effect_variables,
     labelled_states,
     parameter_variables,
     row_labels,
@@ -26,11 +27,11 @@ from cpgbayes.description import Structure
 from cpgbayes.description.parameters import joint_normals
 from cpgbayes.description.prior_draws import prior_law
 from cpgbayes.inference.result import Result
+from cpgbayes.streams import Stream, stream_of
 from cpgbayes.terms import Term
 
 _BY_DRAW = ("chain", "draw")
 _BLOCK = 20
-_PREDICTIVE_STREAM = 5
 
 
 class OnDemand(BackendArray):
@@ -74,7 +75,7 @@ def _predictive(
     """Simulate in fixed blocks, so that a value does not depend on what is read with it."""
     values = np.empty((len(draws), len(rows)))
     for block in np.unique(draws // _BLOCK):
-        rng = np.random.default_rng([seed, _PREDICTIVE_STREAM, block])
+        rng = stream_of(seed, Stream.POSTERIOR_PREDICTIVE, block)
         own = states[block * _BLOCK : (block + 1) * _BLOCK]
         simulated, wanted = (
             simulate(structure, structure.training, own, rng),
@@ -136,6 +137,9 @@ def inference_data(structure: Structure, result: Result) -> xr.DataTree:
     """Return the draws, the sampler's statistics, the response and its replicates."""
     states, name = all_states(structure, result), safe_name(structure.response)
     posterior = _posterior(structure, states)
+    for natural in structure.natural_effects():
+        working = posterior[effect_variables(structure)[natural.term].name]
+        posterior[natural.name] = natural.scale.natural(working)
     posterior.attrs.update(inference_library="cpgbayes", method=result.method)
     by_draw = {key: posterior[key] for key in _BY_DRAW}
     by_row, y = {ROW_DIM: row_labels(structure.table)}, as_observed(structure, structure.y)

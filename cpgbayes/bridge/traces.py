@@ -21,7 +21,6 @@ from cpgbayes.bridge.variables import (
     safe_name,
 )
 from cpgbayes.description import Structure
-from cpgbayes.description.leaks import has_strata
 from cpgbayes.errors import InputError, listing
 from cpgbayes.findings import Finding, warn
 from cpgbayes.inference.nuts.sampler import judge_chains, summarise_draws
@@ -99,7 +98,7 @@ def added_variables(structure: Structure, idata: Any) -> xr.Dataset:
         *(x.name for x in parameter_variables(structure) + effect_variables(structure)),
         *parameter_stand_ins(structure, structure.start),
         *(name for term in structure.terms for name in offset_names(term)),
-        *(("mu", structure.family.slots[1].name) if has_strata(structure) else ()),
+        *(natural.name for natural in structure.natural_effects()),
     }
     posterior = _posterior(idata)
     names = [x for x in posterior.data_vars if x not in ours and not str(x).endswith("__")]

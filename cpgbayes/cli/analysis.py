@@ -13,14 +13,12 @@ from cpgbayes.analysis.describe import model_facts, plain_labels
 from cpgbayes.analysis.fitted import as_fitted
 from cpgbayes.analysis.indices.design_beside import design_beside
 from cpgbayes.analysis.indices.standardise import index_at
-from cpgbayes.analysis.leaks import LeaksTables
 from cpgbayes.analysis.space import fields_of
 from cpgbayes.analysis.specification import as_specification
 from cpgbayes.cli import space
 from cpgbayes.cli.folder import results_folder, results_in
 from cpgbayes.cli.inputs import Keys, Setting, build_model, method_options
 from cpgbayes.cli.terminal import plain_warnings, say, show
-from cpgbayes.description.leaks import has_strata
 from cpgbayes.errors import InputError
 from cpgbayes.findings import held_findings, warn
 from cpgbayes.fit import Fit
@@ -141,7 +139,7 @@ def _try_index(model: Model, index: dict[str, Any], options: dict[str, Any]) -> 
     if "by" in index:
         start = np.r_[structure.start, np.zeros(structure.size - len(structure.parameters))]
         index_at(structure, start, index["by"], options)
-    elif unused := set(index) - ({"areas"} if has_strata(structure) else set()):
+    elif unused := set(index) - ({"areas"} if structure.stratum_column else set()):
         raise InputError(f"The index option {min(unused)!r} needs a column: add --index year.")
 
 
@@ -183,10 +181,7 @@ def _tables(subject: Subject, index: dict[str, Any]) -> dict[str, pd.DataFrame]:
         tables["cell_density"] = subject.surface.table()
     if fit.structure.terms:
         tables["random_effects"] = fit.random_effects()
-    if fit.strata is not None:
-        tables["strata"] = LeaksTables(fit).strata()
-        if subject.areas is not None:
-            tables["total"] = LeaksTables(fit).total(subject.areas)
+    tables |= fit.answers.further_tables(subject.areas)
     tables = {name: table.assign(method=fit.method) for name, table in tables.items()}
     if subject.comparison is not None:
         tables["comparison"] = subject.comparison

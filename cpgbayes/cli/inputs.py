@@ -15,7 +15,7 @@ from cpgbayes.description.recipe import FACTORIES
 from cpgbayes.errors import InputError, check_choice, check_seed
 from cpgbayes.factories import delta, glmm, pgm, rdlol, rlol
 from cpgbayes.formulas import parse_formula, select_rows
-from cpgbayes.inference.methods import check_options, check_values, methods_for
+from cpgbayes.inference.methods import check_options, methods_for
 from cpgbayes.meshes import Mesh
 from cpgbayes.model import Model
 from cpgbayes.tables import read_table
@@ -130,7 +130,7 @@ def method_options(model: Model, fit: dict[str, Any]) -> dict[str, dict[str, Any
     for method in fit["method"]:
         accepted = check_options(model.structure, method, {})
         options[method] = {key: x for key, x in given.items() if key in accepted}
-        check_values(method, options[method])
+        check_options(model.structure, method, options[method])
     return options
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from cpgbayes.description import Parameter, Predictor, Structure
 from cpgbayes.description.build import checked_response, name_prefix
 from cpgbayes.description.parameters import customise
+from cpgbayes.description.structure import NaturalEffects, Need
 from cpgbayes.description.weights import positive_column
 from cpgbayes.errors import InputError
 from cpgbayes.families.leaks import LeaksFamily
@@ -24,6 +25,39 @@ _TYPICAL_SHAPES = (1.5, 3.0)
 _SHAPE_SD = 1.5
 _RATE_SD = 3.0
 _MOST_CLUMPS_GUESSED = 1000.0
+_REFUSALS = {
+    "years": "RLOL and RDLOL describe one survey, so they have no years to peel.",
+    "positions": (
+        "RLOL and RDLOL have strata, and no positions. Draw the strata with plots.strata, or fit "
+        "a spatial model with glmm or delta."
+    ),
+}
+
+
+class StrataStructure(Structure):
+    """The structure of RLOL and RDLOL.
+
+    Its type selects their `Engine`, `Answers`, PyMC graph and sections of the report.
+    """
+
+    @property
+    def stratum_column(self) -> str:
+        """The column of the strata."""
+        return self.designs[0].groups[0].variables[0]
+
+    def require(self, need: Need) -> None:
+        """Refuse: the model is of one survey, and knows only each tow's stratum."""
+        raise InputError(_REFUSALS[need])
+
+    def effect_laws(self) -> list[str]:
+        """Return the laws of the clump density and of the clump size."""
+        mark = "p ~ Beta" if self.family.measure == "count" else "rho ~ Gamma"
+        return [f"In each stratum: lam = mu * effort, mu ~ Gamma(a, b), {mark}(c, d)"]
+
+    def natural_effects(self) -> list[NaturalEffects]:
+        """Return ``mu``, and ``rho`` or ``p``."""
+        mark = self.family.slots[1]
+        return [NaturalEffects("mu", 0, LOG), NaturalEffects(mark.name, 1, mark.scale)]
 
 
 def describe_leaks(
@@ -77,17 +111,12 @@ def describe_leaks(
         terms.append(term)
     defaults = _parameters(family, y, swept, with_effort.training.codes[0])
     parameters = customise(defaults, priors, fixed)
-    structure = Structure(
+    structure = StrataStructure(
         family, None, tuple(predictors), tuple(terms), parameters, table, response, y
     )
     if not len(structure.free):
         raise InputError("The model has nothing to estimate: every parameter is fixed.")
     return structure
-
-
-def has_strata(structure: Structure) -> bool:
-    """Say whether the model is RLOL or RDLOL."""
-    return isinstance(structure.family, LeaksFamily)
 
 
 def stratum_codes(structure: Structure) -> np.ndarray:

@@ -7,6 +7,7 @@ random effects. Arrays of states are shaped (draws, size).
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,12 +19,15 @@ from cpgbayes.families.base import Family, Likelihood
 from cpgbayes.families.links import LinkedLikelihood, PowerLink
 from cpgbayes.formulas import Design, Matrices, numeric_column
 from cpgbayes.parameters import Parameter
+from cpgbayes.scales import Scale
 from cpgbayes.terms import Term, Unseen
 from cpgbayes.terms.context import Arrays
 
 # Draws times rows held at once by anything that walks over a table.
 _CHUNK_CELLS = 2_000_000
 
+# What an analysis may need of a model.
+type Need = Literal["years", "positions"]
 # For each unseen part of some rows, its effects by draw; None stands for zeros.
 Effects = list[np.ndarray | None]
 # The bases and meshes that terms learnt from the data, by the slot's name and then by label.
@@ -81,6 +85,14 @@ class Rows:
         for start in range(0, len(self), step):
             chosen = slice(start, start + step)
             yield chosen, (self if step >= len(self) else self[chosen])
+
+
+class NaturalEffects(NamedTuple):
+    """A term's effects as a model's equations name them, and the scale that they are kept on."""
+
+    name: str
+    term: int
+    scale: Scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,6 +170,24 @@ class Structure:
     def start(self) -> np.ndarray:
         """The working values from which fitting starts, fixed ones included."""
         return np.array([parameter.start for parameter in self.parameters])
+
+    # RLOL and RDLOL answer the next four otherwise; see `description.leaks`.
+
+    @property
+    def stratum_column(self) -> str | None:
+        """The column of the strata, if the model is itself of one stratified survey."""
+        return None
+
+    def require(self, need: Need) -> None:
+        """Refuse an analysis of years or positions, if the model cannot have any."""
+
+    def effect_laws(self) -> list[str]:
+        """Return lines of a printed model for laws that no formula shows."""
+        return []
+
+    def natural_effects(self) -> list[NaturalEffects]:
+        """Return the effects that ArviZ should also show off their working scale."""
+        return []
 
     def with_role(self, *roles: str) -> np.ndarray:
         """Return the indices of the parameters that have one of these roles."""

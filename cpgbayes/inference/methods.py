@@ -1,32 +1,22 @@
 """The fitting methods that suit a model, by the names that users write."""
 
-import inspect
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 
 from cpgbayes.description import Structure
 from cpgbayes.description.fitted import fitted_inputs
-from cpgbayes.description.leaks import has_strata
+from cpgbayes.description.leaks import StrataStructure
 from cpgbayes.errors import InputError, check_choice, check_seed
 from cpgbayes.families.base import Family
-from cpgbayes.families.tweedie import TweedieFamily
 from cpgbayes.findings import Finding, warn
-from cpgbayes.inference.ep.fit import EpSettings, fit_ep
-from cpgbayes.inference.laplace.estimate import fit_map, fit_mle
-from cpgbayes.inference.laplace.marginal import Marginal
+from cpgbayes.inference import latent_gaussian
+from cpgbayes.inference.engine import Engine, Method
 from cpgbayes.inference.laplace.objective import MarginalLikelihood
-from cpgbayes.inference.leaks import methods as leaks
-from cpgbayes.inference.leaks.marginal import ExactMarginal
-from cpgbayes.inference.leaks.survey import survey_of
+from cpgbayes.inference.leaks import engine as leaks
 from cpgbayes.inference.nuts.chains import Density
-from cpgbayes.inference.nuts.posterior import Posterior, fit_nuts
-from cpgbayes.inference.nuts.sampler import Settings
-from cpgbayes.inference.pql import fit_pql
 from cpgbayes.inference.result import Result
 from cpgbayes.threads import single_blas_thread
 from cpgbayes.versions import versions
@@ -39,65 +29,61 @@ METHOD_NAMES = {
     "pql": "Penalised quasi-likelihood",
     "mcem": "Monte Carlo EM",
 }
+_ENGINES = {Structure: latent_gaussian.ENGINE, StrataStructure: leaks.ENGINE}
+
+# The keywords of `Model.fit` as a user gave them, before they are checked.
+type GivenOptions = Mapping[str, object]
 
 
-def methods_for(structure: Structure) -> dict[str, Callable[..., Result]]:
-    """Return the fitting methods by name; each takes a structure, then its options."""
-    if has_strata(structure):
-        return {
-            "mle": leaks.fit_mle,
-            "map": leaks.fit_map,
-            "nuts": leaks.fit_nuts,
-            "mcem": leaks.fit_mcem,
-        }
-    methods: dict[str, Callable[..., Result]] = {
-        "mle": fit_mle,
-        "map": fit_map,
-        "ep": fit_ep,
-        "nuts": fit_nuts,
-    }
-    if isinstance(structure.family, TweedieFamily):
-        methods["pql"] = fit_pql
-    return methods
+def engine_for(structure: Structure) -> Engine:
+    """Return what fits this kind of model."""
+    return _ENGINES[type(structure)]
 
 
-def check_options(structure: Structure, method: str, options: Mapping[str, Any]) -> list[str]:
-    """Refuse an unknown method or option; return the names that the method takes."""
+def methods_for(structure: Structure) -> dict[str, Method]:
+    """Return the methods that suit a model, by name."""
+    return engine_for(structure).methods(structure)
+
+
+def find_method(structure: Structure, name: str) -> Method:
+    """Return a method by its name, and refuse one that does not suit the model."""
+    refusals = engine_for(structure).refusals
+    if isinstance(name, str) and name in refusals:
+        raise InputError(refusals[name])
     methods = methods_for(structure)
-    if method == "ep" and method not in methods:
-        raise InputError(
-            "RLOL and RDLOL have no fit by 'ep': their effects are far from Gaussian, and are "
-            "integrated out exactly. Use 'nuts', which is already quick for them."
-        )
-    check_choice("method for this model", method, methods)
-    accepted = list(inspect.signature(methods[method]).parameters)[1:]
-    for name in options:
-        check_choice(f"option of the {method!r} method", name, [x for x in accepted if x != "seed"])
-    return accepted
+    check_choice("method for this model", name, methods)
+    return methods[name]
 
 
-def check_values(method: str, options: Mapping[str, Any]) -> None:
-    """Refuse an option's value now, so that it does not end a run after other fits."""
-    settings: dict[str, Callable[..., object]] = {"ep": EpSettings, "nuts": partial(Settings, 0)}
-    if method in settings:
-        settings[method](**options)
+def check_options(structure: Structure, name: str, given: GivenOptions) -> list[str]:
+    """Refuse an unknown method or option, or a bad value; return the options that it takes.
+
+    Call it before a series of fits, so that a slip does not end the run half way.
+    """
+    method = find_method(structure, name)
+    for option in given:
+        check_choice(f"option of the {name!r} method", option, method.option_names)
+    method.options(0, **given)
+    return method.option_names
 
 
-def run_method(structure: Structure, method: str, seed: int | None, /, **options: Any) -> Result:
+def run_method(structure: Structure, name: str, seed: int | None, /, **given: object) -> Result:
     """Fit, record what it takes to repeat the fit, and warn of each grave finding."""
     seed = check_seed(seed)
-    if "seed" in check_options(structure, method, options):
-        options["seed"] = seed
+    check_options(structure, name, given)
+    method = find_method(structure, name)
+    options = method.options(seed, **given)
+
     started = time.perf_counter()
     # Once it has freed a block this large, glibc keeps freed memory: a tenth of a quick fit's time.
     np.empty(4_000_000)
     with single_blas_thread():
-        result = methods_for(structure)[method](structure, **options)
+        result = method.fit(structure, options)
     seconds = time.perf_counter() - started
     info = {**result.info, "seed": seed, "seconds": seconds, "versions": versions()}
     findings = (*result.findings, *_family_findings(structure, result))
     for finding in findings:
-        if finding.severity == "warning":
+        if finding.is_warning:
             warn(finding)
     return replace(result, info=info, findings=findings)
 
@@ -111,24 +97,19 @@ def _family_findings(structure: Structure, result: Result) -> list[Finding]:
     return [Finding(severity, "family", message, advice) for severity, message, advice in cautions]
 
 
-def run_quietly(structure: Structure, method: str, seed: int, options: Mapping[str, Any]) -> Result:
+def run_quietly(structure: Structure, name: str, seed: int, given: GivenOptions) -> Result:
     """Fit as one task among many: on one core, with no progress bar."""
-    accepted = check_options(structure, method, options)
-    quiet = {name: x for name, x in (("progressbar", False), ("cores", 1)) if name in accepted}
-    return run_method(structure, method, seed, **{**quiet, **options})
+    accepted = find_method(structure, name).option_names
+    quiet = {"progressbar": False, "cores": 1}
+    defaults = {option: value for option, value in quiet.items() if option in accepted}
+    return run_method(structure, name, seed, **{**defaults, **given})
 
 
 def posterior_density(structure: Structure, seed: int) -> Density:
     """Return the posterior density in the coordinates that the sampler uses."""
-    if has_strata(structure):
-        return leaks.Posterior(structure, survey_of(structure), seed)
-    return Posterior(structure)
+    return engine_for(structure).posterior_density(structure, seed)
 
 
 def marginal_likelihood(structure: Structure, reml: bool = False) -> MarginalLikelihood:
     """Return the likelihood with the random effects integrated out."""
-    if not has_strata(structure):
-        return Marginal(structure, reml)
-    if reml:
-        raise InputError("This model has no coefficients for REML to integrate out.")
-    return ExactMarginal(structure, survey_of(structure))
+    return engine_for(structure).marginal_likelihood(structure, reml)

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from cpgbayes.analysis.comparison.comparable import Fits, named_fits
-from cpgbayes.analysis.fitted import FitLike, Fitted, as_fitted, is_fit
+from cpgbayes.analysis.fitted import Fitted, as_fitted
 from cpgbayes.analysis.indices.cells import covariates, is_factor, reference_value
 from cpgbayes.analysis.records import levels_of
 from cpgbayes.description import Structure
@@ -192,7 +192,7 @@ def _varying(fits: dict[str, Fitted], variable: str, at: dict[str, object] | Non
 
 
 @style.styled
-def profile(source: FitLike | pd.DataFrame, name: str = "p") -> Figure:
+def profile(source: Fitted | pd.DataFrame, name: str = "p") -> Figure:
     """Plot a profile likelihood with its 95% and 99% limits, as in Smyth (1996).
 
     The values whose deviance lies under a limit make up that confidence interval.
@@ -216,7 +216,7 @@ def profile(source: FitLike | pd.DataFrame, name: str = "p") -> Figure:
     >>> table = fit.profile("p", [1.4, 1.5, 1.6, 1.7])
     >>> figure = cpg.plots.profile(table)
     """
-    table = as_fitted(source).profile(name) if is_fit(source) else source
+    table = as_fitted(source).profile(name) if isinstance(source, Fitted) else source
     if not isinstance(table, pd.DataFrame) or "deviance" not in table:
         raise InputError("Give a fit and a parameter's name, or the table of a profile.")
     figure, (axes,) = style.panels()

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from cpgbayes.analysis.fitted import FitLike, as_fitted
+from cpgbayes.analysis.fitted import Fitted, as_fitted
 from cpgbayes.analysis.records import levels_of
 from cpgbayes.errors import InputError, check_choice, listing
 from cpgbayes.formulas.factors import level_label
@@ -17,7 +17,7 @@ _MOST_LEVELS_LABELLED = 40
 
 
 @style.styled
-def random_effects(fit: FitLike, term: str | None = None) -> Figure:
+def random_effects(fit: Fitted, term: str | None = None) -> Figure:
     """Plot the effects of one term, or of each, against normal quantiles and with intervals.
 
     Points far from the line are levels, such as vessels, that a normal distribution fits badly.
@@ -43,7 +43,7 @@ def random_effects(fit: FitLike, term: str | None = None) -> Figure:
     fit = as_fitted(fit)
     table = fit.random_effects()
     terms = fit.structure.terms
-    linked = [] if fit.strata else [x.name for x in terms if not x.is_exchangeable]
+    linked = [x.name for x in terms if not x.is_exchangeable]
     names = [name for name in table.index.unique("term") if name not in linked]
     if term in linked or (linked and not names):
         raise InputError(
@@ -85,7 +85,7 @@ def _draw_in_order(axes: Axes, name: str, effects: pd.DataFrame) -> None:
 
 
 @style.styled
-def cell_effects(fit: FitLike, by: str, term: str | None = None) -> Figure:
+def cell_effects(fit: Fitted, by: str, term: str | None = None) -> Figure:
     """Trace each stratum's stratum-by-year effects over the years.
 
     The model takes these effects to be independent, so a stratum that drifts steadily is a trend

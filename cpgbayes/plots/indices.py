@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from cpgbayes.analysis.comparison.comparable import Fits, named_fits
 from cpgbayes.analysis.describe import plain_labels
-from cpgbayes.analysis.fitted import FitLike, Fitted, as_fitted
+from cpgbayes.analysis.fitted import Fitted, as_fitted
 from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.indices.design_beside import Design, design_beside, scaled_like
 from cpgbayes.analysis.indices.standardise import checked_options
@@ -110,7 +110,7 @@ def _design_index(
     # No one design-based index belongs beside fits of different catches.
     if design is True and not all(np.array_equal(first.structure.y, x.structure.y) for x in fits):
         design = False
-    survey = design_beside(first.model, by, options, design)
+    survey = design_beside(first.specification, by, options, design)
     if survey is None:
         return None
     if survey.index.nlevels != labels.nlevels:
@@ -176,7 +176,7 @@ def _ring(axes: Axes, x: np.ndarray, table: pd.DataFrame) -> None:
 
 
 @style.styled
-def nominal(fit: FitLike, by: str, **options: Any) -> Figure:
+def nominal(fit: Fitted, by: str, **options: Any) -> Figure:
     """Plot the standardised index against the raw catch rate, each over its geometric mean.
 
     The gap between them is what the standardisation changed; `influence` shows which terms did it.

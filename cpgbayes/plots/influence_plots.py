@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cpgbayes.analysis.fitted import FitLike, as_fitted
+from cpgbayes.analysis.fitted import Fitted, as_fitted
 from cpgbayes.analysis.indices.influence import Influence
 from cpgbayes.analysis.records import level_codes
 from cpgbayes.inference.result import LEVEL
@@ -12,7 +12,7 @@ from cpgbayes.plots import style
 
 
 @style.styled
-def coverage(fit: FitLike, by: str, group: str) -> Figure:
+def coverage(fit: Fitted, by: str, group: str) -> Figure:
     """Plot the number of records of each vessel, or other group, in each year.
 
     Years can be compared only through the vessels that they share, so look for breaks in the fleet.
@@ -59,7 +59,7 @@ def coverage(fit: FitLike, by: str, group: str) -> Figure:
 
 
 @style.styled
-def influence(fit: FitLike, by: str) -> Figure:
+def influence(fit: Fitted, by: str) -> Figure:
     """Plot the factor by which each term moves each year's raw catch rate.
 
     A value above 1 says that the year's fishing was, in that respect, of a kind that catches more
@@ -96,7 +96,7 @@ def influence(fit: FitLike, by: str) -> Figure:
 
 
 @style.styled
-def cdi(fit: FitLike, by: str, term: str) -> Figure:
+def cdi(fit: Fitted, by: str, term: str) -> Figure:
     """Plot a term's coefficients, the distribution of records over its levels, and its influence.
 
     This is the coefficient-distribution-influence plot of Bentley et al. (2012).

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from cpgbayes.analysis.fitted import FitLike, as_fitted
-from cpgbayes.analysis.leaks import LeaksTables
+from cpgbayes.analysis.fitted import Fitted, as_fitted
 from cpgbayes.plots import style
 
 
 @style.styled
-def strata(fit: FitLike) -> Figure:
+def strata(fit: Fitted) -> Figure:
     """Plot each stratum's median biomass, clump density and clump size, with intervals.
 
     Parameters
@@ -32,8 +31,8 @@ def strata(fit: FitLike) -> Figure:
     >>> figure = cpg.plots.strata(leaks)
     """
     fit = as_fitted(fit)
-    table = LeaksTables(fit).strata()
-    rates = fit.nominal(fit.model.recipe.arguments["stratum"])["rate"]
+    table = fit.strata()
+    rates = fit.nominal(str(fit.structure.stratum_column))["rate"]
     figure, axes = style.panels(3, 1, 2.0, sharex=True)
     for name, panel in zip(table.index.unique(0), axes, strict=True):
         rows = table.loc[name].assign(estimate=lambda rows: rows["median"])
@@ -49,7 +48,7 @@ def strata(fit: FitLike) -> Figure:
 
 
 @style.styled
-def catch_histogram(fit: FitLike, **options: Any) -> Figure:
+def catch_histogram(fit: Fitted, **options: Any) -> Figure:
     """Plot the number of zeros and the histogram of catches against simulated surveys.
 
     Parameters
@@ -71,7 +70,7 @@ def catch_histogram(fit: FitLike, **options: Any) -> Figure:
     >>> figure = cpg.plots.catch_histogram(leaks, n=50)
     """
     fit = as_fitted(fit)
-    table = LeaksTables(fit).catch_histogram(**options)
+    table = fit.catch_histogram(**options)
     figure, (axes,) = style.panels(height=3.6)
     x = style.level_axis(axes.xaxis, table.index.rename(fit.structure.response))
     axes.bar(x, table["observed"], color=style.BLUE, alpha=0.5, label="Observed")
@@ -83,7 +82,7 @@ def catch_histogram(fit: FitLike, **options: Any) -> Figure:
 
 
 @style.styled
-def pp(fit: FitLike, min_positive: int = 2) -> Figure:
+def pp(fit: Fitted, min_positive: int = 2) -> Figure:
     """Plot the strata's own estimates against the fitted gamma and beta distributions.
 
     The points lie near the diagonal if those suit the strata; see `Fit.pp_points`.
@@ -107,7 +106,7 @@ def pp(fit: FitLike, min_positive: int = 2) -> Figure:
     >>> figure = cpg.plots.pp(leaks)
     """
     fit = as_fitted(fit)
-    table = LeaksTables(fit).pp_points(min_positive)
+    table = fit.pp_points(min_positive)
     names = table.index.unique(0)
     figure, axes = style.panels(len(names), height=3.6)
     for name, panel in zip(names, axes, strict=True):
@@ -120,7 +119,7 @@ def pp(fit: FitLike, min_positive: int = 2) -> Figure:
 
 @style.styled
 def ellipses(
-    fit: FitLike, pairs: Sequence[Sequence[str]] = (("a", "b"), ("c", "d")), **options: Any
+    fit: Fitted, pairs: Sequence[Sequence[str]] = (("a", "b"), ("c", "d")), **options: Any
 ) -> Figure:
     """Plot the asymptotic and the calibrated confidence regions of pairs of parameters.
 
@@ -146,7 +145,7 @@ def ellipses(
     fit = as_fitted(fit)
     figure, axes = style.panels(len(pairs), height=3.6)
     for (first, second), panel in zip(pairs, axes, strict=True):
-        outlines = LeaksTables(fit).ellipses((first, second), **options)
+        outlines = fit.ellipses((first, second), **options)
         for number, (region, line) in enumerate((("asymptotic", "-"), ("calibrated", "--"))):
             points = outlines.loc[region].replace(np.inf, np.nan)
             colour = style.colour(number)

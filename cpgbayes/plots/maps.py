@@ -10,7 +10,7 @@ from matplotlib import colors, ticker
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
-from cpgbayes.analysis.fitted import FitLike, Fitted, as_fitted
+from cpgbayes.analysis.fitted import Fitted, as_fitted
 from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.indices.surfaces import Surface, density_surface, field_surface
 from cpgbayes.analysis.records import level_codes
@@ -30,7 +30,7 @@ _OF_DENSITY = ("density", "se", "cv")
 
 @style.styled
 def map(
-    fit: FitLike,
+    fit: Fitted,
     cells: pd.DataFrame | None = None,
     by: str | None = None,
     kind: str = "density",
@@ -71,8 +71,7 @@ def map(
     """
     fit = as_fitted(fit)
     structure = fit.structure
-    if fit.strata is not None:
-        raise InputError("RLOL and RDLOL have strata, and no positions. Use plots.strata.")
+    structure.require("positions")
     fields = {term.name: term for term in fields_of(structure)}
     check_choice("kind of map", kind, [*_OF_DENSITY, "residuals", *fields])
     by = time_column(structure) if by is None else by
@@ -154,12 +153,12 @@ def _residuals(
     coordinates: tuple[str, str] | None,
 ) -> Figure:
     """Map the quantile residuals where the tows were, for the `wanted` levels of `by`."""
-    names, points = positions_in(fit.structure, fit.model.whole_table(), coordinates)
+    names, points = positions_in(fit.structure, fit.specification.whole_table(), coordinates)
     values = fit.residuals().to_numpy()
     panel_of_row = np.zeros(len(points), dtype=int)  # -1 for a row that is not shown
     levels = None
     if by is not None:
-        panel_of_row, levels = level_codes(fit.model.structure_with(by), by)
+        panel_of_row, levels = level_codes(fit.specification.structure_with(by), by)
         if wanted is not None:
             found = np.setdiff1d(positions(levels, wanted), -1)
             if not len(found):
@@ -225,7 +224,7 @@ def _with_key(page: Sheet, painted: ScalarMappable, label: str) -> Figure:
 
 
 @style.styled
-def centre_of_gravity(fit: FitLike, by: str, **options: Any) -> Figure:
+def centre_of_gravity(fit: Fitted, by: str, **options: Any) -> Figure:
     """Plot each coordinate of the centre of gravity, and the area occupied, with intervals.
 
     Parameters
@@ -249,7 +248,7 @@ def centre_of_gravity(fit: FitLike, by: str, **options: Any) -> Figure:
     """
     fit = as_fitted(fit)
     level = options.pop("level", 0.95)
-    found = fit.distribution(by, **options)
+    found = fit.computed_distribution(by, **options)
     centre = found.centre_of_gravity(level)
     tables = {f"Mean {name}{_unit(fit, [name])}": centre.xs(name) for name in found.centre}
     tables["Effective area occupied"] = found.area_occupied(level)

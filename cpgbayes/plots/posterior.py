@@ -11,7 +11,7 @@ from scipy import stats
 from cpgbayes.analysis.checks.agreement import RATIO_LIMITS
 from cpgbayes.analysis.checks.ranks import BINS, RANKS, Calibration
 from cpgbayes.analysis.comparison.uncertainty import compare_uncertainty
-from cpgbayes.analysis.fitted import FitLike, as_fitted
+from cpgbayes.analysis.fitted import Fitted, as_fitted
 from cpgbayes.errors import InputError
 from cpgbayes.plots import style
 
@@ -116,7 +116,7 @@ def _draw_ratios(axes: Axes, table: pd.DataFrame, legend_axes: Axes) -> None:
 
 
 @style.styled
-def convergence(fit: FitLike) -> Figure:
+def convergence(fit: Fitted) -> Figure:
     """Plot the chains of the three parameters that mixed worst, with their distributions.
 
     Chains that have converged overlap, and have no trend.

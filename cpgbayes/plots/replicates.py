@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from cpgbayes.analysis.checks.classes import Classes
 from cpgbayes.analysis.checks.predictive import Statistics
-from cpgbayes.analysis.fitted import FitLike, as_fitted, is_fit
+from cpgbayes.analysis.fitted import Fitted, as_fitted
 from cpgbayes.analysis.specification import ModelLike, as_specification
 from cpgbayes.description import Structure
 from cpgbayes.errors import check_seed
@@ -65,12 +65,12 @@ def predictive(
     >>> overall = cpg.plots.predictive(fit, n=50)
     >>> by_year = cpg.plots.predictive(fit, "year", n=50)
     """
-    if is_fit(source):
+    if isinstance(source, Fitted):
         fit = as_fitted(source)
         if by is not None:
             return _by_level(fit.predictive_check(by, n, seed, random_effects=random_effects))
-        simulated = fit.replicates(n, fit.generator(seed), random_effects)
-        by_mean = fit.replicates_by_mean(min(n, _MOST_SCATTERED), seed, random_effects)
+        simulated = fit.simulator.replicates(n, fit.simulator.generator(seed), random_effects)
+        by_mean = fit.simulator.replicates_by_mean(min(n, _MOST_SCATTERED), seed, random_effects)
         return _overall(fit.structure, simulated, by_mean)
     source = as_specification(source)
     if by is not None:
@@ -200,7 +200,7 @@ def _against_range(axes: Axes, x: np.ndarray, observed: np.ndarray, drawn: np.nd
 
 
 @style.styled
-def rootogram(fit: FitLike, largest: int | None = None) -> Figure:
+def rootogram(fit: Fitted, largest: int | None = None) -> Figure:
     """Hang each count's frequency from its expected one; bars that end near zero fit well.
 
     Parameters

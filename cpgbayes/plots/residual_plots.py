@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from cpgbayes.analysis.checks.residuals import residuals as compute_residuals
 from cpgbayes.analysis.comparison.comparable import Fits, named_fits
-from cpgbayes.analysis.fitted import FitLike, Fitted, as_fitted
+from cpgbayes.analysis.fitted import Fitted, as_fitted
 from cpgbayes.analysis.prediction.simulate import simulate
 from cpgbayes.description.fitted import fitted_inputs
 from cpgbayes.plots import style
@@ -53,13 +53,15 @@ def residuals(fits: Fits, kind: str = "quantile", seed: int | None = None) -> Fi
         _ranks(ranks, fit.envelope(kind, seed=seed), "normal")
         ranks.set(xlabel="Normal quantile", ylabel=label, title=name if len(named) > 1 else "")
         values = fit.residuals(kind, seed, random_effects="drawn").to_numpy()
-        _against_fitted(scatter, fit, fit.mean_at(fit.one_state(seed)), values, label)
+        _against_fitted(
+            scatter, fit, fit.simulator.mean_at(fit.simulator.one_state(seed)), values, label
+        )
     style.legend(figure, axes[0])
     return figure
 
 
 @style.styled
-def envelope(fit: FitLike, kind: str = "response", n: int = 100, seed: int | None = None) -> Figure:
+def envelope(fit: Fitted, kind: str = "response", n: int = 100, seed: int | None = None) -> Figure:
     """Plot residuals beside those of simulated responses (Candy 2004, Figures 6 and 7).
 
     Zeros and skew give residuals a pattern even under the true model. The simulated ones show which
@@ -92,9 +94,9 @@ def envelope(fit: FitLike, kind: str = "response", n: int = 100, seed: int | Non
     table = fit.envelope(kind, n, seed)
     label = f"{kind.capitalize()} residual"
     structure = fit.structure
-    rng = fit.generator(seed)
-    state = fit.one_state(seed)
-    mean = fit.mean_at(state)
+    rng = fit.simulator.generator(seed)
+    state = fit.simulator.one_state(seed)
+    mean = fit.simulator.mean_at(state)
     replicate = simulate(structure, structure.training, state[None], rng)[0]
     inputs = fitted_inputs(structure, state)
     of_replicate = compute_residuals(structure.family, replicate, inputs, kind, rng)

@@ -1,7 +1,7 @@
 """One self-contained HTML page from a model's fits."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from importlib import resources
 from typing import Any
 
@@ -10,9 +10,11 @@ import jinja2
 from cpgbayes.analysis.comparison.comparable import Fits, named_fits
 from cpgbayes.analysis.comparison.mesh_sensitivity import MeshSensitivity
 from cpgbayes.analysis.comparison.retrospective import Retrospective
-from cpgbayes.analysis.fitted import FitLike
+from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.indices.design_beside import Design
 from cpgbayes.analysis.indices.standardise import checked_options
+from cpgbayes.description import Structure
+from cpgbayes.description.leaks import StrataStructure
 from cpgbayes.errors import InputError
 from cpgbayes.findings import held_findings
 from cpgbayes.progress import progress
@@ -23,33 +25,50 @@ from cpgbayes.reporting.subject import Subject
 from cpgbayes.tables import atomic_path
 from cpgbayes.threads import single_blas_thread
 
-# Each heading, with its section for a regression and for RLOL or RDLOL.
-_SECTIONS = (
-    ("", sections.opening, strata_sections.opening),
-    ("Verdict", sections.verdict, sections.verdict),
-    ("Index", sections.index_table, None),
-    ("Maps", spatial_sections.maps, None),
-    ("Centre of gravity and area occupied", spatial_sections.distribution, None),
-    ("Strata", None, strata_sections.strata),
-    ("Design-based index", sections.design_index, sections.design_index),
-    ("Retrospective", sections.retrospective, None),
-    ("Sensitivity to the mesh", lambda subject: mesh_blocks(subject.mesh_sensitivity), None),
-    ("Data", sections.data, strata_sections.data),
-    ("Model and priors", sections.model, strata_sections.model),
-    ("Quick fit against posterior", sections.comparison, sections.comparison),
-    ("Parameters", sections.parameters, sections.parameters),
-    ("Convergence", sections.convergence, sections.convergence),
-    ("Residuals", sections.residuals, sections.residuals),
-    ("Predictive checks", sections.predictive, sections.predictive),
-    ("Laws of the strata", None, strata_sections.laws),
-    ("Random effects", sections.random_effects, None),
-    ("Smooths and time series", spatial_sections.curves, None),
-    ("Mesh and fields", spatial_sections.fields, None),
-    ("Covariates", sections.covariate_effects, None),
-    ("Influence", sections.influence, None),
-    ("Rival models", sections.rivals, sections.rivals),
-    ("Versions and seed", sections.provenance, sections.provenance),
-)
+type Section = Callable[[Subject], Iterable[Block]]
+
+# The sections of a page by heading, in order, for each kind of model.
+_REGRESSION_SECTIONS: dict[str, Section] = {
+    "": sections.opening,
+    "Verdict": sections.verdict,
+    "Index": sections.index_table,
+    "Maps": spatial_sections.maps,
+    "Centre of gravity and area occupied": spatial_sections.distribution,
+    "Design-based index": sections.design_index,
+    "Retrospective": sections.retrospective,
+    "Sensitivity to the mesh": lambda subject: mesh_blocks(subject.mesh_sensitivity),
+    "Data": sections.data,
+    "Model and priors": sections.model,
+    "Quick fit against posterior": sections.comparison,
+    "Parameters": sections.parameters,
+    "Convergence": sections.convergence,
+    "Residuals": sections.residuals,
+    "Predictive checks": sections.predictive,
+    "Random effects": sections.random_effects,
+    "Smooths and time series": spatial_sections.curves,
+    "Mesh and fields": spatial_sections.fields,
+    "Covariates": sections.covariate_effects,
+    "Influence": sections.influence,
+    "Rival models": sections.rivals,
+    "Versions and seed": sections.provenance,
+}
+_STRATA_SECTIONS: dict[str, Section] = {
+    "": strata_sections.opening,
+    "Verdict": sections.verdict,
+    "Strata": strata_sections.strata,
+    "Design-based index": sections.design_index,
+    "Data": strata_sections.data,
+    "Model and priors": strata_sections.model,
+    "Quick fit against posterior": sections.comparison,
+    "Parameters": sections.parameters,
+    "Convergence": sections.convergence,
+    "Residuals": sections.residuals,
+    "Predictive checks": sections.predictive,
+    "Laws of the strata": strata_sections.laws,
+    "Rival models": sections.rivals,
+    "Versions and seed": sections.provenance,
+}
+_SECTIONS = {Structure: _REGRESSION_SECTIONS, StrataStructure: _STRATA_SECTIONS}
 
 
 def report(
@@ -58,7 +77,7 @@ def report(
     index: str | None = None,
     *,
     title: str | None = None,
-    rivals: Mapping[str, FitLike] | None = None,
+    rivals: Mapping[str, Fitted] | None = None,
     notes: Iterable[str] = (),
     design: Design = True,
     retrospective: Retrospective | None = None,
@@ -108,9 +127,8 @@ def write_report(
     # The verdict has the index's findings, which its plots would otherwise repeat.
     found = {str(finding) for index in subject.indices for finding in index.findings}
     notes = [note for note in notes if note not in found]
-    regression = subject.main.strata is None
-    chosen = {heading: one if regression else other for heading, one, other in _SECTIONS}
-    parts = {heading: section(subject) for heading, section in chosen.items() if section}
+    chosen = _SECTIONS[type(subject.main.structure)]
+    parts = {heading: section(subject) for heading, section in chosen.items()}
     default = f"{subject.main.structure.response}" + (f" by {subject.by}" if subject.by else "")
     write_page(parts, path, title or default, notes, found)
 

@@ -109,7 +109,7 @@ def data(subject: Subject) -> Blocks:
 def model(subject: Subject) -> Blocks:
     """The formulas and priors."""
     fit = subject.main
-    facts = model_facts(fit.structure, fit.model.recipe.arguments)
+    facts = model_facts(fit.structure, fit.specification.recipe.arguments)
     yield Block("facts", content={name: text for name, text in facts.items() if name != "Data"})
     with_priors = next((x for x in subject.fits if x.result.uses_priors), None)
     if with_priors is not None:
@@ -258,7 +258,9 @@ def influence(subject: Subject) -> Blocks:
         yield Block("text", "For the index as each term is added, use step_indices with a grid.")
     elif len(overall) <= (_MOST_SPATIAL_STEPS if spatial else _MOST_STEPS):
         caption = "The index by maximum likelihood, refitted as each term is added."
-        yield figure(plots.steps(step_indices(fit.model, by, **subject.common_grid)), caption)
+        yield figure(
+            plots.steps(step_indices(fit.specification, by, **subject.common_grid)), caption
+        )
 
 
 def rivals(subject: Subject) -> Blocks:
@@ -269,7 +271,7 @@ def rivals(subject: Subject) -> Blocks:
     fits = {"This model": subject.by_method(method) or subject.main, **subject.rivals}
     alike = {}
     for name, fit in fits.items():
-        yield Block("facts", name, model_facts(fit.structure, fit.model.recipe.arguments))
+        yield Block("facts", name, model_facts(fit.structure, fit.specification.recipe.arguments))
         for finding in fit.check() if name in subject.rivals else ():
             yield Block(finding.severity, f"{name}: {finding}")
         try:

@@ -1,7 +1,6 @@
 """The sections of a report on RLOL or RDLOL, which have strata where others have an index."""
 
 from cpgbayes import plots
-from cpgbayes.analysis.leaks import LeaksTables
 from cpgbayes.reporting import sections
 from cpgbayes.reporting.blocks import Block, figure, table
 from cpgbayes.reporting.sections import Blocks
@@ -19,7 +18,7 @@ def opening(subject: Subject) -> Blocks:
 
 def strata(subject: Subject) -> Blocks:
     """Biomass by stratum and, given areas, in all."""
-    fit = LeaksTables(subject.main)
+    fit = subject.main
     if subject.areas is not None:
         yield table(fit.total(subject.areas))
     yield table(fit.strata("biomass"), "Biomass per unit of effort, with 95% intervals.")
@@ -27,7 +26,7 @@ def strata(subject: Subject) -> Blocks:
 
 def data(subject: Subject) -> Blocks:
     """Tows and zeros by stratum."""
-    yield table(subject.main.nominal(subject.main.model.recipe.arguments["stratum"]))
+    yield table(subject.main.nominal(str(subject.main.structure.stratum_column)))
 
 
 def model(subject: Subject) -> Blocks:

@@ -81,9 +81,9 @@ class Subject:
     @cached_property
     def design_index(self) -> pd.DataFrame | None:
         """The design-based index, where there are strata and areas."""
-        if self.by is None and self.main.strata is None:
+        if self.by is None and self.main.structure.stratum_column is None:
             return None
-        return design_beside(self.main.model, self.by, self.options, self.design)
+        return design_beside(self.main.specification, self.by, self.options, self.design)
 
     @property
     def areas(self) -> Any:
@@ -148,7 +148,7 @@ class Subject:
         if not self.over_grid or not self.indices[0].positive:
             return {}
         with held_findings():
-            found = self.main.distribution(str(self.by), **self.over_grid)
+            found = self.main.computed_distribution(str(self.by), **self.over_grid)
         return {
             "centre_of_gravity": found.centre_of_gravity(LEVEL),
             "area_occupied": found.area_occupied(LEVEL),
@@ -230,7 +230,7 @@ class Subject:
         # The posterior's mode shows whether the prior or the approximation moved the index.
         mode = attempt(run_method, posterior.structure, "map", posterior.seed)
         if isinstance(mode, Result) and mode.converged:
-            return compare([*fits, Fitted(posterior.model, mode)])
+            return compare([*fits, Fitted(posterior.specification, mode)])
         return table
 
     @cached_property
@@ -275,7 +275,7 @@ class Subject:
             return None
         index = self.indices[0]
         usable = np.flatnonzero(~index.empty)
-        if self.main.model.recipe.arguments.get("stratum") or len(usable) < 2:
+        if self.main.structure.stratum_column or len(usable) < 2:
             return None
         ends = usable[[0, -1]]
         first, last = index.labels[ends].tolist()

@@ -34,14 +34,14 @@ _GAUSSIAN_ARRAYS = ("factor", "skew", "flat", "runaway")
 def take_apart(fit: Fitted) -> tuple[dict[str, Any], Arrays]:
     """Return everything that `put_together` needs."""
     structure, result = fit.structure, fit.result
-    arguments = dict(fit.model.recipe.arguments)
+    arguments = dict(fit.specification.recipe.arguments)
     functions = arguments.pop("functions", None) or {}
     has_own_mesh = arguments.pop("mesh", None) is not None
     # The priors are written out, so that a later change of the defaults leaves this fit alone.
     arguments["priors"] = {name: prior.to_text() for name, prior in prior_table(structure).items()}
     arguments["fixed"] = {x.name: x.fixed for x in structure.parameters if x.fixed is not None}
     description: dict[str, Any] = {
-        "factory": fit.model.recipe.factory,
+        "factory": fit.specification.recipe.factory,
         "arguments": arguments,
         "functions": list(functions),
         "own_mesh": has_own_mesh,

@@ -34,7 +34,7 @@ def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
     with atomic_path(path) as temporary:
         with contents, temporary.open("wb") as file:
             shutil.copyfileobj(contents, file)
-        read(temporary, fit.model.recipe.arguments.get("functions"))
+        read(temporary, fit.specification.recipe.arguments.get("functions"))
 
 
 def _netcdf_in_memory(arrays: Arrays) -> io.BytesIO:

@@ -57,7 +57,7 @@ class Analysis:
         try:
             with held_findings():
                 options = {"grid": self.grid, "weights": "km2"}
-                index = self.fit.__fitted__().computed_index(self.by, **options)
+                index = self.fit.computed_index(self.by, **options)
         except cpg.InputError:
             return None, set()
         return index.table(0.95), {x.topic for x in index.findings if x.severity == "warning"}

@@ -35,7 +35,7 @@ def fit_of(name):
 
 
 def first_state(fit):
-    return all_states(fit.structure, fit._fitted.drawn)[0, :1]
+    return all_states(fit.structure, fit.answers.drawn)[0, :1]
 
 
 @pytest.mark.parametrize("name", [*zoo.NAMES, *examples.KINDS, *AWKWARD])

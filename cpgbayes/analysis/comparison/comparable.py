@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from cpgbayes.analysis.comparison.nesting import same_restriction
-from cpgbayes.analysis.fitted import FitLike, Fitted, as_fitted, is_fit
+from cpgbayes.analysis.fitted import Fitted, as_fitted
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError
 
-Fits = FitLike | Iterable[FitLike] | Mapping[Any, FitLike]
+Fits = Fitted | Iterable[Fitted] | Mapping[Any, Fitted]
 
 _MEASURES = {
     "mixed": "has a mass at zero and a density above it",
@@ -24,7 +24,7 @@ def named_fits(fits: Fits) -> dict[str, Fitted]:
     """Return the fits by the names given, or else by their family or method."""
     given = fits.values() if isinstance(fits, Mapping) else fits
     members = list(given) if isinstance(given, Iterable) else [given]
-    if not members or not all(map(is_fit, members)):
+    if not members or not all(isinstance(member, Fitted) for member in members):
         raise InputError("Expected a fit, or a list or dict of fits, as made by Model.fit.")
     listed = [as_fitted(fit) for fit in members]
     if isinstance(fits, Mapping):

@@ -22,6 +22,7 @@ from cpgbayes.formulas.columns import align_rows
 from cpgbayes.inference.laplace.separation import describe_cause
 from cpgbayes.inference.methods import check_options, run_quietly
 from cpgbayes.parallel import Failure, run_tasks, task_seed
+from cpgbayes.streams import Stream
 
 _DRAWS = 1000
 # A score is steady if moving its predictor by one unit changes it by less than this.
@@ -165,10 +166,10 @@ def _score(
     if not fit.converged:
         raise InputError("The fit did not converge.")
     structure = fit.structure
-    rng = generator(fit.result, stream=6)
+    rng = generator(fit.result, stream=Stream.CROSS_VALIDATION)
     with held_findings() as messages:
         rows = structure.rows(table[held])
-    states = some_states(structure, fit.drawn, _DRAWS, rng)
+    states = some_states(structure, fit.answers.drawn, _DRAWS, rng)
     unseen = structure.draw_unseen(rows, states, rng)
     chunks = loglik_chunks(structure, rows, observed, states, unseen)
     scores = [logsumexp(np.where(np.isnan(x), -np.inf, x), axis=0) for _, x in chunks]

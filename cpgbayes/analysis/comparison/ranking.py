@@ -101,7 +101,9 @@ def _kfold_scores(
 ) -> dict[str, np.ndarray]:
     by, seed = options.pop("by", None), options.pop("seed", 0)
     having = [
-        name for name, fit in fits.items() if isinstance(by, str) and fit.model.has_column(by)
+        name
+        for name, fit in fits.items()
+        if isinstance(by, str) and fit.specification.has_column(by)
     ]
     blocks = options.pop("blocks", None)
     if blocks is not None:
@@ -109,12 +111,12 @@ def _kfold_scores(
     owner = (having or list(fits))[0]
     k = options.pop("k", 5)
     coordinates = options.pop("coordinates", None)
-    folds = assign_folds(fits[owner].model, k, by, seed, blocks, coordinates)[orders[owner]]
+    folds = assign_folds(fits[owner].specification, k, by, seed, blocks, coordinates)[orders[owner]]
     scores = {}
     for name, fit in fits.items():
         own = folds[np.argsort(orders[name])]
         with held_findings() as messages:
-            table = kfold(fit.model, by=own, seed=seed, **{"method": fit.method, **options})
+            table = kfold(fit.specification, by=own, seed=seed, **{"method": fit.method, **options})
         for message in messages:
             warn(message.prefixed(f"In {name}: "))
         scores[name] = table["elpd"].to_numpy()[orders[name]]

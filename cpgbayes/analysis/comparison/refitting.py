@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from cpgbayes.analysis.fitted import as_fitted, is_fit
+from cpgbayes.analysis.fitted import Fitted, as_fitted
 from cpgbayes.analysis.specification import ModelLike, as_specification
 from cpgbayes.inference.methods import check_options
 from cpgbayes.inference.result import Result
@@ -34,10 +34,10 @@ class Refitting(NamedTuple):
 
 def plan_refits(source: ModelLike, method: str | None, options: Mapping[str, Any]) -> Refitting:
     """Choose the method, by default a fit's own or else ``"mle"``, and sort out its options."""
-    fit = as_fitted(source) if is_fit(source) else None
+    fit = as_fitted(source) if isinstance(source, Fitted) else None
     method = method or (fit.method if fit else "mle")
     structure = as_specification(source).structure
-    accepted = [name for name in check_options(structure, method, {}) if name != "seed"]
+    accepted = check_options(structure, method, {})
     given = {name: options[name] for name in accepted if name in options}
     others = {name: value for name, value in options.items() if name not in given}
     if fit is None or fit.method != method:

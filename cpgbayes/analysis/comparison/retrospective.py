@@ -17,7 +17,6 @@ from cpgbayes.analysis.indices.standardise import carry_out, index_at
 from cpgbayes.analysis.records import level_codes, levels_of
 from cpgbayes.analysis.specification import ModelLike, Specification, as_specification, specify
 from cpgbayes.description import Structure
-from cpgbayes.description.leaks import has_strata
 from cpgbayes.description.parameters import applicable
 from cpgbayes.errors import InputError, check_choice, check_count, listing
 from cpgbayes.findings import held_findings, warn
@@ -123,8 +122,7 @@ def retrospective(
 
 def check_peels(structure: Structure, by: str, peels: int, options: dict[str, Any]) -> pd.Index:
     """Refuse, before any fit, what no peel could do; return the years that have data."""
-    if has_strata(structure):
-        raise InputError("RLOL and RDLOL describe one survey, so they have no years to peel.")
+    structure.require("years")
     start = np.r_[structure.start, np.zeros(structure.size - len(structure.parameters))]
     with held_findings():
         index_at(structure, start, by, options)

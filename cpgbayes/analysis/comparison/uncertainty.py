@@ -11,7 +11,7 @@ from cpgbayes.analysis.checks.agreement import verdicts
 from cpgbayes.analysis.comparison.comparable import Fits, check_same_model, named_fits
 from cpgbayes.analysis.comparison.verdict import in_words
 from cpgbayes.analysis.describe import described
-from cpgbayes.analysis.fitted import FitLike, Fitted
+from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.indices.standardise import checked_options
 from cpgbayes.errors import InputError, listing
 from cpgbayes.formulas.factors import level_label
@@ -34,8 +34,8 @@ class _Roles(NamedTuple):
 
 def compare_uncertainty(
     quick: Fits,
-    posterior: FitLike | None = None,
-    *more: FitLike,
+    posterior: Fitted | None = None,
+    *more: Fitted,
     random_effects: bool = False,
     index: str | None = None,
     index_options: Mapping[str, Any] | None = None,
@@ -142,7 +142,7 @@ def index_names(labels: pd.Index) -> list[str]:
     return [f"index[{', '.join(map(level_label, part))}]" for part in parts]
 
 
-def _roles(given: list[FitLike]) -> _Roles:
+def _roles(given: list[Fitted]) -> _Roles:
     """Take the best posterior as the judge, and the roughest of the other fits as the quick one."""
     listed = list(named_fits(given).values())
     # From the roughest to the most exact: likelihood, posterior mode, EP's draws, chains.

@@ -14,7 +14,6 @@ from cpgbayes.analysis.indices.layout import choose_cells
 from cpgbayes.analysis.indices.options import IndexOptions, with_area_column
 from cpgbayes.analysis.records import effort, record_rows
 from cpgbayes.analysis.specification import Specification
-from cpgbayes.description.leaks import has_strata
 from cpgbayes.errors import InputError
 from cpgbayes.findings import warn
 from cpgbayes.formulas import numeric_column
@@ -75,8 +74,10 @@ def scaled_like(design: pd.DataFrame, index: pd.DataFrame, relative: Any) -> pd.
 
 def _over_areas(model: Specification, by: str | None, options: Mapping[str, Any]) -> pd.DataFrame:
     structure, stratum, areas = model.structure, options.get("stratum"), options["areas"]
-    if has_strata(structure):
-        by, stratum = None, model.recipe.arguments["stratum"]
+    if structure.stratum_column is not None:
+        # The model is of one survey, which has one total.
+        by = None
+        stratum = structure.stratum_column
     elif stratum is None:
         stratum = choose_cells(structure, IndexOptions(str(by), areas=areas)).table.columns[0]
     return _estimate(model, by, stratum, areas, options.get("level", LEVEL))

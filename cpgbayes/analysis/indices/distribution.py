@@ -22,6 +22,7 @@ from cpgbayes.description import Structure
 from cpgbayes.errors import InputError
 from cpgbayes.findings import Finding
 from cpgbayes.inference.result import Result
+from cpgbayes.streams import Stream
 
 # The options of an index that mean something for a centre and an area too.
 OPTION_NAMES = ("grid", "weights", "stratum", "at", "levels", "bias_correct")
@@ -77,7 +78,9 @@ def compute_distribution(
     words = ""
     if not result.has_draws and options.bias_correct and options.bias_correct != "epsilon":
         assert result.gaussian is not None
-        states = some_states(structure, result, _DRAWS, generator(result, stream=11))
+        states = some_states(
+            structure, result, _DRAWS, generator(result, stream=Stream.CENTRE_OF_GRAVITY)
+        )
         states += result.gaussian.skew
         result = replace(result, draws=states[None])
         words += f" Over {_DRAWS:,} draws from the Laplace approximation."

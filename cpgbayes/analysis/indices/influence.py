@@ -23,6 +23,7 @@ from cpgbayes.errors import InputError, check_choice, listing
 from cpgbayes.formulas import numeric_column
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.result import Result, describe_draws
+from cpgbayes.streams import Stream
 
 _BINS = 12
 _MOST_LEVELS = 2000
@@ -140,7 +141,9 @@ class Influence:
         records, labels = records[np.flatnonzero(used)], labels[used]
         sizes = records.sum(axis=1)
         averaging = sparse.diags_array(1 / sizes) @ records
-        drawn = some_states(self.structure, self.result, _DRAWS, generator(self.result, stream=4))
+        drawn = some_states(
+            self.structure, self.result, _DRAWS, generator(self.result, stream=Stream.CHECKS)
+        )
         effects = self._effects(term, np.vstack([self.result.point, drawn]), averaging)
         effects = np.exp(effects - (effects @ sizes / sizes.sum())[:, None])
         ends = describe_draws(effects[1:], level)

@@ -23,6 +23,7 @@ from cpgbayes.description import Rows
 from cpgbayes.description.structure import Effects
 from cpgbayes.errors import InputError
 from cpgbayes.inference.result import Result
+from cpgbayes.streams import Stream
 from cpgbayes.threads import available_cores, map_in_order, single_blas_thread
 
 _STEP = 1e-5
@@ -86,7 +87,7 @@ class Totals:
         structure = self.plan.structure
         states = self.result.draws.reshape(-1, structure.size)
         totals = np.zeros((self._count, len(states)))
-        rng = generator(self.result, stream=3)
+        rng = generator(self.result, stream=Stream.INDEX)
         innovations: dict[NewCell, np.ndarray] = {}
         for block, rows, adders in self._blocks():
             unseen = self._draw_unseen(rows, states, innovations, rng)

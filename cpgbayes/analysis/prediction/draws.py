@@ -5,13 +5,16 @@ import numpy as np
 from cpgbayes.description import Structure
 from cpgbayes.inference.laplace.bounded_draws import within_bounds
 from cpgbayes.inference.result import Result
+from cpgbayes.streams import Stream, stream_of
 
 APPROXIMATE_DRAWS = 4000
 
 
-def generator(result: Result, seed: int | None = None, stream: int = 0) -> np.random.Generator:
+def generator(
+    result: Result, seed: int | None = None, stream: Stream = Stream.APPROXIMATION
+) -> np.random.Generator:
     """Return random numbers from `seed`, by default the fit's own; `stream` separates uses."""
-    return np.random.default_rng([result.info.get("seed", 0) if seed is None else seed, stream])
+    return stream_of(result.info.get("seed", 0) if seed is None else seed, stream)
 
 
 def all_states(structure: Structure, result: Result) -> np.ndarray:

@@ -21,6 +21,7 @@ from cpgbayes.findings import warn
 from cpgbayes.inference.result import Result, describe_draws, normal_quantile
 from cpgbayes.progress import progress
 from cpgbayes.scales import IDENTITY, LOG
+from cpgbayes.streams import Stream
 
 
 def predict(
@@ -92,7 +93,9 @@ def _by_draws(
     assert result.draws is not None
     states = result.draws.reshape(-1, structure.size)
     unseen = (
-        None if population else structure.draw_unseen(rows, states, generator(result, stream=1))
+        None
+        if population
+        else structure.draw_unseen(rows, states, generator(result, stream=Stream.NEW_LEVELS))
     )
     for _, chunk in rows.chunks(len(states)):
         linear = structure.linear(chunk, states, unseen)

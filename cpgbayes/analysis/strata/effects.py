@@ -17,6 +17,7 @@ from cpgbayes.inference.leaks.survey import (
     summed_clumps,
 )
 from cpgbayes.inference.result import Result, normal_quantile
+from cpgbayes.streams import Stream
 
 # Half the 99.99% point of chi-square on four degrees of freedom.
 _RULED_OUT = 11.76
@@ -96,7 +97,7 @@ class StratumEffects:
 
     def draws(self, quantity: Product) -> np.ndarray:
         """Return draws of a quantity, shaped (draws, strata)."""
-        rng, states = generator(self.result, stream=1), self.states
+        rng, states = generator(self.result, stream=Stream.NEW_LEVELS), self.states
         log_density, mark = (
             np.hstack([states[:, x.effects], x.innovations(states[:, x.parameters], 1, rng)[:, 0]])
             for x in self.structure.terms

@@ -35,9 +35,10 @@ _MOST_OUT_OF_RANGE = 0.05
 
 
 @dataclass(frozen=True)
-class EpSettings:
+class EpOptions:
     """The options of ``fit("ep")``, checked."""
 
+    seed: int
     draws: int = DRAWS
     cores: int | None = None
     progressbar: bool = True
@@ -48,27 +49,20 @@ class EpSettings:
             check_count("cores", self.cores)
 
 
-def fit_ep(
-    structure: Structure,
-    seed: int,
-    draws: int = DRAWS,
-    cores: int | None = None,
-    progressbar: bool = True,
-) -> Result:
+def fit_ep(structure: Structure, options: EpOptions) -> Result:
     """Draw from the posterior as expectation propagation approximates it."""
-    settings = EpSettings(draws, cores, progressbar)
-    with progress_shown(progressbar):
-        return _fit(structure, seed, settings)
+    with progress_shown(options.progressbar):
+        return _fit(structure, options)
 
 
-def _fit(structure: Structure, seed: int, settings: EpSettings) -> Result:
-    draws = settings.draws
+def _fit(structure: Structure, options: EpOptions) -> Result:
+    draws = options.draws
     limits.check_memory(
         f"EP would keep {draws:,} draws of {structure.size:,} unknowns.",
         int(_BYTES_PER_DRAWN_VALUE * draws * structure.size),
         "Ask for fewer, as with draws=1000.",
     )
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(options.seed)
     laplace = Marginal(structure)
     target = Target(laplace, priors=True, tolerance=_ROUGH_MODE)
     optimum = target.minimise(polish=False)
@@ -82,7 +76,7 @@ def _fit(structure: Structure, seed: int, settings: EpSettings) -> Result:
         root = working_root[outer.places] / outer.slopes(start)[:, None]
         centre = find_centre(propagation, outer, start, root @ root.T, advance)
 
-    workers = Workers(settings.cores or available_cores())
+    workers = Workers(options.cores or available_cores())
     design = Design(propagation, outer, centre, workers)
     mixture = MixtureSampler(propagation, outer, centre, design, workers, rng).sample(draws)
 

@@ -1,6 +1,6 @@
 """The ways to fit RLOL and RDLOL; each takes a structure and returns a `Result`."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,8 +21,9 @@ from cpgbayes.inference.leaks.survey import (
     law_moments,
     survey_of,
 )
-from cpgbayes.inference.nuts.sampler import Settings, nuts_method, sample_posterior
+from cpgbayes.inference.nuts.sampler import Settings, sample_posterior
 from cpgbayes.inference.result import Result
+from cpgbayes.streams import Stream, stream_of
 
 _FEW_STRATA = 10
 _PAIRS = (("a", "b"), ("c", "d"))
@@ -59,7 +60,7 @@ class Posterior:
         if survey.exhausted and not optimum.converged:
             raise InputError(TOO_MANY_CLUMPS)
         self._centre, self._root = optimum.point.x, optimum.root
-        self._survey, self._rng = survey, np.random.default_rng([seed, 3])
+        self._survey, self._rng = survey, stream_of(seed, Stream.STRATA)
         self.size, self.rows = len(self._centre), len(structure.y)
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -82,7 +83,6 @@ class Posterior:
         return complete_states(self._survey, self._target.bounds.expand(x)[0], self._rng)
 
 
-@nuts_method
 def fit_nuts(structure: Structure, settings: Settings) -> Result:
     """Sample a, b, c and d with the strata integrated out, then draw the strata exactly."""
     survey = survey_of(structure)
@@ -90,20 +90,35 @@ def fit_nuts(structure: Structure, settings: Settings) -> Result:
     return _with_findings(result, survey)
 
 
-def fit_mcem(
-    structure: Structure, seed: int, particles: int = 1000, tolerance: float = 0.005
-) -> Result:
-    """Maximise the likelihood by Monte Carlo EM.
+@dataclass(frozen=True)
+class McemOptions:
+    """The options of ``fit("mcem")``, checked.
 
     `particles` is the first round's number per stratum, and `tolerance` the Monte Carlo error
     allowed, in standard errors. The default keeps estimates within 0.02 of the exact ones.
     """
-    particles = check_count("particles", particles, 100)
-    if not (isinstance(tolerance, float) and 0 < tolerance < 1):
-        raise InputError(f"`tolerance` must be between 0 and 1, such as 0.01, not {tolerance!r}.")
-    survey, free, rng = survey_of(structure), structure.free, np.random.default_rng([seed, 3])
+
+    seed: int
+    particles: int = 1000
+    tolerance: float = 0.005
+
+    def __post_init__(self) -> None:
+        check_count("particles", self.particles, 100)
+        if not (isinstance(self.tolerance, float) and 0 < self.tolerance < 1):
+            raise InputError(
+                f"`tolerance` must be between 0 and 1, such as 0.01, not {self.tolerance!r}."
+            )
+
+
+def fit_mcem(structure: Structure, options: McemOptions) -> Result:
+    """Maximise the likelihood by Monte Carlo EM."""
+    survey = survey_of(structure)
+    free = structure.free
+    rng = stream_of(options.seed, Stream.STRATA)
     start = np.exp(structure.start)
-    outcome = run_mcem(survey, start, free, rng, size=particles, tolerance=tolerance)
+    outcome = run_mcem(
+        survey, start, free, rng, size=int(options.particles), tolerance=options.tolerance
+    )
     # The log-likelihood and the strata's effects at the estimates need no simulation.
     marginal = ExactMarginal(structure, survey)
     if (mode := marginal.evaluate(np.log(outcome.theta))) is None:

@@ -15,7 +15,7 @@ from cpgbayes.inference.nuts.layout import Coordinates
 from cpgbayes.inference.nuts.lookup import Lookup, carry_back, look_up
 from cpgbayes.inference.nuts.preconditioner import Preconditioner
 from cpgbayes.inference.nuts.rivals import with_mode_findings
-from cpgbayes.inference.nuts.sampler import Settings, nuts_method, sample_posterior
+from cpgbayes.inference.nuts.sampler import Settings, sample_posterior
 from cpgbayes.inference.nuts.transform import to_gradient, to_state
 from cpgbayes.inference.result import Result
 from cpgbayes.jit import kernel
@@ -124,7 +124,6 @@ class Posterior:
                 own.shift[place] = 0
 
 
-@nuts_method
 def fit_nuts(structure: Structure, settings: Settings) -> Result:
     """Sample the posterior; see `sampler.Settings` for the options."""
     posterior = Posterior(structure)

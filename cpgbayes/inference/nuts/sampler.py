@@ -1,7 +1,7 @@
 """Runs nutpie on a log-density, and judges the chains."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,25 +51,6 @@ class Settings:
         accept = self.target_accept
         if accept is not None and not (isinstance(accept, float) and 0 < accept < 1):
             raise InputError(f"`target_accept` must be between 0 and 1, not {accept!r}.")
-
-
-def nuts_method(sample: Callable[[Structure, Settings], Result]) -> Callable[..., Result]:
-    """Give a way of sampling the options that ``fit("nuts")`` takes for every model."""
-
-    def method(
-        structure: Structure,
-        seed: int,
-        draws: int | None = None,
-        tune: int | None = None,
-        chains: int = 4,
-        cores: int | None = None,
-        target_accept: float | None = None,
-        progressbar: bool = True,
-    ) -> Result:
-        settings = Settings(seed, draws, tune, chains, cores, target_accept, progressbar)
-        return sample(structure, settings)
-
-    return method
 
 
 def sample_posterior(structure: Structure, density: Density, settings: Settings) -> Result:

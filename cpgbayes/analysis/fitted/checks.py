@@ -1,0 +1,207 @@
+"""A fit's methods that set it against the data."""
+
+from functools import cached_property
+
+import pandas as pd
+
+from cpgbayes.analysis.checks import predictive, residuals
+from cpgbayes.analysis.checks.classes import FITTED, Classes, column_classes
+from cpgbayes.analysis.checks.envelope import envelope
+from cpgbayes.analysis.checks.importance import importance_check
+from cpgbayes.analysis.checks.misfit import misfit
+from cpgbayes.analysis.checks.rootogram import rootogram
+from cpgbayes.analysis.checks.terms import review_terms
+from cpgbayes.analysis.fitted.indices import IndexMethods
+from cpgbayes.analysis.indices.levels import likely_year
+from cpgbayes.analysis.indices.options import Weights
+from cpgbayes.description.fitted import fitted_inputs
+from cpgbayes.errors import InputError, check_choice, check_count
+from cpgbayes.findings import Finding, Findings, note
+from cpgbayes.formulas.columns import as_table
+from cpgbayes.inference.methods import posterior_density
+from cpgbayes.inference.result import LEVEL
+from cpgbayes.streams import Stream
+from cpgbayes.threads import single_blas_thread
+
+
+class CheckMethods(IndexMethods):
+    """Findings, residuals and predictive checks."""
+
+    def check(self, *, grid: pd.DataFrame | None = None, weights: Weights = None) -> Findings:
+        """Return what is doubtful about this fit, and what to try.
+
+        The first call also makes a predictive check, on at most 20,000 records, and reports it if
+        it clearly fails. It looks too at each smooth's ``k`` and each field's range. The answer
+        does not depend on what was asked of the fit before.
+
+        Parameters
+        ----------
+        grid, weights : optional
+            Also compute the yearly index over these cells, and add its warnings; see `index`.
+
+        Returns
+        -------
+        list
+            Each item has a ``severity`` (``"warning"`` or ``"note"``), a ``topic``, a ``message``
+            and ``advice``.
+        """
+        of_index = []
+        if grid is not None or weights is not None:
+            by = likely_year(self.structure, as_table(grid))
+            index = self.computed_index(by, grid=grid, weights=weights)
+            of_index = [finding for finding in index.findings if finding.is_warning]
+        return Findings([*self.result.findings, *self._term_findings, *of_index, *self._misfit])
+
+    def predictive_check(
+        self,
+        by: str | pd.Series | None = None,
+        n: int = 500,
+        seed: int | None = None,
+        *,
+        random_effects: str = "keep",
+        level: float = LEVEL,
+    ) -> pd.DataFrame:
+        """Set statistics of the data against those of replicates.
+
+        They are the share of zeros (of ones, where zeros are missing), the mean, the variance,
+        the mean and standard deviation of the log of the positive values, the share above the
+        data's 95% point, and the maximum.
+
+        Parameters
+        ----------
+        by : str or pandas.Series, optional
+            Any column of the table, for each of whose levels to check; a measurement that the
+            model leaves out is cut into tenths. Or ``"fitted"`` for tenths of the expected
+            response, which shows the variance against the mean.
+        n : int
+        seed : int, optional
+            By default the fit's own.
+        random_effects : {"keep", "new"}
+            Draw each replicate's effects given the data, or afresh from their law.
+        level : float, default 0.95
+
+        Returns
+        -------
+        pandas.DataFrame
+            By statistic and level: ``observed``, the replicates' median (``expected``), ``lower``
+            and ``upper``, a two-sided ``p_value``, and whether the data lie ``outside``.
+        """
+        simulator = self.simulator
+        classes: Classes | None = None
+        if isinstance(by, str) and by == FITTED and not self.specification.has_column(by):
+            replicates, classes = simulator.replicates_by_mean(n, seed, random_effects)
+            effects_are = "held at one draw given the data"
+        else:
+            replicates = simulator.replicates(n, simulator.generator(seed), random_effects)
+            if by is not None:
+                classes = column_classes(self.structure, self.specification.column(by))
+            effects_are = "drawn given the data"
+        if random_effects == "new":
+            effects_are = "drawn afresh"
+
+        source = "from the posterior" if self.result.has_draws else "at the estimates"
+        if self.structure.terms:
+            source += f", with random effects {effects_are}"
+        return predictive.predictive_check(self.structure, replicates, classes, level, source)
+
+    def residuals(
+        self, kind: str = "quantile", seed: int | None = None, *, random_effects: str | None = None
+    ) -> pd.Series:
+        """Return a residual for each row.
+
+        Parameters
+        ----------
+        kind : {"quantile", "pearson", "deviance", "response"}
+            Randomised quantile residuals are standard normal under the model. Pearson and
+            deviance residuals are scaled by the dispersion.
+        seed : int, optional
+            For the randomisation and the drawn effects; by default the fit's own.
+        random_effects : {"drawn", "fitted"}, optional
+            Fitted effects absorb part of each row's error, so quantile residuals are by default
+            at one joint draw of the effects given the data. The other kinds are by default at
+            the fitted effects, as in R.
+        """
+        if random_effects is None:
+            random_effects = "drawn" if kind == "quantile" else "fitted"
+        check_choice("value of `random_effects`", random_effects, ("drawn", "fitted"))
+        structure = self.structure
+        rng = self.simulator.generator(seed, Stream.RESIDUALS)
+        state = self.simulator.one_state(seed) if random_effects == "drawn" else self.result.point
+        inputs = fitted_inputs(structure, state)
+        values = residuals.residuals(structure.family, structure.y, inputs, kind, rng)
+        return pd.Series(values, structure.table.index, name=kind)
+
+    def envelope(
+        self, kind: str = "deviance", n: int = 100, seed: int | None = None, *, level: float = LEVEL
+    ) -> pd.DataFrame:
+        """Set the sorted residuals against those of `n` responses simulated from the fit.
+
+        Both are at one draw of the random effects given the data; see `residuals`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By rank (at most 2,000 of them, tails included): ``observed``, the simulations'
+            ``expected``, ``lower`` and ``upper``, and the ``normal`` quantile.
+        """
+        n = check_count("n", n, 20)
+        rng = self.simulator.generator(seed)
+        return envelope(self.structure, self.simulator.one_state(seed), kind, n, level, rng)
+
+    def importance_check(self, n: int = 4000, seed: int | None = None) -> pd.DataFrame:
+        """Find out cheaply whether a quick fit can stand in for the posterior.
+
+        Draws from the Laplace approximation are weighted by the exact posterior density.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By parameter: the reweighted ``estimate`` and ``se``, and ``shift``, ``sd_ratio`` and
+            ``agrees`` as in `compare_uncertainty`. ``attrs`` holds ``trusted``, ``pareto_k`` and
+            ``effective_draws``.
+        """
+        if self.result.has_draws:
+            raise InputError("This check is for quick fits, and this fit is a posterior already.")
+        n = check_count("n", n, 200)
+        rng = self.simulator.generator(seed)
+        with single_blas_thread():
+            density = posterior_density(self.structure, self.seed)
+            return importance_check(self.structure, density, self.result.summary, n, rng)
+
+    def rootogram(self, largest: int | None = None) -> pd.DataFrame:
+        """Return how often each count was seen and is expected, over draws of the random effects.
+
+        Parameters
+        ----------
+        largest : int, optional
+            The last row, which pools that count and all above it. By default one more than the
+            largest seen, but at most 60.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By ``count``: ``observed``, ``expected``, and the ``sd`` of a replicate's frequency.
+        """
+        return rootogram(self.structure, self.answers.drawn, largest, self.simulator.generator())
+
+    @cached_property
+    def _term_findings(self) -> list[Finding]:
+        """What the random terms doubt of themselves, such as a smooth's ``k``."""
+        if not self.result.is_usable:
+            return []
+        rng = self.simulator.generator(stream=Stream.TERM_REVIEW)
+        with single_blas_thread():
+            return review_terms(self.structure, self.result, rng)
+
+    @cached_property
+    def _misfit(self) -> list[Finding]:
+        """What a quick predictive check finds."""
+        if not self.result.is_usable:
+            return []
+        rng = self.simulator.generator(stream=Stream.MISFIT)
+        try:
+            with single_blas_thread():
+                return misfit(self.structure, self.answers.drawn, rng)
+        except (ValueError, ArithmeticError) as error:
+            message = f"The predictive check could not be made: {str(error).rstrip('.')}."
+            return [note("misfit-unchecked", message)]

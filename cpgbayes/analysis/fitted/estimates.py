@@ -1,0 +1,82 @@
+"""A fit's methods that report its parameters and effects."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import pandas as pd
+
+from cpgbayes.analysis.estimates.corrected_slopes import corrected_slopes
+from cpgbayes.analysis.estimates.dispersion import dispersion
+from cpgbayes.analysis.estimates.freedom import smooth_freedom, with_freedom
+from cpgbayes.analysis.estimates.profiles import FittedProfile
+from cpgbayes.analysis.fitted.core import FittedCore
+from cpgbayes.inference.methods import marginal_likelihood
+from cpgbayes.inference.result import LEVEL
+from cpgbayes.threads import single_blas_thread
+
+
+class EstimateMethods(FittedCore):
+    """Estimates and their intervals."""
+
+    def summary(self) -> pd.DataFrame:
+        """Return ``estimate``, ``se``, ``lower`` and ``upper`` (95%) for each free parameter.
+
+        A posterior gives its mean and standard deviation; NUTS adds ``ess_bulk`` and ``r_hat``.
+        With smooths, ``edf`` holds their effective degrees of freedom, as does ``attrs["edf"]``.
+        """
+        summary = self.result.summary.copy()
+        return with_freedom(self.structure, summary, self._freedom) if self._freedom else summary
+
+    def random_effects(self, *, level: float = LEVEL) -> pd.DataFrame:
+        """Return ``estimate``, ``se``, ``lower`` and ``upper`` by term and level.
+
+        A quick fit's standard errors include the uncertainty of the parameters.
+        """
+        return self.answers.random_effects(level)
+
+    def dispersion(self) -> pd.DataFrame:
+        """Return the fitted, Pearson and deviance estimates of ``phi``, and each one's ``ratio``.
+
+        The divisor is the number of records, less the coefficients and the random effects'
+        effective degrees of freedom.
+        """
+        return dispersion(self.structure, self.result.point)
+
+    def profile(self, name: str, values: Sequence[float] | None = None) -> pd.DataFrame:
+        """Return the ``loglik`` and ``deviance`` with one parameter held at each of `values`.
+
+        The default values span its 99.8% interval. The fit must be by ``"mle"``.
+        """
+        with single_blas_thread():
+            return self._profile(name).table(values)
+
+    def profile_interval(self, name: str, level: float = LEVEL) -> tuple[float, float]:
+        """Return the values of a parameter that a likelihood ratio test accepts."""
+        with single_blas_thread():
+            return self._profile(name).interval(level)
+
+    def corrected_slopes(self, at: float | None = None) -> pd.DataFrame:
+        """Carry the slopes of a fit with ``link="excess"`` to the log of the untruncated mean.
+
+        Each is multiplied by the correction factor of Kehler & Myers; in a posterior, draw by draw.
+
+        Parameters
+        ----------
+        at : float, optional
+            The truncated mean at which to correct; by default the mean of the response.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``lower``, ``upper`` and the ``factor``, by coefficient.
+        """
+        return corrected_slopes(self.structure, self.result, at)
+
+    @cached_property
+    def _freedom(self) -> dict[str, float]:
+        with single_blas_thread():
+            return smooth_freedom(self.structure, self.result.point)
+
+    def _profile(self, name: str) -> FittedProfile:
+        marginal = marginal_likelihood(self.structure, self.result.info.get("reml", False))
+        return FittedProfile(marginal, self.result, name)

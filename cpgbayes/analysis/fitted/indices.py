@@ -1,0 +1,234 @@
+"""A fit's methods that sum it over cells or years."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from cpgbayes.analysis.fitted.core import FittedCore
+from cpgbayes.analysis.indices.distribution import OPTION_NAMES, Distribution
+from cpgbayes.analysis.indices.index import Index
+from cpgbayes.analysis.indices.influence import Influence
+from cpgbayes.analysis.indices.options import Weights, index_options
+from cpgbayes.analysis.records import nominal
+from cpgbayes.errors import check_choice
+from cpgbayes.findings import warn
+from cpgbayes.inference.result import LEVEL
+
+
+class IndexMethods(FittedCore):
+    """Indices of abundance, and where the stock is."""
+
+    def index(
+        self,
+        by: str,
+        *,
+        at: Mapping[str, Any] | None = None,
+        average: str = "subject",
+        stratum: str | None = None,
+        areas: Mapping[Any, float] | pd.Series | None = None,
+        grid: pd.DataFrame | None = None,
+        weights: Weights = None,
+        relative: Any = None,
+        bias_correct: bool | str = True,
+        levels: Iterable[Any] | None = None,
+        level: float = LEVEL,
+    ) -> pd.DataFrame:
+        """Return the standardised expected response, per unit of effort, at each level of `by`.
+
+        `by`, `at`, `stratum` and `grid` set columns, and with them any that follow from those in
+        the data, such as ``t = year - 2005``. A random term counts when all its grouping columns
+        are set. Where zeros are missing, the index follows the untruncated mean.
+
+        Parameters
+        ----------
+        by : str
+            A column of the model, usually the year.
+        at : dict, optional
+            Values for other columns. By default a factor is at its most common level and a
+            number at its mean. The columns of an offset set the effort, in place of one unit.
+        average : {"subject", "population"}
+            The other random effects are zero (a typical vessel), or averaged over.
+        stratum : str, optional
+            A column of the model or the grid for each of whose levels to give a series, or the
+            column to which `areas` belong.
+        areas : dict or pandas.Series, optional
+            By stratum. The index is then the sum of area times the stratum's value.
+        grid : pandas.DataFrame, optional
+            Cells to sum over, at every level of `by` or, if it has that column under any name, at
+            their own. Positions that repeat for no reason that the model knows are refused.
+        weights : str, float or array, optional
+            The cells' areas: a column of `grid`, one number for all, or a number for each. A Series
+            is matched to the grid's rows by label.
+        relative : optional
+            ``"geometric"`` to divide by the geometric mean, or a level of `by` to divide by.
+        bias_correct : bool or "epsilon", default True
+            In a quick fit, allow for the index being nonlinear in its random effects.
+            ``"epsilon"`` does so to first order, as sdmTMB and VAST do.
+        levels : list, optional
+            The values of `by` to give, which with a time series may lie ahead of the data. By
+            default those in the data, and any gaps that a time series bridges.
+        level : float, default 0.95
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``cv``, ``lower`` and ``upper``. ``attrs["description"]``,
+            printed under it, says what was computed, held and left out. ``attrs["flagged"]``
+            lists the rows that rest on no catch or on a few draws, ``attrs["unsurveyed"]`` the
+            levels without data, and for a posterior ``attrs["median"]`` holds each row's median.
+
+        Warns
+        -----
+        FitWarning
+            If the years do not cover the same ground once, if much of the index comes from cells
+            that the data do not determine, or if it is not of the order of the catches.
+
+        Examples
+        --------
+        >>> import cpgbayes as cpg
+        >>> tows, cells = cpg.datasets.survey(), cpg.datasets.survey_grid()
+        >>> fit = cpg.glmm("catch_kg ~ C(year) + region + offset(log(swept_km2))", tows).fit("mle")
+        >>> biomass = fit.index("year", grid=cells, weights="km2")
+        """
+        self._warn_of_extra()
+        index = self.computed_index(
+            by,
+            at=at,
+            average=average,
+            stratum=stratum,
+            areas=areas,
+            grid=grid,
+            weights=weights,
+            relative=relative,
+            bias_correct=bias_correct,
+            levels=levels,
+        )
+        return index.warned().table(level)
+
+    def index_covariance(self, by: str, *, log: bool = True, **options: Any) -> pd.DataFrame:
+        """Return the covariance between the levels of an index, by default of its logarithm.
+
+        `options` are those of `index`. An index relative to its geometric mean has a singular
+        covariance, so give an assessment the absolute one.
+        """
+        return self.computed_index(by, **options).warned().covariance(log)
+
+    def centre_of_gravity(
+        self,
+        by: str,
+        *,
+        grid: pd.DataFrame,
+        weights: Weights = None,
+        stratum: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        levels: Iterable[Any] | None = None,
+        bias_correct: bool | str = True,
+        coordinates: tuple[str, str] | None = None,
+        level: float = LEVEL,
+    ) -> pd.DataFrame:
+        """Return the mean position of the cells, weighted by density times area.
+
+        Parameters
+        ----------
+        by, grid, weights, stratum, at, levels, level
+            As in `index`.
+        bias_correct : bool or "epsilon", default True
+            A quick fit averages over draws from its approximation. With False it gives the value at
+            the mode, and with ``"epsilon"`` a ratio of corrected sums; their errors are by the
+            delta method, as sdmTMB's are.
+        coordinates : tuple of str, optional
+            Two columns of the grid, such as ``("lon", "lat")``. By default those of the model's
+            fields, or else ``X`` and ``Y``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, by coordinate, any stratum, and `by`.
+        """
+        found = self.computed_distribution(
+            by,
+            grid=grid,
+            weights=weights,
+            stratum=stratum,
+            at=at,
+            levels=levels,
+            bias_correct=bias_correct,
+            coordinates=coordinates,
+        )
+        return found.centre_of_gravity(level)
+
+    def area_occupied(
+        self,
+        by: str,
+        *,
+        grid: pd.DataFrame,
+        weights: Weights = None,
+        stratum: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        levels: Iterable[Any] | None = None,
+        bias_correct: bool | str = True,
+        level: float = LEVEL,
+    ) -> pd.DataFrame:
+        """Return the effective area occupied (Thorson et al. 2016), in the unit of `weights`.
+
+        With densities d in cells of area a it is ``sum(a * d)**2 / sum(a * d**2)``: the whole area
+        for an even stock, and less for a patchy one. The arguments are those of
+        `centre_of_gravity`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, by any stratum and `by`.
+        """
+        found = self.computed_distribution(
+            by,
+            grid=grid,
+            weights=weights,
+            stratum=stratum,
+            at=at,
+            levels=levels,
+            bias_correct=bias_correct,
+            centre=False,
+        )
+        return found.area_occupied(level)
+
+    def influence(self, by: str) -> pd.DataFrame:
+        """Return the factor by which each term moves the catch rate at each level of `by`.
+
+        This is the influence of Bentley et al. (2012), on the log of the expected catch, so a term
+        in two predictors counts once. Above 1, that year's fishing favoured the term's better
+        levels, and standardising lowers the year.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column per fixed or random term, apart from those of `by` alone.
+            ``attrs["overall"]``, printed under it, holds each term's overall influence.
+        """
+        return Influence(self.structure, self.result, by).table()
+
+    def nominal(self, by: str) -> pd.DataFrame:
+        """Return ``records``, ``zero_share``, ``catch``, ``effort`` and raw ``rate`` by level."""
+        return nominal(self.specification.structure_with(by), by)
+
+    def computed_index(self, by: str, **options: object) -> Index:
+        """Return an index with its draws or covariance, and warn of nothing. For internal use."""
+        return self.answers.index(index_options(by, options))
+
+    def computed_distribution(
+        self,
+        by: str,
+        *,
+        coordinates: tuple[str, str] | None = None,
+        centre: bool = True,
+        **options: object,
+    ) -> Distribution:
+        """Return the centre of gravity and the area occupied, with warnings. For internal use."""
+        self.structure.require("positions")
+        for name in options:
+            check_choice("option", name, [*OPTION_NAMES, "coordinates"])
+        distribution = self.answers.distribution(index_options(by, options), coordinates, centre)
+        for finding in distribution.findings:
+            warn(finding)
+        return distribution
