@@ -10,7 +10,7 @@ from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
 from cpgbayes.description.walls import bounded_coefficients
 from cpgbayes.errors import InputError
-from cpgbayes.findings import Finding
+from cpgbayes.findings import warning
 from cpgbayes.inference.laplace.diagnostics import Determination, diagnose
 from cpgbayes.inference.laplace.marginal import Marginal
 from cpgbayes.inference.laplace.modes import rival_findings
@@ -66,7 +66,7 @@ def fit_laplace(
     if not priors and optimum.converged:
         for index in np.flatnonzero(standing.doubtful & _worth_profiling(marginal)):
             profile = Profile(marginal, mode.working, mode.value, int(index))
-            se = np.inf if standing.loose[index] else standing.se[index]
+            se = np.inf if standing.unbounded[index] else standing.se[index]
             summary.loc[structure.names[index], ["lower", "upper"]] = profile.interval(se)
             profiled.append(structure.names[index])
             gain = max(gain, profile.gain)
@@ -80,7 +80,7 @@ def fit_laplace(
             f"This is only a local maximum: elsewhere the log-likelihood is {gain:.2g} higher."
         )
         advice = "The data are too few for this model. Simplify it, or use fit('nuts')."
-        findings.insert(0, Finding("warning", "convergence", message, advice))
+        findings.insert(0, warning("local-maximum", message, advice, gain=gain))
     return Result(
         "map" if priors else "mle",
         point,

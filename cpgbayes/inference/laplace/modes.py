@@ -9,7 +9,7 @@ import numpy as np
 
 from cpgbayes.description import Structure
 from cpgbayes.errors import listing
-from cpgbayes.findings import Finding
+from cpgbayes.findings import Finding, warning
 from cpgbayes.inference.laplace.newton import (
     Descent,
     Objective,
@@ -169,13 +169,16 @@ def rival_findings(structure: Structure, optimum: Optimum) -> list[Finding]:
         parameter = structure.parameters[rival.places[0]]
         value = parameter.scale.natural(rival.working[rival.places[0]])
         findings.append(
-            Finding(
-                "warning",
-                "modes",
+            warning(
+                "second-mode",
                 f"{describe_rival(structure, optimum, rival)} The estimates and intervals describe "
                 "the first alone, so they may be too sure, above all where there are no data.",
                 f"Refit with fixed={{{parameter.name!r}: {value:.8g}}} and compare the results, or "
                 "give it a prior that says which you believe.",
+                parameter=parameter.name,
+                parameters=[structure.names[index] for index in rival.places],
+                value=value,
+                gap=rival.gap,
             )
         )
     return findings
