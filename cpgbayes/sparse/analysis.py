@@ -1,13 +1,13 @@
 """The layout of a Cholesky factor, worked out once for every matrix with one pattern."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 from cpgbayes import limits
-from cpgbayes.sparse.ordering import best_ordering, compressed, in_order
+from cpgbayes.sparse.ordering import Ordering, best_ordering, compressed, in_order
 from cpgbayes.sparse.symbolic import find_supernodes, panel_rows
 
 # Up to this size a matrix goes to LAPACK whole, which is as fast and compiles nothing.
@@ -15,11 +15,20 @@ DENSE_SIZE = 320
 
 
 class Panels(NamedTuple):
-    """A lower triangle as dense panels, one for each run of columns with the same rows.
+    """A lower triangle as dense panels, one for each supernode: a run of columns with the same rows.
 
-    Panel s has the columns from ``first[s]`` up to ``first[s + 1]``. Its rows, its own columns
-    first, begin at ``rows[row_start[s]]``, and its values, column by column, at ``value_start[s]``.
-    `owner` gives each column's panel.
+    Rows and columns are numbered in the order of elimination. A panel's rows start with its own
+    columns, so it is a square, of which the lower triangle counts, over a block of *lower rows*.
+
+    Attributes
+    ----------
+    first : numpy.ndarray, shape (panels + 1,)
+        Panel s has the columns from ``first[s]`` up to ``first[s + 1]``.
+    row_start, value_start : numpy.ndarray, shape (panels + 1,)
+        Where its rows begin in `rows`, and where its values begin, column after column.
+    rows : numpy.ndarray
+    owner : numpy.ndarray, shape (size,)
+        Each column's panel.
     """
 
     first: np.ndarray
@@ -29,7 +38,7 @@ class Panels(NamedTuple):
     owner: np.ndarray
 
 
-class Analysis:
+class SymbolicAnalysis:
     """Orders a symmetric pattern and lays out its factor.
 
     Parameters
@@ -44,8 +53,9 @@ class Analysis:
 
     Attributes
     ----------
-    order, place : numpy.ndarray
-        The unknowns in the order of elimination, and each one's place in that.
+    order, rank : numpy.ndarray, shape (size,)
+        The unknowns in the order of elimination, and each one's position in that.
+    panels : Panels
     stored : int
         The length of the array that holds a matrix, its factor or its selected inverse.
     operations : float
@@ -68,21 +78,25 @@ class Analysis:
     ) -> None:
         self.size = size
         if size <= (1 if sparse_always else DENSE_SIZE):
-            self.order, self.operations = np.arange(size), size**3 / 3
-            ends = np.array([0, size])
-            self.panels = Panels(ends, ends, ends * size, self.order, np.zeros(size, dtype=int))
+            self.order = np.arange(size)
+            self.operations = size**3 / 3
+            self.panels = _one_panel(size)
         else:
-            self._analyse(_symmetric(rows, columns, size), order)
+            pattern = _symmetric_pattern(rows, columns, size)
+            ordering = best_ordering(pattern) if order is None else in_order(pattern, order)
+            self.order = ordering.order
+            self.operations = ordering.operations
+            self.panels = _panels(ordering)
         self.stored = int(self.panels.value_start[-1])
-        self.place = np.argsort(self.order)
+        self.rank = np.argsort(self.order)
 
     @classmethod
     def of(
-        cls, matrix: sparse.sparray, order: np.ndarray | None = None, **options: bool
-    ) -> "Analysis":
+        cls, matrix: sparse.sparray, order: np.ndarray | None = None, *, sparse_always: bool = False
+    ) -> Self:
         """Analyse the pattern of a matrix."""
         rows, columns = sparse.coo_array(matrix).coords
-        return cls(rows, columns, matrix.shape[0], order, **options)
+        return cls(rows, columns, matrix.shape[0], order, sparse_always=sparse_always)
 
     @property
     def is_dense(self) -> bool:
@@ -96,14 +110,18 @@ class Analysis:
 
     def positions(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return where entries of either triangle are stored; they must be in the pattern."""
-        panels, ends = self.panels, (self.place[rows], self.place[columns])
-        row, column = np.maximum(*ends), np.minimum(*ends)
+        ranks = (self.rank[rows], self.rank[columns])
+        row = np.maximum(*ranks)
+        column = np.minimum(*ranks)
         if self.is_dense:
             return column * self.size + row
-        node = panels.owner[column]
-        found = np.searchsorted(self._keys, node * self.size + row) - panels.row_start[node]
-        height = np.diff(panels.row_start)[node]
-        return panels.value_start[node] + (column - panels.first[node]) * height + found
+        panels = self.panels
+        panel = panels.owner[column]
+        among_all_rows = np.searchsorted(self._row_keys, panel * self.size + row)
+        row_in_panel = among_all_rows - panels.row_start[panel]
+        column_in_panel = column - panels.first[panel]
+        height = np.diff(panels.row_start)[panel]
+        return panels.value_start[panel] + column_in_panel * height + row_in_panel
 
     def values(self, matrix: sparse.sparray) -> np.ndarray:
         """Lay out a symmetric matrix, of which the lower triangle is read."""
@@ -111,28 +129,43 @@ class Analysis:
         return np.bincount(self.positions(*lower.coords), lower.data, self.stored)
 
     @cached_property
-    def _keys(self) -> np.ndarray:
+    def _row_keys(self) -> np.ndarray:
+        """``panel * size + row`` for every row of every panel, which is an increasing sequence."""
         heights = np.diff(self.panels.row_start)
         return np.repeat(np.arange(len(heights)) * self.size, heights) + self.panels.rows
 
-    def _analyse(self, pattern: sparse.csr_array, order: np.ndarray | None) -> None:
-        ordering = best_ordering(pattern) if order is None else in_order(pattern, order)
-        self.order, self.operations = ordering.order, ordering.operations
-        opens = np.zeros(self.size, dtype=bool)
-        find_supernodes(ordering.parent, ordering.counts, opens)
-        first, owner = np.r_[np.flatnonzero(opens), self.size], np.cumsum(opens) - 1
-        widths, last = np.diff(first), first[1:] - 1
-        heights = widths + ordering.counts[last] - 1
-        row_start, value_start = np.r_[0, np.cumsum(heights)], np.r_[0, np.cumsum(heights * widths)]
-        limits.check_factor(self.size, int(value_start[-1]))
-        rows, above = np.empty(row_start[-1], dtype=np.int64), owner[ordering.parent[last]]
-        seen = np.full(len(widths), -1)
-        panel_rows(*compressed(ordering.pattern), owner, above, row_start.copy(), seen, rows)
-        self.panels = Panels(first, row_start, value_start, rows, owner)
+
+def _one_panel(size: int) -> Panels:
+    ends = np.array([0, size])
+    return Panels(ends, ends, ends * size, np.arange(size), np.zeros(size, dtype=int))
 
 
-def _symmetric(rows: np.ndarray, columns: np.ndarray, size: int) -> sparse.csr_array:
-    apart = rows != columns
-    marks = np.ones(np.count_nonzero(apart), dtype=bool)
-    half = sparse.csr_array((marks, (rows[apart], columns[apart])), shape=(size, size))
+def _panels(ordering: Ordering) -> Panels:
+    """Group the factor's columns into supernodes, and find the rows of each."""
+    size = len(ordering.order)
+    opens_panel = np.zeros(size, dtype=bool)
+    find_supernodes(ordering.parent, ordering.counts, opens_panel)
+    first = np.r_[np.flatnonzero(opens_panel), size]
+    owner = np.cumsum(opens_panel) - 1
+    last = first[1:] - 1
+    widths = np.diff(first)
+    heights = widths + ordering.counts[last] - 1
+    row_start = np.r_[0, np.cumsum(heights)]
+    value_start = np.r_[0, np.cumsum(heights * widths)]
+    limits.check_factor(size, int(value_start[-1]))
+
+    rows = np.empty(row_start[-1], dtype=np.int64)
+    parent_panel = owner[ordering.parent[last]]
+    latest_row = np.full(len(widths), -1)
+    pointers, indices = compressed(ordering.pattern)
+    panel_rows(pointers, indices, owner, parent_panel, row_start.copy(), latest_row, rows)
+    return Panels(first, row_start, value_start, rows, owner)
+
+
+def _symmetric_pattern(rows: np.ndarray, columns: np.ndarray, size: int) -> sparse.csr_array:
+    """Return the entries in both triangles, without the diagonal."""
+    off_diagonal = rows != columns
+    marks = np.ones(np.count_nonzero(off_diagonal), dtype=bool)
+    entries = (rows[off_diagonal], columns[off_diagonal])
+    half = sparse.csr_array((marks, entries), shape=(size, size))
     return half + half.T

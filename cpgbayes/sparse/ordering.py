@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from cpgbayes.sparse.symbolic import column_counts, elimination_tree
+from cpgbayes.sparse.symbolic import column_counts, elimination_tree, postorder
 
 # Below this many operations for each entry of the matrix, a better order is not worth seeking.
 _CHEAP = 100
@@ -33,7 +33,8 @@ def best_ordering(pattern: sparse.csr_array) -> Ordering:
     best = None
     for order in _candidates(pattern):
         trial = in_order(pattern, order)
-        best = trial if best is None or trial.operations < best.operations else best
+        if best is None or trial.operations < best.operations:
+            best = trial
         if best.operations < _CHEAP * (pattern.nnz + len(order)):
             break
     assert best is not None
@@ -42,14 +43,21 @@ def best_ordering(pattern: sparse.csr_array) -> Ordering:
 
 def in_order(pattern: sparse.csr_array, order: np.ndarray) -> Ordering:
     """Count the factor of an order, rearranged so that each subtree's columns are adjacent."""
-    size, work = len(order), np.full((4, len(order)), -1)
-    elimination_tree(*compressed(pattern[order][:, order]), work)
-    postorder, place = work[1], np.full(size + 1, -1)
-    place[postorder] = np.arange(size)
-    order, parent = order[postorder], place[work[0][postorder]]
-    pattern, work = pattern[order][:, order], np.zeros((3, size), dtype=np.int64)
-    column_counts(*compressed(pattern), parent, work)
-    return Ordering(order, pattern, parent, work[0])
+    size = len(order)
+    parent = np.full(size, -1)
+    elimination_tree(*compressed(pattern[order][:, order]), parent, np.full(size, -1))
+    rearranged = np.empty(size, dtype=np.int64)
+    postorder(parent, np.ones(size, dtype=np.int64), np.empty(size, dtype=np.int64), rearranged)
+
+    # The extra element keeps the parent of a root at -1.
+    renumbered = np.full(size + 1, -1)
+    renumbered[rearranged] = np.arange(size)
+    parent = renumbered[parent[rearranged]]
+    order = order[rearranged]
+    pattern = pattern[order][:, order]
+    counts = np.zeros(size, dtype=np.int64)
+    column_counts(*compressed(pattern), parent, np.full(size, -1), np.arange(size), counts)
+    return Ordering(order, pattern, parent, counts)
 
 
 def compressed(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:

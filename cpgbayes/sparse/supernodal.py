@@ -1,4 +1,9 @@
-"""Kernels on a factor that is held as `Panels`: a panel is a dense triangle over a dense block."""
+"""Kernels on a factor that is held as `Panels`.
+
+In the comments a panel is the lower triangle D over the block B of its lower rows. For BLAS these
+are `triangle` and `block`, each a pair of an array and an offset, whose columns are `height` apart.
+Unsigned indices spare the inner loops Numba's test for an index that counts from the end.
+"""
 
 import math
 
@@ -9,129 +14,164 @@ from cpgbayes.sparse import blas
 from cpgbayes.sparse.analysis import Panels
 from cpgbayes.sparse.blas import LEFT, LOWER, NOT_UNIT, PLAIN, RIGHT, TRANSPOSED
 
+# Sums may be reordered, so that they can use vector instructions.
 _REORDERED = {"contract", "reassoc"}
 
 
 def workspace(panels: Panels, columns: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Return room for any panel's lower rows, and for a square or `columns` of them."""
-    below = int((np.diff(panels.row_start) - np.diff(panels.first)).max(initial=0))
-    return np.empty(below, dtype=np.uint64), np.empty(below * (columns or below))
+    """Return room for an index of any panel's lower rows, and for a square or `columns` of them."""
+    lower_rows = np.diff(panels.row_start) - np.diff(panels.first)
+    most = int(lower_rows.max(initial=0))
+    return np.empty(most, dtype=np.uint64), np.empty(most * (columns or most))
 
 
 @kernel
 def _exchange(
     panels: Panels,
-    node: int,
+    panel: int,
     values: np.ndarray,
     relative: np.ndarray,
     square: np.ndarray,
     gather: bool,
 ) -> None:
-    """Subtract `square` from the entries at a panel's lower rows or, to `gather`, copy those."""
+    """Subtract `square` from the entries at a panel's lower rows or, to `gather`, copy those.
+
+    The entries, one for each pair of the lower rows, lie in later panels, the *targets*.
+    `relative` is filled with the position of each lower row among its current target's rows.
+    """
     first, row_start, value_start, rows, owner = panels
-    begin = row_start[node] + first[node + 1] - first[node]
-    count, target, height = row_start[node + 1] - begin, -1, 0
+    begin = row_start[panel] + first[panel + 1] - first[panel]
+    count = row_start[panel + 1] - begin
+    target = -1
+    height = 0
     for a in range(count):
         column = rows[begin + a]
         if owner[column] != target:
             target = owner[column]
-            height, place = row_start[target + 1] - row_start[target], column - first[target]
+            height = row_start[target + 1] - row_start[target]
+            position = column - first[target]
             for b in range(a, count):
                 wanted = rows[begin + b]
                 if wanted < first[target + 1]:
-                    place = wanted - first[target]
-                while rows[row_start[target] + place] != wanted:
-                    place += 1
-                relative[b] = place
-        # Unsigned, so that no index is tested for counting from the end.
-        there = np.uint64(value_start[target] + (column - first[target]) * height)
-        here = np.uint64(a * count)
+                    position = wanted - first[target]
+                while rows[row_start[target] + position] != wanted:
+                    position += 1
+                relative[b] = position
+        in_values = np.uint64(value_start[target] + (column - first[target]) * height)
+        in_square = np.uint64(a * count)
         if gather:
             for k in range(np.uint64(a), np.uint64(count)):
-                square[here + k] = values[there + relative[k]]
+                square[in_square + k] = values[in_values + relative[k]]
         else:
             for k in range(np.uint64(a), np.uint64(count)):
-                values[there + relative[k]] -= square[here + k]
+                values[in_values + relative[k]] -= square[in_square + k]
 
 
 @kernel
 def factorise(panels: Panels, values: np.ndarray, relative: np.ndarray, square: np.ndarray) -> bool:
-    """Overwrite a matrix with its Cholesky factor; return whether it was positive definite."""
-    for node in range(len(panels.first) - 1):
-        width, at = panels.first[node + 1] - panels.first[node], panels.value_start[node]
-        height = panels.row_start[node + 1] - panels.row_start[node]
-        below, top, rest = height - width, (values, at), (values, at + width)
+    """Overwrite a matrix with its Cholesky factor; return whether it was positive definite.
+
+    This is the right-looking supernodal method: each panel is finished, and then updates all the
+    later ones. `relative` and `square` are from `workspace`.
+    """
+    for panel in range(len(panels.first) - 1):
+        width = panels.first[panel + 1] - panels.first[panel]
+        height = panels.row_start[panel + 1] - panels.row_start[panel]
+        below = height - width
+        start = panels.value_start[panel]
+        triangle = (values, start)
+        block = (values, start + width)
+        # D ← its Cholesky factor, and B ← B D⁻ᵀ.
         if width == 1:
-            if not values[at] > 0:
+            if not values[start] > 0:
                 return False
-            pivot = math.sqrt(values[at])
+            pivot = math.sqrt(values[start])
             for i in range(height):
-                values[at + i] /= pivot
-        elif blas.potrf((LOWER, width, top, height, 0)):
+                values[start + i] /= pivot
+        elif blas.potrf((LOWER, width, triangle, height, 0)):
             return False
         elif below:
-            blas.trsm(
-                (RIGHT, LOWER, TRANSPOSED, NOT_UNIT, below, width, 1.0, top, height, rest, height)
-            )
+            flags = (RIGHT, LOWER, TRANSPOSED, NOT_UNIT)
+            blas.trsm((flags, below, width, 1.0, triangle, height, block, height))
+        # The later panels lose B Bᵀ.
         if below:
-            blas.syrk((LOWER, PLAIN, below, width, 1.0, rest, height, 0.0, (square, 0), below))
-            _exchange(panels, node, values, relative, square, np.bool_(False))
+            blas.syrk((LOWER, PLAIN, below, width, 1.0, block, height, 0.0, (square, 0), below))
+            _exchange(panels, panel, values, relative, square, np.bool_(False))
     return True
 
 
 @kernel
 def invert(panels: Panels, values: np.ndarray, relative: np.ndarray, square: np.ndarray) -> None:
-    """Overwrite a factor with the matrix's inverse at the same entries (Takahashi's recursion)."""
-    for node in range(len(panels.first) - 2, -1, -1):
-        width, at = panels.first[node + 1] - panels.first[node], panels.value_start[node]
-        height = panels.row_start[node + 1] - panels.row_start[node]
-        below, top, rest = height - width, (values, at), (values, at + width)
-        ratio = np.empty(below * width)
+    """Overwrite a factor with the matrix's inverse at the same entries.
+
+    This is the recursion of Takahashi, Fagan and Chin (1973), from the last panel to the first.
+    With R = B D⁻¹, and S the inverse among the panel's lower rows, which is already known,
+
+        B ← -S R        D ← (D Dᵀ)⁻¹ + Rᵀ S R
+    """
+    for panel in range(len(panels.first) - 2, -1, -1):
+        width = panels.first[panel + 1] - panels.first[panel]
+        height = panels.row_start[panel + 1] - panels.row_start[panel]
+        below = height - width
+        start = panels.value_start[panel]
+        triangle = (values, start)
+        block = (values, start + width)
+
+        ratio_values = np.empty(below * width)
+        ratio = (ratio_values, 0)
         for j in range(width):
             for i in range(below):
-                ratio[j * below + i] = values[at + j * height + width + i]
+                ratio_values[j * below + i] = values[start + j * height + width + i]
         if below:
-            own = (ratio, 0)
-            blas.trsm((RIGHT, LOWER, PLAIN, NOT_UNIT, below, width, 1.0, top, height, own, below))
+            flags = (RIGHT, LOWER, PLAIN, NOT_UNIT)
+            blas.trsm((flags, below, width, 1.0, triangle, height, ratio, below))
         if width == 1:
-            values[at] = 1 / (values[at] * values[at])
+            values[start] = 1 / (values[start] * values[start])
         else:
-            blas.potri((LOWER, width, top, height, 0))
+            blas.potri((LOWER, width, triangle, height, 0))
         if below:
-            own, later = (ratio, 0), (square, 0)
-            _exchange(panels, node, values, relative, square, np.bool_(True))
-            blas.symm(
-                (LEFT, LOWER, below, width, -1.0, later, below, own, below, 0.0, rest, height)
-            )
-            turns, shape = (TRANSPOSED, PLAIN), (width, width, below)
-            blas.gemm((turns, shape, -1.0, own, below, rest, height, 1.0, top, height))
+            _exchange(panels, panel, values, relative, square, np.bool_(True))
+            known = (square, 0)
+            shape = (below, width)
+            blas.symm((LEFT, LOWER, shape, -1.0, known, below, ratio, below, 0.0, block, height))
+            product = (TRANSPOSED, PLAIN, width, width, below)
+            blas.gemm((product, -1.0, ratio, below, block, height, 1.0, triangle, height))
 
 
 @kernel
 def solve_columns(
     panels: Panels, values: np.ndarray, x: np.ndarray, work: np.ndarray, transposed: bool
 ) -> None:
-    """Overwrite the columns of `x` with L⁻¹ x, or with L⁻ᵀ x."""
-    nodes, count, held = len(panels.first) - 1, x.shape[1], (work, 0)
-    for step in range(nodes):
-        node = nodes - 1 - step if transposed else step
-        width, at = panels.first[node + 1] - panels.first[node], panels.value_start[node]
-        height = panels.row_start[node + 1] - panels.row_start[node]
-        below, top, rest = height - width, (values, at), (values, at + width)
-        own, begin = (x, panels.first[node] * count), panels.row_start[node] + width
-        # To BLAS, which reads by columns, x is its own transpose.
+    """Overwrite `x`, shaped (size, columns), with L⁻¹ x, or with L⁻ᵀ x.
+
+    To BLAS, which reads by columns, x is its own transpose, so the factor is applied on the right.
+    """
+    panel_count = len(panels.first) - 1
+    count = x.shape[1]
+    lower_x = (work, 0)
+    for step in range(panel_count):
+        panel = panel_count - 1 - step if transposed else step
+        width = panels.first[panel + 1] - panels.first[panel]
+        height = panels.row_start[panel + 1] - panels.row_start[panel]
+        below = height - width
+        start = panels.value_start[panel]
+        triangle = (values, start)
+        block = (values, start + width)
+        panel_x = (x, panels.first[panel] * count)
+        begin = panels.row_start[panel] + width
+
         if transposed and below:
             for i in range(below):
                 for k in range(count):
                     work[i * count + k] = x[panels.rows[begin + i], k]
-            shape = count, width, below
-            blas.gemm((PLAIN, PLAIN, shape, -1.0, held, count, rest, height, 1.0, own, count))
+            product = (PLAIN, PLAIN, count, width, below)
+            blas.gemm((product, -1.0, lower_x, count, block, height, 1.0, panel_x, count))
         turn = PLAIN if transposed else TRANSPOSED
-        blas.trsm((RIGHT, LOWER, turn, NOT_UNIT, count, width, 1.0, top, height, own, count))
+        flags = (RIGHT, LOWER, turn, NOT_UNIT)
+        blas.trsm((flags, count, width, 1.0, triangle, height, panel_x, count))
         if below and not transposed:
-            blas.gemm(
-                (PLAIN, turn, count, below, width, 1.0, own, count, rest, height, 0.0, held, count)
-            )
+            product = (PLAIN, turn, count, below, width)
+            blas.gemm((product, 1.0, panel_x, count, block, height, 0.0, lower_x, count))
             for i in range(below):
                 for k in range(count):
                     x[panels.rows[begin + i], k] -= work[i * count + k]
@@ -142,61 +182,28 @@ def solve_vector(
     panels: Panels, values: np.ndarray, x: np.ndarray, work: np.ndarray, transposed: bool
 ) -> None:
     """Do as `solve_columns` for one vector, where calls to BLAS would cost more than the sums."""
-    nodes, one = len(panels.first) - 1, np.uint64(1)
-    for step in range(nodes):
-        node = nodes - 1 - step if transposed else step
-        width = np.uint64(panels.first[node + 1] - panels.first[node])
-        begin, at = np.uint64(panels.row_start[node]), np.uint64(panels.value_start[node])
-        height = np.uint64(panels.row_start[node + 1]) - begin
+    panel_count = len(panels.first) - 1
+    one = np.uint64(1)
+    for step in range(panel_count):
+        panel = panel_count - 1 - step if transposed else step
+        width = np.uint64(panels.first[panel + 1] - panels.first[panel])
+        begin = np.uint64(panels.row_start[panel])
+        height = np.uint64(panels.row_start[panel + 1]) - begin
+        start = np.uint64(panels.value_start[panel])
         for i in range(height):
             work[i] = x[np.uint64(panels.rows[begin + i])]
         for turn in range(width):
             j = width - one - turn if transposed else turn
-            column = at + j * height
+            column = start + j * height
             if transposed:
                 total = work[j]
                 for i in range(j + one, height):
                     total -= values[column + i] * work[i]
                 work[j] = total / values[column + j]
             else:
-                total = work[j] = work[j] / values[column + j]
+                solved = work[j] / values[column + j]
+                work[j] = solved
                 for i in range(j + one, height):
-                    work[i] -= values[column + i] * total
+                    work[i] -= values[column + i] * solved
         for i in range(width if transposed else height):
             x[np.uint64(panels.rows[begin + i])] = work[i]
-
-
-@kernel
-def row_products(
-    panels: Panels,
-    values: np.ndarray,
-    parts: np.ndarray,
-    left: tuple,
-    right: tuple,
-    out: np.ndarray,
-) -> None:
-    """Fill `out` with aᵀ S b for the rows of two compressed matrices.
-
-    S is zero between unknowns of different `parts`. A row that needs another entry outside the
-    panels gets NaN.
-    """
-    first, row_start, value_start, rows, owner = panels
-    for row in range(len(out)):
-        total = 0.0
-        for a in range(left[0][row], left[0][row + 1]):
-            for b in range(right[0][row], right[0][row + 1]):
-                i, j = max(left[1][a], right[1][b]), min(left[1][a], right[1][b])
-                if parts[i] != parts[j]:
-                    continue
-                node = owner[j]
-                begin, end = row_start[node], row_start[node + 1]
-                # The last unknowns tend to be in every panel, so look for the row there first.
-                low = end - (len(owner) - i)
-                if low < begin or rows[low] != i:
-                    low, high = begin, end - 1
-                    while low < high:
-                        middle = (low + high) // 2
-                        low, high = (middle + 1, high) if rows[middle] < i else (low, middle)
-                place = value_start[node] + (j - first[node]) * (end - begin) + low - begin
-                total += left[2][a] * right[2][b] * values[place] if rows[low] == i else np.nan
-        out[row] = total

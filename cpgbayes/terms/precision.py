@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from cpgbayes.sparse import Analysis, Cholesky
+from cpgbayes.sparse import SymbolicAnalysis, Cholesky
 
 # An imaginary step this small gives a derivative that is exact to rounding (Squire & Trapp 1998).
 COMPLEX_STEP = 1e-30
@@ -151,8 +151,8 @@ class Precision:
         return np.array([matrix[self.pattern.coords] for matrix in self.matrices])
 
     @cached_property
-    def _analysis(self) -> Analysis:
-        return Analysis.of(self.pattern)
+    def _analysis(self) -> SymbolicAnalysis:
+        return SymbolicAnalysis.of(self.pattern)
 
     @cached_property
     def _positions(self) -> np.ndarray:

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 import cpgbayes as cpg
 from cpgbayes import limits
 from cpgbayes.memory import Allowance
-from cpgbayes.sparse import Analysis, Cholesky, Covariance
+from cpgbayes.sparse import SymbolicAnalysis, Cholesky, Covariance
 from cpgbayes.sparse.ordering import in_order
 
 
@@ -99,7 +99,7 @@ def test_a_factor_too_large_for_memory_is_refused_with_its_size(monkeypatch):
     monkeypatch.setattr(limits, "memory_allowance", lambda: Allowance(10**5, "this machine has"))
     monkeypatch.setattr(limits, "_NEGLIGIBLE_BYTES", 0)
     with pytest.raises(cpg.InputError, match=r"625 random effects.*\d entries.*GB.*coarser mesh"):
-        Analysis.of(MATRICES["lattice"])
+        SymbolicAnalysis.of(MATRICES["lattice"])
 
 
 @pytest.mark.parametrize("name", ["small", "lattice", "in parts"])

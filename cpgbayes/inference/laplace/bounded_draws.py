@@ -10,7 +10,7 @@ from cpgbayes.sparse import inverse_root
 
 
 def within_bounds(structure: Structure, result: Result, states: np.ndarray) -> np.ndarray:
-    """Bend `states`, drawn from the result's Gaussian and shaped (draws, size), inside the bounds.
+    """Move `states`, drawn from the result's Gaussian and shaped (draws, size), inside the bounds.
 
     A likelihood fit ignores the priors, so its draws are left alone.
     """

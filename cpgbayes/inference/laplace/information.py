@@ -1,4 +1,8 @@
-"""The data's part of the latent values' Hessian, AᵀWA, in the layout of its Cholesky factor."""
+"""The data's part of the latent values' Hessian, AᵀWA, in the layout of its Cholesky factor.
+
+A row with k sparse entries adds to k (k + 1) / 2 elements of H, one for each *pair* of them. A dense
+entry, such as a smooth's, meets every latent value: those columns of H are its *border*.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,16 +11,21 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cpgbayes.inference.laplace.row_design import Entries, LatentDesign
+from cpgbayes.description.row_design import RowEntries
+from cpgbayes.inference.laplace.latent_design import LatentDesign
 from cpgbayes.jit import kernel
-from cpgbayes.sparse import Analysis
+from cpgbayes.sparse import SymbolicAnalysis
 
 
 class Leverages(NamedTuple):
     """What the derivative of log det H needs from each row, whose design is A.
 
-    `variances` is A H⁻¹ Aᵀ, shaped like the rows' Hessians. `sparse` and `dense` are the elements
-    of W A H⁻¹ at the row's own entries.
+    Attributes
+    ----------
+    variances : numpy.ndarray, shape (slots, slots, rows)
+        A H⁻¹ Aᵀ.
+    sparse, dense : numpy.ndarray, shape (rows, entries)
+        The elements of W A H⁻¹ at the row's sparse entries, and at its dense ones.
     """
 
     variances: np.ndarray
@@ -32,62 +41,59 @@ class Information:
     design : LatentDesign
     size : int
         The number of latent values.
-    prior : tuple of numpy.ndarray
+    prior_entries : numpy.ndarray, shape (2, entries)
         The rows and columns of Q's entries.
-    present : callable
-        Given two sparse entries' numbers, returns the rows in which their product counts.
+    pair_counts : callable
+        Given the numbers of two sparse entries, marks the rows in which their product counts.
+
+    Attributes
+    ----------
+    analysis : SymbolicAnalysis
     """
 
     def __init__(
         self,
         design: LatentDesign,
         size: int,
-        prior: tuple[np.ndarray, np.ndarray],
-        present: Callable[[int, int], np.ndarray],
+        prior_entries: np.ndarray,
+        pair_counts: Callable[[int, int], np.ndarray],
     ) -> None:
-        columns, count = design.sparse.columns, len(design.sparse.values)
-        self.size, self._hubs = size, design.dense.columns[0].astype(np.int64)
-        pairs = [(e, f) for e in range(columns.shape[1]) for f in range(e + 1)]
-        # One more place than the factor has takes the products that do not count.
-        self._positions = np.empty((count, len(pairs)), dtype=np.uint32)
-        keys, known = [], 1
-        for pair, (e, f) in enumerate(pairs):
-            key = np.where(present(e, f), columns[:, e].astype(np.int64) * size + columns[:, f], -1)
-            codes, distinct = pd.factorize(key)
-            self._positions[:, pair] = np.where(key < 0, 0, codes + known)
-            keys.append(distinct.clip(0))
-            known += len(distinct)
-        border = (np.arange(size)[:, None] * size + self._hubs).ravel()
-        ends = np.divmod(np.concatenate([*keys, border, prior[0] * size + prior[1]]), size)
-        self.analysis = Analysis(*ends, size)
-        places = self.analysis.positions(*ends)
-        self._positions = np.r_[self.analysis.stored, places].astype(np.uint32)[self._positions]
-        self._border = places[known - 1 : known - 1 + len(border)].reshape(size, len(self._hubs))
-        self._ends, self._places = ends, places
-        self._others = np.setdiff1d(np.arange(size), self._hubs)
+        self.size = size
+        self._dense_columns = design.dense.columns[0].astype(np.int64)
+        # An element of H is named by its key, row * size + column.
+        pair_keys, key_numbers = _distinct_pairs(design.sparse, size, pair_counts)
+        border_keys = np.arange(size)[:, None] * size + self._dense_columns
+        prior_keys = prior_entries[0] * size + prior_entries[1]
+        keys = np.concatenate([pair_keys, border_keys.ravel(), prior_keys])
+        self._elements = np.divmod(keys, size)
+        self.analysis = SymbolicAnalysis(*self._elements, size)
+
+        positions = self.analysis.positions(*self._elements)
+        self._element_positions = positions
+        # One more position than the factor has takes the products that do not count.
+        self._pair_positions = np.r_[self.analysis.stored, positions].astype(np.uint32)[key_numbers]
+        of_border = positions[len(pair_keys) : len(pair_keys) + border_keys.size]
+        self._border_positions = of_border.reshape(border_keys.shape)
 
     def assemble(self, design: LatentDesign, hessian: np.ndarray) -> np.ndarray:
-        """Return AᵀWA, where W is minus each row's Hessian in the predictors."""
-        values, hessian = np.zeros(self.analysis.stored + 1), np.ascontiguousarray(hessian)
-        if self._positions.size:
-            _accumulate(design.sparse, self._positions, hessian, values)
+        """Return AᵀWA, where W is minus each row's `hessian`, shaped (slots, slots, rows)."""
+        values = np.zeros(self.analysis.stored + 1)
+        hessian = np.ascontiguousarray(hessian)
+        if self._pair_positions.size:
+            _accumulate(design.sparse, self._pair_positions, hessian, values)
             values[-1] = 0
-        if count := len(self._hubs):
-            numbered = design.dense._replace(columns=np.arange(count, dtype=np.uint32)[None])
-            border = design.sparse.information(numbered, hessian, (self.size, count))
-            for slot, rows, left in design.dense_blocks():
-                for other, span, right in design.dense_blocks():
-                    border[self._hubs[rows], span] = (left.T * -hessian[slot, other]) @ right
-            values[self._border] = border
+        if len(self._dense_columns):
+            values[self._border_positions] = self._border(design, hessian)
         return values
 
     def matrix(self, values: np.ndarray) -> sparse.csr_array:
         """Return the lower triangle of a matrix that is in this layout."""
         diagonal = np.arange(self.size)
-        places, first = np.unique(np.r_[self.analysis.diagonal, self._places], return_index=True)
-        ends = [np.r_[diagonal, end][first] for end in self._ends]
-        coordinates = np.maximum(*ends), np.minimum(*ends)
-        matrix = sparse.csr_array((values[places], coordinates), shape=(self.size, self.size))
+        repeated_positions = np.r_[self.analysis.diagonal, self._element_positions]
+        positions, first = np.unique(repeated_positions, return_index=True)
+        rows, columns = (np.r_[diagonal, indices][first] for indices in self._elements)
+        lower = (np.maximum(rows, columns), np.minimum(rows, columns))
+        matrix = sparse.csr_array((values[positions], lower), shape=(self.size, self.size))
         matrix.eliminate_zeros()
         return matrix
 
@@ -95,48 +101,86 @@ class Information:
         self, design: LatentDesign, hessian: np.ndarray, inverse: np.ndarray
     ) -> Leverages:
         """Return the rows' leverages, given the selected `inverse` of H."""
-        entries, hessian = design.sparse, np.ascontiguousarray(hessian)
-        result = Leverages(
-            *(np.zeros(x.shape) for x in (hessian, entries.values, design.dense.values))
-        )
-        if self._positions.size:
-            _leverages(entries, self._positions, hessian, inverse, result.variances, result.sparse)
-        if not len(self._hubs):
-            return result
-        border = inverse[self._border]
+        hessian = np.ascontiguousarray(hessian)
+        variances = np.zeros(hessian.shape)
+        at_sparse = np.zeros(design.sparse.values.shape)
+        leverages = Leverages(variances, at_sparse, np.zeros(design.dense.values.shape))
+        if self._pair_positions.size:
+            _leverages(design.sparse, self._pair_positions, hessian, inverse, variances, at_sparse)
+        if len(self._dense_columns):
+            self._add_border_leverages(design, hessian, inverse[self._border_positions], leverages)
+        return leverages
+
+    def _border(self, design: LatentDesign, hessian: np.ndarray) -> np.ndarray:
+        """Return the dense entries' columns of AᵀWA, shaped (size, dense entries)."""
+        count = len(self._dense_columns)
+        renumbered = design.dense._replace(columns=np.arange(count, dtype=np.uint32)[None])
+        border = design.sparse.information(renumbered, hessian, (self.size, count))
+        for left in design.dense_blocks():
+            for right in design.dense_blocks():
+                weighted = left.values.T * -hessian[left.slot, right.slot]
+                border[self._dense_columns[left.span], right.span] = weighted @ right.values
+        return border
+
+    def _add_border_leverages(
+        self, design: LatentDesign, hessian: np.ndarray, inverse: np.ndarray, out: Leverages
+    ) -> None:
+        """Add what pairs with a dense entry give; `inverse` is the border of H⁻¹."""
+        entries = design.sparse
         for slot, span, values in design.dense_blocks():
-            for other, rows, left in design.dense_blocks():
-                product = left @ border[self._hubs[rows], span]
-                result.variances[slot, other] += np.einsum("ij,ij->i", product, values)
-                result.dense[:, span] -= hessian[slot, other, :, None] * product
-            for e, other in enumerate(entries.slots):
-                gathered = border[entries.columns[:, e], span]
-                inner, own = np.einsum("ij,ij->i", gathered, values), entries.values[:, e]
-                result.variances[slot, other] += own * inner
-                result.variances[other, slot] += own * inner
-                result.sparse[:, e] -= hessian[slot, other] * inner
-                result.dense[:, span] -= (hessian[slot, other] * own)[:, None] * gathered
-        return result
+            for other in design.dense_blocks():
+                product = other.values @ inverse[self._dense_columns[other.span], span]
+                out.variances[slot, other.slot] += np.einsum("ij,ij->i", product, values)
+                out.dense[:, span] -= hessian[slot, other.slot, :, None] * product
+            for entry, other_slot in enumerate(entries.slots):
+                entry_values = entries.values[:, entry]
+                gathered = inverse[entries.columns[:, entry], span]
+                covariance = np.einsum("ij,ij->i", gathered, values)
+                out.variances[slot, other_slot] += entry_values * covariance
+                out.variances[other_slot, slot] += entry_values * covariance
+                out.sparse[:, entry] -= hessian[slot, other_slot] * covariance
+                out.dense[:, span] -= (hessian[slot, other_slot] * entry_values)[:, None] * gathered
+
+
+def _distinct_pairs(
+    entries: RowEntries, size: int, pair_counts: Callable[[int, int], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the keys of the elements of H that rows add to, and which of them each pair adds to.
+
+    The second result is shaped (rows, pairs). It counts from 1, with 0 for a pair that adds nothing.
+    """
+    columns = entries.columns
+    pairs = [(e, f) for e in range(columns.shape[1]) for f in range(e + 1)]
+    key_numbers = np.empty((len(entries.values), len(pairs)), dtype=np.uint32)
+    distinct_keys = [np.zeros(0, dtype=np.int64)]
+    first_number = 1
+    for pair, (e, f) in enumerate(pairs):
+        keys = columns[:, e].astype(np.int64) * size + columns[:, f]
+        keys = np.where(pair_counts(e, f), keys, -1)
+        codes, distinct = pd.factorize(keys)
+        key_numbers[:, pair] = np.where(keys < 0, 0, codes + first_number)
+        distinct_keys.append(distinct.clip(0))
+        first_number += len(distinct)
+    return np.concatenate(distinct_keys), key_numbers
 
 
 @kernel
 def _accumulate(
-    entries: Entries, positions: np.ndarray, hessian: np.ndarray, out: np.ndarray
+    entries: RowEntries, positions: np.ndarray, hessian: np.ndarray, out: np.ndarray
 ) -> None:
     _, values, slots = entries
     for i in range(values.shape[0]):
         pair = 0
         for e in range(values.shape[1]):
             for f in range(e + 1):
-                out[positions[i, pair]] -= (
-                    values[i, e] * values[i, f] * hessian[slots[e], slots[f], i]
-                )
+                product = values[i, e] * values[i, f]
+                out[positions[i, pair]] -= product * hessian[slots[e], slots[f], i]
                 pair += 1
 
 
 @kernel
 def _leverages(
-    entries: Entries,
+    entries: RowEntries,
     positions: np.ndarray,
     hessian: np.ndarray,
     inverse: np.ndarray,
@@ -148,14 +192,12 @@ def _leverages(
         pair = 0
         for e in range(values.shape[1]):
             for f in range(e + 1):
-                # The diagonal is met once, and every other pair stands for two.
-                share = inverse[positions[i, pair]] * (0.5 if e == f else 1.0)
-                product, weight = (
-                    values[i, e] * values[i, f] * share,
-                    hessian[slots[e], slots[f], i],
-                )
+                # Each pair is added both ways round, so the diagonal is halved.
+                covariance = inverse[positions[i, pair]] * (0.5 if e == f else 1.0)
+                product = values[i, e] * values[i, f] * covariance
                 variances[slots[e], slots[f], i] += product
                 variances[slots[f], slots[e], i] += product
-                weighted[i, e] -= weight * share * values[i, f]
-                weighted[i, f] -= weight * share * values[i, e]
+                second_derivative = hessian[slots[e], slots[f], i]
+                weighted[i, e] -= second_derivative * covariance * values[i, f]
+                weighted[i, f] -= second_derivative * covariance * values[i, e]
                 pair += 1

@@ -5,16 +5,17 @@ e has the precision Q. So a standard deviation of zero is an ordinary point. Und
 coefficients are latent too, after all the terms.
 """
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from cpgbayes.description import Structure
+from cpgbayes.description.row_design import RowDesign, RowEntries
 from cpgbayes.inference.laplace.information import Information, Leverages
+from cpgbayes.inference.laplace.latent_design import LatentDesign
 from cpgbayes.inference.laplace.latent_prior import LatentPrior, PriorPoint
-from cpgbayes.inference.laplace.row_design import Entries, LatentDesign
 from cpgbayes.terms import Term
 
 # A coefficient's column that fills more of the rows than this is kept with the dense ones.
@@ -23,114 +24,171 @@ _DENSE_FILL = 0.5
 
 @dataclass
 class LatentTerm:
-    """A term's place among the latent values, and among the sparse or the dense entries.
+    """One term among the latent values.
 
-    `positions` says where the Hessian's layout holds each entry of a `prior`.
+    Attributes
+    ----------
+    term : Term
+    entries : RowEntries
+        Its design, before F scales it.
+    latent : slice
+        Where the latent values hold its own.
+    prior : LatentPrior or None
+        None where Q is the identity.
+    span : slice
+        Where the design's sparse entries, or its dense ones, hold its own.
+    prior_positions : numpy.ndarray
+        Where the layout of H holds each entry of the `prior`.
     """
 
     term: Term
-    entries: Entries
+    entries: RowEntries
     latent: slice
-    is_dense: bool
     prior: LatentPrior | None
-    span: Any = None
-    positions: Any = None
+    span: slice = field(init=False)
+    prior_positions: np.ndarray = field(init=False)
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether every row takes the same effects, as with a smooth."""
+        return len(self.entries.columns) == 1
 
 
 class Scaled(NamedTuple):
-    """What depends on the terms' parameters: the design A, and by term F, its slopes and Q.
+    """What depends on the terms' parameters.
 
-    `ridge` is the prior precision of the integrated coefficients.
+    Attributes
+    ----------
+    design : LatentDesign
+        A, which has each term's F in it.
+    factors : list of tuple
+        For each term, F and its derivatives: (width, width) and (its parameters, width, width).
+    priors : list of PriorPoint or None
+        For each term, Q unless that is the identity.
+    ridge : numpy.ndarray
+        The prior precision of the integrated coefficients.
     """
 
     design: LatentDesign
     factors: list[tuple[np.ndarray, np.ndarray]]
-    priors: list[Any]
+    priors: list[PriorPoint | None]
     ridge: np.ndarray
 
 
-class Latent:
-    """A structure's latent values; `ridge` is the precision of the `integrated` coefficients.
+class ModeMovement(NamedTuple):
+    """What the gradient needs where W moves with the mode, as it does in Laplace's method.
 
-    A `Scaled` may carry another ridge, if that is zero wherever this one is.
+    The rows' `scores` are shaped (slots, rows), and the `adjoint` (latent values,).
     """
 
-    def __init__(self, structure: Structure, integrated: np.ndarray, ridge: np.ndarray) -> None:
-        self.structure, self.integrated, self.ridge = structure, integrated, ridge
+    scores: np.ndarray
+    adjoint: np.ndarray
+
+
+class Latent:
+    """A structure's latent values: its terms' standardised effects, then some coefficients.
+
+    Parameters
+    ----------
+    structure : Structure
+    rows : RowDesign
+    integrated : numpy.ndarray
+        Where a state holds the latent coefficients.
+    ridge : numpy.ndarray
+        Their prior precision. A `Scaled` may carry another, if that is zero wherever this one is.
+
+    Attributes
+    ----------
+    effects, size : int
+        The number of latent values that belong to terms, and the number of all of them.
+    terms : list of LatentTerm
+    slots : numpy.ndarray
+        The predictors that hold latent values.
+    information : Information
+    """
+
+    def __init__(
+        self, structure: Structure, rows: RowDesign, integrated: np.ndarray, ridge: np.ndarray
+    ) -> None:
+        self.structure = structure
+        self.integrated = integrated
+        self.ridge = ridge
         count = len(structure.parameters)
         self.effects = structure.size - count
         self.size = self.effects + len(integrated)
         self.terms = []
-        for term in structure.terms:
+        for term, entries in zip(structure.terms, rows.terms, strict=True):
             latent = slice(term.effects.start - count, term.effects.stop - count)
-            columns, values = term.training_entries()
-            is_dense = bool((columns == columns[0]).all())
-            entries = Entries.of(
-                (columns[0] if is_dense else columns) + latent.start, values, term.slot
-            )
             prior = LatentPrior(term) if term.precisions else None
-            self.terms.append(LatentTerm(term, entries, latent, is_dense, prior))
-        self._design, self._first_padded = self._lay_out()
+            self.terms.append(LatentTerm(term, entries, latent, prior))
+        self._design = self._unscaled_design()
         self.slots = np.unique(np.r_[self._design.sparse.slots, self._design.dense.slots])
         self.information = self._analyse()
 
-    def scaled(self, working: np.ndarray, with_slopes: bool = True) -> Scaled:
+    def scaled(self, working: np.ndarray, with_derivatives: bool = True) -> Scaled:
         """Return the design and prior at some parameters; may raise `numpy.linalg.LinAlgError`.
 
-        Only a gradient needs the priors' slopes.
+        Only a gradient needs the priors' derivatives.
         """
-        parts = [
-            x._replace(values=x.values.copy()) for x in (self._design.sparse, self._design.dense)
-        ]
-        factors = [
-            item.term.covariance.factor(working[item.term.parameters]) for item in self.terms
-        ]
-        for item, (factor, _) in zip(self.terms, factors, strict=True):
-            values = parts[item.is_dense].values[:, item.span]
+        sparse_part, dense_part = (
+            entries._replace(values=entries.values.copy())
+            for entries in (self._design.sparse, self._design.dense)
+        )
+        factors = []
+        priors = []
+        for item in self.terms:
+            factor, derivatives = item.term.covariance.factor(working[item.term.parameters])
+            values = (dense_part if item.is_dense else sparse_part).values[:, item.span]
             if len(factor) == 1:
                 values *= factor[0, 0]
             else:
                 values[:] = (values.reshape(-1, len(factor)) @ factor).reshape(values.shape)
-        priors = [item.prior and item.prior.at(working, with_slopes) for item in self.terms]
-        return Scaled(LatentDesign(*parts), factors, priors, self.ridge)
+            factors.append((factor, derivatives))
+            priors.append(None if item.prior is None else item.prior.at(working, with_derivatives))
+        return Scaled(LatentDesign(sparse_part, dense_part), factors, priors, self.ridge)
 
     def penalty(self, scaled: Scaled, latent: np.ndarray) -> np.ndarray:
         """Return Q times the latent values."""
-        result = latent.copy()
-        result[self.effects :] = scaled.ridge @ latent[self.effects :]
+        product = latent.copy()
+        product[self.effects :] = scaled.ridge @ latent[self.effects :]
         for item, prior in self.with_priors(scaled):
-            result[item.latent] = prior.matrix @ latent[item.latent]
-        return result
+            product[item.latent] = prior.matrix @ latent[item.latent]
+        return product
 
-    def hessian(self, scaled: Scaled, rows: np.ndarray) -> np.ndarray:
-        """Return H = Q + AᵀWA in the factor's layout, given each row's Hessian."""
-        values = self.information.assemble(scaled.design, rows)
+    def hessian(self, scaled: Scaled, row_hessians: np.ndarray) -> np.ndarray:
+        """Return H = Q + AᵀWA in the factor's layout, where W is minus the `row_hessians`."""
+        values = self.information.assemble(scaled.design, row_hessians)
         values[self._identity_positions] += 1
         values[self._ridge_positions] += scaled.ridge[self._ridge_entries]
         for item, prior in self.with_priors(scaled):
-            # Both triangles name the same places, and only one of the two sums is kept.
-            values[item.positions] += prior.matrix.data
+            # Both triangles name the same positions, and only one of the two sums is kept.
+            values[item.prior_positions] += prior.matrix.data
         return values
 
-    def concave(self, rows: np.ndarray) -> np.ndarray:
+    def concave(self, row_hessians: np.ndarray) -> np.ndarray:
         """Return Hessians of about the size of the rows', with which H is positive definite."""
-        concave = np.zeros_like(rows)
+        concave = np.zeros_like(row_hessians)
         for slot in self.slots:
-            concave[slot, slot] = -np.abs(rows[slot, self.slots]).sum(axis=0)
+            concave[slot, slot] = -np.abs(row_hessians[slot, self.slots]).sum(axis=0)
         return concave
 
-    def with_priors(self, scaled: Scaled) -> list[tuple[Any, PriorPoint]]:
+    def with_priors(self, scaled: Scaled) -> list[tuple[LatentTerm, PriorPoint]]:
         """Return the terms whose Q is not the identity, each with its Q."""
-        return [pair for pair in zip(self.terms, scaled.priors, strict=True) if pair[1] is not None]
+        pairs = zip(self.terms, scaled.priors, strict=True)
+        return [(item, prior) for item, prior in pairs if prior is not None]
+
+    def log_det_prior(self, scaled: Scaled) -> float:
+        """Return log det Q, for the terms alone."""
+        return sum(prior.log_determinant for _, prior in self.with_priors(scaled))
 
     def term_gradient(
         self,
         scaled: Scaled,
         values: np.ndarray,
-        slope: np.ndarray,
+        by_predictor: np.ndarray,
         leverages: Leverages,
         inverse: np.ndarray,
-        movement: tuple[np.ndarray, np.ndarray] | None = None,
+        movement: ModeMovement | None = None,
     ) -> np.ndarray:
         """Return the gradient of minus the log marginal likelihood in the terms' parameters.
 
@@ -141,30 +199,36 @@ class Latent:
         scaled : Scaled
         values : numpy.ndarray
             The latent values at the centre of their Gaussian.
-        slope : numpy.ndarray
-            The derivative in each predictor of each row, shaped (slots, rows).
+        by_predictor : numpy.ndarray, shape (slots, rows)
+            The derivative in each predictor of each row.
         leverages : Leverages
         inverse : numpy.ndarray
             The selected inverse of H.
-        movement : tuple of numpy.ndarray, optional
-            The rows' scores and the adjoint, where W moves with the mode, as in Laplace's method.
+        movement : ModeMovement, optional
         """
         gradient = np.zeros(len(self.structure.parameters))
-        products = [(slope, values)] if movement is None else [(slope, values), movement]
-        for item, (factor, slopes) in zip(self.terms, scaled.factors, strict=True):
-            entries, width = item.entries, len(factor)
+        # Through F. Each pair (r, v) adds rᵀ ∂A v.
+        pairs: list[tuple[np.ndarray, np.ndarray]] = [(by_predictor, values)]
+        if movement is not None:
+            pairs.append(movement)
+        for item, (factor, derivatives) in zip(self.terms, scaled.factors, strict=True):
+            width = len(factor)
             weighted = (leverages.dense if item.is_dense else leverages.sparse)[:, item.span]
-            by_factor = entries.values.reshape(-1, width).T @ weighted.reshape(-1, width)
-            for rows, latent in products:
-                sums = entries.transposed_times(rows, self.size)[item.latent]
-                by_factor += sums.reshape(-1, width).T @ latent[item.latent].reshape(-1, width)
-            gradient[item.term.parameters] += (slopes * by_factor).sum(axis=(1, 2))
-        left = values / 2 if movement is None else values / 2 - movement[1]
+            by_factor = item.entries.values.reshape(-1, width).T @ weighted.reshape(-1, width)
+            for by_row, latent in pairs:
+                by_effect = item.entries.transposed_times(by_row, self.size)[item.latent]
+                by_factor += by_effect.reshape(-1, width).T @ latent[item.latent].reshape(-1, width)
+            gradient[item.term.parameters] += (derivatives * by_factor).sum(axis=(1, 2))
+
+        # Through Q: leftᵀ ∂Q e + tr(H⁻¹ ∂Q) / 2 - ∂ log det Q / 2.
+        left = values / 2 if movement is None else values / 2 - movement.adjoint
         for item, point in self.with_priors(scaled):
             prior = item.prior
-            pairs = left[item.latent][prior.rows] * values[item.latent][prior.columns]
-            by_entry = pairs + inverse[item.positions] / 2
-            gradient[prior.varied] += point.slopes @ by_entry - point.log_determinant_slopes / 2
+            assert prior is not None
+            by_entry = left[item.latent][prior.rows] * values[item.latent][prior.columns]
+            by_entry += inverse[item.prior_positions] / 2
+            by_parameter = point.derivatives @ by_entry - point.log_determinant_derivatives / 2
+            gradient[prior.varied] += by_parameter
         return gradient
 
     def transform(self, scaled: Scaled) -> sparse.csr_array:
@@ -173,63 +237,73 @@ class Latent:
             sparse.kron(sparse.eye_array(item.term.shape[0]), factor, format="coo")
             for item, (factor, _) in zip(self.terms, scaled.factors, strict=True)
         ]
-        above = sparse.coo_array((len(self.structure.parameters), 0))
-        return sparse.block_diag([above, *blocks], format="csr")
+        of_parameters = sparse.coo_array((len(self.structure.parameters), 0))
+        return sparse.block_diag([of_parameters, *blocks], format="csr")
 
     def to_state(self, scaled: Scaled, latent: np.ndarray) -> np.ndarray:
         """Map columns of latent values to columns of changes in the state."""
-        result = np.zeros((self.structure.size, latent.shape[1]))
-        result[self.integrated] = latent[self.effects :]
+        count = latent.shape[1]
+        changes = np.zeros((self.structure.size, count))
+        changes[self.integrated] = latent[self.effects :]
         for item, (factor, _) in zip(self.terms, scaled.factors, strict=True):
-            values = latent[item.latent].reshape(*item.term.shape, latent.shape[1])
-            effects = result[item.term.effects]
-            effects[:] = (factor * values if len(factor) == 1 else factor @ values).reshape(
-                effects.shape
-            )
-        return result
+            values = latent[item.latent].reshape(*item.term.shape, count)
+            effects = factor * values if len(factor) == 1 else factor @ values
+            changes[item.term.effects] = effects.reshape(np.prod(item.term.shape), count)
+        return changes
 
-    def _lay_out(self) -> tuple[LatentDesign, int]:
-        """Return the unscaled design, and the first sparse entry that may be padding."""
-        parts: tuple[list[Entries], list[Entries]] = ([], [])
+    def _unscaled_design(self) -> LatentDesign:
+        """Put the terms' entries side by side, and after them the integrated coefficients'."""
+        sparse_parts: list[RowEntries] = []
+        dense_parts: list[RowEntries] = []
         for item in self.terms:
-            start = sum(len(entries.slots) for entries in parts[item.is_dense])
+            parts = dense_parts if item.is_dense else sparse_parts
+            start = sum(len(entries.slots) for entries in parts)
             item.span = slice(start, start + len(item.entries.slots))
-            parts[item.is_dense].append(item.entries)
-        first_padded, rows = sum(len(entries.slots) for entries in parts[0]), len(self.structure.y)
+            parts.append(item.entries)
+
+        rows = len(self.structure.y)
         for slot, predictor in enumerate(self.structure.predictors):
-            columns = predictor.columns
-            own = np.flatnonzero(
-                (self.integrated >= columns.start) & (self.integrated < columns.stop)
-            )
-            if len(own) and predictor.design is not None:
-                matrix = predictor.design.training.fixed[:, self.integrated[own] - columns.start]
-                full = np.bincount(matrix.indices, minlength=len(own)) > _DENSE_FILL * rows
-                places = self.effects + own
-                parts[0].append(Entries.of_matrix(matrix[:, ~full], places[~full], slot))
-                parts[1].append(Entries.of(places[full], matrix[:, full].toarray(), slot))
-        return LatentDesign(*(Entries.join(part, rows) for part in parts)), first_padded
+            first = predictor.columns.start
+            chosen = (self.integrated >= first) & (self.integrated < predictor.columns.stop)
+            if not chosen.any() or predictor.design is None:
+                continue
+            matrix = predictor.design.training.fixed[:, self.integrated[chosen] - first]
+            indices = self.effects + np.flatnonzero(chosen)
+            is_full = np.bincount(matrix.indices, minlength=len(indices)) > _DENSE_FILL * rows
+            sparse_parts.append(RowEntries.of_matrix(matrix[:, ~is_full], indices[~is_full], slot))
+            dense_parts.append(RowEntries.of(indices[is_full], matrix[:, is_full].toarray(), slot))
+        return LatentDesign(RowEntries.join(sparse_parts, rows), RowEntries.join(dense_parts, rows))
+
+    def _pair_counts(self, first: int, second: int) -> np.ndarray:
+        """Mark the rows in which two sparse entries meet in the likelihood."""
+        entries = self._design.sparse
+        slots = (entries.slots[first], entries.slots[second])
+        counts = self.structure.family.couples(self.structure.observed, *slots)
+        # The coefficients' entries, which follow the terms', are padded with zeros.
+        of_terms = sum(len(item.entries.slots) for item in self.terms if not item.is_dense)
+        for entry in (first, second):
+            if entry >= of_terms:
+                counts = counts & (entries.values[:, entry] != 0)
+        return counts
 
     def _analyse(self) -> Information:
-        structure, entries = self.structure, self._design.sparse
+        """Analyse the pattern of H, and note where its layout holds each entry of Q."""
+        has_identity = np.zeros(self.size, dtype=bool)
+        with_prior = []
+        for item in self.terms:
+            if item.prior is None:
+                has_identity[item.latent] = True
+            else:
+                entries = np.array([item.prior.rows, item.prior.columns]) + item.latent.start
+                with_prior.append((item, entries))
+        identity = np.tile(np.flatnonzero(has_identity), (2, 1))
+        self._ridge_entries = np.nonzero(np.tril(self.ridge))
+        ridge = np.array(self._ridge_entries) + self.effects
+        prior_entries = np.hstack([identity, ridge, *(entries for _, entries in with_prior)])
 
-        def present(e: int, f: int) -> np.ndarray:
-            rows = structure.family.couples(structure.observed, entries.slots[e], entries.slots[f])
-            for entry in (entry for entry in (e, f) if entry >= self._first_padded):
-                rows = rows & (entries.values[:, entry] != 0)
-            return rows
-
-        plain = [np.arange(self.size)[item.latent] for item in self.terms if item.prior is None]
-        ones, ridged = (
-            np.concatenate([np.zeros(0, dtype=int), *plain]),
-            np.nonzero(np.tril(self.ridge)),
-        )
-        ends = [np.array([np.r_[ones, end + self.effects] for end in ridged])]
-        structured = [(item, item.prior) for item in self.terms if item.prior is not None]
-        ends += [np.array([x.rows, x.columns]) + item.latent.start for item, x in structured]
-        information = Information(self._design, self.size, tuple(np.hstack(ends)), present)
-        constant, *places = (information.analysis.positions(*pair) for pair in ends)
-        self._identity_positions, self._ridge_positions = np.split(constant, [len(ones)])
-        self._ridge_entries = ridged
-        for (item, _), positions in zip(structured, places, strict=True):
-            item.positions = positions
+        information = Information(self._design, self.size, prior_entries, self._pair_counts)
+        self._identity_positions = information.analysis.positions(*identity)
+        self._ridge_positions = information.analysis.positions(*ridge)
+        for item, entries in with_prior:
+            item.prior_positions = information.analysis.positions(*entries)
         return information

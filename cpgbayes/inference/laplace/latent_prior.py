@@ -12,12 +12,23 @@ from cpgbayes.terms.precision import Evaluated
 
 
 class PriorPoint(NamedTuple):
-    """Q at some parameters. `slopes` holds its entries' derivatives in each of `varied`."""
+    """Q at some parameters.
+
+    Attributes
+    ----------
+    matrix : scipy.sparse.csr_array
+    derivatives : numpy.ndarray, shape (varied, entries)
+        Of its entries, in each of the parameters that it depends on.
+    log_determinant : float
+    log_determinant_derivatives : numpy.ndarray, shape (varied,)
+    axes : list of Evaluated
+        The factors of the Kronecker product.
+    """
 
     matrix: sparse.csr_array
-    slopes: np.ndarray
+    derivatives: np.ndarray
     log_determinant: float
-    log_determinant_slopes: np.ndarray
+    log_determinant_derivatives: np.ndarray
     axes: list[Evaluated]
 
 
@@ -26,67 +37,78 @@ class LatentPrior:
 
     Attributes
     ----------
-    rows, columns : numpy.ndarray
+    rows, columns : numpy.ndarray, shape (entries,)
         Its entries, in both triangles.
     varied : numpy.ndarray
         Where a state holds the parameters that it depends on.
     """
 
     def __init__(self, term: Term) -> None:
-        self._axes, self._size = term.precisions, term.shape[0]
-        self._own = term.parameters
+        self._axes = term.precisions
+        self._size = term.shape[0]
+        self._parameters = term.parameters
         self.varied = term.parameters[[k for axis in self._axes for k in axis.parameters]]
+        # The series are independent and alike, so the product starts with an identity.
         self._series = self._size // math.prod(axis.size for axis in self._axes)
-        rows = columns = np.arange(self._series)
+        rows = np.arange(self._series)
+        columns = np.arange(self._series)
         for axis in self._axes:
             rows = np.add.outer(rows * axis.size, axis.pattern.row).ravel()
             columns = np.add.outer(columns * axis.size, axis.pattern.col).ravel()
-        self._order = np.argsort(rows, kind="stable")
-        self.rows, self.columns = rows[self._order], columns[self._order]
-        pointers = np.r_[0, np.cumsum(np.bincount(rows))]
-        self._pattern = sparse.csr_array((np.ones(len(rows)), self.columns, pointers))
-        self._last: tuple[tuple[bytes, bool], PriorPoint] | None = None
+        self._by_row = np.argsort(rows, kind="stable")
+        self.rows = rows[self._by_row]
+        self.columns = columns[self._by_row]
+        row_starts = np.r_[0, np.cumsum(np.bincount(rows))]
+        self._pattern = sparse.csr_array((np.ones(len(rows)), self.columns, row_starts))
+        self._latest: tuple[tuple[bytes, bool], PriorPoint] | None = None
 
-    def at(self, working: np.ndarray, with_slopes: bool = True) -> PriorPoint:
+    def at(self, working: np.ndarray, with_derivatives: bool = True) -> PriorPoint:
         """Return Q and its derivatives; raises `numpy.linalg.LinAlgError` if it is singular."""
-        key = working[self.varied].tobytes(), with_slopes
-        last = self._last  # read once, since other threads may replace it
-        if last is None or last[0] != key:
-            last = self._last = key, self._evaluate(working[self._own], with_slopes)
-        return last[1]
+        key = (working[self.varied].tobytes(), with_derivatives)
+        latest = self._latest  # read once, since other threads may replace it
+        if latest is None or latest[0] != key:
+            latest = (key, self._evaluate(working[self._parameters], with_derivatives))
+            self._latest = latest
+        return latest[1]
 
-    def matrix(self, data: np.ndarray) -> sparse.csr_array:
-        """Return the matrix that has these entries."""
-        pattern = self._pattern
-        return sparse.csr_array((data, pattern.indices, pattern.indptr), pattern.shape)
+    def relative_derivatives(self, point: PriorPoint, latent: np.ndarray) -> np.ndarray:
+        """Return Q⁻¹ ∂Q e for each varied parameter, shaped (varied, size).
 
-    def relative_slopes(self, point: PriorPoint, latent: np.ndarray) -> np.ndarray:
-        """Return Q⁻¹ ∂Q e for each varied parameter, of which only one axis needs solving."""
-        array, results = latent.reshape(self._series, *(x.size for x in self._axes)), []
-        for place, (axis, own) in enumerate(zip(self._axes, point.axes, strict=True), start=1):
-            along = np.moveaxis(array, place, 0)
-            for slope in own.slopes:
-                solved = own.cholesky.solve(axis.matrix(slope) @ along.reshape(axis.size, -1))
-                results.append(np.moveaxis(solved.reshape(along.shape), 0, place).ravel())
+        A parameter changes one axis's precision, so only that axis needs solving.
+        """
+        array = latent.reshape(self._series, *(axis.size for axis in self._axes))
+        results = []
+        for dimension, (axis, evaluated) in enumerate(zip(self._axes, point.axes, strict=True), 1):
+            axis_first = np.moveaxis(array, dimension, 0)
+            for derivative in evaluated.slopes:
+                changed = axis.matrix(derivative) @ axis_first.reshape(axis.size, -1)
+                solved = evaluated.cholesky.solve(changed).reshape(axis_first.shape)
+                results.append(np.moveaxis(solved, 0, dimension).ravel())
         return np.reshape(results, (len(self.varied), self._size))
 
-    def _evaluate(self, values: np.ndarray, with_slopes: bool) -> PriorPoint:
-        axes = [axis.evaluate(values, with_slopes) for axis in self._axes]
-        parts = [axis.data for axis in axes]
+    def _kronecker(self, factors: list[np.ndarray]) -> np.ndarray:
+        """Return the entries of a Kronecker product, given those of its factors."""
+        return reduce(np.multiply.outer, factors, np.ones(self._series)).ravel()[self._by_row]
 
-        def product(factors: list[np.ndarray]) -> np.ndarray:
-            return reduce(np.multiply.outer, factors, np.ones(self._series)).ravel()[self._order]
-
-        slopes = [
-            product([*parts[:place], slope, *parts[place + 1 :]])
-            for place, axis in enumerate(axes)
-            for slope in axis.slopes
-        ]
-        repeated = [(self._size / x.size, axis) for x, axis in zip(self._axes, axes, strict=True)]
+    def _evaluate(self, values: np.ndarray, with_derivatives: bool) -> PriorPoint:
+        axes = [axis.evaluate(values, with_derivatives) for axis in self._axes]
+        factors = [evaluated.data for evaluated in axes]
+        derivatives = []
+        log_determinant = 0.0
+        log_determinant_derivatives = []
+        for number, (axis, evaluated) in enumerate(zip(self._axes, axes, strict=True)):
+            for derivative in evaluated.slopes:
+                changed = [*factors[:number], derivative, *factors[number + 1 :]]
+                derivatives.append(self._kronecker(changed))
+            repeats = self._size / axis.size
+            log_determinant += repeats * evaluated.cholesky.log_determinant
+            log_determinant_derivatives.append(repeats * evaluated.log_determinant_slopes)
+        pattern = self._pattern
+        compressed = (self._kronecker(factors), pattern.indices, pattern.indptr)
         return PriorPoint(
-            self.matrix(product(parts)),
-            np.reshape(slopes, (len(slopes), len(self.rows))),
-            sum(count * axis.cholesky.log_determinant for count, axis in repeated),
-            np.concatenate([count * axis.log_determinant_slopes for count, axis in repeated]),
+            sparse.csr_array(compressed, pattern.shape),
+            np.reshape(derivatives, (len(derivatives), len(self.rows))),
+            log_determinant,
+            np.concatenate(log_determinant_derivatives),
             axes,
         )

@@ -10,15 +10,8 @@ import numpy as np
 from cpgbayes.description import Structure
 from cpgbayes.errors import listing
 from cpgbayes.findings import Finding, warning
-from cpgbayes.inference.laplace.newton import (
-    Descent,
-    Objective,
-    Optimum,
-    Point,
-    Rival,
-    descend,
-    finish,
-)
+from cpgbayes.inference.laplace.newton import Descent, Objective, Point, descend
+from cpgbayes.inference.laplace.optimum import Optimum, Rival, finish
 
 # In log units: a mode must be higher by this much to replace another.
 _BETTER = 0.01
@@ -28,6 +21,8 @@ CLOSE = 3.0
 _OPTIMISM = 4.0
 # A parameter tells two modes apart if they are this many of its standard errors apart.
 _DISTINCT = 2.0
+# Of its unit: a standard deviation this small makes its term as good as absent.
+_VANISHED = 0.01
 
 
 class Start(NamedTuple):
@@ -54,15 +49,15 @@ class Start(NamedTuple):
 type Proposer = Callable[[Point], Iterable[Start]]
 
 
-def best_mode(
-    objective: Objective, first: Point, proposers: Sequence[Proposer], polish: bool
-) -> tuple[Optimum, list[Point]]:
+def best_mode[Detail](
+    objective: Objective[Detail], first: Point[Detail], proposers: Sequence[Proposer], polish: bool
+) -> tuple[Optimum[Detail], list[Point[Detail]]]:
     """Search from `first`, then from each proposer's starts in turn.
 
     Returns the best optimum, and the ends of the other searches that came close to it.
     """
     best = descend(objective, first)
-    others: list[Descent] = []
+    others = []
     for propose in proposers:
         for start in propose(best.point):
             end = _search_from(objective, start, best.point)
@@ -79,7 +74,9 @@ def best_mode(
     return finish(objective, best, polish), close
 
 
-def _search_from(objective: Objective, start: Start, best: Point) -> Descent | None:
+def _search_from[Detail](
+    objective: Objective[Detail], start: Start, best: Point[Detail]
+) -> Descent[Detail] | None:
     """Return where a search ends, if that is a mode which comes close to the `best` or beats it."""
     if not np.isfinite(start.x).all():  # the priors rule it out
         return None
@@ -110,21 +107,21 @@ def with_rivals(
 ) -> Optimum:
     """Record which of the `close` ends are other modes, and not the same one or a flat ridge.
 
-    `free` gives the places of the searched coordinates among the parameters.
+    `free` says where a state holds the searched coordinates.
     """
     se = np.linalg.norm(optimum.root, axis=1)
     rivals: list[Rival] = []
     for point in sorted(close, key=lambda point: point.value):
         working = point.detail.working
         is_apart = np.abs(point.x - optimum.point.x) > _DISTINCT * se
-        places = _telling_places(structure, free[is_apart], optimum.point.detail.working, working)
+        places = _telling_parameters(structure, free[is_apart], optimum.point.detail.working, working)
         if len(places) and not any(np.array_equal(places, rival.places) for rival in rivals):
             gap = max(point.value - optimum.point.value, 0.0)
             rivals.append(Rival(working.copy(), places, gap))
     return replace(optimum, rivals=tuple(rivals))
 
 
-def _telling_places(
+def _telling_parameters(
     structure: Structure, apart: np.ndarray, best: np.ndarray, other: np.ndarray
 ) -> np.ndarray:
     """Return those of the parameters that are `apart` which describe how two modes differ."""
@@ -133,28 +130,27 @@ def _telling_places(
         return np.intersect1d(apart, structure.with_role("coefficient"))
     # The correlation or range of a term that has vanished can be anything.
     present = [
-        place
+        index
         for term in structure.terms
-        if not (has_vanished(structure, term.parameters[0], best))
-        and not (has_vanished(structure, term.parameters[0], other))
-        for place in term.parameters
+        if not any(has_vanished(structure, term.parameters[0], mode) for mode in (best, other))
+        for index in term.parameters
     ]
     return np.intersect1d(shapes, present).astype(int)
 
 
 def has_vanished(structure: Structure, sd: int, working: np.ndarray) -> bool:
-    """Say whether the standard deviation at place `sd` is too small for its term to matter."""
-    return bool(abs(working[sd]) < 0.01 * structure.parameters[sd].unit)
+    """Say whether the standard deviation at index `sd` is too small for its term to matter."""
+    return bool(abs(working[sd]) < _VANISHED * structure.parameters[sd].unit)
 
 
 def describe_rival(structure: Structure, optimum: Optimum, rival: Rival) -> str:
     """Say where a rival mode lies, and how far below the best."""
     best = optimum.point.detail.working
     pairs = []
-    for place in rival.places:
-        parameter = structure.parameters[place]
-        here = parameter.scale.natural(best[place])
-        there = parameter.scale.natural(rival.working[place])
+    for index in rival.places:
+        parameter = structure.parameters[index]
+        here = parameter.scale.natural(best[index])
+        there = parameter.scale.natural(rival.working[index])
         pairs.append(f"{parameter.name} at {there:.4g} as at {here:.4g}")
     return (
         f"The data are explained nearly as well with {listing(pairs, most=3)}: that second mode "

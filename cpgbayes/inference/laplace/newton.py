@@ -1,55 +1,64 @@
-"""Newton's method within bounds, for objectives that may be flat in some directions."""
+"""Newton's method within bounds, for objectives that may be flat in some directions.
+
+Distances to the optimum are Newton's *decrement*, gᵀH⁻¹g: the squared distance in standard errors,
+and twice what the next step promises to gain. The length of a step is its *reach*: the most that it
+moves a predictor or a covariance, where 1 is a large move.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from cpgbayes.progress import progress
 from cpgbayes.sparse import inverse_root
 
-_MAX_STEPS = 300
-# On the squared distance to the optimum, in standard errors.
+# On the decrement. The second is for a search that rounding has stopped.
 TOLERANCE = 1e-9
-_ROUNDING_TOLERANCE = 1e-5
-_SECANT_MEMORY = 4
-_DAMPED_STEP, _DAMPING = 0.7, 1e-3
-_APPROXIMATE_STEPS = 50
-_TRUE_HESSIANS = 25
-_DIFFERENCE_STEP = 1e-3
-# A refined Hessian stands if each of some random directions finds its relative error, in the
-# Frobenius norm, under this. Standard errors are then within half of it.
-_PROBES, _PROBE_TOLERANCE = 3, 2e-3
-# A direction whose standard error moves a predictor this many units is not estimated at all.
+ROUNDING_TOLERANCE = 1e-5
+# A direction whose standard error has this reach is not estimated at all.
 FLAT_REACH = 100.0
 
+_MOST_STEPS = 300
+# Within a standard error of the optimum, an inexact curvature gets this many steps.
+_MOST_NEAR_STEPS = 50
+_MOST_SHORTENINGS = 25
+# Bounds on the trust radius, which limits a step's reach.
+_LEAST_RADIUS = 3.0
+_MOST_RADIUS = 50.0
+# So many of the latest steps correct an inexact curvature, if none had more than this reach.
+_SECANT_MEMORY = 4
+_SECANT_REACH = 0.3
+# A damped coordinate moves at most about this many of its units, and has this least curvature.
+_DAMPED_STEP = 0.7
+_DAMPING = 1e-3
 
-class Point(NamedTuple):
+
+class Point[Detail](NamedTuple):
     """An objective's value and gradient at `x`, with whatever else it worked out there."""
 
     x: np.ndarray
     value: float
     gradient: np.ndarray
-    detail: Any = None
+    detail: Detail
 
 
-class Objective(Protocol):
+class Objective[Detail](Protocol):
     """A function to minimise.
 
     Attributes
     ----------
     exact : bool
         Whether `curvature` is the Hessian. If not, the last one is found by differences.
-    metric : numpy.ndarray
+    metric : numpy.ndarray, shape (size, size)
         Positive definite; a change of length 1 in it is a large one.
-    lower, upper : numpy.ndarray
+    lower, upper : numpy.ndarray, shape (size,)
         Bounds on x.
-    damped : numpy.ndarray
+    damped : numpy.ndarray of bool, shape (size,)
         Marks coordinates that may cease to matter, such as the range of a field that vanishes.
         Their steps are kept short, lest they hold back the rest.
     tolerance : float
-        The squared distance to the optimum, in standard errors, at which the search stops.
+        The decrement at which the search stops.
     """
 
     exact: bool
@@ -59,13 +68,13 @@ class Objective(Protocol):
     damped: np.ndarray
     tolerance: float
 
-    def evaluate(self, x: np.ndarray) -> Point | None:
+    def evaluate(self, x: np.ndarray) -> Point[Detail] | None:
         """Return None where the objective is not finite."""
 
-    def curvature(self, point: Point) -> np.ndarray:
+    def curvature(self, point: Point[Detail]) -> np.ndarray:
         """Return the Hessian or an approximation."""
 
-    def refinement(self, point: Point) -> tuple[np.ndarray, np.ndarray] | None:
+    def refinement(self, point: Point[Detail]) -> tuple[np.ndarray, np.ndarray] | None:
         """Return what makes `curvature` nearly exact among some coordinates, and a mask of them."""
 
     def reach(self, change: np.ndarray) -> float:
@@ -75,277 +84,162 @@ class Objective(Protocol):
         """Return the preferred one of the points that are equivalent to x."""
 
 
-class Descent(NamedTuple):
+class Descent[Detail](NamedTuple):
     """Where a run of Newton steps stopped, and why."""
 
-    point: Point
+    point: Point[Detail]
     steps: int
     converged: bool
     gave_up: bool = False
 
 
-class Rival(NamedTuple):
-    """Another mode that is nearly as high as the best.
+class _Secant(NamedTuple):
+    """A step, and the change of the gradient over it."""
 
-    Attributes
-    ----------
-    working : numpy.ndarray
-        The working values of all parameters there.
-    places : numpy.ndarray
-        The parameters that tell it from the best.
-    gap : float
-        How much lower it is, in log units.
-    """
-
-    working: np.ndarray
-    places: np.ndarray
-    gap: float
+    move: np.ndarray
+    gradient_change: np.ndarray
 
 
-@dataclass(frozen=True)
-class Optimum:
-    """Where the search ended; ``root @ root.T`` is the inverse Hessian there."""
-
-    point: Point
-    root: np.ndarray
-    converged: bool
-    steps: int
-    rivals: tuple[Rival, ...] = ()
+# Is shown each point, with the gain that the next step promises, and may end the search there.
+type GiveUp = Callable[[Point, float], bool]
 
 
-def descend(
-    objective: Objective, start: Point, give_up: Callable[[Point, float], bool] | None = None
-) -> Descent:
-    """Go downhill from `start`.
-
-    `give_up` is shown each point, with the gain that the next step promises, and may end it there.
-    """
+def descend[Detail](
+    objective: Objective[Detail], start: Point[Detail], give_up: GiveUp | None = None
+) -> Descent[Detail]:
+    """Go downhill by the objective's own curvature, corrected by recent gradients if inexact."""
+    point = start
+    secants: list[_Secant] = []
+    radius = _LEAST_RADIUS
+    near_steps = 0
     with progress("Fitting") as advance:
-        return _descend(objective, start, advance, give_up)
+        for steps in range(_MOST_STEPS):
+            hessian = _corrected(objective.curvature(point), secants[-_SECANT_MEMORY:])
+            step = damped_step(objective, point, hessian)
+            decrement = float(-point.gradient @ step)
+            advance()
+            if give_up is not None and give_up(point, decrement / 2):
+                return Descent(point, steps, converged=False, gave_up=True)
+            if decrement < objective.tolerance:
+                return Descent(point, steps, converged=True)
+            if decrement < 1 and not objective.exact:
+                near_steps += 1
+            if near_steps > _MOST_NEAR_STEPS:
+                return Descent(point, steps, converged=decrement < ROUNDING_TOLERANCE)
 
-
-def finish(objective: Objective, descent: Descent, polish: bool) -> Optimum:
-    """Find the Hessian at the end of a descent, and go on if it shows that to be no minimum.
-
-    Without `polish`, the true Hessian is found only if the descent did not converge.
-    """
-    point, steps, converged, _ = descent
-    hessian = objective.curvature(point)
-    if not objective.exact and (polish or not converged):
-        for _ in range(_TRUE_HESSIANS):
-            hessian, downhill = _true_hessian(objective, point, hessian)
-            step = _damped_step(objective, point, hessian)
-            decrement = -point.gradient @ step
-            converged = decrement < _ROUNDING_TOLERANCE and downhill is None
-            if converged:
-                break
-            trial = _search(objective, point, step, 2.0) if downhill is None else None
-            for change in () if downhill is None else (step, downhill, -downhill):
-                trial = trial or _search(objective, point, change, 1.0, strict=True)
+            trial = line_search(objective, point, step, radius)
             if trial is None:
-                break
-            point, steps = trial, steps + 1
-            hessian = objective.curvature(point)
-    basis, curvatures = _principal_axes(hessian, objective.metric)
-    if objective.exact and _is_saddle(objective, point, basis, curvatures):
-        converged = False
-    return Optimum(point, basis / np.sqrt(_positive(curvatures)), converged, steps)
+                if not secants:
+                    return Descent(point, steps, converged=decrement < ROUNDING_TOLERANCE)
+                secants = []
+                continue
+            move = trial.x - point.x
+            reach = objective.reach(move)
+            if reach > 0.99 * radius:
+                radius = min(2 * radius, _MOST_RADIUS)
+            else:
+                radius = max(reach, _LEAST_RADIUS)
+            # Gradients from far apart say little about the curvature here.
+            is_short = not objective.exact and reach < _SECANT_REACH
+            if is_short and (trial.x == objective.canonical(trial.x)).all():
+                secants.append(_Secant(move, trial.gradient - point.gradient))
+            else:
+                secants = []
+            point = trial
+    return Descent(point, _MOST_STEPS, converged=False)
 
 
-def _descend(
-    objective: Objective,
-    point: Point,
-    advance: Callable[[], None],
-    give_up: Callable[[Point, float], bool] | None,
-) -> Descent:
-    """Step by the objective's own curvature, corrected by recent gradients if it is inexact."""
-    secants: list[tuple[np.ndarray, np.ndarray]] = []
-    radius, near = 3.0, 0
-    for steps in range(_MAX_STEPS):
-        hessian = objective.curvature(point)
-        for move, change in secants[-_SECANT_MEMORY:]:
-            implied = hessian @ move
-            if min(move @ change, move @ implied) > 0:
-                hessian = hessian + np.outer(change, change) / (move @ change)
-                hessian -= np.outer(implied, implied) / (move @ implied)
-        step = _damped_step(objective, point, hessian)
-        decrement = -point.gradient @ step
-        advance()
-        if give_up is not None and give_up(point, decrement / 2):
-            return Descent(point, steps, converged=False, gave_up=True)
-        near += decrement < 1 and not objective.exact
-        if decrement < objective.tolerance:
-            return Descent(point, steps, converged=True)
-        if near > _APPROXIMATE_STEPS:
-            return Descent(point, steps, bool(decrement < _ROUNDING_TOLERANCE))
-        trial = _search(objective, point, step, radius)
-        if trial is None:
-            if not secants:
-                return Descent(point, steps, bool(decrement < _ROUNDING_TOLERANCE))
-            secants = []
-            continue
-        move = trial.x - point.x
-        reach = objective.reach(move)
-        radius = min(2 * radius, 50.0) if reach > 0.99 * radius else max(reach, 3.0)
-        # Gradients from far apart say little about the curvature here.
-        if not objective.exact and reach < 0.3 and (trial.x == objective.canonical(trial.x)).all():
-            secants.append((move, trial.gradient - point.gradient))
-        else:
-            secants = []
-        point = trial
-    return Descent(point, _MAX_STEPS, converged=False)
+def _corrected(hessian: np.ndarray, secants: list[_Secant]) -> np.ndarray:
+    """Apply the BFGS update for each secant along which both curvatures are positive."""
+    for move, change in secants:
+        implied = hessian @ move
+        if min(move @ change, move @ implied) > 0:
+            hessian = hessian + np.outer(change, change) / (move @ change)
+            hessian -= np.outer(implied, implied) / (move @ implied)
+    return hessian
 
 
-def _held(objective: Objective, point: Point, pull: np.ndarray) -> np.ndarray:
-    """Return which coordinates sit on a bound that `pull` points beyond."""
-    return ((point.x <= objective.lower) & (pull < 0)) | ((point.x >= objective.upper) & (pull > 0))
-
-
-def _damped_step(objective: Objective, point: Point, hessian: np.ndarray) -> np.ndarray:
+def damped_step(objective: Objective, point: Point, hessian: np.ndarray) -> np.ndarray:
+    """Return Newton's step, with enough curvature added to keep the damped coordinates' short."""
     per_unit = np.sqrt(np.diag(objective.metric))
-    least = np.abs(point.gradient) * per_unit / _DAMPED_STEP - np.diag(hessian)
-    extra = objective.damped * (least.clip(0) + _DAMPING * per_unit**2)
-    return _newton_step(objective, point, hessian + np.diag(extra))
+    shortfall = np.abs(point.gradient) * per_unit / _DAMPED_STEP - np.diag(hessian)
+    added = objective.damped * (shortfall.clip(0) + _DAMPING * per_unit**2)
+    return _newton_step(objective, point, hessian + np.diag(added))
 
 
 def _newton_step(objective: Objective, point: Point, hessian: np.ndarray) -> np.ndarray:
     """Return a downhill step that leaves alone the coordinates it would push out of bounds."""
-    held = np.zeros(len(point.x), dtype=bool)
+    at_lower = point.x <= objective.lower
+    at_upper = point.x >= objective.upper
+    is_held = np.zeros(len(point.x), dtype=bool)
     while True:
-        step, moving = np.zeros(len(held)), np.flatnonzero(~held)
+        moving = np.flatnonzero(~is_held)
         block = np.ix_(moving, moving)
         root = _safe_root(hessian[block], objective.metric[block])
+        step = np.zeros(len(point.x))
         step[moving] = -root @ (root.T @ point.gradient[moving])
-        pushing = _held(objective, point, step)
-        if not pushing.any():
+        pushes_out = (at_lower & (step < 0)) | (at_upper & (step > 0))
+        if not pushes_out.any():
             return step
-        held |= pushing
+        is_held |= pushes_out
 
 
 def _safe_root(hessian: np.ndarray, metric: np.ndarray) -> np.ndarray:
     """Return the root of the inverse, taking negative curvature as positive."""
     try:
         root = inverse_root(hessian)
+        # Unless a pivot has lost nearly all of its digits.
         if (np.diag(root) ** 2 * np.diag(hessian) < 1e13).all():
             return root
     except np.linalg.LinAlgError:
         pass
-    basis, curvatures = _principal_axes(hessian, metric)
-    return basis / np.sqrt(_positive(curvatures))
+    axes, curvatures = principal_axes(hessian, metric)
+    return axes / np.sqrt(made_positive(curvatures))
 
 
-def _principal_axes(hessian: np.ndarray, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return directions of unit length in the metric that diagonalise the Hessian."""
+def principal_axes(hessian: np.ndarray, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return columns of unit length in the metric that diagonalise the Hessian, and its diagonal."""
     whiten = inverse_root(metric)
     curvatures, rotation = np.linalg.eigh(np.nan_to_num(whiten.T @ hessian @ whiten))
     return whiten @ rotation, curvatures
 
 
-def _positive(curvatures: np.ndarray) -> np.ndarray:
-    size = np.abs(curvatures)
-    return np.maximum(size, max(1e-15 * size.max(initial=0), 1e-14))
+def made_positive(curvatures: np.ndarray) -> np.ndarray:
+    """Return the curvatures' sizes, with none so small that it is only rounding."""
+    sizes = np.abs(curvatures)
+    return np.maximum(sizes, max(1e-15 * sizes.max(initial=0), 1e-14))
 
 
-def _is_saddle(
-    objective: Objective, point: Point, basis: np.ndarray, curvatures: np.ndarray
-) -> bool:
-    on_bound = (point.x <= objective.lower) | (point.x >= objective.upper)
-    negative = curvatures < -max(FLAT_REACH**-2, 1e-12 * np.abs(curvatures).max(initial=0))
-    return bool(negative.sum() > on_bound.sum())
-
-
-def _search(
-    objective: Objective, point: Point, step: np.ndarray, radius: float, strict: bool = False
-) -> Point | None:
+def line_search[Detail](
+    objective: Objective[Detail],
+    point: Point[Detail],
+    step: np.ndarray,
+    radius: float,
+    strict: bool = False,
+) -> Point[Detail] | None:
     """Shorten the step until it lowers the objective, or (unless strict) is lost in rounding."""
-    size = min(1.0, radius / max(objective.reach(step), 1e-300))
+    share = min(1.0, radius / max(objective.reach(step), 1e-300))
     with np.errstate(divide="ignore", invalid="ignore"):
-        room = (np.where(step > 0, objective.upper, objective.lower) - point.x) / step
+        share_to_bound = (np.where(step > 0, objective.upper, objective.lower) - point.x) / step
     # Stopping at the bound, not sliding along it, keeps a step on its ridge.
-    size = min(size, 1.000001 * room[room > 0].min(initial=np.inf))
+    share = min(share, 1.000001 * share_to_bound[share_to_bound > 0].min(initial=np.inf))
     noise = 1e-13 * abs(point.value) + 1e-11
-    for attempt in range(25):
-        x = objective.canonical(np.clip(point.x + size * step, objective.lower, objective.upper))
-        trial = objective.evaluate(x)
+    descent_rate = -point.gradient @ step
+    for attempt in range(_MOST_SHORTENINGS):
+        x = np.clip(point.x + share * step, objective.lower, objective.upper)
+        trial = objective.evaluate(objective.canonical(x))
         if trial is not None:
             gain = point.value - trial.value
-            slope = -point.gradient @ step
-            if gain > max(1e-4 * size * slope, noise * strict, 0):
+            # Armijo's condition.
+            if gain > max(1e-4 * share * descent_rate, noise * strict, 0):
                 # A step that nearly reaches the same height beyond would be undone by the next.
-                if not objective.exact and noise < 1e-3 * gain < 2e-4 * size * slope:
-                    half = objective.evaluate(objective.canonical(point.x + size / 2 * step))
-                    return half if half is not None and half.value < trial.value else trial
+                if not objective.exact and noise < 1e-3 * gain < 2e-4 * share * descent_rate:
+                    half = objective.evaluate(objective.canonical(point.x + share / 2 * step))
+                    if half is not None and half.value < trial.value:
+                        return half
                 return trial
-            flatter = abs(trial.gradient @ step) < 0.9 * abs(slope)
-            if not strict and attempt == 0 and gain > -noise and flatter:
+            is_flatter = abs(trial.gradient @ step) < 0.9 * abs(descent_rate)
+            if not strict and attempt == 0 and gain > -noise and is_flatter:
                 return trial
-        size *= 0.4
-    return None
-
-
-def _true_hessian(
-    objective: Objective, point: Point, approximate: np.ndarray
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return the Hessian by differences of the gradient, and any direction that curves down.
-
-    The differences run along axes in which the approximation is the identity, so each is well
-    scaled. Flat axes keep their approximate curvature, which differences would drown in rounding.
-    """
-    axes, inverse_axes, known = _axes(objective, point, approximate)
-    whitened, measured = np.eye(len(approximate)), np.arange(len(approximate)) < known
-    with progress("Standard errors", len(approximate) - known) as advance:
-        for index in range(known, len(approximate)):
-            if (column := _difference(objective, point, axes[:, index])) is not None:
-                whitened[index], measured[index] = axes.T @ column, True
-            advance()
-    whitened[:known, known:] = whitened[known:, :known].T
-    symmetric = np.where(
-        measured[:, None] & measured, (whitened + whitened.T) / 2, np.eye(len(axes))
-    )
-    values, vectors = np.linalg.eigh(symmetric)
-    on_bound = (point.x <= objective.lower) | (point.x >= objective.upper)
-    downhill = axes @ vectors[:, 0] if (values < -1e-3).sum() > on_bound.sum() else None
-    return inverse_axes @ symmetric @ inverse_axes.T, downhill
-
-
-def _axes(
-    objective: Objective, point: Point, hessian: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """Return the axes, their inverse transposed, and how many of the first need no measuring."""
-    metric, refinement = objective.metric, objective.refinement(point)
-    if refinement is not None:
-        refined, known = hessian + refinement[0], refinement[1]
-        identity = np.eye(len(known))
-        basis, curvatures = _principal_axes(*(x[np.ix_(known, known)] for x in (refined, metric)))
-        first = identity[:, known] @ basis / np.sqrt(_positive(curvatures))
-        if _passes_probes(objective, point, first):
-            rest = identity[:, ~known] - first @ (first.T @ refined[:, ~known])
-            basis, curvatures = _principal_axes(*(rest.T @ x @ rest for x in (refined, metric)))
-            axes = np.hstack([first, rest @ basis / np.sqrt(_positive(curvatures))])
-            return axes, np.linalg.inv(axes).T, int(known.sum())
-    basis, curvatures = _principal_axes(hessian, metric)
-    scales = np.sqrt(_positive(curvatures))
-    return basis / scales, metric @ basis * scales, 0
-
-
-def _passes_probes(objective: Objective, point: Point, axes: np.ndarray) -> bool:
-    """Say whether the true Hessian is the identity among these axes."""
-    count = axes.shape[1]
-    for signs in np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, count)):
-        column = _difference(objective, point, axes @ signs / count**0.5, FLAT_REACH / count**0.5)
-        if column is None:
-            return False
-        if not np.linalg.norm(axes.T @ column * count**0.5 - signs) < _PROBE_TOLERANCE:
-            return False
-    return True
-
-
-def _difference(
-    objective: Objective, point: Point, axis: np.ndarray, flat: float = FLAT_REACH
-) -> np.ndarray | None:
-    """Return the Hessian times an axis, or None if the axis is flat."""
-    if (reach := objective.reach(axis)) <= flat:
-        for size in np.array([1, -1]) * _DIFFERENCE_STEP / max(1.0, reach):
-            if (moved := objective.evaluate(point.x + size * axis)) is not None:
-                return (moved.gradient - point.gradient) / size
+        share *= 0.4
     return None

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -14,20 +14,38 @@ from cpgbayes.description.walls import bounded_coefficients
 from cpgbayes.errors import InputError
 from cpgbayes.inference.laplace.marginal import Marginal
 from cpgbayes.inference.laplace.modes import Proposer, Start, best_mode, with_rivals
-from cpgbayes.inference.laplace.newton import TOLERANCE, Optimum, Point
+from cpgbayes.inference.laplace.newton import TOLERANCE, Point
+from cpgbayes.inference.laplace.optimum import Optimum
 from cpgbayes.inference.laplace.starts import mixture_starts, term_starts, within_priors
 from cpgbayes.inference.result import Gaussian
 from cpgbayes.terms import Term
 
 # With fewer coefficients than this, it is as quick to measure each one's curvature.
 _FEWEST_REFINED = 8
+# In units of a coordinate, for the differences that give the priors' curvature.
+_PRIOR_STEP = 1e-4
 
 
-class MarginalLikelihood(Protocol):
+class Evaluation(Protocol):
+    """A marginal likelihood at some parameters. Each kind adds what else it worked out there."""
+
+    @property
+    def working(self) -> np.ndarray:
+        """The working values of all parameters."""
+
+    @property
+    def value(self) -> float:
+        """Minus the log-likelihood."""
+
+    @property
+    def gradient(self) -> np.ndarray:
+        """Its derivative in each parameter."""
+
+
+class MarginalLikelihood[Detail: Evaluation](Protocol):
     """Minus the log-likelihood of all working parameters, random effects integrated out.
 
-    `evaluate` returns None, or a *mode* with ``working``, ``value`` and ``gradient``. The other
-    members are those of `newton.Objective` and of `marginal.Marginal`.
+    `marginal.Marginal` describes the attributes.
     """
 
     structure: Structure
@@ -36,10 +54,10 @@ class MarginalLikelihood(Protocol):
     integrated: np.ndarray
     operations: float
 
-    def evaluate(self, working: np.ndarray) -> Any:
-        """Return the mode, or None where the likelihood is not finite."""
+    def evaluate(self, working: np.ndarray) -> Detail | None:
+        """Return None where the likelihood is not finite."""
 
-    def curvature(self, mode: Any) -> np.ndarray:
+    def curvature(self, mode: Detail) -> np.ndarray:
         """Return the Hessian, or unless `exact` an approximation."""
 
     def reach(self, change: np.ndarray) -> float:
@@ -48,14 +66,14 @@ class MarginalLikelihood(Protocol):
     def canonical(self, working: np.ndarray) -> np.ndarray:
         """Return equivalent values that are in range."""
 
-    def state(self, mode: Any) -> np.ndarray:
+    def state(self, mode: Detail) -> np.ndarray:
         """Return the parameters and effects."""
 
-    def gaussian(self, mode: Any, root: np.ndarray, bounds: Bounds) -> Gaussian:
+    def gaussian(self, mode: Detail, root: np.ndarray, bounds: Bounds) -> Gaussian:
         """Spread the parameters' covariance over the state."""
 
 
-class Target:
+class Target[Detail: Evaluation]:
     """What `mle` and `map` minimise.
 
     With priors, x is unbounded and the density includes its Jacobian, so the mode of
@@ -75,11 +93,22 @@ class Target:
         The function is the same, Jacobian included, and is not finite beyond those bounds.
     tolerance : float
         As in `newton.Objective`; a larger one gives a rough mode sooner.
+
+    Attributes
+    ----------
+    free : numpy.ndarray
+        Where a state holds the parameters whose coordinates make up x.
+    bounds : Bounds
+        Between the coordinates and the working values, of all parameters.
+    origin : numpy.ndarray
+        The coordinates of all parameters at the start.
+    table : PriorTable or None
+        The priors, as their kernel takes them; None in a likelihood fit.
     """
 
     def __init__(
         self,
-        marginal: MarginalLikelihood,
+        marginal: MarginalLikelihood[Detail],
         *,
         priors: bool,
         start: np.ndarray | None = None,
@@ -91,37 +120,36 @@ class Target:
         parameters = structure.parameters
         self.marginal = marginal
         self.exact = marginal.exact
-        self.free = np.array(
-            [i for i in structure.free if i != hold and i not in marginal.integrated], dtype=int
-        )
         self.tolerance = tolerance
+        searched = [i for i in structure.free if i != hold and i not in marginal.integrated]
+        self.free = np.array(searched, dtype=int)
         self._hold = hold
+        self._straight = straight
         self._start = structure.start if start is None else start
+
+        working = self._start.copy()
         self._support = Bounds.plain(len(parameters))
         self._bounded = np.zeros(0, dtype=int)
-        working = self._start
         if priors:
             self._support = Bounds.of_priors(parameters)
             self._bounded = np.intersect1d(bounded_coefficients(structure), self.free)
-            allowed = within_priors(structure, working, marginal.metric)
-            working = working.copy()
-            working[self.free] = allowed[self.free]
-        self._straight = straight
+            working[self.free] = within_priors(structure, working, marginal.metric)[self.free]
         self.bounds = self._support.without(self._bounded) if straight else self._support
         self.table = prior_table(parameters, self.bounds) if priors else None
         origin = self.bounds.coordinates(working)
         self.origin = np.where(np.isfinite(origin), origin, 0.0)
-        self.slopes = self.bounds.expand(self.origin)[1]
 
+        # A coordinate on a log or logit scale needs no limits, and its unit is 1.
+        is_curved = self.bounds.curved
         limits = np.array([item.working_range(*item.limits) for item in parameters])
-        unlimited = self.bounds.curved[:, None] | ~np.isfinite([item.limits for item in parameters])
-        limits = np.where(unlimited, [-np.inf, np.inf], limits)
+        is_unlimited = is_curved[:, None] | ~np.isfinite([item.limits for item in parameters])
+        limits = np.where(is_unlimited, [-np.inf, np.inf], limits)
         self.lower, self.upper = limits[self.free].T
-        curved = self.bounds.curved
-        metric = np.where(curved[:, None] | curved, np.eye(len(curved)), marginal.metric)
+        metric = np.where(is_curved[:, None] | is_curved, np.eye(len(is_curved)), marginal.metric)
         self.metric = metric[np.ix_(self.free, self.free)]
         self.damped = np.isin(self.free, structure.with_role("dependence"))
-        self.steps = 1e-4 * np.where(curved, 1.0, [item.unit for item in parameters])
+        units = np.where(is_curved, 1.0, [item.unit for item in parameters])
+        self._prior_steps = _PRIOR_STEP * units
 
     def whole(self, x: np.ndarray) -> np.ndarray:
         """Return the coordinates of all parameters."""
@@ -129,29 +157,31 @@ class Target:
         whole[self.free] = x
         return whole
 
-    def evaluate(self, x: np.ndarray) -> Point | None:
+    def evaluate(self, x: np.ndarray) -> Point[Detail] | None:
         """Return the value and gradient, with the marginal's mode as the detail."""
-        working = self.whole(x)
+        whole = self.whole(x)
         if self.table is None:
-            mode = self.marginal.evaluate(working)
+            mode = self.marginal.evaluate(whole)
             return None if mode is None else Point(x, mode.value, mode.gradient[self.free], mode)
-        if not (self._room(working) > 0).all():
+        if not (self._distances_to_bounds(whole) > 0).all():
             return None
-        prior, pull, working, slopes = self._log_prior(working)
+        prior, prior_gradient, working, derivatives = self._log_prior(whole)
         mode = self.marginal.evaluate(working) if np.isfinite(prior) else None
         if mode is None:
             return None
-        return Point(x, mode.value - prior, (mode.gradient * slopes - pull)[self.free], mode)
+        gradient = mode.gradient * derivatives - prior_gradient
+        return Point(x, mode.value - prior, gradient[self.free], mode)
 
-    def curvature(self, point: Point) -> np.ndarray:
+    def curvature(self, point: Point[Detail]) -> np.ndarray:
         """Return the marginal's curvature in x, plus the priors'."""
         hessian = self.marginal.curvature(point.detail)
         if self.table is not None:
             whole = self.whole(point.x)
-            _, self.slopes, bends = self.bounds.expand(whole)
-            bent = point.detail.gradient * self.slopes * bends
-            hessian = hessian * np.outer(self.slopes, self.slopes)
-            hessian += np.diag(bent if self.exact else bent.clip(0))
+            _, derivatives, second_over_first = self.bounds.expand(whole)
+            hessian = hessian * np.outer(derivatives, derivatives)
+            # The chain rule's other term. An approximation must stay positive definite.
+            from_scale = point.detail.gradient * derivatives * second_over_first
+            hessian += np.diag(from_scale if self.exact else from_scale.clip(0))
             hessian += self.prior_curvature(whole)
         return hessian[np.ix_(self.free, self.free)]
 
@@ -159,55 +189,46 @@ class Target:
         """Return minus the Hessian of the log prior density, in all parameters' coordinates."""
         assert self.table is not None
         if not self._straight:
-            return prior_curvature(whole, self.table, self.steps)
-        room = self._room(whole)
-        steps = self.steps.copy()
-        steps[self._bounded] = np.minimum(steps[self._bounded], 1e-4 * room.min(axis=0))
+            return prior_curvature(whole, self.table, self._prior_steps)
+        bounded = self._bounded
+        distances = self._distances_to_bounds(whole)
+        steps = self._prior_steps.copy()
+        steps[bounded] = np.minimum(steps[bounded], _PRIOR_STEP * distances.min(axis=0))
         curvature = prior_curvature(whole, self.table, steps)
-        curvature[self._bounded, self._bounded] += (room**-2.0).sum(axis=0)
+        curvature[bounded, bounded] += (distances**-2.0).sum(axis=0)
         return curvature
 
-    def _room(self, whole: np.ndarray) -> np.ndarray:
-        """Return each straight coefficient's distance from its two bounds, shaped (2, count)."""
-        places = self._bounded if self._straight else self._bounded[:0]
-        above_lower = whole[places] - self._support.lower[places]
-        below_upper = self._support.upper[places] - whole[places]
-        return np.array([above_lower, below_upper])
-
-    def _log_prior(self, whole: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
-        """Return what `log_prior` does, with the Jacobian that straight coefficients leave out."""
-        assert self.table is not None
-        value, gradient, working, slopes = log_prior(whole, *self.table)
-        if self._straight:
-            room = self._room(whole)
-            value += np.log(room[np.isfinite(room)]).sum()
-            gradient[self._bounded] += 1 / room[0] - 1 / room[1]
-        return value, gradient, working, slopes
-
-    def refinement(self, point: Point) -> tuple[np.ndarray, np.ndarray] | None:
+    def refinement(self, point: Point[Detail]) -> tuple[np.ndarray, np.ndarray] | None:
         """Return what `curvature` leaves out among some coordinates, and which those are."""
-        coefficients = np.isin(self.free, self.marginal.structure.with_role("coefficient"))
-        if not isinstance(self.marginal, Marginal) or coefficients.sum() < _FEWEST_REFINED:
+        coefficients = np.intersect1d(self.free, self.marginal.structure.with_role("coefficient"))
+        if not isinstance(self.marginal, Marginal) or len(coefficients) < _FEWEST_REFINED:
             return None
-        extra, known = self.marginal.refinement(point.detail)
-        extra = (extra * np.outer(self.slopes, self.slopes))[np.ix_(self.free, self.free)]
-        return (extra, known[self.free]) if known[self.free].sum() >= _FEWEST_REFINED else None
+        added, is_refined = self.marginal.refinement(point.detail)
+        if is_refined[self.free].sum() < _FEWEST_REFINED:
+            return None
+        derivatives = self._working_derivatives(point.x)
+        added = added * np.outer(derivatives, derivatives)
+        return added[np.ix_(self.free, self.free)], is_refined[self.free]
 
     def reach(self, change: np.ndarray) -> float:
         """Return the largest effect of a change in x."""
         whole = np.zeros(len(self.origin))
         whole[self.free] = change
-        curved = self.bounds.curved
-        return max(self.marginal.reach(whole * ~curved), 2 * np.abs(whole[curved]).max(initial=0))
+        is_curved = self.bounds.curved
+        of_curved = 2 * np.abs(whole[is_curved]).max(initial=0)
+        return max(self.marginal.reach(whole * ~is_curved), of_curved)
 
     def canonical(self, x: np.ndarray) -> np.ndarray:
         """Return an equivalent x that is in range."""
-        return x if self.table is not None else self.marginal.canonical(self.whole(x))[self.free]
+        if self.table is not None:
+            return x
+        return self.marginal.canonical(self.whole(x))[self.free]
 
-    def minimise(self, *, polish: bool = True) -> Optimum:
+    def minimise(self, *, polish: bool = True) -> Optimum[Detail]:
         """Search from the start, and from wherever else there may be a mode; keep the best.
 
         Modes that are nearly as high are the optimum's `rivals`; see `modes.rival_findings`.
+        Without `polish`, the optimum's Hessian may be the approximate one.
         """
         if len(self._bounded) and not self._straight:
             return self._minimise_straight(polish)
@@ -222,7 +243,34 @@ class Target:
             optimum, close = best_mode(self, start, self._proposers(), polish)
         return with_rivals(optimum, close, self.marginal.structure, self.free)
 
-    def _minimise_straight(self, polish: bool) -> Optimum:
+    def working_root(self, optimum: Optimum[Detail]) -> np.ndarray:
+        """Return the root of the covariance of all working parameters."""
+        root = np.zeros((len(self.origin), len(self.free)))
+        root[self.free] = optimum.root
+        return root * self._working_derivatives(optimum.point.x)[:, None]
+
+    def _working_derivatives(self, x: np.ndarray) -> np.ndarray:
+        """Return the derivative of every working value in its coordinate."""
+        return self.bounds.expand(self.whole(x))[1]
+
+    def _distances_to_bounds(self, whole: np.ndarray) -> np.ndarray:
+        """Return each straight coefficient's distance from its two bounds, shaped (2, count)."""
+        indices = self._bounded if self._straight else self._bounded[:0]
+        above_lower = whole[indices] - self._support.lower[indices]
+        below_upper = self._support.upper[indices] - whole[indices]
+        return np.array([above_lower, below_upper])
+
+    def _log_prior(self, whole: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        """Return what `log_prior` does, with the Jacobian that straight coefficients leave out."""
+        assert self.table is not None
+        value, gradient, working, derivatives = log_prior(whole, *self.table)
+        if self._straight:
+            distances = self._distances_to_bounds(whole)
+            value += np.log(distances[np.isfinite(distances)]).sum()
+            gradient[self._bounded] += 1 / distances[0] - 1 / distances[1]
+        return value, gradient, working, derivatives
+
+    def _minimise_straight(self, polish: bool) -> Optimum[Detail]:
         """Search with the coefficients on their own scale, and give the result in x."""
         straight = Target(
             self.marginal,
@@ -233,16 +281,15 @@ class Target:
             tolerance=self.tolerance,
         )
         optimum = straight.minimise(polish=polish)
-        whole = straight.whole(optimum.point.x)
-        whole[self._bounded] = self.bounds.coordinates(optimum.point.detail.working)[self._bounded]
-        self.slopes = self.bounds.expand(whole)[1]
-        stretch = np.where(np.isin(self.free, self._bounded), self.slopes[self.free], 1.0)
+        found = optimum.point
+        whole = straight.whole(found.x)
+        whole[self._bounded] = self.bounds.coordinates(found.detail.working)[self._bounded]
+        derivatives = self.bounds.expand(whole)[1][self.free]
+        stretch = np.where(np.isin(self.free, self._bounded), derivatives, 1.0)
         # The logit's Jacobian has a constant, the width of its range, that `_log_prior` omits.
         widths = (self._support.upper - self._support.lower)[self._bounded]
-        value = optimum.point.value + np.log(widths[np.isfinite(widths)]).sum()
-        point = Point(
-            whole[self.free], value, optimum.point.gradient * stretch, optimum.point.detail
-        )
+        value = found.value + np.log(widths[np.isfinite(widths)]).sum()
+        point = Point(whole[self.free], value, found.gradient * stretch, found.detail)
         return replace(optimum, point=point, root=optimum.root / stretch[:, None])
 
     def _proposers(self) -> list[Proposer]:
@@ -263,9 +310,3 @@ class Target:
         for start in term_starts(self.marginal.structure, term, best.detail.working):
             x = self.bounds.coordinates(start.x)
             yield start._replace(x=x[self.free], moved=start.moved[self.free])
-
-    def working_root(self, optimum: Optimum) -> np.ndarray:
-        """Return the root of the covariance of all working parameters."""
-        root = np.zeros((len(self.origin), len(self.free)))
-        root[self.free] = optimum.root
-        return root * self.bounds.expand(self.whole(optimum.point.x))[1][:, None]

@@ -13,14 +13,16 @@ _TOLERANCE = 1e-3
 _FAILURES_ALLOWED = 1
 # This many units from the estimate, a profile that has not risen is taken never to rise.
 _FARTHEST = 60.0
+# A line through two points is followed for at most this many times their distance.
+_MOST_EXTRAPOLATED = 4
 
 
 class ProfilePoint(NamedTuple):
-    """All working parameters, minus the log-likelihood, and its slope in the held one."""
+    """All working parameters, minus the log-likelihood, and its derivative in the held one."""
 
     working: np.ndarray
     value: float
-    slope: float
+    derivative: float
     converged: bool
 
 
@@ -30,35 +32,23 @@ class Profile:
     def __init__(
         self, marginal: MarginalLikelihood, working: np.ndarray, value: float, index: int
     ) -> None:
-        self.marginal, self.index = marginal, index
+        self.marginal = marginal
+        self.index = index
         self.parameter = marginal.structure.parameters[index]
         self.best = ProfilePoint(working, value, 0.0, True)
         self._visited = [self.best]
 
     def at(self, held: float) -> ProfilePoint | None:
         """Maximise with the parameter at a working value; None where the likelihood is zero."""
-        near = sorted(self._visited, key=lambda point: abs(point.working[self.index] - held))
-        starts = [near[0].working.copy()]
-        if len(near) > 1 and (gap := (near[0].working - near[1].working))[self.index]:
-            steps = (held - near[0].working[self.index]) / gap[self.index]
-            if abs(steps) < 4:
-                starts.insert(0, near[0].working + steps * gap)
-        for start in starts:
-            # A standard deviation that starts at zero has no slope to leave it by.
-            for other in self.marginal.structure.folded:
-                parameter = self.marginal.structure.parameters[other]
-                if parameter.fixed is None:
-                    start[other] = max(start[other], 0.1 * parameter.start)
-            start[self.index] = held
+        for start in self._starts(held):
             try:
                 target = Target(self.marginal, priors=False, start=start, hold=self.index)
                 optimum = target.minimise(polish=False)
             except InputError:
                 continue
             mode = optimum.point.detail
-            point = ProfilePoint(
-                mode.working.copy(), mode.value, mode.gradient[self.index], optimum.converged
-            )
+            derivative = mode.gradient[self.index]
+            point = ProfilePoint(mode.working.copy(), mode.value, derivative, optimum.converged)
             self._visited.append(point)
             return point
         return None
@@ -73,44 +63,68 @@ class Profile:
 
         `se`, on the working scale, only sets the first step.
         """
-        parameter, z = self.parameter, normal_quantile(level)
+        parameter = self.parameter
+        scale = parameter.scale
+        z = normal_quantile(level)
         step = z * min(max(se, 1e-6 * parameter.unit), parameter.unit)
-        ends = parameter.working_range(*parameter.limits)
-        found = [
-            self._crossing(sign * step, end, z) for sign, end in zip((-1, 1), ends, strict=True)
-        ]
-        lower, upper = (
-            extreme if value is None else float(parameter.scale.natural(value))
-            for value, extreme in zip(
-                found, (parameter.scale.lower, parameter.scale.upper), strict=True
-            )
-        )
+        lowest, highest = parameter.working_range(*parameter.limits)
+        below = self._crossing(-step, lowest, z)
+        above = self._crossing(step, highest, z)
+        lower = scale.lower if below is None else float(scale.natural(below))
+        upper = scale.upper if above is None else float(scale.natural(above))
         return lower, upper
 
-    def _crossing(self, step: float, end: float, z: float) -> float | None:
-        """Find where the root deviance reaches `z`, by Newton's method within a bracket.
+    def _starts(self, held: float) -> list[np.ndarray]:
+        """Return a start on the line through the two nearest points, and the nearest itself."""
+        index = self.index
+        nearest = sorted(self._visited, key=lambda point: abs(point.working[index] - held))
+        starts = [nearest[0].working.copy()]
+        if len(nearest) > 1:
+            gap = nearest[0].working - nearest[1].working
+            gaps_away = (held - nearest[0].working[index]) / gap[index] if gap[index] else np.inf
+            if abs(gaps_away) < _MOST_EXTRAPOLATED:
+                starts.insert(0, nearest[0].working + gaps_away * gap)
+        structure = self.marginal.structure
+        for start in starts:
+            # A standard deviation that starts at zero has no gradient to leave it by.
+            for other in np.intersect1d(structure.folded, structure.free):
+                start[other] = max(start[other], 0.1 * structure.parameters[other].start)
+            start[index] = held
+        return starts
 
-        A fit that fails rules no value out, so where fits keep failing that side is left open.
+    def _crossing(self, step: float, limit: float, z: float) -> float | None:
+        """Find where the root of the deviance reaches `z`, by Newton's method within a bracket.
+
+        Returns None if it does not before the `limit`. A fit that fails rules no value out, so
+        where fits keep failing that side is left open too.
         """
-        failures = 0
-        origin, sign = self.best.working[self.index], np.sign(step)
-        room = min(abs(end - origin), _FARTHEST * self.parameter.unit)
-        inside, outside, distance = 0.0, np.inf, min(abs(step), room)
+        origin = self.best.working[self.index]
+        sign = np.sign(step)
+        room = min(abs(limit - origin), _FARTHEST * self.parameter.unit)
         if room < 1e-9 * self.parameter.unit:
             return None
+        # Distances from the origin: the next to try, and the two that bracket the crossing.
+        distance = min(abs(step), room)
+        inside = 0.0
+        outside = np.inf
+        failures = 0
         for _ in range(_SEARCH_STEPS):
             point = self.at(origin + sign * distance)
-            failures += point is not None and not point.converged
+            root_deviance = np.inf
+            guess = np.nan
+            if point is not None:
+                failures += not point.converged
+                root_deviance = np.sqrt(max(2 * (point.value - self.best.value), 0))
+                rise = sign * point.derivative
+                if rise > 0:
+                    with np.errstate(all="ignore"):
+                        guess = distance + (z - root_deviance) * root_deviance / rise
             if failures > _FAILURES_ALLOWED:
                 return None
-            guess = np.nan
-            root = np.inf if point is None else np.sqrt(max(2 * (point.value - self.best.value), 0))
-            if point is not None and sign * point.slope > 0:
-                with np.errstate(all="ignore"):
-                    guess = distance + (z - root) * root / (sign * point.slope)
-            if abs(root - z) < _TOLERANCE:
+            if abs(root_deviance - z) < _TOLERANCE:
                 return origin + sign * (distance if np.isnan(guess) else guess)
-            if root > z:
+
+            if root_deviance > z:
                 outside = distance
             elif distance >= room:
                 return None

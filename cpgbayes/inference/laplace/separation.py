@@ -8,6 +8,7 @@ import pandas as pd
 
 from cpgbayes.description import Structure
 from cpgbayes.errors import listing, name_rows
+from cpgbayes.formulas import Design
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.laplace.newton import FLAT_REACH
 from cpgbayes.inference.laplace.objective import MarginalLikelihood
@@ -17,26 +18,32 @@ from cpgbayes.sparse import inverse_root
 
 def split_flat(marginal: MarginalLikelihood, gaussian: Gaussian, point: np.ndarray) -> Gaussian:
     """Move the directions with no real curvature out of the Gaussian's factor."""
-    structure, metric = marginal.structure, marginal.metric
-    count, weights = len(metric), structure.weights
+    structure = marginal.structure
+    metric = marginal.metric
+    count = len(metric)
+    root = gaussian.factor[:count]
     # The metric averages over records, so a direction that moves one row alone looks this small.
-    smallest = FLAT_REACH * np.sqrt(weights.min() / weights.sum()) / 4
-    own = gaussian.factor[:count]
-    if np.sum(own * (metric @ own)) < smallest**2:
+    weights = structure.weights
+    least_size = FLAT_REACH * np.sqrt(weights.min() / weights.sum()) / 4
+    if np.sum(root * (metric @ root)) < least_size**2:
         return gaussian
-    _, sizes, rotation = np.linalg.svd(np.linalg.solve(inverse_root(metric), own), False)
-    rotation = rotation[sizes > smallest]
+
+    # The principal axes of the covariance, in the metric; only the long ones can be flat.
+    in_metric = np.linalg.solve(inverse_root(metric), root)
+    _, sizes, rotation = np.linalg.svd(in_metric, full_matrices=False)
+    rotation = rotation[sizes > least_size]
     directions = gaussian.factor @ rotation.T
-    reaches = np.array([marginal.reach(column[:count]) for column in directions.T])
-    chosen = reaches > FLAT_REACH
-    if not chosen.any():
+    reaches = np.array([marginal.reach(direction[:count]) for direction in directions.T])
+    is_flat = reaches > FLAT_REACH
+    if not is_flat.any():
         return gaussian
-    flat = directions[:, chosen] / reaches[chosen]
+    flat = directions[:, is_flat] / reaches[is_flat]
+
+    # How far the search ran along them is the projection of its whole path.
     weighted = flat[:count].T @ metric
-    travelled = np.linalg.solve(
-        weighted @ flat[:count], weighted @ (point[:count] - structure.start)
-    )
-    factor = gaussian.factor - directions[:, chosen] @ rotation[chosen]
+    path = point[:count] - structure.start
+    travelled = np.linalg.solve(weighted @ flat[:count], weighted @ path)
+    factor = gaussian.factor - directions[:, is_flat] @ rotation[is_flat]
     return replace(gaussian, factor=factor, flat=flat, runaway=flat @ travelled)
 
 
@@ -46,37 +53,39 @@ def describe_cause(structure: Structure, gaussian: Gaussian) -> str | None:
     for predictor, matrix in zip(structure.predictors, structure.training.matrices, strict=True):
         if predictor.design is None:
             continue
-        loose, sign = gaussian.unbounded(matrix / predictor.unit)
-        if loose.all() and np.ptp(sign) == 0:
+        unbounded, sign = gaussian.unbounded(matrix / predictor.unit)
+        if unbounded.all() and np.ptp(sign) == 0:
             # Every row runs off together, so look for those that run further than the rest.
-            least = np.abs(matrix @ gaussian.runaway).argmin()
-            beyond = matrix - matrix[np.full(len(loose), least)]
-            loose, sign = gaussian.unbounded(beyond / predictor.unit)
+            least_moved = np.abs(matrix @ gaussian.runaway).argmin()
+            beyond = matrix - matrix[np.full(len(unbounded), least_moved)]
+            unbounded, sign = gaussian.unbounded(beyond / predictor.unit)
         for side in (-1, 1, 0):
-            causes += _levels(
-                structure, predictor.design.factors, predictor.design.terms, loose & (sign == side)
-            )
+            causes += _levels(structure, predictor.design, unbounded & (sign == side))
     return listing(dict.fromkeys(causes), most=8) or None
 
 
-def _levels(structure: Structure, factors: dict, terms: dict, moved: np.ndarray) -> Iterator[str]:
-    table, y, left = structure.table, structure.y, moved.copy()
-    groupings = [[name for name in term.variables if name in factors] for term in terms.values()]
+def _levels(structure: Structure, design: Design, runs_off: np.ndarray) -> Iterator[str]:
+    """Describe the rows that run off: by whole levels, simplest first, and any others by name."""
+    table = structure.table
+    y = structure.y
+    is_unexplained = runs_off.copy()
+    groupings = [
+        [name for name in term.variables if name in design.factors]
+        for term in design.terms.values()
+    ]
     for names in sorted(filter(None, groupings), key=len):
-        if not left.any():
+        if not is_unexplained.any():
             return
-        cells = pd.Series(moved).groupby([table[name].to_numpy() for name in names]).indices
+        cells = pd.Series(runs_off).groupby([table[name].to_numpy() for name in names]).indices
         for key, rows in cells.items():
-            if moved[rows].all() and left[rows].any():
-                left[rows] = False
+            if runs_off[rows].all() and is_unexplained[rows].any():
+                is_unexplained[rows] = False
                 values = key if isinstance(key, tuple) else (key,)
-                where = " with ".join(
-                    f"{name} {level_label(value)}"
-                    for name, value in zip(names, values, strict=True)
-                )
-                yield f"{where} {_holds(y[rows])}"
-    if left.any():
-        yield f"the set of {name_rows(table.index[left])} {_holds(y[left])}"
+                pairs = zip(names, values, strict=True)
+                cell = " with ".join(f"{name} {level_label(value)}" for name, value in pairs)
+                yield f"{cell} {_holds(y[rows])}"
+    if is_unexplained.any():
+        yield f"the set of {name_rows(table.index[is_unexplained])} {_holds(y[is_unexplained])}"
 
 
 def _holds(y: np.ndarray) -> str:

@@ -17,7 +17,8 @@ _SLOPE_MARGIN = 0.01
 _SMALL_SD = 0.05
 # In units of the predictor: the change over one standard deviation of a covariate, and the rise
 # of the whole predictor.
-_SLOPE, _RISE = 2.0, 2.0
+_SLOPE = 2.0
+_RISE = 2.0
 _MOST_COVARIATES = 4
 
 
@@ -31,12 +32,12 @@ def within_priors(structure: Structure, working: np.ndarray, metric: np.ndarray)
     units = np.array([parameter.unit for parameter in structure.parameters])
     margin = np.minimum(_MARGIN * units, (bounds.upper - bounds.lower) / 4)
     if len(bounded_coefficients(structure)):
-        among = np.intersect1d(structure.free, structure.with_role("coefficient"))
-        root = inverse_root(metric[np.ix_(among, among)])
-        walls = Walls.of(structure, working, among, root, _SLOPE_MARGIN * margin)
+        coefficients = np.intersect1d(structure.free, structure.with_role("coefficient"))
+        root = inverse_root(metric[np.ix_(coefficients, coefficients)])
+        walls = Walls.of(structure, working, coefficients, root, _SLOPE_MARGIN * margin)
         working = walls.inside(working[None])[0]
         # Far past a wall, a softplus leaves a value within rounding of the bound.
-        margin[among] *= _SLOPE_MARGIN
+        margin[coefficients] *= _SLOPE_MARGIN
     is_outside = np.minimum(working - bounds.lower, bounds.upper - working) < 1e-3 * margin
     nearest = np.clip(working, bounds.lower + margin, bounds.upper - margin)
     return np.where(is_outside, nearest, working)
@@ -74,16 +75,16 @@ def mixture_starts(structure: Structure) -> list[np.ndarray]:
     slot = structure.family.mixture_slot
     if slot is None or (design := structure.predictors[slot].design) is None:
         return []
-    places = np.arange(len(structure.parameters))[structure.predictors[slot].columns]
-    free = np.isin(places, structure.free)
+    indices = np.arange(len(structure.parameters))[structure.predictors[slot].columns]
+    is_free = np.isin(indices, structure.free)
     means = design.training.fixed.T @ structure.weights / structure.weights.sum()
     # The coefficients that add one to every row.
     constant = np.linalg.solve(design.gram, means * structure.weights.sum())
     changes = [_RISE * constant]
-    for column in np.flatnonzero(free & ~design.is_indicator)[:_MOST_COVARIATES]:
-        slope = _SLOPE * structure.parameters[places[column]].unit
-        tilt = slope * (np.eye(len(places))[column] - means[column] * constant)
-        changes += [tilt, -tilt]
+    for column in np.flatnonzero(is_free & ~design.is_indicator)[:_MOST_COVARIATES]:
+        slope = _SLOPE * structure.parameters[indices[column]].unit
+        centred_covariate = np.eye(len(indices))[column] - means[column] * constant
+        changes += [slope * centred_covariate, -slope * centred_covariate]
     starts = np.tile(structure.start, (len(changes), 1))
-    starts[:, places] += np.array(changes) * free
+    starts[:, indices] += np.array(changes) * is_free
     return list(starts)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from cpgbayes.inference.nuts.layout import AXIS, NONE, Entries, SparseParts
 from cpgbayes.jit import address_of
-from cpgbayes.sparse import Analysis, Cholesky
+from cpgbayes.sparse import SymbolicAnalysis, Cholesky
 from cpgbayes.terms import Term
 from cpgbayes.terms.precision import Eigenbasis
 
@@ -141,7 +141,7 @@ class AxisTable:
             own = sparse.tril(matrix if count else sparse.csr_array((1, 1)), format="coo")
             lower.append((np.array(own.coords) + starts[axis], own.data, count))
         ends = np.hstack([np.zeros((2, 0), dtype=int), *(ends for ends, _, _ in lower)])
-        analysis = Analysis(ends[0], ends[1], max(starts[-1], 1), sparse_always=True)
+        analysis = SymbolicAnalysis(ends[0], ends[1], max(starts[-1], 1), sparse_always=True)
         entries = [
             (analysis.positions(*ends), count * (1 + (ends[0] != ends[1])), data)
             for ends, data, count in lower

@@ -17,7 +17,7 @@ from cpgbayes.inference.laplace.marginal import Marginal, Mode
 from cpgbayes.inference.laplace.objective import Target
 from cpgbayes.inference.nuts.axes import AxisTable, Pool, tail_bases
 from cpgbayes.inference.nuts.layout import BLOCK, NONE, Coordinates, SparseParts
-from cpgbayes.sparse import Analysis, Cholesky, inverse_root
+from cpgbayes.sparse import SymbolicAnalysis, Cholesky, inverse_root
 from cpgbayes.terms import Term
 
 # A term joins the head if it has at most this many levels, and the head at most this many values.
@@ -146,7 +146,7 @@ class Preconditioner:
         head: np.ndarray,
     ) -> Cholesky:
         """Record the tail's law given the head, and integrate it out of the head's precision."""
-        analysis = Analysis.of(own, sparse_always=True)
+        analysis = SymbolicAnalysis.of(own, sparse_always=True)
         cholesky, split = Cholesky(analysis, analysis.values(own)), len(head)
         for at in range(0, split, _PROBES):
             head[:, at : at + _PROBES] -= coupling.T @ cholesky.solve(

@@ -1,0 +1,166 @@
+"""The mode of the latent values at given parameters, by Newton's method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cpgbayes.families.base import Derivatives
+from cpgbayes.inference.laplace.latent import Latent, Scaled
+from cpgbayes.sparse import Cholesky
+
+_MOST_STEPS = 100
+_MOST_HALVINGS = 40
+# These are on Newton's decrement: the squared distance to the mode, in standard deviations.
+_TOLERANCE = 1e-17
+# Rounding sets a floor that depends on the data, so under this a stall ends the search too.
+_STALLED = 1e-12
+# Under this, the gain of a step is lost in the rounding of the value.
+_TOO_NEAR_TO_TELL = 1e-5
+# An old factor serves for as long as each step cuts the decrement to this share, provided that a
+# new one would take so many operations for each row of data, or that the mode is very near.
+_CONTRACTION = 0.05
+_DEAR_FACTOR = 2000
+_VERY_NEAR = 1e-7
+
+
+@dataclass(repr=False)
+class Mode:
+    """The latent values' mode at some parameters, and the marginal likelihood there.
+
+    Attributes
+    ----------
+    working : numpy.ndarray, shape (parameters,)
+    latent : numpy.ndarray, shape (latent values,)
+    predictors : numpy.ndarray, shape (slots, rows)
+    rows : Derivatives
+        Each row's log-likelihood, with its derivatives in the predictors.
+    value : float
+        Minus the log marginal likelihood. Until the mode is found, it lacks the log-determinants.
+    gradient : numpy.ndarray, shape (parameters,)
+    scaled : Scaled
+    cholesky : Cholesky
+        Of H.
+    skew : numpy.ndarray, shape (latent values,)
+        Their mean less their mode. A model without latent values has none of these three.
+    sensitivity : numpy.ndarray, shape (latent values, parameters), or None
+        The mode's derivatives, once the curvature has been asked for.
+    """
+
+    working: np.ndarray
+    latent: np.ndarray
+    predictors: np.ndarray
+    rows: Derivatives
+    value: float
+    gradient: np.ndarray = field(init=False)
+    scaled: Scaled = field(init=False)
+    cholesky: Cholesky = field(init=False)
+    skew: np.ndarray = field(init=False)
+    sensitivity: np.ndarray | None = None
+
+
+def finite_or_infinite(value: float) -> float:
+    """Return a value to minimise, with infinity in place of anything that is not finite."""
+    return float(value) if np.isfinite(value) else np.inf
+
+
+def factorise(latent: Latent, scaled: Scaled, row_hessians: np.ndarray) -> tuple[Cholesky, bool]:
+    """Return H's factor and True; or else that of a matrix that gives an uphill step, and False."""
+    analysis = latent.information.analysis
+    try:
+        return Cholesky(analysis, latent.hessian(scaled, row_hessians)), True
+    except np.linalg.LinAlgError:
+        return Cholesky(analysis, latent.hessian(scaled, latent.concave(row_hessians))), False
+
+
+class ModeSearch:
+    """The search for the latent values' mode at one value of the parameters.
+
+    Parameters
+    ----------
+    latent : Latent
+    derivatives : callable
+        From the predictors to the rows' log-likelihoods and derivatives.
+    working : numpy.ndarray
+    base : numpy.ndarray, shape (slots, rows)
+        The predictors with every latent value at zero.
+    """
+
+    def __init__(
+        self,
+        latent: Latent,
+        derivatives: Callable[[np.ndarray], Derivatives],
+        working: np.ndarray,
+        base: np.ndarray,
+    ) -> None:
+        self._latent = latent
+        self._derivatives = derivatives
+        self._working = working
+        self._base = base
+        self._scaled = latent.scaled(working)
+
+    def run(self, anchor: Mode | None) -> Mode | None:
+        """Return the mode, starting where the `anchor`'s derivatives point; None if there is none."""
+        latent = self._latent
+        here = None
+        cholesky = None
+        if anchor is not None:
+            assert anchor.sensitivity is not None
+            here = self._at(anchor.latent + anchor.sensitivity @ (self._working - anchor.working))
+            cholesky = anchor.cholesky
+        if here is None or here.value == np.inf:
+            here = self._at(np.zeros(latent.size))
+        if here.value == np.inf:
+            return None
+
+        is_dear = latent.information.analysis.operations > _DEAR_FACTOR * self._base.shape[1]
+        near_enough_for_old_factor = latent.size if is_dear else _VERY_NEAR
+        previous = np.inf
+        for _ in range(_MOST_STEPS):
+            score = self._score(here)
+            decrement = 0.0
+            if cholesky is not None:
+                step = cholesky.solve(score)
+                decrement = score @ step
+            # The last step always takes a new factor, for the log-determinant.
+            most = min(_CONTRACTION * previous, near_enough_for_old_factor)
+            if not _TOLERANCE / 10 < decrement < most:
+                cholesky, is_exact = factorise(latent, self._scaled, here.rows.hessian)
+                step = cholesky.solve(score)
+                decrement = score @ step
+                if decrement < _TOLERANCE or _STALLED > decrement > 0.7 * previous:
+                    return self._completed(here, cholesky) if is_exact else None
+            previous = decrement
+            here = self._step(here, step, decrement)
+            if here is None:
+                return None
+        return None
+
+    def _at(self, values: np.ndarray) -> Mode:
+        predictors = self._base + self._scaled.design.times(values, len(self._base))
+        rows = self._derivatives(predictors)
+        penalty = values @ self._latent.penalty(self._scaled, values) / 2
+        value = finite_or_infinite(penalty - rows.value.sum())
+        return Mode(self._working, values, predictors, rows, value)
+
+    def _score(self, here: Mode) -> np.ndarray:
+        score = self._scaled.design.transposed_times(here.rows.gradient, self._latent.size)
+        return score - self._latent.penalty(self._scaled, here.latent)
+
+    def _step(self, here: Mode, step: np.ndarray, decrement: float) -> Mode | None:
+        """Halve the step until it gains."""
+        for halvings in range(_MOST_HALVINGS):
+            trial = self._at(here.latent + step / 2**halvings)
+            if trial.value < here.value or (decrement < _TOO_NEAR_TO_TELL and trial.value < np.inf):
+                return trial
+        return None
+
+    def _completed(self, mode: Mode, cholesky: Cholesky) -> Mode:
+        """Add the log-determinants to the value."""
+        mode.scaled = self._scaled
+        mode.cholesky = cholesky
+        log_det_prior = self._latent.log_det_prior(self._scaled)
+        # A coefficient's flat prior has no constant to cancel that of the Gaussian integral.
+        constant = len(self._latent.integrated) * np.log(2 * np.pi)
+        mode.value += (cholesky.log_determinant - log_det_prior - constant) / 2
+        return mode
