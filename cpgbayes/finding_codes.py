@@ -12,8 +12,40 @@ class Meaning(NamedTuple):
 
 CODES: dict[str, Meaning] = {
     # Reading a file.
+    "encoding-guessed": Meaning("file", "The file is not UTF-8, and was read as Windows-1252."),
+    "footer-left-out": Meaning("file", "Totals or notes below the table were left out."),
+    "columns-left-out": Meaning("file", "Columns of lists or matrices were left out."),
+    "time-zone-unknown": Meaning("file", "Times with no known zone were read as UTC."),
+    "header-repeated": Meaning("file", "Repeats of the column names were left out."),
+    "several-tables": Meaning("file", "The file holds several tables, and one was read."),
     # Building a model.
+    "rows-dropped": Meaning("data", "Rows with missing values were dropped."),
+    "matched-by-position": Meaning("data", "A Series was matched to the rows by position."),
+    "value-never-seen": Meaning("formula", "A formula tests for a value that no row has."),
+    "reference-by-name": Meaning("levels", "A reference level was read as a name, where R counts."),
+    "levels-alike": Meaning("levels", "Levels differ only by case or spacing."),
+    "blank-level": Meaning("levels", "A blank is fitted as a level."),
+    "numbers-with-units": Meaning("data", "Numbers written with a unit are used as a factor."),
+    "digits-as-text": Meaning("data", "Digits stored as text are used as a factor."),
+    "same-grouping": Meaning("formula", "Two random terms group the rows in the same way."),
+    "aliased": Meaning("formula", "Coefficients that repeat others were dropped."),
+    "mesh-unused": Meaning("mesh", "A mesh was given, but no formula has a field."),
+    "no-intercept": Meaning("intercept", "A random term has to stand in for the intercept."),
+    "log-link-of-logs": Meaning("formula", "A response that looks logged has a log link."),
+    "coordinate-units": Meaning("mesh", "The coordinates do not look like kilometres."),
+    "stray-position": Meaning("mesh", "A position is far from all the rest."),
+    "projection-distorts": Meaning("mesh", "The projection distorts distances."),
     # Predictions and plots.
+    "spline-extrapolated": Meaning("extrapolation", "A spline is used outside its range."),
+    "new-levels-alike": Meaning("levels", "New levels look like fitted ones, spelt otherwise."),
+    "not-estimable": Meaning(
+        "extrapolation", "No fitted row has the combination that is predicted."
+    ),
+    "smooth-extrapolated": Meaning("extrapolation", "A smooth is used outside the data's range."),
+    "cells-overlap": Meaning("plot", "Cells of a map lie on top of each other."),
+    "panels-thinned": Meaning("plot", "A map shows only some of the levels."),
+    "heavy-tail": Meaning("heavy tail", "A few draws decide a posterior mean."),
+    "undefined-mean": Meaning("magnitude", "The link or the mean is undefined at some covariates."),
     # Quick fits.
     "not-converged": Meaning("convergence", "The search stopped short of a maximum."),
     "local-maximum": Meaning("convergence", "A profile found a higher likelihood elsewhere."),
@@ -30,11 +62,71 @@ CODES: dict[str, Meaning] = {
     "no-correlation-in-time": Meaning("boundary", "A correlation fades between observed times."),
     # Families.
     # Random terms.
+    "range-too-short": Meaning("range", "A field's range is too short for its mesh."),
+    "range-too-long": Meaning("range", "A field's range is longer than the survey."),
+    "stray-time": Meaning("data", "One time is far from all the others."),
+    "effects-alternate": Meaning(
+        "alternation", "The effects of a series alternate between its times."
+    ),
+    "ordered-by": Meaning("formula", "A smooth by an ordered factor differs from that of mgcv."),
+    "basis-too-small": Meaning("basis", "A smooth's k looks too small."),
     # Expectation propagation.
+    "ep-unsettled": Meaning("convergence", "EP's sweeps did not settle."),
+    "ep-uneven-weights": Meaning("weights", "EP could not follow the posterior of the variances."),
+    "ep-skipped-updates": Meaning("skipped", "EP had to skip some updates."),
+    "ep-low-variance": Meaning(
+        "non_gaussian", "EP may put the effects' standard deviation too low."
+    ),
+    "ep-skewed-rows": Meaning("non_gaussian", "Many rows are very far from Gaussian."),
+    "ep-skewed-coefficients": Meaning(
+        "non_gaussian", "A coefficient's posterior is far from Gaussian."
+    ),
+    "ep-at-bound": Meaning("non_gaussian", "Many of EP's draws passed a bound."),
     # NUTS.
     # RLOL and RDLOL.
+    "too-few-simulations": Meaning("size", "Too few simulations to calibrate an ellipsoid."),
     # Checks of a fit.
     # Indices.
+    "design-gap": Meaning("design", "A stratum has too few tows for the design-based index."),
+    "no-design-index": Meaning("design", "The design-based index could not be made."),
+    "follower-unknown": Meaning(
+        "meaning", "A covariate that follows the year has no value in some."
+    ),
+    "trend": Meaning("meaning", "The year is a number in the formula, so the index is a trend."),
+    "fields-left-out": Meaning("meaning", "The index leaves out the fields, for want of a grid."),
+    "grid-column-missing": Meaning(
+        "meaning", "The grid lacks a column, and has one with a like name."
+    ),
+    "grid-effort-unused": Meaning("meaning", "The grid's column of effort is not used."),
+    "may-follow": Meaning("meaning", "A column has one value in each year or stratum."),
+    "ground-repeated": Meaning("ground", "The grid has cells more than once."),
+    "cells-oversized": Meaning("ground", "Some areas are too large for their cells."),
+    "ground-unequal": Meaning("ground", "The grid's area differs between years."),
+    "years-conflict": Meaning("ground", "Two columns of the grid disagree on the year."),
+    "undetermined": Meaning(
+        "extrapolation", "Much of the index lies where a covariate's effect is unknown."
+    ),
+    "implausible-grid-values": Meaning(
+        "extrapolation", "A value in the grid looks like a missing-value code."
+    ),
+    "implausible-values": Meaning(
+        "records", "A value in the data looks like a missing-value code."
+    ),
+    "grid-disagrees": Meaning(
+        "extrapolation", "The grid's covariate differs from that of the tows."
+    ),
+    "grid-rescaled": Meaning("extrapolation", "The grid's covariate seems to be in another unit."),
+    "far-from-tows": Meaning(
+        "extrapolation", "Most of the index comes from cells far from any tow."
+    ),
+    "overcorrected": Meaning("extrapolation", "The bias correction is very large in some cells."),
+    "thin-levels": Meaning("thin levels", "Levels with few records raise the posterior mean."),
+    "no-catch": Meaning("no catch", "Nothing was caught in a year or a stratum."),
+    "unlike-catches": Meaning("magnitude", "The index is far from the catches that were seen."),
+    "records-repeated": Meaning("records", "A year's records are in the data more than once."),
+    "unit-jumps": Meaning("records", "A column seems to change its unit in some years."),
+    "longitudes-split": Meaning("records", "The longitudes jump by 360 degrees."),
+    "no-bound": Meaning("no bound", "The likelihood sets no bound on the index."),
     # Comparisons and refits.
     # PyMC and saved fits.
     # Studies and the papers' analyses.

@@ -14,7 +14,7 @@ from cpgbayes.description.weights import positive_column
 from cpgbayes.errors import InputError, name_rows
 from cpgbayes.families.base import Family, Guess
 from cpgbayes.families.links import PowerLink
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 from cpgbayes.formulas import Design, Formula, select_rows
 from cpgbayes.formulas.evaluate import Evaluator
 from cpgbayes.meshes import Mesh
@@ -74,7 +74,12 @@ def build_structure(
             term.prefix = name_prefix(family, slot)
         terms += formula_terms
     if options.mesh is not None and not any(MESH in term.learnt() for term in terms):
-        warn("The mesh is not used, since no formula has a term such as field(X, Y).")
+        warn(
+            warning(
+                "mesh-unused",
+                "The mesh is not used, since no formula has a term such as field(X, Y).",
+            )
+        )
 
     # Default priors follow the family's guesses, and those need the offsets. A draft that has
     # no parameters yet is enough to give them.

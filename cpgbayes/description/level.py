@@ -6,7 +6,7 @@ import numpy as np
 
 from cpgbayes.description.joint_prior import inverse_gram
 from cpgbayes.description.structure import Structure
-from cpgbayes.findings import Finding
+from cpgbayes.findings import Finding, warning
 from cpgbayes.formulas import Design
 from cpgbayes.terms import Term
 
@@ -19,14 +19,14 @@ def missing_intercepts(structure: Structure) -> Iterator[Finding]:
             continue
         term = next((x for x in structure.terms if x.slot == slot and _carries_a_level(x)), None)
         if term is not None:
-            yield Finding(
-                "warning",
-                "intercept",
+            yield warning(
+                "no-intercept",
                 f"The formula {design.formula.text} has no intercept, so {term.text} must carry "
                 "the overall level, though its effects are taken to lie around zero. Its sigma "
                 "then comes out too large, and changes with the units of the response.",
                 "Keep the intercept, by leaving out the 0 or -1. sdmTMB's ~ 0 with "
                 "time_varying = ~ 1 is written ~ rw(year) here.",
+                term=term.text,
             )
 
 

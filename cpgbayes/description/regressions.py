@@ -14,7 +14,7 @@ from cpgbayes.families.base import Family
 from cpgbayes.families.counted import CountedFamily
 from cpgbayes.families.poisson_gamma import PoissonGammaFamily
 from cpgbayes.families.registry import find_delta, find_family, inflate
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 from cpgbayes.formulas import Formula, parse_formula
 
 Functions = Mapping[str, Callable] | None
@@ -63,8 +63,13 @@ class GlmmRegression(Regression):
         structure = build_structure(family, formulas, data, self, learnt, link)
         if link is not None and link.power == 0 and _looks_logged(structure.response, structure.y):
             warn(
-                f"The mean of {structure.response} is modelled with a log link, the default for "
-                "every family here. For an ordinary linear model, pass link='identity'."
+                warning(
+                    "log-link-of-logs",
+                    f"The mean of {structure.response} is modelled with a log link, the default "
+                    "for every family here.",
+                    "For an ordinary linear model, pass link='identity'.",
+                    response=structure.response,
+                )
             )
         return structure
 

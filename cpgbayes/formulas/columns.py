@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.errors import InputError, listing, name_rows, suggestion
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 
 # The key in DataFrame.attrs under which a file's reader notes {column: {word: where it is}}.
 STRAY_WORDS = "cpgbayes_stray_words"
@@ -116,9 +116,14 @@ def select_rows(
             "Fill in the values, or leave the column out of the model."
         )
     warn(
-        f"Dropped {dropped.sum():,} of {len(table):,} rows with missing values in "
-        f"{listing(counts)}: {rows_where(table, dropped)}. They take no part in the answer; to "
-        "keep them, fill in the values."
+        warning(
+            "rows-dropped",
+            f"Dropped {dropped.sum():,} of {len(table):,} rows with missing values in "
+            f"{listing(counts)}: {rows_where(table, dropped)}. They take no part in the answer; to "
+            "keep them, fill in the values.",
+            count=dropped.sum(),
+            columns=list(missing),
+        )
     )
     return table[~dropped]
 
@@ -164,7 +169,13 @@ def align_rows[Values](values: Values, table: pd.DataFrame, what: str) -> Values
     if unique and not absent.any():
         return values.reindex(table.index)
     if values.index.equals(pd.RangeIndex(len(table))):
-        warn(f"{what} is numbered from 0 and the table's rows are not, so it is read by position.")
+        warn(
+            warning(
+                "matched-by-position",
+                f"{what} is numbered from 0 and the table's rows are not, so it is read by "
+                "position.",
+            )
+        )
         return values.set_axis(table.index)
     if absent.any():
         raise InputError(f"{what} has no label for {rows_where(table, absent)}. {remedy}")

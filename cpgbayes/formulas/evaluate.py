@@ -8,7 +8,7 @@ import pandas as pd
 
 from cpgbayes import limits
 from cpgbayes.errors import InputError, listing, suggestion
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 from cpgbayes.formulas.columns import (
     column_numbers,
     distinct,
@@ -213,8 +213,13 @@ class Evaluator:
         if self.training and (found < 0).any():
             absent = level_label(wanted[int(found.argmin())])
             warn(
-                f"{node.text} is never {absent!r} in the rows used, so no row matches that value. "
-                + suggestion(absent, labels)
+                warning(
+                    "value-never-seen",
+                    f"{node.text} is never {absent!r} in the rows used, so no row matches that "
+                    "value. " + suggestion(absent, labels),
+                    expression=node.text,
+                    value=absent,
+                )
             )
         return np.isin(codes, found)
 
@@ -282,9 +287,17 @@ class Evaluator:
         outside = (x < low) | (x > high)
         if outside.any():
             warn(
-                f"{node.text} is extrapolated in {rows_where(self.table, outside)}, outside "
-                f"{low:g} to {high:g}. A spline says little beyond its range, so those "
-                "predictions may be far off. Leave the rows out, or keep within that range."
+                warning(
+                    "spline-extrapolated",
+                    f"{node.text} is extrapolated in {rows_where(self.table, outside)}, outside "
+                    f"{low:g} to {high:g}. A spline says little beyond its range, so those "
+                    "predictions may be far off.",
+                    "Leave the rows out, or keep within that range.",
+                    term=node.text,
+                    count=outside.sum(),
+                    low=low,
+                    high=high,
+                )
             )
         return transform(x)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.errors import InputError, listing, suggestion
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 from cpgbayes.formulas.columns import as_floats, describe_words, distinct
 
 # 37E4 is an ICES rectangle, not a number.
@@ -135,10 +135,16 @@ class Levels:
             ]
             if near_misses:
                 warn(
-                    f"{self.name} has {len(unseen):,} new level{'s' * (len(unseen) > 1)}, in "
-                    f"{(codes >= len(self)).sum():,} of {len(codes):,} rows, which take no fitted "
-                    f"effect. These look like fitted levels: {listing(near_misses, most=3)}. "
-                    "If they are the same, spell them alike."
+                    warning(
+                        "new-levels-alike",
+                        f"{self.name} has {len(unseen):,} new level{'s' * (len(unseen) > 1)}, in "
+                        f"{(codes >= len(self)).sum():,} of {len(codes):,} rows, which take no "
+                        "fitted effect. These look like fitted levels: "
+                        f"{listing(near_misses, most=3)}.",
+                        "If they are the same, spell them alike.",
+                        factor=self.name,
+                        levels=unseen,
+                    )
                 )
         return codes
 
@@ -205,9 +211,14 @@ def _chosen_order(levels: Levels, factor: Factor, order: list[int]) -> list[int]
             by_position = order[int(label) - 1]
             if reference not in (-1, by_position):
                 warn(
-                    f"The reference of {levels.name} is the level named {label}. R would count to "
-                    f"level number {label}, which is {levels.labels[by_position]!r}. Put the name "
-                    "of the level that you want in quotes."
+                    warning(
+                        "reference-by-name",
+                        f"The reference of {levels.name} is the level named {label}. R would "
+                        f"count to level number {label}, which is {levels.labels[by_position]!r}.",
+                        "Put the name of the level that you want in quotes.",
+                        factor=levels.name,
+                        reference=label,
+                    )
                 )
             reference = by_position if reference < 0 else reference
         if reference < 0:
@@ -227,13 +238,21 @@ def _warn_of_lookalikes(name: str, labels: Iterable[str]) -> None:
     sets = [" and ".join(map(repr, same)) for same in alike.values() if len(same) > 1]
     if sets:
         warn(
-            f"Some levels of {name} differ only by case or spacing, or a final point: "
-            f"{listing(sets)}. They are kept apart; if they are the same, spell them alike."
+            warning(
+                "levels-alike",
+                f"Some levels of {name} differ only by case or spacing, or a final point: "
+                f"{listing(sets)}. They are kept apart; if they are the same, spell them alike.",
+                factor=name,
+            )
         )
     if "" in alike:
         warn(
-            f"{name} has a blank level, which is fitted like any other. If it means a missing "
-            "value, set it to NaN."
+            warning(
+                "blank-level",
+                f"{name} has a blank level, which is fitted like any other.",
+                "If it means a missing value, set it to NaN.",
+                factor=name,
+            )
         )
 
 
@@ -249,13 +268,25 @@ def check_text_is_not_numbers(column: pd.Series, codes: np.ndarray, values: pd.I
         units = {match[1] if match else None for match in matches}
         if len(labels) > 3 and len(units) == 1 and None not in units:
             warn(
-                f"Column {column.name!r} has values such as {labels[0]!r}, so it is used as a "
-                f"factor. {remedy}"
+                warning(
+                    "numbers-with-units",
+                    f"Column {column.name!r} has values such as {labels[0]!r}, so it is used as a "
+                    f"factor.",
+                    f"{remedy}",
+                    column=column.name,
+                )
             )
     elif is_number.all() and all(label.isdigit() for label in labels):
         # A leading zero, as in 007, shows that these are codes.
         if not any(len(label) > 1 and label.startswith("0") for label in labels):
-            warn(f"Column {column.name!r} holds digits as text, so it is a factor. {remedy}")
+            warn(
+                warning(
+                    "digits-as-text",
+                    f"Column {column.name!r} holds digits as text, so it is a factor.",
+                    f"{remedy}",
+                    column=column.name,
+                )
+            )
     elif is_number.all():
         unreadable = np.isnan(as_floats(values))[codes]  # such as 1,5
         example = describe_words(column, unreadable) if unreadable.any() else repr(labels[0])

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cpgbayes import limits
 from cpgbayes.errors import InputError
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 from cpgbayes.formulas.algebra import RandomTerm, term_columns
 from cpgbayes.formulas.coding import Coding, Values
 from cpgbayes.formulas.evaluate import Evaluator
@@ -181,8 +181,13 @@ def _warn_of_same_grouping(groups: Sequence[Group], codes: Sequence[np.ndarray])
         combinations = _combine([first_codes.astype(int), second_codes]).max() + 1
         if combinations <= len(first.levels):
             warn(
-                f"{first.term.text} and {second.term.text} group the rows in the same way, so only "
-                "the sum of their variances can be estimated. Remove one."
+                warning(
+                    "same-grouping",
+                    f"{first.term.text} and {second.term.text} group the rows in the same way, so "
+                    "only the sum of their variances can be estimated.",
+                    "Remove one.",
+                    terms=[first.term.text, second.term.text],
+                )
             )
 
 

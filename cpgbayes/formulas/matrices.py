@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from cpgbayes.errors import InputError, check_choice, listing
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 from cpgbayes.formulas.algebra import term_columns, term_text
 from cpgbayes.formulas.aliasing import Aliasing, gram_matrix
 from cpgbayes.formulas.coding import Coding, Learnt
@@ -135,10 +135,16 @@ class Design:
             unsupported = self._aliasing.not_estimable(fixed)
             if unsupported.any():
                 warn(
-                    f"The prediction for {rows_where(table, unsupported)} is not estimable: the "
-                    "fitted rows have no such combination. It takes the dropped coefficients "
-                    f"({listing(self.aliased)}) as zero, which is arbitrary. Leave those rows "
-                    "out, merge the rare levels, or make the interaction a random term."
+                    warning(
+                        "not-estimable",
+                        f"The prediction for {rows_where(table, unsupported)} is not estimable: "
+                        "the fitted rows have no such combination. It takes the dropped "
+                        f"coefficients ({listing(self.aliased)}) as zero, which is arbitrary.",
+                        "Leave those rows "
+                        "out, merge the rare levels, or make the interaction a random term.",
+                        count=unsupported.sum(),
+                        coefficients=self.aliased,
+                    )
                 )
             fixed = fixed[:, np.flatnonzero(self._aliasing.keep)]
         total_offset = self._offset(evaluator) if offset else np.zeros(len(table))
@@ -198,7 +204,7 @@ class Design:
             message += (
                 " Some are only nearly so: centre the covariate, or use poly(), to keep them."
             )
-        warn(message)
+        warn(warning("aliased", message, coefficients=self.aliased))
         return fixed[:, np.flatnonzero(keep)]
 
     def _factor_columns(self, evaluator: Evaluator) -> dict[str, pd.Index]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cpgbayes import limits
 from cpgbayes.errors import InputError, check_count
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 from cpgbayes.formulas.columns import rows_where
 from cpgbayes.meshes.misplaced import check_units
 from cpgbayes.meshes.positions import positions, projection_of
@@ -70,12 +70,17 @@ def mesh(
     known = ~np.isnan(points[:, 0])
     built = build_mesh(points[known], crs, cutoff, vertices)
     if crs is None and (doubt := check_units(points)):
-        warn(doubt)
+        warn(warning("coordinate-units", doubt))
     stray = _far_from_the_rest(points, known)
     if stray.any():
         warn(
-            f"The position in {rows_where(table, stray)} is far from all the rest, and stretches "
-            "the mesh over ground with no data. If it is wrong, correct it or drop it."
+            warning(
+                "stray-position",
+                f"The position in {rows_where(table, stray)} is far from all the rest, and "
+                "stretches the mesh over ground with no data.",
+                "If it is wrong, correct it or drop it.",
+                count=stray.sum(),
+            )
         )
     return built
 

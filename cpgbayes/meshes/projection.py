@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.errors import InputError
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 from cpgbayes.formulas.columns import rows_where
 from cpgbayes.meshes.positions import positions, projection_of
 from cpgbayes.meshes.triangulation import Mesh
@@ -85,9 +85,13 @@ def add_xy(
     stretch = projection.stretch(outermost)
     if stretch > _TOLERATED_STRETCH:
         warn(
-            f"The projection {projection.text!r:.80} distorts distances here by up to "
-            f"{stretch:.0%}, and a field's range with them. {advice}; look for stray positions; "
-            "or choose another crs."
+            warning(
+                "projection-distorts",
+                f"The projection {projection.text!r:.80} distorts distances here by up to "
+                f"{stretch:.0%}, and a field's range with them.",
+                f"{advice}; look for stray positions; or choose another crs.",
+                stretch=stretch,
+            )
         )
     projected = table.assign(X=points[:, 0], Y=points[:, 1])
     projected.attrs["crs"] = projection.text

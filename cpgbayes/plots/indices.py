@@ -14,7 +14,7 @@ from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.indices.design_beside import Design, design_beside, scaled_like
 from cpgbayes.analysis.indices.standardise import checked_options
 from cpgbayes.errors import InputError, listing
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.plots import style
 
@@ -117,7 +117,7 @@ def _design_index(
         raise InputError(f"`design` must be labelled as the index is, by {listing(labels.names)}.")
     if survey is not design:  # the user's own table gave its warnings when it was made
         for message in survey.attrs["gaps"]:
-            warn(message)
+            warn(warning("design-gap", message))
     return survey
 
 

@@ -16,7 +16,7 @@ from cpgbayes.analysis.indices.surfaces import Surface, density_surface, field_s
 from cpgbayes.analysis.records import level_codes
 from cpgbayes.analysis.space import fields_of, positions_in, time_column
 from cpgbayes.errors import InputError, check_choice, listing
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 from cpgbayes.formulas.columns import as_table, check_table
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.plots import style
@@ -96,7 +96,13 @@ def surface_map(fit: Fitted, surface: Surface, kind: str) -> Figure:
     se = surface.values["se"].to_numpy()
     values = {"se": se, "cv": se / np.abs(estimate)}.get(kind, estimate)
     if pd.Index(surface.panels * len(surface.points) + surface.cells).has_duplicates:
-        warn("Several rows of the grid share a position and a panel, and only the last is shown.")
+        warn(
+            warning(
+                "cells-overlap",
+                "Several rows of the grid share a position and a panel, and only the last is "
+                "shown.",
+            )
+        )
     finite = values[np.isfinite(values)]
     if not len(finite):
         raise InputError(f"No cell has a finite {kind}. See check() for the cause.")
@@ -196,7 +202,15 @@ def _panels(levels: pd.Index | None) -> tuple[np.ndarray, list[str]]:
         return np.zeros(1, dtype=int), [""]
     shown = np.arange(len(levels))[:: math.ceil(len(levels) / MOST_PANELS)]
     if len(shown) < len(levels):
-        warn(f"The map shows {len(shown)} of {len(levels)} values of {levels.name}; see `levels`.")
+        warn(
+            warning(
+                "panels-thinned",
+                f"The map shows {len(shown)} of {len(levels)} values of {levels.name}; see "
+                "`levels`.",
+                shown=len(shown),
+                levels=len(levels),
+            )
+        )
     return shown, [level_label(value) for value in levels[shown].tolist()]
 
 

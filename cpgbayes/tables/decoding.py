@@ -13,7 +13,7 @@ from pathlib import Path
 
 from cpgbayes import limits
 from cpgbayes.errors import InputError, suggestion
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 
 # UTF-32 comes first, because its little-endian mark starts with UTF-16's.
 _BYTE_ORDER_MARKS = {
@@ -105,8 +105,13 @@ def decode_text(data: bytes, encoding: str | None = None, *, source: str = "the 
         # Show the first word with an accent, by which the user can judge the guess.
         word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text[max(error.start - 20, 0) :])
         warn(
-            f"Read {source} as Windows-1252, since it is not UTF-8: line {line} has "
-            f"{word and word.group()!r}. If that is wrong, save it as UTF-8 or name its encoding."
+            warning(
+                "encoding-guessed",
+                f"Read {source} as Windows-1252, since it is not UTF-8: line {line} has "
+                f"{word and word.group()!r}.",
+                "If that is wrong, save it as UTF-8 or name its encoding.",
+                line=line,
+            )
         )
     except (LookupError, TypeError, ValueError):
         raise InputError(

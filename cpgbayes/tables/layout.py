@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from cpgbayes import limits
 from cpgbayes.errors import InputError, listing
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 
 SAMPLE_ROWS = 200  # from which the delimiter and the header are guessed
 _MOST_FOOTER_ROWS = 20
@@ -158,7 +158,13 @@ def tidy(table: TextTable, skip: Collection[int]) -> TextTable:
         for row in rows[end:]:
             first_cell = next(cell for cell in row_cells(kept_columns, row) if cell)
             footers.append(f"{table.unit} {table.lines[row]} ({first_cell!r:.40})")
-        warn(f"Left out totals or notes below the table in {table.source}: {listing(footers)}.")
+        warn(
+            warning(
+                "footer-left-out",
+                f"Left out totals or notes below the table in {table.source}: {listing(footers)}.",
+                lines=[table.lines[row] for row in rows[end:]],
+            )
+        )
     rows = rows[:end]
     if not len(rows):
         raise InputError(f"{table.source} has column names but no rows of data.")

@@ -12,7 +12,7 @@ import rdata
 from rdata.parser import RObject, RObjectType
 
 from cpgbayes.errors import InputError, check_choice, library_warnings_ignored, listing
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 from cpgbayes.formulas.factors import make_unique
 from cpgbayes.tables.rparser import parse_r
 
@@ -52,8 +52,13 @@ def read_r(data: bytes, source: str, name: str | None, encoding: str | None) -> 
     skipped = [key for key, values in named if values is None]
     if skipped:
         warn(
-            f"Left out the columns of {source} that hold lists or matrices: {listing(skipped)}. "
-            "If a model needs one, make plain columns of it in R."
+            warning(
+                "columns-left-out",
+                f"Left out the columns of {source} that hold lists or matrices: "
+                f"{listing(skipped)}.",
+                "If a model needs one, make plain columns of it in R.",
+                columns=skipped,
+            )
         )
     kept = [(key, values) for key, values in named if values is not None]
     # Keyed by position, since names may repeat.
@@ -61,8 +66,13 @@ def read_r(data: bytes, source: str, name: str | None, encoding: str | None) -> 
     zoneless = [key for key, values in kept if getattr(values, "tz", None) is UTC]
     if zoneless:
         warn(
-            f"The times in {listing(zoneless)} of {source} name no known zone, so they are read "
-            "as UTC, which may shift their dates. For local time, use .dt.tz_convert(zone)."
+            warning(
+                "time-zone-unknown",
+                f"The times in {listing(zoneless)} of {source} name no known zone, so they are "
+                "read as UTC, which may shift their dates.",
+                "For local time, use .dt.tz_convert(zone).",
+                columns=zoneless,
+            )
         )
     return table.set_axis([key for key, _ in kept], axis=1)
 

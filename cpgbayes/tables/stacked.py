@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cpgbayes.errors import InputError, listing
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 from cpgbayes.tables.cells import MISSING
 from cpgbayes.tables.layout import SAMPLE_ROWS, Row, filled, is_numeral, row_cells, trim
 
@@ -45,8 +45,12 @@ def one_table(
     repeated = [row.line for row in rows if row.line in repeats]
     if repeated:
         warn(
-            f"{source} repeats its column names on {unit} {listing(repeated)}, as files that were "
-            "joined do. Left those out, and read the rest as one table."
+            warning(
+                "header-repeated",
+                f"{source} repeats its column names on {unit} {listing(repeated)}, as files that "
+                "were joined do. Left those out, and read the rest as one table.",
+                lines=repeated,
+            )
         )
     return [row for row in rows if row.line not in repeats]
 
@@ -58,8 +62,12 @@ def warn_of_other_tables(
     others = [*_earlier_headers(above), *later]
     if others:
         warn(
-            f"{source} holds several tables. Read the one that starts on {unit} {header.line}, "
-            f"and left out what starts on {_describe_headers(others, unit)}."
+            warning(
+                "several-tables",
+                f"{source} holds several tables. Read the one that starts on {unit} {header.line}, "
+                f"and left out what starts on {_describe_headers(others, unit)}.",
+                line=header.line,
+            )
         )
 
 

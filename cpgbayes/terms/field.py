@@ -7,7 +7,7 @@ import pandas as pd
 
 from cpgbayes import limits
 from cpgbayes.errors import InputError, check_choice
-from cpgbayes.findings import Finding
+from cpgbayes.findings import Finding, note
 from cpgbayes.formulas import Matrices
 from cpgbayes.formulas.coding import is_categorical
 from cpgbayes.formulas.evaluate import Evaluator
@@ -293,13 +293,15 @@ class Field(SpatialTerm):
         relation = "shorter than" if shortest < edge else "too near"
         if shortest >= _EDGES_PER_RANGE * edge:
             relation = "which is as uneven as a fit allows, on"
-        return Finding(
-            "note",
-            "range",
+        return note(
+            "range-too-short",
             f"{found}, {relation} the mesh's edges of about {edge:.3g} where the data are. The "
             f"mesh cannot follow such a field, so {unsure} depend on the mesh, and the index "
             "may too.",
             self.space.finer_advice,
+            term=self.name,
+            shortest_range=shortest,
+            edge=edge,
         )
 
     def _range(self, values: np.ndarray) -> float:
@@ -315,13 +317,15 @@ class Field(SpatialTerm):
         if too_fine is not None:
             yield too_fine
         elif field_range > space.length:
-            yield Finding(
-                "note",
-                "range",
+            yield note(
+                "range-too-long",
                 f"{self.range_name} is {field_range:.3g}, longer than the survey, which is about "
                 f"{space.length:.3g} long. The field acts as a trend, and its range and sigma are "
                 "barely known.",
                 "A covariate or the coordinates as fixed terms may serve better.",
+                term=self.name,
+                range=field_range,
+                survey_length=space.length,
             )
 
     def _multiplier(self, evaluator: Evaluator) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from cpgbayes.errors import InputError, name_rows
-from cpgbayes.findings import Finding, warn
+from cpgbayes.findings import Finding, note, warn, warning
 from cpgbayes.formulas.evaluate import Evaluator
 from cpgbayes.formulas.factors import Factor
 from cpgbayes.formulas.syntax import Node
@@ -74,9 +74,14 @@ class Process:
         for stray in _stray_times(times):
             rows = name_rows(evaluator.table.index[row_times == stray])
             warn(
-                f"In {term}, {time.text} is {stray} in {rows}, far from every other time. The term "
-                "gets an effect for each time between, which is slow and can distort it. If that "
-                "is a slip or a code for a missing value, correct or drop it."
+                warning(
+                    "stray-time",
+                    f"In {term}, {time.text} is {stray} in {rows}, far from every other time. The "
+                    "term gets an effect for each time between, which is slow and can distort it.",
+                    "If that is a slip or a code for a missing value, correct or drop it.",
+                    term=term,
+                    time=stray,
+                )
             )
         return cls(kind, time, times)
 
@@ -182,13 +187,15 @@ class Process:
         pairs = before.shape[0] * before.shape[1]
         if correlation < -_ALTERNATING / np.sqrt(pairs):
             counted = f"({self.time.text} - {self.first}) / {common_gap}"
-            yield Finding(
-                "note",
-                "alternation",
+            yield note(
+                "effects-alternate",
                 f"The effects of {term} alternate: those {common_gap} apart in {self.time.text} "
                 f"have a correlation of {correlation:.2f}. Unless rho is negative the model "
                 "cannot follow that, and its forecasts will miss it.",
                 f"Count time in whole gaps, by writing {counted} for {self.time.text}.",
+                term=term,
+                gap=common_gap,
+                correlation=correlation,
             )
 
     def precision(self, rho_index: int) -> Precision:

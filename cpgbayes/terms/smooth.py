@@ -12,7 +12,7 @@ from scipy import sparse, special
 
 from cpgbayes import limits
 from cpgbayes.errors import InputError, listing
-from cpgbayes.findings import Finding, warn
+from cpgbayes.findings import Finding, note, warn, warning
 from cpgbayes.formulas import Group, Matrices
 from cpgbayes.formulas.algebra import term_columns
 from cpgbayes.formulas.coding import is_categorical
@@ -56,10 +56,15 @@ def _warn_if_ordered(call: Node, by: Node, evaluator: Evaluator) -> None:
     factor = evaluator.factor(by, evaluator.value(by))
     if by.kind == "column" and getattr(factor.values.dtype, "ordered", False):
         warn(
-            f"In {call.text}, {by.text} is an ordered factor. Here every level gets its own curve. "
-            "mgcv would give the first level none, and the others a difference from a shared "
-            f"curve, so its fit would differ. If a curve for each level is meant, write "
-            f"by=factor({by.text})."
+            warning(
+                "ordered-by",
+                f"In {call.text}, {by.text} is an ordered factor. Here every level gets its own "
+                "curve. mgcv would give the first level none, and the others a difference from a "
+                "shared curve, so its fit would differ.",
+                f"If a curve for each level is meant, write by=factor({by.text}).",
+                term=call.text,
+                factor=by.text,
+            )
         )
 
 
@@ -158,8 +163,13 @@ class Curve:
         if outside.any():
             ranges = listing(f"{a:.4g} to {b:.4g}" for a, b in self.basis.bounds if np.isfinite(a))
             warn(
-                f"{self.label} is extrapolated in {rows_where(evaluator.table, outside)}, outside "
-                f"the data's range of {ranges}. A smooth says little there."
+                warning(
+                    "smooth-extrapolated",
+                    f"{self.label} is extrapolated in {rows_where(evaluator.table, outside)}, "
+                    f"outside the data's range of {ranges}. A smooth says little there.",
+                    term=self.label,
+                    count=outside.sum(),
+                )
             )
 
     def multiplier(self, evaluator: Evaluator, level: int | None) -> np.ndarray:
@@ -312,12 +322,13 @@ class Smooth(Term):
         df = joint_rank - rank
         # Residuals that hang together for other reasons pass any test, so the gain must be large.
         if df and gain > 3 * df and special.chdtrc(df, gain) < _PATTERN_P_VALUE:
-            yield Finding(
-                "note",
-                "basis",
+            yield note(
+                "basis-too-small",
                 f"k looks too small in {self.text}: the residuals of {self.name} have a pattern "
                 "that a larger basis follows.",
                 f"Refit with k={larger_k}, and see whether the curve changes.",
+                term=self.name,
+                larger_k=larger_k,
             )
 
     def _locate(self, evaluator: Evaluator) -> Located:

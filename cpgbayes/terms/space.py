@@ -8,7 +8,7 @@ from scipy import sparse
 
 from cpgbayes import meshes
 from cpgbayes.errors import InputError
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 from cpgbayes.formulas.algebra import term_columns
 from cpgbayes.formulas.columns import rows_where
 from cpgbayes.formulas.evaluate import Evaluator
@@ -65,7 +65,7 @@ class Space:
         self.mesh = _choose_mesh(context, self.positions, table_crs)
         self.crs = self.mesh.crs or table_crs
         if self.crs is None and (doubt := meshes.check_units(self.positions)):
-            warn(doubt)
+            warn(warning("coordinate-units", doubt))
         self.training = self.locate(evaluator)
 
         # The positions' standard deviations along their principal axes, the smaller first.

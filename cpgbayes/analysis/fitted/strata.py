@@ -12,7 +12,7 @@ from cpgbayes.analysis.prediction.simulate import simulate
 from cpgbayes.analysis.strata import checks, ellipsoids, tables
 from cpgbayes.analysis.strata.answers import strata_answers
 from cpgbayes.errors import InputError, check_choice, check_count, check_seed
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 from cpgbayes.inference.result import LEVEL, normal_quantile
 
 
@@ -174,8 +174,14 @@ class StrataMethods(PredictionMethods):
         table = ellipsoids.radii(refits[key], chosen, np.array(wanted))
         if np.isinf(table["calibrated"]).any():
             warn(
-                f"{n:,} simulations, of which {refits[key].failed} failed to converge, are "
-                "too few to calibrate every level. Raise `n`."
+                warning(
+                    "too-few-simulations",
+                    f"{n:,} simulations, of which {refits[key].failed} failed to converge, are "
+                    "too few to calibrate every level.",
+                    "Raise `n`.",
+                    simulations=n,
+                    failed=refits[key].failed,
+                )
             )
         root, centre = gaussian.factor[chosen], self.result.point[chosen].tolist()
         table.attrs.update(parameters=names, centre=centre, covariance=(root @ root.T).tolist())

@@ -11,7 +11,7 @@ from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.records import ordered_levels
 from cpgbayes.description.weights import positive_column
 from cpgbayes.errors import InputError, check_count, listing, name_rows, suggestion
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 from cpgbayes.formulas import numeric_column, select_rows
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.result import LEVEL, normal_quantile
@@ -104,7 +104,7 @@ def design_index(
     what = response + f" per unit of {effort}" * (effort is not None)
     index = stratified(tows, areas, what, level, resamples, seed)
     for gap in index.attrs["gaps"]:
-        warn(gap)
+        warn(warning("design-gap", gap))
     return index
 
 

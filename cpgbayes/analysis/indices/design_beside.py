@@ -15,7 +15,7 @@ from cpgbayes.analysis.indices.options import IndexOptions, with_area_column
 from cpgbayes.analysis.records import effort, record_rows
 from cpgbayes.analysis.specification import Specification
 from cpgbayes.errors import InputError
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 from cpgbayes.formulas import numeric_column
 from cpgbayes.formulas.columns import get_column
 from cpgbayes.inference.result import LEVEL
@@ -50,7 +50,7 @@ def design_beside(
         if design and stratum and has_areas and model.has_column(stratum):
             return _over_grid(model, by, options, stratum)
     except InputError as error:
-        warn(f"There is no design-based index. {error}")
+        warn(warning("no-design-index", f"There is no design-based index. {error}"))
     return None
 
 

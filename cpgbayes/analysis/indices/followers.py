@@ -28,7 +28,7 @@ from cpgbayes.analysis.indices.cells import (
 from cpgbayes.analysis.indices.doubts import MayFollow
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError, listing
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 from cpgbayes.formulas import numeric_column
 from cpgbayes.formulas.columns import as_floats, get_column
 from cpgbayes.formulas.factors import level_label
@@ -235,8 +235,14 @@ class _Lookup:
         reference = reference_value(data.structure, name)
         if labels:
             warn(
-                f"{name} follows {within}, but the data have no value of it "
-                f"for {listing(labels)}. There it is held at {level_label(reference)}, which is "
-                "arbitrary: give its values in a `grid`."
+                warning(
+                    "follower-unknown",
+                    f"{name} follows {within}, but the data have no value of it "
+                    f"for {listing(labels)}. There it is held at {level_label(reference)}, which "
+                    "is arbitrary: give its values in a `grid`.",
+                    column=name,
+                    levels=labels,
+                    held_at=reference,
+                )
             )
         return pd.Index([self.known.get(key, reference) for key in keys])[groups]

@@ -11,12 +11,13 @@ from cpgbayes.analysis.indices.cells import Cells, Follower
 from cpgbayes.analysis.indices.plan import IndexPlan
 from cpgbayes.analysis.indices.sparse_levels import least_catch
 from cpgbayes.errors import listing, name_rows
-from cpgbayes.findings import Finding
+from cpgbayes.findings import Finding, note, warning
 from cpgbayes.formulas.factors import level_label
 
 _CURVES = {1: "a straight line", 2: "a quadratic", 3: "a cubic"}
 # A grid that leaves out more than this share of the tows is not of the whole survey.
 _TOWS_OUTSIDE = 0.05
+_MOST_ROWS_KEPT = 100
 
 
 def name_labels(labels: pd.Index) -> str:
@@ -127,6 +128,14 @@ def _rows(labels: pd.Index) -> str:
     return name_rows(labels.unique().tolist())
 
 
+def _details(doubt: doubts.Doubt) -> dict[str, object]:
+    """Return a doubt's names and numbers, with only the first rows of what may be a large grid."""
+    details = dict(vars(doubt))
+    if "rows" in details:
+        details["rows"] = details["rows"].unique()[:_MOST_ROWS_KEPT]
+    return details
+
+
 @singledispatch
 def finding(doubt: doubts.Doubt) -> Finding:
     """Say what is wrong, what it does to the index, and what to do."""
@@ -136,7 +145,7 @@ def finding(doubt: doubts.Doubt) -> Finding:
 @finding.register
 def _trend(doubt: doubts.Trend) -> Finding:
     message = f"{doubt.by} is a number in the formula, not C({doubt.by}), so this index is a trend."
-    return Finding("note", "meaning", message, "")
+    return note("trend", message, **_details(doubt))
 
 
 @finding.register
@@ -146,7 +155,7 @@ def _fields_left_out(doubt: doubts.FieldsLeftOut) -> Finding:
         "over the survey's area."
     )
     advice = f"For that, give a grid of cells with {' and '.join(doubt.lacking)}."
-    return Finding("note", "meaning", message, advice)
+    return note("fields-left-out", message, advice, **_details(doubt))
 
 
 @finding.register
@@ -158,7 +167,7 @@ def _near_miss(doubt: doubts.NearMiss) -> Finding:
     }
     message = f"The grid has no column {doubt.name!r}, so {fates[doubt.role]}."
     advice = f"It has {doubt.alike!r}: if that is the same thing in the same unit, rename it."
-    return Finding("note", "meaning", message, advice)
+    return note("grid-column-missing", message, advice, **_details(doubt))
 
 
 @finding.register
@@ -168,7 +177,7 @@ def _unused_effort(doubt: doubts.UnusedEffort) -> Finding:
         f"For another effort than one unit, give at={{{doubt.columns[0]!r}: ...}}. If the column "
         "holds the cells' areas, name it in `weights`. Otherwise drop it from the grid."
     )
-    return Finding("note", "meaning", message, advice)
+    return note("grid-effort-unused", message, advice, **_details(doubt))
 
 
 @finding.register
@@ -187,12 +196,15 @@ def _may_follow(doubt: doubts.MayFollow) -> Finding:
             f"If it should, give a `grid` with the columns {listing(doubt.sources)} and {name}; "
             "if not, set it in `at`."
         )
-    return Finding("note", "meaning", message, advice)
+    return note("may-follow", message, advice, **_details(doubt))
 
 
 @finding.register
 def _remark(doubt: doubts.Remark) -> Finding:
-    return Finding("note", "meaning", str(doubt.finding), "")
+    # The guards judge whether it matters to the index, so here it is only a note.
+    remark = doubt.finding
+    statement = Finding("note", "meaning", remark.message, remark.advice)
+    return statement.coded(remark.code, remark.details)
 
 
 @finding.register
@@ -209,7 +221,7 @@ def _repeated_ground(doubt: doubts.RepeatedGround) -> Finding:
             "name and the values that the index's column has in the data. Otherwise keep one of "
             f"its values, or ask for a series for each with stratum={doubt.differing[0]!r}."
         )
-    return Finding("warning", "ground", message, advice)
+    return warning("ground-repeated", message, advice, **_details(doubt))
 
 
 @finding.register
@@ -220,7 +232,7 @@ def _oversized_cells(doubt: doubts.OversizedCells) -> Finding:
         "so the index counts that ground many times."
     )
     advice = "Look for a missing-value code or another unit among the areas."
-    return Finding("warning", "ground", message, advice)
+    return warning("cells-oversized", message, advice, **_details(doubt))
 
 
 @finding.register
@@ -232,7 +244,7 @@ def _unequal_ground(doubt: doubts.UnequalGround) -> Finding:
         "index then changes with the area as well as with the stock."
     )
     advice = f"Give every {by} the same cells: fill in those that are missing, or drop them in all."
-    return Finding("warning", "ground", message, advice)
+    return warning("ground-unequal", message, advice, **_details(doubt))
 
 
 @finding.register
@@ -241,7 +253,9 @@ def _conflicting_levels(doubt: doubts.ConflictingLevels) -> Finding:
         f"In the data {doubt.column} is a copy of {doubt.by}, but in {_rows(doubt.rows)} of the "
         "grid they differ, so the index mixes the effects of different years."
     )
-    return Finding("warning", "ground", message, f"Drop {doubt.column} from the grid.")
+    return warning(
+        "years-conflict", message, f"Drop {doubt.column} from the grid.", **_details(doubt)
+    )
 
 
 @finding.register
@@ -257,7 +271,7 @@ def _undetermined(doubt: doubts.Undetermined) -> Finding:
             f"not determine its effect there, so the index may be far off. {in_data}."
         )
         advice = "Check its unit and sign, or choose a value that was sampled well."
-        return Finding("warning", "extrapolation", message, advice)
+        return warning("undetermined", message, advice, **_details(doubt))
     message = (
         f"In {name_labels(doubt.labels)} up to {doubt.share:.0%} of the index, and "
         f"{doubt.area_share:.1%} of the area, is in cells where the data do not determine "
@@ -268,7 +282,7 @@ def _undetermined(doubt: doubts.Undetermined) -> Finding:
         "Check its unit, its sign and any missing-value code. If they are right, drop those "
         f"cells, clip {name} to the range of the catches, or give it a simpler curve."
     )
-    return Finding("warning", "extrapolation", message, advice)
+    return warning("undetermined", message, advice, **_details(doubt))
 
 
 @finding.register
@@ -280,13 +294,18 @@ def _implausible_values(doubt: doubts.ImplausibleValues) -> Finding:
             f"{fact}, where the data have {_span(doubt.others)}. That looks like a missing-value "
             "code, or a wrong unit or sign, and what those cells add to the index means nothing."
         )
-        return Finding("warning", "extrapolation", message, "Correct them, or drop those cells.")
+        return warning(
+            "implausible-grid-values",
+            message,
+            "Correct them, or drop those cells.",
+            **_details(doubt),
+        )
     message = (
         f"{fact}, where the other rows have {_span(doubt.others)}. That looks like a missing-value "
         "code, but the model took it for a measurement, which can bend the whole index."
     )
     advice = "If it is one, leave those values empty, or use read_table's `missing`, and refit."
-    return Finding("warning", "records", message, advice)
+    return warning("implausible-values", message, advice, **_details(doubt))
 
 
 @finding.register
@@ -298,7 +317,7 @@ def _grid_disagrees(doubt: doubts.GridDisagrees) -> Finding:
         f"index then applies the effect of {name} to the wrong places."
     )
     advice = f"Give {name} the same unit, sign and scaling in the grid as in the data."
-    return Finding("warning", "extrapolation", message, advice)
+    return warning("grid-disagrees", message, advice, **_details(doubt))
 
 
 @finding.register
@@ -309,7 +328,7 @@ def _grid_rescaled(doubt: doubts.GridRescaled) -> Finding:
         f"high end. If it is in another unit, the index applies the effect of {name} wrongly."
     )
     advice = f"Give {name} the same unit, sign and scaling in the grid as in the data."
-    return Finding("warning", "extrapolation", message, advice)
+    return warning("grid-rescaled", message, advice, **_details(doubt))
 
 
 @finding.register
@@ -322,7 +341,7 @@ def _far_from_tows(doubt: doubts.FarFromTows) -> Finding:
         "Trim the grid to the area surveyed, or give those cells a stratum of their own. "
         "plots.map(fit, grid, kind='cv') shows where they are."
     )
-    return Finding("warning", "extrapolation", message, advice)
+    return warning("far-from-tows", message, advice, **_details(doubt))
 
 
 @finding.register
@@ -335,7 +354,7 @@ def _overcorrected(doubt: doubts.Overcorrected) -> Finding:
         "The usual cause is a varying slope at covariates beyond the data's range: drop those "
         "cells, or clip them to that range. Otherwise use bias_correct='epsilon', or a posterior."
     )
-    return Finding("warning", "extrapolation", message, advice)
+    return warning("overcorrected", message, advice, **_details(doubt))
 
 
 @finding.register
@@ -346,7 +365,7 @@ def _thin_levels(doubt: doubts.ThinLevels) -> Finding:
         f"seen, which adds about {doubt.excess:.0%} to the mean total; a likelihood fit does not."
     )
     advice = "Merge each with a neighbour, or make the factor a random term, as in (1|stratum)."
-    return Finding("note", "thin levels", message, advice)
+    return note("thin-levels", message, advice, **_details(doubt))
 
 
 @finding.register
@@ -359,7 +378,7 @@ def _no_catch(doubt: doubts.NoCatch) -> Finding:
         "The data say only that the catch rate is low there. A likelihood fit with a fixed "
         "effect for it gives 0; any other value comes from the priors or the other levels."
     )
-    return Finding("warning", "no catch", message, advice)
+    return warning("no-catch", message, advice, **_details(doubt))
 
 
 @finding.register
@@ -374,13 +393,13 @@ def _unlike_catches(doubt: doubts.UnlikeCatches) -> Finding:
         "Check that the grid's covariates are in the data's units and range, that those which are "
         "held are at values where the stock is found (see `at`), and that the fit converged."
     )
-    return Finding("warning", "magnitude", message, advice)
+    return warning("unlike-catches", message, advice, **_details(doubt))
 
 
 @finding.register
 def _undefined_mean(doubt: doubts.UndefinedMean) -> Finding:
     message = "Part of the index is undefined: the link has no mean at these covariates."
-    return Finding("warning", "magnitude", message, "Set `at`.")
+    return warning("undefined-mean", message, "Set `at`.", **_details(doubt))
 
 
 @finding.register
@@ -390,7 +409,7 @@ def _repeated_records(doubt: doubts.RepeatedRecords) -> Finding:
         "tows count too much and the index's errors are too small."
     )
     advice = "If a file was appended or joined twice, drop the copies and refit."
-    return Finding("warning", "records", message, advice)
+    return warning("records-repeated", message, advice, **_details(doubt))
 
 
 @finding.register
@@ -401,7 +420,9 @@ def _unit_jumps(doubt: doubts.UnitJumps) -> Finding:
         f"In {name_labels(doubt.labels)} of the data, {name} is about {doubt.ratio:.3g} times what "
         f"it is otherwise. If it has another unit or sign there, {harm}."
     )
-    return Finding("warning", "records", message, f"Give {name} in one unit throughout, and refit.")
+    return warning(
+        "unit-jumps", message, f"Give {name} in one unit throughout, and refit.", **_details(doubt)
+    )
 
 
 @finding.register
@@ -411,13 +432,13 @@ def _split_longitudes(doubt: doubts.SplitLongitudes) -> Finding:
         "line, so the model takes neighbouring tows to be half a world apart."
     )
     advice = f"Use X and Y from cpg.add_xy, or at the date line {doubt.column} % 360, and refit."
-    return Finding("warning", "records", message, advice)
+    return warning("longitudes-split", message, advice, **_details(doubt))
 
 
 @finding.register
 def _no_bound(doubt: doubts.NoBound) -> Finding:
     message = f"The likelihood sets no bound on the index in {name_labels(doubt.labels)}."
-    return Finding("warning", "no bound", message, "See check() for the cause.")
+    return warning("no-bound", message, "See check() for the cause.", **_details(doubt))
 
 
 @finding.register
@@ -430,4 +451,4 @@ def _heavy_tail(doubt: doubts.HeavyTail) -> Finding:
     advice = f"Use the interval and the median: {medians}."
     if doubt.over_grid:
         advice += " Cells with covariates beyond the data's range can cause it; clip those."
-    return Finding("warning", "heavy tail", message, advice)
+    return warning("heavy-tail", message, advice, **_details(doubt))

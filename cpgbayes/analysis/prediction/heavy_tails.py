@@ -5,7 +5,7 @@ import pandas as pd
 
 from cpgbayes.analysis.describe import plain_labels
 from cpgbayes.errors import name_rows
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 
 # The largest hundredth of a Pareto tail with k = 0.7 holds a quarter of its mean, and beyond that
 # k the mean of any practical number of draws is unreliable (Vehtari et al. 2024).
@@ -38,6 +38,11 @@ def offer_medians(predictions: pd.DataFrame) -> None:
     if "median" in predictions and len(medians := predictions.pop("median").dropna()):
         predictions.attrs["median"] = dict(zip(plain_labels(medians.index), medians, strict=True))
         warn(
-            f"In {name_rows(medians.index)} a few draws decide the posterior mean, so the estimate "
-            "and se are unreliable. Use the interval, and the median in attrs['median']."
+            warning(
+                "heavy-tail",
+                f"In {name_rows(medians.index)} a few draws decide the posterior mean, so the "
+                "estimate and se are unreliable.",
+                "Use the interval, and the median in attrs['median'].",
+                count=len(medians),
+            )
         )

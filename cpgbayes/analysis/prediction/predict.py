@@ -17,7 +17,7 @@ from cpgbayes.analysis.prediction.heavy_tails import offer_medians, unstable_med
 from cpgbayes.description import Rows, Structure
 from cpgbayes.errors import check_choice, name_rows
 from cpgbayes.families.base import Quantity
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 from cpgbayes.inference.result import Result, describe_draws, normal_quantile
 from cpgbayes.progress import progress
 from cpgbayes.scales import IDENTITY, LOG
@@ -45,8 +45,12 @@ def predict(
     offer_medians(frame)
     if (undefined := frame[["estimate", "lower"]].isna().any(axis=1).to_numpy()).any():
         warn(
-            f"There is no prediction for {name_rows(frame.index[undefined])}: the covariates lie "
-            "so far outside the data that the link or the mean is undefined there."
+            warning(
+                "undefined-mean",
+                f"There is no prediction for {name_rows(frame.index[undefined])}: the covariates "
+                "lie so far outside the data that the link or the mean is undefined there.",
+                count=undefined.sum(),
+            )
         )
     return frame
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from cpgbayes.description import Structure
 from cpgbayes.errors import listing, name_rows
-from cpgbayes.findings import Finding
+from cpgbayes.findings import Finding, note, warning
 from cpgbayes.inference.ep.mixture import Mixture
 from cpgbayes.inference.ep.skewness import Skewness
 from cpgbayes.inference.ep.sweeps import Propagation, Sweep
@@ -114,7 +114,7 @@ def findings(structure: Structure, found: Diagnostics) -> Iterator[Finding]:
             f"EP's sweeps did not settle for {found.unsettled_share:.0%} of the values tried for "
             "the variances and the family's parameters, so any estimate may be off."
         )
-        yield Finding("warning", "convergence", message, _USE_NUTS)
+        yield warning("ep-unsettled", message, _USE_NUTS, share=found.unsettled_share)
     if not found.is_even:
         message = (
             "EP could not follow the posterior of the variances and the family's parameters: its "
@@ -122,7 +122,13 @@ def findings(structure: Structure, found: Diagnostics) -> Iterator[Finding]:
             f"{found.effective_points:.0f}. Their intervals may be too narrow, and so may "
             "the index's."
         )
-        yield Finding("warning", "weights", message, _USE_NUTS)
+        yield warning(
+            "ep-uneven-weights",
+            message,
+            _USE_NUTS,
+            points=found.points,
+            effective_points=found.effective_points,
+        )
     if len(found.skipped_rows) or found.skipped_priors:
         rows = name_rows(structure.table.index[found.skipped_rows])
         what = f"the likelihood of {rows}" if len(found.skipped_rows) else "a coefficient's prior"
@@ -130,7 +136,7 @@ def findings(structure: Structure, found: Diagnostics) -> Iterator[Finding]:
             f"EP had to skip the update for {what}, which no Gaussian can stand in for. The "
             "estimates that depend on it may be off."
         )
-        yield Finding("warning", "skipped", message, _USE_NUTS)
+        yield warning("ep-skipped-updates", message, _USE_NUTS, rows=len(found.skipped_rows))
     if not found.variance_bias <= _NOTABLE_VARIANCE_BIAS:
         message = (
             "Many rows are far from Gaussian, as when each random effect rests on a few small "
@@ -139,16 +145,16 @@ def findings(structure: Structure, found: Diagnostics) -> Iterator[Finding]:
         )
         if found.variance_bias <= MOST_VARIANCE_BIAS:
             advice = "That seldom moves an index; fit('nuts') would show whether it does."
-            yield Finding("note", "non_gaussian", message, advice)
+            yield note("ep-low-variance", message, advice, bias=found.variance_bias)
         else:
-            yield Finding("warning", "non_gaussian", message, _USE_NUTS)
+            yield warning("ep-low-variance", message, _USE_NUTS, bias=found.variance_bias)
     if found.skewed_share > _MOST_SKEWED_ROWS:
         message = (
             f"{found.skewed_share:.0%} of the rows are very far from Gaussian, as a zero is when "
             "it has a large random effect to itself. EP then puts that effect's standard "
             "deviation too low."
         )
-        yield Finding("warning", "non_gaussian", message, _USE_NUTS)
+        yield warning("ep-skewed-rows", message, _USE_NUTS, share=found.skewed_share)
     skewed = {name: abs(x) for name, x in found.skewness.items() if not abs(x) <= MOST_SKEWNESS}
     if skewed:
         names = listing(sorted(skewed, key=skewed.__getitem__, reverse=True))
@@ -156,4 +162,4 @@ def findings(structure: Structure, found: Diagnostics) -> Iterator[Finding]:
             f"The posterior of {names} is far from Gaussian, as it is for a level with hardly a "
             "catch. EP's intervals there are too narrow on one side and too wide on the other."
         )
-        yield Finding("warning", "non_gaussian", message, _USE_NUTS)
+        yield warning("ep-skewed-coefficients", message, _USE_NUTS, skewness=skewed)

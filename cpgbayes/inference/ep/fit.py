@@ -9,7 +9,7 @@ from cpgbayes import limits
 from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
 from cpgbayes.errors import InputError, check_count
-from cpgbayes.findings import Finding
+from cpgbayes.findings import Finding, warning
 from cpgbayes.inference.ep.design import Design
 from cpgbayes.inference.ep.diagnostics import diagnose, findings
 from cpgbayes.inference.ep.mixture import MixtureSampler
@@ -120,4 +120,4 @@ def _keep_in_range(
         f"{share:.0%} of EP's draws {_OUT_OF_RANGE}, and were replaced. The posterior presses "
         "against that bound, so a Gaussian describes it poorly."
     )
-    return [Finding("warning", "non_gaussian", message, "Use fit('nuts').")]
+    return [warning("ep-at-bound", message, "Use fit('nuts').", share=share)]
