@@ -29,6 +29,11 @@ CODES: dict[str, Meaning] = {
     "dependence-at-limit": Meaning("boundary", "A range, rho or anisotropy ran to its limit."),
     "no-correlation-in-time": Meaning("boundary", "A correlation fades between observed times."),
     # Families.
+    "no-counts": Meaning("family", "No catch has a count, so only the weights are fitted."),
+    "overdispersed-counts": Meaning("family", "Counts of animals vary more than Poisson counts."),
+    "infinite-variance": Meaning("family", "The fitted tail is too heavy to have a variance."),
+    "infinite-mean": Meaning("family", "The data point to a tail too heavy to have a mean."),
+    "no-zero-inflation": Meaning("family", "The chance of an extra zero runs to 0 in every row."),
     # Random terms.
     # Expectation propagation.
     # NUTS.

@@ -1,31 +1,50 @@
-"""What a likelihood must provide for fitting, prediction and simulation to work with it.
+"""What a family must provide for fitting, prediction and simulation to work with it.
 
-A family has a few *slots*, such as the mean, the dispersion and the power. The model fills each
-slot from a formula or with one scalar parameter, and hands the family its *inputs*: one array or
-float per slot, on the slot's working scale (log mu, not mu). Inputs broadcast against each other
-and against ``y``, so they may be shaped (rows,) or (draws, rows).
+A family is the distribution of one row's response. To add one, subclass `Family` and write its
+abstract methods; all the others have defaults. `gamma.py` is a short example, and gets its speed
+by subclassing `CompiledFamily`, which asks for the log-density as a compiled kernel.
 
-A family with a `companion` column is also given ``y`` shaped (rows, 2), the response and then that
-column, in `invalid`, `guess`, `likelihood`, `couples`, `logpdf`, `review` and `to_pymc`.
+Three words recur:
+
+- A *slot* is one argument of the distribution. The gamma has two, its mean and its shape. The
+  model fills a slot from a formula, or with one scalar parameter.
+- An *input* is a slot's value on its working scale: log(mu), not mu. Methods are given `inputs`,
+  one for each slot and in the slots' order, and all derivatives are in the inputs.
+- A row's *frequency* is the number of identical records that it stands for.
+
+Shapes are written with n for the number of rows, and m for the number of slots. An input is a
+float, or an array shaped (n,) or (draws, n). Inputs broadcast against each other and against the
+response `y`, and a result has the shape of them all together unless its method says otherwise.
+
+A family with a `companion` column is given `y` shaped (n, 2), the response and then that column,
+in `invalid`, `guess`, `likelihood`, `couples`, `logpdf`, `review` and `to_pymc`.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from cpgbayes.findings import Finding
 from cpgbayes.native import Callback, Routine
 from cpgbayes.priors import Prior
 from cpgbayes.scales import LOG, Scale
 
-Inputs = Sequence[Any]
+type Input = np.ndarray | float
+type Inputs = Sequence[Input]
+# One array for each slot, shaped (n,) even where the slot is a scalar.
+type RowInputs = Sequence[np.ndarray]
+# A PyTensor variable. PyTensor has no types to check against, and is slow to import.
+type Tensor = Any
+# Which rows break a rule, as an (n,) mask, and the words that complete "'catch' is ...".
+type BrokenRule = tuple[np.ndarray, str]
 
 
 @dataclass(frozen=True)
 class Slot:
-    """One argument of a likelihood.
+    """One argument of a family's distribution.
 
     Attributes
     ----------
@@ -35,8 +54,9 @@ class Slot:
     scale : Scale
         From the input to the natural value.
     precision_power : float
-        A row's precision weight w adds ``precision_power * log(w)`` to the input. A family whose
-        slots all have 0 takes no precision weights.
+        How a row's precision weight w enters: it adds ``precision_power * log(w)`` to the input.
+        The gamma's shape has 1, and a standard deviation has -0.5. A family whose slots all have
+        0 takes no precision weights.
     limits : tuple of float
         The natural values at which a likelihood fit stops a scalar that runs away.
     """
@@ -49,12 +69,16 @@ class Slot:
 
 # Values of `Guess.spread`. Zeros set no upper bound on a size or a dispersion, so its prior must:
 # a level without data gets about exp(spread² / 2) times the mean of the typical level.
-WIDE, NARROW = 2.0, 1.0
+WIDE = 2.0
+NARROW = 1.0
 
 
 @dataclass(frozen=True)
 class Guess:
-    """A slot's rough place given the data, from which starts and default priors are made.
+    """A slot's rough value given the data, from which starts and default priors are made.
+
+    Most families need only ``Guess(value)`` for the mean, and
+    ``Guess(value, prior, spread=NARROW)`` for a dispersion.
 
     Attributes
     ----------
@@ -64,15 +88,18 @@ class Guess:
         The default prior of the natural value when the slot is a scalar.
     unit : float
         What counts as a large change of the input: 1 on a log scale, else in the data's units.
-    shift, shift_per : float, dict
-        A ``centered`` prior applies to the input plus `shift` plus, for each scalar slot named in
-        `shift_per`, that number times its natural value. Tweedie's log phi + (p - 2) log mean(y)
-        is free of units.
+    shift : float
+        What is added to the input, to free it of the data's units, before a ``centered`` prior
+        applies.
+    shift_per : dict
+        A further shift, per unit of the natural value of each scalar slot that is named. Tweedie's
+        log(phi) + (p - 2) log(mean y) is free of units, so its `shift` is -2 log(mean y), and its
+        `shift_per` is ``{"p": log(mean y)}``.
     spread : float
         The prior standard deviation of each effect when the slot has a formula, in `unit`s.
-    informative : numpy.ndarray or None
-        The only rows that say much about the slot. A factor with several of them in every level
-        has nothing to borrow, so its spread grows to `WIDE`.
+    informative : ndarray of shape (n,) or None
+        A mask of the only rows that say much about the slot. A factor with several of them in
+        every level has nothing to borrow, so its spread grows to `WIDE`.
     """
 
     value: float
@@ -85,15 +112,32 @@ class Guess:
 
 
 class Derivatives(NamedTuple):
-    """Each row's log-density, with derivatives in the inputs: (n,), (m, n) and (m, m, n)."""
+    """Each row's log-density, with its derivatives in the inputs.
+
+    Attributes
+    ----------
+    value : ndarray of shape (n,)
+    gradient : ndarray of shape (m, n)
+    hessian : ndarray of shape (m, m, n)
+    """
 
     value: np.ndarray
     gradient: np.ndarray
     hessian: np.ndarray
 
+    @classmethod
+    def from_stacked(cls, stacked: np.ndarray, slots: int) -> "Derivatives":
+        """Split a kernel's output, of shape (1 + m + m², n), without copying it."""
+        gradient = stacked[1 : 1 + slots]
+        hessian = stacked[1 + slots :].reshape(slots, slots, *stacked.shape[1:])
+        return cls(stacked[0], gradient, hessian)
+
 
 class Tails(NamedTuple):
-    """log P(Y < y), log P(Y = y) and log P(Y > y), each accurate when it is tiny."""
+    """log P(Y < y), log P(Y = y) and log P(Y > y), each accurate when it is tiny.
+
+    `at` is -inf wherever the distribution is continuous. Quantile residuals are made from these.
+    """
 
     below: np.ndarray
     at: np.ndarray
@@ -107,93 +151,15 @@ class Quantity(NamedTuple):
     scale: Scale = LOG
 
 
-class Caution(NamedTuple):
-    """What a family doubts about its own fit."""
-
-    severity: Literal["warning", "note"]
-    message: str
-    advice: str
-
-
 # Phrases for `Family.alternatives`.
 TRY_HEAVIER = "delta(family='lognormal') or delta(family='gengamma'), which allow a heavier tail"
 TRY_LOGNORMAL = "a lognormal model: the log of the response, family='gaussian', link='identity'"
 
 
-def by_node(values: Any, count: int) -> Any:
-    """Lay an input of `Likelihood.at_nodes` out flat, node after node; a scalar stays one."""
-    return np.tile(values, count) if np.ndim(values) == 1 else np.ravel(values)
-
-
-class Likelihood:
-    """A family bound to one response: what the optimiser and the sampler call, many times.
-
-    A family overrides `Family.likelihood` with a subclass when it has a faster way. An input
-    is a float (a scalar slot) or a contiguous (n,) array. Nothing raises or warns on wild inputs:
-    the value becomes -inf or NaN. Chains call a `routine` from several threads at once.
-    """
-
-    def __init__(self, family: "Family", y: np.ndarray, frequency: np.ndarray | None) -> None:
-        self.family = family
-        self.y = y
-        self.frequency = frequency
-
-    def derivatives(self, inputs: Inputs) -> Derivatives:
-        """Return `Family.derivatives`, each row multiplied by its frequency.
-
-        Where every input involved is a float (the value counts too), only the sum over rows is
-        used, so a subclass may spread that sum over the rows as it likes.
-        """
-        with np.errstate(all="ignore"):
-            rows = self.family.derivatives(self.y, inputs)
-            if self.frequency is None:
-                return rows
-            return Derivatives(*(part * self.frequency for part in rows))
-
-    def at_nodes(self, inputs: Inputs, count: int, order: int) -> np.ndarray:
-        """Return each row's log-density at `count` nodes of a quadrature, times its frequency.
-
-        An input that differs between nodes is shaped (count, n). The result is shaped
-        (1, count, n) or, if `order` is 1, (1 + m, count, n) with the gradient after the value.
-        """
-        out = np.empty((1 + order * len(inputs), count, len(self.y)))
-        for node in range(count):
-            rows = self.derivatives([x[node] if np.ndim(x) == 2 else x for x in inputs])
-            out[0, node] = rows.value
-            if order:
-                out[1:, node] = rows.gradient
-        return out
-
-    def third_derivatives(self, inputs: Inputs, rows: Derivatives) -> np.ndarray | None:
-        """Return the slope in each input of ``rows.hessian[0, 0]``, if that has a closed form.
-
-        Otherwise the Laplace fit takes differences.
-        """
-        return None
-
-    def routine(self, lengths: Sequence[int]) -> Routine:
-        """Return the log-likelihood and its gradient, as a function of all the inputs in a row.
-
-        `lengths` is n for each input that has a value per row, and 1 for a scalar. This plain way
-        takes Python's lock, so a subclass should give a kernel.
-        """
-        ends = np.cumsum(lengths)[:-1]
-
-        def total(inputs: np.ndarray, out: np.ndarray) -> float:
-            parts = np.split(inputs, ends)
-            value, gradient, _ = self.derivatives(
-                [x if len(x) == len(self.y) else float(x[0]) for x in parts]
-            )
-            with np.errstate(all="ignore"):
-                for own, row in zip(np.split(out, ends), gradient, strict=True):
-                    own[:] = row if len(own) > 1 else row.sum()
-                return float(value.sum())
-
-        return Callback(total, sum(lengths))
-
-
 class Family(ABC):
-    """A likelihood for one row, as a function of its inputs.
+    """The distribution of one row's response, as a function of its inputs.
+
+    A subclass must set the first three attributes.
 
     Attributes
     ----------
@@ -201,19 +167,21 @@ class Family(ABC):
         As users write it.
     slots : tuple of Slot
         The first takes the model's main formula.
+    measure : {"mixed", "continuous", "count", "positive count"}
+        What the density is taken against; "mixed" is a mass at zero and a density above it.
+        Likelihoods can be compared only within one measure.
     dispersion_slot : int or None
         The slot that a dispersion formula fills.
     mixture_slot : int or None
-        The slot that mixes two laws; with a formula there, the likelihood may have several maxima.
-    measure : str
-        What the density is taken against: ``"mixed"`` (a mass at zero and a density above),
-        ``"continuous"``, ``"count"`` or ``"positive count"``. Likelihoods compare only within one.
+        The slot that mixes two distributions. With a formula there, the likelihood may have
+        several maxima, and the fit looks for them.
     has_variance_function : bool
         Whether the variance is a dispersion times a function of the mean.
     boundary_families : tuple of str
         The simpler families that this one becomes at the end of one parameter's range.
     limit_advice : dict
-        What it means, and what to try, when a scalar runs to its lower and to its upper limit.
+        By a slot's name: what it means, and what to try, when the scalar runs to its lower limit
+        and when it runs to its upper one.
     alternatives : tuple of str
         What to try after a failed predictive check: if the data have the heavier tail, and if not.
     companion : str or None
@@ -234,48 +202,37 @@ class Family(ABC):
     )
     companion: str | None = None
 
-    @abstractmethod
-    def invalid(self, y: np.ndarray) -> list[tuple[np.ndarray, str]]:
-        """Return, per rule, the rows that break it and the rest of "'catch' is ...".
+    # What every family writes.
 
-        For example ``(y < 0, "negative, which a Tweedie response cannot be")``. `y` is finite.
+    @abstractmethod
+    def invalid(self, y: np.ndarray) -> list[BrokenRule]:
+        """Return each rule that a response must keep, with the rows that break it.
+
+        For example ``[(y < 0, "negative, which a Tweedie response cannot be")]``. `y` is finite.
         """
 
-    def degenerate(self, y: np.ndarray) -> str | None:
-        """Say why nothing can be estimated from this response as a whole, if that is so."""
-        return None if (y != 0).any() else "zero in every row, so there is nothing to estimate"
-
     @abstractmethod
-    def guess(self, y: np.ndarray, offsets: Inputs, frequency: np.ndarray) -> list[Guess]:
-        """Place each slot roughly, given its (n,) offset; follow the units of `y` exactly."""
+    def guess(self, y: np.ndarray, offsets: RowInputs, frequency: np.ndarray) -> list[Guess]:
+        """Return a rough value and a default prior for each slot, given its offset.
 
-    @abstractmethod
-    def derivatives(self, y: np.ndarray, inputs: Inputs) -> Derivatives:
-        """Return each row's log-density, constants included, with analytic derivatives."""
-
-    def likelihood(self, y: np.ndarray, frequency: np.ndarray | None) -> Likelihood:
-        """Bind the family to a response."""
-        return Likelihood(self, y, frequency)
-
-    def couples(self, y: np.ndarray, first: int, second: int) -> np.ndarray:
-        """Return the rows in which the second derivative in two slots may not be zero."""
-        return np.ones(len(y), dtype=bool)
+        They must follow the units of `y` exactly, so that a change of units changes no answer.
+        """
 
     @abstractmethod
     def logpdf(self, y: np.ndarray, inputs: Inputs) -> np.ndarray:
-        """Return the log-density, broadcast."""
+        """Return the log-density, constants included."""
+
+    @abstractmethod
+    def derivatives(self, y: np.ndarray, inputs: Inputs) -> Derivatives:
+        """Return the same log-density, with its analytic gradient and Hessian in the inputs."""
 
     @abstractmethod
     def tails(self, y: np.ndarray, inputs: Inputs) -> Tails:
-        """Return the log-probabilities below, at and above `y`, broadcast."""
+        """Return the log-probabilities below, at and above `y`."""
 
     @abstractmethod
     def draw(self, inputs: Inputs, rng: np.random.Generator) -> np.ndarray:
         """Return one exact draw, as a float, for each element of the broadcast inputs."""
-
-    def draw_observed(self, inputs: Inputs, rng: np.random.Generator) -> np.ndarray:
-        """Return `draw`, with any companion along a new last axis."""
-        return self.draw(inputs, rng)
 
     @abstractmethod
     def mean(self, inputs: Inputs) -> np.ndarray:
@@ -289,6 +246,22 @@ class Family(ABC):
     def deviance(self, y: np.ndarray, inputs: Inputs) -> np.ndarray:
         """Return twice the log-density that a row would gain if its mean fitted it best."""
 
+    @abstractmethod
+    def to_pymc(self, name: str, inputs: Sequence[Tensor], **kwargs: Any) -> Tensor:
+        """Add the response to the PyMC model in context.
+
+        `kwargs` are PyMC's ``observed`` and ``dims``. Import PyMC inside this method: at the top
+        of a file it would slow every quick fit.
+        """
+
+    # What a family may change.
+
+    def degenerate(self, y: np.ndarray) -> str | None:
+        """Complete "'catch' is ...", if nothing can be estimated from the response as a whole."""
+        if (y != 0).any():
+            return None
+        return "zero in every row, so there is nothing to estimate"
+
     def quantities(self) -> dict[str, Quantity]:
         """Return what can be predicted, by the name that ``predict(kind=...)`` takes."""
         return {"mean": Quantity(self.mean), "variance": Quantity(self.variance)}
@@ -297,13 +270,93 @@ class Family(ABC):
         """Return what an index follows: the mean, untruncated where zeros are missing."""
         return self.quantities()["mean"]
 
-    def review(self, y: np.ndarray, inputs: Inputs, frequency: np.ndarray) -> list[Caution]:
-        """Return doubts that only this family can have, given (n,) inputs at the estimates."""
+    def review(self, y: np.ndarray, inputs: RowInputs, frequency: np.ndarray) -> list[Finding]:
+        """Return doubts about a fit that only this family can have, given the fitted inputs.
+
+        Their codes are in `finding_codes`, under the topic "family".
+        """
         return []
 
-    @abstractmethod
-    def to_pymc(self, name: str, inputs: Inputs, **kwargs: Any) -> Any:
-        """Add the response to the PyMC model in context; `inputs` are tensors.
+    def draw_observed(self, inputs: Inputs, rng: np.random.Generator) -> np.ndarray:
+        """Return `draw`, with any companion along a new last axis."""
+        return self.draw(inputs, rng)
 
-        `kwargs` hold ``observed`` and ``dims``. PyMC is imported here, never at the top of a file.
+    def couples(self, y: np.ndarray, first: int, second: int) -> np.ndarray:
+        """Return a mask of the rows in which ``hessian[first, second]`` may differ from zero.
+
+        Leaving out the rows where it never does keeps the model's Hessian sparse.
         """
+        return np.ones(len(y), dtype=bool)
+
+    def likelihood(self, y: np.ndarray, frequency: np.ndarray | None) -> "Likelihood":
+        """Bind the family to a response. A family with a faster way returns a subclass."""
+        return Likelihood(self, y, frequency)
+
+
+class Likelihood:
+    """A family bound to one response: what the optimiser and the sampler call, many times.
+
+    This class works for any family, through `Family.derivatives`; subclasses only add speed.
+    Here an input is a float, for a scalar slot, or a contiguous (n,) array. Nothing raises or
+    warns on wild inputs: the value becomes -inf or NaN.
+    """
+
+    def __init__(self, family: Family, y: np.ndarray, frequency: np.ndarray | None) -> None:
+        self.family = family
+        self.y = y
+        self.frequency = frequency
+
+    def derivatives(self, inputs: Inputs) -> Derivatives:
+        """Return `Family.derivatives`, each row multiplied by its frequency.
+
+        Of the value, and of a derivative in scalar slots alone, callers use only the sum over
+        rows. A subclass may spread those sums over the rows as it likes.
+        """
+        with np.errstate(all="ignore"):
+            rows = self.family.derivatives(self.y, inputs)
+            if self.frequency is None:
+                return rows
+            return Derivatives(*(part * self.frequency for part in rows))
+
+    def third_derivatives(self, inputs: Inputs, rows: Derivatives) -> np.ndarray | None:
+        """Return the derivative of ``rows.hessian[0, 0]`` in each input, shaped (m, n).
+
+        None means that there is no closed form, and the Laplace fit then takes differences.
+        """
+        return None
+
+    def at_nodes(self, inputs: Inputs, count: int, order: int) -> np.ndarray:
+        """Return each row's log-density at `count` nodes of a quadrature, times its frequency.
+
+        An input that differs between nodes is shaped (count, n). The result is shaped
+        (1, count, n) or, if `order` is 1, (1 + m, count, n) with the gradient after the value.
+        """
+        out = np.empty((1 + order * len(inputs), count, len(self.y)))
+        for node in range(count):
+            node_inputs = [np.asarray(x)[node] if np.ndim(x) == 2 else x for x in inputs]
+            rows = self.derivatives(node_inputs)
+            out[0, node] = rows.value
+            if order:
+                out[1:, node] = rows.gradient
+        return out
+
+    def routine(self, lengths: Sequence[int]) -> Routine:
+        """Return the log-likelihood and its gradient, as a function of all the inputs end to end.
+
+        `lengths` is n for each input that has a value per row, and 1 for a scalar. Chains call the
+        routine from several threads at once. This plain one holds Python's lock, so they take
+        turns; a subclass should give a kernel.
+        """
+        boundaries = np.cumsum(lengths)[:-1]
+
+        def total(joined_inputs: np.ndarray, joined_gradient: np.ndarray) -> float:
+            pieces = np.split(joined_inputs, boundaries)
+            inputs = [x if len(x) == len(self.y) else float(x[0]) for x in pieces]
+            rows = self.derivatives(inputs)
+            targets = np.split(joined_gradient, boundaries)
+            with np.errstate(all="ignore"):
+                for target, by_row in zip(targets, rows.gradient, strict=True):
+                    target[:] = by_row if len(target) > 1 else by_row.sum()
+                return float(rows.value.sum())
+
+        return Callback(total, sum(lengths))

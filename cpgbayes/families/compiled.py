@@ -1,18 +1,13 @@
 """Families whose log-density has a closed form, evaluated by one compiled loop."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from cpgbayes.families.base import Derivatives, Family, Inputs, Likelihood, by_node
+from cpgbayes.families.arrays import by_node
+from cpgbayes.families.base import Derivatives, Family, Inputs, Likelihood
 from cpgbayes.native import Routine
 from cpgbayes.stats._rowwise import RowDensity, flatten
-
-
-def _as_derivatives(parts: np.ndarray, slots: int) -> Derivatives:
-    hessian = parts[1 + slots :].reshape(slots, slots, *parts.shape[1:])
-    return Derivatives(parts[0], parts[1 : 1 + slots], hessian)
 
 
 class CompiledLikelihood(Likelihood):
@@ -29,16 +24,18 @@ class CompiledLikelihood(Likelihood):
 
     def derivatives(self, inputs: Inputs) -> Derivatives:
         """Return `Family.derivatives`, each row multiplied by its frequency."""
-        parts, _ = self.family.density.run(self.y, inputs, 2, self.frequency, self._levels)
-        return _as_derivatives(parts, len(inputs))
+        stacked, _ = self.family.density.run(self.y, inputs, 2, self.frequency, self._levels)
+        return Derivatives.from_stacked(stacked, len(inputs))
 
     def at_nodes(self, inputs: Inputs, count: int, order: int) -> np.ndarray:
         """Evaluate all the nodes in one call."""
         frequency = None if self.frequency is None else by_node(self.frequency, count)
-        levels = self._levels[0], by_node(self._levels[1], count)
-        flat = [by_node(x, count) for x in inputs]
-        parts, _ = self.family.density.run(by_node(self.y, count), flat, order, frequency, levels)
-        return parts.reshape(len(parts), count, -1)
+        distinct, level_of_row = self._levels
+        levels = (distinct, by_node(level_of_row, count))
+        y = by_node(self.y, count)
+        flat_inputs = [by_node(x, count) for x in inputs]
+        stacked, _ = self.family.density.run(y, flat_inputs, order, frequency, levels)
+        return stacked.reshape(len(stacked), count, -1)
 
     def routine(self, lengths: Sequence[int]) -> Routine:
         """Return the log-likelihood and its gradient, free of Python's lock."""
@@ -46,17 +43,30 @@ class CompiledLikelihood(Likelihood):
 
 
 class CompiledFamily(Family):
-    """A family that takes its log-density and derivatives from a `RowDensity`."""
+    """A family that takes `logpdf`, `derivatives` and a fast `likelihood` from two kernels.
+
+    Attributes
+    ----------
+    density : RowDensity
+        Made of a *terms* kernel, for the costly parts that depend on the shape parameter and not
+        on the mean, and a *row* kernel, which returns one flat tuple: the log-density, its
+        gradient, and its Hessian row by row. In the kernels ``d_x`` names a first derivative of
+        the log-density, and ``d_x_y`` a second.
+    """
 
     density: RowDensity
 
     def levels(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the values of `y` that the density's terms tell apart, and each row's level."""
+        """Return the values of `y` at which to call the terms kernel, and each row's among them.
+
+        One value serves all rows, unless the terms depend on `y`, as those of counts do.
+        """
         return np.ones(1), np.zeros(y.size, np.intp)
 
     def derivatives(self, y: np.ndarray, inputs: Inputs) -> Derivatives:
         """Return each row's log-density, constants included, with analytic derivatives."""
-        return _as_derivatives(self.density.broadcast(y, inputs, order=2), len(self.slots))
+        stacked = self.density.broadcast(y, inputs, order=2)
+        return Derivatives.from_stacked(stacked, len(self.slots))
 
     def likelihood(self, y: np.ndarray, frequency: np.ndarray | None) -> Likelihood:
         """Bind the family to a response."""
@@ -65,22 +75,3 @@ class CompiledFamily(Family):
     def logpdf(self, y: np.ndarray, inputs: Inputs) -> np.ndarray:
         """Return the log-density, broadcast."""
         return self.density.broadcast(y, inputs)[0]
-
-
-def average(values: Any, frequency: np.ndarray) -> float:
-    """Return the mean over rows, each counted as often as its frequency says."""
-    return float(np.sum(values * frequency) / np.sum(frequency))
-
-
-def log_rate(y: np.ndarray, offset: Any, frequency: np.ndarray) -> float:
-    """Return the constant that, added to `offset` on the log scale, gives the mean of `y`."""
-    largest = np.max(offset)
-    return float(
-        np.log(average(y, frequency) / average(np.exp(offset - largest), frequency)) - largest
-    )
-
-
-def broadcast_like(values: Any, inputs: Inputs) -> np.ndarray:
-    """Give `values` the shape of all the inputs together, though it depends on only some."""
-    shape = np.broadcast_shapes(*map(np.shape, inputs))
-    return values if np.shape(values) == shape else values + np.zeros(shape)

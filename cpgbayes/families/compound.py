@@ -1,4 +1,8 @@
-"""What the Tweedie and the Poisson-Gamma families share: they are one law, with other slots."""
+"""What the Tweedie and the Poisson-Gamma families share: they are one law, with other slots.
+
+A response is the sum of a Poisson number of gamma *summands*. Their expected number is lam, and
+their shape is alpha. The density is a series over that number, which `stats` sums.
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -6,16 +10,21 @@ from typing import ClassVar
 
 import numpy as np
 
-from cpgbayes.families.base import Derivatives, Family, Inputs, Likelihood, Quantity, Tails, by_node
+from cpgbayes.families.arrays import by_node
+from cpgbayes.families.base import (
+    BrokenRule,
+    Derivatives,
+    Family,
+    Inputs,
+    Likelihood,
+    Quantity,
+    Tails,
+)
 from cpgbayes.native import Routine
 from cpgbayes.scales import LOGIT
 from cpgbayes.stats import _compound
 from cpgbayes.stats._compound import UNWEIGHTED, as_rows
 from cpgbayes.stats._density import RESULT_PARTS, SERIES_PARTS, assemble, series_of, summed_rows
-
-
-def _split(stacked: np.ndarray) -> Derivatives:
-    return Derivatives(stacked[0], stacked[1:4], stacked[4:].reshape(3, 3, *stacked.shape[1:]))
 
 
 def match_moments(
@@ -27,15 +36,19 @@ def match_moments(
     widen that spread, so alpha is kept to moderate values.
     """
     share = frequency / frequency.sum()
-    middle = share @ log_effort
-    effort = np.exp(log_effort - middle)
+    mean_log_effort = share @ log_effort
+    effort = np.exp(log_effort - mean_log_effort)
     mean = (share @ y) / (share @ effort)
-    # This is (1 + 1 / alpha) / lam.
-    spread = max((share @ (y / mean - effort) ** 2) / (share @ effort**2), 1e-12)
-    zeros = share @ (y == 0)
-    lam = -np.log(zeros) if zeros > 0 else max(2 / spread, np.log1p(frequency.sum()))
-    alpha = 1 / np.clip(lam * spread - 1, 0.25, 1.5)
-    return float(np.log(mean) - middle), float(np.log(lam) - middle), float(np.log(alpha))
+    # The squared coefficient of variation, which is (1 + 1 / alpha) / lam.
+    squared_cv = (share @ (y / mean - effort) ** 2) / (share @ effort**2)
+    squared_cv = max(squared_cv, 1e-12)
+    zero_share = share @ (y == 0)
+    # Without zeros, take alpha to be 1, but lam large enough that none would be expected.
+    lam = -np.log(zero_share) if zero_share > 0 else max(2 / squared_cv, np.log1p(frequency.sum()))
+    alpha = 1 / np.clip(lam * squared_cv - 1, 0.25, 1.5)
+    log_mean = float(np.log(mean) - mean_log_effort)
+    log_lam = float(np.log(lam) - mean_log_effort)
+    return log_mean, log_lam, float(np.log(alpha))
 
 
 class CompoundLikelihood(Likelihood):
@@ -48,6 +61,8 @@ class CompoundLikelihood(Likelihood):
         self._tweedie = family.is_tweedie
         self._log_y = _compound.flatten(y, ())[1]
         self._weights = UNWEIGHTED if frequency is None else as_rows(frequency)
+        # The last series, with the bytes of the inputs that gave it. One tuple holds both, so that
+        # a thread never sees one without the other.
         self._kept: tuple[bytes, np.ndarray] = (b"", UNWEIGHTED)
 
     def derivatives(self, inputs: Inputs) -> Derivatives:
@@ -56,13 +71,13 @@ class CompoundLikelihood(Likelihood):
         arguments = self._tweedie, self._log_y, first, second, third
         # A Tweedie's series does not involve its mean.
         key = b"".join((second, third) if self._tweedie else (first, second, third))
-        kept_key, g = self._kept
+        kept_key, series = self._kept
         if key != kept_key:
-            g = series_of(*arguments, 6)
-            self._kept = key, g
+            series = series_of(*arguments, SERIES_PARTS[2])
+            self._kept = (key, series)
         out = np.empty((RESULT_PARTS[2], len(self._log_y)))
-        assemble(*arguments, self._weights, g, out)
-        return _split(out)
+        assemble(*arguments, self._weights, series, out)
+        return Derivatives.from_stacked(out, 3)
 
     def at_nodes(self, inputs: Inputs, count: int, order: int) -> np.ndarray:
         """Evaluate all the nodes in one call, and the series once if it is the same at each."""
@@ -71,9 +86,8 @@ class CompoundLikelihood(Likelihood):
         if self._tweedie and max(map(np.ndim, inputs[1:])) < 2:
             # A Tweedie's series does not involve its mean, so any mean will do.
             log_phi, logit_p = map(as_rows, inputs[1:])
-            series = series_of(
-                True, self._log_y, np.zeros(1), log_phi, logit_p, SERIES_PARTS[order]
-            )
+            log_mu = np.zeros(1)
+            series = series_of(True, self._log_y, log_mu, log_phi, logit_p, SERIES_PARTS[order])
             series = np.tile(series, count)
         else:
             series = series_of(*arguments, SERIES_PARTS[order])
@@ -84,7 +98,8 @@ class CompoundLikelihood(Likelihood):
 
     def routine(self, lengths: Sequence[int]) -> Routine:
         """Return the log-likelihood and its gradient, free of Python's lock."""
-        data = int(self._tweedie), self._log_y, self._weights.copy(), np.cumsum([0, *lengths])
+        starts = np.cumsum([0, *lengths])
+        data = (int(self._tweedie), self._log_y, self._weights.copy(), starts)
         return Routine(summed_rows, data, sum(lengths), sum(lengths))
 
 
@@ -98,14 +113,15 @@ class CompoundFamily(Family):
     def compound(self, inputs: Inputs) -> Inputs:
         """Return the logs of lam, of the mean summand and of alpha."""
 
-    def invalid(self, y: np.ndarray) -> list[tuple[np.ndarray, str]]:
+    def invalid(self, y: np.ndarray) -> list[BrokenRule]:
         """Return the negative rows."""
         law = "Tweedie" if self.is_tweedie else "Poisson-Gamma"
         return [(y < 0, f"negative, which a {law} response cannot be")]
 
     def derivatives(self, y: np.ndarray, inputs: Inputs) -> Derivatives:
         """Return each row's log-density with its derivatives."""
-        return _split(_compound.evaluate(self.is_tweedie, y, inputs, 2))
+        stacked = _compound.evaluate(self.is_tweedie, y, inputs, 2)
+        return Derivatives.from_stacked(stacked, 3)
 
     def likelihood(self, y: np.ndarray, frequency: np.ndarray | None) -> Likelihood:
         """Bind the family to a response."""
@@ -117,9 +133,12 @@ class CompoundFamily(Family):
 
     def tails(self, y: np.ndarray, inputs: Inputs) -> Tails:
         """Return the log-probabilities below, at and above `y`."""
-        lower, upper = _compound.log_tails(y, self.compound(inputs))
-        zero = np.asarray(y) == 0
-        return Tails(np.where(zero, -np.inf, lower), np.where(zero, lower, -np.inf), upper)
+        at_most, above = _compound.log_tails(y, self.compound(inputs))
+        # The only mass is at zero, and nothing lies below it.
+        is_zero = np.asarray(y) == 0
+        below = np.where(is_zero, -np.inf, at_most)
+        at = np.where(is_zero, at_most, -np.inf)
+        return Tails(below, at, above)
 
     def draw(self, inputs: Inputs, rng: np.random.Generator) -> np.ndarray:
         """Draw the number of summands, then their sum."""
@@ -135,7 +154,8 @@ class CompoundFamily(Family):
 
     def zero_probability(self, inputs: Inputs) -> np.ndarray:
         """Return the chance of no summand at all."""
-        return np.exp(-np.exp(np.broadcast_arrays(*self.compound(inputs))[0]))
+        log_lam, _, _ = np.broadcast_arrays(*self.compound(inputs))
+        return np.exp(-np.exp(log_lam))
 
     def quantities(self) -> dict[str, Quantity]:
         """Add the chance of a zero."""

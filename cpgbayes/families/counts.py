@@ -4,13 +4,24 @@ from typing import ClassVar
 
 import numpy as np
 
-from cpgbayes.families.base import NARROW, Guess, Inputs, Quantity, Slot, Tails
-from cpgbayes.families.compiled import CompiledFamily, average, broadcast_like, log_rate
+from cpgbayes.families.arrays import average, broadcast_like, log_rate
+from cpgbayes.families.base import (
+    NARROW,
+    BrokenRule,
+    Guess,
+    Inputs,
+    Quantity,
+    RowInputs,
+    Slot,
+    Tails,
+)
+from cpgbayes.families.compiled import CompiledFamily
 from cpgbayes.priors import Prior
 from cpgbayes.scales import LOGIT
 from cpgbayes.stats._count_tails import count_tails
 from cpgbayes.stats._truncation import zero_rate
 
+# The negative binomial's size: the variance is mu + mu² / alpha.
 SIZE = Slot("alpha", precision_power=1.0, limits=(1e-8, 1e8))
 
 
@@ -19,7 +30,7 @@ class CountFamily(CompiledFamily):
 
     measure: ClassVar[str] = "count"
 
-    def invalid(self, y: np.ndarray) -> list[tuple[np.ndarray, str]]:
+    def invalid(self, y: np.ndarray) -> list[BrokenRule]:
         """Return the rows that are not counts."""
         return [
             (y < 0, "negative, which a count cannot be"),
@@ -34,22 +45,24 @@ class CountFamily(CompiledFamily):
         """Return the distinct counts, and each row's position among them."""
         return np.unique(y, return_inverse=True)
 
-    def guess(self, y: np.ndarray, offsets: Inputs, frequency: np.ndarray) -> list[Guess]:
+    def guess(self, y: np.ndarray, offsets: RowInputs, frequency: np.ndarray) -> list[Guess]:
         """Match the mean count, at a size of one."""
-        sizes = [-average(offset, frequency) for offset in offsets[1:]]
-        return [
-            Guess(self._first_guess(y, offsets[0], frequency)),
-            *(Guess(size, Prior("LogNormal", mu=size, sigma=2.0), spread=NARROW) for size in sizes),
-        ]
+        guesses = [Guess(self._first_guess(y, offsets[0], frequency))]
+        if len(offsets) > 1:
+            log_size = -average(offsets[1], frequency)
+            prior = Prior("LogNormal", mu=log_size, sigma=2.0)
+            guesses.append(Guess(log_size, prior, spread=NARROW))
+        return guesses
 
     def _first_guess(self, y: np.ndarray, offset: np.ndarray, frequency: np.ndarray) -> float:
+        """Return the constant first input that matches the mean count."""
         return log_rate(y, offset, frequency)
 
     def tails(self, y: np.ndarray, inputs: Inputs) -> Tails:
         """Return the log-probabilities below, at and above `y`."""
-        return Tails(
-            count_tails(y - 1, *inputs)[0], self.logpdf(y, inputs), count_tails(y, *inputs)[1]
-        )
+        below, _ = count_tails(y - 1, *inputs)
+        _, above = count_tails(y, *inputs)
+        return Tails(below, self.logpdf(y, inputs), above)
 
     def mean(self, inputs: Inputs) -> np.ndarray:
         """Return the expected count."""
@@ -62,7 +75,8 @@ class CountFamily(CompiledFamily):
     def deviance(self, y: np.ndarray, inputs: Inputs) -> np.ndarray:
         """Return twice the log-probability that a row would gain if its mean were `y`."""
         best = self.logpdf(y, [np.log(np.maximum(y, 1.0)), *inputs[1:]])
-        return 2 * np.maximum(np.where(y > 0, best, 0.0) - self.logpdf(y, inputs), 0.0)
+        best = np.where(y > 0, best, 0.0)  # a mean of zero makes a zero certain
+        return 2 * np.maximum(best - self.logpdf(y, inputs), 0.0)
 
     def quantities(self) -> dict[str, Quantity]:
         """Return the mean, the variance and the chance of a zero."""

@@ -1,8 +1,9 @@
 """The delta-gamma model."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
-from cpgbayes.families.base import TRY_HEAVIER, Inputs
+from cpgbayes.families.base import TRY_HEAVIER, Tensor
 from cpgbayes.families.delta import DeltaFamily
 from cpgbayes.families.delta_kernels import NO_PART, NO_SHIFT, join, logit_chance, poisson_chance
 from cpgbayes.families.gamma import GammaFamily, gamma_row, gamma_terms
@@ -12,19 +13,22 @@ from cpgbayes.stats._rowwise import RowDensity
 
 
 @kernel
-def _gamma(y: float, location: float, terms: Floats) -> Floats:
-    return NO_PART if y == 0.0 else gamma_row(y, (location, 0.0, 0.0), terms)
+def _gamma_part(y: float, log_mean: float, terms: Floats) -> Floats:
+    return NO_PART if y == 0.0 else gamma_row(y, (log_mean, 0.0, 0.0), terms)
 
 
 @kernel
-def _logit_gamma(y: float, inputs: Floats, terms: Floats) -> Floats:
-    return join(logit_chance(y, inputs[1]), _gamma(y, inputs[0], terms), NO_SHIFT, 0.0)
+def _logit_link_row(y: float, inputs: Floats, terms: Floats) -> Floats:
+    chance = logit_chance(y, inputs[1])
+    part = _gamma_part(y, inputs[0], terms)
+    return join(chance, part, NO_SHIFT, 0.0)
 
 
 @kernel
-def _poisson_gamma(y: float, inputs: Floats, terms: Floats) -> Floats:
+def _poisson_link_row(y: float, inputs: Floats, terms: Floats) -> Floats:
     chance, shift = poisson_chance(y, inputs[1])
-    return join(chance, _gamma(y, inputs[0] + shift[0], terms), shift, 0.0)
+    part = _gamma_part(y, inputs[0] + shift[0], terms)
+    return join(chance, part, shift, 0.0)
 
 
 class DeltaGammaFamily(DeltaFamily):
@@ -32,14 +36,16 @@ class DeltaGammaFamily(DeltaFamily):
 
     part = GammaFamily()
     densities: ClassVar = {
-        "logit": RowDensity(_logit_gamma, gamma_terms, 3),
-        "poisson": RowDensity(_poisson_gamma, gamma_terms, 3),
+        "logit": RowDensity(_logit_link_row, gamma_terms, 3),
+        "poisson": RowDensity(_poisson_link_row, gamma_terms, 3),
     }
     limit_advice = GammaFamily.limit_advice
     alternatives = (TRY_HEAVIER, "delta(family='gengamma'), or family='tweedie' in glmm")
 
-    def _hurdle(self, name: str, chance: Any, inputs: Inputs, **kwargs: Any) -> Any:
+    def _hurdle(self, name: str, chance: Tensor, inputs: Sequence[Tensor], **kwargs: Any) -> Tensor:
         import pymc as pm
 
-        alpha, rate = pm.math.exp(inputs[1]), pm.math.exp(inputs[1] - inputs[0])
+        log_mu, log_alpha = inputs
+        alpha = pm.math.exp(log_alpha)
+        rate = pm.math.exp(log_alpha - log_mu)
         return pm.HurdleGamma(name, chance, alpha=alpha, beta=rate, **kwargs)

@@ -1,13 +1,25 @@
-"""The Gaussian family."""
+"""The Gaussian family, whose inputs are the mean and the log of the standard deviation."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from cpgbayes.families.base import NARROW, Guess, Inputs, Quantity, Slot, Tails
-from cpgbayes.families.compiled import CompiledFamily, average, broadcast_like
+from cpgbayes.families.arrays import average, broadcast_like
+from cpgbayes.families.base import (
+    NARROW,
+    BrokenRule,
+    Guess,
+    Inputs,
+    Quantity,
+    RowInputs,
+    Slot,
+    Tails,
+    Tensor,
+)
+from cpgbayes.families.compiled import CompiledFamily
 from cpgbayes.jit import kernel
 from cpgbayes.priors import Prior
 from cpgbayes.scales import IDENTITY
@@ -25,18 +37,15 @@ def gaussian_terms(_: float, log_sigma: float) -> Floats:
 @kernel
 def gaussian_row(y: float, inputs: Floats, terms: Floats) -> Floats:
     """Return the log-density with its derivatives in the mean and in log(sigma)."""
-    inverse, peak = terms
-    z = (y - inputs[0]) * inverse
-    cross = -2.0 * z * inverse
-    return (
-        peak - 0.5 * z * z,
-        z * inverse,
-        z * z - 1.0,
-        -inverse * inverse,
-        cross,
-        cross,
-        -2.0 * z * z,
-    )
+    inverse_sigma, peak = terms
+    z = (y - inputs[0]) * inverse_sigma
+    value = peak - 0.5 * z * z
+    d_mu = z * inverse_sigma
+    d_sigma = z * z - 1.0
+    d_mu_mu = -inverse_sigma * inverse_sigma
+    d_mu_sigma = -2.0 * z * inverse_sigma
+    d_sigma_sigma = -2.0 * z * z
+    return value, d_mu, d_sigma, d_mu_mu, d_mu_sigma, d_mu_sigma, d_sigma_sigma
 
 
 class GaussianFamily(CompiledFamily):
@@ -50,7 +59,7 @@ class GaussianFamily(CompiledFamily):
     dispersion_slot = 1
     alternatives = ("family='gamma' or, with zeros, family='tweedie'",) * 2
 
-    def invalid(self, y: np.ndarray) -> list[tuple[np.ndarray, str]]:
+    def invalid(self, y: np.ndarray) -> list[BrokenRule]:
         """Return no rule: any finite value will do."""
         return []
 
@@ -58,22 +67,24 @@ class GaussianFamily(CompiledFamily):
         """Refuse a constant response."""
         return None if np.ptp(y) > 0 else "the same in every row, so there is nothing to estimate"
 
-    def guess(self, y: np.ndarray, offsets: Inputs, frequency: np.ndarray) -> list[Guess]:
+    def guess(self, y: np.ndarray, offsets: RowInputs, frequency: np.ndarray) -> list[Guess]:
         """Match the mean and the standard deviation."""
-        centre = average(y - offsets[0], frequency)
-        squares = (y - offsets[0] - centre) ** 2
-        spread = math.sqrt(average(squares, frequency))
-        sigma = math.sqrt(average(squares * np.exp(-2 * offsets[1]), frequency))
-        if spread == 0:
-            spread = sigma = abs(centre) or 1.0
-        return [
-            Guess(centre, unit=spread),
-            Guess(math.log(sigma), Prior("HalfStudentT", nu=4, sigma=sigma), spread=NARROW),
-        ]
+        mu_offset, sigma_offset = offsets
+        mu = average(y - mu_offset, frequency)
+        squares = (y - mu_offset - mu) ** 2
+        sd = math.sqrt(average(squares, frequency))
+        # Sigma is the same, but for a row of unit precision.
+        sigma = math.sqrt(average(squares * np.exp(-2 * sigma_offset), frequency))
+        if sd == 0:
+            sd = abs(mu) or 1.0
+            sigma = sd
+        sigma_prior = Prior("HalfStudentT", nu=4, sigma=sigma)
+        return [Guess(mu, unit=sd), Guess(math.log(sigma), sigma_prior, spread=NARROW)]
 
     def tails(self, y: np.ndarray, inputs: Inputs) -> Tails:
         """Return the log-probabilities below, at and above `y`."""
-        z = (y - inputs[0]) * np.exp(-inputs[1])
+        mu, log_sigma = inputs
+        z = (y - mu) * np.exp(-log_sigma)
         return Tails(special.log_ndtr(z), np.full(np.shape(z), -np.inf), special.log_ndtr(-z))
 
     def draw(self, inputs: Inputs, rng: np.random.Generator) -> np.ndarray:
@@ -96,7 +107,7 @@ class GaussianFamily(CompiledFamily):
         """Return the mean, which may be negative, and the variance."""
         return {**super().quantities(), "mean": Quantity(self.mean, IDENTITY)}
 
-    def to_pymc(self, name: str, inputs: Inputs, **kwargs: Any) -> Any:
+    def to_pymc(self, name: str, inputs: Sequence[Tensor], **kwargs: Any) -> Tensor:
         """Add the response to the PyMC model in context."""
         import pymc as pm
 

@@ -1,16 +1,35 @@
-"""The generalised gamma, by itself and as the positive part of a delta model."""
+"""The generalised gamma, by itself and as the positive part of a delta model.
+
+The inputs are log(mu), log(sigma) and q. With G a gamma variable of shape 1 / q² and scale 1,
+
+    log(y) = log(mu) - gap + sigma w,      w = log(q² G) / q,
+
+where the *gap* is whatever makes mu the mean of y. As q nears 0, w becomes standard normal.
+"""
 
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
-from cpgbayes.families.base import NARROW, Caution, Guess, Inputs, Slot, Tails
-from cpgbayes.families.compiled import CompiledFamily, average, broadcast_like, log_rate
+from cpgbayes.families.arrays import average, broadcast_like, log_rate
+from cpgbayes.families.base import (
+    NARROW,
+    BrokenRule,
+    Guess,
+    Inputs,
+    RowInputs,
+    Slot,
+    Tails,
+    Tensor,
+)
+from cpgbayes.families.compiled import CompiledFamily
 from cpgbayes.families.delta import DeltaFamily
 from cpgbayes.families.delta_kernels import NO_SHIFT, logit_chance, poisson_chance
 from cpgbayes.families.gamma import GammaFamily
+from cpgbayes.findings import Finding, warning
 from cpgbayes.jit import kernel
 from cpgbayes.priors import Prior
 from cpgbayes.scales import IDENTITY
@@ -21,37 +40,62 @@ from cpgbayes.stats._rowwise import RowDensity
 
 # Halfway from the lognormal to the exponential.
 _TYPICAL_Q = 0.5
-# The mean is modelled, so a fit cannot pass sigma q = -1. Data beyond that press it this close.
-_NO_MEAN, _NO_VARIANCE = -0.9, -0.5
+# The variance is infinite from this value of sigma * q down.
+_NO_VARIANCE = -0.5
+# The mean is infinite from -1 down. It is modelled, so no fit gets there, but data from beyond
+# press the fit this close.
+_NO_MEAN = -0.9
+# What a zero gets in place of `gengamma_parts`.
 _NO_PART = (0.0,) * 10
 
 
 @kernel
-def _gengamma(y: float, inputs: Floats, terms: Floats) -> Floats:
-    value, a, s, q, aa, a_s, aq, ss, sq, qq = gengamma_parts(y, inputs[0], terms)
-    return value, a, s, q, aa, a_s, aq, a_s, ss, sq, aq, sq, qq
+def _gengamma_row(y: float, inputs: Floats, terms: Floats) -> Floats:
+    part = gengamma_parts(y, inputs[0], terms)
+    value, d_mu, d_sigma, d_q = part[:4]
+    d_mu_mu, d_mu_sigma, d_mu_q, d_sigma_sigma, d_sigma_q, d_q_q = part[4:]
+    return (
+        value,
+        d_mu, d_sigma, d_q,
+        d_mu_mu, d_mu_sigma, d_mu_q,
+        d_mu_sigma, d_sigma_sigma, d_sigma_q,
+        d_mu_q, d_sigma_q, d_q_q,
+    )  # fmt: skip
 
 
 @kernel
-def _with_chance(y: float, log_weight: float, terms: Floats, chance: Floats, shift: Floats) -> Any:
-    """Add the presence, b, which may also shift the log of the mean."""
-    part = _NO_PART if y == 0.0 else gengamma_parts(y, log_weight + shift[0], terms)
-    value, a, s, q, aa, a_s, aq, ss, sq, qq = part
-    ab, bs, bq = aa * shift[1], a_s * shift[1], aq * shift[1]
-    b, bb = chance[1] + a * shift[1], chance[2] + ab * shift[1] + a * shift[2]
-    value += chance[0]
-    return value, a, b, s, q, aa, ab, a_s, aq, ab, bb, bs, bq, a_s, bs, ss, sq, aq, bq, sq, qq
+def _delta_row(y: float, location: float, terms: Floats, chance: Floats, shift: Floats) -> Floats:
+    """Do as `delta_kernels.join` does, for a part with three inputs; pres is the presence."""
+    log_chance, chance_first, chance_second = chance
+    shift_value, shift_first, shift_second = shift
+    part = _NO_PART if y == 0.0 else gengamma_parts(y, location + shift_value, terms)
+    log_density, d_mu, d_sigma, d_q = part[:4]
+    d_mu_mu, d_mu_sigma, d_mu_q, d_sigma_sigma, d_sigma_q, d_q_q = part[4:]
+
+    d_pres = chance_first + d_mu * shift_first
+    d_mu_pres = d_mu_mu * shift_first
+    d_pres_pres = chance_second + d_mu_pres * shift_first + d_mu * shift_second
+    d_pres_sigma = d_mu_sigma * shift_first
+    d_pres_q = d_mu_q * shift_first
+    return (
+        log_density + log_chance,
+        d_mu, d_pres, d_sigma, d_q,
+        d_mu_mu, d_mu_pres, d_mu_sigma, d_mu_q,
+        d_mu_pres, d_pres_pres, d_pres_sigma, d_pres_q,
+        d_mu_sigma, d_pres_sigma, d_sigma_sigma, d_sigma_q,
+        d_mu_q, d_pres_q, d_sigma_q, d_q_q,
+    )  # fmt: skip
 
 
 @kernel
-def _logit_gengamma(y: float, inputs: Floats, terms: Floats) -> Floats:
-    return _with_chance(y, inputs[0], terms, logit_chance(y, inputs[1]), NO_SHIFT)
+def _logit_link_row(y: float, inputs: Floats, terms: Floats) -> Floats:
+    return _delta_row(y, inputs[0], terms, logit_chance(y, inputs[1]), NO_SHIFT)
 
 
 @kernel
-def _poisson_gengamma(y: float, inputs: Floats, terms: Floats) -> Floats:
+def _poisson_link_row(y: float, inputs: Floats, terms: Floats) -> Floats:
     chance, shift = poisson_chance(y, inputs[1])
-    return _with_chance(y, inputs[0], terms, chance, shift)
+    return _delta_row(y, inputs[0], terms, chance, shift)
 
 
 class GeneralizedGammaFamily(CompiledFamily):
@@ -64,7 +108,7 @@ class GeneralizedGammaFamily(CompiledFamily):
         Slot("q", IDENTITY, limits=(-10.0, 10.0)),
     )
     measure = "continuous"
-    density = RowDensity(_gengamma, gengamma_terms, 3, shapes=2)
+    density = RowDensity(_gengamma_row, gengamma_terms, 3, shapes=2)
     dispersion_slot = 1
     limit_advice: ClassVar = {
         "sigma": GammaFamily.limit_advice["alpha"][::-1],
@@ -77,45 +121,56 @@ class GeneralizedGammaFamily(CompiledFamily):
     }
     alternatives = ("a `dispersion` formula, or more terms",) * 2
 
-    def invalid(self, y: np.ndarray) -> list[tuple[np.ndarray, str]]:
+    def invalid(self, y: np.ndarray) -> list[BrokenRule]:
         """Return the rows that are not positive."""
         return [
             (y < 0, "negative, which a generalised gamma response cannot be"),
             (y == 0, "zero, which a generalised gamma response cannot be (use cpg.delta)"),
         ]
 
-    def guess(self, y: np.ndarray, offsets: Inputs, frequency: np.ndarray) -> list[Guess]:
+    def guess(self, y: np.ndarray, offsets: RowInputs, frequency: np.ndarray) -> list[Guess]:
         """Match the mean, and the spread of the logs."""
-        logs, weight = np.log(y) - offsets[0], average(offsets[1], frequency)
-        spread = math.sqrt(average((logs - average(logs, frequency)) ** 2, frequency))
-        sigma = math.log(spread if spread > 1e-6 else 1.0) - weight
+        log_rates = np.log(y) - offsets[0]
+        sigma_offset = average(offsets[1], frequency)
+        deviations = log_rates - average(log_rates, frequency)
+        sd = math.sqrt(average(deviations**2, frequency))
+        log_sigma = math.log(sd if sd > 1e-6 else 1.0) - sigma_offset
+        sigma_prior = Prior("HalfNormal", sigma=math.exp(-sigma_offset))
         return [
-            Guess(log_rate(np.exp(logs), 0.0, frequency)),
-            Guess(sigma, Prior("HalfNormal", sigma=math.exp(-weight)), spread=NARROW / 2),
+            Guess(log_rate(np.exp(log_rates), 0.0, frequency)),
+            Guess(log_sigma, sigma_prior, spread=NARROW / 2),
             Guess(_TYPICAL_Q, Prior("Normal", mu=_TYPICAL_Q, sigma=1.0)),
         ]
 
     def tails(self, y: np.ndarray, inputs: Inputs) -> Tails:
         """Return the log-probabilities below, at and above `y`."""
         log_mean, log_sigma, q = inputs
-        w = (np.log(y) - log_mean + gap_and_peak(log_sigma, q)[0]) * np.exp(-log_sigma)
-        near = np.abs(q) < LEAST_Q
-        shape = 1 / np.where(near, 1.0, q) ** 2
-        lower, upper = gamma_tails(shape, q * w + np.log(shape))
+        gap, _ = gap_and_peak(log_sigma, q)
+        w = (np.log(y) - log_mean + gap) * np.exp(-log_sigma)
+        nearly_lognormal = np.abs(q) < LEAST_Q
+        shape = 1 / np.where(nearly_lognormal, 1.0, q) ** 2
+        gamma_below, gamma_above = gamma_tails(shape, q * w + np.log(shape))
+        # With a negative q, the gamma variable falls as y rises.
+        below = np.where(q > 0, gamma_below, gamma_above)
+        above = np.where(q > 0, gamma_above, gamma_below)
         z = w + q * (w**2 + 2) / 6  # standard normal, to first order in q
         return Tails(
-            np.where(near, special.log_ndtr(z), np.where(q > 0, lower, upper)),
+            np.where(nearly_lognormal, special.log_ndtr(z), below),
             np.full(np.shape(w), -np.inf),
-            np.where(near, special.log_ndtr(-z), np.where(q > 0, upper, lower)),
+            np.where(nearly_lognormal, special.log_ndtr(-z), above),
         )
 
     def draw(self, inputs: Inputs, rng: np.random.Generator) -> np.ndarray:
         """Return one draw for each element of the broadcast inputs; NaN where there is no mean."""
         log_mean, log_sigma, q = np.broadcast_arrays(*inputs)
-        gap, q = gap_and_peak(log_sigma, q)[0], np.where(np.abs(q) < LEAST_Q, LEAST_Q, q)
+        gap, _ = gap_and_peak(log_sigma, q)
+        q = np.where(np.abs(q) < LEAST_Q, LEAST_Q, q)
         # A gamma of shape k is one of shape k + 1 times U^(1/k), whose log cannot underflow.
-        w = np.log(rng.gamma(1 + 1 / q**2) * q**2) / q - q * rng.exponential(size=q.shape)
-        draws = np.maximum(np.exp(log_mean - gap + np.exp(log_sigma) * w), np.finfo(float).tiny)
+        larger_gamma = rng.gamma(1 + 1 / q**2)
+        minus_log_uniform = rng.exponential(size=q.shape)
+        w = np.log(larger_gamma * q**2) / q - q * minus_log_uniform
+        draws = np.exp(log_mean - gap + np.exp(log_sigma) * w)
+        draws = np.maximum(draws, np.finfo(float).tiny)
         return np.where(np.isfinite(gap), draws, np.nan)
 
     def mean(self, inputs: Inputs) -> np.ndarray:
@@ -124,31 +179,45 @@ class GeneralizedGammaFamily(CompiledFamily):
 
     def variance(self, inputs: Inputs) -> np.ndarray:
         """Return the variance, which is infinite unless sigma q > -1/2."""
-        first, second = (gap_and_peak(inputs[1] + math.log(n), inputs[2])[0] for n in (1, 2))
-        return np.exp(2 * inputs[0]) * np.expm1(second - 2 * np.where(np.isinf(first), 0, first))
+        log_mean, log_sigma, q = inputs
+        gap, _ = gap_and_peak(log_sigma, q)
+        # The square of y is a generalised gamma too, with twice the sigma.
+        gap_of_square, _ = gap_and_peak(log_sigma + math.log(2), q)
+        gap = np.where(np.isinf(gap), 0, gap)  # so that two infinite gaps give inf, and not NaN
+        return np.exp(2 * log_mean) * np.expm1(gap_of_square - 2 * gap)
 
     def deviance(self, y: np.ndarray, inputs: Inputs) -> np.ndarray:
         """Return twice the log-density that a row would gain if its mean fitted it best."""
-        best = gap_and_peak(*inputs[1:])[1] - np.log(y)
+        _, log_sigma, q = inputs
+        _, peak = gap_and_peak(log_sigma, q)
+        best = peak - np.log(y)
         return 2 * np.maximum(best - self.logpdf(y, inputs), 0.0)
 
-    def review(self, y: np.ndarray, inputs: Inputs, frequency: np.ndarray) -> list[Caution]:
+    def review(self, y: np.ndarray, inputs: RowInputs, frequency: np.ndarray) -> list[Finding]:
         """Say where the fitted tail is too heavy for a mean, or for a variance."""
-        product = float(np.min(np.exp(inputs[1]) * inputs[2]))
-        if product > _NO_VARIANCE:
+        _, log_sigma, q = inputs
+        sigma_q = float(np.min(np.exp(log_sigma) * q))
+        if sigma_q > _NO_VARIANCE:
             return []
-        words = (
-            "the data point to a mean that is not finite, which begins at -1. Expected catches "
-            "and the level of an index are then arbitrary"
-            if product < _NO_MEAN
-            else "the variance is not finite, and the mean would not be at -1. Expected catches "
-            "rest on a tail far beyond the data"
+        if sigma_q < _NO_MEAN:
+            code = "infinite-mean"
+            consequence = (
+                "the data point to a mean that is not finite, as it is from -1 down. Expected "
+                "catches and the level of an index are then arbitrary"
+            )
+        else:
+            code = "infinite-variance"
+            consequence = (
+                "the variance is not finite, and at -1 the mean would not be either. Expected "
+                "catches rest on a tail far beyond the data"
+            )
+        message = (
+            f"The fitted tail is very heavy: with sigma times q at {sigma_q:.3g}, {consequence}."
         )
-        message = f"The fitted tail is very heavy: with sigma times q at {product:.3g}, {words}."
         advice = "Check the largest values, and compare with fixed={'q': 0}, the lognormal."
-        return [Caution("warning", message, advice)]
+        return [warning(code, message, advice, sigma_times_q=sigma_q)]
 
-    def to_pymc(self, name: str, inputs: Inputs, **kwargs: Any) -> Any:
+    def to_pymc(self, name: str, inputs: Sequence[Tensor], **kwargs: Any) -> Tensor:
         """Add the response to the PyMC model in context."""
         import pymc as pm
 
@@ -162,13 +231,13 @@ class DeltaGeneralizedGammaFamily(DeltaFamily):
 
     part = GeneralizedGammaFamily()
     densities: ClassVar = {
-        "logit": RowDensity(_logit_gengamma, gengamma_terms, 4, shapes=2),
-        "poisson": RowDensity(_poisson_gengamma, gengamma_terms, 4, shapes=2),
+        "logit": RowDensity(_logit_link_row, gengamma_terms, 4, shapes=2),
+        "poisson": RowDensity(_poisson_link_row, gengamma_terms, 4, shapes=2),
     }
     limit_advice = GeneralizedGammaFamily.limit_advice
     alternatives = GeneralizedGammaFamily.alternatives
 
-    def _hurdle(self, name: str, chance: Any, inputs: Inputs, **kwargs: Any) -> Any:
+    def _hurdle(self, name: str, chance: Tensor, inputs: Sequence[Tensor], **kwargs: Any) -> Tensor:
         import pymc as pm
 
         from cpgbayes.distributions.gengamma import HurdleGeneralizedGamma

@@ -1,10 +1,11 @@
 """Hurdle models: delta models whose positive part is a zero-truncated count."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
-from cpgbayes.families.base import Inputs
+from cpgbayes.families.base import BrokenRule, Tensor
 from cpgbayes.families.delta import DeltaFamily
 from cpgbayes.families.delta_kernels import NO_PART, NO_SHIFT, join, logit_chance
 from cpgbayes.families.poisson import PoissonFamily
@@ -22,15 +23,16 @@ from cpgbayes.stats._rowwise import RowDensity
 
 @kernel
 def _hurdle_poisson(y: float, inputs: Floats, terms: Floats) -> Floats:
-    chance = logit_chance(y, inputs[1])
+    log_chance, d_presence, d_presence_presence = logit_chance(y, inputs[1])
     part = (0.0, 0.0, 0.0) if y == 0.0 else truncated_poisson_row(y, inputs, terms)
-    return chance[0] + part[0], part[1], chance[1], part[2], 0.0, 0.0, chance[2]
+    log_density, d_mu, d_mu_mu = part
+    return log_chance + log_density, d_mu, d_presence, d_mu_mu, 0.0, 0.0, d_presence_presence
 
 
 @kernel
 def _hurdle_negbinomial(y: float, inputs: Floats, terms: Floats) -> Floats:
-    own = (inputs[0], inputs[2], inputs[2])
-    part = NO_PART if y == 0.0 else truncated_negbinomial_row(y, own, terms)
+    part_inputs = (inputs[0], inputs[2], inputs[2])
+    part = NO_PART if y == 0.0 else truncated_negbinomial_row(y, part_inputs, terms)
     return join(logit_chance(y, inputs[1]), part, NO_SHIFT, 0.0)
 
 
@@ -42,7 +44,7 @@ class HurdleFamily(DeltaFamily):
 
     measure = "count"
 
-    def invalid(self, y: np.ndarray) -> list[tuple[np.ndarray, str]]:
+    def invalid(self, y: np.ndarray) -> list[BrokenRule]:
         """Return the rows that are not counts."""
         return PoissonFamily().invalid(y)
 
@@ -59,7 +61,7 @@ class HurdleFamily(DeltaFamily):
         """Return the distinct counts, and each row's position among them."""
         return np.unique(y, return_inverse=True)
 
-    def _hurdle(self, name: str, chance: Any, inputs: Inputs, **kwargs: Any) -> Any:
+    def _hurdle(self, name: str, chance: Tensor, inputs: Sequence[Tensor], **kwargs: Any) -> Tensor:
         import pymc as pm
 
         from cpgbayes.distributions import truncated
@@ -71,7 +73,8 @@ class HurdleFamily(DeltaFamily):
             else truncated.ZeroTruncatedPoisson
         )
         parts = [pm.DiracDelta.dist(np.int64(0)), law.dist(*map(pm.math.exp, inputs))]
-        return pm.Mixture(name, pm.math.stack([1 - chance, chance], axis=-1), parts, **kwargs)
+        shares = pm.math.stack([1 - chance, chance], axis=-1)
+        return pm.Mixture(name, shares, parts, **kwargs)
 
 
 class HurdlePoissonFamily(HurdleFamily):

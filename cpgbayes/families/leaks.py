@@ -1,22 +1,25 @@
 """The law of leaks: a Poisson number of clumps, exponential in weight or geometric in number."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
+from cpgbayes.families.arrays import broadcast_like, log_rate
 from cpgbayes.families.base import (
     TRY_HEAVIER,
+    BrokenRule,
     Derivatives,
     Family,
     Guess,
     Inputs,
     Quantity,
+    RowInputs,
     Slot,
     Tails,
+    Tensor,
 )
-from cpgbayes.families.compiled import broadcast_like, log_rate
 from cpgbayes.families.poisson_gamma import PoissonGammaFamily
 from cpgbayes.scales import LOG, LOG_ABOVE_ONE, LOGIT, Scale
 from cpgbayes.stats._leaks_laws import count_derivatives, count_tails, draw_counts
@@ -48,17 +51,19 @@ class LeaksFamily(Family):
     }
 
     @abstractmethod
-    def distribution(self) -> Any:
+    def distribution(self) -> Callable[..., Tensor]:
         """Return the PyMC distribution, whose arguments are named like the slots."""
 
-    def guess(self, y: np.ndarray, offsets: Inputs, frequency: np.ndarray) -> list[Guess]:
+    def guess(self, y: np.ndarray, offsets: RowInputs, frequency: np.ndarray) -> list[Guess]:
         """Take lam from the share of zeros, and the size of a clump from the mean."""
-        zeros = (frequency @ (y == 0) + 0.5) / (frequency.sum() + 1)
-        log_lam = log_rate(-np.log(zeros), offsets[0], frequency)
-        size = np.exp(log_rate(y, offsets[0], frequency) - log_lam)
+        zero_share = (frequency @ (y == 0) + 0.5) / (frequency.sum() + 1)
+        log_lam = log_rate(-np.log(zero_share), offsets[0], frequency)
+        log_mean = log_rate(y, offsets[0], frequency)
+        size = np.exp(log_mean - log_lam)
+        # A clump of animals holds at least one, so start a little above that.
         size = max(size, 1.25 * self.size_scale.lower)
         second = -self.size_scale.working(size) - np.average(offsets[1], weights=frequency)
-        return [Guess(log_rate(y, offsets[0], frequency) - np.log(size)), Guess(float(second))]
+        return [Guess(log_mean - np.log(size)), Guess(float(second))]
 
     def clumps(self, inputs: Inputs) -> np.ndarray:
         """Return the expected number of clumps."""
@@ -87,7 +92,7 @@ class LeaksFamily(Family):
             "zero_probability": Quantity(lambda inputs: np.exp(-self.clumps(inputs)), LOGIT),
         }
 
-    def to_pymc(self, name: str, inputs: Inputs, **kwargs: Any) -> Any:
+    def to_pymc(self, name: str, inputs: Sequence[Tensor], **kwargs: Any) -> Tensor:
         """Add the response to the model in context."""
         import pytensor.tensor as pt
 
@@ -95,8 +100,10 @@ class LeaksFamily(Family):
         return self.distribution()(name, *natural, **kwargs)
 
 
-def _as_poisson_gamma(inputs: Inputs) -> Sequence[Any]:
-    return inputs[0], -inputs[1], 0.0
+def _as_poisson_gamma(inputs: Inputs) -> Inputs:
+    """Return the same law's inputs: an exponential clump is a gamma summand of shape 1."""
+    log_lam, log_rho = inputs
+    return log_lam, -log_rho, 0.0
 
 
 class LawOfLeaksFamily(LeaksFamily):
@@ -109,13 +116,14 @@ class LawOfLeaksFamily(LeaksFamily):
     discrete = False
     size_scale = LOG
 
-    def invalid(self, y: np.ndarray) -> list[tuple[np.ndarray, str]]:
+    def invalid(self, y: np.ndarray) -> list[BrokenRule]:
         """Return the negative rows."""
         return [(y < 0, "negative, which a weight cannot be")]
 
     def derivatives(self, y: np.ndarray, inputs: Inputs) -> Derivatives:
         """Return each row's log-density with its derivatives."""
         value, gradient, hessian = _POISSON_GAMMA.derivatives(y, _as_poisson_gamma(inputs))
+        # The log of rho is minus the log of the mean summand.
         sign = np.array([1.0, -1.0]).reshape(2, *[1] * value.ndim)
         return Derivatives(value, sign * gradient[:2], sign * sign[:, None] * hessian[:2, :2])
 
@@ -135,7 +143,7 @@ class LawOfLeaksFamily(LeaksFamily):
         """Return the deviance over phi of the Tweedie law that each row follows."""
         return _POISSON_GAMMA.deviance(y, _as_poisson_gamma(inputs))
 
-    def distribution(self) -> Any:
+    def distribution(self) -> Callable[..., Tensor]:
         """Return `LawOfLeaks`."""
         from cpgbayes.distributions.leaks import LawOfLeaks
 
@@ -152,7 +160,7 @@ class DiscreteLawOfLeaksFamily(LeaksFamily):
     discrete = True
     size_scale = LOG_ABOVE_ONE
 
-    def invalid(self, y: np.ndarray) -> list[tuple[np.ndarray, str]]:
+    def invalid(self, y: np.ndarray) -> list[BrokenRule]:
         """Return the rows that are not counts."""
         return [
             (y < 0, "negative, which a count cannot be"),
@@ -161,8 +169,7 @@ class DiscreteLawOfLeaksFamily(LeaksFamily):
 
     def derivatives(self, y: np.ndarray, inputs: Inputs) -> Derivatives:
         """Return each row's log-probability with its derivatives."""
-        parts = count_derivatives(y, inputs, 2)
-        return Derivatives(parts[0], parts[1:3], parts[3:].reshape(2, 2, *parts.shape[1:]))
+        return Derivatives.from_stacked(count_derivatives(y, inputs, 2), 2)
 
     def logpdf(self, y: np.ndarray, inputs: Inputs) -> np.ndarray:
         """Return the log-probability."""
@@ -170,7 +177,8 @@ class DiscreteLawOfLeaksFamily(LeaksFamily):
 
     def tails(self, y: np.ndarray, inputs: Inputs) -> Tails:
         """Return the log-probabilities below, at and above `y`."""
-        below, above = count_tails(y - 1, inputs)[0], count_tails(y, inputs)[1]
+        below, _ = count_tails(y - 1, inputs)
+        _, above = count_tails(y, inputs)
         return Tails(below, self.logpdf(y, inputs), above)
 
     def draw(self, inputs: Inputs, rng: np.random.Generator) -> np.ndarray:
@@ -179,17 +187,21 @@ class DiscreteLawOfLeaksFamily(LeaksFamily):
 
     def deviance(self, y: np.ndarray, inputs: Inputs) -> np.ndarray:
         """Return twice the gain from the best lam at the same p."""
-        best = np.log(np.maximum(y, 1)) - np.logaddexp(0, -inputs[1])
-        # At the best lam it equals the expected number of clumps given y. Both are nearly linear
-        # in logs, so Newton's method settles in a few steps.
+        logit_p = inputs[1]
+        positive = np.maximum(y, 1)
+        log_lam = np.log(positive) - np.logaddexp(0, -logit_p)
+        # The best lam equals the expected number of clumps given y. Both are nearly linear in
+        # logs, so Newton's method settles in a few steps.
         for _ in range(6):
-            parts = count_derivatives(np.maximum(y, 1), (best, inputs[1]), 2)
-            clumps = parts[1] + np.exp(best)
-            best = best + (np.log(clumps) - best) / (1 - parts[4] / clumps)
-        top = np.where(y == 0, 0.0, self.logpdf(y, (best, inputs[1])))
-        return np.maximum(2 * (top - self.logpdf(y, inputs)), 0.0)
+            rows = self.derivatives(positive, (log_lam, logit_p))
+            # The mean and the variance of the number of clumps, given y.
+            clumps = rows.gradient[0] + np.exp(log_lam)
+            clumps_variance = rows.hessian[0, 1]
+            log_lam = log_lam + (np.log(clumps) - log_lam) / (1 - clumps_variance / clumps)
+        best = np.where(y == 0, 0.0, self.logpdf(y, (log_lam, logit_p)))
+        return np.maximum(2 * (best - self.logpdf(y, inputs)), 0.0)
 
-    def distribution(self) -> Any:
+    def distribution(self) -> Callable[..., Tensor]:
         """Return `DiscreteLawOfLeaks`."""
         from cpgbayes.distributions.leaks import DiscreteLawOfLeaks
 

@@ -7,12 +7,12 @@ the effort always means twice the catch. A power of 0 stands for the log link.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
 from cpgbayes import native
-from cpgbayes.families.base import Derivatives, Inputs, Likelihood
+from cpgbayes.families.base import Derivatives, Input, Inputs, Likelihood, Tensor
 from cpgbayes.jit import kernel
 from cpgbayes.native import Routine
 from cpgbayes.scales import Scale
@@ -27,8 +27,11 @@ class PowerLink:
     power: float
     scale: Scale
 
-    def input(self, eta: Any, offset: Any, xp: Any = np) -> Any:
-        """Return the family's input; NaN where a power link's predictor is negative."""
+    def input(self, eta: Input | Tensor, offset: Input | Tensor, xp: ModuleType = np) -> Tensor:
+        """Return the family's input; NaN where a power link's predictor is negative.
+
+        `xp` is NumPy for arrays, or ``pytensor.tensor`` for tensors.
+        """
         with np.errstate(all="ignore"):
             log_mean = offset + (eta if self.power == 0 else xp.log(eta) / self.power)
             return log_mean if self.scale.kind == "log" else xp.exp(log_mean)
@@ -40,8 +43,9 @@ class PowerLink:
         eta = rate**self.power
         return eta, eta * min(abs(self.power), 0.5)
 
-    def slopes(self, eta: np.ndarray, value: np.ndarray) -> tuple[Any, Any]:
-        """Return the first two derivatives of the input, whose value is given."""
+    def derivatives(self, eta: Input, value: Input) -> tuple[Input, Input]:
+        """Return the first two derivatives in `eta` of the input, whose `value` is given."""
+        # Those of the log of the mean.
         first = 1.0 if self.power == 0 else 1 / (self.power * eta)
         second = -self.power * first**2
         if self.scale.kind == "log":
@@ -54,15 +58,18 @@ class LinkedLikelihood(Likelihood):
 
     def __init__(self, inner: Likelihood, link: PowerLink, offset: np.ndarray) -> None:
         super().__init__(inner.family, inner.y, inner.frequency)
-        self.inner, self.link, self.offset = inner, link, offset
+        self.inner = inner
+        self.link = link
+        self.offset = offset
 
     def derivatives(self, inputs: Inputs) -> Derivatives:
         """Apply the chain rule to the family's derivatives."""
         with np.errstate(all="ignore"):
             mean = self.link.input(inputs[0], self.offset)
-            first, second = self.link.slopes(inputs[0], mean)
+            first, second = self.link.derivatives(inputs[0], mean)
             value, gradient, hessian = self.inner.derivatives([mean, *inputs[1:]])
-            gradient, hessian = gradient.copy(), hessian.copy()
+            gradient = gradient.copy()
+            hessian = hessian.copy()
             hessian[0] *= first
             hessian[:, 0] *= first
             hessian[0, 0] += gradient[0] * second
@@ -75,25 +82,27 @@ class LinkedLikelihood(Likelihood):
             mean = self.link.input(inputs[0], self.offset)
             out = self.inner.at_nodes([mean, *inputs[1:]], count, order)
             if order:
-                out[1] *= self.link.slopes(inputs[0], mean)[0]
+                out[1] *= self.link.derivatives(inputs[0], mean)[0]
         return out
 
     def routine(self, lengths: Sequence[int]) -> Routine:
         """Apply the chain rule to the family's gradient."""
-        link, size = (self.link.power, int(self.link.scale.kind == "log")), sum(lengths)
-        return Routine(
-            _linked, (self.inner.routine(lengths), self.offset.copy(), *link), size, size
-        )
+        is_log = int(self.link.scale.kind == "log")
+        data = (self.inner.routine(lengths), self.offset.copy(), self.link.power, is_log)
+        return Routine(_linked_total, data, sum(lengths), sum(lengths))
 
 
 @kernel(no_cpython_wrapper=True)
-def _linked(data: tuple, inputs: np.ndarray, gradient: np.ndarray) -> float:
-    inner, offset, power, is_log = data
-    moved = inputs.copy()
+def _linked_total(data: tuple, inputs: np.ndarray, gradient: np.ndarray) -> float:
+    """Call the family's routine, with the predictors at the head of `inputs` turned into means."""
+    family_routine, offset, power, is_log = data
+    family_inputs = inputs.copy()
     for i in range(len(offset)):
         log_mean = offset[i] + (inputs[i] if power == 0 else math.log(inputs[i]) / power)
-        moved[i] = log_mean if is_log else math.exp(log_mean)
-    value = native.call(inner, moved, gradient)
+        family_inputs[i] = log_mean if is_log else math.exp(log_mean)
+    value = native.call(family_routine, family_inputs, gradient)
     for i in range(len(offset)):
-        gradient[i] *= (1.0 if is_log else moved[i]) / (1.0 if power == 0 else power * inputs[i])
+        input_per_log_mean = 1.0 if is_log else family_inputs[i]
+        eta_per_log_mean = 1.0 if power == 0 else power * inputs[i]
+        gradient[i] *= input_per_log_mean / eta_per_log_mean
     return value

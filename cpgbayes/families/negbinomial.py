@@ -1,11 +1,11 @@
 """The negative binomial family."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
-from cpgbayes.families.base import TRY_HEAVIER, Inputs, Slot
+from cpgbayes.families.base import TRY_HEAVIER, Inputs, Slot, Tensor
 from cpgbayes.families.counts import SIZE, CountFamily
 from cpgbayes.stats._counts import NEGBINOMIAL
 from cpgbayes.stats._truncation import draw_poisson
@@ -32,14 +32,17 @@ class NegativeBinomialFamily(CountFamily):
 
     def draw(self, inputs: Inputs, rng: np.random.Generator) -> np.ndarray:
         """Return one draw for each element of the broadcast inputs."""
-        mean, size = self.mean(inputs), np.exp(inputs[1])
+        mean = self.mean(inputs)
+        size = np.exp(inputs[1])
+        # A negative binomial count is a Poisson count whose mean is gamma.
         return draw_poisson(rng.gamma(size, mean / size), rng)
 
     def variance(self, inputs: Inputs) -> np.ndarray:
         """Return the variance of the count."""
-        return np.exp(inputs[0]) * (1 + np.exp(inputs[0] - inputs[1]))
+        log_mu, log_size = inputs
+        return np.exp(log_mu) * (1 + np.exp(log_mu - log_size))
 
-    def to_pymc(self, name: str, inputs: Inputs, **kwargs: Any) -> Any:
+    def to_pymc(self, name: str, inputs: Sequence[Tensor], **kwargs: Any) -> Tensor:
         """Add the response to the PyMC model in context."""
         import pymc as pm
 

@@ -1,10 +1,11 @@
 """The Poisson family."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from cpgbayes.families.base import Inputs, Slot
+from cpgbayes.families.base import Inputs, Slot, Tensor
 from cpgbayes.families.counts import CountFamily
 from cpgbayes.stats._counts import POISSON
 from cpgbayes.stats._truncation import draw_poisson
@@ -27,7 +28,7 @@ class PoissonFamily(CountFamily):
         """Return the variance of the count."""
         return self.mean(inputs)
 
-    def to_pymc(self, name: str, inputs: Inputs, **kwargs: Any) -> Any:
+    def to_pymc(self, name: str, inputs: Sequence[Tensor], **kwargs: Any) -> Tensor:
         """Add the response to the PyMC model in context."""
         import pymc as pm
 

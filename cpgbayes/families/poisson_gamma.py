@@ -1,10 +1,19 @@
 """The Poisson-Gamma family of Foster & Bravington (2013): how many summands, and how large."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
-from cpgbayes.families.base import NARROW, Guess, Inputs, Quantity, Slot
+from cpgbayes.families.base import (
+    NARROW,
+    Guess,
+    Inputs,
+    Quantity,
+    RowInputs,
+    Slot,
+    Tensor,
+)
 from cpgbayes.families.compound import CompoundFamily, match_moments
 from cpgbayes.priors import Prior
 
@@ -32,10 +41,11 @@ class PoissonGammaFamily(CompoundFamily):
         """Return the inputs as they are."""
         return inputs
 
-    def guess(self, y: np.ndarray, offsets: Inputs, frequency: np.ndarray) -> list[Guess]:
+    def guess(self, y: np.ndarray, offsets: RowInputs, frequency: np.ndarray) -> list[Guess]:
         """Match the mean, the share of zeros and, roughly, the variance."""
         log_mean, log_lam, log_alpha = match_moments(y, offsets[0] + offsets[1], frequency)
         _, summand_offset, alpha_offset = (float(np.average(x, weights=frequency)) for x in offsets)
+        # All the effort was taken to act on lam, so give it the summand's share.
         log_lam += summand_offset
         return [
             Guess(log_lam),
@@ -66,7 +76,7 @@ class PoissonGammaFamily(CompoundFamily):
             "summand_mean": Quantity(lambda inputs: np.exp(np.broadcast_arrays(*inputs)[1])),
         }
 
-    def to_pymc(self, name: str, inputs: Inputs, **kwargs: Any) -> Any:
+    def to_pymc(self, name: str, inputs: Sequence[Tensor], **kwargs: Any) -> Tensor:
         """Add a `PoissonGamma` response to the model in context."""
         import pytensor.tensor as pt
 

@@ -96,15 +96,16 @@ def inflate(family: Family) -> Family:
 def find_family(name: str, link: str | float) -> tuple[Family, PowerLink | None]:
     """Return a family, and the link to put before it unless that is one of its own."""
     check_family(name, FAMILIES)
-    own = FAMILIES[name]
+    by_link = FAMILIES[name]
     if isinstance(link, str):
-        check_law(f"link for the {name} family", link, {**NAMED_POWERS, **own})
+        check_law(f"link for the {name} family", link, {**NAMED_POWERS, **by_link})
     elif isinstance(link, bool) or not isinstance(link, int | float) or not math.isfinite(link):
         raise InputError(f"`link` must be a name such as 'log', or a power, not {link!r}.")
     elif link == 0:
         link = "log"
-    family = own.get(str(link), next(iter(own.values())))()
-    if link in own:
-        return family, None
+    if link in by_link:
+        return by_link[str(link)](), None
+    default_link = next(iter(by_link))
+    family = by_link[default_link]()
     power = NAMED_POWERS[link] if isinstance(link, str) else float(link)
     return family, PowerLink(power, family.slots[0].scale)

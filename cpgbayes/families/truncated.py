@@ -1,12 +1,21 @@
 """Counts recorded only when positive, with a log link on the untruncated mean."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
-from cpgbayes.families.base import TRY_LOGNORMAL, Inputs, Quantity, Slot, Tails
-from cpgbayes.families.compiled import average, broadcast_like, log_rate
+from cpgbayes.families.arrays import average, broadcast_like, log_rate
+from cpgbayes.families.base import (
+    TRY_LOGNORMAL,
+    BrokenRule,
+    Input,
+    Inputs,
+    Quantity,
+    Slot,
+    Tails,
+    Tensor,
+)
 from cpgbayes.families.counts import SIZE, CountFamily
 from cpgbayes.scales import LOG_ABOVE_ONE
 from cpgbayes.stats import _counts, _truncation
@@ -22,15 +31,18 @@ class TruncatedFamily(CountFamily):
         """Return the inputs of the distribution before truncation."""
         return inputs
 
-    def log_excess(self, inputs: Inputs) -> np.ndarray:
+    def log_excess(self, inputs: Inputs) -> Input:
         """Return log(mu_t - 1), where mu_t is the truncated mean."""
         return _truncation.log_excess(*inputs)
 
-    def _from_log_excess(self, log_excess: Any, rest: Inputs) -> Any:
-        """Return the first input at which the truncated mean is 1 + exp(`log_excess`)."""
-        return _truncation.log_untruncated(log_excess, *rest)[0]
+    def _from_log_excess(self, log_excess: Input, size: Inputs) -> Input:
+        """Return the first input at which the truncated mean is 1 + exp(`log_excess`).
 
-    def invalid(self, y: np.ndarray) -> list[tuple[np.ndarray, str]]:
+        `size` holds a negative binomial's log size, and is empty for a Poisson.
+        """
+        return _truncation.log_untruncated(log_excess, *size)[0]
+
+    def invalid(self, y: np.ndarray) -> list[BrokenRule]:
         """Return the rows that are not positive counts."""
         untruncated = self.name.removeprefix("truncated_")
         zero = (
@@ -46,15 +58,17 @@ class TruncatedFamily(CountFamily):
         return "1 in every row, so the untruncated mean cannot be told from zero"
 
     def _first_guess(self, y: np.ndarray, offset: np.ndarray, frequency: np.ndarray) -> float:
-        excess = float(np.log(average(y - 1, frequency)))
-        first = self._from_log_excess(excess, [0.0] * (len(self.slots) - 1))
-        return log_rate(y - 1, offset, frequency) + float(first) - excess
+        log_excess = float(np.log(average(y - 1, frequency)))
+        unit_size = [0.0] * (len(self.slots) - 1)
+        without_offset = float(self._from_log_excess(log_excess, unit_size))
+        # The offset is allowed for as if it multiplied the excess over one.
+        return log_rate(y - 1, offset, frequency) + without_offset - log_excess
 
     def tails(self, y: np.ndarray, inputs: Inputs) -> Tails:
         """Return the log-probabilities below, at and above `y`."""
-        plain = self.untruncated(inputs)
-        below = count_tails(y - 1, *plain, truncated=True)[0]
-        above = count_tails(y, *plain, truncated=True)[1]
+        untruncated = self.untruncated(inputs)
+        below, _ = count_tails(y - 1, *untruncated, truncated=True)
+        _, above = count_tails(y, *untruncated, truncated=True)
         return Tails(below, self.logpdf(y, inputs), above)
 
     def draw(self, inputs: Inputs, rng: np.random.Generator) -> np.ndarray:
@@ -80,6 +94,7 @@ class TruncatedFamily(CountFamily):
     def deviance(self, y: np.ndarray, inputs: Inputs) -> np.ndarray:
         """Return twice the log-probability that a row would gain if its truncated mean were `y`."""
         first = self._from_log_excess(np.log(np.maximum(y - 1, 1.0)), inputs[1:])
+        # A truncated mean of 1 makes a count of 1 certain.
         best = np.where(y > 1, self.logpdf(y, [first, *inputs[1:]]), 0.0)
         return 2 * np.maximum(best - self.logpdf(y, inputs), 0.0)
 
@@ -104,7 +119,7 @@ class TruncatedPoissonFamily(TruncatedFamily):
     density = _counts.TRUNCATED_POISSON
     alternatives = ("family='truncated_negbinomial'",) * 2
 
-    def to_pymc(self, name: str, inputs: Inputs, **kwargs: Any) -> Any:
+    def to_pymc(self, name: str, inputs: Sequence[Tensor], **kwargs: Any) -> Tensor:
         """Add the response to the PyMC model in context."""
         import pymc as pm
 
@@ -133,7 +148,7 @@ class TruncatedNegativeBinomialFamily(TruncatedFamily):
         )
     }
 
-    def to_pymc(self, name: str, inputs: Inputs, **kwargs: Any) -> Any:
+    def to_pymc(self, name: str, inputs: Sequence[Tensor], **kwargs: Any) -> Tensor:
         """Add the response to the PyMC model in context."""
         import pymc as pm
 

@@ -4,11 +4,12 @@ Coefficients and offsets act on the excess of the truncated mean mu_t over one. 
 doubles that excess, and only roughly the untruncated mean.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from cpgbayes.families.base import Inputs, Slot
+from cpgbayes.families.base import Input, Inputs, Slot, Tensor
 from cpgbayes.families.counts import SIZE
 from cpgbayes.families.truncated import (
     TruncatedFamily,
@@ -28,23 +29,23 @@ class ExcessFamily(TruncatedFamily):
         """Return the inputs of the distribution before truncation."""
         return [_truncation.log_untruncated(*inputs)[0], *inputs[1:]]
 
-    def log_excess(self, inputs: Inputs) -> np.ndarray:
+    def log_excess(self, inputs: Inputs) -> Input:
         """Return log(mu_t - 1)."""
         return inputs[0]
 
     def correction_factor(self, inputs: Inputs) -> np.ndarray:
-        """Return the slope of log(mu) in log(mu_t - 1)."""
+        """Return the derivative of log(mu) in log(mu_t - 1)."""
         return _truncation.log_untruncated(*inputs)[1]
 
-    def _from_log_excess(self, log_excess: Any, rest: Inputs) -> Any:
+    def _from_log_excess(self, log_excess: Input, size: Inputs) -> Input:
         return log_excess
 
-    def to_pymc(self, name: str, inputs: Inputs, **kwargs: Any) -> Any:
+    def to_pymc(self, name: str, inputs: Sequence[Tensor], **kwargs: Any) -> Tensor:
         """Add the response to the PyMC model in context."""
         from cpgbayes.distributions.truncated import log_untruncated_mean
 
-        plain = [log_untruncated_mean(*inputs), *inputs[1:]]
-        return super().to_pymc(name, plain, **kwargs)  # type: ignore[safe-super]
+        untruncated = [log_untruncated_mean(*inputs), *inputs[1:]]
+        return super().to_pymc(name, untruncated, **kwargs)  # type: ignore[safe-super]
 
 
 class ExcessPoissonFamily(ExcessFamily, TruncatedPoissonFamily):

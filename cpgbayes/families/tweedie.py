@@ -6,7 +6,16 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import expit
 
-from cpgbayes.families.base import NARROW, Derivatives, Guess, Inputs, Likelihood, Slot
+from cpgbayes.families.base import (
+    NARROW,
+    Derivatives,
+    Guess,
+    Inputs,
+    Likelihood,
+    RowInputs,
+    Slot,
+    Tensor,
+)
 from cpgbayes.families.compound import CompoundFamily, CompoundLikelihood, match_moments
 from cpgbayes.native import Routine
 from cpgbayes.priors import Prior
@@ -19,18 +28,27 @@ class TweedieLikelihood(CompoundLikelihood):
     """Sums the series over a few nodes, not over the rows, when phi and p are scalars."""
 
     def third_derivatives(self, inputs: Inputs, rows: Derivatives) -> np.ndarray:
-        """Derive them from the first two: in log mu, the density is a sum of two exponentials."""
-        score, bend, c = rows.gradient[0], rows.hessian[0, 0], expit(inputs[2])
-        q = 1 - c
-        by_power = -q * c * (score + inputs[0] * bend)
-        return np.array([q * c * score + (q - c) * bend, -bend, by_power])
+        """Derive them from the first two derivatives.
+
+        In log(mu), the log-density is a sum of two exponentials, of rates 1 - p and 2 - p.
+        """
+        log_mu, _, logit_p = inputs
+        first = rows.gradient[0]
+        second = rows.hessian[0, 0]
+        above_one = expit(logit_p)  # p - 1
+        below_two = 1 - above_one  # 2 - p
+        in_mu = below_two * above_one * first + (below_two - above_one) * second
+        in_phi = -second
+        in_p = -below_two * above_one * (first + log_mu * second)
+        return np.array([in_mu, in_phi, in_p])
 
     def routine(self, lengths: Sequence[int]) -> Routine:
         """Return the log-likelihood and its gradient, free of Python's lock."""
         if list(lengths) != [len(self.y), 1, 1]:
             return super().routine(lengths)
         # The nodes so seldom fail that their fallback is not worth compiling.
-        data = quadrature(self.y, self.frequency), Likelihood.routine(self, lengths)
+        fallback = Likelihood.routine(self, lengths)
+        data = (quadrature(self.y, self.frequency), fallback)
         return Routine(tweedie_total, data, sum(lengths), sum(lengths))
 
 
@@ -63,12 +81,13 @@ class TweedieFamily(CompoundFamily):
         """Bind the family to a response."""
         return TweedieLikelihood(self, y, frequency)
 
-    def guess(self, y: np.ndarray, offsets: Inputs, frequency: np.ndarray) -> list[Guess]:
+    def guess(self, y: np.ndarray, offsets: RowInputs, frequency: np.ndarray) -> list[Guess]:
         """Match the mean, the share of zeros and, roughly, the variance."""
         log_mu, log_lam, log_alpha = match_moments(y, offsets[0], frequency)
-        effort, phi_offset, p_offset = (np.average(x, weights=frequency) for x in offsets)
-        q = 1 / (1 + np.exp(-log_alpha))
-        log_phi = q * (log_mu + effort) - (log_lam + effort) - np.log(q)
+        log_effort, phi_offset, p_offset = (np.average(x, weights=frequency) for x in offsets)
+        # With alpha = (2 - p) / (p - 1), solve lam = mu^(2 - p) / (phi (2 - p)) for phi.
+        below_two = 1 / (1 + np.exp(-log_alpha))
+        log_phi = below_two * (log_mu + log_effort) - (log_lam + log_effort) - np.log(below_two)
         log_mean = float(np.log(np.average(y, weights=frequency)))
         return [
             Guess(log_mu),
@@ -86,7 +105,7 @@ class TweedieFamily(CompoundFamily):
         """Return mu."""
         return np.exp(np.broadcast_arrays(*inputs)[0])
 
-    def to_pymc(self, name: str, inputs: Inputs, **kwargs: Any) -> Any:
+    def to_pymc(self, name: str, inputs: Sequence[Tensor], **kwargs: Any) -> Tensor:
         """Add a `Tweedie` response to the model in context."""
         import pytensor.tensor as pt
 

@@ -1,17 +1,27 @@
 """Counts with extra zeros: a row is zero with some chance, and otherwise an ordinary count."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import expit, log_expit
 
-from cpgbayes.families.base import Caution, Guess, Inputs, Quantity, Slot, Tails
-from cpgbayes.families.compiled import average
+from cpgbayes.families.arrays import average
+from cpgbayes.families.base import (
+    Guess,
+    Inputs,
+    Quantity,
+    RowInputs,
+    Slot,
+    Tails,
+    Tensor,
+)
 from cpgbayes.families.counts import SIZE, CountFamily
 from cpgbayes.families.delta_kernels import logit_chance
 from cpgbayes.families.negbinomial import NegativeBinomialFamily
 from cpgbayes.families.poisson import PoissonFamily
+from cpgbayes.findings import Finding, note
 from cpgbayes.jit import kernel
 from cpgbayes.priors import Prior
 from cpgbayes.scales import LOGIT
@@ -29,48 +39,75 @@ _INFLATION_ADVICE = (
     "The counts have no more zeros than the family gives them anyway. Leave out `zero_inflation`.",
     "Nearly every row is an extra zero. Check the response.",
 )
-# Where the search starts, and the chance below which inflation has vanished.
-_START, _VANISHED = 0.2, 1e-4
+# The chance of an extra zero from which the search starts.
+_START = 0.2
+# The chance below which inflation has vanished.
+_VANISHED = 1e-4
 
 
 @kernel
-def _inflate(y: float, logit: float, part: Floats) -> Floats:
-    """Mix a count's log-probability with the extra zeros.
+def _inflate(y: float, logit: float, count_row: Floats) -> Floats:
+    """Mix a count's log-probability with the extra zeros, whose chance has this logit.
 
-    In the names, a is the log of the count's mean, b the logit and s the log of the size.
+    In the names, mu is the log of the count's mean, and size the log of its size.
     """
-    value, a, s, aa, a_s, _, ss = part
-    ordinary, b, bb = logit_chance(0.0, logit)
+    value, d_mu, d_size, d_mu_mu, d_mu_size, _, d_size_size = count_row
+    log_ordinary, d_logit, d_logit_logit = logit_chance(0.0, logit)
     if y > 0.0:
-        return ordinary + value, a, b, s, aa, 0.0, a_s, 0.0, bb, 0.0, a_s, 0.0, ss
-    # Given a zero, the odds that it is an extra one are exp(logit - value).
-    log_extra, own, mixed = logit_chance(1.0, logit - value)
+        return (
+            log_ordinary + value,
+            d_mu, d_logit, d_size,
+            d_mu_mu, 0.0, d_mu_size,
+            0.0, d_logit_logit, 0.0,
+            d_mu_size, 0.0, d_size_size,
+        )  # fmt: skip
+
+    # Given a zero, the odds that it is an extra one are exp(logit - value). Its chances of being
+    # `extra` and `ordinary` sum to 1, and `covariance` is minus their product.
+    log_extra, ordinary, covariance = logit_chance(1.0, logit - value)
     extra = math.exp(log_extra)
-    if own == 0.0:
-        a = s = aa = a_s = ss = 0.0
+    if ordinary == 0.0:
+        # The count's derivatives may be infinite here, and would turn their products into NaN.
+        d_mu = d_size = d_mu_mu = d_mu_size = d_size_size = 0.0
+
+    # P(zero) is the chance of either kind, over that kind's share. The larger share is the safer.
     if extra > 0.5:
-        value = min(logit, 0.0) - math.log1p(math.exp(-abs(logit))) - log_extra
+        log_inflation = min(logit, 0.0) - math.log1p(math.exp(-abs(logit)))
+        value = log_inflation - log_extra
     else:
-        value += ordinary - math.log1p(-extra)
-    ab, bs = mixed * a, mixed * s
-    a_s = own * a_s - ab * s
-    aa, ss = own * aa - ab * a, own * ss - bs * s
-    return value, own * a, b + extra, own * s, aa, ab, a_s, ab, bb - mixed, bs, a_s, bs, ss
+        value += log_ordinary - math.log1p(-extra)
+
+    d_mu_logit = covariance * d_mu
+    d_logit_size = covariance * d_size
+    d_mu_mu = ordinary * d_mu_mu - d_mu_logit * d_mu
+    d_mu_size = ordinary * d_mu_size - d_mu_logit * d_size
+    d_size_size = ordinary * d_size_size - d_logit_size * d_size
+    return (
+        value,
+        ordinary * d_mu, d_logit + extra, ordinary * d_size,
+        d_mu_mu, d_mu_logit, d_mu_size,
+        d_mu_logit, d_logit_logit - covariance, d_logit_size,
+        d_mu_size, d_logit_size, d_size_size,
+    )  # fmt: skip
 
 
 @kernel
 def _inflated_poisson(y: float, inputs: Floats, terms: Floats) -> Floats:
-    value, a, aa = poisson_row(y, inputs, terms)
-    row = _inflate(y, inputs[1], (value, a, 0.0, aa, 0.0, 0.0, 0.0))
-    return row[0], row[1], row[2], row[4], row[5], row[7], row[8]
+    # Pass it as a count whose size has no effect, and then drop the derivatives in the size.
+    value, d_mu, d_mu_mu = poisson_row(y, inputs, terms)
+    row = _inflate(y, inputs[1], (value, d_mu, 0.0, d_mu_mu, 0.0, 0.0, 0.0))
+    value, d_mu, d_logit, _, d_mu_mu, d_mu_logit, _, _, d_logit_logit = row[:9]
+    return value, d_mu, d_logit, d_mu_mu, d_mu_logit, d_mu_logit, d_logit_logit
 
 
 @kernel
 def _inflated_negbinomial(y: float, inputs: Floats, terms: Floats) -> Floats:
-    return _inflate(y, inputs[1], negbinomial_row(y, (inputs[0], inputs[2], inputs[2]), terms))
+    count_inputs = (inputs[0], inputs[2], inputs[2])
+    return _inflate(y, inputs[1], negbinomial_row(y, count_inputs, terms))
 
 
-def _of_count(inputs: Inputs) -> list[Any]:
+def _of_count[T](inputs: Sequence[T]) -> list[T]:
+    """Return the inputs of the ordinary count: all but the second."""
     return [inputs[0], *inputs[2:]]
 
 
@@ -86,7 +123,7 @@ class InflatedFamily(CountFamily):
             return "positive in every row, so there are no zeros to inflate"
         return super().degenerate(y)
 
-    def guess(self, y: np.ndarray, offsets: Inputs, frequency: np.ndarray) -> list[Guess]:
+    def guess(self, y: np.ndarray, offsets: RowInputs, frequency: np.ndarray) -> list[Guess]:
         """Match the mean count, with a few extra zeros."""
         mean, *size = self.count.guess(y, _of_count(offsets), frequency)
         logit = float(LOGIT.working(_START)) - average(offsets[1], frequency)
@@ -99,9 +136,11 @@ class InflatedFamily(CountFamily):
 
     def tails(self, y: np.ndarray, inputs: Inputs) -> Tails:
         """Return the log-probabilities below, at and above `y`."""
-        own, ordinary = self.count.tails(y, _of_count(inputs)), log_expit(-inputs[1])
-        below = np.where(y > 0, np.logaddexp(log_expit(inputs[1]), ordinary + own.below), -np.inf)
-        return Tails(below, self.logpdf(y, inputs), ordinary + own.above)
+        count = self.count.tails(y, _of_count(inputs))
+        log_extra = log_expit(inputs[1])
+        log_ordinary = log_expit(-inputs[1])
+        below = np.where(y > 0, np.logaddexp(log_extra, log_ordinary + count.below), -np.inf)
+        return Tails(below, self.logpdf(y, inputs), log_ordinary + count.above)
 
     def draw(self, inputs: Inputs, rng: np.random.Generator) -> np.ndarray:
         """Return one draw for each element of the broadcast inputs."""
@@ -129,12 +168,13 @@ class InflatedFamily(CountFamily):
         """Add the chance of an extra zero."""
         return {**super().quantities(), "zero_inflation": Quantity(self.inflation, LOGIT)}
 
-    def review(self, y: np.ndarray, inputs: Inputs, frequency: np.ndarray) -> list[Caution]:
+    def review(self, y: np.ndarray, inputs: RowInputs, frequency: np.ndarray) -> list[Finding]:
         """Say if there is no inflation in any row; a single parameter has `limit_advice`."""
         if np.ptp(inputs[1]) == 0 or expit(inputs[1]).max() > _VANISHED:
             return []
         message = f"Zero inflation runs to 0 in every row, leaving the {self.count.name} model."
-        return [Caution("note", message, "Leave out `zero_inflation`.")]
+        advice = "Leave out `zero_inflation`."
+        return [note("no-zero-inflation", message, advice, family=self.count.name)]
 
 
 class InflatedPoissonFamily(InflatedFamily):
@@ -148,11 +188,12 @@ class InflatedPoissonFamily(InflatedFamily):
     limit_advice: ClassVar = {"zero_inflation": _INFLATION_ADVICE}
     alternatives = ("family='negbinomial', with or without `zero_inflation`",) * 2
 
-    def to_pymc(self, name: str, inputs: Inputs, **kwargs: Any) -> Any:
+    def to_pymc(self, name: str, inputs: Sequence[Tensor], **kwargs: Any) -> Tensor:
         """Add the response to the PyMC model in context."""
         import pymc as pm
 
-        psi, mu = pm.math.sigmoid(-inputs[1]), pm.math.exp(inputs[0])
+        psi = pm.math.sigmoid(-inputs[1])  # the chance of an ordinary count
+        mu = pm.math.exp(inputs[0])
         return pm.ZeroInflatedPoisson(name, psi=psi, mu=mu, **kwargs)
 
 
@@ -171,9 +212,10 @@ class InflatedNegativeBinomialFamily(InflatedFamily):
         "delta(family='truncated_negbinomial')",
     )
 
-    def to_pymc(self, name: str, inputs: Inputs, **kwargs: Any) -> Any:
+    def to_pymc(self, name: str, inputs: Sequence[Tensor], **kwargs: Any) -> Tensor:
         """Add the response to the PyMC model in context."""
         import pymc as pm
 
-        psi, (mu, alpha) = pm.math.sigmoid(-inputs[1]), map(pm.math.exp, _of_count(inputs))
+        psi = pm.math.sigmoid(-inputs[1])  # the chance of an ordinary count
+        mu, alpha = map(pm.math.exp, _of_count(inputs))
         return pm.ZeroInflatedNegativeBinomial(name, psi=psi, mu=mu, alpha=alpha, **kwargs)

@@ -93,8 +93,7 @@ def _family_findings(structure: Structure, result: Result) -> list[Finding]:
         return []
     with np.errstate(all="ignore"):
         inputs = np.broadcast_arrays(structure.y, *fitted_inputs(structure, result.point))[1:]
-        cautions = structure.family.review(structure.observed, inputs, structure.weights)
-    return [Finding(severity, "family", message, advice) for severity, message, advice in cautions]
+        return structure.family.review(structure.observed, inputs, structure.weights)
 
 
 def run_quietly(structure: Structure, name: str, seed: int, given: GivenOptions) -> Result:

@@ -33,7 +33,7 @@ class WorkingLikelihood(Likelihood):
     def __init__(self, structure: Structure, predictors: np.ndarray) -> None:
         family, link, eta = structure.family, structure.link, predictors[0]
         log_mean = eta if link is None else link.input(eta, structure.training_offsets[1])
-        slope = 1.0 if link is None else link.slopes(eta, log_mean)[0]
+        slope = 1.0 if link is None else link.derivatives(eta, log_mean)[0]
         response = eta + (structure.y * np.exp(-log_mean) - 1) / slope
         super().__init__(family, response, structure.weights)
         self._repeats = structure.weights

@@ -36,6 +36,6 @@ def _alone(
     slots, zero = range(len(structure.predictors)), np.zeros(matrix.shape[0])
     matrices = tuple(matrix if x == slot else sparse.csr_array(matrix.shape) for x in slots)
     rows = Rows(matrices, (zero,) * len(slots), zero, unseen)
-    quantity = Quantity(lambda inputs: inputs[slot], IDENTITY) if slot else None
+    quantity = Quantity(lambda inputs: np.asarray(inputs[slot]), IDENTITY) if slot else None
     table = predict_rows(structure, result, rows, quantity, LEVEL)
     return table.drop(columns="median", errors="ignore")
