@@ -1,10 +1,17 @@
-"""A PyMC model that is sampled in the coordinates of ``fit("nuts")``."""
+"""A PyMC model that is sampled in the coordinates of ``fit("nuts")``.
 
-from typing import Any, NamedTuple
+Its one free vector holds those coordinates, in which the posterior is close to a standard normal.
+Every variable of the plain model is a deterministic function of it, under the same name.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.tensor import TensorVariable
 
 from cpgbayes.bridge import pymc_rows
 from cpgbayes.bridge.free_variables import offset_names, offsets, parameter_stand_ins
@@ -24,11 +31,28 @@ from cpgbayes.errors import InputError
 
 
 class _Shortcut(NamedTuple):
-    """One tensor for the sum of some of a model's terms, while its `data` keep their values."""
+    """One tensor for the sum of some of a model's log-densities.
 
-    terms: list[Any]
-    total: Any
-    data: dict[Any, np.ndarray]
+    Attributes
+    ----------
+    replaced : list of tensors
+        The variables and potentials whose log-densities it sums.
+    total : tensor
+    data : dict
+        The value that each ``pm.Data`` had when `total` was made. The kernels hold their own copy.
+    """
+
+    replaced: list[TensorVariable]
+    total: TensorVariable
+    data: dict[SharedVariable, np.ndarray]
+
+    @property
+    def is_current(self) -> bool:
+        """Whether ``pm.set_data`` has left the data as they were."""
+        return all(
+            np.array_equal(variable.get_value(borrow=True), value)
+            for variable, value in self.data.items()
+        )
 
 
 class PreconditionedModel(pm.Model):
@@ -40,19 +64,23 @@ class PreconditionedModel(pm.Model):
 
     shortcut: _Shortcut | None = None
 
-    def logp(self, vars: Any = None, jacobian: bool = True, sum: bool = True) -> Any:
+    def logp(
+        self,
+        vars: TensorVariable | Sequence[TensorVariable] | None = None,
+        jacobian: bool = True,
+        sum: bool = True,
+    ) -> TensorVariable | list[TensorVariable]:
         """Return the log-density, as ``pm.Model.logp`` does."""
-        quick = self.shortcut
-        if (
-            quick is None
-            or vars is not None
-            or not sum
-            or not all(np.array_equal(x.get_value(borrow=True), y) for x, y in quick.data.items())
-        ):
+        shortcut = self.shortcut
+        wants_the_total = vars is None and sum
+        if shortcut is None or not wants_the_total or not shortcut.is_current:
             return super().logp(vars, jacobian, sum)
-        total = self.replace_rvs_by_values([quick.total])[0]
-        others = [x for x in self.basic_RVs + self.potentials if x not in quick.terms]
-        return total + super().logp(others, jacobian) if others else total
+        total = self.replace_rvs_by_values([shortcut.total])[0]
+        # What the user has added.
+        others = [x for x in self.basic_RVs + self.potentials if x not in shortcut.replaced]
+        if not others:
+            return total
+        return total + super().logp(others, jacobian)
 
 
 def preconditioned_model(
@@ -61,68 +89,93 @@ def preconditioned_model(
     """Return a model with one free vector of ours, from which all our variables follow."""
     with PreconditionedModel(coords=pymc_rows.coordinates(structure, observations)) as model:
         added = pymc_rows.add_extra(structure, observations, extra)
-        routines, theirs = Routines(structure, tuple(added)), list(model.data_vars)
-        size = routines.lengths["state"]
-        by_row = [pt.broadcast_to(x, structure.y.shape) for x in added.values()]
-        shift = routines("shift", pt.concatenate(by_row))[1] if added else pt.zeros(size)
-        model.add_coord(f"{COORDINATES}_dim", np.arange(size))
-        free = pm.CustomDist(
-            COORDINATES,
-            shift,
-            logp=lambda value, shift: routines("state", value + shift)[0],
-            random=_no_draws,
-            support_point=lambda rv, size, shift: pt.zeros_like(shift),
-            signature="(n)->(n)",
-            dims=f"{COORDINATES}_dim",
-            class_name="Preconditioned",
-        )
-        natural, effects = _add_state(structure, routines("state", free + shift)[1])
+        users_data = list(model.data_vars)
+        added_by_row = [pt.broadcast_to(value, structure.y.shape) for value in added.values()]
+
+        routines = Routines(structure, tuple(added))
+        # What the user adds moves the mode, and the free vector is the distance from that mode.
+        if added:
+            shift = routines("shift", pt.concatenate(added_by_row))[1]
+        else:
+            shift = pt.zeros(routines.input_lengths["state"])
+        free = _add_free_vector(routines, shift)
+        coordinates = free + shift
+
+        state = routines("state", coordinates)[1]
+        natural = _add_parameters(structure, state)
+        effects = _add_effects(structure, state)
         linear = add_predictors(structure, observations.rows, natural, effects)
-        terms = pymc_rows.add_response(structure, observations, linear, added)
-    total = routines("posterior", pt.concatenate([free + shift, *by_row]))[0]
-    data = {x: x.get_value() for x in model.data_vars if x not in theirs}
-    model.shortcut = _Shortcut([free, *terms], total, data)
+        likelihood = pymc_rows.add_response(structure, observations, linear, added)
+
+    log_posterior = routines("posterior", pt.concatenate([coordinates, *added_by_row]))[0]
+    our_data = {x: x.get_value() for x in model.data_vars if x not in users_data}
+    model.shortcut = _Shortcut([free, *likelihood], log_posterior, our_data)
     return model
 
 
-def _no_draws(*arguments: Any, **keywords: Any) -> None:
+def _add_free_vector(routines: Routines, shift: TensorVariable) -> TensorVariable:
+    """Add the variable that is sampled. Its density is the prior of the state that it gives."""
+    dim = f"{COORDINATES}_dim"
+    pm.modelcontext(None).add_coord(dim, np.arange(routines.input_lengths["state"]))
+    return pm.CustomDist(
+        COORDINATES,
+        shift,
+        logp=lambda value, shift: routines("state", value + shift)[0],
+        random=_refuse_to_draw,
+        support_point=lambda rv, size, shift: pt.zeros_like(shift),
+        signature="(n)->(n)",
+        dims=dim,
+        class_name="Preconditioned",
+    )
+
+
+def _refuse_to_draw(*arguments: object, **keywords: object) -> NoReturn:
     raise InputError(
         "A preconditioned model cannot draw from its prior, nor predict from draws that were not "
         "made with it. For both, use to_pymc() without `precondition`."
     )
 
 
-def _add_state(structure: Structure, state: Any) -> tuple[dict[str, Any], list[list[Any]]]:
-    """Name the parts of a state as the plain model does, so that its draws serve that one too."""
+def _add_parameters(structure: Structure, state: TensorVariable) -> dict[str, TensorVariable]:
+    """Name a state's parameters as the plain model does, so that the draws serve that one too.
+
+    Return their natural values, by the name of each parameter and of each term of coefficients.
+    """
     natural = {
-        item.name: item.scale.natural(state[place], pt)
-        for place, item in enumerate(structure.parameters)
+        parameter.name: parameter.scale.natural(state[index], pt)
+        for index, parameter in enumerate(structure.parameters)
     }
     stand_ins = parameter_stand_ins(structure, state, pt)
-    for name, values in stand_ins.items():
-        pm.Deterministic(name, values)
+    for name, value in stand_ins.items():
+        pm.Deterministic(name, value)
     add_correlations(structure, natural)
-    for name, places, dim, _ in parameter_variables(structure):
-        free = np.isin(places, structure.free)
+
+    for name, indices, dim, _ in parameter_variables(structure):
+        are_free = np.isin(indices, structure.free).all()
         if dim is not None:
-            named = pm.Deterministic(
-                name, state[places[0] : places[-1] + 1].copy(), dims=pymc_dim(dim)
-            )
-            natural[name] = named if free.all() else state[places]
-        elif free.all() and f"{name}_partial" not in stand_ins:
-            own = structure.names[places[0]]
-            natural[own] = pm.Deterministic(name, natural[own])
+            coefficients = state[indices[0] : indices[-1] + 1].copy()
+            named = pm.Deterministic(name, coefficients, dims=pymc_dim(dim))
+            # A fit's own draws leave fixed coefficients out, so they cannot stand in for `named`.
+            natural[name] = named if are_free else state[indices]
+        elif are_free and f"{name}_partial" not in stand_ins:
+            parameter_name = structure.names[indices[0]]
+            natural[parameter_name] = pm.Deterministic(name, natural[parameter_name])
+    return natural
+
+
+def _add_effects(structure: Structure, state: TensorVariable) -> list[list[TensorVariable]]:
+    """Name a state's random effects likewise; return them by term, then by a level's effect."""
     effects = []
     for term in structure.terms:
-        dim, columns = dimension_of(term), state[term.effects].reshape(term.shape).T
-        for name, values in zip(
-            offset_names(term), offsets(structure, term, state, pt), strict=True
-        ):
+        dim = dimension_of(term)
+        standardised = offsets(structure, term, state, pt)
+        for name, values in zip(offset_names(term), standardised, strict=True):
             pm.Deterministic(name, values, dims=dim)
+        by_effect = state[term.effects].reshape(term.shape).T
         effects.append(
             [
-                pm.Deterministic(safe_name(x), columns[k], dims=dim)
-                for k, x in enumerate(term.effect_names)
+                pm.Deterministic(safe_name(name), by_effect[column], dims=dim)
+                for column, name in enumerate(term.effect_names)
             ]
         )
-    return natural, effects
+    return effects
