@@ -47,6 +47,20 @@ class Predictor:
     prefix: str = ""
     unit: float = 1.0
 
+    @property
+    def training(self) -> Matrices | None:
+        """The model's own rows, as its design codes them."""
+        return None if self.design is None else self.design.training
+
+    def matrix(self, coded: Matrices | None, rows: int) -> sparse.csr_array:
+        """Return what multiplies its `columns` of a state, for rows that its design has coded."""
+        # A slot without a formula is one parameter, which every row takes once.
+        return sparse.csr_array(np.ones((rows, 1))) if coded is None else coded.fixed
+
+    def is_scalar(self, offset: np.ndarray) -> bool:
+        """Say whether, with this offset, it has the same value in every row."""
+        return self.design is None and not offset.any()
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -263,8 +277,7 @@ class Structure:
         matrices = []
         unseen = []
         for slot, (predictor, coded) in enumerate(zip(self.predictors, encoded, strict=True)):
-            # A slot without a formula is one parameter, which every row takes once.
-            fixed = sparse.csr_array(np.ones((len(table), 1))) if coded is None else coded.fixed
+            fixed = predictor.matrix(coded, len(table))
             matrix = sparse.csr_array(
                 (fixed.data, fixed.indices + predictor.columns.start, fixed.indptr),
                 shape=(len(table), self.size),
@@ -310,7 +323,7 @@ class Structure:
         for predictor, matrix, offset in zip(
             self.predictors, rows.matrices, rows.offsets, strict=True
         ):
-            if predictor.design is None and not offset.any():
+            if predictor.is_scalar(offset):
                 linear.append(states[:, predictor.columns])
             else:
                 linear.append(_apply(matrix, states) + offset)
@@ -339,7 +352,7 @@ class Structure:
         for predictor in self.predictors:
             design = predictor.design
             if design is None or table is None:
-                encoded.append(None if design is None else design.training)
+                encoded.append(predictor.training)
                 continue
             # A fresh term can do without its grouping columns.
             groups = [

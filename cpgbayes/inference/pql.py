@@ -15,7 +15,8 @@ from cpgbayes.errors import InputError
 from cpgbayes.families.base import Derivatives, Inputs, Likelihood
 from cpgbayes.findings import Finding
 from cpgbayes.inference.laplace.estimate import fit_laplace, fit_mle
-from cpgbayes.inference.laplace.marginal import Marginal, Mode
+from cpgbayes.inference.laplace.marginal import Marginal
+from cpgbayes.inference.laplace.mode import Mode
 from cpgbayes.inference.laplace.objective import Target
 from cpgbayes.inference.result import LEVEL, Result, normal_quantile
 

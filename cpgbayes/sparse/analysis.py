@@ -15,7 +15,7 @@ DENSE_SIZE = 320
 
 
 class Panels(NamedTuple):
-    """A lower triangle as dense panels, one for each supernode: a run of columns with the same rows.
+    """A lower triangle as dense panels, one for each supernode: a run of columns with equal rows.
 
     Rows and columns are numbered in the order of elimination. A panel's rows start with its own
     columns, so it is a square, of which the lower triangle counts, over a block of *lower rows*.

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from cpgbayes.sparse import SymbolicAnalysis, Cholesky
+from cpgbayes.sparse import Cholesky, SymbolicAnalysis
 
 # An imaginary step this small gives a derivative that is exact to rounding (Squire & Trapp 1998).
 COMPLEX_STEP = 1e-30

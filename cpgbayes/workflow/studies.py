@@ -15,7 +15,7 @@ from cpgbayes.analysis.specification import as_specification
 from cpgbayes.description.parameters import customise
 from cpgbayes.errors import InputError, check_choice, listing
 from cpgbayes.fit import Fit
-from cpgbayes.inference.laplace.estimate import wald_summary
+from cpgbayes.inference.laplace.wald import wald_summary
 from cpgbayes.inference.methods import check_options, run_quietly
 from cpgbayes.inference.result import LEVEL
 from cpgbayes.model import Model, as_model

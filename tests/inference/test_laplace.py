@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import cpgbayes as cpg
-from cpgbayes.inference.laplace import marginal, newton
+from cpgbayes.inference.laplace import hessian, marginal
 from cpgbayes.inference.methods import marginal_likelihood
 from tests import zoo
 
@@ -174,11 +174,11 @@ def test_probed_standard_errors_are_those_of_full_differences(passes, method, mo
         monkeypatch.setattr(
             marginal, "determinant_curvature", lambda x, *_: np.zeros((x.shape[1],) * 2)
         )
-    verdicts, probe = [], newton._passes_probes
+    verdicts, probe = [], hessian._passes_probes
     monkeypatch.setattr(
-        newton, "_passes_probes", lambda *given: verdicts.append(probe(*given)) or verdicts[-1]
+        hessian, "_passes_probes", lambda *given: verdicts.append(probe(*given)) or verdicts[-1]
     )
     fast = zoo.quietly(model, method).summary()["se"]
     assert verdicts[0] == passes
-    monkeypatch.setattr(newton, "_passes_probes", lambda *given: False)
+    monkeypatch.setattr(hessian, "_passes_probes", lambda *given: False)
     assert_allclose(fast, zoo.quietly(model, method).summary()["se"], rtol=1e-3)

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 import cpgbayes as cpg
 from cpgbayes import limits
 from cpgbayes.memory import Allowance
-from cpgbayes.sparse import SymbolicAnalysis, Cholesky, Covariance
+from cpgbayes.sparse import Cholesky, Covariance, SymbolicAnalysis
 from cpgbayes.sparse.ordering import in_order
 
 
@@ -122,3 +122,13 @@ def test_covariances_of_rows_inside_and_outside_the_pattern(name, rows):
         assert_allclose(covariance.between(left, other), expected, atol=1e-9)
     root = covariance.root(left[:3].toarray())
     assert_allclose(root @ root.T, left[:3] @ dense @ left[:3].T, atol=1e-9)
+
+
+@pytest.mark.parametrize("has_precision", [False, True])
+def test_columns_of_a_covariance(has_precision):
+    transform = sparse.random_array((12, 40), density=0.3, format="csr", rng=1)
+    precision = MATRICES["small"] if has_precision else sparse.eye_array(40, format="csr")
+    lower = sparse.tril(precision, format="csr") if has_precision else None
+    dense = transform @ np.linalg.inv(precision.toarray()) @ transform.T
+    for chosen in (np.array([7, 2]), np.zeros(0, dtype=int)):
+        assert_allclose(Covariance(transform, lower).columns(chosen), dense[:, chosen], atol=1e-12)

@@ -6,7 +6,8 @@ import pandas as pd
 from cpgbayes.analysis.describe import described
 from cpgbayes.description import Structure
 from cpgbayes.errors import listing
-from cpgbayes.inference.laplace.marginal import Marginal, Mode
+from cpgbayes.inference.laplace.marginal import Marginal
+from cpgbayes.inference.laplace.mode import Mode
 
 
 def smooth_freedom(structure: Structure, point: np.ndarray) -> dict[str, float]:
@@ -21,7 +22,7 @@ def smooth_freedom(structure: Structure, point: np.ndarray) -> dict[str, float]:
     mode = marginal.evaluate(point[: len(structure.parameters)])
     penalised = [np.nan] * len(structure.terms)
     if mode is not None:
-        penalised = marginal.freedom(mode, _expected_hessian(structure, mode))
+        penalised = marginal.edf(mode, _expected_hessian(structure, mode))
     freedom = {}
     for term, count in zip(structure.terms, penalised, strict=True):
         design = structure.predictors[term.slot].design

@@ -12,10 +12,10 @@ Two sets of coordinates describe them, in arrays shaped (..., size):
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
+from cpgbayes.description.parts import part_numbers
 from cpgbayes.description.prior_density import PriorTable, log_prior, prior_table
 from cpgbayes.jit import kernel
 
@@ -34,25 +34,6 @@ def symmetric_root(covariance: np.ndarray) -> np.ndarray:
     sds = np.sqrt(np.diag(covariance))
     variances, axes = np.linalg.eigh(covariance / np.outer(sds, sds))
     return sds[:, None] * (axes * np.sqrt(variances.clip(1e-15))) @ axes.T
-
-
-def _independent_parts(structure: Structure) -> np.ndarray:
-    """Number the sets of parameters that meet in no row's likelihood and in no prior."""
-    count = len(structure.parameters)
-    slots = range(len(structure.predictors))
-    # A graph whose vertices are the parameters, and after them the slots.
-    meets = np.zeros((count + len(slots), count + len(slots)), dtype=bool)
-    for slot, predictor in enumerate(structure.predictors):
-        meets[count + slot, predictor.columns] = True
-        for other in slots:
-            rows = structure.family.couples(structure.observed, slot, other)
-            meets[count + slot, count + other] = rows.any()
-    for term in structure.terms:
-        meets[count + term.slot, term.parameters] = True
-    place_of = {name: place for place, name in enumerate(structure.names)}
-    for place, parameter in enumerate(structure.parameters):
-        meets[place, [place_of[name] for name in parameter.shift_per]] = parameter.is_centered
-    return connected_components(meets, directed=False)[1][:count]
 
 
 class OuterParameters:
@@ -82,7 +63,7 @@ class OuterParameters:
         self.places = np.setdiff1d(structure.free, latent_places)
         self.size = len(self.places)
         self.is_sd = np.isin(self.places, structure.with_role("sd"))
-        self.parts = _independent_parts(structure)[self.places]
+        self.parts = part_numbers(structure)[self.places]
         self._origin = origin
 
         # A fixed scalar has no prior, but may shift that of another.

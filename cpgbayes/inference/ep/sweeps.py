@@ -17,7 +17,8 @@ from cpgbayes.inference.ep.rows import RowBlock, row_blocks
 from cpgbayes.inference.ep.tilting import RowMarginal, Site, Tilted, tilt
 from cpgbayes.inference.laplace.information import Leverages
 from cpgbayes.inference.laplace.latent import Latent, Scaled
-from cpgbayes.inference.laplace.marginal import Marginal, Mode
+from cpgbayes.inference.laplace.marginal import Marginal
+from cpgbayes.inference.laplace.mode import Mode
 from cpgbayes.sparse import Cholesky
 
 # One for each block of rows, and last one for the coefficients' priors if any is not normal.
@@ -127,16 +128,16 @@ class Propagation:
 
     def __init__(self, laplace: Marginal, mode: Mode, root: np.ndarray) -> None:
         self.structure: Structure = laplace.structure
-        self._laplace = laplace
+        self._rows = laplace.design
         self._likelihood = laplace.likelihood
         places = latent_coefficients(self.structure, mode.working, root)
         self.priors = CoefficientPriors(self.structure, places)
-        self.latent = Latent(self.structure, places, self.priors.pattern)
+        self.latent = Latent(self.structure, self._rows, places, self.priors.pattern)
 
         prior_site = self.priors.first_site(mode.working)
         hessian, cholesky, scaled = self._first_factor(mode, prior_site)
         variances = self._leverages(scaled, hessian, cholesky).variances
-        widths = np.sqrt(stacks.diagonal(variances).clip(0)) / laplace.units[:, None]
+        widths = np.sqrt(stacks.diagonal(variances).clip(0)) / self._rows.units[:, None]
         self.blocks = row_blocks(self.structure, self.latent.slots, widths)
 
         self.first_sites: Sites = []
@@ -181,7 +182,7 @@ class Propagation:
         """
         with np.errstate(all="ignore"):
             try:
-                conditional = self._conditional(working, sites, with_slopes=roots is None)
+                conditional = self._conditional(working, sites, with_derivatives=roots is None)
             except np.linalg.LinAlgError:
                 return None
             leverages = None
@@ -206,7 +207,7 @@ class Propagation:
     def _first_factor(self, mode: Mode, prior_site: Site) -> tuple[np.ndarray, Cholesky, Scaled]:
         """Return Laplace's Hessians, made concave if need be, with their factor and design."""
         latent = self.latent
-        scaled = self._scaled(mode.working, prior_site, with_slopes=False)
+        scaled = self._scaled(mode.working, prior_site, with_derivatives=False)
         hessian = mode.rows.hessian
         try:
             cholesky = Cholesky(latent.information.analysis, latent.hessian(scaled, hessian))
@@ -215,19 +216,21 @@ class Propagation:
             cholesky = Cholesky(latent.information.analysis, latent.hessian(scaled, hessian))
         return hessian, cholesky, scaled
 
-    def _scaled(self, working: np.ndarray, prior_site: Site, with_slopes: bool) -> Scaled:
-        scaled = self.latent.scaled(working, with_slopes)
+    def _scaled(self, working: np.ndarray, prior_site: Site, with_derivatives: bool) -> Scaled:
+        scaled = self.latent.scaled(working, with_derivatives)
         return scaled._replace(ridge=self.priors.precision(prior_site))
 
     def _prior_site(self, sites: Sites) -> Site:
         return sites[-1] if self.priors.others else self._no_prior_site
 
-    def _conditional(self, working: np.ndarray, sites: Sites, with_slopes: bool) -> Conditional:
+    def _conditional(
+        self, working: np.ndarray, sites: Sites, with_derivatives: bool
+    ) -> Conditional:
         """Multiply the prior by the sites."""
         latent = self.latent
         prior_site = self._prior_site(sites)
-        scaled = self._scaled(working, prior_site, with_slopes)
-        base = self._laplace.fixed_predictors(working)
+        scaled = self._scaled(working, prior_site, with_derivatives)
+        base = self._rows.without_effects(working)
         hessian = np.zeros((len(base), *base.shape))
         for block, site in zip(self.blocks, sites, strict=False):
             hessian[block.matrix_index] = -site.precision
@@ -255,7 +258,7 @@ class Propagation:
         roots = []
         for block in self.blocks:
             covariance = leverages.variances[block.matrix_index]
-            least = (_LEAST_SD * self._laplace.units[block.slots, None]) ** 2
+            least = (_LEAST_SD * self._rows.units[block.slots, None]) ** 2
             stacks.diagonal(covariance)[:] = np.maximum(stacks.diagonal(covariance), least)
             roots.append(stacks.cholesky(covariance))
         if self.priors.others:
@@ -280,7 +283,7 @@ class Propagation:
         at_mean = self.mean_parameters(conditional)
 
         # Each row starts from its likelihood at the mean, and each part adds what its spread does.
-        inputs = self._laplace.inputs(conditional.predictors)
+        inputs = self._rows.inputs(conditional.predictors)
         expected = self._likelihood.at_nodes(inputs, 1, order)[:, 0]
         tilted = []
         for block, site, root in zip(self.blocks, conditional.sites, roots, strict=False):
@@ -319,7 +322,7 @@ class Propagation:
     ) -> tuple[Tilted, np.ndarray]:
         """Tilt a block. Also return what that adds to each row's log-density and gradient."""
         marginal = RowMarginal(predictors[block.vector_index], root)
-        inputs = self._laplace.inputs(predictors.take(block.rows, axis=1))
+        inputs = self._rows.inputs(predictors.take(block.rows, axis=1))
         for slot, points in zip(block.slots, block.rule.points(marginal), strict=True):
             inputs[slot] = points
         at_nodes = block.likelihood.at_nodes(inputs, block.rule.count, order)
@@ -337,7 +340,7 @@ class Propagation:
         penalty = latent.penalty(conditional.scaled, conditional.mean)[effects]
         log_prior = self.priors.normal_log_density(at_mean)
         log_prior -= conditional.mean[effects] @ penalty / 2
-        log_det_prior = sum(x.log_determinant for _, x in latent.with_priors(conditional.scaled))
+        log_det_prior = latent.log_det_prior(conditional.scaled)
         return log_prior + (log_det_prior - conditional.cholesky.log_determinant) / 2
 
     def _gradient(
@@ -353,5 +356,5 @@ class Propagation:
         gradient = -self.latent.term_gradient(
             conditional.scaled, conditional.mean, -site_scores, leverages, inverse
         )
-        gradient += self._laplace.direct.transposed_times(tilted_scores, len(gradient))
+        gradient += self._rows.direct.transposed_times(tilted_scores, len(gradient))
         return gradient + self.priors.score(at_mean, self._prior_site(conditional.sites))

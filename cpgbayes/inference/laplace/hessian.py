@@ -1,6 +1,6 @@
 """The true Hessian at the end of a search, from differences of the gradient.
 
-The differences run along axes in which the approximate Hessian is the identity, so that each is well
+The differences run along axes in which the approximate Hessian is the identity, so each is well
 scaled. Flat axes keep their approximate curvature, which differences would drown in rounding.
 """
 

@@ -1,6 +1,6 @@
 """The data's part of the latent values' Hessian, AᵀWA, in the layout of its Cholesky factor.
 
-A row with k sparse entries adds to k (k + 1) / 2 elements of H, one for each *pair* of them. A dense
+A row with k sparse entries adds to k (k + 1) / 2 elements of H, one for each *pair*. A dense
 entry, such as a smooth's, meets every latent value: those columns of H are its *border*.
 """
 
@@ -147,7 +147,7 @@ def _distinct_pairs(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the keys of the elements of H that rows add to, and which of them each pair adds to.
 
-    The second result is shaped (rows, pairs). It counts from 1, with 0 for a pair that adds nothing.
+    The second result is shaped (rows, pairs). It counts from 1, with 0 for a pair that is void.
     """
     columns = entries.columns
     pairs = [(e, f) for e in range(columns.shape[1]) for f in range(e + 1)]

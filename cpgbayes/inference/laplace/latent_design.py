@@ -38,7 +38,7 @@ class LatentDesign:
         return predictors
 
     def transposed_times(self, by_row: np.ndarray, size: int) -> np.ndarray:
-        """Turn a gradient in the predictors, shaped (slots, rows), into one in the latent values."""
+        """Turn a gradient in the predictors, (slots, rows), into one in the latent values."""
         gradient = self.sparse.transposed_times(by_row, size)
         for slot, span, values in self.dense_blocks():
             gradient[self.dense.columns[0, span]] += by_row[slot] @ values

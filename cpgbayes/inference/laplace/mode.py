@@ -100,7 +100,7 @@ class ModeSearch:
         self._scaled = latent.scaled(working)
 
     def run(self, anchor: Mode | None) -> Mode | None:
-        """Return the mode, starting where the `anchor`'s derivatives point; None if there is none."""
+        """Return the mode, starting where the `anchor`'s derivatives point, or else None."""
         latent = self._latent
         here = None
         cholesky = None

@@ -114,7 +114,9 @@ def with_rivals(
     for point in sorted(close, key=lambda point: point.value):
         working = point.detail.working
         is_apart = np.abs(point.x - optimum.point.x) > _DISTINCT * se
-        places = _telling_parameters(structure, free[is_apart], optimum.point.detail.working, working)
+        places = _telling_parameters(
+            structure, free[is_apart], optimum.point.detail.working, working
+        )
         if len(places) and not any(np.array_equal(places, rival.places) for rival in rivals):
             gap = max(point.value - optimum.point.value, 0.0)
             rivals.append(Rival(working.copy(), places, gap))

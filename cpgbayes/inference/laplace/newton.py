@@ -198,7 +198,7 @@ def _safe_root(hessian: np.ndarray, metric: np.ndarray) -> np.ndarray:
 
 
 def principal_axes(hessian: np.ndarray, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return columns of unit length in the metric that diagonalise the Hessian, and its diagonal."""
+    """Return axes of unit length in the metric that diagonalise the Hessian, and its diagonal."""
     whiten = inverse_root(metric)
     curvatures, rotation = np.linalg.eigh(np.nan_to_num(whiten.T @ hessian @ whiten))
     return whiten @ rotation, curvatures

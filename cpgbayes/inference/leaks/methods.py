@@ -10,8 +10,9 @@ from cpgbayes.description.prior_density import log_prior
 from cpgbayes.errors import InputError, check_count
 from cpgbayes.findings import Finding
 from cpgbayes.inference.laplace.diagnostics import diagnose
-from cpgbayes.inference.laplace.estimate import determination, fit_laplace, wald_summary
+from cpgbayes.inference.laplace.estimate import fit_laplace
 from cpgbayes.inference.laplace.objective import Target
+from cpgbayes.inference.laplace.wald import determination, wald_summary
 from cpgbayes.inference.leaks.marginal import ExactMarginal
 from cpgbayes.inference.leaks.mcem import run_mcem
 from cpgbayes.inference.leaks.survey import (

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from cpgbayes.inference.nuts.layout import AXIS, NONE, Entries, SparseParts
 from cpgbayes.jit import address_of
-from cpgbayes.sparse import SymbolicAnalysis, Cholesky
+from cpgbayes.sparse import Cholesky, SymbolicAnalysis
 from cpgbayes.terms import Term
 from cpgbayes.terms.precision import Eigenbasis
 

@@ -85,7 +85,7 @@ class Posterior:
         vector, stop, coordinates = np.zeros(2), np.zeros(1, np.int64), (self.own, self.parts)
         forward = native.Link(to_state, vector, vector, *coordinates, self.priors)
         backward = native.Link(to_gradient, vector, np.zeros((2, 2)), vector, *coordinates)
-        lengths = [1 if scalar else self.rows for scalar in marginal.is_scalar]
+        lengths = [1 if scalar else self.rows for scalar in marginal.design.is_scalar]
         lookup, likelihood = Lookup.of(structure, lengths), marginal.likelihood.routine(lengths)
         model = _Model(
             *coordinates, self.priors, forward, backward, lookup, likelihood, structure.size, stop

@@ -13,11 +13,12 @@ import numpy as np
 from scipy import linalg, sparse
 
 from cpgbayes.description.walls import SOFTNESS, Walls
-from cpgbayes.inference.laplace.marginal import Marginal, Mode
+from cpgbayes.inference.laplace.marginal import Marginal
+from cpgbayes.inference.laplace.mode import Mode
 from cpgbayes.inference.laplace.objective import Target
 from cpgbayes.inference.nuts.axes import AxisTable, Pool, tail_bases
 from cpgbayes.inference.nuts.layout import BLOCK, NONE, Coordinates, SparseParts
-from cpgbayes.sparse import SymbolicAnalysis, Cholesky, inverse_root
+from cpgbayes.sparse import Cholesky, SymbolicAnalysis, inverse_root
 from cpgbayes.terms import Term
 
 # A term joins the head if it has at most this many levels, and the head at most this many values.
@@ -269,7 +270,7 @@ def _joint_precision(
     marginal: Marginal, mode: Mode, direct: np.ndarray, slopes: np.ndarray, prior: np.ndarray
 ) -> sparse.csr_array:
     """Return the posterior precision of the latent values and the `direct` coordinates."""
-    entries, hessian, count = marginal.direct, mode.rows.hessian, len(mode.working)
+    entries, hessian, count = marginal.design.direct, mode.rows.hessian, len(mode.working)
     corner = entries.information(entries, hessian, (count, count))[np.ix_(direct, direct)]
     corner = sparse.csr_array(corner * np.outer(slopes, slopes) + prior)
     if marginal.exact:

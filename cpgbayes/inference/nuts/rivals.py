@@ -7,7 +7,7 @@ import numpy as np
 from cpgbayes.description import Structure
 from cpgbayes.findings import Finding
 from cpgbayes.inference.laplace.modes import describe_rival
-from cpgbayes.inference.laplace.newton import Optimum, Rival
+from cpgbayes.inference.laplace.optimum import Optimum, Rival
 from cpgbayes.inference.result import Result
 
 # With this many journeys from one mode to the other, their shares are known to about a fifth.
