@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import pandas as pd
 
@@ -12,6 +11,10 @@ from cpgbayes.description.regressions import Functions
 from cpgbayes.fit import Fit
 from cpgbayes.meshes import Mesh
 from cpgbayes.model import Model
+
+# A `Prior` or its text, by the name of a parameter or of a term.
+type Priors = Mapping[str, object] | None
+type Fixed = Mapping[str, float] | None
 
 
 def glmm(
@@ -24,8 +27,8 @@ def glmm(
     zero_inflation: str | None = None,
     frequency: str | None = None,
     precision: str | None = None,
-    priors: Mapping[str, Any] | None = None,
-    fixed: Mapping[str, float] | None = None,
+    priors: Priors = None,
+    fixed: Fixed = None,
     functions: Functions = None,
     mesh: Mesh | None = None,
 ) -> Model:
@@ -81,11 +84,21 @@ def glmm(
     >>> model = cpg.glmm("catch_kg ~ C(year) + offset(log(hooks)) + (1|vessel)", hauls)
     >>> index = model.fit("mle").index("year")
     """
-    shared = _shared(frequency, precision, priors, fixed, mesh)
-    own = {"formula": formula, "family": family, "link": link, "dispersion": dispersion}
+    arguments: dict[str, object] = {
+        "formula": formula,
+        "family": family,
+        "link": link,
+        "dispersion": dispersion,
+        "frequency": frequency,
+        "precision": precision,
+        "priors": priors,
+        "fixed": fixed,
+        "mesh": mesh,
+        "functions": functions,
+    }
     if zero_inflation is not None:
-        own["zero_inflation"] = zero_inflation
-    return Model(specify(Recipe("glmm", {**own, **shared, "functions": functions}), data))
+        arguments["zero_inflation"] = zero_inflation
+    return Model(specify(Recipe("glmm", arguments), data))
 
 
 def pgm(
@@ -96,8 +109,8 @@ def pgm(
     count: str | None = None,
     frequency: str | None = None,
     precision: str | None = None,
-    priors: Mapping[str, Any] | None = None,
-    fixed: Mapping[str, float] | None = None,
+    priors: Priors = None,
+    fixed: Fixed = None,
     functions: Functions = None,
     mesh: Mesh | None = None,
 ) -> Model:
@@ -121,12 +134,27 @@ def pgm(
     Returns
     -------
     Model
+
+    Examples
+    --------
+    >>> import cpgbayes as cpg
+    >>> tows = cpg.datasets.survey(tows=300, years=4)
+    >>> model = cpg.pgm("catch_kg ~ C(year) + offset(log(swept_km2))", tows, summand="~ log(depth)")
+    >>> fit = model.fit("mle")
     """
-    shared = _shared(frequency, precision, priors, fixed, mesh)
-    own = {"formula": formula, "summand": summand, "functions": functions}
+    arguments: dict[str, object] = {
+        "formula": formula,
+        "summand": summand,
+        "frequency": frequency,
+        "precision": precision,
+        "priors": priors,
+        "fixed": fixed,
+        "mesh": mesh,
+        "functions": functions,
+    }
     if count is not None:
-        own["count"] = count
-    return Model(specify(Recipe("pgm", {**own, **shared}), data))
+        arguments["count"] = count
+    return Model(specify(Recipe("pgm", arguments), data))
 
 
 def delta(
@@ -139,8 +167,8 @@ def delta(
     dispersion: str = "~ 1",
     frequency: str | None = None,
     precision: str | None = None,
-    priors: Mapping[str, Any] | None = None,
-    fixed: Mapping[str, float] | None = None,
+    priors: Priors = None,
+    fixed: Fixed = None,
     functions: Functions = None,
     mesh: Mesh | None = None,
 ) -> Model:
@@ -166,10 +194,27 @@ def delta(
     Returns
     -------
     Model
+
+    Examples
+    --------
+    >>> import cpgbayes as cpg
+    >>> tows = cpg.datasets.survey(tows=300, years=4)
+    >>> formula = "catch_kg ~ C(year) + offset(log(swept_km2))"
+    >>> fit = cpg.delta(formula, tows, family="gamma", link="poisson").fit("mle")
     """
-    shared = _shared(frequency, precision, priors, fixed, mesh)
-    own = {"formula": formula, "presence": presence, "family": family, "link": link}
-    arguments = {**own, "dispersion": dispersion, **shared, "functions": functions}
+    arguments: dict[str, object] = {
+        "formula": formula,
+        "presence": presence,
+        "family": family,
+        "link": link,
+        "dispersion": dispersion,
+        "frequency": frequency,
+        "precision": precision,
+        "priors": priors,
+        "fixed": fixed,
+        "mesh": mesh,
+        "functions": functions,
+    }
     return Model(specify(Recipe("delta", arguments), data))
 
 
@@ -179,8 +224,8 @@ def rlol(
     stratum: str = "stratum",
     effort: str | None = None,
     *,
-    priors: Mapping[str, Any] | None = None,
-    fixed: Mapping[str, float] | None = None,
+    priors: Priors = None,
+    fixed: Fixed = None,
 ) -> Model:
     """Describe a stratified survey of weights by the law of leaks (Etienne et al.).
 
@@ -221,7 +266,14 @@ def rlol(
     >>> fit = cpg.rlol("weight_kg", tows, stratum="stratum", effort="effort").fit("mle")
     >>> biomass = fit.total(tows.groupby("stratum")["area"].first())
     """
-    return _leaks("rlol", response, data, stratum, effort, priors, fixed)
+    arguments: dict[str, object] = {
+        "response": response,
+        "stratum": stratum,
+        "effort": effort,
+        "priors": priors,
+        "fixed": fixed,
+    }
+    return Model(specify(Recipe("rlol", arguments), data))
 
 
 def rdlol(
@@ -230,8 +282,8 @@ def rdlol(
     stratum: str = "stratum",
     effort: str | None = None,
     *,
-    priors: Mapping[str, Any] | None = None,
-    fixed: Mapping[str, float] | None = None,
+    priors: Priors = None,
+    fixed: Fixed = None,
 ) -> Model:
     """Describe a stratified survey of counts by the discrete law of leaks (Etienne et al.).
 
@@ -248,8 +300,21 @@ def rdlol(
     Returns
     -------
     Model
+
+    Examples
+    --------
+    >>> import cpgbayes as cpg
+    >>> tows = cpg.datasets.strata(discrete=True)
+    >>> fit = cpg.rdlol("count", tows, stratum="stratum", effort="effort").fit("mle")
     """
-    return _leaks("rdlol", response, data, stratum, effort, priors, fixed)
+    arguments: dict[str, object] = {
+        "response": response,
+        "stratum": stratum,
+        "effort": effort,
+        "priors": priors,
+        "fixed": fixed,
+    }
+    return Model(specify(Recipe("rdlol", arguments), data))
 
 
 def load(
@@ -271,25 +336,14 @@ def load(
     ------
     InputError
         If the file is damaged, is no saved fit, or is of a newer format.
+
+    Examples
+    --------
+    >>> import cpgbayes as cpg
+    >>> cpg.glmm("catch_kg ~ C(year)", cpg.datasets.survey()).fit("mle").save("survey.nc")
+    >>> fit = cpg.load("survey.nc")
     """
     from cpgbayes.storage.netcdf import read
 
     fitted = read(path, functions)
     return Fit(Model(fitted.specification), fitted.result)
-
-
-def _shared(frequency: Any, precision: Any, priors: Any, fixed: Any, mesh: Any) -> dict[str, Any]:
-    return {
-        "frequency": frequency,
-        "precision": precision,
-        "priors": priors,
-        "fixed": fixed,
-        "mesh": mesh,
-    }
-
-
-def _leaks(
-    factory: str, response: str, data: Any, stratum: str, effort: Any, priors: Any, fixed: Any
-) -> Model:
-    columns = {"response": response, "stratum": stratum, "effort": effort}
-    return Model(specify(Recipe(factory, {**columns, "priors": priors, "fixed": fixed}), data))

@@ -22,6 +22,21 @@ class Fit[M: ModelLike](Fitted):
     Attributes
     ----------
     model : Model
+
+    Examples
+    --------
+    The examples of the methods share this simulated survey and its fit.
+
+    >>> import cpgbayes as cpg
+    >>> tows = cpg.datasets.survey(tows=300, years=4)
+    >>> cells = cpg.datasets.survey_grid()
+    >>> formula = "catch_kg ~ C(year) + s(depth, k=4) + (1|region:year) + offset(log(swept_km2))"
+    >>> fit = cpg.glmm(formula, tows).fit("mle", seed=1)
+
+    Those for RLOL and RDLOL share this one.
+
+    >>> survey = cpg.datasets.strata(strata=15, tows=8)
+    >>> leaks = cpg.rlol("weight_kg", survey, effort="effort").fit("mle", seed=1)
     """
 
     def __init__(self, model: M, result: Result) -> None:
@@ -39,7 +54,18 @@ class Fit[M: ModelLike](Fitted):
         return inference_data(self.structure, self.answers.drawn)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, with its model and the rows in use, to one netCDF file; see `load`."""
+        """Write the fit, with its model and the rows in use, to one netCDF file; see `load`.
+
+        Parameters
+        ----------
+        path : str or path
+            Any file of that name is replaced, but only once the new one is whole.
+
+        Examples
+        --------
+        >>> fit.save("survey.nc")
+        >>> again = cpg.load("survey.nc")
+        """
         from cpgbayes.storage.netcdf import save
 
         save(self, path)
@@ -47,7 +73,21 @@ class Fit[M: ModelLike](Fitted):
     def report(
         self, path: str | os.PathLike[str], index: str | None = None, **options: Any
     ) -> None:
-        """Write an HTML report of this fit alone; see `cpgbayes.report`."""
+        """Write an HTML report of this fit alone; see `cpgbayes.report`.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        index : str, optional
+            The column by which to give an index, usually the year.
+        **options
+            Those of `cpgbayes.report`.
+
+        Examples
+        --------
+        >>> leaks.report("survey.html")
+        """
         from cpgbayes.reporting.page import report
 
         report(self, path, index, **options)

@@ -1,6 +1,6 @@
 """The public `Model`: a description of the data, waiting to be fitted."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -26,11 +26,20 @@ class Model:
     """A model and its data; make one with `glmm`, `pgm`, `delta`, `rlol` or `rdlol`.
 
     Printing it shows the formulas, the data's size and every prior.
+
+    Examples
+    --------
+    The examples of the methods share this simulated survey and its model.
+
+    >>> import cpgbayes as cpg
+    >>> tows = cpg.datasets.survey(tows=300, years=4)
+    >>> model = cpg.glmm("catch_kg ~ C(year) + (1|region) + offset(log(swept_km2))", tows)
     """
 
     def __init__(self, specification: Specification) -> None:
         self._specification = specification
-        self.structure, self.recipe = specification.structure, specification.recipe
+        self.structure = specification.structure
+        self.recipe = specification.recipe
 
     def __specification__(self) -> Specification:
         return self._specification
@@ -45,7 +54,7 @@ class Model:
         """The prior of each free parameter, in the form that ``priors=`` takes."""
         return prior_table(self.structure)
 
-    def fit(self, method: str = "nuts", seed: int | None = None, **options: Any) -> "Fit[Model]":
+    def fit(self, method: str = "nuts", seed: int | None = None, **options: object) -> "Fit[Model]":
         """Fit the model.
 
         Parameters
@@ -71,18 +80,36 @@ class Model:
         FitWarning
             For each grave finding of `Fit.check`, apart from its predictive check, which is made
             only when asked for.
+
+        Examples
+        --------
+        >>> quick = model.fit("mle", reml=True)
+        >>> posterior = model.fit("nuts", seed=1)
         """
         return Fit(self, run_method(self.structure, method, seed, **options))
 
-    def update(self, data: pd.DataFrame | None = None, **arguments: Any) -> "Model":
+    def update(self, data: pd.DataFrame | None = None, **arguments: object) -> "Model":
         """Return the model with another table, or with some of its factory's arguments changed.
 
         Without `data` it keeps the rows in use, and may read any column of the first table. A
         loaded fit has only the columns that it used.
 
+        Parameters
+        ----------
+        data : pandas.DataFrame, optional
+            By default the rows in use.
+        **arguments
+            Any of the factory's, such as `formula`, `family`, `priors` or `fixed`.
+
+        Returns
+        -------
+        Model
+            A new one; this one is unchanged.
+
         Examples
         --------
-        >>> model.update(fixed={"p": 1.3})  # doctest: +SKIP
+        >>> with_known_power = model.update(fixed={"p": 1.3})
+        >>> recent = model.update(tows[tows["year"] > 2015])
         """
         return Model(self._specification.update(data, **arguments))
 
@@ -91,11 +118,43 @@ class Model:
 
         A Series is matched to the rows by label, and an array by position. A model with `count`
         takes an array of two columns, weight and count; given weights alone, it has no counts.
+
+        Parameters
+        ----------
+        y : numpy.ndarray or pandas.Series
+            A value for each row in use.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> simulated = model.fit("mle").simulate(seed=1)[0]
+        >>> refit = model.with_response(simulated).fit("mle")
         """
         return Model(self._specification.with_response(y))
 
     def simulate(self, n: int = 1, seed: int | None = None) -> np.ndarray:
-        """Draw responses from the prior predictive distribution, shaped (n, rows)."""
+        """Draw responses from the prior predictive distribution.
+
+        Parameters
+        ----------
+        n : int, default 1
+            The number of replicates.
+        seed : int, optional
+            By default a fresh one.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shaped (n, rows).
+
+        Examples
+        --------
+        >>> model.simulate(3, seed=1).shape
+        (3, 300)
+        """
         rng = np.random.default_rng(check_seed(seed))
         states = draw_prior(self.structure, check_count("n", n), rng)
         return simulate(self.structure, self.structure.training, states, rng)
@@ -108,7 +167,22 @@ class Model:
         *,
         level: float = LEVEL,
     ) -> pd.DataFrame:
-        """Set the data against replicates from the priors; see `Fit.predictive_check`."""
+        """Set the data against replicates from the priors.
+
+        Parameters
+        ----------
+        by, n, seed, level
+            As in `Fit.predictive_check`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            As `Fit.predictive_check` gives it.
+
+        Examples
+        --------
+        >>> table = model.predictive_check(n=100, seed=1)
+        """
         return self._specification.predictive_check(by, n, seed, level=level)
 
     def to_pymc(

@@ -32,7 +32,11 @@ def public_objects():
         triangle = cpg.Mesh([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]])
         for member in ("crs", "save", "triangles", "vertices"):
             found[f"Mesh.{member}"] = getattr(triangle, member)
-    return found
+    return {name: value for name, value in found.items() if not is_internal(value)}
+
+
+def is_internal(value):
+    return "For internal use." in (getattr(value, "__doc__", None) or "")
 
 
 def arguments_of(function):

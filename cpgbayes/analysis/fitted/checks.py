@@ -42,8 +42,13 @@ class CheckMethods(IndexMethods):
         Returns
         -------
         list
-            Each item has a ``severity`` (``"warning"`` or ``"note"``), a ``topic``, a ``message``
-            and ``advice``.
+            Each finding has a ``code``, a ``severity`` (``"warning"`` or ``"note"``), a ``topic``,
+            its names and numbers in ``details``, a ``message`` and ``advice``. Codes never change.
+
+        Examples
+        --------
+        >>> findings = fit.check(grid=cells, weights="km2")
+        >>> rest = [finding for finding in findings if finding.code != "basis-too-small"]
         """
         of_index = []
         if grid is not None or weights is not None:
@@ -73,18 +78,25 @@ class CheckMethods(IndexMethods):
             Any column of the table, for each of whose levels to check; a measurement that the
             model leaves out is cut into tenths. Or ``"fitted"`` for tenths of the expected
             response, which shows the variance against the mean.
-        n : int
+        n : int, default 500
+            The number of replicates.
         seed : int, optional
             By default the fit's own.
         random_effects : {"keep", "new"}
             Draw each replicate's effects given the data, or afresh from their law.
         level : float, default 0.95
+            The share of the uncertainty that the intervals cover.
 
         Returns
         -------
         pandas.DataFrame
             By statistic and level: ``observed``, the replicates' median (``expected``), ``lower``
             and ``upper``, a two-sided ``p_value``, and whether the data lie ``outside``.
+
+        Examples
+        --------
+        >>> table = fit.predictive_check("region", n=100)
+        >>> failed = table[table["outside"]]
         """
         simulator = self.simulator
         classes: Classes | None = None
@@ -120,6 +132,15 @@ class CheckMethods(IndexMethods):
             Fitted effects absorb part of each row's error, so quantile residuals are by default
             at one joint draw of the effects given the data. The other kinds are by default at
             the fitted effects, as in R.
+
+        Returns
+        -------
+        pandas.Series
+            With the table's index.
+
+        Examples
+        --------
+        >>> by_year = fit.residuals().groupby(tows["year"]).mean()
         """
         if random_effects is None:
             random_effects = "drawn" if kind == "quantile" else "fitted"
@@ -138,11 +159,26 @@ class CheckMethods(IndexMethods):
 
         Both are at one draw of the random effects given the data; see `residuals`.
 
+        Parameters
+        ----------
+        kind : str, default "deviance"
+            As in `residuals`.
+        n : int, default 100
+            The number of simulated responses.
+        seed : int, optional
+            By default the fit's own.
+        level : float, default 0.95
+            The share of the uncertainty that the intervals cover.
+
         Returns
         -------
         pandas.DataFrame
             By rank (at most 2,000 of them, tails included): ``observed``, the simulations'
             ``expected``, ``lower`` and ``upper``, and the ``normal`` quantile.
+
+        Examples
+        --------
+        >>> table = fit.envelope(n=20)
         """
         n = check_count("n", n, 20)
         rng = self.simulator.generator(seed)
@@ -153,12 +189,23 @@ class CheckMethods(IndexMethods):
 
         Draws from the Laplace approximation are weighted by the exact posterior density.
 
+        Parameters
+        ----------
+        n : int, default 4000
+            The number of draws.
+        seed : int, optional
+            By default the fit's own.
+
         Returns
         -------
         pandas.DataFrame
             By parameter: the reweighted ``estimate`` and ``se``, and ``shift``, ``sd_ratio`` and
             ``agrees`` as in `compare_uncertainty`. ``attrs`` holds ``trusted``, ``pareto_k`` and
             ``effective_draws``.
+
+        Examples
+        --------
+        >>> trusted = fit.importance_check().attrs["trusted"]
         """
         if self.result.has_draws:
             raise InputError("This check is for quick fits, and this fit is a posterior already.")
@@ -181,6 +228,11 @@ class CheckMethods(IndexMethods):
         -------
         pandas.DataFrame
             By ``count``: ``observed``, ``expected``, and the ``sd`` of a replicate's frequency.
+
+        Examples
+        --------
+        >>> sets = cpg.datasets.logbook().head(2000)
+        >>> table = cpg.glmm("count ~ 1", sets, "negbinomial").fit("mle").rootogram(10)
         """
         return rootogram(self.structure, self.answers.drawn, largest, self.simulator.generator())
 

@@ -23,6 +23,16 @@ class EstimateMethods(FittedCore):
 
         A posterior gives its mean and standard deviation; NUTS adds ``ess_bulk`` and ``r_hat``.
         With smooths, ``edf`` holds their effective degrees of freedom, as does ``attrs["edf"]``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each free parameter.
+
+        Examples
+        --------
+        >>> table = fit.summary()
+        >>> power = table.loc["p", "estimate"]
         """
         summary = self.result.summary.copy()
         return with_freedom(self.structure, summary, self._freedom) if self._freedom else summary
@@ -31,6 +41,20 @@ class EstimateMethods(FittedCore):
         """Return ``estimate``, ``se``, ``lower`` and ``upper`` by term and level.
 
         A quick fit's standard errors include the uncertainty of the parameters.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The share of the uncertainty that the intervals cover.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each effect, on the scale of its linear predictor.
+
+        Examples
+        --------
+        >>> cells_by_year = fit.random_effects().loc["1|region:year"]
         """
         return self.answers.random_effects(level)
 
@@ -39,19 +63,61 @@ class EstimateMethods(FittedCore):
 
         The divisor is the number of records, less the coefficients and the random effects'
         effective degrees of freedom.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each estimate. A ratio far from 1 suggests that the family does not suit.
+
+        Examples
+        --------
+        >>> table = fit.dispersion()
         """
         return dispersion(self.structure, self.result.point)
 
     def profile(self, name: str, values: Sequence[float] | None = None) -> pd.DataFrame:
         """Return the ``loglik`` and ``deviance`` with one parameter held at each of `values`.
 
-        The default values span its 99.8% interval. The fit must be by ``"mle"``.
+        The other parameters are refitted each time. The fit must be by ``"mle"``.
+
+        Parameters
+        ----------
+        name : str
+            A free parameter, as `summary` names it.
+        values : sequence of float, optional
+            By default they span its 99.8% interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each value.
+
+        Examples
+        --------
+        >>> table = fit.profile("p", [1.4, 1.5, 1.6])
         """
         with single_blas_thread():
             return self._profile(name).table(values)
 
     def profile_interval(self, name: str, level: float = LEVEL) -> tuple[float, float]:
-        """Return the values of a parameter that a likelihood ratio test accepts."""
+        """Return the values of a parameter that a likelihood ratio test accepts.
+
+        Parameters
+        ----------
+        name : str
+            A free parameter, as `summary` names it.
+        level : float, default 0.95
+            The share of the uncertainty that the intervals cover.
+
+        Returns
+        -------
+        tuple of float
+            The lower and the upper end.
+
+        Examples
+        --------
+        >>> lower, upper = fit.profile_interval("phi")
+        """
         with single_blas_thread():
             return self._profile(name).interval(level)
 
@@ -69,6 +135,12 @@ class EstimateMethods(FittedCore):
         -------
         pandas.DataFrame
             ``estimate``, ``se``, ``lower``, ``upper`` and the ``factor``, by coefficient.
+
+        Examples
+        --------
+        >>> sets = cpg.datasets.logbook().query("count > 0").head(2000)
+        >>> counts = cpg.glmm("count ~ year", sets, "truncated_poisson", link="excess")
+        >>> slopes = counts.fit("mle").corrected_slopes()
         """
         return corrected_slopes(self.structure, self.result, at)
 

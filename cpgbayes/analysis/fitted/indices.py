@@ -69,6 +69,7 @@ class IndexMethods(FittedCore):
             The values of `by` to give, which with a time series may lie ahead of the data. By
             default those in the data, and any gaps that a time series bridges.
         level : float, default 0.95
+            The share of the uncertainty that the intervals cover.
 
         Returns
         -------
@@ -86,9 +87,7 @@ class IndexMethods(FittedCore):
 
         Examples
         --------
-        >>> import cpgbayes as cpg
-        >>> tows, cells = cpg.datasets.survey(), cpg.datasets.survey_grid()
-        >>> fit = cpg.glmm("catch_kg ~ C(year) + region + offset(log(swept_km2))", tows).fit("mle")
+        >>> catch_rate = fit.index("year", relative="geometric")
         >>> biomass = fit.index("year", grid=cells, weights="km2")
         """
         self._warn_of_extra()
@@ -109,8 +108,26 @@ class IndexMethods(FittedCore):
     def index_covariance(self, by: str, *, log: bool = True, **options: Any) -> pd.DataFrame:
         """Return the covariance between the levels of an index, by default of its logarithm.
 
-        `options` are those of `index`. An index relative to its geometric mean has a singular
-        covariance, so give an assessment the absolute one.
+        A relative index has a singular covariance, so give an assessment the absolute one.
+
+        Parameters
+        ----------
+        by : str
+            As in `index`.
+        log : bool, default True
+            False for the covariance of the index itself.
+        **options
+            Those of `index`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Square, with the labels of the index.
+
+        Examples
+        --------
+        >>> fit.index_covariance("year").shape
+        (4, 4)
         """
         return self.computed_index(by, **options).warned().covariance(log)
 
@@ -145,6 +162,11 @@ class IndexMethods(FittedCore):
         -------
         pandas.DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``, by coordinate, any stratum, and `by`.
+
+        Examples
+        --------
+        >>> centre = fit.centre_of_gravity("year", grid=cells, weights="km2")
+        >>> northing = centre.loc["Y"]
         """
         found = self.computed_distribution(
             by,
@@ -173,13 +195,23 @@ class IndexMethods(FittedCore):
         """Return the effective area occupied (Thorson et al. 2016), in the unit of `weights`.
 
         With densities d in cells of area a it is ``sum(a * d)**2 / sum(a * d**2)``: the whole area
-        for an even stock, and less for a patchy one. The arguments are those of
-        `centre_of_gravity`.
+        for an even stock, and less for a patchy one.
+
+        Parameters
+        ----------
+        by, grid, weights, stratum, at, levels, level
+            As in `index`.
+        bias_correct : bool or "epsilon", default True
+            As in `centre_of_gravity`.
 
         Returns
         -------
         pandas.DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``, by any stratum and `by`.
+
+        Examples
+        --------
+        >>> km2 = fit.area_occupied("year", grid=cells, weights="km2")
         """
         found = self.computed_distribution(
             by,
@@ -200,16 +232,40 @@ class IndexMethods(FittedCore):
         in two predictors counts once. Above 1, that year's fishing favoured the term's better
         levels, and standardising lowers the year.
 
+        Parameters
+        ----------
+        by : str
+            A column of the model, usually the year.
+
         Returns
         -------
         pandas.DataFrame
             A column per fixed or random term, apart from those of `by` alone.
             ``attrs["overall"]``, printed under it, holds each term's overall influence.
+
+        Examples
+        --------
+        >>> table = fit.influence("year")
         """
         return Influence(self.structure, self.result, by).table()
 
     def nominal(self, by: str) -> pd.DataFrame:
-        """Return ``records``, ``zero_share``, ``catch``, ``effort`` and raw ``rate`` by level."""
+        """Return ``records``, ``zero_share``, ``catch``, ``effort`` and raw ``rate`` by level.
+
+        Parameters
+        ----------
+        by : str
+            Any column of the table, usually the year.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each level. The rate is the total catch over the total effort.
+
+        Examples
+        --------
+        >>> rate = fit.nominal("year")["rate"]
+        """
         return nominal(self.specification.structure_with(by), by)
 
     def computed_index(self, by: str, **options: object) -> Index:

@@ -37,11 +37,17 @@ class PredictionMethods(FittedCore):
         random_effects : bool, default True
             If False, every random effect is at its population value and needs no column.
         level : float, default 0.95
+            The share of the uncertainty that the intervals cover.
 
         Returns
         -------
         pandas.DataFrame
             ``estimate``, ``se``, ``lower`` and ``upper``, with the table's index.
+
+        Examples
+        --------
+        >>> expected = fit.predict()
+        >>> chance_of_nothing = fit.predict(tows.head(), "zero_probability")
         """
         self._warn_of_extra()
         return self.answers.predict(as_table(data), kind, random_effects, level)
@@ -58,8 +64,10 @@ class PredictionMethods(FittedCore):
 
         Parameters
         ----------
-        n : int
+        n : int, default 1
+            The number of replicates.
         seed : int, optional
+            By default a fresh one.
         data : pandas.DataFrame, optional
             By default the fitted rows.
         random_effects : {"keep", "new"}
@@ -69,6 +77,11 @@ class PredictionMethods(FittedCore):
         -------
         numpy.ndarray
             Shaped (n, rows).
+
+        Examples
+        --------
+        >>> fit.simulate(3, seed=1).shape
+        (3, 300)
         """
         rng = np.random.default_rng(check_seed(seed))
         fresh = predictive.fresh_terms(self.structure, random_effects)

@@ -1,7 +1,6 @@
 """A fit's methods that give the tables of Etienne et al., which only RLOL and RDLOL have."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -28,6 +27,7 @@ class StrataMethods(PredictionMethods):
             By default all three. Biomass is density times size: the expected catch, in weight or
             in number, per unit of effort.
         level : float, default 0.95
+            The share of the uncertainty that the intervals cover.
 
         Returns
         -------
@@ -36,6 +36,10 @@ class StrataMethods(PredictionMethods):
             ``lower``, ``upper``, ``median`` and ``note``. With m positive tows, size and biomass
             have a mean only if ``c + m > 1`` and a variance only if ``c + m > 2``; for NUTS, in
             every draw. What does not exist is NaN, and the note says so.
+
+        Examples
+        --------
+        >>> biomass = leaks.strata("biomass")
         """
         answers = strata_answers(self.answers)
         if quantity is None:
@@ -43,7 +47,9 @@ class StrataMethods(PredictionMethods):
         check_choice("quantity", quantity, tables.QUANTITIES)
         return tables.strata_table(answers.effects, tables.QUANTITIES[quantity], level)
 
-    def total(self, areas: dict[Any, float] | pd.Series, *, level: float = LEVEL) -> pd.DataFrame:
+    def total(
+        self, areas: Mapping[Hashable, float] | pd.Series, *, level: float = LEVEL
+    ) -> pd.DataFrame:
         """Return the sum over strata of area times biomass.
 
         Parameters
@@ -51,11 +57,16 @@ class StrataMethods(PredictionMethods):
         areas : dict or pandas.Series
             For every stratum, in the unit of effort. An area of 0 leaves a stratum out.
         level : float, default 0.95
+            The share of the uncertainty that the intervals cover.
 
         Returns
         -------
         pandas.DataFrame
             One row, with the columns of `strata` and ``cv``.
+
+        Examples
+        --------
+        >>> total = leaks.total(survey.groupby("stratum")["area"].first())
         """
         effects = strata_answers(self.answers).effects
         return tables.total_table(effects, areas, level)
@@ -83,16 +94,22 @@ class StrataMethods(PredictionMethods):
             Draw new strata for each survey, as the paper does, or draw their effects given
             the data.
         level : float, default 0.95
+            The share of the uncertainty that the intervals cover.
 
         Returns
         -------
         pandas.DataFrame
             The zeros, then a row per bin: its ``left`` and ``right`` ends, the ``observed`` and
             ``expected`` numbers of tows, and the simulations' ``lower`` and ``upper`` limits.
+
+        Examples
+        --------
+        >>> table = leaks.catch_histogram(bins=8, n=50)
         """
         effects = strata_answers(self.answers).effects
         normal_quantile(level)
-        rng, n = self.simulator.generator(seed), check_count("n", n)
+        n = check_count("n", n)
+        rng = self.simulator.generator(seed)
 
         def replicates(count: int) -> np.ndarray:
             if random_effects == "keep":
@@ -119,11 +136,16 @@ class StrataMethods(PredictionMethods):
         pandas.DataFrame
             By effect (``mu``, then ``rho`` or ``p``) and stratum: ``estimate``,
             ``positive_tows``, and the ``fitted`` and ``empirical`` probabilities to plot.
+
+        Examples
+        --------
+        >>> of_density = leaks.pp_points().loc["mu"]
         """
         effects = strata_answers(self.answers).effects
-        structure, theta = self.structure, np.exp(self.result.point[:4])
-        least, strata = check_count("min_positive", min_positive), tables.strata_labels(structure)
-        return checks.pp_points(structure, effects.survey, theta, strata, least)
+        min_positive = check_count("min_positive", min_positive)
+        theta = np.exp(self.result.point[:4])  # a, b, c and d
+        strata = tables.strata_labels(self.structure)
+        return checks.pp_points(self.structure, effects.survey, theta, strata, min_positive)
 
     def ellipsoids(
         self,
@@ -151,11 +173,16 @@ class StrataMethods(PredictionMethods):
             ``coverage_se``, the ``calibrated`` radius that has the level's coverage, and the
             ``equivalent_level`` at which theory gives that radius. ``attrs`` holds the
             ``parameters``, and the ``centre`` and ``covariance`` of their logs.
+
+        Examples
+        --------
+        >>> radii = leaks.ellipsoids(["a", "b"], levels=0.5, n=19)
         """
         effects = strata_answers(self.answers).effects
         if self.method not in ("mle", "mcem") or not self.converged:
             raise InputError("Confidence ellipsoids need a converged fit by 'mle' or 'mcem'.")
-        summary, gaussian = self.result.summary, self.result.gaussian
+        summary = self.result.summary
+        gaussian = self.result.gaussian
         assert gaussian is not None
         names = list(dict.fromkeys(parameters or summary.index))
         for name in names:
@@ -165,6 +192,7 @@ class StrataMethods(PredictionMethods):
         wanted = np.ravel(levels).tolist()
         for level in wanted:
             normal_quantile(level)
+        # The refits are slow, and serve any parameters and levels, so they are kept.
         key = (check_count("n", n, 19), None if seed is None else check_seed(seed))
         refits = effects.refits
         if key not in refits:
@@ -183,7 +211,8 @@ class StrataMethods(PredictionMethods):
                     failed=refits[key].failed,
                 )
             )
-        root, centre = gaussian.factor[chosen], self.result.point[chosen].tolist()
+        root = gaussian.factor[chosen]
+        centre = self.result.point[chosen].tolist()
         table.attrs.update(parameters=names, centre=centre, covariance=(root @ root.T).tolist())
         return table
 
@@ -196,27 +225,52 @@ class StrataMethods(PredictionMethods):
     ) -> pd.DataFrame:
         """Return outlines of the joint confidence regions of two parameters; see `ellipsoids`.
 
+        Parameters
+        ----------
+        pair : sequence of str, default ("a", "b")
+            The two parameters.
+        level : float, default 0.95
+            The share of the uncertainty that the intervals cover.
+        n, seed
+            As in `ellipsoids`.
+
         Returns
         -------
         pandas.DataFrame
             By region (``asymptotic``, ``calibrated``) and point, a column for each parameter. The
             regions are ellipses on logarithmic axes.
+
+        Examples
+        --------
+        >>> outline = leaks.ellipses(("a", "b"), level=0.5, n=19).loc["calibrated"]
         """
         normal_quantile(level)
         if len(set(pair)) != 2:
             raise InputError(f"`pair` must name two parameters, such as ('c', 'd'), not {pair!r}.")
         table = self.ellipsoids(pair, level, n, seed)
-        shape = np.array(table.attrs["centre"]), np.array(table.attrs["covariance"])
+        centre = np.array(table.attrs["centre"])
+        covariance = np.array(table.attrs["covariance"])
         outlines = {
             region: pd.DataFrame(
-                ellipsoids.outline(*shape, table[region].iloc[0]), columns=table.attrs["parameters"]
+                ellipsoids.outline(centre, covariance, table[region].iloc[0]),
+                columns=table.attrs["parameters"],
             )
             for region in ("asymptotic", "calibrated")
         }
         return pd.concat(outlines, names=["region", "point"])
 
     def importance_weights(self) -> pd.DataFrame:
-        """Return, for ``"mcem"``, each stratum's ``particles`` and their ``effective`` number."""
+        """Return, for ``"mcem"``, each stratum's ``particles`` and their ``effective`` number.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each stratum.
+
+        Examples
+        --------
+        >>> particles = leaks.model.fit("mcem", seed=1, tolerance=0.05).importance_weights()
+        """
         strata_answers(self.answers)  # refuses any other model
         if self.method != "mcem":
             raise InputError("Only a fit by 'mcem' has importance weights.")
