@@ -31,7 +31,8 @@ def test_a_parameter_moves_the_gradient_of_its_own_part_alone(name):
     marginal = Marginal(structure)
     in_first = parts == 0
     here = marginal.evaluate(structure.start).gradient
-    there = marginal.evaluate(structure.start + 1e-3 * in_first).gradient
+    units = np.array([parameter.unit for parameter in structure.parameters])
+    there = marginal.evaluate(structure.start + 1e-3 * units * in_first).gradient
     assert_allclose(there[~in_first], here[~in_first], atol=1e-6)
 
 
