@@ -91,6 +91,7 @@ CODES: dict[str, Meaning] = {
     # RLOL and RDLOL.
     "too-few-simulations": Meaning("size", "Too few simulations to calibrate an ellipsoid."),
     # Checks of a fit.
+    "prior-only": Meaning("prior", "The draws are from the priors, and have seen no data."),
     # Indices.
     "design-gap": Meaning("design", "A stratum has too few tows for the design-based index."),
     "no-design-index": Meaning("design", "The design-based index could not be made."),
@@ -131,7 +132,7 @@ CODES: dict[str, Meaning] = {
     "records-repeated": Meaning("records", "A year's records are in the data more than once."),
     "unit-jumps": Meaning("records", "A column seems to change its unit in some years."),
     "longitudes-split": Meaning("records", "The longitudes jump by 360 degrees."),
-    "no-bound": Meaning("no bound", "The likelihood sets no bound on the index."),
+    "no-bound": Meaning("no bound", "The likelihood sets no bound on an index or a prediction."),
     # Comparisons and refits.
     # PyMC and saved fits.
     # Studies and the papers' analyses.

@@ -59,17 +59,18 @@ class Model:
 
         Parameters
         ----------
-        method : {"nuts", "ep", "mle", "map", "pql", "mcem"}
+        method : {"nuts", "ep", "mle", "map", "pql", "mcem", "prior"}
             ``"mle"`` maximises the likelihood with the random effects integrated out, ``"map"``
             does so with the priors, and ``"nuts"`` samples the full posterior. ``"ep"`` draws from
             a close approximation to it, by expectation propagation, far sooner on a large model.
             ``"pql"`` is for Tweedie models, and ``"mcem"`` for RLOL and RDLOL, which have no EP.
+            ``"prior"`` draws from the priors, to show an index or a curve before the data.
         seed : int, optional
             Makes the fit, and whatever is drawn from it, repeatable.
         **options
             For ``"mle"``: ``reml``. For ``"nuts"``: ``draws``, ``tune``, ``chains``, ``cores``,
             ``target_accept`` and ``progressbar``. For ``"ep"``: ``draws`` (4,000), ``cores`` and
-            ``progressbar``.
+            ``progressbar``. For ``"prior"``: ``draws`` (1,000).
 
         Returns
         -------

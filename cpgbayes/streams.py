@@ -21,12 +21,16 @@ class Stream(IntEnum):
     CHECKS = 4
     POSTERIOR_PREDICTIVE = 5
     CROSS_VALIDATION = 6
+    # The observations of `Fit.predict_draws`.
+    NEW_RESPONSES = 7
     # The one draw of the effects at which residuals are taken.
     ONE_STATE = 8
     # The predictive check that `Fit.check` makes unasked.
     MISFIT = 9
     TERM_REVIEW = 10
     CENTRE_OF_GRAVITY = 11
+    # A quick fit's `index_draws`.
+    INDEX_APPROXIMATION = 20
 
 
 def stream_of(seed: int, stream: Stream, *part: int) -> np.random.Generator:

@@ -17,6 +17,7 @@ from cpgbayes.inference.engine import Engine, Method
 from cpgbayes.inference.laplace.objective import MarginalLikelihood
 from cpgbayes.inference.leaks import engine as leaks
 from cpgbayes.inference.nuts.chains import Density
+from cpgbayes.inference.prior import PriorOptions, fit_prior
 from cpgbayes.inference.result import Result
 from cpgbayes.threads import single_blas_thread
 from cpgbayes.versions import versions
@@ -28,6 +29,7 @@ METHOD_NAMES = {
     "nuts": "Posterior (NUTS)",
     "pql": "Penalised quasi-likelihood",
     "mcem": "Monte Carlo EM",
+    "prior": "Prior (before the data)",
 }
 _ENGINES = {Structure: latent_gaussian.ENGINE, StrataStructure: leaks.ENGINE}
 
@@ -42,7 +44,7 @@ def engine_for(structure: Structure) -> Engine:
 
 def methods_for(structure: Structure) -> dict[str, Method]:
     """Return the methods that suit a model, by name."""
-    return engine_for(structure).methods(structure)
+    return {**engine_for(structure).methods(structure), "prior": Method(PriorOptions, fit_prior)}
 
 
 def find_method(structure: Structure, name: str) -> Method:
@@ -89,7 +91,7 @@ def run_method(structure: Structure, name: str, seed: int | None, /, **given: ob
 
 
 def _family_findings(structure: Structure, result: Result) -> list[Finding]:
-    if type(structure.family).review is Family.review:
+    if result.is_prior or type(structure.family).review is Family.review:
         return []
     with np.errstate(all="ignore"):
         inputs = np.broadcast_arrays(structure.y, *fitted_inputs(structure, result.point))[1:]

@@ -152,8 +152,29 @@ class Result:
 
     @property
     def has_draws(self) -> bool:
-        """Whether it holds draws from the posterior."""
+        """Whether it holds draws: from the posterior or, if `is_prior`, from the priors."""
         return self.draws is not None
+
+    @property
+    def is_prior(self) -> bool:
+        """Whether its draws are from the priors alone."""
+        return self.method == "prior"
+
+    @property
+    def source_of_draws(self) -> str:
+        """Where draws of anything come from, in words."""
+        if self.is_prior:
+            return "from the priors"
+        return "from the posterior" if self.has_draws else "from a Gaussian approximation"
+
+    def require_data(self, what: str) -> None:
+        """Refuse `what`, such as "Residuals", if the result has not seen the data."""
+        if self.is_prior:
+            raise InputError(
+                f"{what} would mean nothing for fit('prior'), which has not seen the data. Fit "
+                "the model by another method; to set the priors against the data, use "
+                "predictive_check()."
+            )
 
     @property
     def uses_priors(self) -> bool:
@@ -171,11 +192,13 @@ class Result:
 
         Chains that are too short are only noisy, but a search that lost its way is wrong.
         """
-        return self.converged or self.has_chains
+        return (self.converged or self.has_chains) and not self.is_prior
 
 
-def describe_draws(draws: np.ndarray, level: float = LEVEL) -> dict[str, np.ndarray]:
-    """Return the mean, standard deviation and equal-tailed interval down the first axis."""
+def describe_draws(
+    draws: np.ndarray, level: float = LEVEL, by_median: bool = False
+) -> dict[str, np.ndarray]:
+    """Return the mean or median, the standard deviation and an equal-tailed interval by column."""
     columns = draws.reshape(len(draws), -1)
     positions = (len(draws) - 1) * np.array([1 - level, 1 + level]) / 2
     below = np.floor(positions).astype(int)
@@ -189,6 +212,8 @@ def describe_draws(draws: np.ndarray, level: float = LEVEL) -> dict[str, np.ndar
             found[0, chosen] = ordered.mean(axis=1)
             found[1, chosen] = ordered.std(axis=1, ddof=1)
             ordered.sort(axis=1)
+            if by_median:
+                found[0, chosen] = np.median(ordered, axis=1)
             low = ordered[:, below]
             ends = low + (positions - below) * (ordered[:, above] - low)
             found[2:, chosen] = np.where(np.isnan(ordered[:, -1:]), np.nan, ends).T

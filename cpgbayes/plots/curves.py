@@ -5,17 +5,16 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from cpgbayes.analysis.comparison.comparable import Fits, named_fits
+from cpgbayes.analysis.curves.covariates import levels_with_curves, varying
+from cpgbayes.analysis.curves.terms import find_term, refuse_options
 from cpgbayes.analysis.fitted import Fitted, as_fitted
-from cpgbayes.analysis.indices.cells import covariates, is_factor, reference_value
-from cpgbayes.analysis.records import levels_of
-from cpgbayes.description import Structure
-from cpgbayes.errors import InputError, check_choice
+from cpgbayes.analysis.indices.cells import is_factor
+from cpgbayes.errors import InputError
 from cpgbayes.formulas import numeric_column
 from cpgbayes.inference.result import normal_quantile
 from cpgbayes.plots import style
-from cpgbayes.plots.smooths import LevelValues, find_term, term_plot
+from cpgbayes.plots.smooths import term_plot
 
-_POINTS = 80
 _LINES = ("-", "--", "-.", ":")
 _PROFILES = {"deviance": "Full likelihood", "quasi_deviance": "Quasi-deviance"}
 
@@ -62,16 +61,15 @@ def effect(
     for fit in named.values():
         term = find_term(fit.structure, variable)
         if term is not None:
-            if kind != "mean" or at:
-                raise InputError(f"{term} is drawn alone, so `kind` and `at` do not apply.")
+            refuse_options(term, kind, at)
             return term_plot(named, term)
     assert isinstance(variable, str)
-    table = _varying(named, variable, at)
+    table = varying([fit.structure for fit in named.values()], variable, at)
     first = next(iter(named.values())).structure
     figure, (axes,) = style.panels(height=3.6)
     discrete = is_factor(first, variable)
     x = style.level_axis(axes.xaxis, pd.Index(table[variable]))
-    levels = _levels_with_curves(first, variable, at or {})
+    levels = levels_with_curves(first, variable, at or {})
     curves = {}
     for fit_name, fit in named.items():
         for level_name, level in levels.items():
@@ -129,7 +127,7 @@ def mean_variance(fits: Fits, variable: str, at: dict[str, object] | None = None
     >>> figure = cpg.plots.mean_variance(fit, "depth")
     """
     named = named_fits(fits)
-    table = _varying(named, variable, at)
+    table = varying([fit.structure for fit in named.values()], variable, at)
     figure, (axes,) = style.panels(height=3.6)
     for number, (name, fit) in enumerate(named.items()):
         mean = fit.predict(table, "mean", random_effects=False)["estimate"]
@@ -142,53 +140,6 @@ def mean_variance(fits: Fits, variable: str, at: dict[str, object] | None = None
 
 def _line(number: int) -> str:
     return _LINES[number % len(_LINES)]
-
-
-def _levels_with_curves(
-    structure: Structure, variable: str, at: dict[str, object]
-) -> dict[str, LevelValues]:
-    """Return, by their names, the levels of a factor that each have a curve in `variable`."""
-    for term in structure.terms:
-        group = None if term.display is None else term.display.group
-        if group is None or not term.is_structural or variable not in term.slope_variables:
-            continue
-        # Unless the factor is what varies, or the user has chosen its level.
-        if {variable, *at}.isdisjoint(group.variables):
-            names = [f"{group.factor} {level}" for level in group.levels]
-            return dict(zip(names, group.level_table.to_dict("records"), strict=True))
-    return {"": {}}
-
-
-def _varying(fits: dict[str, Fitted], variable: str, at: dict[str, object] | None) -> pd.DataFrame:
-    """Return a table in which one column runs over its range, and the rest are held."""
-    structures = [fit.structure for fit in fits.values()]
-    # Each column's values come from the first model that has it.
-    owners = {name: item for item in reversed(structures) for name in item.table.columns}
-    all_covariates = [name for structure in structures for name in covariates(structure)]
-    check_choice("covariate", variable, all_covariates)
-    for name in at or {}:
-        check_choice("column in `at`", name, owners)
-
-    owner = owners[variable]
-    if is_factor(owner, variable):
-        values = levels_of(owner, variable)
-    else:
-        numbers = numeric_column(owner.table, variable)
-        values = np.linspace(numbers.min(), numbers.max(), _POINTS)
-    held = {name: reference_value(structure, name) for name, structure in owners.items()}
-    table = pd.DataFrame({**held, **(at or {}), variable: values})
-
-    # A mean position can lie off the mesh, and a mean year between two.
-    terms = [term for structure in structures for term in structure.terms]
-    for term in terms:
-        if term.is_exchangeable:
-            continue
-        not_needed = set(term.variables) - set(all_covariates)
-        table = table.drop(columns=list(not_needed), errors="ignore")
-        time = None if term.process is None else term.process.time
-        if time is not None and time.kind == "column" and time.value in table:
-            table[time.value] = pd.to_numeric(table[time.value]).round()
-    return table
 
 
 @style.styled

@@ -12,6 +12,7 @@ from cpgbayes.analysis.describe import plain_labels
 from cpgbayes.analysis.fitted import Fitted, as_fitted
 from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.indices.design_beside import Design, design_beside, scaled_like
+from cpgbayes.analysis.indices.relative import is_absolute
 from cpgbayes.analysis.indices.standardise import checked_options
 from cpgbayes.errors import InputError, listing
 from cpgbayes.findings import warn, warning
@@ -90,7 +91,7 @@ def index(
         if stratum is not None:
             panel.set_title(f"{labels.names[0]} {level_label(stratum)}")
 
-    relative = options.get("relative") not in (None, False)
+    relative = not is_absolute(options.get("relative"))
     response = first.structure.response
     label = "Relative index" if relative else f"Standardised {response}"
     label += f", with {options.get('level', 0.95):.0%} interval"

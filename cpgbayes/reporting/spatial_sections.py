@@ -3,9 +3,9 @@
 import pandas as pd
 
 from cpgbayes import plots
+from cpgbayes.analysis.curves.terms import curved_terms
 from cpgbayes.analysis.space import fields_of, positions_in
 from cpgbayes.plots.maps import surface_map
-from cpgbayes.plots.smooths import curved_terms
 from cpgbayes.reporting.blocks import Block, figure, table
 from cpgbayes.reporting.sections import Blocks
 from cpgbayes.reporting.subject import Subject

@@ -111,8 +111,8 @@ class CheckMethods(IndexMethods):
         if random_effects == "new":
             effects_are = "drawn afresh"
 
-        source = "from the posterior" if self.result.has_draws else "at the estimates"
-        if self.structure.terms:
+        source = self.result.source_of_draws if self.result.has_draws else "at the estimates"
+        if self.structure.terms and not self.result.is_prior:
             source += f", with random effects {effects_are}"
         return predictive.predictive_check(self.structure, replicates, classes, level, source)
 
@@ -142,6 +142,7 @@ class CheckMethods(IndexMethods):
         --------
         >>> by_year = fit.residuals().groupby(tows["year"]).mean()
         """
+        self.result.require_data("Residuals")
         if random_effects is None:
             random_effects = "drawn" if kind == "quantile" else "fitted"
         check_choice("value of `random_effects`", random_effects, ("drawn", "fitted"))
@@ -180,6 +181,7 @@ class CheckMethods(IndexMethods):
         --------
         >>> table = fit.envelope(n=20)
         """
+        self.result.require_data("Residuals")
         n = check_count("n", n, 20)
         rng = self.simulator.generator(seed)
         return envelope(self.structure, self.simulator.one_state(seed), kind, n, level, rng)
@@ -207,6 +209,7 @@ class CheckMethods(IndexMethods):
         --------
         >>> trusted = fit.importance_check().attrs["trusted"]
         """
+        self.result.require_data("This check")
         if self.result.has_draws:
             raise InputError("This check is for quick fits, and this fit is a posterior already.")
         n = check_count("n", n, 200)
@@ -234,6 +237,7 @@ class CheckMethods(IndexMethods):
         >>> sets = cpg.datasets.logbook().head(2000)
         >>> table = cpg.glmm("count ~ 1", sets, "negbinomial").fit("mle").rootogram(10)
         """
+        self.result.require_data("A rootogram")
         return rootogram(self.structure, self.answers.drawn, largest, self.simulator.generator())
 
     @cached_property

@@ -32,6 +32,9 @@ class FittedCore:
     @cached_property
     def answers(self) -> Answers:
         """What is worked out differently for each kind of model. For internal use."""
+        if self.result.is_prior:
+            # Without data there is nothing to integrate out exactly: the draws are all there is.
+            return Answers(self.structure, self.result)
         return _ANSWERS[type(self.structure)](self.structure, self.result)
 
     @property

@@ -73,6 +73,7 @@ class EstimateMethods(FittedCore):
         --------
         >>> table = fit.dispersion()
         """
+        self.result.require_data("The dispersion of the residuals")
         return dispersion(self.structure, self.result.point)
 
     def profile(self, name: str, values: Sequence[float] | None = None) -> pd.DataFrame:
@@ -146,6 +147,8 @@ class EstimateMethods(FittedCore):
 
     @cached_property
     def _freedom(self) -> dict[str, float]:
+        if self.result.is_prior:
+            return {}
         with single_blas_thread():
             return smooth_freedom(self.structure, self.result.point)
 

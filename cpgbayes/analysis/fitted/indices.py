@@ -1,7 +1,7 @@
 """A fit's methods that sum it over cells or years."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -9,11 +9,17 @@ from cpgbayes.analysis.fitted.core import FittedCore
 from cpgbayes.analysis.indices.distribution import OPTION_NAMES, Distribution
 from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.influence import Influence
-from cpgbayes.analysis.indices.options import Weights, index_options
+from cpgbayes.analysis.indices.options import Relative, Weights, index_options
+from cpgbayes.analysis.labelled import labelled_draws
+from cpgbayes.analysis.prediction.draws import APPROXIMATE_DRAWS
 from cpgbayes.analysis.records import nominal
 from cpgbayes.errors import check_choice
 from cpgbayes.findings import warn
 from cpgbayes.inference.result import LEVEL
+from cpgbayes.streams import Stream
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class IndexMethods(FittedCore):
@@ -29,7 +35,7 @@ class IndexMethods(FittedCore):
         areas: Mapping[Any, float] | pd.Series | None = None,
         grid: pd.DataFrame | None = None,
         weights: Weights = None,
-        relative: Any = None,
+        relative: Relative = None,
         bias_correct: bool | str = True,
         levels: Iterable[Any] | None = None,
         level: float = LEVEL,
@@ -61,7 +67,8 @@ class IndexMethods(FittedCore):
             The cells' areas: a column of `grid`, one number for all, or a number for each. A Series
             is matched to the grid's rows by label.
         relative : optional
-            ``"geometric"`` to divide by the geometric mean, or a level of `by` to divide by.
+            What to divide by: the ``"mean"``, the ``"geometric"`` mean, one level of `by`, or the
+            mean of a list of its levels.
         bias_correct : bool or "epsilon", default True
             In a quick fit, allow for the index being nonlinear in its random effects.
             ``"epsilon"`` does so to first order, as sdmTMB and VAST do.
@@ -104,6 +111,43 @@ class IndexMethods(FittedCore):
             levels=levels,
         )
         return index.warned().table(level)
+
+    def index_draws(self, by: str, **options: object) -> "xr.DataArray":
+        """Return the draws of an index, from which to answer any question about it.
+
+        A posterior gives the draws that `index` summarises. A quick fit gives 4,000 from the
+        lognormal that its table describes, so that their median is its estimate; a value with no
+        bound is then 0 where nothing was caught, and otherwise NaN.
+
+        Parameters
+        ----------
+        by : str
+            As in `index`.
+        **options
+            Those of `index`, apart from `level`. With `relative`, each draw is divided by its own
+            base.
+
+        Returns
+        -------
+        xarray.DataArray
+            By ``chain``, ``draw``, any `stratum`, and `by`.
+
+        Examples
+        --------
+        The chance that the last year is below half the mean of the series:
+
+        >>> biomass = fit.index_draws("year", grid=cells, weights="km2")
+        >>> chance = float((biomass.sel(year=2018) < biomass.mean("year") / 2).mean())
+        """
+        index = self.computed_index(by, **options).warned()
+        rng = self.simulator.generator(stream=Stream.INDEX_APPROXIMATION)
+        # A copy, since the fit keeps its last few indices.
+        draws = index.sample(APPROXIMATE_DRAWS, rng).copy()
+        by_chain = self.answers.drawn.draws
+        chains = 1 if by_chain is None else len(by_chain)
+        axes = [index.labels.unique(axis) for axis in range(index.labels.nlevels)]
+        description = f"{index.description}\nThe draws are {self.result.source_of_draws}."
+        return labelled_draws(draws, chains, axes, "index", description)
 
     def index_covariance(self, by: str, *, log: bool = True, **options: Any) -> pd.DataFrame:
         """Return the covariance between the levels of an index, by default of its logarithm.
@@ -247,6 +291,7 @@ class IndexMethods(FittedCore):
         --------
         >>> table = fit.influence("year")
         """
+        self.result.require_data("The influence of each term")
         return Influence(self.structure, self.result, by).table()
 
     def nominal(self, by: str) -> pd.DataFrame:

@@ -11,7 +11,8 @@ from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.indices.design import Tows, stratified
 from cpgbayes.analysis.indices.grids import level_column
 from cpgbayes.analysis.indices.layout import choose_cells
-from cpgbayes.analysis.indices.options import IndexOptions, with_area_column
+from cpgbayes.analysis.indices.options import IndexOptions, Relative, with_area_column
+from cpgbayes.analysis.indices.relative import is_absolute, is_arithmetic, named_levels
 from cpgbayes.analysis.records import effort, record_rows
 from cpgbayes.analysis.specification import Specification
 from cpgbayes.errors import InputError
@@ -54,22 +55,28 @@ def design_beside(
     return None
 
 
-def scaled_like(design: pd.DataFrame, index: pd.DataFrame, relative: Any) -> pd.DataFrame:
+def scaled_like(design: pd.DataFrame, index: pd.DataFrame, relative: Relative) -> pd.DataFrame:
     """Put one design-based series on the scale of a model's series, which may be `relative`.
 
-    A geometric mean is matched over the years that both have, since either may lack some.
+    A mean is matched over the years that both have, since either may lack some.
     """
     design = design[["estimate", "lower", "upper"]]
-    if relative is None or relative is False:
+    if is_absolute(relative):
         return design
-    own = design["estimate"].to_numpy()
-    if relative is True or relative == "geometric":
-        place = positions(index.index, design.index)
-        theirs = np.append(index["estimate"].to_numpy(), np.nan)[place]
-    else:
-        theirs = np.where(np.arange(len(own)) == positions(design.index, [relative])[0], 1, np.nan)
-    shared = (own > 0) & (theirs > 0) & np.isfinite(theirs)
-    return design * (np.exp(np.log(theirs[shared] / own[shared]).mean()) if any(shared) else np.nan)
+    surveyed = design["estimate"].to_numpy()
+    modelled = np.append(index["estimate"].to_numpy(), np.nan)[positions(index.index, design.index)]
+    in_base = np.isfinite(surveyed) & np.isfinite(modelled)
+    named = named_levels(relative, index.index)
+    if named is not None:
+        in_base &= np.isin(np.arange(len(design)), positions(design.index, named))
+
+    if is_arithmetic(relative, index.index):
+        total = surveyed[in_base].sum()
+        return design * (modelled[in_base].sum() / total if total > 0 else np.nan)
+    in_base &= (surveyed > 0) & (modelled > 0)
+    if not in_base.any():
+        return design * np.nan
+    return design * np.exp(np.log(modelled[in_base] / surveyed[in_base]).mean())
 
 
 def _over_areas(model: Specification, by: str | None, options: Mapping[str, Any]) -> pd.DataFrame:

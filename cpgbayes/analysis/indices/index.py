@@ -9,13 +9,13 @@ import pandas as pd
 
 from cpgbayes.analysis.describe import described, plain_labels
 from cpgbayes.analysis.indices import wording
-from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.indices.doubts import Doubt, HeavyTail, NoBound, NoCatch
+from cpgbayes.analysis.indices.options import Relative
+from cpgbayes.analysis.indices.relative import Base, Series, is_absolute
 from cpgbayes.analysis.prediction.delta_method import wald_table
 from cpgbayes.analysis.prediction.heavy_tails import few_draws_decide
-from cpgbayes.errors import InputError, suggestion
+from cpgbayes.errors import InputError
 from cpgbayes.findings import Finding, warn
-from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.result import Gaussian, describe_draws, normal_quantile
 from cpgbayes.scales import IDENTITY, LOG
 
@@ -27,6 +27,7 @@ class Index:
     `jacobian` is in the state, whose spread is `gaussian`; `extra` is the root of the covariance
     that new levels add. `meaning` says what was computed, and `doubts` what came up in doing so.
     `empty` marks the values that rest on no catch, and `unsurveyed` lists the levels without data.
+    A relative index keeps the `absolute` one and its `base`. One `from_priors` has seen no data.
     """
 
     labels: pd.Index
@@ -36,12 +37,19 @@ class Index:
     doubts: tuple[Doubt, ...] = ()
     unsurveyed: tuple[Hashable, ...] = ()
     over_grid: bool = False
-    is_relative: bool = False
+    from_priors: bool = False
     draws: np.ndarray | None = None
     estimate: Any = None
     jacobian: Any = None
     extra: Any = None
     gaussian: Gaussian | None = None
+    absolute: "Index | None" = None
+    base: Base | None = None
+
+    @property
+    def is_relative(self) -> bool:
+        """Whether it has been divided by a base."""
+        return self.base is not None
 
     @property
     def levels(self) -> pd.Index:
@@ -51,7 +59,9 @@ class Index:
     @property
     def unstable(self) -> np.ndarray:
         """Which estimates are means that a few draws decide."""
-        return np.zeros_like(self.empty) if self.draws is None else few_draws_decide(self.draws)
+        if self.draws is None or self.from_priors:
+            return np.zeros_like(self.empty)
+        return few_draws_decide(self.draws)
 
     @property
     def findings(self) -> tuple[Finding, ...]:
@@ -88,7 +98,7 @@ class Index:
         z = normal_quantile(level)
         with np.errstate(all="ignore"):
             if self.draws is not None:
-                columns = describe_draws(self.draws, level)
+                columns = describe_draws(self.draws, level, by_median=self.from_priors)
             else:
                 se = np.linalg.norm(self._root(self.positive), axis=1)
                 scale = LOG if self.positive else IDENTITY
@@ -122,49 +132,60 @@ class Index:
         with np.errstate(all="ignore"):
             return self.gaussian.unbounded(self.jacobian / np.abs(self.estimate)[:, None])
 
-    def relative_to(self, base: Any, among: np.ndarray | None = None) -> "Index":
-        """Divide each series by its geometric mean or by one level; None leaves it as it is.
+    def relative_to(self, relative: Relative, among: np.ndarray | None = None) -> "Index":
+        """Divide each series as the option `relative` asks.
 
-        `among` marks the levels over which to take that mean, if not all.
+        `among` marks the levels over which to take a mean of the whole series, if not all.
         """
-        if base is None or base is False:
+        if is_absolute(relative):
             return self
-        levels = self.levels
-        series, level = np.divmod(np.arange(len(self.labels)), len(levels))
-        same_series = series[:, None] == series
-        loose, sign = self.unbounded()
-        if base is True or (isinstance(base, str) and base == "geometric"):
-            words = "its geometric mean"
-            if among is not None and among.any() and not among.all():
-                same_series &= among[level]
-                words += f" up to {levels.name} {level_label(levels[among][-1])}"
-            # Values that run off while the rest stay put would take the mean with them.
-            runaway = loose & ~(same_series <= loose).all(axis=1)
-            left_out = self.empty | runaway
-            left_out &= ~(same_series <= left_out).all(axis=1)
-            shares = same_series & ~left_out
-            if left_out.any():
-                why = "nothing was caught" if self.empty[left_out].all() else "it has no bound"
-                words += f" without {self.name(left_out)}, where {why}"
-        else:
-            place = positions(levels, [base])[0]
-            if place < 0:
-                raise InputError(
-                    f"`relative` must be 'geometric' or a level of {levels.name}, not {base!r}. "
-                    + suggestion(base, ["geometric", *map(level_label, levels)])
-                )
-            if (sign[level == place] != 0).any() and not loose.all():
-                raise InputError(f"The index has no bound in {base!r}. Choose another base.")
-            shares = same_series & (level == place)
-            words = f"{levels.name} {level_label(levels[place])}"
+        series = Series(self.labels, self.levels, self.empty, *self.unbounded())
+        base = series.base(relative, among)
+        meaning = f"{self.meaning} Relative to {base.words}."
+        index = replace(self, meaning=meaning, absolute=self, base=base)
         with np.errstate(all="ignore"):
-            index = self._divided(shares / shares.sum(axis=1, keepdims=True))
-        return replace(index, meaning=f"{self.meaning} Relative to {words}.", is_relative=True)
+            if self.draws is not None:
+                return replace(index, draws=self.draws / base.divisor(self.draws))
+            derivatives = base.derivatives(self.estimate)
+            return replace(
+                index,
+                estimate=self.estimate / base.divisor(self.estimate),
+                jacobian=derivatives @ self.jacobian,
+                extra=derivatives @ self.extra,
+            )
+
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Return its `draws`, or else `count` from the distribution that its table describes.
+
+        That is lognormal, or normal for an index that can be negative. A value with no bound is 0
+        if it has run to zero, and otherwise NaN. The shape is (draws, values).
+        """
+        if self.draws is not None:
+            return self.draws
+        unbounded, runs_to = self.unbounded()
+        values = self._sample_bounded(count, rng)
+        values[:, unbounded] = np.where((runs_to[unbounded] < 0) & self.positive, 0.0, np.nan)
+        return values
+
+    def _sample_bounded(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw along the directions in which the likelihood has a curvature."""
+        with np.errstate(all="ignore"):
+            if self.absolute is not None and self.base is not None:
+                # Each draw is divided by its own base.
+                values = self.absolute._sample_bounded(count, rng)
+                return values / self.base.divisor(values)
+            root = np.nan_to_num(self._root(self.positive), posinf=0.0, neginf=0.0)
+            # A square root with no more columns than there are values.
+            root = np.linalg.qr(root.T, mode="r").T
+            change = rng.standard_normal((count, root.shape[1])) @ root.T
+            return self.estimate * np.exp(change) if self.positive else self.estimate + change
 
     def _with_notes(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Attach the words and what the columns cannot say, as plain values that pandas copies."""
         notes: dict[str, Any] = {"relative": self.is_relative}
         notes["flagged"] = plain_labels(self.labels[self.empty | self.unstable])
+        if self.from_priors:
+            notes["prior"] = True
         notes["unsurveyed"] = plain_labels(pd.Index(self.unsurveyed))
         if self.draws is not None:
             medians = np.median(self.draws, axis=0)
@@ -174,28 +195,6 @@ class Index:
             # By cv, which stays the same when rows are picked out or their unit is changed.
             notes["lognormal"] = dict(zip(frame["cv"], shapes.tolist(), strict=True))
         return described(frame, self.description, **notes)
-
-    def _divided(self, shares: np.ndarray) -> "Index":
-        """Divide each value by the weighted geometric mean that its row of `shares` describes."""
-        values = self.estimate if self.draws is None else self.draws
-        used = shares.any(axis=0)
-        if not (values[..., used] > 0).all():
-            raise InputError("The index is not positive where it would be divided by itself.")
-        divisor = np.exp(np.log(values[..., used]) @ shares[:, used].T)
-        # Exactly 1, not 1 to rounding, in a base year.
-        alone = shares.max(axis=1) == 1
-        divisor[..., alone] = values[..., shares.argmax(axis=1)[alone]]
-        if self.draws is not None:
-            return replace(self, draws=values / divisor)
-        ratios = np.zeros_like(shares)
-        ratios[:, used] = shares[:, used] * values[:, None] / values[used]
-        change = (np.eye(len(values)) - ratios) / divisor[:, None]
-        return replace(
-            self,
-            estimate=values / divisor,
-            jacobian=change @ self.jacobian,
-            extra=change @ self.extra,
-        )
 
     def _root(self, log: bool) -> np.ndarray:
         assert self.gaussian is not None

@@ -1,6 +1,6 @@
 """What a user asks of an index, whether by a call, a flag or a model file."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -12,6 +12,8 @@ from cpgbayes.formulas.columns import align_rows, as_table, check_table
 
 # The areas of a grid's cells: a column's name, one number for all, or a value for each cell.
 type Weights = str | float | Iterable[float] | None
+# The option `relative`: None, "geometric", "mean", one level, or the levels of a period.
+type Relative = Hashable | Sequence[Hashable]
 
 # The column that holds areas which were given as values.
 _AREA_COLUMN = "cell area"
@@ -31,7 +33,7 @@ class IndexOptions:
     areas: Mapping[Any, float] | pd.Series | None = None
     grid: pd.DataFrame | None = None
     weights: str | None = None
-    relative: Hashable = None
+    relative: Relative = None
     bias_correct: bool | str = True
     levels: Iterable[Any] | None = None
 

@@ -54,6 +54,11 @@ def carry_out(
         sums = _sums(Totals(plan, result, sources, moments))
     doubts += _as_doubts(remarks)
 
+    if result.is_prior:
+        # The other guards set the index against the data, which the priors have not seen.
+        meaning = f"{wording.meaning(plan, is_corrected=False)} {wording.FROM_PRIORS}"
+        return [replace(x, meaning=meaning, doubts=tuple(doubts), from_priors=True) for x in sums]
+
     first = sums[0]
     # A mean that a few draws decide has a finding of its own, so a posterior is judged by medians.
     values = first.estimate if first.draws is None else np.median(first.draws, axis=0)

@@ -18,6 +18,7 @@ _CURVES = {1: "a straight line", 2: "a quadratic", 3: "a cubic"}
 # A grid that leaves out more than this share of the tows is not of the whole survey.
 _TOWS_OUTSIDE = 0.05
 _MOST_ROWS_KEPT = 100
+FROM_PRIORS = "It is drawn from the priors alone, and each estimate is a median."
 
 
 def name_labels(labels: pd.Index) -> str:

@@ -1,7 +1,5 @@
 """One term's own part of its predictor, with its uncertainty."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -11,31 +9,45 @@ from cpgbayes.description import Rows, Structure
 from cpgbayes.families.base import Quantity
 from cpgbayes.inference.result import LEVEL, Result
 from cpgbayes.scales import IDENTITY
-from cpgbayes.terms import Term
+from cpgbayes.terms import Term, Unseen
 from cpgbayes.terms.base import Located
 
 
-def effects_at(structure: Structure, result: Result, term: Term, located: Located) -> pd.DataFrame:
+def effects_at(
+    structure: Structure, result: Result, term: Term, located: Located, level: float = LEVEL
+) -> pd.DataFrame:
     """Return ``estimate``, ``se``, ``lower`` and ``upper`` of a term's effects at some rows."""
     matrix, new = term.design(located, structure.size, fresh=False)
-    return _alone(structure, result, term.slot, matrix, () if new is None else (new,))
+    return _alone(structure, result, term.slot, matrix, () if new is None else (new,), level)
 
 
 def part_of_predictor(
-    structure: Structure, result: Result, table: pd.DataFrame, slot: int, places: np.ndarray
+    structure: Structure,
+    result: Result,
+    table: pd.DataFrame,
+    slot: int,
+    indices: np.ndarray,
+    level: float = LEVEL,
 ) -> pd.DataFrame:
-    """Return the same for what some `places` of a state, such as a smooth's, add to a predictor."""
+    """Return the same for what part of a state, such as a smooth's, adds to a predictor."""
     rows = structure.rows(table, offset=False, fresh=[term.name for term in structure.terms])
-    kept = sparse.diags_array(1.0 * np.isin(np.arange(structure.size), places))
-    return _alone(structure, result, slot, sparse.csr_array(rows.matrices[slot] @ kept), ())
+    kept = sparse.diags_array(1.0 * np.isin(np.arange(structure.size), indices))
+    return _alone(structure, result, slot, sparse.csr_array(rows.matrices[slot] @ kept), (), level)
 
 
 def _alone(
-    structure: Structure, result: Result, slot: int, matrix: sparse.csr_array, unseen: Any
+    structure: Structure,
+    result: Result,
+    slot: int,
+    matrix: sparse.csr_array,
+    unseen: tuple[Unseen, ...],
+    level: float,
 ) -> pd.DataFrame:
-    slots, zero = range(len(structure.predictors)), np.zeros(matrix.shape[0])
+    """Describe ``matrix @ state``, as if it were all of one predictor and the others were zero."""
+    slots = range(len(structure.predictors))
+    zero = np.zeros(matrix.shape[0])
     matrices = tuple(matrix if x == slot else sparse.csr_array(matrix.shape) for x in slots)
     rows = Rows(matrices, (zero,) * len(slots), zero, unseen)
     quantity = Quantity(lambda inputs: np.asarray(inputs[slot]), IDENTITY) if slot else None
-    table = predict_rows(structure, result, rows, quantity, LEVEL)
+    table = predict_rows(structure, result, rows, quantity, level)
     return table.drop(columns="median", errors="ignore")

@@ -15,6 +15,7 @@ from cpgbayes.analysis.prediction.delta_method import (
 from cpgbayes.analysis.prediction.draws import generator
 from cpgbayes.analysis.prediction.heavy_tails import offer_medians, unstable_medians
 from cpgbayes.description import Rows, Structure
+from cpgbayes.description.structure import Effects
 from cpgbayes.errors import check_choice, name_rows
 from cpgbayes.families.base import Quantity
 from cpgbayes.findings import warn, warning
@@ -35,15 +36,15 @@ def predict(
     """Return ``estimate``, ``se``, ``lower`` and ``upper`` by row; see `Fit.predict`."""
     quantities = structure.family.quantities()
     check_choice("kind of prediction", kind, [*quantities, "link"])
-    fresh = () if random_effects else [term.name for term in structure.terms]
-    rows = structure.training if data is None and not fresh else structure.rows(data, fresh=fresh)
+    rows = encoded_rows(structure, data, random_effects)
     quantity = quantities.get(kind)
     if kind == "mean" and structure.link is not None:
         quantity = quantities[kind]._replace(scale=LOG)
-    frame = predict_rows(structure, result, rows, quantity, level, bool(fresh))
+    frame = predict_rows(structure, result, rows, quantity, level, population=not random_effects)
     frame.index = (structure.table if data is None else data).index
     offer_medians(frame)
-    if (undefined := frame[["estimate", "lower"]].isna().any(axis=1).to_numpy()).any():
+    undefined = frame[["estimate", "lower"]].isna().any(axis=1).to_numpy()
+    if undefined.any():
         warn(
             warning(
                 "undefined-mean",
@@ -55,6 +56,14 @@ def predict(
     return frame
 
 
+def encoded_rows(structure: Structure, data: pd.DataFrame | None, random_effects: bool) -> Rows:
+    """Return a table as the model sees it, with its fitted effects or without them."""
+    if data is None and random_effects:
+        return structure.training
+    fresh = [] if random_effects else [term.name for term in structure.terms]
+    return structure.rows(data, fresh=fresh)
+
+
 def predict_rows(
     structure: Structure,
     result: Result,
@@ -64,13 +73,14 @@ def predict_rows(
     population: bool = False,
 ) -> pd.DataFrame:
     """Predict encoded rows; with `population`, new levels add no uncertainty."""
-    z, parts = normal_quantile(level), []
+    z = normal_quantile(level)
+    if result.has_draws:
+        chunks = _by_draws(structure, result, rows, quantity, level, population)
+    else:
+        chunks = _by_delta_method(structure, result, rows, quantity, z, population)
+    parts = []
     with np.errstate(all="ignore"), progress("Predicting", len(rows)) as advance:
-        for part in (
-            _by_delta_method(structure, result, rows, quantity, z, population)
-            if result.draws is None
-            else _by_draws(structure, result, rows, quantity, level, population)
-        ):
+        for part in chunks:
             parts.append(part)
             advance(len(part["estimate"]))
     return pd.DataFrame({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
@@ -96,22 +106,34 @@ def _by_draws(
 ) -> Iterator[dict[str, np.ndarray]]:
     assert result.draws is not None
     states = result.draws.reshape(-1, structure.size)
-    unseen = (
-        None
-        if population
-        else structure.draw_unseen(rows, states, generator(result, stream=Stream.NEW_LEVELS))
-    )
+    rng = generator(result, stream=Stream.NEW_LEVELS)
+    unseen = None if population else structure.draw_unseen(rows, states, rng)
     for _, chunk in rows.chunks(len(states)):
-        linear = structure.linear(chunk, states, unseen)
-        if quantity is not None and structure.link is not None and structure.link.power > 0:
-            # A draw whose predictor falls below zero has a mean that has reached zero.
-            linear[0] = np.maximum(linear[0], 1e-100**structure.link.power)
-        values = _evaluate(structure, chunk, quantity, linear)
-        part = describe_draws(values, level)
+        values = values_by_draw(structure, chunk, quantity, states, unseen)
+        part = describe_draws(values, level, by_median=result.is_prior)
+        if result.is_prior:
+            yield part
+            continue
         if unseen:
+            # A new level widens the interval, but its estimate is the population's.
             values = _evaluate(structure, chunk, quantity, structure.linear(chunk, states))
             part["estimate"] = values.mean(axis=0)
         yield {**part, "median": unstable_medians(values)}
+
+
+def values_by_draw(
+    structure: Structure,
+    rows: Rows,
+    quantity: Quantity | None,
+    states: np.ndarray,
+    unseen: Effects | None,
+) -> np.ndarray:
+    """Return a quantity, or for None the first linear predictor, shaped (draws, rows)."""
+    linear = structure.linear(rows, states, unseen)
+    if quantity is not None and structure.link is not None and structure.link.power > 0:
+        # A draw whose predictor falls below zero has a mean that has reached zero.
+        linear[0] = np.maximum(linear[0], 1e-100**structure.link.power)
+    return _evaluate(structure, rows, quantity, linear)
 
 
 def _by_delta_method(

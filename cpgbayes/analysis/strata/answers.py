@@ -65,6 +65,7 @@ class StrataAnswers(Answers):
 
 def strata_answers(answers: Answers) -> StrataAnswers:
     """Return the answers of RLOL or RDLOL, and refuse those of any other model."""
+    answers.result.require_data("The tables of the strata")
     if not isinstance(answers, StrataAnswers):
         raise InputError(
             "This is for fits of rlol and rdlol. For another model's strata or total, use "
