@@ -34,8 +34,22 @@ CODES: dict[str, Meaning] = {
     # NUTS.
     # RLOL and RDLOL.
     # Checks of a fit.
+    "misfit": Meaning("predictive", "Data simulated from the fit are clearly unlike the real."),
+    "misfit-unchecked": Meaning("predictive", "The predictive check could not be made."),
+    "neighbours-alike": Meaning("mesh", "Nearby residuals are alike: the mesh may be too coarse."),
+    "profile-gap": Meaning("convergence", "A profile's fit did not converge at some values."),
     # Indices.
     # Comparisons and refits.
+    "score-unreliable": Meaning("comparison", "A posterior that is ranked did not converge."),
+    "high-pareto-k": Meaning("comparison", "Some rows sway a fit too much for LOO to score them."),
+    "fold-failed": Meaning("comparison", "A fold of a cross-validation could not be fitted."),
+    "rows-unscored": Meaning("comparison", "The other folds set no bound on a held-out row."),
+    "step-failed": Meaning("comparison", "A step of a step plot could not be fitted."),
+    "peel-failed": Meaning("retrospective", "A peel could not be fitted."),
+    "peel-left-out": Meaning("retrospective", "A peel's last year has no index for Mohn's rho."),
+    "index-depends-on-mesh": Meaning("mesh", "A finer mesh moves the index by a standard error."),
+    "no-finer-mesh": Meaning("mesh", "No finer mesh gave an index to compare."),
+    "mesh-refit-failed": Meaning("mesh", "The fit on another mesh failed."),
     # PyMC and saved fits.
     # Studies and the papers' analyses.
     # The command and the report.

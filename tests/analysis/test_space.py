@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cpgbayes as cpg
-from cpgbayes.analysis.comparison.crossvalidation import assign_folds
+from cpgbayes.analysis.comparison.folds import assign_folds
 from cpgbayes.analysis.indices.surfaces import density_surface, field_surface
 from cpgbayes.analysis.space import fields_of
 from cpgbayes.analysis.specification import as_specification

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import cpgbayes as cpg
 from cpgbayes.analysis.checks.neighbours import neighbour_correlation
 from cpgbayes.analysis.comparison import mesh_sensitivity as module
+from cpgbayes.analysis.comparison import refitting
 from cpgbayes.findings import held_findings
 from tests.terms import examples
 
@@ -130,14 +131,14 @@ def test_coarser_meshes_alone_prove_nothing(smooth):
 
 
 def test_a_refit_that_fails_costs_only_itself(smooth, monkeypatch):
-    run = module.run_quietly
+    run = refitting.run_quietly
 
     def failing(structure, *arguments):
         if structure.terms[0].nodes < 60:
             raise MemoryError("out of memory")
         return run(structure, *arguments)
 
-    monkeypatch.setattr(module, "run_quietly", failing)
+    monkeypatch.setattr(refitting, "run_quietly", failing)
     with pytest.warns(cpg.FitWarning, match="vertices failed. MemoryError"):
         found = cpg.mesh_sensitivity(smooth, "year", **OVER_GRID, **QUIET)
     assert len(found.failures) == 1

@@ -22,8 +22,9 @@ def envelope(
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     """Return, by rank, the ``observed`` residual and the simulations' mean and range."""
-    normal_quantile(level)
-    family, rows = structure.family, record_rows(structure)
+    normal_quantile(level)  # refuses a bad level
+    family = structure.family
+    rows = record_rows(structure)
     inputs = [np.broadcast_to(x, structure.y.shape)[rows] for x in fitted_inputs(structure, point)]
     ranks = spaced_ranks(len(rows))
 
@@ -36,7 +37,8 @@ def envelope(
             return np.sort(rng.standard_normal(len(rows)))[ranks]
         return ordered(family.draw(inputs, rng))
 
-    observed, simulated = ordered(structure.y[rows]), np.array([replicate() for _ in range(n)])
+    observed = ordered(structure.y[rows])
+    simulated = np.array([replicate() for _ in range(n)])  # (replicates, ranks)
     lower, upper = np.quantile(simulated, [(1 - level) / 2, (1 + level) / 2], axis=0)
     columns = {
         "observed": observed,
@@ -52,5 +54,6 @@ def spaced_ranks(count: int) -> np.ndarray:
     """Return every rank or, of a great many, all in the tails and a spread of the rest."""
     if count <= _MOST_RANKS:
         return np.arange(count)
-    lower = np.geomspace(1, count / 2, _MOST_RANKS // 2).astype(int) - 1
-    return np.unique(np.r_[lower, count - 1 - lower])
+    lower_half = np.geomspace(1, count / 2, _MOST_RANKS // 2).astype(int) - 1
+    upper_half = count - 1 - lower_half
+    return np.unique(np.r_[lower_half, upper_half])

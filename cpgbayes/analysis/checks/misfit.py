@@ -1,30 +1,59 @@
 """The predictive check inside `Fit.check`: bounded in cost, and slow to raise an alarm."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cpgbayes.analysis.checks.drawn import drawn_states
 from cpgbayes.analysis.checks.predictive import Statistics, replicates
 from cpgbayes.description import Structure
 from cpgbayes.errors import listing
-from cpgbayes.findings import Finding
+from cpgbayes.findings import Finding, note, warning
 from cpgbayes.inference.result import Result
 
-_MOST_RECORDS, _REPLICATES, _CELLS = 20_000, (100, 400), 2_000_000
+_MOST_RECORDS = 20_000
+# About this many responses are simulated in all, in between so many replicates.
+_RESPONSES = 2_000_000
+_LEAST_REPLICATES = 100
+_MOST_REPLICATES = 400
 _STANDARD_DEVIATIONS = 3.0
-# With many rows any model fails on a trifle. By statistic: its name in words, and the least gap
-# that matters: in logs, or for a share in the arcsine of its root, where 0.02 is 1 or 2 points.
+
+
+class _Statistic(NamedTuple):
+    """How a statistic is named and judged.
+
+    Attributes
+    ----------
+    words : str
+    least_gap : float
+        The least gap that matters, since with many rows any model fails on a trifle. It is in
+        logs or, for a share, in the arcsine of its root, where 0.02 is 1 or 2 points.
+    affects_index : bool
+        Whether it bears on an index and its interval. The others describe the small values.
+    """
+
+    words: str
+    least_gap: float
+    affects_index: bool
+
+
 _STATISTICS = {
-    "zero_share": ("the share of zeros", 0.02),
-    "one_share": ("the share of ones", 0.02),
-    "mean": ("the mean", 0.1),
-    "variance": ("the variance", 0.25),
-    "log_mean": ("the typical positive value", 0.1),
-    "log_sd": ("the spread of the positive values", 0.05),
-    "tail_share": ("the share of large values", 0.04),
-    "maximum": ("the largest value", 0.25),
+    "zero_share": _Statistic("the share of zeros", 0.02, True),
+    "one_share": _Statistic("the share of ones", 0.02, True),
+    "mean": _Statistic("the mean", 0.1, True),
+    "variance": _Statistic("the variance", 0.25, True),
+    "log_mean": _Statistic("the typical positive value", 0.1, False),
+    "log_sd": _Statistic("the spread of the positive values", 0.05, False),
+    "tail_share": _Statistic("the share of large values", 0.04, False),
+    "maximum": _Statistic("the largest value", 0.25, True),
 }
-# These bear on an index and its interval. The others mostly describe the small values.
-_GRAVE = {"zero_share", "one_share", "mean", "variance", "maximum"}
+
+
+class _Miss(NamedTuple):
+    """A statistic's value in the data, and its median in the replicates."""
+
+    observed: float
+    simulated: float
 
 
 def misfit(structure: Structure, result: Result, rng: np.random.Generator) -> list[Finding]:
@@ -37,53 +66,70 @@ def misfit(structure: Structure, result: Result, rng: np.random.Generator) -> li
         structure,
         structure.training[rows],
         lambda chosen: drawn_states(structure, result, len(chosen), rng),
-        int(np.clip(_CELLS // len(rows), *_REPLICATES)),
+        int(np.clip(_RESPONSES // len(rows), _LEAST_REPLICATES, _MOST_REPLICATES)),
         rng,
     )
-    simulated, missed = list(map(statistics, batches)), {}
+    simulated = [statistics(batch) for batch in batches]
+
+    misses = {}
     for name, observed in statistics(statistics.observed[None]).items():
         values = np.concatenate([batch[name][:, 0] for batch in simulated])
         values = values[np.isfinite(values)]
         if len(values) > 1 and _is_far(name, observed.item(), values):
-            missed[name] = observed.item(), float(np.median(values))
-    if not missed:
-        return []
-    heavier = any(missed[x][0] > missed[x][1] for x in ("variance", "maximum") if x in missed)
-    grave = not _GRAVE.isdisjoint(missed)
-    gaps = listing((_gap(name, *pair) for name, pair in missed.items()), most=4)
-    sample = f", in a sample of {len(rows):,} records" * bool(len(rows) < structure.weights.sum())
-    message = (
-        f"The predictive check fails: data simulated from the fit do not reproduce {gaps}{sample}."
-        f"{' The data have a heavier tail.' * heavier}{' Intervals may mislead.' * grave}"
-    )
-    choices = structure.family.alternatives
-    advice = f"Try {choices[not heavier]}. For a missing term, see predictive_check(by=...)."
-    return [Finding("warning" if grave else "note", "predictive", message, advice)]
+            misses[name] = _Miss(observed.item(), float(np.median(values)))
+    return [_finding(structure, misses, len(rows))] if misses else []
 
 
 def _some_records(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Return the row of every record or, of a great many, of a random sample."""
-    ends = np.cumsum(weights)
-    records = rng.choice(int(ends[-1]), min(int(ends[-1]), _MOST_RECORDS), replace=False)
-    return np.searchsorted(ends, np.sort(records), "right")
+    records_so_far = np.cumsum(weights)
+    total = int(records_so_far[-1])
+    records = rng.choice(total, min(total, _MOST_RECORDS), replace=False)
+    return np.searchsorted(records_so_far, np.sort(records), "right")
 
 
 def _is_far(name: str, observed: float, simulated: np.ndarray) -> bool:
+    """Say whether the data lie beyond every replicate, by a gap that is both clear and large."""
     if np.isnan(observed) or simulated.min() <= observed <= simulated.max():
         return False
-    values, least = np.r_[observed, simulated], _STATISTICS[name][1]
+    values = np.r_[observed, simulated]
+    least_gap = _STATISTICS[name].least_gap
     if name.endswith("share"):
         values = np.arcsin(np.sqrt(values))
-    elif name != "log_mean" and (values > 0).all():
+    elif name == "log_mean":
+        pass  # it is a logarithm already
+    elif (values > 0).all():
         values = np.log(values)
-    elif name != "log_mean":
-        least *= abs(observed)
+    else:
+        least_gap *= abs(observed)
     gap = abs(values[0] - np.median(values[1:]))
-    return bool(gap > max(least, _STANDARD_DEVIATIONS * values[1:].std()))
+    return bool(gap > max(least_gap, _STANDARD_DEVIATIONS * values[1:].std()))
 
 
-def _gap(name: str, observed: float, expected: float) -> str:
-    if name == "log_mean":
-        observed, expected = np.exp([observed, expected])
+def _finding(structure: Structure, misses: dict[str, _Miss], records: int) -> Finding:
+    spreads = [misses[name] for name in ("variance", "maximum") if name in misses]
+    has_heavier_tail = any(miss.observed > miss.simulated for miss in spreads)
+    affects_index = any(_STATISTICS[name].affects_index for name in misses)
+
+    gaps = listing((_in_words(name, miss) for name, miss in misses.items()), most=4)
+    message = f"The predictive check fails: data simulated from the fit do not reproduce {gaps}"
+    if records < structure.weights.sum():
+        message += f", in a sample of {records:,} records"
+    message += "."
+    if has_heavier_tail:
+        message += " The data have a heavier tail."
+    if affects_index:
+        message += " Intervals may mislead."
+    for_heavier_tail, otherwise = structure.family.alternatives
+    alternative = for_heavier_tail if has_heavier_tail else otherwise
+    advice = f"Try {alternative}. For a missing term, see predictive_check(by=...)."
+
+    make_finding = warning if affects_index else note
+    statistics = {name: miss._asdict() for name, miss in misses.items()}
+    return make_finding("misfit", message, advice, statistics=statistics, records=records)
+
+
+def _in_words(name: str, miss: _Miss) -> str:
+    observed, simulated = np.exp(miss) if name == "log_mean" else miss
     style = ".1%" if name.endswith("share") else ".3g"
-    return f"{_STATISTICS[name][0]} ({observed:{style}} observed, {expected:{style}} simulated)"
+    return f"{_STATISTICS[name].words} ({observed:{style}} observed, {simulated:{style}} simulated)"

@@ -14,7 +14,7 @@ from cpgbayes.analysis.checks.drawn import drawn_states
 from cpgbayes.analysis.checks.residuals import residuals
 from cpgbayes.description import Structure
 from cpgbayes.description.fitted import fitted_inputs
-from cpgbayes.findings import Finding
+from cpgbayes.findings import Finding, note
 from cpgbayes.inference.result import Result
 from cpgbayes.terms import SpatialTerm
 
@@ -51,7 +51,8 @@ def coarse_mesh(
         "index may move on a finer mesh."
     )
     advice = f"{space.finer_advice} If the correlation stays, look for a missing covariate."
-    return [Finding("note", "mesh", message, advice)]
+    details = {"edge": space.resolution, "correlation": correlation, "pairs": pairs}
+    return [note("neighbours-alike", message, advice, **details)]
 
 
 def neighbour_correlation(
@@ -94,11 +95,14 @@ def _products(
     stations, station_of_row = np.unique(points, axis=0, return_inverse=True)
     station_of_row = station_of_row.ravel()
     centred = scores - scores.mean(axis=1, keepdims=True)
+    # Each station's sum of residuals, scaled to a variance of one: (draws, stations).
     by_station = np.array([np.bincount(station_of_row, draw) for draw in centred])
     by_station /= np.sqrt(np.bincount(station_of_row))
     by_station /= np.sqrt(np.mean(by_station**2, axis=1, keepdims=True)).clip(1e-12)
     # The nearest of all is the station itself.
     gaps, nearest = KDTree(stations).query(stations, range(2, _NEIGHBOURS + 2))
-    one, rank = np.nonzero(gaps < distance)
-    pairs = np.unique(np.sort(np.column_stack([one, nearest[one, rank]]), axis=1), axis=0)
+    station, rank = np.nonzero(gaps < distance)
+    pairs = np.column_stack([station, nearest[station, rank]])
+    # Two stations that are each other's neighbours make one pair.
+    pairs = np.unique(np.sort(pairs, axis=1), axis=0)
     return np.mean(by_station[:, pairs[:, 0]] * by_station[:, pairs[:, 1]], axis=0)

@@ -24,7 +24,10 @@ def loglik_chunks(
 
 
 def smooth_weights(log_ratios: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return Pareto-smoothed log weights that sum to one, and the tail's shape k."""
+    """Return the logs of weights that sum to one, and the shape k of their tail.
+
+    The method is Pareto-smoothed importance sampling (Vehtari et al. 2024).
+    """
     from arviz_stats.base import array_stats
 
     if np.ptp(log_ratios) < 1e-9:
@@ -44,12 +47,16 @@ def pareto_limit(draws: int) -> float:
 
 
 def leave_one_out(structure: Structure, states: np.ndarray) -> pd.DataFrame:
-    """Return ``elpd``, ``p`` and ``pareto_k`` for one record of each row, by PSIS-LOO."""
+    """Return ``elpd``, ``p`` and ``pareto_k`` for one record of each row.
+
+    The method is PSIS-LOO (Vehtari, Gelman & Gabry 2017): weighting each draw by the inverse of
+    a record's likelihood gives the posterior without that record.
+    """
     table = np.empty((len(structure.y), 3))
-    for chosen, values in loglik_chunks(structure, structure.training, structure.observed, states):
-        values = np.ascontiguousarray(values.T)
-        weights, shapes = zip(*(smooth_weights(-row) for row in values), strict=True)
-        elpd = logsumexp(np.array(weights) + values, axis=1)
-        within = logsumexp(values, axis=1) - np.log(len(states))
-        table[chosen] = np.column_stack([elpd, within - elpd, shapes])
+    for chosen, chunk in loglik_chunks(structure, structure.training, structure.observed, states):
+        loglik = np.ascontiguousarray(chunk.T)  # (rows, draws)
+        log_weights, pareto_k = zip(*(smooth_weights(-row) for row in loglik), strict=True)
+        elpd = logsumexp(np.array(log_weights) + loglik, axis=1)
+        in_sample = logsumexp(loglik, axis=1) - np.log(len(states))
+        table[chosen] = np.column_stack([elpd, in_sample - elpd, pareto_k])
     return pd.DataFrame(table, structure.table.index, ["elpd", "p", "pareto_k"])

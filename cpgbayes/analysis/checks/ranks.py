@@ -35,8 +35,9 @@ class Calibration:
     def __repr__(self) -> str:
         wrong = self.summary.index[~self.summary["uniform"]]
         verdict = f"not uniform for {listing(wrong)}" if len(wrong) else "uniform"
+        table = self.summary.to_string(float_format="{:.3g}".format)
+        replicates = len(self.ranks) + len(self.failures)
         return (
-            f"{self.summary.to_string(float_format='{:.3g}'.format)}\nThe ranks are {verdict}. "
-            f"Of {len(self.ranks) + len(self.failures):,} simulated replicates, "
+            f"{table}\nThe ranks are {verdict}. Of {replicates:,} simulated replicates, "
             f"{len(self.failures):,} failed, and {self.unconverged:,} are ranked though doubtful."
         )

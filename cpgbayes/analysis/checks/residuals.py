@@ -28,9 +28,14 @@ def residuals(
 def _quantile_residuals(
     family: Family, y: np.ndarray, inputs: Inputs, rng: np.random.Generator
 ) -> np.ndarray:
-    """Randomise within the probability of `y` (Dunn & Smyth 1996), from the nearer tail."""
-    below, at, above = family.tails(y, inputs)
-    share = rng.random(np.shape(at))
-    lower = np.logaddexp(below, at + np.log(share))
-    upper = np.logaddexp(above, at + np.log1p(-share))
-    return np.where(lower < upper, 1, -1) * ndtri_exp(np.minimum(lower, upper))
+    """Return the randomised quantile residuals of Dunn & Smyth (1996).
+
+    The probability of `y` itself is split at random between the two tails. The normal quantile
+    is taken from the smaller tail, in logs, so that it stays exact far out.
+    """
+    log_below, log_at, log_above = family.tails(y, inputs)
+    share_below = rng.random(np.shape(log_at))
+    log_lower_tail = np.logaddexp(log_below, log_at + np.log(share_below))
+    log_upper_tail = np.logaddexp(log_above, log_at + np.log1p(-share_below))
+    sign = np.where(log_lower_tail < log_upper_tail, 1, -1)
+    return sign * ndtri_exp(np.minimum(log_lower_tail, log_upper_tail))

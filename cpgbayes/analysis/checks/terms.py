@@ -16,23 +16,26 @@ from cpgbayes.terms.base import Evidence
 
 # Of its unit: what describes an effect smaller than this does not matter.
 _NEGLIGIBLE = 0.01
+_LARGEST_RESIDUAL = 8
 
 
 def review_terms(structure: Structure, result: Result, rng: np.random.Generator) -> list[Finding]:
     """Return the terms' findings; one about a shared parameter is given once."""
 
     @cache
-    def scores() -> np.ndarray:
+    def quantile_residuals() -> np.ndarray:
         inputs = fitted_inputs(structure, result.point)
         values = residuals(structure.family, structure.y, inputs, "quantile", rng)
-        return np.nan_to_num(values).clip(-8, 8)
+        return np.nan_to_num(values).clip(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
 
     findings = list(missing_intercepts(structure))
     for term in structure.terms:
-        values, size = result.point[term.parameters], structure.parameters[term.parameters[0]]
-        if term.is_structural or abs(values[0]) > _NEGLIGIBLE * size.unit:
+        values = result.point[term.parameters]
+        # A term's first parameter is its standard deviation.
+        sd_unit = structure.parameters[term.parameters[0]].unit
+        if term.is_structural or abs(values[0]) > _NEGLIGIBLE * sd_unit:
             effects = result.point[term.effects].reshape(term.series, term.times, -1)
-            findings += term.review(Evidence(values, effects, scores))
+            findings += term.review(Evidence(values, effects, quantile_residuals))
     if fields := fields_of(structure):
         findings += coarse_mesh(structure, result, fields, rng)
     # The fit has already reported a range that cost it its standard errors.

@@ -1,16 +1,16 @@
 """Naming several fits, and refusing to compare those whose likelihoods are not comparable."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cpgbayes.analysis.comparison.nesting import same_restriction
 from cpgbayes.analysis.fitted import Fitted, as_fitted
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError
 
-Fits = Fitted | Iterable[Fitted] | Mapping[Any, Fitted]
+Fits = Fitted | Iterable[Fitted] | Mapping[str, Fitted]
 
 _MEASURES = {
     "mixed": "has a mass at zero and a density above it",
@@ -29,7 +29,9 @@ def named_fits(fits: Fits) -> dict[str, Fitted]:
     listed = [as_fitted(fit) for fit in members]
     if isinstance(fits, Mapping):
         return dict(zip(map(str, fits), listed, strict=True))
-    for names in ([x.label for x in listed], [x.structure.family.name for x in listed]):
+    methods = [fit.label for fit in listed]
+    families = [fit.structure.family.name for fit in listed]
+    for names in (methods, families):
         if len(set(names)) == len(names):
             return dict(zip(names, listed, strict=True))
     return {f"fit {number}": fit for number, fit in enumerate(listed, start=1)}
@@ -43,11 +45,7 @@ def check_same_data(first: Structure, second: Structure, names: tuple[str, str])
             f"{both} are fits of different rows, {len(first.y):,} and {len(second.y):,}. A column "
             "with missing values drops rows from the models that use it; drop them from all."
         )
-    order = np.arange(len(first.y))
-    if first.table.index.is_unique and second.table.index.is_unique:
-        order = second.table.index.get_indexer(first.table.index)
-    if (order < 0).any():
-        order = np.arange(len(first.y))
+    order = _matching_rows(first.table.index, second.table.index)
     if not np.array_equal(first.y, second.y[order]):
         raise InputError(
             f"{both} are fits of different data: their responses differ. Likelihoods compare only "
@@ -58,33 +56,47 @@ def check_same_data(first: Structure, second: Structure, names: tuple[str, str])
     return order
 
 
+def _matching_rows(first: pd.Index, second: pd.Index) -> np.ndarray:
+    """Match rows by their labels where those allow it, and otherwise by position."""
+    if first.is_unique and second.is_unique:
+        order = second.get_indexer(first)
+        if (order >= 0).all():
+            return order
+    return np.arange(len(first))
+
+
 def check_same_model(first: Fitted, second: Fitted) -> None:
     """Refuse fits that differ in more than their method and priors."""
     check_same_data(first.structure, second.structure, (first.label, second.label))
-    one, other = (
-        (x.family.name, x.family.slots, x.link, x.names, [item.fixed for item in x.parameters])
-        for x in (first.structure, second.structure)
-    )
-    if one != other:
+    if _outline(first.structure) != _outline(second.structure):
         raise InputError("The fits are of different models. To rank models, use compare().")
+
+
+def _outline(structure: Structure) -> tuple[object, ...]:
+    """Return what two fits of one model share."""
+    family = structure.family
+    fixed_values = [parameter.fixed for parameter in structure.parameters]
+    return family.name, family.slots, structure.link, structure.names, fixed_values
 
 
 def check_comparable(fits: Mapping[str, Fitted]) -> dict[str, np.ndarray]:
     """Refuse fits whose likelihoods do not compare; return the orders that align their rows."""
-    (first_name, first), orders = next(iter(fits.items())), {}
+    first_name = next(iter(fits))
+    first = fits[first_name].structure
+    orders = {}
     for name, fit in fits.items():
-        orders[name] = check_same_data(first.structure, fit.structure, (first_name, name))
-        one, other = first.structure.family, fit.structure.family
-        seen = first.structure.observed, fit.structure.observed[orders[name]]
-        if not np.array_equal(*seen, equal_nan=True):
+        other = fit.structure
+        orders[name] = check_same_data(first, other, (first_name, name))
+        if not np.array_equal(first.observed, other.observed[orders[name]], equal_nan=True):
             raise InputError(
                 f"{first_name} and {name} cannot be compared: they are not fits of the same "
                 "counts as well as the same weights. Give both the same `count`, or neither."
             )
-        if one.measure != other.measure:
+        if first.family.measure != other.family.measure:
             raise InputError(
-                f"{first_name} and {name} cannot be compared: the {one.name} family "
-                f"{_MEASURES[one.measure]}, and the {other.name} family {_MEASURES[other.measure]}."
+                f"{first_name} and {name} cannot be compared: the {first.family.name} family "
+                f"{_MEASURES[first.family.measure]}, and the {other.family.name} family "
+                f"{_MEASURES[other.family.measure]}."
             )
     return orders
 
@@ -98,12 +110,15 @@ def check_maxima(fits: Mapping[str, Fitted], orders: Mapping[str, np.ndarray]) -
             )
         if not fit.converged:
             raise InputError(f"{name} did not converge, so its likelihood is not a maximum.")
-    if not any(restricted := [fit.result.info.get("reml") for fit in fits.values()]):
+
+    is_reml = [fit.result.info.get("reml") for fit in fits.values()]
+    if not any(is_reml):
         return
     first = next(iter(fits.values())).structure
-    if not all(restricted) or not all(
+    have_same_fixed_terms = all(is_reml) and all(
         same_restriction(first, fit.structure, orders[name]) for name, fit in fits.items()
-    ):
+    )
+    if not have_same_fixed_terms:
         raise InputError(
             "REML likelihoods compare only with each other, and for the same fixed terms in the "
             "same units. Refit with reml=False."

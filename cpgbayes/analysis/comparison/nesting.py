@@ -1,6 +1,7 @@
 """Whether one model contains another, judged by their designs and not by how they are written."""
 
 import math
+from collections.abc import Container
 
 import numpy as np
 from scipy import sparse
@@ -16,33 +17,66 @@ def why_not_nested(small: Structure, large: Structure, order: np.ndarray) -> str
         return f"one is {small.family.name} and the other {large.family.name}"
     if small.link != large.link or not set(small.family.slots) <= set(large.family.slots):
         return "their links differ"
-    # What the small model holds each of the large one's parameters at; None where it is free.
-    own = {item.name: item.fixed for item in small.parameters if item.role != "coefficient"}
-    for term in (term for term in small.terms if _is_active(small, term)):
-        twin = next((x for x in large.terms if _contains(large, x, small, term, order)), None)
-        if twin is None:
+
+    # The value at which the small model holds each of the large one's parameters, or None.
+    implied = {item.name: item.fixed for item in small.parameters if item.role != "coefficient"}
+    for term in small.terms:
+        if not _is_active(small, term):
+            continue
+        containing = next((x for x in large.terms if _contains(large, x, small, term, order)), None)
+        if containing is None:
             return f"the large one has no term that contains ({term.name})"
-        inner, outer = _own(small, term), _own(large, twin)
-        if len(inner) == len(outer) and not any(item.name in own for item in outer):
-            own |= {theirs.name: ours.fixed for ours, theirs in zip(inner, outer, strict=True)}
-        elif term.process is None and twin.process is not None:
-            rho = outer.pop(twin.covariance.count)
-            own |= {theirs.name: ours.fixed for ours, theirs in zip(inner, outer, strict=False)}
-            own[rho.name] = 0.0
-    if held := [
-        item.name
-        for item in large.parameters
-        if item.role != "coefficient"
-        and item.fixed is not None
-        and item.fixed != own.get(item.name, 0 if item.role == "sd" else item.fixed)
-    ]:
+        implied |= _implied_values(small, term, large, containing, implied)
+    if held := _held_otherwise(large, implied):
         return f"the large one does not estimate {listing(held)}"
-    for slot, same in enumerate(map(large.family.slots.index, small.family.slots)):
-        (matrix, known), (wider, offset) = _fixed_part(small, slot), _fixed_part(large, same)
-        gap = (known - offset[order])[:, None]
-        if not _spans(wider[order], sparse.hstack([matrix, gap], format="csr")):
-            return "the large one lacks a term or offset of the small one"
+    if not _contains_fixed_terms(large, small, order):
+        return "the large one lacks a term or offset of the small one"
     return None
+
+
+def _implied_values(
+    small: Structure, inner: Term, large: Structure, outer: Term, known: Container[str]
+) -> dict[str, float | None]:
+    """Give the parameters of the term `outer` the fixed values of their like in `inner`."""
+    inner_parameters = _parameters_of(small, inner)
+    outer_parameters = _parameters_of(large, outer)
+    is_renamed = len(inner_parameters) == len(outer_parameters) and not any(
+        parameter.name in known for parameter in outer_parameters
+    )
+    values: dict[str, float | None] = {}
+    if not is_renamed:
+        if inner.process is not None or outer.process is None:
+            return values
+        # Independent effects are linked ones whose correlation in time is 0.
+        rho = outer_parameters.pop(outer.covariance.count)
+        values[rho.name] = 0.0
+    for of_inner, of_outer in zip(inner_parameters, outer_parameters, strict=False):
+        values[of_outer.name] = of_inner.fixed
+    return values
+
+
+def _held_otherwise(large: Structure, implied: dict[str, float | None]) -> list[str]:
+    """Return the parameters that the large model fixes at a value that the small one lacks."""
+    names = []
+    for parameter in large.parameters:
+        if parameter.role == "coefficient" or parameter.fixed is None:
+            continue
+        # A term that the small model lacks has a standard deviation of 0 there.
+        if_absent = 0 if parameter.role == "sd" else parameter.fixed
+        if parameter.fixed != implied.get(parameter.name, if_absent):
+            names.append(parameter.name)
+    return names
+
+
+def _contains_fixed_terms(large: Structure, small: Structure, order: np.ndarray) -> bool:
+    """Say whether the large model's free columns span the small one's, and any gap in offsets."""
+    for small_slot, slot in enumerate(small.family.slots):
+        small_matrix, small_offset = _fixed_part(small, small_slot)
+        large_matrix, large_offset = _fixed_part(large, large.family.slots.index(slot))
+        gap = (small_offset - large_offset[order])[:, None]
+        if not _spans(large_matrix[order], sparse.hstack([small_matrix, gap], format="csr")):
+            return False
+    return True
 
 
 def count_variances(structure: Structure) -> int:
@@ -52,8 +86,8 @@ def count_variances(structure: Structure) -> int:
 
 def count_unsigned_correlations(structure: Structure) -> int:
     """Count the free correlations that cannot go below zero, as with a survey every second year."""
-    shapes = np.intersect1d(structure.with_role("dependence"), structure.free)
-    return len(np.intersect1d(shapes, structure.folded))
+    dependences = np.intersect1d(structure.with_role("dependence"), structure.free)
+    return len(np.intersect1d(dependences, structure.folded))
 
 
 def same_restriction(first: Structure, second: Structure, order: np.ndarray) -> bool:
@@ -64,19 +98,23 @@ def same_restriction(first: Structure, second: Structure, order: np.ndarray) -> 
     """
     if (first.family.name, first.link) != (second.family.name, second.link):
         return False
-    one, other = _fixed_part(first, 0)[0], _fixed_part(second, 0)[0][order]
-    if one.shape != other.shape or not _spans(one, other):
+    first_matrix, _ = _fixed_part(first, 0)
+    second_matrix, _ = _fixed_part(second, 0)
+    second_matrix = second_matrix[order]
+    if first_matrix.shape != second_matrix.shape or not _spans(first_matrix, second_matrix):
         return False
-    volumes = [np.linalg.slogdet((x.T @ x).toarray())[1] for x in (one, other)]
-    return math.isclose(*volumes, rel_tol=0, abs_tol=1e-4)
+    first_log_det = np.linalg.slogdet((first_matrix.T @ first_matrix).toarray()).logabsdet
+    second_log_det = np.linalg.slogdet((second_matrix.T @ second_matrix).toarray()).logabsdet
+    return math.isclose(first_log_det, second_log_det, rel_tol=0, abs_tol=1e-4)
 
 
-def _own(structure: Structure, term: Term) -> list[Parameter]:
-    return [structure.parameters[place] for place in term.parameters]
+def _parameters_of(structure: Structure, term: Term) -> list[Parameter]:
+    return [structure.parameters[index] for index in term.parameters]
 
 
 def _is_active(structure: Structure, term: Term) -> bool:
-    sds = [item.fixed for item in _own(structure, term) if item.role == "sd"]
+    """Say whether a term has any effect: not all its standard deviations are fixed at 0."""
+    sds = [item.fixed for item in _parameters_of(structure, term) if item.role == "sd"]
     return not sds or any(value != 0 for value in sds)
 
 
@@ -87,55 +125,79 @@ def _contains(
     if outer.prefix != inner.prefix or len(outer.parameters) < len(inner.parameters):
         return False
     # Independent years are an AR(1) with rho at 0, but a random walk is no AR(1).
-    kinds = [term.process and term.process.kind for term in (inner, outer)]
-    if kinds == [None, "ar1"]:
+    inner_process = inner.process and inner.process.kind
+    outer_process = outer.process and outer.process.kind
+    if inner_process is None and outer_process == "ar1":
         return _has_the_same_cells(outer, inner, order)
-    if kinds[0] != kinds[1] or type(outer) is not type(inner):
+    if inner_process != outer_process or type(outer) is not type(inner):
         return False
-    wide = large.training.matrices[outer.slot][:, outer.effects][order]
-    narrow = small.training.matrices[inner.slot][:, inner.effects]
-    if wide.shape == narrow.shape and abs(wide - narrow).max() <= 1e-9 * abs(narrow).max():
-        return True
-    if not (outer.is_exchangeable and (outer.covariance.correlated or outer.shape[1] == 1)):
+
+    outer_design = large.training.matrices[outer.slot][:, outer.effects][order]
+    inner_design = small.training.matrices[inner.slot][:, inner.effects]
+    if outer_design.shape == inner_design.shape:
+        largest_difference = abs(outer_design - inner_design).max()
+        if largest_difference <= 1e-9 * abs(inner_design).max():
+            return True
+    return _has_more_effects_by_level(outer, inner, order)
+
+
+def _has_more_effects_by_level(outer: Term, inner: Term, order: np.ndarray) -> bool:
+    """Say whether `outer` is to `inner` as ``(1 + x | vessel)`` is to ``(1 | vessel)``."""
+    can_mix_effects = outer.covariance.correlated or outer.shape[1] == 1
+    if not (outer.is_exchangeable and can_mix_effects):
         return False
-    wide_levels, levels = outer.training.series[order], inner.training.series
-    wide_values, values = (sparse.csr_array(x.training.values[:, 0]) for x in (outer, inner))
-    wide_values, levels = wide_values[order], np.where(np.diff(values.indptr), levels, -1)
-    pairs = np.unique(np.c_[wide_levels, levels][levels >= 0], axis=0)
-    same_levels = all(len(np.unique(column)) == len(pairs) for column in pairs.T)
-    return same_levels and _spans(wide_values, values)
+    outer_values = sparse.csr_array(outer.training.values[:, 0])[order]  # (rows, effects)
+    inner_values = sparse.csr_array(inner.training.values[:, 0])
+    # A row that the inner term gives nothing may be at any level.
+    has_effect = (np.diff(inner_values.indptr) > 0) & (inner.training.series >= 0)
+    outer_levels = outer.training.series[order][has_effect]
+    inner_levels = inner.training.series[has_effect]
+    return _is_one_to_one(outer_levels, inner_levels) and _spans(outer_values, inner_values)
 
 
 def _has_the_same_cells(linked: Term, independent: Term, order: np.ndarray) -> bool:
     """Say whether two terms give rows the same effects, however their cells are numbered."""
-    ours, theirs = independent.training, linked.training
-    assert theirs.steps is not None
-    if independent.cell_size != linked.cell_size or ours.values.shape != theirs.values.shape:
+    in_linked = linked.training
+    in_independent = independent.training
+    assert in_linked.steps is not None
+    if independent.cell_size != linked.cell_size:
         return False
-    if (ours.nodes is None) != (theirs.nodes is None):
+    if in_independent.values.shape != in_linked.values.shape:
         return False
-    if ours.nodes is not None and not np.array_equal(ours.nodes, np.asarray(theirs.nodes)[order]):
+    if in_independent.nodes is None or in_linked.nodes is None:
+        if in_independent.nodes is not in_linked.nodes:
+            return False
+    elif not np.array_equal(in_independent.nodes, in_linked.nodes[order]):
         return False
-    linked_cells = (theirs.series * linked.times + theirs.steps)[order]
-    pairs = np.unique(np.column_stack([linked_cells, ours.series]), axis=0)
-    is_one_to_one = all(len(np.unique(column)) == len(pairs) for column in pairs.T)
-    return is_one_to_one and np.allclose(ours.values, theirs.values[order], rtol=1e-9, atol=0)
+    linked_cells = (in_linked.series * linked.times + in_linked.steps)[order]
+    return _is_one_to_one(linked_cells, in_independent.series) and np.allclose(
+        in_independent.values, in_linked.values[order], rtol=1e-9, atol=0
+    )
+
+
+def _is_one_to_one(first: np.ndarray, second: np.ndarray) -> bool:
+    """Say whether two numberings of the rows make the same groups."""
+    pairs = np.unique(np.column_stack([first, second]), axis=0)
+    return all(len(np.unique(column)) == len(pairs) for column in pairs.T)
 
 
 def _fixed_part(structure: Structure, slot: int) -> tuple[sparse.csr_array, np.ndarray]:
-    """Return a predictor's columns for free parameters, and all that is known about it."""
-    rows, columns = (
-        structure.training,
-        np.arange(structure.size)[structure.predictors[slot].columns],
-    )
-    matrix, free = rows.matrices[slot], np.isin(columns, structure.free)
-    known = rows.offsets[slot] + matrix[:, columns[~free]] @ structure.start[columns[~free]]
-    return matrix[:, columns[free]], known
+    """Return a predictor's columns for free coefficients, and its offset plus the fixed ones."""
+    matrix = structure.training.matrices[slot]
+    columns = np.arange(structure.size)[structure.predictors[slot].columns]
+    is_free = np.isin(columns, structure.free)
+    held = columns[~is_free]
+    offset = structure.training.offsets[slot] + matrix[:, held] @ structure.start[held]
+    return matrix[:, columns[is_free]], offset
 
 
 def _spans(outer: sparse.csr_array, inner: sparse.csr_array) -> bool:
-    squares, gram = inner.power(2).sum(axis=0), (outer.T @ outer).toarray()
+    """Say whether regressing each column of `inner` on `outer` leaves no residual."""
+    sum_of_squares = inner.power(2).sum(axis=0)
+    gram = (outer.T @ outer).toarray()
+    # The columns of `outer` are scaled to unit length, so that their units do not matter.
     norms = np.sqrt(np.diag(gram))
-    cross = (outer.T @ inner).toarray() / norms[:, None]
-    explained = (cross * np.linalg.solve(gram / np.outer(norms, norms), cross)).sum(axis=0)
-    return bool((squares - explained <= 1e-8 * squares + 1e-16).all())
+    cross_products = (outer.T @ inner).toarray() / norms[:, None]
+    coefficients = np.linalg.solve(gram / np.outer(norms, norms), cross_products)
+    explained = (cross_products * coefficients).sum(axis=0)
+    return bool((sum_of_squares - explained <= 1e-8 * sum_of_squares + 1e-16).all())

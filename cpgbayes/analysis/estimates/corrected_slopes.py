@@ -27,9 +27,8 @@ def corrected_slopes(structure: Structure, result: Result, at: float | None = No
     elif not (isinstance(at, Real) and 1 < at < np.inf):
         raise InputError(f"`at` is a mean of positive counts, so it must exceed 1, not {at!r}.")
     states = result.point[None] if result.draws is None else np.concatenate(result.draws)
-    factor = family.correction_factor(
-        [np.full(len(states), np.log(at - 1)), *_log_size(structure, states)]
-    )
+    log_excess = np.full(len(states), np.log(at - 1))
+    factor = family.correction_factor([log_excess, *_log_size(structure, states)])  # (states,)
 
     columns = slope_columns(structure)
     names = pd.Index([structure.names[k] for k in columns], name=result.summary.index.name)
@@ -56,16 +55,16 @@ def slope_columns(structure: Structure) -> np.ndarray:
 
 def _log_size(structure: Structure, states: np.ndarray) -> list[np.ndarray]:
     """Return the log size of each state at the average precision, if the family has a size."""
+    offsets, _ = structure.training_offsets
     sizes = []
-    for predictor, offset in zip(structure.predictors, structure.training_offsets[0], strict=True):
-        if predictor is structure.predictors[0]:
-            continue
+    # The first predictor is the mean's.
+    for predictor, offset in zip(structure.predictors[1:], offsets[1:], strict=True):
         design = predictor.design
         if design is not None and (design.formula.random_terms or design.names != ("Intercept",)):
             raise InputError(
                 "With a dispersion formula the size moves the untruncated mean too, so no single "
                 "factor corrects a slope. Use link='log', or predict(kind='untruncated_mean')."
             )
-        level = states[:, predictor.columns.start]
-        sizes.append(level + np.average(offset, weights=structure.weights))
+        intercept = states[:, predictor.columns.start]
+        sizes.append(intercept + np.average(offset, weights=structure.weights))
     return sizes

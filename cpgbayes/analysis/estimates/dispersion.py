@@ -11,28 +11,31 @@ from cpgbayes.description.fitted import fitted_inputs, residual_df
 
 def dispersion(structure: Structure, point: np.ndarray) -> pd.DataFrame:
     """Return the Pearson and deviance estimates, as ratios to the fitted dispersion and as phi."""
-    family, inputs = structure.family, fitted_inputs(structure, point)
-    freedom, rng = residual_df(structure, point), np.random.default_rng(0)
-    ratios = {
-        kind: structure.weights @ residuals(family, structure.y, inputs, kind, rng) ** 2 / freedom
-        for kind in ("pearson", "deviance")
-    }
+    inputs = fitted_inputs(structure, point)
+    degrees_of_freedom = residual_df(structure, point)
+    rng = np.random.default_rng(0)  # neither kind of residual draws from it
+    ratios = {}
+    for kind in ("pearson", "deviance"):
+        squares = residuals(structure.family, structure.y, inputs, kind, rng) ** 2
+        ratios[kind] = structure.weights @ squares / degrees_of_freedom
+
     table = pd.DataFrame({"ratio": {"fitted": 1.0, **ratios}}).rename_axis("estimator")
     table.insert(0, "phi", table["ratio"] * _fitted_phi(structure, point))
-    words = f"On {freedom:,.1f} residual degrees of freedom."
+    words = f"On {degrees_of_freedom:,.1f} residual degrees of freedom."
     if table["phi"].isna().any():
         words += " This model has no single phi, so only the ratios are given."
-    return described(table, words, freedom=freedom)
+    return described(table, words, freedom=degrees_of_freedom)
 
 
 def _fitted_phi(structure: Structure, point: np.ndarray) -> float:
     """Return the number that multiplies the variance function, if there is one."""
-    family, slot = structure.family, structure.family.dispersion_slot
+    family = structure.family
+    slot = family.dispersion_slot
     if not family.has_variance_function:
         return np.nan
     if slot is None:
         return 1.0
-    if structure.predictors[slot].design is not None:
+    if structure.predictors[slot].design is not None:  # it differs from row to row
         return np.nan
     working = point[structure.predictors[slot].columns.start]
     return float(np.exp(-working / family.slots[slot].precision_power))

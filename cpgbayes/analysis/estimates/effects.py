@@ -11,21 +11,42 @@ from cpgbayes.scales import IDENTITY
 
 def random_effects(structure: Structure, result: Result, level: float) -> pd.DataFrame:
     """Return ``estimate``, ``se``, ``lower`` and ``upper`` by term and level."""
-    z, start = normal_quantile(level), len(structure.parameters)
+    columns = _estimates(structure, result, level)
+    order, index = _table_layout(structure)
+    return pd.DataFrame({name: values[order] for name, values in columns.items()}, index)
+
+
+def _estimates(structure: Structure, result: Result, level: float) -> dict[str, np.ndarray]:
+    """Return the table's columns, with the effects in the order of a state."""
+    z = normal_quantile(level)
+    first_effect = len(structure.parameters)
     if result.draws is not None:
-        columns = describe_draws(result.draws.reshape(-1, structure.size)[:, start:], level)
-    else:
-        assert result.gaussian is not None
-        bounded = np.zeros(structure.size - start, dtype=bool)
-        sd = result.gaussian.sd[start:]
-        columns = wald_table(result.point[start:], sd, IDENTITY, z, (bounded, bounded * 0))
-    order, names = [], []
+        states = result.draws.reshape(-1, structure.size)
+        return describe_draws(states[:, first_effect:], level)
+    assert result.gaussian is not None
+    sd = result.gaussian.sd[first_effect:]
+    # An effect has a prior, so it never runs off to either side.
+    is_unbounded = np.zeros(len(sd), dtype=bool)
+    side = np.zeros(len(sd), dtype=int)
+    return wald_table(result.point[first_effect:], sd, IDENTITY, z, (is_unbounded, side))
+
+
+def _table_layout(structure: Structure) -> tuple[list[int], pd.MultiIndex]:
+    """Return which effect goes in each row of the table, and the rows' labels.
+
+    A state holds a term's effects level by level; the table gives all the intercepts, then all
+    the slopes.
+    """
+    first_effect = len(structure.parameters)
+    order: list[int] = []
+    names: list[str] = []
     labels: list[str] = []
     for term in structure.terms:
-        places = np.arange(term.effects.start, term.effects.stop).reshape(term.shape) - start
-        for name, column in zip(term.effect_names, places.T, strict=True):
-            order += column.tolist()
-            names += [name] * len(column)
+        positions = np.arange(term.effects.start, term.effects.stop) - first_effect
+        by_effect = positions.reshape(term.shape).T
+        for name, of_levels in zip(term.effect_names, by_effect, strict=True):
+            order += of_levels.tolist()
+            names += [name] * len(of_levels)
             labels += term.levels
     # Codes in order of appearance keep the index sorted, which `.loc[term]` needs to be quiet.
     term_codes, term_names = pd.factorize(np.array(names, dtype=object))
@@ -33,4 +54,4 @@ def random_effects(structure: Structure, result: Result, level: float) -> pd.Dat
     index = pd.MultiIndex(
         [term_names, label_names], [term_codes, label_codes], names=["term", "level"]
     )
-    return pd.DataFrame({name: values[order] for name, values in columns.items()}, index)
+    return order, index
