@@ -107,7 +107,9 @@ def kfold(
     failures = {fold: str(x) for fold, x in outcomes.items() if isinstance(x, Failure)}
     if failures:
         reasons = listing((f"fold {fold}: {reason}" for fold, reason in failures.items()), most=2)
-        message = f"{len(failures)} of {len(tasks)} folds failed, so there is no total. In {reasons}"
+        message = (
+            f"{len(failures)} of {len(tasks)} folds failed, so there is no total. In {reasons}"
+        )
         warn(warning("fold-failed", message, folds=failures))
     elpd = np.full(len(folds), np.nan)
     for fold, outcome in outcomes.items():

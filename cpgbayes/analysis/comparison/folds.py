@@ -59,10 +59,10 @@ def _levels(model: Specification, by: str) -> np.ndarray:
 
 def _given_folds(model: Specification, by: FoldsBy) -> np.ndarray:
     rows = len(model.structure.y)
-    labels = align_rows(by, model.structure.table, "`by`")
-    if np.shape(labels) != (rows,) or pd.isna(np.asarray(labels)).any() or len(set(labels)) < 2:
+    labels = np.asarray(align_rows(by, model.structure.table, "`by`"))
+    if labels.shape != (rows,) or pd.isna(labels).any() or len(set(labels)) < 2:
         raise InputError(f"`by` must name a column, or give each of the {rows:,} rows a fold.")
-    codes, _ = pd.factorize(np.asarray(labels), sort=True)
+    codes, _ = pd.factorize(labels, sort=True)
     return codes
 
 

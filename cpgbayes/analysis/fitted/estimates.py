@@ -7,7 +7,7 @@ import pandas as pd
 
 from cpgbayes.analysis.estimates.corrected_slopes import corrected_slopes
 from cpgbayes.analysis.estimates.dispersion import dispersion
-from cpgbayes.analysis.estimates.freedom import smooth_freedom, with_freedom
+from cpgbayes.analysis.estimates.edf import smooth_edf, with_edf
 from cpgbayes.analysis.estimates.profiles import FittedProfile
 from cpgbayes.analysis.fitted.core import FittedCore
 from cpgbayes.inference.methods import marginal_likelihood
@@ -25,7 +25,7 @@ class EstimateMethods(FittedCore):
         With smooths, ``edf`` holds their effective degrees of freedom, as does ``attrs["edf"]``.
         """
         summary = self.result.summary.copy()
-        return with_freedom(self.structure, summary, self._freedom) if self._freedom else summary
+        return with_edf(self.structure, summary, self._edf) if self._edf else summary
 
     def random_effects(self, *, level: float = LEVEL) -> pd.DataFrame:
         """Return ``estimate``, ``se``, ``lower`` and ``upper`` by term and level.
@@ -73,9 +73,9 @@ class EstimateMethods(FittedCore):
         return corrected_slopes(self.structure, self.result, at)
 
     @cached_property
-    def _freedom(self) -> dict[str, float]:
+    def _edf(self) -> dict[str, float]:
         with single_blas_thread():
-            return smooth_freedom(self.structure, self.result.point)
+            return smooth_edf(self.structure, self.result.point)
 
     def _profile(self, name: str) -> FittedProfile:
         marginal = marginal_likelihood(self.structure, self.result.info.get("reml", False))
