@@ -95,6 +95,7 @@ CODES: dict[str, Meaning] = {
     "misfit-unchecked": Meaning("predictive", "The predictive check could not be made."),
     "neighbours-alike": Meaning("mesh", "Nearby residuals are alike: the mesh may be too coarse."),
     "profile-gap": Meaning("convergence", "A profile's fit did not converge at some values."),
+    "prior-only": Meaning("prior", "The draws are from the priors, and have seen no data."),
     # Indices.
     "design-gap": Meaning("design", "A stratum has too few tows for the design-based index."),
     "no-design-index": Meaning("design", "The design-based index could not be made."),
@@ -135,7 +136,7 @@ CODES: dict[str, Meaning] = {
     "records-repeated": Meaning("records", "A year's records are in the data more than once."),
     "unit-jumps": Meaning("records", "A column seems to change its unit in some years."),
     "longitudes-split": Meaning("records", "The longitudes jump by 360 degrees."),
-    "no-bound": Meaning("no bound", "The likelihood sets no bound on the index."),
+    "no-bound": Meaning("no bound", "The likelihood sets no bound on an index or a prediction."),
     # Comparisons and refits.
     "score-unreliable": Meaning("comparison", "A posterior that is ranked did not converge."),
     "high-pareto-k": Meaning("comparison", "Some rows sway a fit too much for LOO to score them."),
