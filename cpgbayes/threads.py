@@ -6,10 +6,10 @@ import gc
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from itertools import islice
 
 from threadpoolctl import LibController, ThreadpoolController
@@ -17,6 +17,8 @@ from threadpoolctl import LibController, ThreadpoolController
 POLL_SECONDS = 0.2
 # Tasks queued for each thread, so that one slow task does not leave the others idle.
 _AHEAD = 4
+# None leaves it to the machine.
+_core_limit: ContextVar[int | None] = ContextVar("core_limit", default=None)
 
 
 @functools.cache
@@ -85,8 +87,69 @@ def collect_rarely() -> None:
 
 
 def available_cores() -> int:
-    """Return how many cores this process may use."""
+    """Return how many cores the work in hand may use: the process's, unless `using_cores`."""
+    limit = _core_limit.get()
+    if limit is not None:
+        return limit
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def using_cores(count: int | None) -> Iterator[None]:
+    """Give the work within so many cores; None changes nothing."""
+    token = _core_limit.set(_core_limit.get() if count is None else count)
+    try:
+        yield
+    finally:
+        _core_limit.reset(token)
+
+
+def _on_one_core[Item, Outcome](task: Callable[[Item], Outcome], item: Item) -> Outcome:
+    """Run one of several tasks that already share out the cores."""
+    with using_cores(1):
+        return task(item)
+
+
+@functools.cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """Return the threads of `share_out`. A forked process inherits none, so each has its own."""
+    return ThreadPoolExecutor(os.cpu_count(), "cpgbayes")
+
+
+def share_out[Item, Outcome](task: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+    """Return the task's outcome for each item, using the available cores.
+
+    This is for tasks as short as a millisecond: the threads last, and the caller works too. It
+    returns or raises only once no task is running. If the items depend on the problem alone, and
+    not on the number of cores, then so do the results, to the last bit.
+    """
+    threads = min(available_cores(), len(items))
+    if threads <= 1:
+        return [task(item) for item in items]
+    waiting = deque(enumerate(items))
+    outcomes: dict[int, Outcome] = {}
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    number, item = waiting.popleft()
+                except IndexError:
+                    return
+                outcomes[number] = _on_one_core(task, item)
+        finally:
+            waiting.clear()  # after an error or Ctrl-C, the others stop too
+
+    pool = _helpers(os.getpid())
+    futures = [pool.submit(copy_context().run, work) for _ in range(threads - 1)]
+    try:
+        work()
+    finally:
+        started = [future for future in futures if not future.cancel()]
+        wait(started)
+    for future in started:
+        future.result()
+    return [outcomes[number] for number in range(len(items))]
 
 
 def map_in_order[Item, Outcome](
@@ -95,13 +158,13 @@ def map_in_order[Item, Outcome](
     """Yield the task's outcome for each item in turn, working on several threads.
 
     Only a few items are taken ahead, so memory stays bounded. Each task sees the caller's context,
-    such as NumPy's handling of errors and any held warnings.
+    such as NumPy's handling of errors and any held warnings, and has one core.
     """
     if threads == 1:
         yield from map(task, items)
         return
     pool = ThreadPoolExecutor(threads)
-    futures = (pool.submit(copy_context().run, task, item) for item in items)
+    futures = (pool.submit(copy_context().run, _on_one_core, task, item) for item in items)
     try:
         running = deque(islice(futures, _AHEAD * threads))
         while running:

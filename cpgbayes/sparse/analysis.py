@@ -1,41 +1,23 @@
 """The layout of a Cholesky factor, worked out once for every matrix with one pattern."""
 
+import math
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from cpgbayes import limits
 from cpgbayes.sparse.ordering import Ordering, best_ordering, compressed, in_order
+from cpgbayes.sparse.panels import Panels
+from cpgbayes.sparse.schedule import Schedule
 from cpgbayes.sparse.symbolic import find_supernodes, panel_rows
 
 # Up to this size a matrix goes to LAPACK whole, which is as fast and compiles nothing.
 DENSE_SIZE = 320
-
-
-class Panels(NamedTuple):
-    """A lower triangle as dense panels, one for each supernode: a run of columns with equal rows.
-
-    Rows and columns are numbered in the order of elimination. A panel's rows start with its own
-    columns, so it is a square, of which the lower triangle counts, over a block of *lower rows*.
-
-    Attributes
-    ----------
-    first : numpy.ndarray, shape (panels + 1,)
-        Panel s has the columns from ``first[s]`` up to ``first[s + 1]``.
-    row_start, value_start : numpy.ndarray, shape (panels + 1,)
-        Where its rows begin in `rows`, and where its values begin, column after column.
-    rows : numpy.ndarray
-    owner : numpy.ndarray, shape (size,)
-        Each column's panel.
-    """
-
-    first: np.ndarray
-    row_start: np.ndarray
-    value_start: np.ndarray
-    rows: np.ndarray
-    owner: np.ndarray
+# A wider supernode is cut into several panels. That stores less of its unused upper triangle, and
+# leaves little that threads cannot share.
+_WIDEST_PANEL = 384
 
 
 class SymbolicAnalysis:
@@ -104,6 +86,11 @@ class SymbolicAnalysis:
         return len(self.panels.first) == 2
 
     @cached_property
+    def schedule(self) -> Schedule:
+        """How the work on the factor is shared between threads."""
+        return Schedule(self.panels)
+
+    @cached_property
     def diagonal(self) -> np.ndarray:
         """Where each unknown's diagonal entry is stored."""
         return self.positions(np.arange(self.size), np.arange(self.size))
@@ -145,6 +132,11 @@ def _panels(ordering: Ordering) -> Panels:
     size = len(ordering.order)
     opens_panel = np.zeros(size, dtype=bool)
     find_supernodes(ordering.parent, ordering.counts, opens_panel)
+    first = np.r_[np.flatnonzero(opens_panel), size]
+    for wide in np.flatnonzero(np.diff(first) > _WIDEST_PANEL):
+        start, stop = first[wide : wide + 2]
+        pieces = math.ceil((stop - start) / _WIDEST_PANEL)
+        opens_panel[start + (stop - start) * np.arange(pieces) // pieces] = True
     first = np.r_[np.flatnonzero(opens_panel), size]
     owner = np.cumsum(opens_panel) - 1
     last = first[1:] - 1

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from cpgbayes.sparse import supernodal
 from cpgbayes.sparse.analysis import SymbolicAnalysis
 
 
@@ -45,29 +44,31 @@ class Cholesky:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """Return H⁻¹ times a vector or matrix."""
-        return self._substitute(self.whiten(right), transposed=True)[self.analysis.rank]
+        ordered = np.ascontiguousarray(right[self.analysis.order], dtype=float)
+        return self._substitute(ordered, (False, True))[self.analysis.rank]
 
     def whiten(self, right: np.ndarray) -> np.ndarray:
         """Return L⁻¹ P times a vector or matrix b, whose sum of squares is bᵀ H⁻¹ b."""
         ordered = np.ascontiguousarray(right[self.analysis.order], dtype=float)
-        return self._substitute(ordered, transposed=False)
+        return self._substitute(ordered, (False,))
 
     def colour(self, noise: np.ndarray) -> np.ndarray:
         """Return Pᵀ L⁻ᵀ times standard normal columns, which gives them the covariance H⁻¹."""
         copy = np.array(noise, dtype=float, order="C")
-        return self._substitute(copy, transposed=True)[self.analysis.rank]
+        return self._substitute(copy, (True,))[self.analysis.rank]
 
     @cached_property
     def selected_inverse(self) -> np.ndarray:
         """H⁻¹ wherever the factor has an entry, in the factor's layout."""
+        return self.invert()
+
+    def invert(self) -> np.ndarray:
+        """Return the `selected_inverse` without keeping it, since it is as large as the factor."""
+        if not self.analysis.is_dense:
+            return self.analysis.schedule.invert(self.values)
         inverse = self.values.copy()
-        if not self.analysis.size:
-            return inverse
-        if self.analysis.is_dense:
+        if self.analysis.size:
             lapack.dpotri(self._as_square(inverse), lower=1, overwrite_c=1)
-        else:
-            panels = self.analysis.panels
-            supernodal.invert(panels, inverse, *supernodal.workspace(panels))
         return inverse
 
     def _factorise(self) -> bool:
@@ -77,29 +78,24 @@ class Cholesky:
         if self.analysis.is_dense:
             _, failed = lapack.dpotrf(self._as_square(self.values), lower=1, overwrite_a=1)
             return not failed
-        panels = self.analysis.panels
-        return supernodal.factorise(panels, self.values, *supernodal.workspace(panels))
+        return self.analysis.schedule.factorise(self.values)
 
     def _as_square(self, values: np.ndarray) -> np.ndarray:
         """View the one panel of a dense factor as LAPACK's matrix."""
         return values[: self.analysis.stored].reshape(self.analysis.size, -1).T
 
-    def _substitute(self, x: np.ndarray, transposed: bool) -> np.ndarray:
-        """Return L⁻¹ x, or L⁻ᵀ x, for an `x` that may be overwritten."""
+    def _substitute(self, x: np.ndarray, passes: tuple[bool, ...]) -> np.ndarray:
+        """Multiply `x`, which may be overwritten, by L⁻¹ for each False and L⁻ᵀ for each True."""
         if not x.size:
             return x
-        if self.analysis.is_dense:
-            columns = x.reshape(len(x), -1)
-            factor = self._as_square(self.values)
-            solved, _ = lapack.dtrtrs(factor, columns, lower=1, trans=transposed)
-            return np.ascontiguousarray(solved).reshape(x.shape)
-        panels = self.analysis.panels
-        if x.ndim == 1:
-            supernodal.solve_vector(panels, self.values, x, np.empty(len(x)), transposed)
-        else:
-            _, work = supernodal.workspace(panels, x.shape[1])
-            supernodal.solve_columns(panels, self.values, x, work, transposed)
-        return x
+        if not self.analysis.is_dense:
+            self.analysis.schedule.substitute(self.values, x, passes)
+            return x
+        factor = self._as_square(self.values)
+        columns = x.reshape(len(x), -1)
+        for transposed in passes:
+            columns, _ = lapack.dtrtrs(factor, columns, lower=1, trans=transposed)
+        return np.ascontiguousarray(columns).reshape(x.shape)
 
 
 def inverse_root(matrix: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpgbayes.jit import kernel
-from cpgbayes.sparse.analysis import Panels
+from cpgbayes.sparse.panels import Panels
 
 
 class CompressedRows(NamedTuple):

@@ -1,0 +1,29 @@
+"""How a Cholesky factor is stored."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Panels(NamedTuple):
+    """A lower triangle as dense panels, one for each supernode: a run of columns with equal rows.
+
+    Rows and columns are numbered in the order of elimination. A panel's rows start with its own
+    columns, so it is a square, of which the lower triangle counts, over a block of *lower rows*.
+
+    Attributes
+    ----------
+    first : numpy.ndarray, shape (panels + 1,)
+        Panel s has the columns from ``first[s]`` up to ``first[s + 1]``.
+    row_start, value_start : numpy.ndarray, shape (panels + 1,)
+        Where its rows begin in `rows`, and where its values begin, column after column.
+    rows : numpy.ndarray
+    owner : numpy.ndarray, shape (size,)
+        Each column's panel.
+    """
+
+    first: np.ndarray
+    row_start: np.ndarray
+    value_start: np.ndarray
+    rows: np.ndarray
+    owner: np.ndarray
