@@ -1,6 +1,5 @@
 """The layout of a Cholesky factor, worked out once for every matrix with one pattern."""
 
-import math
 from functools import cached_property
 from typing import Self
 
@@ -127,20 +126,32 @@ def _one_panel(size: int) -> Panels:
     return Panels(ends, ends, ends * size, np.arange(size), np.zeros(size, dtype=int))
 
 
+def _first_columns(ordering: Ordering) -> np.ndarray:
+    """Return the first column of each panel, and last the number of columns."""
+    size = len(ordering.order)
+    first = np.empty(size, dtype=np.int64)
+    count = find_supernodes(ordering.parent, ordering.counts, first)
+    first = np.r_[first[:count], size]
+    cuts = []
+    for wide in np.flatnonzero(np.diff(first) > _WIDEST_PANEL):
+        start, stop = first[wide : wide + 2]
+        # A panel may be cut only where the columns before the cut leave through the last of them.
+        parents = ordering.parent[start : stop - 1]
+        highest_earlier = np.maximum.accumulate(np.r_[start, parents[:-1]])
+        last_branch = np.flatnonzero(highest_earlier > np.arange(start, stop - 1)).max(initial=-1)
+        pieces = -(-(stop - start) // _WIDEST_PANEL)
+        offsets = (stop - start) * np.arange(1, pieces) // pieces
+        cuts += list(start + offsets[offsets > last_branch + 1])
+    return np.union1d(first, np.array(cuts, dtype=np.int64))
+
+
 def _panels(ordering: Ordering) -> Panels:
     """Group the factor's columns into supernodes, and find the rows of each."""
     size = len(ordering.order)
-    opens_panel = np.zeros(size, dtype=bool)
-    find_supernodes(ordering.parent, ordering.counts, opens_panel)
-    first = np.r_[np.flatnonzero(opens_panel), size]
-    for wide in np.flatnonzero(np.diff(first) > _WIDEST_PANEL):
-        start, stop = first[wide : wide + 2]
-        pieces = math.ceil((stop - start) / _WIDEST_PANEL)
-        opens_panel[start + (stop - start) * np.arange(pieces) // pieces] = True
-    first = np.r_[np.flatnonzero(opens_panel), size]
-    owner = np.cumsum(opens_panel) - 1
+    first = _first_columns(ordering)
     last = first[1:] - 1
     widths = np.diff(first)
+    owner = np.repeat(np.arange(len(widths)), widths)
     heights = widths + ordering.counts[last] - 1
     row_start = np.r_[0, np.cumsum(heights)]
     value_start = np.r_[0, np.cumsum(heights * widths)]

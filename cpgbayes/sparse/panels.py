@@ -4,6 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+# Work is counted in operations of BLAS, of which a core does some 4e10 a second. Moving one entry
+# to a later panel takes as long as this many, and so do the calls for one panel.
+WORK_PER_ENTRY = 40
+WORK_PER_PANEL = 1e5
+
 
 class Panels(NamedTuple):
     """A lower triangle as dense panels, one for each supernode: a run of columns with equal rows.

@@ -15,15 +15,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cpgbayes.sparse import supernodal
-from cpgbayes.sparse.panels import Panels
+from cpgbayes.sparse.panels import WORK_PER_ENTRY, WORK_PER_PANEL, Panels
 from cpgbayes.sparse.supernodal import Span
 from cpgbayes.threads import share_out, single_blas_thread
 
-# Work is counted in operations of BLAS, of which a core does some 4e10 a second. Moving one entry
-# to a later panel takes as long as this many, and so do the calls for one panel.
-_WORK_PER_ENTRY = 40
-_WORK_PER_PANEL = 1e5
-# Less work than this does not pay for handing it to a thread.
+# Fewer operations than this do not pay for handing it to a thread.
 _LEAST_TASK = 3e7
 # A step is cut into at most this many tasks, and a subtree has at most this share of all the work.
 _MOST_TASKS = 16
@@ -48,7 +44,7 @@ class Schedule:
         heights = np.diff(panels.row_start)
         self._below = heights - self._widths
         self._work = self._widths * heights**2.0 - self._widths**2.0 * (heights - self._widths / 3)
-        self._work += _WORK_PER_ENTRY * self._below**2 / 2 + _WORK_PER_PANEL
+        self._work += WORK_PER_ENTRY * self._below**2 / 2 + WORK_PER_PANEL
         # The work of the panels before each, and last that of all.
         self._work_before = np.r_[0, np.cumsum(self._work)]
         self._is_shared = self._work_before[-1] > 4 * _LEAST_TASK
@@ -243,7 +239,7 @@ class Schedule:
         size = len(panels.owner)
         panel = np.repeat(np.arange(len(self._widths)), np.diff(panels.row_start))
         rows_from_here = panels.row_start[panel + 1] - np.arange(len(panel))
-        work = rows_from_here * (2 * self._widths[panel] + _WORK_PER_ENTRY)
+        work = rows_from_here * (2 * self._widths[panel] + WORK_PER_ENTRY)
         work *= panels.rows > self._updated_up_to[panel]
         work_through = np.cumsum(np.bincount(panels.rows, work, size))
         # Each further range cuts the small panels' updates into more calls.

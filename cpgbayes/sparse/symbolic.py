@@ -8,10 +8,10 @@ entry. The kernels fill arrays that they are given, since allocating would slow 
 import numpy as np
 
 from cpgbayes.jit import kernel
+from cpgbayes.sparse.panels import WORK_PER_ENTRY, WORK_PER_PANEL
 
-# A column joins a supernode if the zeros then stored are this few, or this small a share.
-_FREE_ZEROS = 64
-_ZERO_SHARE = 0.12
+# What a stored number costs, zero or not, in clearing and in solves; as operations of BLAS.
+_WORK_PER_STORED = 100
 
 
 @kernel
@@ -97,20 +97,35 @@ def column_counts(
 
 
 @kernel
-def find_supernodes(parent: np.ndarray, counts: np.ndarray, opens: np.ndarray) -> None:
-    """Mark in `opens` the columns that begin a run which is stored as one dense panel."""
-    width = 0
-    nonzeros = 0
+def _panel_work(width: float, below: float) -> float:
+    """Return roughly what a panel with so many columns and lower rows costs in a factorisation."""
+    operations = width * (width * width / 3 + width * below + below * below)
+    stored = width * (width + below)
+    return WORK_PER_PANEL + operations + WORK_PER_ENTRY * below**2 / 2 + _WORK_PER_STORED * stored
+
+
+@kernel
+def find_supernodes(parent: np.ndarray, counts: np.ndarray, first: np.ndarray) -> int:
+    """Group the columns into runs that are stored as dense panels; return their number.
+
+    A panel takes in the child before it for as long as the zeros then stored cost less than a
+    panel of its own would. `first` gets each panel's first column.
+    """
+    panels = 0
     for j in range(len(parent)):
-        stored_if_joined = (width + 1) * counts[j] + width * (width + 1) // 2
-        zeros = stored_if_joined - nonzeros - counts[j]
-        continues_chain = j > 0 and parent[j - 1] == j
-        if not (continues_chain and zeros <= max(_FREE_ZEROS, _ZERO_SHARE * stored_if_joined)):
-            opens[j] = True
-            width = 0
-            nonzeros = 0
-        width += 1
-        nonzeros += counts[j]
+        start = j
+        below = counts[j] - 1.0
+        while panels and 0 <= parent[start - 1] <= j:
+            width = j + 1.0 - start
+            child_width = float(start - first[panels - 1])
+            apart = _panel_work(width, below) + _panel_work(child_width, counts[start - 1] - 1.0)
+            if _panel_work(width + child_width, below) > apart:
+                break
+            panels -= 1
+            start = first[panels]
+        first[panels] = start
+        panels += 1
+    return panels
 
 
 @kernel
