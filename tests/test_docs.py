@@ -7,6 +7,8 @@ import pytest
 
 import cpgbayes as cpg
 from cpgbayes.cli import main
+from cpgbayes.finding_codes import CODES
+from tests.released_interface import public_objects
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -40,6 +42,11 @@ def test_links_lead_somewhere(page):
 
 def test_the_api_page_names_everything_public():
     named = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "api.md").read_text("utf-8")))
-    members = [name for kind in (cpg.Model, cpg.Fit) for name in dir(kind) if name[0] != "_"]
-    modules = [name for x in (cpg, cpg.plots, cpg.stats, cpg.datasets) for name in x.__all__]
-    assert {*members, *modules} - named == set()
+    promised = [name for name in public_objects() if not re.match(r"stats\.\w+\.|.*\.dist$", name)]
+    assert {name.rpartition(".")[2] for name in promised} - named == set()
+
+
+def test_the_page_of_findings_lists_every_code():
+    page = (ROOT / "docs" / "findings.md").read_text("utf-8")
+    listed = re.findall(r"^\| `([\w-]+)` \| ([\w ]+) \| (.*) \|$", page, re.M)
+    assert {code: (topic, summary) for code, topic, summary in listed} == CODES

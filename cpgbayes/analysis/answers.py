@@ -3,14 +3,14 @@
 RLOL and RDLOL have theirs in `strata.answers`, and nothing else need ask which kind a model is.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 
 import pandas as pd
 
 from cpgbayes.analysis.estimates.effects import random_effects
 from cpgbayes.analysis.indices.distribution import Distribution, compute_distribution
 from cpgbayes.analysis.indices.index import Index
-from cpgbayes.analysis.indices.options import IndexOptions
+from cpgbayes.analysis.indices.options import Areas, IndexOptions
 from cpgbayes.analysis.indices.standardise import Indices, contents_key
 from cpgbayes.analysis.prediction.predict import predict
 from cpgbayes.description import Structure
@@ -59,8 +59,6 @@ class Answers:
             self._distributions = {key: distribution}
         return distribution
 
-    def further_tables(
-        self, areas: Mapping[Hashable, float] | pd.Series | None
-    ) -> dict[str, pd.DataFrame]:
+    def further_tables(self, areas: Areas | None) -> dict[str, pd.DataFrame]:
         """Return, by name, the results that a kind of model has beyond those of all."""
         return {}

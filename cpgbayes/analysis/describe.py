@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from itertools import groupby
-from typing import Any
 
 import pandas as pd
 
@@ -25,14 +24,14 @@ class DescribedFrame(pd.DataFrame):
         return table and f"{table}<p>{escape(self.attrs.get('description', ''))}</p>"
 
 
-def described(frame: pd.DataFrame, description: str, **attrs: Any) -> pd.DataFrame:
+def described(frame: pd.DataFrame, description: str, **attrs: object) -> pd.DataFrame:
     """Attach a sentence that says what the numbers are."""
     result = DescribedFrame(frame)
     result.attrs.update(description=description, **attrs)
     return result
 
 
-def plain_labels(labels: pd.Index) -> list[Any]:
+def plain_labels(labels: pd.Index) -> list[str | int | float]:
     """Return labels for ``attrs``, which Parquet saves as JSON: a pair becomes ``north:2003``."""
     return [
         label
@@ -47,7 +46,7 @@ def prior_table(structure: Structure) -> dict[str, Prior]:
     return {item.name: item.prior for item in structure.parameters if item.fixed is None}
 
 
-def model_facts(structure: Structure, arguments: Mapping[str, Any]) -> dict[str, str]:
+def model_facts(structure: Structure, arguments: Mapping[str, object]) -> dict[str, str]:
     """Return what a reader needs to know of a model, apart from its priors, by heading."""
     link = arguments.get("link", "log")
     link = link if isinstance(link, str) else f"power {link:g}"
@@ -59,7 +58,8 @@ def model_facts(structure: Structure, arguments: Mapping[str, Any]) -> dict[str,
     facts["Data"] = f"{len(structure.y):,} rows, {zeros:.1%} zeros"
     if structure.frequency is not None:
         facts["Data"] += f"; they stand for {structure.frequency.sum():,.10g} records"
-    if (companion := structure.family.companion) is not None:
+    companion = structure.family.companion
+    if companion is not None:
         facts["Fitted with it"] = (
             f"{companion}, known in {structure.table[companion].count():,} rows"
         )
@@ -68,13 +68,15 @@ def model_facts(structure: Structure, arguments: Mapping[str, Any]) -> dict[str,
     if structure.terms:
         sizes = (f"{term.name} ({term.size_in_words})" for term in structure.terms)
         facts["Random terms"] = ", ".join(sizes)
-    if aliased := [
+    aliased = [
         predictor.prefix + name
         for predictor in structure.predictors
         for name in (predictor.design.aliased if predictor.design else ())
-    ]:
+    ]
+    if aliased:
         facts["Aliased and dropped"] = listing(aliased, most=20)
-    if held := [item for item in structure.parameters if item.fixed is not None]:
+    held = [item for item in structure.parameters if item.fixed is not None]
+    if held:
         facts["Fixed"] = ", ".join(f"{item.name} = {item.fixed:g}" for item in held)
     return facts
 
@@ -92,7 +94,7 @@ def prior_lines(structure: Structure) -> list[tuple[str, str]]:
     return lines
 
 
-def describe_model(structure: Structure, arguments: Mapping[str, Any]) -> str:
+def describe_model(structure: Structure, arguments: Mapping[str, object]) -> str:
     """Return the text of a printed model."""
     lines = [f"{heading}: {text}" for heading, text in model_facts(structure, arguments).items()]
     lines += [

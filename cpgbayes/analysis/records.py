@@ -12,7 +12,8 @@ _MOST_RECORDS = 5_000_000
 
 def record_rows(structure: Structure) -> np.ndarray:
     """Return the row of each record, so that each one can be simulated by itself."""
-    rows, frequency = np.arange(len(structure.y)), structure.frequency
+    rows = np.arange(len(structure.y))
+    frequency = structure.frequency
     if frequency is None:
         return rows
     if (frequency % 1).any() or frequency.sum() > _MOST_RECORDS:
@@ -30,9 +31,11 @@ def levels_of(structure: Structure, name: str) -> pd.Index:
 
 def ordered_levels(column: pd.Series) -> pd.Index:
     """Return a column's distinct values in their natural order."""
-    values, name = column.drop_duplicates(), column.name
+    values = column.drop_duplicates()
+    name = column.name
     if isinstance(column.dtype, pd.CategoricalDtype):
         return pd.Index(values.sort_values().tolist(), name=name)
+    # Text that is all numbers is put in their order, so that "10" follows "9".
     numbers = pd.to_numeric(values, errors="coerce") if values.dtype.kind == "O" else values
     keys = numbers if numbers.notna().all() else values.astype(str)
     return pd.Index(values.iloc[np.argsort(keys.to_numpy(), kind="stable")], name=name)
@@ -57,6 +60,7 @@ def effort(structure: Structure, table: pd.DataFrame | None = None) -> np.ndarra
     The rows are the model's own, unless a `table` is given.
     """
     family = structure.family
+    # With the Gaussian's identity link an offset is added to the mean, and is no effort.
     offset_adds = family.slots[0].scale.lower < 0 and structure.link is None
     for slot, predictor in enumerate(structure.predictors):
         design = predictor.design
@@ -68,10 +72,11 @@ def effort(structure: Structure, table: pd.DataFrame | None = None) -> np.ndarra
 def nominal(structure: Structure, by: str) -> pd.DataFrame:
     """Return the records, zeros, catch, effort and raw catch rate at each level of `by`."""
     codes, levels = level_codes(structure, by)
-    records, zeros, catch, spent = (
-        np.bincount(codes, structure.weights * values)
-        for values in (1, structure.y == 0, structure.y, effort(structure))
-    )
+    weights = structure.weights
+    records = np.bincount(codes, weights)
+    zeros = np.bincount(codes, weights * (structure.y == 0))
+    catch = np.bincount(codes, weights * structure.y)
+    spent = np.bincount(codes, weights * effort(structure))
     columns = {
         "records": records,
         "zero_share": zeros / records,

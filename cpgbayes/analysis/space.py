@@ -1,6 +1,7 @@
 """Where a model's rows, and the cells of a grid, lie."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -39,21 +40,24 @@ def time_column(structure: Structure) -> str | None:
     return next((term.time.columns[0] for term in fields_of(structure) if term.time), None)
 
 
-def positions_in(structure: Structure, table: pd.DataFrame, coordinates: Any = None) -> Positions:
+def positions_in(
+    structure: Structure, table: pd.DataFrame, coordinates: Sequence[str] | None = None
+) -> Positions:
     """Return a table's positions: by default in the fields' coordinates, or else X and Y."""
     field = next(iter(fields_of(structure)), None) if coordinates is None else None
     if coordinates is None:
         coordinates = field.space.columns if field else ("X", "Y")
     elif not isinstance(coordinates, tuple | list) or len(set(coordinates)) != 2:
         raise InputError("`coordinates` must name two columns, as in ('lon', 'lat').")
-    if missing := [repr(name) for name in coordinates if name not in table.columns]:
+    missing = [repr(name) for name in coordinates if name not in table.columns]
+    if missing:
         raise InputError(
             f"The table has no column {listing(missing)}, so its rows have no position. Add X and "
             "Y with cpg.add_xy, or name two other columns in `coordinates`."
         )
     if field is None:
-        points = np.column_stack([numeric_column(table, name) for name in coordinates])
-        return Positions(tuple(coordinates), points)
+        x, y = coordinates
+        return Positions((x, y), points_of(table, (x, y)))
     x, y = (node.label for node in field.space.coordinates)
     return Positions((x, y), field.space.points(field.call.evaluator(table)))
 
@@ -112,8 +116,10 @@ def far_from_data(
     fields = fields_of(structure)
     stations = KDTree(np.unique(positions_in(structure, structure.table).points, axis=0))
     spacing = usual_spacing(stations.data)
-    reach = max(np.exp(state[x.parameters[x.within.parameters[0]]]) for x in fields if x.within)
-    limit = float(max(3 * spacing, min(reach / 2, fields[0].space.length / 10)))
+    # A field's first spatial parameter is the log of its range.
+    log_ranges = [state[x.parameters[x.within.parameters[0]]] for x in fields if x.within]
+    reach = min(np.exp(max(log_ranges)) / 2, fields[0].space.length / 10)
+    limit = float(max(3 * spacing, reach))
     return stations.query(positions_in(structure, table).points)[0] > limit, limit
 
 

@@ -1,8 +1,8 @@
 """A model before it is fitted, as the layers below `Model` know it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from cpgbayes.analysis.records import record_rows
 from cpgbayes.description import Structure
 from cpgbayes.description.prior_draws import draw_prior
 from cpgbayes.description.recipe import Recipe
+from cpgbayes.description.structure import Learnt
 from cpgbayes.errors import InputError, check_count, check_seed
 from cpgbayes.formulas.columns import (
     SourceTable,
@@ -40,20 +41,19 @@ class Specification:
     def __specification__(self) -> "Specification":
         return self
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # Like a saved fit, a pickle holds only the rows and columns in use.
         return {**vars(self), "source": None}
 
-    def update(self, data: pd.DataFrame | None = None, **arguments: Any) -> "Specification":
+    def update(self, data: pd.DataFrame | None = None, **arguments: object) -> "Specification":
         """Return the model with another table, or with some of its factory's arguments changed."""
         recipe = self.recipe.changed(**arguments)
         return specify(recipe, self.whole_table() if data is None else data)
 
     def on_rows(self, kept: np.ndarray) -> "Specification":
         """Return the model for some of its rows. It keeps its mesh, so that it reaches them all."""
-        meshes = {
-            slot: {MESH: own[MESH]} for slot, own in self.structure.learnt().items() if MESH in own
-        }
+        learnt = self.structure.learnt()
+        meshes = {slot: {MESH: parts[MESH]} for slot, parts in learnt.items() if MESH in parts}
         return specify(self.recipe, self.structure.table[kept], meshes)
 
     def whole_table(self) -> pd.DataFrame:
@@ -92,27 +92,28 @@ class Specification:
         """Return the same model, priors included, for other responses such as simulated ones."""
         old = self.structure
         y = np.array(align_rows(y, old.table, "The new response"), dtype=float)
-        observed, response = y, {}
-        if old.family.companion is not None:
+        observed = y
+        new_columns: dict[str, np.ndarray | float] = {}
+        companion = old.family.companion
+        if companion is not None and y.shape == old.observed.shape:
+            y, new_columns[companion] = y.T.copy()
+        elif companion is not None:
             # The old counts do not go with new weights.
-            paired = y.shape == old.observed.shape
-            y, response[old.family.companion] = y.T.copy() if paired else (y, np.nan)
-        if y.shape != old.y.shape or not np.isfinite(y).all():
-            raise InputError(f"The new response must be {len(old.y):,} finite numbers, one a row.")
-        reasons = [reason for bad, reason in old.family.invalid(observed) if bad.any()]
-        if reason := reasons[0] if reasons else old.family.degenerate(y):
-            raise InputError(f"The new response is {reason}.")
+            new_columns[companion] = np.nan
+        _check_response(old, y, observed)
+
         formula = old.designs[0].formula
         assert formula.left is not None
-        response[formula.left.label] = y
+        new_columns[formula.left.label] = y
+        priors = prior_table(old)
         if formula.left.kind != "column":
+            # A response such as I(catch / hooks) becomes a column of that name.
             right = formula.with_terms(formula.terms, response=False).text
             text = f"{column_node(formula.left.label).text} {right}"
-            return self.update(
-                self.whole_table().assign(**response), formula=text, priors=prior_table(old)
-            )
-        structure = replace(old, y=y, table=old.table.assign(**response))
-        return Specification(structure, self.recipe.changed(priors=prior_table(old)), self.source)
+            table = self.whole_table().assign(**new_columns)
+            return self.update(table, formula=text, priors=priors)
+        structure = replace(old, y=y, table=old.table.assign(**new_columns))
+        return Specification(structure, self.recipe.changed(priors=priors), self.source)
 
     def predictive_check(
         self,
@@ -135,15 +136,25 @@ class Specification:
         return predictive.replicates(self.structure, rows, lambda chosen: states[chosen], n, rng)
 
 
+def _check_response(structure: Structure, y: np.ndarray, observed: np.ndarray) -> None:
+    """Refuse a new response that the family cannot have; `observed` has any counts beside it."""
+    if y.shape != structure.y.shape or not np.isfinite(y).all():
+        raise InputError(
+            f"The new response must be {len(structure.y):,} finite numbers, one a row."
+        )
+    reasons = [reason for is_bad, reason in structure.family.invalid(observed) if is_bad.any()]
+    reason = reasons[0] if reasons else structure.family.degenerate(y)
+    if reason:
+        raise InputError(f"The new response is {reason}.")
+
+
 class ModelLike(Protocol):
     """What can supply a `Specification`: a `Model`, or a `Fit` of one."""
 
     def __specification__(self) -> Specification: ...
 
 
-def specify(
-    recipe: Recipe, data: pd.DataFrame, learnt: Mapping[str, Any] | None = None
-) -> Specification:
+def specify(recipe: Recipe, data: pd.DataFrame, learnt: Learnt | None = None) -> Specification:
     """Follow a recipe on a table, with any bases and mesh `learnt` before."""
     with single_blas_thread():
         structure = recipe.describe(data, learnt)

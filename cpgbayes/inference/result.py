@@ -15,6 +15,12 @@ from cpgbayes.sparse import Covariance
 
 LEVEL = 0.95
 _COLUMNS_AT_ONCE = 64
+# A quantity has no bound if a unit step along a flat direction moves it by this much.
+_MOVES_WITH_FLAT = 0.02
+# It has run off to one side if the search has already moved it this far.
+_RUNS_OFF = 3
+# A direction with less of a correlation matrix's variance than this has none.
+_NO_VARIANCE = 1e-12
 
 
 def normal_quantile(level: float) -> float:
@@ -76,27 +82,40 @@ class Gaussian:
             left, right
         )
 
-    def explained_by(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return what knowing some effects takes from the covariance, as a root, and the skew."""
+    def explained_by(self, indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return what knowing some effects takes from the covariance, and from the skew.
+
+        The first is a root, shaped (state, rank): the regression of the state on those effects,
+        once they are whitened.
+        """
         inner = self.factor[:, self.outer :]
-        cross = inner @ inner[places].T + self.effects.columns(places)
-        scale = np.sqrt(cross[places, np.arange(len(places))])
-        cross, places, scale = cross[:, scale > 0], places[scale > 0], scale[scale > 0]
-        variances, axes = np.linalg.eigh(cross[places] / np.outer(scale, scale))
-        whiten = (axes / scale[:, None])[:, variances > 1e-12] / variances[variances > 1e-12] ** 0.5
-        root = cross @ whiten
-        return root, root @ (whiten.T @ self.skew[places])
+        cross_covariance = inner @ inner[indices].T + self.effects.columns(indices)
+        sd = np.sqrt(cross_covariance[indices, np.arange(len(indices))])
+
+        # The effects of a term whose sigma is zero do not vary, and so explain nothing.
+        varies = sd > 0
+        cross_covariance = cross_covariance[:, varies]
+        indices = indices[varies]
+        sd = sd[varies]
+
+        variances, axes = np.linalg.eigh(cross_covariance[indices] / np.outer(sd, sd))
+        kept = variances > _NO_VARIANCE
+        whiten = (axes / sd[:, None])[:, kept] / variances[kept] ** 0.5
+        root = cross_covariance @ whiten
+        return root, root @ (whiten.T @ self.skew[indices])
 
     def root(self, matrix: np.ndarray) -> np.ndarray:
         """Return R such that ``R @ R.T`` is the covariance of ``matrix @ state``."""
         return np.hstack([matrix @ self.factor, self.effects.root(matrix)])
 
-    def unbounded(self, matrix: Any) -> tuple[np.ndarray, np.ndarray]:
+    def unbounded(self, matrix: np.ndarray | sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
         """Return which rows of ``matrix @ state`` have no bound, and if they run off, its sign."""
         if self.flat is None or self.runaway is None:
             return np.zeros(matrix.shape[0], dtype=bool), np.zeros(matrix.shape[0])
-        loose, run = np.abs(matrix @ self.flat).max(axis=1) > 0.02, matrix @ self.runaway
-        return loose, np.sign(run) * (loose & (np.abs(run) > 3))
+        has_no_bound = np.abs(matrix @ self.flat).max(axis=1) > _MOVES_WITH_FLAT
+        distance = matrix @ self.runaway
+        runs_off = has_no_bound & (np.abs(distance) > _RUNS_OFF)
+        return has_no_bound, np.sign(distance) * runs_off
 
     def draw(self, point: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draw states around `point`."""

@@ -1,7 +1,7 @@
 """A fit's methods that sum it over cells or years."""
 
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -9,7 +9,7 @@ from cpgbayes.analysis.fitted.core import FittedCore
 from cpgbayes.analysis.indices.distribution import OPTION_NAMES, Distribution
 from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.influence import Influence
-from cpgbayes.analysis.indices.options import Relative, Weights, index_options
+from cpgbayes.analysis.indices.options import Areas, Relative, Weights, index_options
 from cpgbayes.analysis.labelled import labelled_draws
 from cpgbayes.analysis.prediction.draws import APPROXIMATE_DRAWS
 from cpgbayes.analysis.records import nominal
@@ -29,15 +29,15 @@ class IndexMethods(FittedCore):
         self,
         by: str,
         *,
-        at: Mapping[str, Any] | None = None,
+        at: Mapping[str, object] | None = None,
         average: str = "subject",
         stratum: str | None = None,
-        areas: Mapping[Any, float] | pd.Series | None = None,
+        areas: Areas | None = None,
         grid: pd.DataFrame | None = None,
         weights: Weights = None,
         relative: Relative = None,
         bias_correct: bool | str = True,
-        levels: Iterable[Any] | None = None,
+        levels: Iterable[Hashable] | None = None,
         level: float = LEVEL,
     ) -> pd.DataFrame:
         """Return the standardised expected response, per unit of effort, at each level of `by`.
@@ -149,7 +149,7 @@ class IndexMethods(FittedCore):
         description = f"{index.description}\nThe draws are {self.result.source_of_draws}."
         return labelled_draws(draws, chains, axes, "index", description)
 
-    def index_covariance(self, by: str, *, log: bool = True, **options: Any) -> pd.DataFrame:
+    def index_covariance(self, by: str, *, log: bool = True, **options: object) -> pd.DataFrame:
         """Return the covariance between the levels of an index, by default of its logarithm.
 
         A relative index has a singular covariance, so give an assessment the absolute one.
@@ -182,8 +182,8 @@ class IndexMethods(FittedCore):
         grid: pd.DataFrame,
         weights: Weights = None,
         stratum: str | None = None,
-        at: Mapping[str, Any] | None = None,
-        levels: Iterable[Any] | None = None,
+        at: Mapping[str, object] | None = None,
+        levels: Iterable[Hashable] | None = None,
         bias_correct: bool | str = True,
         coordinates: tuple[str, str] | None = None,
         level: float = LEVEL,
@@ -231,8 +231,8 @@ class IndexMethods(FittedCore):
         grid: pd.DataFrame,
         weights: Weights = None,
         stratum: str | None = None,
-        at: Mapping[str, Any] | None = None,
-        levels: Iterable[Any] | None = None,
+        at: Mapping[str, object] | None = None,
+        levels: Iterable[Hashable] | None = None,
         bias_correct: bool | str = True,
         level: float = LEVEL,
     ) -> pd.DataFrame:

@@ -1,12 +1,13 @@
 """A fit's methods that give the tables of Etienne et al., which only RLOL and RDLOL have."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.checks.drawn import drawn_states
 from cpgbayes.analysis.fitted.predictions import PredictionMethods
+from cpgbayes.analysis.indices.options import Areas
 from cpgbayes.analysis.prediction.simulate import simulate
 from cpgbayes.analysis.strata import checks, ellipsoids, tables
 from cpgbayes.analysis.strata.answers import strata_answers
@@ -47,9 +48,7 @@ class StrataMethods(PredictionMethods):
         check_choice("quantity", quantity, tables.QUANTITIES)
         return tables.strata_table(answers.effects, tables.QUANTITIES[quantity], level)
 
-    def total(
-        self, areas: Mapping[Hashable, float] | pd.Series, *, level: float = LEVEL
-    ) -> pd.DataFrame:
+    def total(self, areas: Areas, *, level: float = LEVEL) -> pd.DataFrame:
         """Return the sum over strata of area times biomass.
 
         Parameters

@@ -1,8 +1,8 @@
 """The cells that an index sums over, and the values at which everything else is held."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -59,7 +59,7 @@ def is_factor(structure: Structure, name: str) -> bool:
     return has_fixed_levels(structure, name) or not holds_numbers(structure.table[name])
 
 
-def positions(levels: pd.Index, values: Any) -> np.ndarray:
+def positions(levels: pd.Index, values: Iterable[object]) -> np.ndarray:
     """Find values among levels, where 2004 and "2004" are the same; -1 for one that is absent."""
     known = Levels(str(levels.name), levels, [level_label(value) for value in levels.tolist()])
     return known.find(pd.Index(list(values), dtype=object))
@@ -80,7 +80,7 @@ def combined_codes(parts: list[np.ndarray]) -> np.ndarray:
     return codes
 
 
-def reference_value(structure: Structure, name: str) -> Any:
+def reference_value(structure: Structure, name: str) -> object:
     """Return a number's mean, or a factor's most common level among those that have catches.
 
     Ties go by the total response, so that no name or order of the levels decides.
@@ -103,7 +103,7 @@ class Follower:
 
     name: str
     sources: tuple[str, ...]
-    values: Callable[[pd.DataFrame], Any]
+    values: Callable[[pd.DataFrame], np.ndarray | pd.Index]
     degree: int | None = None
 
 
@@ -159,7 +159,7 @@ class Cells:
     weights: np.ndarray
     series: np.ndarray
     own_level: np.ndarray | None
-    held: dict[str, Any]
+    held: dict[str, object]
     followers: tuple[Follower, ...]
     asked: frozenset[str]
     grid: pd.DataFrame | None = None

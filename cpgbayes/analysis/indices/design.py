@@ -1,13 +1,14 @@
 """The design-based index of a stratified random survey, which rests on no model."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.indices.cells import positions
+from cpgbayes.analysis.indices.options import Areas
 from cpgbayes.analysis.records import ordered_levels
 from cpgbayes.description.weights import positive_column
 from cpgbayes.errors import InputError, check_count, listing, name_rows, suggestion
@@ -34,7 +35,7 @@ def design_index(
     response: str,
     by: str | None,
     stratum: str | None = None,
-    areas: Mapping[Any, float] | pd.Series | str | None = None,
+    areas: Areas | str | None = None,
     effort: str | None = None,
     *,
     level: float = LEVEL,
@@ -109,7 +110,12 @@ def design_index(
 
 
 def stratified(
-    tows: Tows, areas: Any, what: str, level: float, resamples: int = RESAMPLES, seed: int = 0
+    tows: Tows,
+    areas: Areas | None,
+    what: str,
+    level: float,
+    resamples: int = RESAMPLES,
+    seed: int = 0,
 ) -> pd.DataFrame:
     """Return the table of `design_index`, whose ``attrs["gaps"]`` say what it lacks and why."""
     normal_quantile(level)
@@ -144,13 +150,17 @@ def stratified(
     return described(index, words, gaps=gaps)
 
 
-def area_of_each(strata: pd.Index, areas: Any, if_not_towed: str = _LEAVE_OUT) -> np.ndarray:
+def area_of_each(
+    strata: pd.Index, areas: Areas | None, if_not_towed: str = _LEAVE_OUT
+) -> np.ndarray:
     """Return the area of each of the strata that were towed, and refuse areas that do not match."""
     if not isinstance(areas, Mapping | pd.Series) or not len(areas):
         raise InputError("`areas` must be a dict or Series of areas by stratum.")
-    areas = pd.Series(areas)
-    sizes, found = numeric_column(areas.to_frame("areas"), "areas"), positions(strata, areas.index)
-    if len(unknown := areas.index[(found < 0) & (sizes != 0)]):
+    given = pd.Series(areas)
+    sizes = numeric_column(given.to_frame("areas"), "areas")
+    found = positions(strata, given.index)
+    unknown = given.index[(found < 0) & (sizes != 0)]
+    if len(unknown):
         raise InputError(
             f"`areas` has {strata.name} {listing(unknown)}, where there is no tow. "
             f"{suggestion(unknown[0], strata)} {if_not_towed}"
@@ -190,7 +200,7 @@ def _resampled_means(rates: np.ndarray, resamples: int, rng: np.random.Generator
 
 
 def _gaps(index: pd.DataFrame, counts: np.ndarray, strata: pd.Index) -> list[str]:
-    def name(row: Any) -> str:
+    def name(row: np.intp) -> str:
         return f"{index.index.name} {level_label(index.index[row])}" * bool(index.index.name)
 
     def where(chosen: np.ndarray) -> str:

@@ -11,7 +11,7 @@ from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.indices.design import Tows, stratified
 from cpgbayes.analysis.indices.grids import level_column
 from cpgbayes.analysis.indices.layout import choose_cells
-from cpgbayes.analysis.indices.options import IndexOptions, Relative, with_area_column
+from cpgbayes.analysis.indices.options import Areas, IndexOptions, Relative, with_area_column
 from cpgbayes.analysis.indices.relative import is_absolute, is_arithmetic, named_levels
 from cpgbayes.analysis.records import effort, record_rows
 from cpgbayes.analysis.specification import Specification
@@ -135,7 +135,7 @@ def _estimate(
     model: Specification,
     by: str | None,
     stratum: str,
-    areas: Any,
+    areas: Areas | None,
     level: float,
     chosen: np.ndarray | None = None,
 ) -> pd.DataFrame:

@@ -1,8 +1,7 @@
 """A standardised index: absolute or relative, with its covariance and what is doubtful in it."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -18,6 +17,10 @@ from cpgbayes.errors import InputError
 from cpgbayes.findings import Finding, warn
 from cpgbayes.inference.result import Gaussian, describe_draws, normal_quantile
 from cpgbayes.scales import IDENTITY, LOG
+
+
+def _absent() -> np.ndarray:
+    return np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -39,9 +42,9 @@ class Index:
     over_grid: bool = False
     from_priors: bool = False
     draws: np.ndarray | None = None
-    estimate: Any = None
-    jacobian: Any = None
-    extra: Any = None
+    estimate: np.ndarray = field(default_factory=_absent)
+    jacobian: np.ndarray = field(default_factory=_absent)
+    extra: np.ndarray = field(default_factory=_absent)
     gaussian: Gaussian | None = None
     absolute: "Index | None" = None
     base: Base | None = None
@@ -67,11 +70,11 @@ class Index:
     def findings(self) -> tuple[Finding, ...]:
         """What is doubtful: a warning about some values, or a note on what the index means."""
         doubts = list(self.doubts)
-        loose, sign = self.unbounded()
+        unbounded, sign = self.unbounded()
         lacks_catch = any(isinstance(doubt, NoCatch) for doubt in doubts)
-        loose = loose & ~(self.empty | ((sign < 0) & lacks_catch))
-        if loose.any():
-            doubts.append(NoBound(self.labels[loose]))
+        unbounded = unbounded & ~(self.empty | ((sign < 0) & lacks_catch))
+        if unbounded.any():
+            doubts.append(NoBound(self.labels[unbounded]))
         unstable = self.unstable
         if self.draws is not None and unstable.any():
             medians = np.median(self.draws[:, unstable], axis=0).tolist()
@@ -120,9 +123,9 @@ class Index:
             else:
                 root = self._root(log)
                 matrix = root @ root.T
-                loose = np.flatnonzero(self.unbounded()[0])
-                matrix[loose] = matrix[:, loose] = 0
-                matrix[loose, loose] = np.inf
+                unbounded = np.flatnonzero(self.unbounded()[0])
+                matrix[unbounded] = matrix[:, unbounded] = 0
+                matrix[unbounded, unbounded] = np.inf
         return described(pd.DataFrame(matrix, self.labels, self.labels), self.description)
 
     def unbounded(self) -> tuple[np.ndarray, np.ndarray]:
@@ -182,7 +185,7 @@ class Index:
 
     def _with_notes(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Attach the words and what the columns cannot say, as plain values that pandas copies."""
-        notes: dict[str, Any] = {"relative": self.is_relative}
+        notes: dict[str, object] = {"relative": self.is_relative}
         notes["flagged"] = plain_labels(self.labels[self.empty | self.unstable])
         if self.from_priors:
             notes["prior"] = True

@@ -1,7 +1,7 @@
 """From the options of an index to its cells."""
 
 from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -134,7 +134,7 @@ def _check_columns(structure: Structure, options: IndexOptions) -> None:
         check_choice(f"column of the {owner} besides {by!r}:", options.stratum, others + regions)
 
 
-def _at(structure: Structure, at: Mapping[str, Any]) -> dict[str, Any]:
+def _at(structure: Structure, at: Mapping[str, object]) -> dict[str, object]:
     """Return the values in `at`, with all else that an effort among them needs."""
     efforts = effort_columns(structure)
     given = [name for name in efforts if name in at]

@@ -1,8 +1,7 @@
 """The levels, usually years, at which an index is given."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -70,7 +69,7 @@ def default_levels(structure: Structure, by: str, followers: tuple[Follower, ...
 def chosen_levels(
     structure: Structure,
     by: str,
-    values: Iterable[Any],
+    values: Iterable[Hashable],
     followers: tuple[Follower, ...],
     source: str,
 ) -> pd.Index:

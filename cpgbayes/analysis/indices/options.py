@@ -12,6 +12,8 @@ from cpgbayes.formulas.columns import align_rows, as_table, check_table
 
 # The areas of a grid's cells: a column's name, one number for all, or a value for each cell.
 type Weights = str | float | Iterable[float] | None
+# The area of each stratum, by its label.
+type Areas = Mapping[Hashable, float] | pd.Series
 # The option `relative`: None, "geometric", "mean", one level, or the levels of a period.
 type Relative = Hashable | Sequence[Hashable]
 
@@ -27,15 +29,15 @@ class IndexOptions:
     """
 
     by: str
-    at: Mapping[str, Any] | None = None
+    at: Mapping[str, object] | None = None
     average: str = "subject"
     stratum: str | None = None
-    areas: Mapping[Any, float] | pd.Series | None = None
+    areas: Areas | None = None
     grid: pd.DataFrame | None = None
     weights: str | None = None
     relative: Relative = None
     bias_correct: bool | str = True
-    levels: Iterable[Any] | None = None
+    levels: Iterable[Hashable] | None = None
 
 
 OPTION_NAMES = tuple(field.name for field in fields(IndexOptions) if field.name != "by")

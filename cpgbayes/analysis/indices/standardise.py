@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -75,7 +74,7 @@ def carry_out(
 
 
 def index_at(
-    structure: Structure, state: np.ndarray, by: str, options: Mapping[str, Any]
+    structure: Structure, state: np.ndarray, by: str, options: Mapping[str, object]
 ) -> pd.Series:
     """Return the index at a known state, which also tries the options without a fit.
 
@@ -150,7 +149,7 @@ class Indices:
         return index.relative_to(options.relative)
 
 
-def contents_key(value: Any) -> Hashable:
+def contents_key(value: object) -> Hashable:
     """Return a key that changes when a table or dict is edited in place."""
     if isinstance(value, Mapping):
         return tuple((repr(name), contents_key(item)) for name, item in value.items())

@@ -18,7 +18,7 @@ from cpgbayes.analysis.indices.averaging import Abundance
 from cpgbayes.analysis.indices.cells import covariates, is_factor
 from cpgbayes.analysis.indices.plan import IndexPlan
 from cpgbayes.analysis.indices.sparse_levels import least_catch
-from cpgbayes.analysis.prediction.delta_method import jacobian, predictor_slopes, predictors_at
+from cpgbayes.analysis.prediction.delta_method import jacobian, predictor_derivatives, predictors_at
 from cpgbayes.description import Rows, Structure
 from cpgbayes.formulas import numeric_column
 from cpgbayes.inference.result import Result
@@ -125,7 +125,7 @@ class Support:
 
             linear = predictors_at(self._structure, chunk, self._point)
             with np.errstate(all="ignore"):
-                derivatives = predictor_slopes(self._structure, log_mean, linear)
+                derivatives = predictor_derivatives(self._structure, log_mean, linear)
                 is_finite = np.isfinite([log_mean(linear), *derivatives]).all(axis=0)
             # Where the mean has overflowed or vanished, the predictors' own errors stand in.
             derivatives = [np.where(is_finite, x, 1.0) for x in derivatives]

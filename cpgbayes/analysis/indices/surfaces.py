@@ -1,6 +1,6 @@
 """The value of every cell of a grid, with its error: what a map shows."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -100,9 +100,9 @@ def _surface(
     evaluate: Callable[[pd.DataFrame, set[str]], pd.DataFrame],
     grid: pd.DataFrame,
     by: str | None,
-    at: Any = None,
-    levels: Any = None,
-    coordinates: Any = None,
+    at: Mapping[str, object] | None = None,
+    levels: Iterable[Hashable] | None = None,
+    coordinates: Sequence[str] | None = None,
 ) -> Surface:
     names, points = positions_in(structure, grid, coordinates)
     points, places = np.unique(points, axis=0, return_inverse=True)

@@ -14,7 +14,7 @@ from cpgbayes.analysis.indices.cells import Block
 from cpgbayes.analysis.indices.plan import IndexPlan
 from cpgbayes.analysis.indices.sources import Sources
 from cpgbayes.analysis.prediction.delta_method import (
-    predictor_slopes,
+    predictor_derivatives,
     predictors_at,
     state_matrices,
 )
@@ -156,7 +156,7 @@ class Totals:
                 expected = partial(self._expected, abundance, rows, spread if is_averaged else {})
                 at_point = partial(expected, point)
                 values = at_point(linear)
-                derivatives = predictor_slopes(structure, at_point, linear)
+                derivatives = predictor_derivatives(structure, at_point, linear)
                 totals += adder @ values
                 if is_epsilon:
                     change = curvature_correction(structure, at_point, linear, spread)

@@ -1,7 +1,6 @@
 """Every sentence under an index's table, made last from its plan and its doubts."""
 
 from functools import singledispatch
-from typing import Any
 
 import pandas as pd
 
@@ -116,7 +115,7 @@ def _what_follows(follower: Follower) -> str:
     )
 
 
-def _value(value: Any) -> str:
+def _value(value: object) -> str:
     return f"{value:.5g}" if isinstance(value, float) else level_label(value)
 
 

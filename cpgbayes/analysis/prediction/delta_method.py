@@ -18,34 +18,35 @@ def predictors_at(structure: Structure, rows: Rows, point: np.ndarray) -> list[n
     return [np.broadcast_to(x[0], len(rows)) for x in structure.linear(rows, point[None])]
 
 
-def predictor_slopes(
+def predictor_derivatives(
     structure: Structure, function: OfPredictors, linear: list[np.ndarray]
 ) -> list[np.ndarray]:
     """Return each row's derivative of `function` in each predictor, by central differences."""
-    slopes = []
+    derivatives = []
     for slot, predictor in enumerate(structure.predictors):
         step = _STEP * predictor.unit
-        up, down = (
-            function([*linear[:slot], linear[slot] + move, *linear[slot + 1 :]])
-            for move in (step, -step)
-        )
-        slopes.append(np.where(up == down, 0.0, (up - down) / (2 * step)))
-    return slopes
+        up = function([*linear[:slot], linear[slot] + step, *linear[slot + 1 :]])
+        down = function([*linear[:slot], linear[slot] - step, *linear[slot + 1 :]])
+        # Two equal infinities differ by nothing, not by NaN.
+        derivatives.append(np.where(up == down, 0.0, (up - down) / (2 * step)))
+    return derivatives
 
 
 def state_matrices(rows: Rows, point: np.ndarray) -> list[sparse.csr_array]:
     """Return each predictor's derivatives in the state, through years ahead of a series too."""
     matrices = list(rows.matrices)
     for term, matrix, cells in rows.unseen:
-        if (slopes := term.extension_jacobian(cells, point)) is not None:
-            matrices[term.slot] = matrices[term.slot] + matrix @ slopes
+        derivatives = term.extension_jacobian(cells, point)
+        if derivatives is not None:
+            matrices[term.slot] = matrices[term.slot] + matrix @ derivatives
     return matrices
 
 
-def jacobian(matrices: list[sparse.csr_array], slopes: list[np.ndarray]) -> sparse.csr_array:
-    """Carry slopes in the predictors back to the state."""
+def jacobian(matrices: list[sparse.csr_array], derivatives: list[np.ndarray]) -> sparse.csr_array:
+    """Carry derivatives in the predictors back to the state."""
     parts = [
-        sparse.diags_array(slope) @ matrix for slope, matrix in zip(slopes, matrices, strict=True)
+        sparse.diags_array(by_row) @ matrix
+        for by_row, matrix in zip(derivatives, matrices, strict=True)
     ]
     return sparse.csr_array(sum(parts[1:], parts[0]))
 
@@ -62,14 +63,14 @@ def wald_table(
     `unbounded` says which values the likelihood leaves without a bound, and to which side they
     run. A value that has reached an end of its range is among them.
     """
-    loose, sign = unbounded
+    has_no_bound, sign = unbounded
     with np.errstate(all="ignore"):
         working = scale.working(estimate)
-        loose = loose | ~np.isfinite(working) & ~np.isnan(estimate)
+        has_no_bound = has_no_bound | ~np.isfinite(working) & ~np.isnan(estimate)
         limit = np.where(sign < 0, scale.lower, scale.upper)
         return {
             "estimate": np.where(sign == 0, estimate, limit),
-            "se": np.where(loose, np.inf, np.abs(scale.slope(working)) * working_se),
-            "lower": np.where(loose, scale.lower, scale.natural(working - z * working_se)),
-            "upper": np.where(loose, scale.upper, scale.natural(working + z * working_se)),
+            "se": np.where(has_no_bound, np.inf, np.abs(scale.slope(working)) * working_se),
+            "lower": np.where(has_no_bound, scale.lower, scale.natural(working - z * working_se)),
+            "upper": np.where(has_no_bound, scale.upper, scale.natural(working + z * working_se)),
         }

@@ -35,7 +35,8 @@ def some_states(
     states = within_bounds(structure, result, result.gaussian.draw(result.point, count, rng))
     # A Gaussian that straddles zero is folded over it.
     states[:, structure.folded] = np.abs(states[:, structure.folded])
-    for place in structure.with_role("dependence"):
-        parameter = structure.parameters[place]
-        states[:, place] = states[:, place].clip(*parameter.working_range(*parameter.limits))
+    # A correlation over time or space stays within the limits that the fit had.
+    for index in structure.with_role("dependence"):
+        parameter = structure.parameters[index]
+        states[:, index] = states[:, index].clip(*parameter.working_range(*parameter.limits))
     return states

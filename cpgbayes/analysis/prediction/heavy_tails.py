@@ -9,7 +9,8 @@ from cpgbayes.findings import warn, warning
 
 # The largest hundredth of a Pareto tail with k = 0.7 holds a quarter of its mean, and beyond that
 # k the mean of any practical number of draws is unreliable (Vehtari et al. 2024).
-_TOP, _SHARE = 0.01, 0.25
+_TOP = 0.01
+_SHARE = 0.25
 
 
 def few_draws_decide(draws: np.ndarray) -> np.ndarray:
@@ -28,14 +29,18 @@ def few_draws_decide(draws: np.ndarray) -> np.ndarray:
 
 def unstable_medians(draws: np.ndarray) -> np.ndarray:
     """Return the median of each column whose mean a few draws decide, and NaN for the others."""
-    medians, decide = np.full(draws.shape[1], np.nan), few_draws_decide(draws)
+    medians = np.full(draws.shape[1], np.nan)
+    decide = few_draws_decide(draws)
     medians[decide] = np.median(draws[:, decide], axis=0)
     return medians
 
 
 def offer_medians(predictions: pd.DataFrame) -> None:
     """Move a column of `unstable_medians`, named ``median``, into ``attrs`` and warn of them."""
-    if "median" in predictions and len(medians := predictions.pop("median").dropna()):
+    if "median" not in predictions:
+        return
+    medians = predictions.pop("median").dropna()
+    if len(medians):
         predictions.attrs["median"] = dict(zip(plain_labels(medians.index), medians, strict=True))
         warn(
             warning(

@@ -7,7 +7,7 @@ import pandas as pd
 
 from cpgbayes.analysis.prediction.delta_method import (
     jacobian,
-    predictor_slopes,
+    predictor_derivatives,
     predictors_at,
     state_matrices,
     wald_table,
@@ -154,11 +154,11 @@ def _by_delta_method(
             return scale.working(_evaluate(structure, chunk, quantity, linear))
 
         linear = predictors_at(structure, chunk, result.point)
-        slopes = predictor_slopes(structure, working, linear)
-        matrix = jacobian(state_matrices(chunk, result.point), slopes)
+        derivatives = predictor_derivatives(structure, working, linear)
+        matrix = jacobian(state_matrices(chunk, result.point), derivatives)
         variance = gaussian.variance(matrix)
         for part in () if population else chunk.unseen:
-            variance += slopes[part.term.slot] ** 2 * part.term.extension_variance(
+            variance += derivatives[part.term.slot] ** 2 * part.term.extension_variance(
                 part, result.point
             )
         estimate = _evaluate(structure, chunk, quantity, linear)

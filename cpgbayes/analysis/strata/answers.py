@@ -3,14 +3,13 @@
 That law is far from Gaussian in strata with few catches, so a regression's answers would not do.
 """
 
-from collections.abc import Hashable, Mapping
 from functools import cached_property
 
 import pandas as pd
 
 from cpgbayes.analysis.answers import Answers
 from cpgbayes.analysis.indices.index import Index
-from cpgbayes.analysis.indices.options import IndexOptions
+from cpgbayes.analysis.indices.options import Areas, IndexOptions
 from cpgbayes.analysis.strata import tables
 from cpgbayes.analysis.strata.effects import StratumEffects
 from cpgbayes.errors import InputError
@@ -45,9 +44,7 @@ class StrataAnswers(Answers):
         """Return the biomass by stratum."""
         return tables.strata_index(self.effects, options)
 
-    def further_tables(
-        self, areas: Mapping[Hashable, float] | pd.Series | None
-    ) -> dict[str, pd.DataFrame]:
+    def further_tables(self, areas: Areas | None) -> dict[str, pd.DataFrame]:
         """Return the table of the strata and, given their areas, the total."""
         further = {"strata": self.every_quantity(LEVEL)}
         if areas is not None:
