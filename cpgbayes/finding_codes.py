@@ -37,6 +37,9 @@ CODES: dict[str, Meaning] = {
     # Indices.
     # Comparisons and refits.
     # PyMC and saved fits.
+    "extra-term": Meaning("extra", "The model has a term that was added in PyMC."),
+    "unknown-origin": Meaning("origin", "Draws hold variables that the model lacks."),
+    "no-sampler-statistics": Meaning("sampler", "Draws came without their divergences."),
     # Studies and the papers' analyses.
     # The command and the report.
 }

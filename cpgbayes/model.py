@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
 
-    from cpgbayes.bridge.pymc_rows import Extra
+    from cpgbayes.bridge.pymc_extra import Extra
 
 
 class Model:

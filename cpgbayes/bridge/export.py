@@ -1,21 +1,25 @@
 """Chooses the form of a model's PyMC graph."""
 
-from typing import Any
-
+import pandas as pd
 import pymc as pm
 
 from cpgbayes.analysis.specification import Specification
 from cpgbayes.bridge.preconditioned import preconditioned_model
+from cpgbayes.bridge.pymc_extra import Extra
 from cpgbayes.bridge.pymc_leaks import leaks_model
 from cpgbayes.bridge.pymc_model import plain_model
-from cpgbayes.bridge.pymc_rows import Extra, Observations
+from cpgbayes.bridge.pymc_rows import Observations
 from cpgbayes.description import Structure
 from cpgbayes.description.leaks import StrataStructure
 from cpgbayes.errors import InputError
 
 
 def to_pymc(
-    model: Specification, data: Any, extra: Extra, precondition: bool, centered: bool
+    model: Specification,
+    data: pd.DataFrame | None,
+    extra: Extra,
+    precondition: bool,
+    centered: bool,
 ) -> pm.Model:
     """Return the PyMC model; `Model.to_pymc` documents the arguments."""
     if precondition and data is not None:
@@ -25,8 +29,8 @@ def to_pymc(
         )
     if precondition and centered:
         raise InputError("`precondition` and `centered` are two ways to sample. Choose one.")
-    structure, observations = model.structure, Observations.of(model, data)
-    return _GRAPHS[type(structure)](structure, observations, extra, precondition, centered)
+    build = _GRAPHS[type(model.structure)]
+    return build(model.structure, Observations.of(model, data), extra, precondition, centered)
 
 
 def _regression_graph(

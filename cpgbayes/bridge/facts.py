@@ -9,10 +9,13 @@ from cpgbayes.analysis.describe import prior_lines
 from cpgbayes.description import Structure
 from cpgbayes.description.structure import Rows
 
-NAME, DIM = "model_facts", "model_fact"
+NAME = "model_facts"
+DIM = "model_fact"
 # The key in a result's `info` that lists the predictors to which `extra` added.
 EXTRA = "extra"
-RESPONSE, DESIGN = "the response", "the covariates, offsets and weights"
+# The labels of the two checksums.
+RESPONSE = "the response"
+DESIGN = "the covariates, offsets and weights"
 
 
 def extra_name(slot: str) -> str:
@@ -27,33 +30,45 @@ def of_model(
 ) -> xr.DataArray:
     """Return statements about a model as labels, and checksums of its data as values.
 
-    `data` holds rows, responses and frequencies, where they are not the model's own.
+    `extended` names the predictors to which the user has added a term. `data` holds rows,
+    responses and frequencies, where they are not the model's own.
     """
     rows, y, frequency = data or (structure.training, structure.observed, structure.frequency)
-    by_row, by_column = (1.5 + np.sin(np.arange(n) ** 2.0) for n in (len(rows), structure.size))
-    columns = [abs(x) @ by_column for x in rows.matrices] + [*rows.offsets, rows.link_offset]
-    weights = by_row * (1.0 if frequency is None else frequency)
-    design = sum((k + 1) * weights @ np.abs(np.arcsinh(x)) for k, x in enumerate(columns))
-    link = "its own link" if structure.link is None else f"link power {structure.link.power:g}"
-    slots = ", ".join(slot.name for slot in structure.family.slots)
-    statements = [
-        f"family {structure.family.name} ({slots}) with {link}",
-        *(
-            f"{slot.name}: {predictor.design.formula.text}"
-            for slot, predictor in zip(structure.family.slots, structure.predictors, strict=True)
-            if predictor.design is not None
-        ),
-        *(
-            f"{item.name} = {item.fixed:.6g}"
-            for item in structure.parameters
-            if item.fixed is not None
-        ),
-        *(f"{name} ~ {prior}" for name, prior in prior_lines(structure)),
-        *map(extra_name, extended),
-    ]
-    values = {
-        **dict.fromkeys(statements, 1.0),
-        RESPONSE: 0.0 if y is None else np.nansum(by_row * y.T),
-        DESIGN: design,
-    }
+    statements = [*_statements(structure), *map(extra_name, extended)]
+    values = dict.fromkeys(statements, 1.0)
+    values[RESPONSE] = 0.0 if y is None else np.nansum(_checksum_weights(len(rows)) * y.T)
+    values[DESIGN] = _design_checksum(structure, rows, frequency)
     return xr.DataArray(list(values.values()), {DIM: list(values)}, DIM, NAME)
+
+
+def _statements(structure: Structure) -> list[str]:
+    """Return a line for the family, and for each formula, fixed value and prior."""
+    family = structure.family
+    link = "its own link" if structure.link is None else f"link power {structure.link.power:g}"
+    slot_names = ", ".join(slot.name for slot in family.slots)
+    lines = [f"family {family.name} ({slot_names}) with {link}"]
+    for slot, predictor in zip(family.slots, structure.predictors, strict=True):
+        if predictor.design is not None:
+            lines.append(f"{slot.name}: {predictor.design.formula.text}")
+    for parameter in structure.parameters:
+        if parameter.fixed is not None:
+            lines.append(f"{parameter.name} = {parameter.fixed:.6g}")
+    lines.extend(f"{name} ~ {prior}" for name, prior in prior_lines(structure))
+    return lines
+
+
+def _checksum_weights(count: int) -> np.ndarray:
+    """Return positive weights without a pattern, so that a checksum notices a change of order."""
+    return 1.5 + np.sin(np.arange(count) ** 2.0)
+
+
+def _design_checksum(structure: Structure, rows: Rows, frequency: np.ndarray | None) -> float:
+    """Return a weighted sum, which unlike a hash can be compared up to rounding."""
+    column_weights = _checksum_weights(structure.size)
+    row_weights = _checksum_weights(len(rows)) * (1.0 if frequency is None else frequency)
+    parts = [abs(matrix) @ column_weights for matrix in rows.matrices]
+    parts += [*rows.offsets, rows.link_offset]
+    # The arcsinh keeps a covariate in large units from hiding the others.
+    return sum(
+        number * row_weights @ np.abs(np.arcsinh(part)) for number, part in enumerate(parts, 1)
+    )

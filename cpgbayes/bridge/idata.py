@@ -1,19 +1,26 @@
-"""A fit as ArviZ takes it. The groups that hold a value per draw and row are made when read."""
+"""A fit as ArviZ takes it. The groups that hold a value per draw and row are made when read.
 
-from collections.abc import Callable
+Here `states` is shaped (chains, draws, size), and `pooled` is the same with the chains end to end.
+"""
+
 from functools import partial
 
 import numpy as np
 import xarray as xr
-from xarray.backends import BackendArray
-from xarray.core import indexing
 
 from cpgbayes.analysis.checks.pointwise import loglik_chunks
 from cpgbayes.analysis.prediction.draws import all_states
 from cpgbayes.analysis.prediction.simulate import simulate
 from cpgbayes.bridge import facts
-from cpgbayes.bridge.free_variables import offset_names, offsets, parameter_stand_ins, prior_values
+from cpgbayes.bridge.free_variables import (
+    offset_names,
+    parameter_stand_ins,
+    prior_values,
+    standard_normals,
+)
+from cpgbayes.bridge.lazy_draws import Compute, lazy_variable
 from cpgbayes.bridge.variables import (
+    DRAW_DIMS,
     ROW_DIM,
     as_observed,
     dimension_of,
@@ -30,141 +37,130 @@ from cpgbayes.inference.result import Result
 from cpgbayes.streams import Stream, stream_of
 from cpgbayes.terms import Term
 
-_BY_DRAW = ("chain", "draw")
+# Replicates are simulated this many draws at a time.
 _BLOCK = 20
 
 
-class OnDemand(BackendArray):
-    """An array by chain, draw and row, of which only the part that is read is computed."""
+def inference_data(structure: Structure, result: Result) -> xr.DataTree:
+    """Return the draws, the sampler's statistics, the response and its replicates."""
+    states = all_states(structure, result)
+    pooled = states.reshape(-1, structure.size)
+    response = safe_name(structure.response)
+    y = as_observed(structure, structure.y)
+    extended = result.info.get(facts.EXTRA, [])
 
-    def __init__(
-        self,
-        shape: tuple[int, ...],
-        compute: Callable[[np.ndarray, np.ndarray], np.ndarray],
-        dtype: type = float,
-    ) -> None:
-        self.shape, self.dtype, self._compute = shape, np.dtype(dtype), compute
+    posterior = _all_variables(structure, states)
+    posterior.attrs.update(inference_library="cpgbayes", method=result.method)
+    draw_coords = {dim: posterior[dim] for dim in DRAW_DIMS}
+    row_coords = {ROW_DIM: row_labels(structure.table)}
 
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        support = indexing.IndexingSupport.OUTER
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+    def by_row(compute: Compute, dtype: np.dtype | type) -> xr.Dataset:
+        variable = lazy_variable(ROW_DIM, (*states.shape[:2], len(y)), compute, dtype)
+        return xr.Dataset({response: variable}, {**draw_coords, **row_coords})
 
-    def _read(self, key: tuple) -> np.ndarray:
-        chains, draws, rows = (np.arange(n)[k] for n, k in zip(self.shape, key, strict=True))
-        states = np.add.outer(chains * self.shape[1], draws)
-        shape = (*states.shape, *rows.shape)
-        if 0 in shape:
-            return np.empty(shape, self.dtype)
-        return self._compute(np.ravel(states), np.ravel(rows)).reshape(shape)
-
-
-def _log_likelihood(
-    structure: Structure, states: np.ndarray, draws: np.ndarray, rows: np.ndarray
-) -> np.ndarray:
-    values = np.empty((len(draws), len(rows)))
-    for chosen, part in loglik_chunks(
-        structure, structure.training[rows], structure.observed[rows], states[draws]
-    ):
-        values[:, chosen] = part
-    return values
-
-
-def _predictive(
-    structure: Structure, states: np.ndarray, seed: int, draws: np.ndarray, rows: np.ndarray
-) -> np.ndarray:
-    """Simulate in fixed blocks, so that a value does not depend on what is read with it."""
-    values = np.empty((len(draws), len(rows)))
-    for block in np.unique(draws // _BLOCK):
-        rng = stream_of(seed, Stream.POSTERIOR_PREDICTIVE, block)
-        own = states[block * _BLOCK : (block + 1) * _BLOCK]
-        simulated, wanted = (
-            simulate(structure, structure.training, own, rng),
-            draws // _BLOCK == block,
-        )
-        values[wanted] = simulated[np.ix_(draws[wanted] % _BLOCK, rows)]
-    return as_observed(structure, values)
+    groups = {
+        "posterior": posterior,
+        "observed_data": xr.Dataset({response: (ROW_DIM, y)}, row_coords),
+        "constant_data": facts.of_model(structure, extended).to_dataset(),
+    }
+    if result.sample_stats:
+        statistics = {name: (DRAW_DIMS, values) for name, values in result.sample_stats.items()}
+        groups["sample_stats"] = xr.Dataset(statistics, draw_coords)
+    if result.has_draws:
+        groups["log_prior"] = xr.Dataset(_log_prior(structure, states), draw_coords)
+    # Without the term that was added in PyMC, these would be those of another model.
+    if not extended:
+        replicates = partial(_replicates, structure, pooled, result.info["seed"])
+        groups["posterior_predictive"] = by_row(replicates, y.dtype)
+        # ArviZ would count each row once, whatever its frequency.
+        if result.has_draws and structure.frequency is None:
+            groups["log_likelihood"] = by_row(partial(_log_likelihood, structure, pooled), float)
+    return xr.DataTree.from_dict(groups)
 
 
-def _offsets(
+def _all_variables(structure: Structure, states: np.ndarray) -> xr.Dataset:
+    """Label the draws, and add every other variable that `Model.to_pymc` has."""
+    variables = labelled_states(structure, states)
+    for name, values in parameter_stand_ins(structure, np.moveaxis(states, 2, 0)).items():
+        variables[name] = (DRAW_DIMS, values)
+    pooled = states.reshape(-1, structure.size)
+    for term in structure.terms:
+        shape = (*states.shape[:2], term.shape[0])
+        for column, name in enumerate(offset_names(term)):
+            compute = partial(_standard_normals, structure, pooled, term, column)
+            variables[name] = lazy_variable(dimension_of(term), shape, compute, cached=True)
+    for natural in structure.natural_effects():
+        working = variables[effect_variables(structure)[natural.term].name]
+        variables[natural.name] = natural.scale.natural(working)
+    return variables
+
+
+def _standard_normals(
     structure: Structure,
-    states: np.ndarray,
+    pooled: np.ndarray,
     term: Term,
     column: int,
     draws: np.ndarray,
     levels: np.ndarray,
 ) -> np.ndarray:
-    return np.array([offsets(structure, term, states[draw])[column][levels] for draw in draws])
+    return np.array(
+        [standard_normals(structure, term, pooled[draw])[column][levels] for draw in draws]
+    )
 
 
-def _posterior(structure: Structure, states: np.ndarray) -> xr.Dataset:
-    """Label the draws, and add every other variable that `Model.to_pymc` has."""
-    posterior, flat = labelled_states(structure, states), states.reshape(-1, structure.size)
-    for name, values in parameter_stand_ins(structure, np.moveaxis(states, 2, 0)).items():
-        posterior[name] = _BY_DRAW, values
-    for term in structure.terms:
-        for column, name in enumerate(offset_names(term)):
-            compute = partial(_offsets, structure, flat, term, column)
-            array = OnDemand((*states.shape[:2], term.shape[0]), compute)
-            cached = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(array))
-            posterior[name] = xr.Variable((*_BY_DRAW, dimension_of(term)), cached)
-    return posterior
+def _log_likelihood(
+    structure: Structure, pooled: np.ndarray, draws: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    values = np.empty((len(draws), len(rows)))
+    chunks = loglik_chunks(
+        structure, structure.training[rows], structure.observed[rows], pooled[draws]
+    )
+    for chosen, chunk in chunks:
+        values[:, chosen] = chunk
+    return values
 
 
-def _log_prior(structure: Structure, states: np.ndarray) -> dict[str, tuple]:
+def _replicates(
+    structure: Structure, pooled: np.ndarray, seed: int, draws: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """Simulate in fixed blocks, so that a value does not depend on what is read with it."""
+    values = np.empty((len(draws), len(rows)))
+    block_of_draw, position_in_block = np.divmod(draws, _BLOCK)
+    for block in np.unique(block_of_draw):
+        rng = stream_of(seed, Stream.POSTERIOR_PREDICTIVE, block)
+        block_states = pooled[block * _BLOCK : (block + 1) * _BLOCK]
+        simulated = simulate(structure, structure.training, block_states, rng)
+        is_in_block = block_of_draw == block
+        values[is_in_block] = simulated[np.ix_(position_in_block[is_in_block], rows)]
+    return as_observed(structure, values)
+
+
+def _log_prior(
+    structure: Structure, states: np.ndarray
+) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
     """Return the log prior of each term's coefficients, given earlier terms', and of the rest.
 
     The laws of random effects are left out: they are the model, not a choice to be varied.
     """
-    logs = np.zeros((len(structure.parameters), *states.shape[:2]))
+    # Shaped (parameters, chains, draws).
+    log_densities = np.zeros((len(structure.parameters), *states.shape[:2]))
     values = prior_values(structure, np.moveaxis(states, 2, 0))
-    for place in structure.free:
-        item = structure.parameters[place]
-        is_flat = item.prior.name == "Flat" and not np.isfinite(np.ptp(item.support()))
-        if not (item.is_joint or is_flat):
-            law = prior_law(item)
-            logs[place] = law.logpdf(values[place]) - np.log(np.ptp(law.cdf(item.support())))
-    for places, mean, root in joint_normals(structure.parameters):
-        standard = np.moveaxis((states[..., places] - mean) @ np.linalg.inv(root).T, 2, 0)
-        logs[places] = -(standard**2 + np.log(2 * np.pi * np.diag(root)[:, None, None] ** 2)) / 2
+    for index in structure.free:
+        parameter = structure.parameters[index]
+        support = parameter.support()
+        is_improper = parameter.prior.name == "Flat" and not np.isfinite(np.ptp(support))
+        if parameter.is_joint or is_improper:
+            continue
+        law = prior_law(parameter)
+        mass_in_support = np.ptp(law.cdf(support))
+        log_densities[index] = law.logpdf(values[index]) - np.log(mass_in_support)
+    for indices, mean, factor in joint_normals(structure.parameters):
+        standardised = (states[..., indices] - mean) @ np.linalg.inv(factor).T
+        squares = np.moveaxis(standardised, 2, 0) ** 2
+        conditional_sd = np.diag(factor)[:, None, None]
+        log_densities[indices] = -(squares + np.log(2 * np.pi * conditional_sd**2)) / 2
     return {
-        variable.name: (_BY_DRAW, logs[variable.places].sum(axis=0))
+        variable.name: (DRAW_DIMS, log_densities[variable.indices].sum(axis=0))
         for variable in parameter_variables(structure)
-        if np.isin(variable.places, structure.free).any()
+        if np.isin(variable.indices, structure.free).any()
     }
-
-
-def inference_data(structure: Structure, result: Result) -> xr.DataTree:
-    """Return the draws, the sampler's statistics, the response and its replicates."""
-    states, name = all_states(structure, result), safe_name(structure.response)
-    posterior = _posterior(structure, states)
-    for natural in structure.natural_effects():
-        working = posterior[effect_variables(structure)[natural.term].name]
-        posterior[natural.name] = natural.scale.natural(working)
-    posterior.attrs.update(inference_library="cpgbayes", method=result.method)
-    by_draw = {key: posterior[key] for key in _BY_DRAW}
-    by_row, y = {ROW_DIM: row_labels(structure.table)}, as_observed(structure, structure.y)
-    flat, shape = states.reshape(-1, structure.size), (*states.shape[:2], len(y))
-    extended = result.info.get(facts.EXTRA, [])
-
-    def on_demand(function: Callable[..., np.ndarray], dtype: type, *arguments: int) -> xr.Dataset:
-        array = OnDemand(shape, partial(function, structure, flat, *arguments), dtype)
-        variable = xr.Variable((*_BY_DRAW, ROW_DIM), indexing.LazilyIndexedArray(array))
-        return xr.Dataset({name: variable}, {**by_draw, **by_row})
-
-    groups = {
-        "posterior": posterior,
-        "observed_data": xr.Dataset({name: (ROW_DIM, y)}, by_row),
-        "constant_data": facts.of_model(structure, extended).to_dataset(),
-    }
-    if result.sample_stats:
-        stats = {key: (_BY_DRAW, x) for key, x in result.sample_stats.items()}
-        groups["sample_stats"] = xr.Dataset(stats, by_draw)
-    if result.has_draws:
-        groups["log_prior"] = xr.Dataset(_log_prior(structure, states), by_draw)
-    # Without the term that was added in PyMC, these would be those of another model.
-    if not extended:
-        groups["posterior_predictive"] = on_demand(_predictive, y.dtype.type, result.info["seed"])
-        # ArviZ would count each row once, whatever its frequency.
-        if result.has_draws and structure.frequency is None:
-            groups["log_likelihood"] = on_demand(_log_likelihood, float)
-    return xr.DataTree.from_dict(groups)

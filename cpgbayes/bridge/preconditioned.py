@@ -14,10 +14,11 @@ from pytensor.compile import SharedVariable
 from pytensor.tensor import TensorVariable
 
 from cpgbayes.bridge import pymc_rows
-from cpgbayes.bridge.free_variables import offset_names, offsets, parameter_stand_ins
+from cpgbayes.bridge.free_variables import offset_names, parameter_stand_ins, standard_normals
+from cpgbayes.bridge.pymc_extra import Extra, add_extra
 from cpgbayes.bridge.pymc_model import add_predictors
 from cpgbayes.bridge.pymc_priors import add_correlations
-from cpgbayes.bridge.pymc_rows import Extra, Observations
+from cpgbayes.bridge.pymc_rows import Observations
 from cpgbayes.bridge.routine_op import Routines
 from cpgbayes.bridge.variables import (
     COORDINATES,
@@ -88,7 +89,7 @@ def preconditioned_model(
 ) -> pm.Model:
     """Return a model with one free vector of ours, from which all our variables follow."""
     with PreconditionedModel(coords=pymc_rows.coordinates(structure, observations)) as model:
-        added = pymc_rows.add_extra(structure, observations, extra)
+        added = add_extra(structure, observations, extra)
         users_data = list(model.data_vars)
         added_by_row = [pt.broadcast_to(value, structure.y.shape) for value in added.values()]
 
@@ -168,7 +169,7 @@ def _add_effects(structure: Structure, state: TensorVariable) -> list[list[Tenso
     effects = []
     for term in structure.terms:
         dim = dimension_of(term)
-        standardised = offsets(structure, term, state, pt)
+        standardised = standard_normals(structure, term, state, pt)
         for name, values in zip(offset_names(term), standardised, strict=True):
             pm.Deterministic(name, values, dims=dim)
         by_effect = state[term.effects].reshape(term.shape).T

@@ -1,17 +1,19 @@
 """A structure written out as an ordinary PyMC model."""
 
-from typing import Any
-
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+from scipy import sparse
 
 from cpgbayes.bridge import pymc_rows
-from cpgbayes.bridge.pymc_priors import add_parameters, working_values
-from cpgbayes.bridge.pymc_rows import Extra, Observations, add_product
+from cpgbayes.bridge.pymc_extra import Extra, add_extra
+from cpgbayes.bridge.pymc_priors import NaturalValues, add_parameters, working_values
+from cpgbayes.bridge.pymc_rows import Observations, add_offset, add_product
 from cpgbayes.bridge.pymc_terms import add_effects, add_new_cells, new_dim
 from cpgbayes.bridge.variables import dimension_of, parameter_variables, pymc_dim, safe_name
 from cpgbayes.description import Structure
 from cpgbayes.description.structure import Rows
+from cpgbayes.terms import Term
 
 
 def plain_model(
@@ -20,47 +22,66 @@ def plain_model(
     """Return a model whose variables are named as in `Fit.idata`."""
     with pm.Model(coords=pymc_rows.coordinates(structure, observations)) as model:
         natural = add_parameters(structure)
-        effects = [
-            add_effects(structure, x, working_values(structure, x.parameters, natural), centered)
-            for x in structure.terms
-        ]
+        effects = []
+        for term in structure.terms:
+            working = working_values(structure, term.parameters, natural)
+            effects.append(add_effects(structure, term, working, centered))
         linear = add_predictors(structure, observations.rows, natural, effects)
-        added = pymc_rows.add_extra(structure, observations, extra)
+        added = add_extra(structure, observations, extra)
         pymc_rows.add_response(structure, observations, linear, added)
     return model
 
 
 def add_predictors(
-    structure: Structure, rows: Rows, natural: dict[str, Any], effects: list[list[Any]]
-) -> list[Any]:
+    structure: Structure, rows: Rows, natural: NaturalValues, effects: list[list[TensorVariable]]
+) -> list[TensorVariable]:
     """Return each linear predictor, given the parameters and every term's effects."""
     linear = [_fixed_part(structure, rows, slot, natural) for slot in range(len(rows.matrices))]
     unseen = {part.term: part for part in rows.unseen}
-    for term, own in zip(structure.terms, effects, strict=True):
-        parts = [("", rows.matrices[term.slot][:, term.effects], own, dimension_of(term))]
+    for term, fitted in zip(structure.terms, effects, strict=True):
+        new = []
         if term in unseen:
             working = working_values(structure, term.parameters, natural)
-            new = add_new_cells(structure, term, unseen[term].cells, working, own)
-            parts.append(("_new", unseen[term].matrix, new, new_dim(term)))
-        for suffix, matrix, values, dim in parts:
-            for column, name in enumerate(term.effect_names):
-                design = matrix[:, column :: len(values)]
-                linear[term.slot] += add_product(
-                    safe_name(name) + suffix, design, values[column], dim
-                )
+            new = add_new_cells(structure, term, unseen[term].cells, working, fitted)
+        design = rows.matrices[term.slot][:, term.effects]
+        parts = _products(term, "", design, fitted, dimension_of(term))
+        if new:
+            parts += _products(term, "_new", unseen[term].matrix, new, new_dim(term))
+        for part in parts:
+            linear[term.slot] += part
     return [
-        pymc_rows.add_offset(slot.name, *parts)
-        for slot, *parts in zip(structure.family.slots, linear, rows.offsets, strict=True)
+        add_offset(slot.name, predictor, offset)
+        for slot, predictor, offset in zip(
+            structure.family.slots, linear, rows.offsets, strict=True
+        )
     ]
 
 
-def _fixed_part(structure: Structure, rows: Rows, slot: int, natural: dict[str, Any]) -> Any:
-    predictor = structure.predictors[slot]
-    if predictor.design is None:
-        return working_values(structure, [predictor.columns.start], natural)[0]
+def _fixed_part(
+    structure: Structure, rows: Rows, slot: int, natural: NaturalValues
+) -> TensorVariable:
+    """Return a predictor's fixed terms or, if it has no formula, its one parameter."""
+    columns = structure.predictors[slot].columns
+    if structure.predictors[slot].design is None:
+        return working_values(structure, [columns.start], natural)[0]
     total = pt.zeros((), dtype="float64")
-    for name, places, dim, _ in parameter_variables(structure):
-        if predictor.columns.start <= places[0] < predictor.columns.stop:
-            values = natural[structure.names[places[0]] if dim is None else name]
-            total += add_product(name, rows.matrices[slot][:, places], values, pymc_dim(dim))
+    for name, indices, dim, _ in parameter_variables(structure):
+        if columns.start <= indices[0] < columns.stop:
+            values = natural[structure.names[indices[0]] if dim is None else name]
+            total += add_product(name, rows.matrices[slot][:, indices], values, pymc_dim(dim))
     return total
+
+
+def _products(
+    term: Term,
+    suffix: str,
+    design: sparse.csr_array,
+    effects: list[TensorVariable],
+    dim: str | None,
+) -> list[TensorVariable]:
+    """Return what each of a level's effects adds to the rows. The columns go level by level."""
+    per_level = len(effects)
+    return [
+        add_product(safe_name(name) + suffix, design[:, column::per_level], effects[column], dim)
+        for column, name in enumerate(term.effect_names)
+    ]

@@ -1,57 +1,75 @@
-"""A random term's effects as PyMC variables."""
+"""A random term's effects as PyMC variables.
 
-from typing import Any
+Here `working` holds the term's own parameters on their working scales, and `effects` a vector by
+level for each of a level's effects, such as its intercept and its slope.
+"""
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
-from cpgbayes.bridge.free_variables import along_axes, effect_factor, offset_names, recolour
+from cpgbayes.bridge.free_variables import (
+    correlate,
+    correlate_along,
+    effect_factor,
+    offset_names,
+    weighted_sum,
+)
 from cpgbayes.bridge.variables import dimension_of, pymc_dim, safe_name
 from cpgbayes.description import Structure
 from cpgbayes.terms import Term
 from cpgbayes.terms.new_cells import NewCells
 
 
-def add_effects(structure: Structure, term: Term, working: list[Any], centered: bool) -> list[Any]:
+def add_effects(
+    structure: Structure, term: Term, working: list[TensorVariable], centered: bool
+) -> list[TensorVariable]:
     """Add a variable for each of a level's effects, each given the ones before it."""
-    dim, effects = dimension_of(term), []
-    standard: list[Any] = []
+    dim = dimension_of(term)
+    names = [safe_name(name) for name in term.effect_names]
     factor = effect_factor(structure, term, working, pt)
-    for name, offset, (*loads, sd) in zip(
-        map(safe_name, term.effect_names), offset_names(term), factor, strict=True
-    ):
-        mean = sum(x * z for x, z in zip(loads, standard, strict=True))
+    effects = []
+    standardised: list[TensorVariable] = []
+    for name, offset_name, (*loadings, sd) in zip(names, offset_names(term), factor, strict=True):
+        mean = weighted_sum(loadings, standardised)
         if centered and not term.precisions:
-            effects.append(pm.Normal(name, mean, sd, dims=dim))
-            standard.append(pm.Deterministic(offset, (effects[-1] - mean) / sd, dims=dim))
+            effect = pm.Normal(name, mean, sd, dims=dim)
+            standard = pm.Deterministic(offset_name, (effect - mean) / sd, dims=dim)
         else:
-            standard.append(along_axes(term, working, pm.Normal(offset, dims=dim), pt))
-            effects.append(pm.Deterministic(name, mean + sd * standard[-1], dims=dim))
+            standard = correlate(term, working, pm.Normal(offset_name, dims=dim), pt)
+            effect = pm.Deterministic(name, mean + sd * standard, dims=dim)
+        effects.append(effect)
+        standardised.append(standard)
     return effects
 
 
 def add_new_cells(
-    structure: Structure, term: Term, cells: NewCells, working: list[Any], effects: list[Any]
-) -> list[Any]:
+    structure: Structure,
+    term: Term,
+    cells: NewCells,
+    working: list[TensorVariable],
+    effects: list[TensorVariable],
+) -> list[TensorVariable]:
     """Add the effects of levels and times that the model was not made with, given its own."""
-    dim, own = new_dim(term), term.covariance
+    dim = new_dim(term)
     pm.modelcontext(None).add_coord(dim, np.arange(len(cells) * term.nodes))
-    standard, added = [], []
-    for name, row, known in zip(
-        map(safe_name, term.effect_names),
-        effect_factor(structure, term, working, pt),
-        effects,
-        strict=True,
-    ):
+    names = [safe_name(name) for name in term.effect_names]
+    factor = effect_factor(structure, term, working, pt)
+    new_effects = []
+    standardised = []
+    for name, loadings, fitted in zip(names, factor, effects, strict=True):
         noise = pm.Normal(f"{name}_new_offset", dims=dim)
-        standard.append(noise if term.within is None else recolour(term.within, working, noise, pt))
-        values = sum(x * z for x, z in zip(row, standard, strict=True))
+        if term.within is not None:
+            noise = correlate_along(term.within, working, noise, pt)
+        standardised.append(noise)
+        values = weighted_sum(loadings, standardised)
         if term.process is not None:
-            step = term.process.step(working[min(own.count, len(working) - 1)], pt)
-            values = _stepped(term, cells, known, values, *step)
-        added.append(pm.Deterministic(f"{name}_new", pt.flatten(values), dims=dim))
-    return added
+            # The angle of rho follows the covariance's parameters. A walk has none, and ignores it.
+            angle = working[min(term.covariance.count, len(working) - 1)]
+            values = _forecast(term, cells, fitted, values, *term.process.step(angle, pt))
+        new_effects.append(pm.Deterministic(f"{name}_new", pt.flatten(values), dims=dim))
+    return new_effects
 
 
 def new_dim(term: Term) -> str | None:
@@ -59,16 +77,32 @@ def new_dim(term: Term) -> str | None:
     return pymc_dim(f"{safe_name(term.name)}_new_dim")
 
 
-def _stepped(
-    term: Term, cells: NewCells, known: Any, innovations: Any, carried: Any, added: Any
-) -> Any:
-    """Add up, for each new cell, what is left of the cells and innovations before it."""
-    count, nodes = term.series * term.times, term.nodes
-    own, source = cells.chain(count, 1.0, 1.0).tocoo().coords
-    depth = np.zeros(count + len(cells))
-    for cell in np.flatnonzero(cells.parents >= 0):
-        depth[count + cell] = depth[cells.parents[cell]] + 1
-    innovations = innovations.reshape((-1, nodes)) * pt.where(cells.parents >= 0, added, 1)[:, None]
-    sources = pt.concatenate([known.reshape((-1, nodes)), innovations])
-    left = carried ** (depth[count + own] - depth[source])
-    return pt.zeros((len(cells), nodes))[own].inc(left[:, None] * sources[source])
+def _forecast(
+    term: Term,
+    cells: NewCells,
+    fitted: TensorVariable,
+    innovations: TensorVariable,
+    persistence: TensorVariable,
+    innovation_scale: TensorVariable,
+) -> TensorVariable:
+    """Return the new cells of a process in time, shaped (cells, nodes).
+
+    Each is ``persistence * parent + innovation_scale * innovation``. Written out, that is a sum
+    over its ancestors, each of which has decayed by `persistence` once for every step since.
+    """
+    fitted_count = term.series * term.times
+    has_parent = cells.parents >= 0
+    # The fitted cells are numbered first, then the new ones.
+    steps_from_start = np.zeros(fitted_count + len(cells))
+    for cell in np.flatnonzero(has_parent):
+        steps_from_start[fitted_count + cell] = steps_from_start[cells.parents[cell]] + 1
+
+    scales = pt.where(has_parent, innovation_scale, 1)
+    innovations = innovations.reshape((-1, term.nodes)) * scales[:, None]
+    sources = pt.concatenate([fitted.reshape((-1, term.nodes)), innovations])
+
+    # A pair for every new cell and each of its ancestors, itself included.
+    descendant, ancestor = cells.chain(fitted_count, 1.0, 1.0).tocoo().coords
+    steps = steps_from_start[fitted_count + descendant] - steps_from_start[ancestor]
+    contributions = (persistence**steps)[:, None] * sources[ancestor]
+    return pt.zeros((len(cells), term.nodes))[descendant].inc(contributions)

@@ -1,35 +1,36 @@
 """Draws that some other sampler made of `Model.to_pymc`, as a result of ours."""
 
 import zlib
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from cpgbayes.bridge import facts
 from cpgbayes.bridge.free_variables import (
     offset_names,
-    own_names,
     parameter_stand_ins,
     partial_correlations,
+    scalar_names,
 )
 from cpgbayes.bridge.variables import (
     COORDINATES,
+    DRAW_DIMS,
     Variable,
-    effect_variables,
-    parameter_variables,
+    fixed_indices,
     safe_name,
+    state_variables,
 )
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError, listing
-from cpgbayes.findings import Finding, warn
+from cpgbayes.findings import Finding, note, warn, warning
 from cpgbayes.inference.nuts.sampler import judge_chains, summarise_draws
 from cpgbayes.inference.result import Result
 from cpgbayes.versions import versions
 
-_BY_DRAW = ("chain", "draw")
 _FEWEST_DRAWS = 4
-# Our name for each of the sampler's statistics, then nutpie's where it differs.
+# Our name for each of the sampler's statistics, and nutpie's.
 _STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",
@@ -42,77 +43,76 @@ _STATISTICS = {
 }
 
 
-def read_trace(structure: Structure, idata: Any) -> Result:
+def read_trace(structure: Structure, idata: xr.DataTree) -> Result:
     """Check that the draws are of this model, judge them, and warn of each grave finding."""
     posterior = _posterior(idata)
     states = _states(structure, posterior)
-    known = _group(idata, "constant_data").get(facts.NAME)
-    stated = [] if known is None else known[facts.DIM].to_numpy().tolist()
-    slots = [slot.name for slot in structure.family.slots]
-    extended = [name for name in slots if facts.extra_name(name) in (*stated, *posterior)]
-    _check_origin(structure, idata, known, extended)
+    chains, draws, _ = states.shape
+    recorded = _group(idata, "constant_data").get(facts.NAME)
+    extended = _extended_slots(structure, posterior, recorded)
+    _check_origin(structure, idata, recorded, extended)
 
-    statistics = _statistics(_group(idata, "sample_stats"), states.shape[:2])
-    summary, none = summarise_draws(structure, states), np.zeros(states.shape[:2], dtype=bool)
-    judged = {"diverging": none, "reached_max_treedepth": none, **statistics}
-    findings = list(judge_chains(summary, judged, 0.0))
-    converged = not any(finding.severity == "warning" for finding in findings)
-    if "diverging" not in statistics:
-        message = "The draws came without NUTS's statistics, so nothing is known of divergences."
-        findings.append(Finding("note", "sampler", message, ""))
+    summary = summarise_draws(structure, states)
+    statistics = _statistics(_group(idata, "sample_stats"), (chains, draws))
+    findings = _judge_chains(summary, statistics, (chains, draws))
+    converged = not any(finding.is_warning for finding in findings)
     if extended:
-        message = (
-            f"The term that `extra` added to {' and '.join(extended)} cannot enter this fit's "
-            "predictions, indices, residuals or checks, which all take it as zero."
-        )
-        advice = "For results with it, use pm.sample_posterior_predictive on the PyMC model."
-        findings.append(Finding("warning", facts.EXTRA, message, advice))
-    elif known is None and (foreign := added_variables(structure, idata)):
-        message = (
-            f"The draws hold {listing(foreign)}, which this model lacks, and do not say which "
-            "model they are of. Whatever those add to a predictor is left out here."
-        )
-        findings.append(Finding("warning", "origin", message, "pm.sample records the model."))
+        findings.append(_extra_is_left_out(extended))
+    elif recorded is None and (foreign := list(added_variables(structure, idata))):
+        findings.append(_unknown_origin(foreign))
     for finding in findings:
-        if finding.severity == "warning":
+        if finding.is_warning:
             warn(finding)
+
     info = {
-        "draws": states.shape[1],
-        "chains": len(states),
-        "divergences": int(judged["diverging"].sum()),
+        "draws": draws,
+        "chains": chains,
+        "divergences": int(np.sum(statistics.get("diverging", 0))),
+        # The same draws then always give the same replicates.
         "seed": zlib.crc32(states.tobytes()),
         "seconds": float(posterior.attrs.get("sampling_time", 0.0)),
         "versions": versions(),
         facts.EXTRA: extended,
     }
-    point = states.mean(axis=(0, 1))
     return Result(
-        "nuts", point, summary, converged, None, tuple(findings), None, states, statistics, info
+        method="nuts",
+        point=states.mean(axis=(0, 1)),
+        summary=summary,
+        converged=converged,
+        findings=tuple(findings),
+        draws=states,
+        sample_stats=statistics,
+        info=info,
     )
 
 
-def added_variables(structure: Structure, idata: Any) -> xr.Dataset:
-    """Return the draws of what is the user's own."""
+def added_variables(structure: Structure, idata: xr.DataTree) -> xr.Dataset:
+    """Return the draws of the variables that the user added to the model."""
     ours = {
         COORDINATES,
-        *(x.name for x in parameter_variables(structure) + effect_variables(structure)),
+        *(variable.name for variable in state_variables(structure)),
         *parameter_stand_ins(structure, structure.start),
         *(name for term in structure.terms for name in offset_names(term)),
         *(natural.name for natural in structure.natural_effects()),
     }
     posterior = _posterior(idata)
-    names = [x for x in posterior.data_vars if x not in ours and not str(x).endswith("__")]
-    return posterior[names].drop_vars(_BY_DRAW, errors="ignore")
+    # PyMC ends the name of a transformed variable with two underscores.
+    names = [
+        name for name in posterior.data_vars if name not in ours and not str(name).endswith("__")
+    ]
+    return posterior[names].drop_vars(DRAW_DIMS, errors="ignore")
 
 
-def _group(idata: Any, name: str) -> xr.Dataset:
-    has_it = isinstance(idata, xr.DataTree) and name in idata.children
-    return idata[name].to_dataset() if has_it else xr.Dataset()
+def _group(idata: xr.DataTree, name: str) -> xr.Dataset:
+    """Return one group of a trace, which is empty if the trace lacks it."""
+    if isinstance(idata, xr.DataTree) and name in idata.children:
+        return idata[name].to_dataset()
+    return xr.Dataset()
 
 
-def _posterior(idata: Any) -> xr.Dataset:
+def _posterior(idata: xr.DataTree) -> xr.Dataset:
     posterior = _group(idata, "posterior")
-    if not set(_BY_DRAW) <= set(posterior.dims):
+    if not set(DRAW_DIMS) <= set(posterior.dims):
         raise InputError(
             "from_idata takes what pm.sample returns: a DataTree whose group 'posterior' has the "
             f"dimensions chain and draw. This {type(idata).__name__} has none."
@@ -127,72 +127,102 @@ def _posterior(idata: Any) -> xr.Dataset:
     return posterior
 
 
+def _needed_variables(structure: Structure) -> list[Variable]:
+    """Return the variables from which a state can be put together."""
+    names = scalar_names(structure)
+    partial = partial_correlations(structure)
+    fixed = fixed_indices(structure)
+    variables = []
+    for variable in state_variables(structure):
+        if np.isin(variable.indices, fixed).all():
+            continue
+        first = variable.indices[0]
+        variables.append(variable._replace(name=names[first]) if first in partial else variable)
+    return variables
+
+
 def _states(structure: Structure, posterior: xr.Dataset) -> np.ndarray:
-    count, names = len(structure.parameters), own_names(structure)
-    partial, held = partial_correlations(structure), np.setdiff1d(range(count), structure.free)
-    variables = [
-        x._replace(name=names[x.places[0]]) if x.places[0] in partial else x
-        for x in parameter_variables(structure) + effect_variables(structure)
-        if not np.isin(x.places, held).all()
-    ]
-    if missing := [x.name for x in variables if x.name not in posterior]:
+    """Return the draws as states, shaped (chains, draws, size)."""
+    variables = _needed_variables(structure)
+    if missing := [variable.name for variable in variables if variable.name not in posterior]:
         raise InputError(
             f"The draws lack {listing(map(repr, missing))}. Are they of this model's to_pymc(), "
             "and were all its variables kept?"
         )
-    states = np.empty((*(posterior.sizes[dim] for dim in _BY_DRAW), structure.size))
+    states = np.empty((posterior.sizes["chain"], posterior.sizes["draw"], structure.size))
+    fixed = fixed_indices(structure)
     for variable in variables:
-        kept = ~np.isin(variable.places, held)
-        states[..., variable.places[kept]] = _values(variable, kept, posterior[variable.name])
+        is_free = ~np.isin(variable.indices, fixed)
+        values = _values(variable, is_free, posterior[variable.name])
+        states[..., variable.indices[is_free]] = values
+    # A value outside a parameter's range becomes NaN here, and is refused below.
     with np.errstate(invalid="ignore"):
-        for place, item in enumerate(structure.parameters):
-            free = item.fixed is None
-            states[..., place] = item.scale.working(states[..., place]) if free else item.start
-    if bad := [x.name for x in variables if not np.isfinite(states[..., x.places]).all()]:
-        raise InputError(f"Some draws of {listing(map(repr, bad))} are missing or out of range.")
+        for index, parameter in enumerate(structure.parameters):
+            if parameter.fixed is None:
+                states[..., index] = parameter.scale.working(states[..., index])
+            else:
+                states[..., index] = parameter.start
+    invalid = [
+        variable.name
+        for variable in variables
+        if not np.isfinite(states[..., variable.indices]).all()
+    ]
+    if invalid:
+        raise InputError(
+            f"Some draws of {listing(map(repr, invalid))} are missing or out of range."
+        )
     return states
 
 
-def _values(variable: Variable, kept: np.ndarray, draws: xr.DataArray) -> np.ndarray:
+def _values(variable: Variable, is_free: np.ndarray, draws: xr.DataArray) -> np.ndarray:
     """Return a variable's free elements in our order, shaped (chains, draws, elements)."""
-    draws = draws.transpose(*_BY_DRAW, ...)
+    draws = draws.transpose(*DRAW_DIMS, ...)
     if draws.ndim != (2 if variable.labels is None else 3):
         raise InputError(f"{variable.name!r} has another shape in the draws than in this model.")
     if variable.labels is None:
         return draws.to_numpy()[..., None]
-    found = {str(label): place for place, label in enumerate(draws[draws.dims[2]].to_numpy())}
-    wanted = np.array(variable.labels, dtype=str)[kept].tolist()
-    lacking = [label for label in wanted if label not in found]
-    surplus = sorted(set(found) - set(map(str, variable.labels)))
+    their_labels = draws[draws.dims[2]].to_numpy()
+    positions = {str(label): position for position, label in enumerate(their_labels)}
+    wanted = np.array(variable.labels, dtype=str)[is_free].tolist()
+    lacking = [label for label in wanted if label not in positions]
+    surplus = sorted(set(positions) - set(map(str, variable.labels)))
     if lacking or surplus:
         raise InputError(
             f"The draws are of another model or other data: their {variable.name!r} "
             + (f"lacks {listing(lacking)}." if lacking else f"also has {listing(surplus)}.")
         )
-    return draws.to_numpy()[..., [found[label] for label in wanted]]
+    return draws.to_numpy()[..., [positions[label] for label in wanted]]
+
+
+def _extended_slots(
+    structure: Structure, posterior: xr.Dataset, recorded: xr.DataArray | None
+) -> list[str]:
+    """Name the predictors to which the sampled model added a term."""
+    statements = [] if recorded is None else recorded[facts.DIM].to_numpy().tolist()
+    signs = {*statements, *posterior}
+    return [slot.name for slot in structure.family.slots if facts.extra_name(slot.name) in signs]
 
 
 def _check_origin(
-    structure: Structure, idata: Any, known: xr.DataArray | None, extended: list[str]
+    structure: Structure, idata: xr.DataTree, recorded: xr.DataArray | None, extended: list[str]
 ) -> None:
-    observed = _group(idata, "observed_data").get(safe_name(structure.response))
+    """Refuse draws whose response, or whose `recorded` facts, are not this model's."""
     differing = []
+    observed = _group(idata, "observed_data").get(safe_name(structure.response))
     if observed is not None and not np.array_equal(observed, structure.y):
-        differing = [facts.RESPONSE]
-    if known is not None:
-        theirs, ours = (x.to_series() for x in (known, facts.of_model(structure, extended)))
-        sums = [facts.RESPONSE, facts.DESIGN]
-        differing = [
-            x for x in sums if x in differing or not np.isclose(theirs[x], ours[x], 1e-9, 0)
-        ]
+        differing.append(facts.RESPONSE)
+    if recorded is not None:
+        theirs = recorded.to_series()
+        ours = facts.of_model(structure, extended).to_series()
+        for checksum in (facts.RESPONSE, facts.DESIGN):
+            is_same = np.isclose(theirs[checksum], ours[checksum], rtol=1e-9, atol=0)
+            if not is_same and checksum not in differing:
+                differing.append(checksum)
         # Default priors follow the data, so other responses are the cause to name.
         if facts.RESPONSE not in differing and set(theirs.index) != set(ours.index):
-            there, here = (
-                listing(a.index.difference(b.index, sort=False), 2) or "nothing"
-                for a, b in ((theirs, ours), (ours, theirs))
-            )
             raise InputError(
-                f"The draws are of another model, which has {there} where this one has {here}."
+                f"The draws are of another model, which has {_only_in(theirs, ours)} "
+                f"where this one has {_only_in(ours, theirs)}."
             )
     if differing:
         raise InputError(
@@ -201,10 +231,48 @@ def _check_origin(
         )
 
 
-def _statistics(given: xr.Dataset, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+def _only_in(these: pd.Series, those: pd.Series) -> str:
+    return listing(these.index.difference(those.index, sort=False), 2) or "nothing"
+
+
+def _statistics(given: xr.Dataset, shape: tuple[int, int]) -> dict[str, np.ndarray]:
+    """Return those of the sampler's statistics that have a value for each draw."""
     statistics = {}
-    for name, other in _STATISTICS.items():
-        values = given.get(name, given.get(other))
-        if values is not None and set(values.dims) == set(_BY_DRAW):
-            statistics[name] = values.transpose(*_BY_DRAW).to_numpy()
+    for name, nutpie_name in _STATISTICS.items():
+        values = given.get(name, given.get(nutpie_name))
+        if values is not None and set(values.dims) == set(DRAW_DIMS):
+            statistics[name] = values.transpose(*DRAW_DIMS).to_numpy()
     return {name: values for name, values in statistics.items() if values.shape == shape}
+
+
+def _judge_chains(
+    summary: pd.DataFrame, statistics: dict[str, np.ndarray], shape: tuple[int, int]
+) -> list[Finding]:
+    """Judge the chains as those of ``fit("nuts")``, as far as their statistics allow."""
+    never = np.zeros(shape, dtype=bool)
+    complete = {"diverging": never, "reached_max_treedepth": never, **statistics}
+    # The target acceptance is unknown, so raising it is always advised.
+    findings = list(judge_chains(summary, complete, 0.0))
+    if "diverging" not in statistics:
+        message = "The draws came without NUTS's statistics, so nothing is known of divergences."
+        advice = "If NUTS made them, keep the group 'sample_stats'."
+        findings.append(note("no-sampler-statistics", message, advice))
+    return findings
+
+
+def _extra_is_left_out(extended: list[str]) -> Finding:
+    message = (
+        f"The term that `extra` added to {' and '.join(extended)} cannot enter this fit's "
+        "predictions, indices, residuals or checks, which all take it as zero."
+    )
+    advice = "For results with it, use pm.sample_posterior_predictive on the PyMC model."
+    return warning("extra-term", message, advice, predictors=extended)
+
+
+def _unknown_origin(variables: list[Hashable]) -> Finding:
+    message = (
+        f"The draws hold {listing(variables)}, which this model lacks, and do not say which "
+        "model they are of. Whatever those add to a predictor is left out of every result here."
+    )
+    advice = "Keep the group 'constant_data', in which pm.sample records the model."
+    return warning("unknown-origin", message, advice, variables=variables)

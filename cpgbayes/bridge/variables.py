@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import groupby
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,11 @@ from cpgbayes.terms import Term
 if TYPE_CHECKING:
     import xarray as xr
 
+# Numbers, NumPy arrays or PyTensor tensors, for code that runs on any of them. Such code takes
+# `xp`, which is NumPy or ``pytensor.tensor``. The two libraries share no type.
+type Numeric = Any
+
+DRAW_DIMS = ("chain", "draw")
 ROW_DIM = "__obs__"
 # The one free variable of a preconditioned model.
 COORDINATES = "preconditioned"
@@ -20,10 +25,19 @@ _LARGEST_COUNT = 1e18
 
 
 class Variable(NamedTuple):
-    """Elements of a state under one name; `dim` and `labels` are None for a scalar."""
+    """Elements of a state under one name.
+
+    Attributes
+    ----------
+    name : str
+    indices : numpy.ndarray of int, shape (elements,)
+        Where a state holds them.
+    dim, labels : str and sequence of str, or None for a scalar
+        The name of its dimension, and a label for each element.
+    """
 
     name: str
-    places: np.ndarray
+    indices: np.ndarray
     dim: str | None = None
     labels: Sequence[str] | None = None
 
@@ -33,7 +47,7 @@ def safe_name(name: str) -> str:
 
     A slash becomes its look-alike, and the name of one of ArviZ's dimensions gains an underscore.
     """
-    if name in ("chain", "draw"):
+    if name in DRAW_DIMS:
         return f"{name}_"
     return name.replace("/", "∕")
 
@@ -50,30 +64,50 @@ def dimension_of(term: Term) -> str | None:
 
 def parameter_variables(structure: Structure) -> list[Variable]:
     """Return a variable per term of the formulas, and per other parameter."""
+
+    def group_of(index: int) -> str:
+        parameter = structure.parameters[index]
+        return parameter.term or parameter.name
+
     variables = []
-    for key, members in groupby(enumerate(structure.parameters), lambda x: x[1].term or x[1].name):
-        places, names = zip(*((place, item.name) for place, item in members), strict=True)
-        name = safe_name(key)
-        if names == (key,):
-            variables.append(Variable(name, np.array(places)))
+    for group, members in groupby(range(len(structure.parameters)), group_of):
+        indices = np.array(list(members))
+        names = [structure.names[index] for index in indices]
+        name = safe_name(group)
+        if names == [group]:
+            variables.append(Variable(name, indices))
         else:
-            labels = [
-                x[len(key) + 1 : -1] if x.startswith(f"{key}[") and x.endswith("]") else x
-                for x in names
-            ]
-            variables.append(Variable(name, np.array(places), f"{name}_dim", labels))
+            labels = [_label_within(group, coefficient) for coefficient in names]
+            variables.append(Variable(name, indices, f"{name}_dim", labels))
     return variables
+
+
+def _label_within(term: str, coefficient: str) -> str:
+    """Shorten ``C(year)[2002]`` to ``2002``."""
+    if coefficient.startswith(f"{term}[") and coefficient.endswith("]"):
+        return coefficient[len(term) + 1 : -1]
+    return coefficient
 
 
 def effect_variables(structure: Structure) -> list[Variable]:
-    """Return a variable per effect of each random term."""
+    """Return a variable per effect of each random term, such as its intercepts and its slopes."""
     variables = []
     for term in structure.terms:
-        places = np.arange(term.effects.start, term.effects.stop).reshape(term.shape)
+        by_level = np.arange(term.effects.start, term.effects.stop).reshape(term.shape)
         dim = dimension_of(term)
-        for name, column in zip(term.effect_names, places.T, strict=True):
-            variables.append(Variable(safe_name(name), column, dim, term.levels))
+        for name, indices in zip(term.effect_names, by_level.T, strict=True):
+            variables.append(Variable(safe_name(name), indices, dim, term.levels))
     return variables
+
+
+def state_variables(structure: Structure) -> list[Variable]:
+    """Return the variables that make up a whole state."""
+    return parameter_variables(structure) + effect_variables(structure)
+
+
+def fixed_indices(structure: Structure) -> np.ndarray:
+    """Return where a state holds the parameters that the user has fixed."""
+    return np.setdiff1d(np.arange(len(structure.parameters)), structure.free)
 
 
 def row_labels(table: pd.DataFrame) -> np.ndarray:
@@ -101,18 +135,24 @@ def labelled_states(structure: Structure, states: np.ndarray) -> "xr.Dataset":
     """Label states shaped (chains, draws, size), on natural scales; fixed ones are left out."""
     import xarray as xr
 
-    values, count = states.copy(), len(structure.parameters)
+    chains, draws, _ = states.shape
+    parameter_count = len(structure.parameters)
     natural = structure.natural(states.reshape(-1, structure.size))
-    values[..., :count] = natural.reshape(*states.shape[:2], count)
-    held = [place for place, item in enumerate(structure.parameters) if item.fixed is not None]
-    coords: dict = {"chain": np.arange(len(states)), "draw": np.arange(states.shape[1])}
-    data: dict = {}
-    for name, places, dim, labels in parameter_variables(structure) + effect_variables(structure):
-        kept = ~np.isin(places, held)
-        if labels is None and kept.all():
-            data[name] = ("chain", "draw"), values[..., places[0]]
-        elif labels is not None and kept.any():
-            # Under its name in PyMC too, by which PyMC tells that the levels have not changed.
-            coords[dim] = coords[pymc_dim(dim)] = np.array(labels)[kept]
-            data[name] = ("chain", "draw", dim), values[..., places[kept]]
+    values = states.copy()
+    values[..., :parameter_count] = natural.reshape(chains, draws, parameter_count)
+
+    fixed = fixed_indices(structure)
+    coords: dict[str | None, np.ndarray] = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    data: dict[str, tuple[tuple[str | None, ...], np.ndarray]] = {}
+    for name, indices, dim, labels in state_variables(structure):
+        is_free = ~np.isin(indices, fixed)
+        if not is_free.any():
+            continue
+        if labels is None:
+            data[name] = (DRAW_DIMS, values[..., indices[0]])
+            continue
+        coords[dim] = np.array(labels)[is_free]
+        # Under its name in PyMC too, by which PyMC tells that the levels have not changed.
+        coords[pymc_dim(dim)] = coords[dim]
+        data[name] = ((*DRAW_DIMS, dim), values[..., indices[is_free]])
     return xr.Dataset(data, coords)
