@@ -1,3 +1,4 @@
+import doctest
 import sys
 
 import numpy as np
@@ -154,6 +155,14 @@ def test_priors_leave_what_the_user_chose():
     chosen = {"Intercept": bmb.Prior("Normal", mu=8, sigma=1), "phi": 150.0}
     assert set(cpg.bambi_priors(build("tweedie", data))) == {"mu", "phi"}
     assert cpg.bambi_priors(build("tweedie", data, priors=chosen)) == {}
+
+
+@pytest.mark.parametrize("public", ["bambi_family", "bambi_priors"])
+def test_the_example_runs(public):
+    example = doctest.DocTestParser().get_doctest(getattr(cpg, public).__doc__, {}, public, None, 0)
+    results = doctest.DocTestRunner().run(example)
+    assert results.attempted > 0
+    assert results.failed == 0
 
 
 def test_refusals(monkeypatch):

@@ -15,7 +15,7 @@ from cpgbayes.scales import POWER
 
 if TYPE_CHECKING:
     import bambi
-    from bambi.parameters import ConditionalParameter
+    from bambi.model_components import DistributionalComponent
     from bambi.terms import ResponseTerm
     from pytensor.tensor import TensorVariable
 
@@ -264,7 +264,9 @@ def _total_offset(parameter: object, rows: int) -> np.ndarray:
     return sum((term.data.ravel() for term in terms), np.zeros(rows))
 
 
-def _intercept_priors(parameter: "ConditionalParameter", centre: float) -> dict[str, "bambi.Prior"]:
+def _intercept_priors(
+    parameter: "DistributionalComponent", centre: float
+) -> dict[str, "bambi.Prior"]:
     """Return priors for those intercepts of one formula that still have Bambi's defaults."""
     import bambi as bmb
 

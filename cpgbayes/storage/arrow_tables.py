@@ -5,7 +5,7 @@ The table is one Arrow stream. A stream cannot hold every kind of category: the 
 themselves go in a small stream of their own.
 """
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -40,7 +40,7 @@ def _row_labels(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({level: table.index.get_level_values(level) for level in levels})
 
 
-def _as_index(labels: pd.DataFrame, names: list) -> pd.Index:
+def _as_index(labels: pd.DataFrame, names: list[Hashable]) -> pd.Index:
     if len(names) == 1:
         return pd.Index(labels[0]).rename(names[0])
     return pd.MultiIndex.from_frame(labels, names=names)
@@ -69,6 +69,7 @@ def _storable(table: pd.DataFrame, prefix: str) -> tuple[pd.DataFrame, dict[str,
 def _with_levels(
     table: pd.DataFrame, prefix: str, arrays: Mapping[str, np.ndarray]
 ) -> pd.DataFrame:
+    """Give back to each factor the levels that `_storable` kept apart."""
     for position, name in enumerate(table.columns):
         if (stream := arrays.get(f"{prefix}_{position}")) is not None:
             levels = pd.Index(_from_stream(stream)["level"].array)
@@ -87,6 +88,7 @@ def _arrow_takes(column: pd.Series) -> bool:
 
 def _to_stream(table: pd.DataFrame) -> np.ndarray:
     table = table.copy(deep=False)
+    # Arrow would write these as JSON, or fail to.
     table.attrs = {}
     arrow = pa.Table.from_pandas(table)
     sink = pa.BufferOutputStream()

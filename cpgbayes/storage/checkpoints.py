@@ -17,25 +17,29 @@ from cpgbayes.meshes import Mesh
 from cpgbayes.tables import make_folder
 from cpgbayes.versions import __version__
 
+_LONGEST_STEM = 60
+
 
 def checkpoint_path(
-    folder: str | os.PathLike[str], name: str, suffix: str, source: ModelLike, settings: Any
+    folder: str | os.PathLike[str], name: str, suffix: str, source: ModelLike, settings: object
 ) -> Path:
     """Return a path in `folder` that changes with the model, its data and the settings."""
     model = as_specification(source)
-    structure, priors = model.structure, prior_table(model.structure)
-    arguments = {key: x for key, x in model.recipe.arguments.items() if key != "functions"}
-    described = [__version__, model.recipe.factory, arguments, priors, settings]
-    digest = hashlib.sha256(json.dumps(described, default=_plain).encode())
-    digest.update(_plain(structure.table).encode() + structure.y.tobytes())
+    structure = model.structure
+    # A function's text holds its address. What it computes is in the design, below.
+    arguments = {key: value for key, value in model.recipe.arguments.items() if key != "functions"}
+    described = [__version__, model.recipe.factory, arguments, prior_table(structure), settings]
+    digest = hashlib.sha256(json.dumps(described, default=_as_text).encode())
+    digest.update(_as_text(structure.table).encode() + structure.y.tobytes())
     rows = structure.training
     for part in (*(matrix.data for matrix in rows.matrices), *rows.offsets, rows.link_offset):
         digest.update(part.tobytes())
-    stem = re.sub(r"[^\w-]+", "_", name)[:60]
+    stem = re.sub(r"[^\w-]+", "_", name)[:_LONGEST_STEM]
     return make_folder(folder) / f"{stem}-{digest.hexdigest()[:16]}{suffix}"
 
 
-def _plain(value: Any) -> str:
+def _as_text(value: object) -> str:
+    """Return text that tells apart values that JSON cannot hold, and is the same in every run."""
     if isinstance(value, pd.DataFrame | pd.Series):
         rows = pd.util.hash_pandas_object(value).to_numpy().tobytes()
         return hashlib.sha256(rows).hexdigest() + str(getattr(value, "columns", ""))
@@ -53,9 +57,11 @@ class Journal:
         self.path = path
 
     def read(self) -> dict[int, Any]:
-        """Return the results so far."""
+        """Return the results so far, as JSON gives them back."""
+        if not self.path.exists():
+            return {}
         entries = {}
-        for line in self.path.read_bytes().splitlines() if self.path.exists() else ():
+        for line in self.path.read_bytes().splitlines():
             try:
                 number, value = json.loads(line)
             except (ValueError, TypeError):
@@ -63,7 +69,7 @@ class Journal:
             entries[number] = value
         return entries
 
-    def add(self, number: int, value: Any) -> None:
+    def add(self, number: int, value: object) -> None:
         """Append one result."""
         try:
             with self.path.open("a", encoding="utf-8") as file:

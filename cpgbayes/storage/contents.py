@@ -19,132 +19,75 @@ from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
 from cpgbayes.description.recipe import Recipe
 from cpgbayes.errors import InputError, listing
-from cpgbayes.findings import Finding, held_findings
+from cpgbayes.findings import Detail, Finding, held_findings
 from cpgbayes.inference.result import Gaussian, Result
 from cpgbayes.sparse import Covariance
 from cpgbayes.storage.arrow_tables import table_arrays, table_from
 from cpgbayes.terms.space import MESH, saved_mesh
 
-Arrays = dict[str, np.ndarray]
+type Arrays = dict[str, np.ndarray]
+# What JSON gave back. A file may hold anything, so `netcdf.read` catches what a wrong type raises.
+type Description = dict[str, Any]
+type Functions = Mapping[str, Callable]
 
-_PROBES = 200
-_GAUSSIAN_ARRAYS = ("factor", "skew", "flat", "runaway")
+# How many rows' predictors are kept, by which a rebuilt model is recognised.
+_PROBED_ROWS = 200
 
 
-def take_apart(fit: Fitted) -> tuple[dict[str, Any], Arrays]:
+def take_apart(fit: Fitted) -> tuple[Description, Arrays]:
     """Return everything that `put_together` needs."""
-    structure, result = fit.structure, fit.result
-    arguments = dict(fit.specification.recipe.arguments)
-    functions = arguments.pop("functions", None) or {}
-    has_own_mesh = arguments.pop("mesh", None) is not None
-    # The priors are written out, so that a later change of the defaults leaves this fit alone.
-    arguments["priors"] = {name: prior.to_text() for name, prior in prior_table(structure).items()}
-    arguments["fixed"] = {x.name: x.fixed for x in structure.parameters if x.fixed is not None}
-    description: dict[str, Any] = {
-        "factory": fit.specification.recipe.factory,
-        "arguments": arguments,
-        "functions": list(functions),
-        "own_mesh": has_own_mesh,
-        "learnt": [],
-        "state": _state_names(structure),
-        "method": result.method,
-        "converged": bool(result.converged),
-        "loglik": result.loglik,
-        "findings": [list(finding) for finding in result.findings],
-        "info": result.info,
-        "summary": list(result.summary.columns),
-        "sample_stats": list(result.sample_stats),
-    }
-    arrays = {
-        **table_arrays(structure.table),
-        "response": structure.y,
-        "probe": _probe(structure, result.point),
-        "point": result.point,
-        "summary": result.summary.to_numpy(float),
-        "draws": result.draws,
-        **{f"sample_{name}": values for name, values in result.sample_stats.items()},
-    }
-    for slot, learnt in structure.learnt().items():
-        for label, parts in learnt.items():
-            arrays |= {f"learnt_{len(description['learnt'])}_{key}": x for key, x in parts.items()}
-            description["learnt"].append([slot, label, list(parts)])
-    if (gaussian := result.gaussian) is not None:
-        description["gaussian"] = {"outer": gaussian.outer}
-        arrays |= {name: getattr(gaussian, name) for name in _GAUSSIAN_ARRAYS}
-        arrays |= {"bounds": np.array(gaussian.bounds), "order": gaussian.effects.order}
-        arrays |= sparse_arrays("transform", gaussian.effects.transform)
-        if gaussian.effects.precision is not None:
-            arrays |= sparse_arrays("precision", gaussian.effects.precision)
-    return description, {name: x for name, x in arrays.items() if x is not None}
+    model_description, model_arrays = _describe_model(fit.specification)
+    result_description, result_arrays = _describe_result(fit.result)
+    probe = _probe(fit.structure, fit.result.point)
+    arrays = {**model_arrays, **result_arrays, "probe": probe}
+    return model_description | result_description, arrays
 
 
-def put_together(
-    description: dict[str, Any], arrays: Arrays, functions: Mapping[str, Callable] | None
-) -> Fitted:
+def put_together(description: Description, arrays: Arrays, functions: Functions | None) -> Fitted:
     """Rebuild the model from its recipe and table, and check that it is the one that was fitted."""
     model = _model(description, arrays, functions or {})
-    structure, point = model.structure, arrays["point"]
-    if not (
-        _state_names(structure) == description["state"]
-        and np.allclose(structure.y, arrays["response"], rtol=1e-12, atol=0)
-        and np.allclose(_probe(structure, point), arrays["probe"], 1e-7, 1e-7, equal_nan=True)
-    ):
+    if not _is_as_fitted(model.structure, description, arrays):
         raise InputError(
             "The model rebuilt from the file is not the one that was fitted"
             + (", perhaps because a function has changed." if description["functions"] else ".")
         )
-    gaussian = None
-    if "gaussian" in description:
-        parts: dict[str, Any] = {name: arrays.get(name) for name in _GAUSSIAN_ARRAYS}
-        parts |= {"effects": _effects(arrays, structure.size), "bounds": Bounds(*arrays["bounds"])}
-        gaussian = Gaussian(**description["gaussian"], **parts)
-    result = Result(
-        description["method"],
-        point,
-        pd.DataFrame(arrays["summary"], structure.free_names, description["summary"]),
-        description["converged"],
-        description["loglik"],
-        tuple(Finding(*finding) for finding in description["findings"]),
-        gaussian,
-        arrays.get("draws"),
-        {name: arrays[f"sample_{name}"] for name in description["sample_stats"]},
-        description["info"],
-    )
-    return Fitted(model, result)
+    return Fitted(model, _result(model.structure, description, arrays))
 
 
-def sparse_arrays(name: str, matrix: sparse.csr_array) -> Arrays:
-    """Return the arrays that stand for a sparse matrix."""
-    parts = {"values": matrix.data, "columns": matrix.indices, "starts": matrix.indptr}
-    return {f"{name}_{key}": x for key, x in (parts | {"shape": np.array(matrix.shape)}).items()}
+# The model.
 
 
-def _effects(arrays: Arrays, size: int) -> Covariance:
-    """Rebuild the effects' covariance; its indices are checked, since kernels trust them."""
+def _describe_model(model: Specification) -> tuple[Description, Arrays]:
+    structure = model.structure
+    arguments = dict(model.recipe.arguments)
+    functions = arguments.pop("functions", None) or {}
+    has_own_mesh = arguments.pop("mesh", None) is not None
+    # The priors are written out, so that a later change of the defaults leaves this fit alone.
+    arguments["priors"] = {name: prior.to_text() for name, prior in prior_table(structure).items()}
+    arguments["fixed"] = {
+        parameter.name: parameter.fixed
+        for parameter in structure.parameters
+        if parameter.fixed is not None
+    }
+    arrays = {**table_arrays(structure.table), "response": structure.y}
+    # A slot, a label and the names of its arrays, for each basis or mesh.
+    learnt: list[tuple[str, str, list[str]]] = []
+    for slot, by_label in structure.learnt().items():
+        for label, parts in by_label.items():
+            arrays |= {f"learnt_{len(learnt)}_{key}": values for key, values in parts.items()}
+            learnt.append((slot, label, list(parts)))
+    description = {
+        "factory": model.recipe.factory,
+        "arguments": arguments,
+        "functions": list(functions),
+        "own_mesh": has_own_mesh,
+        "learnt": learnt,
+        "state": _state_names(structure),
+    }
+    return description, arrays
 
-    def matrix(name: str) -> sparse.csr_array:
-        parts = tuple(arrays[f"{name}_{key}"] for key in ("values", "columns", "starts"))
-        result = sparse.csr_array(parts, shape=tuple(arrays[f"{name}_shape"]))
-        result.check_format()
-        return result
 
-    transform, order = matrix("transform"), arrays.get("order")
-    precision, count = (
-        matrix("precision") if "precision_shape" in arrays else None,
-        transform.shape[1],
-    )
-    if not (
-        transform.shape[0] == size
-        and (precision is None or precision.shape == (count, count))
-        and (order is None or np.array_equal(np.sort(order), np.arange(count)))
-    ):
-        raise ValueError("the parts of its covariance do not fit together")
-    return Covariance(transform, precision, order)
-
-
-def _model(
-    description: dict[str, Any], arrays: Arrays, functions: Mapping[str, Callable]
-) -> Specification:
+def _model(description: Description, arrays: Arrays, functions: Functions) -> Specification:
     arguments = dict(description["arguments"])
     if missing := [name for name in description["functions"] if name not in functions]:
         raise InputError(
@@ -156,13 +99,22 @@ def _model(
     table = table_from(arrays)
     learnt: dict[str, dict[str, Arrays]] = {}
     for number, (slot, label, keys) in enumerate(description["learnt"]):
-        own = {key: arrays[f"learnt_{number}_{key}"] for key in keys}
-        learnt.setdefault(slot, {})[label] = own
+        parts = {key: arrays[f"learnt_{number}_{key}"] for key in keys}
+        learnt.setdefault(slot, {})[label] = parts
         if label == MESH and description["own_mesh"]:
-            arguments["mesh"] = saved_mesh(own)
+            arguments["mesh"] = saved_mesh(parts)
     # What there was to say about the table was said when the model was made.
     with held_findings():
         return specify(Recipe(description["factory"], arguments), table, learnt)
+
+
+def _is_as_fitted(structure: Structure, description: Description, arrays: Arrays) -> bool:
+    if _state_names(structure) != description["state"]:
+        return False
+    if not np.allclose(structure.y, arrays["response"], rtol=1e-12, atol=0):
+        return False
+    probe = _probe(structure, arrays["point"])
+    return np.allclose(probe, arrays["probe"], rtol=1e-7, atol=1e-7, equal_nan=True)
 
 
 def _state_names(structure: Structure) -> list[str]:
@@ -176,7 +128,121 @@ def _state_names(structure: Structure) -> list[str]:
 
 
 def _probe(structure: Structure, point: np.ndarray) -> np.ndarray:
-    """Return the family's inputs for some rows, by which a rebuilt model is recognised."""
-    rows = np.unique(np.linspace(0, len(structure.y) - 1, _PROBES).astype(int))
+    """Return the family's inputs for evenly spaced rows, shaped (inputs, rows)."""
+    rows = np.unique(np.linspace(0, len(structure.y) - 1, _PROBED_ROWS).astype(int))
     inputs = structure.inputs(structure.training[rows], point[None])
     return np.vstack(np.broadcast_arrays(*inputs))
+
+
+# The result.
+
+
+def _describe_result(result: Result) -> tuple[Description, Arrays]:
+    description: Description = {
+        "method": result.method,
+        "converged": bool(result.converged),
+        "loglik": result.loglik,
+        "findings": [_describe_finding(finding) for finding in result.findings],
+        "info": result.info,
+        "summary": list(result.summary.columns),
+        "sample_stats": list(result.sample_stats),
+    }
+    arrays = {"point": result.point, "summary": result.summary.to_numpy(float)}
+    arrays |= {f"sample_{name}": values for name, values in result.sample_stats.items()}
+    if result.draws is not None:
+        arrays["draws"] = result.draws
+    if result.gaussian is not None:
+        description["gaussian"] = {"outer": result.gaussian.outer}
+        arrays |= _gaussian_arrays(result.gaussian)
+    return description, arrays
+
+
+def _result(structure: Structure, description: Description, arrays: Arrays) -> Result:
+    gaussian = None
+    if "gaussian" in description:
+        gaussian = _gaussian(description["gaussian"]["outer"], arrays, structure.size)
+    return Result(
+        method=description["method"],
+        point=arrays["point"],
+        summary=pd.DataFrame(arrays["summary"], structure.free_names, description["summary"]),
+        converged=description["converged"],
+        loglik=description["loglik"],
+        findings=tuple(_finding(entry) for entry in description["findings"]),
+        gaussian=gaussian,
+        draws=arrays.get("draws"),
+        sample_stats={name: arrays[f"sample_{name}"] for name in description["sample_stats"]},
+        info=description["info"],
+    )
+
+
+def _describe_finding(finding: Finding) -> dict[str, Detail]:
+    return {"code": finding.code, **finding._asdict(), "details": dict(finding.details)}
+
+
+def _finding(entry: Description) -> Finding:
+    statement = Finding(entry["severity"], entry["topic"], entry["message"], entry["advice"])
+    return statement.coded(entry["code"], entry["details"])
+
+
+# A quick fit's Gaussian.
+
+
+def _gaussian_arrays(gaussian: Gaussian) -> Arrays:
+    effects = gaussian.effects
+    dense = {
+        "factor": gaussian.factor,
+        "skew": gaussian.skew,
+        "flat": gaussian.flat,
+        "runaway": gaussian.runaway,
+        "bounds": np.array(gaussian.bounds),
+        "order": effects.order,
+    }
+    arrays = {name: values for name, values in dense.items() if values is not None}
+    arrays |= sparse_arrays("transform", effects.transform)
+    if effects.precision is not None:
+        arrays |= sparse_arrays("precision", effects.precision)
+    return arrays
+
+
+def _gaussian(outer: int, arrays: Arrays, size: int) -> Gaussian:
+    return Gaussian(
+        factor=arrays["factor"],
+        outer=outer,
+        effects=_effects_covariance(arrays, size),
+        skew=arrays["skew"],
+        bounds=Bounds(*arrays["bounds"]),
+        flat=arrays.get("flat"),
+        runaway=arrays.get("runaway"),
+    )
+
+
+def _effects_covariance(arrays: Arrays, size: int) -> Covariance:
+    """Rebuild the effects' covariance; its indices are checked, since kernels trust them."""
+    transform = _sparse_matrix("transform", arrays)
+    precision = _sparse_matrix("precision", arrays) if "precision_shape" in arrays else None
+    order = arrays.get("order")
+    count = transform.shape[1]
+    if not (
+        transform.shape[0] == size
+        and (precision is None or precision.shape == (count, count))
+        and (order is None or np.array_equal(np.sort(order), np.arange(count)))
+    ):
+        raise ValueError("the parts of its covariance do not fit together")
+    return Covariance(transform, precision, order)
+
+
+def sparse_arrays(name: str, matrix: sparse.csr_array) -> Arrays:
+    """Return the arrays that stand for a sparse matrix."""
+    return {
+        f"{name}_values": matrix.data,
+        f"{name}_columns": matrix.indices,
+        f"{name}_starts": matrix.indptr,
+        f"{name}_shape": np.array(matrix.shape),
+    }
+
+
+def _sparse_matrix(name: str, arrays: Arrays) -> sparse.csr_array:
+    parts = tuple(arrays[f"{name}_{key}"] for key in ("values", "columns", "starts"))
+    matrix = sparse.csr_array(parts, shape=tuple(arrays[f"{name}_shape"]))
+    matrix.check_format()
+    return matrix

@@ -15,40 +15,85 @@ from cpgbayes.limits import MODEL_FILE_CHARACTERS, check_limit
 from cpgbayes.tables import decode_text, read_bytes
 
 FORMAT = 1
+
+# What a key takes: one type, any of several, or a table with these keys.
+type Wanted = type | tuple[type, ...] | Mapping[str, Wanted]
+
 _NUMBER = (int, float)
-_MODEL: dict[str, Any] = {
-    **dict.fromkeys(("kind", "formula", "response", "family", "dispersion", "summand"), str),
-    **dict.fromkeys(("presence", "stratum", "effort", "frequency", "precision"), str),
-    **dict.fromkeys(("zero_inflation", "count"), str),
-    **{"link": (str, *_NUMBER), "priors": dict, "fixed": dict},
+_MODEL: dict[str, Wanted] = {
+    "kind": str,
+    "formula": str,
+    "response": str,
+    "family": str,
+    "dispersion": str,
+    "summand": str,
+    "presence": str,
+    "stratum": str,
+    "effort": str,
+    "frequency": str,
+    "precision": str,
+    "zero_inflation": str,
+    "count": str,
+    "link": (str, *_NUMBER),
+    "priors": dict,
+    "fixed": dict,
 }
-# Key -> the types that its value may have, or the keys of its own table.
-KEYS: dict[str, Any] = {
+KEYS: dict[str, Wanted] = {
     "format": int,
     "title": str,
     "strict": bool,
     "data": {
-        **dict.fromkeys(("file", "simulated", "source", "rows", "sheet", "encoding"), str),
-        **{"delimiter": str, "decimal": str, "header": int, "skip": (list, int)},
-        **{"missing": (list, str, *_NUMBER), "text": (list, str), "simulation": dict},
-        **{"lon": str, "lat": str, "crs": (str, int)},
+        "file": str,
+        "simulated": str,
+        "source": str,
+        "rows": str,
+        "sheet": str,
+        "encoding": str,
+        "delimiter": str,
+        "decimal": str,
+        "header": int,
+        "skip": (list, int),
+        "missing": (list, str, *_NUMBER),
+        "text": (list, str),
+        "simulation": dict,
+        "lon": str,
+        "lat": str,
+        "crs": (str, int),
     },
     "mesh": {"file": str, "cutoff": _NUMBER, "vertices": int},
     "model": {**_MODEL, "family": (str, list), "responses": list},
     "checks": {"retrospective": int, "folds": int, "mesh_sensitivity": (bool, list)},
     "rivals": dict,
     "fit": {
-        **dict.fromkeys(("seed", "draws", "tune", "chains", "cores", "particles"), int),
-        **{"method": (list, str), "reml": bool, "target_accept": float, "tolerance": float},
+        "seed": int,
+        "draws": int,
+        "tune": int,
+        "chains": int,
+        "cores": int,
+        "particles": int,
+        "method": (list, str),
+        "reml": bool,
+        "target_accept": float,
+        "tolerance": float,
     },
     "index": {
-        **dict.fromkeys(("by", "average", "stratum"), str),
+        "by": str,
+        "average": str,
+        "stratum": str,
         "weights": (str, *_NUMBER),
-        **{"at": dict, "areas": (dict, str), "relative": (str, bool, *_NUMBER)},
-        **{"grid": (str, dict), "levels": list, "design": (str, bool)},
-        **{"bias_correct": (bool, str), "fleet": int, "month": _NUMBER},
+        "at": dict,
+        "areas": (dict, str),
+        "relative": (str, bool, *_NUMBER),
+        "grid": (str, dict),
+        "levels": list,
+        "design": (str, bool),
+        "bias_correct": (bool, str),
+        "fleet": int,
+        "month": _NUMBER,
     },
 }
+# The sections and keys that name a file.
+_FILE_KEYS = (("data", "file"), ("mesh", "file"), ("index", "grid"), ("index", "areas"))
 _TYPE_WORDS = {
     str: "text in quotes",
     int: "a whole number",
@@ -68,41 +113,61 @@ def read_model_file(path: str) -> dict[str, Any]:
         contents = tomllib.loads(text.replace("\N{NO-BREAK SPACE}", " "))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{name} is not valid TOML: {error}.{_hint(text, error)}") from None
-    if isinstance(number := contents.get("format", FORMAT), int) and number > FORMAT:
+    number = contents.get("format", FORMAT)
+    if isinstance(number, int) and number > FORMAT:
         raise InputError(
             f"{name} is of format {number}, too new for this release. Upgrade cpgbayes."
         )
-    _check(contents, KEYS, name)
+    _check_table(contents, KEYS, name)
     for rival, keys in contents.get("rivals", {}).items():
-        _check({rival: keys}, {rival: _MODEL}, f"[rivals] of {name}")
-    for section, key in (("data", "file"), ("mesh", "file"), ("index", "grid"), ("index", "areas")):
-        if isinstance(file := contents.get(section, {}).get(key), str):
+        _check_table({rival: keys}, {rival: _MODEL}, f"[rivals] of {name}")
+
+    folder = Path(os.path.expanduser(path)).parent
+    for section, key in _FILE_KEYS:
+        file = contents.get(section, {}).get(key)
+        if isinstance(file, str):
             relative = os.path.expanduser(file.strip().replace("\\", "/"))
-            contents[section][key] = str(Path(os.path.expanduser(path)).parent / relative)
+            contents[section][key] = str(folder / relative)
     return contents
 
 
-def _check(table: Mapping[str, Any], keys: Mapping[str, Any], place: str) -> None:
+def _check_table(table: Mapping[str, object], keys: Mapping[str, Wanted], where: str) -> None:
+    """Refuse a key that is unknown or misplaced, or whose value has the wrong type."""
     for key, value in table.items():
-        homes = [name for name, own in KEYS.items() if isinstance(own, dict) and key in own]
-        if key not in keys and (homes or key in KEYS):
-            home = f"under [{homes[0]}]" if homes else "at the top, before any [section]"
-            raise InputError(f"In {place}, {key!r} is in the wrong place: it goes {home}.")
-        check_choice(f"key in {place}:", key, keys)
-        wanted = dict if isinstance(keys[key], dict) else keys[key]
-        types = wanted if isinstance(wanted, tuple) else (wanted,)
+        if key not in keys:
+            _refuse_if_misplaced(key, where)
+        check_choice(f"key in {where}:", key, keys)
+        wanted = keys[key]
+        types = _types(wanted)
+        # Not `isinstance`, for which true is a whole number.
         if type(value) not in types:
             words = " or ".join(_TYPE_WORDS[item] for item in types)
-            raise InputError(f"In {place}, {key} must be {words}, not {value!r:.60}.")
-        if isinstance(keys[key], dict):
-            _check(value, keys[key], f"[{key}] of {place}")
+            raise InputError(f"In {where}, {key} must be {words}, not {value!r:.60}.")
+        if isinstance(wanted, Mapping) and isinstance(value, dict):
+            _check_table(value, wanted, f"[{key}] of {where}")
+
+
+def _types(wanted: Wanted) -> tuple[type, ...]:
+    if isinstance(wanted, Mapping):
+        return (dict,)
+    return wanted if isinstance(wanted, tuple) else (wanted,)
+
+
+def _refuse_if_misplaced(key: str, where: str) -> None:
+    sections = [name for name, keys in KEYS.items() if isinstance(keys, Mapping) and key in keys]
+    if sections or key in KEYS:
+        home = f"under [{sections[0]}]" if sections else "at the top, before any [section]"
+        raise InputError(f"In {where}, {key!r} is in the wrong place: it goes {home}.")
 
 
 def _hint(text: str, error: Exception) -> str:
-    found = re.search(r"at line (\d+)", str(error))
-    line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
+    """Return advice on the line that TOML's parser stopped at, if it names one."""
+    line_number = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(line_number[1]) - 1].strip() if line_number else ""
+    if not line:
+        return ""
     if re.search("[“”‘’]", line):
         return f" Use straight quotes in: {line:.100}"
     if "\\" in line:
         return f" Write a path with / or in single quotes: {line:.100}"
-    return f" Text and names with symbols need quotes; the line is: {line:.100}" if line else ""
+    return f" Text and names with symbols need quotes; the line is: {line:.100}"

@@ -5,9 +5,7 @@ import io
 import json
 import os
 import shutil
-from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 import h5netcdf
 import h5py
@@ -16,18 +14,19 @@ import numpy as np
 from cpgbayes import limits
 from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.errors import InputError
-from cpgbayes.storage.contents import Arrays, put_together, take_apart
-from cpgbayes.storage.migrations import from_format_1
+from cpgbayes.storage.contents import Arrays, Functions, put_together, take_apart
+from cpgbayes.storage.migrations import migrate
 from cpgbayes.tables import atomic_path
 from cpgbayes.versions import __version__
 
-FORMAT = 2
+FORMAT = 3
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
     """Write a fit. It replaces a file at `path` only once it has been read back."""
     description, arrays = take_apart(fit)
+    # `default` serves for NumPy's numbers and arrays.
     text = json.dumps(description, default=lambda value: value.tolist())
     arrays["description"] = np.frombuffer(text.encode(), np.uint8)
     contents = _netcdf_in_memory(arrays)
@@ -49,13 +48,14 @@ def _netcdf_in_memory(arrays: Arrays) -> io.BytesIO:
             dims = [f"{name}_{axis}" for axis in range(values.ndim)]
             for dim, size in zip(dims, values.shape, strict=True):
                 file.dimensions[dim] = size
-            is_flag = values.dtype == bool
-            file.create_variable(name, dims, data=values.astype(np.int8) if is_flag else values)
+            # netCDF has no booleans, and nothing else here is an int8.
+            stored = values.astype(np.int8) if values.dtype == bool else values
+            file.create_variable(name, dims, data=stored)
     contents.seek(0)
     return contents
 
 
-def read(path: str | os.PathLike[str], functions: Mapping[str, Callable] | None) -> Fitted:
+def read(path: str | os.PathLike[str], functions: Functions | None) -> Fitted:
     """Open a saved fit of this format or an earlier one; refuse a damaged or newer one."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Expected the path of a saved fit, not {type(path).__name__}.")
@@ -70,8 +70,7 @@ def read(path: str | os.PathLike[str], functions: Mapping[str, Callable] | None)
     try:
         number, arrays = _arrays(file)
         description = json.loads(arrays["description"].tobytes())
-        if number == 1:
-            description, arrays = from_format_1(description, arrays, functions or {})
+        description, arrays = migrate(number, description, arrays, functions or {})
         return put_together(description, arrays, functions)
     except InputError:
         raise
@@ -82,10 +81,12 @@ def read(path: str | os.PathLike[str], functions: Mapping[str, Callable] | None)
 
 
 def _arrays(path: Path) -> tuple[int, Arrays]:
+    """Return a file's format number, and its arrays once they have passed the checksum."""
     with h5py.File(path, "r") as file:
         if "cpgbayes_format" not in file.attrs:
             raise InputError(f"{path.name} is a netCDF file, but not one that Fit.save wrote.")
-        if (number := int(np.ravel(file.attrs["cpgbayes_format"])[0])) > FORMAT:
+        number = int(np.ravel(file.attrs["cpgbayes_format"])[0])
+        if number > FORMAT:
             raise InputError(
                 f"{path.name} is of format {number}, and cpgbayes {__version__} reads up "
                 f"to format {FORMAT}. Upgrade cpgbayes to open it."
@@ -94,15 +95,21 @@ def _arrays(path: Path) -> tuple[int, Arrays]:
         for name in file:
             if not isinstance(file.get(name, getlink=True), h5py.HardLink):
                 raise ValueError("it links to other data")
-            if "CLASS" not in (variable := file[name]).attrs:  # which marks a dimension
+            variable = file[name]
+            is_dimension = "CLASS" in variable.attrs
+            if not is_dimension:
                 arrays[name] = _values(variable, path.stat().st_size)
         checksum = file.attrs["checksum"]
     if _checksum(arrays).encode() != checksum:
         raise ValueError("its contents do not match their checksum")
-    return number, {name: x.astype(bool) if x.dtype == np.int8 else x for name, x in arrays.items()}
+    flags = {
+        name: values.astype(bool) for name, values in arrays.items() if values.dtype == np.int8
+    }
+    return number, arrays | flags
 
 
-def _values(variable: Any, file_size: int) -> np.ndarray:
+def _values(variable: h5py.Dataset, file_size: int) -> np.ndarray:
+    """Read an array, unless that could read another file or fill the memory."""
     if variable.external or variable.is_virtual or variable.dtype.kind not in "iuf":
         raise ValueError("it holds more than numbers")
     if variable.nbytes > max(file_size, limits.FILE_BYTES):
@@ -111,6 +118,7 @@ def _values(variable: Any, file_size: int) -> np.ndarray:
 
 
 def _checksum(arrays: Arrays) -> str:
+    """Return a digest that is the same whatever the machine's byte order."""
     digest = hashlib.sha256()
     for name in sorted(arrays):
         values = arrays[name]

@@ -2,6 +2,7 @@
 
 import cloudpickle
 import numpy as np
+import nutpie
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -104,9 +105,12 @@ def test_the_density_follows_new_data_later_terms_and_a_pickle():
             pm.sample_prior_predictive(1)
 
 
-@pytest.mark.parametrize("nuts", [{}, {"exact_normal_trajectory": True}])
-def test_sampling_with_an_added_term_and_coming_back(nuts):
-    """A term added in PyMC gives what the same term gives in the formula."""
+@pytest.fixture(scope="module")
+def with_tide():
+    """A table, a model without the tide, its graph with it, and the summary with it in a formula.
+
+    nutpie compiles the graph only once.
+    """
     table = zoo.table().assign(tide=np.sin(np.arange(400)))
     formula = zoo.MIXED.replace("depth", "poly(depth, 2)")
     priors = {
@@ -117,7 +121,23 @@ def test_sampling_with_an_added_term_and_coming_back(nuts):
     model = zoo.model("tweedie", formula, table, priors=priors)
     whole = model.update(formula=formula + " + tide", priors={**priors, "tide": "Normal(0, 0.3)"})
     expected = zoo.quietly(whole, "nuts", draws=1500).summary()
-    with pytensor.config.change_flags(mode="NUMBA"), model.to_pymc(extra=tide, precondition=True):
+    with pytest.MonkeyPatch.context() as patch:
+        compile_model, compiled = nutpie.compile_pymc_model, []
+
+        def compile_once(*arguments, **keywords):
+            if not compiled:
+                compiled.append(compile_model(*arguments, **keywords))
+            return compiled[0]
+
+        patch.setattr(nutpie, "compile_pymc_model", compile_once)
+        yield table, model, model.to_pymc(extra=tide, precondition=True), expected
+
+
+@pytest.mark.parametrize("nuts", [{}, {"exact_normal_trajectory": True}])
+def test_sampling_with_an_added_term_and_coming_back(with_tide, nuts):
+    """A term added in PyMC gives what the same term gives in the formula."""
+    table, model, graph, expected = with_tide
+    with pytensor.config.change_flags(mode="NUMBA"), graph:
         idata = pm.sample(
             1500, chains=2, cores=1, random_seed=1, progressbar=False, target_accept=0.9, nuts=nuts
         )

@@ -1,6 +1,7 @@
 """Saved fits come back whole, and bad files get a clear error."""
 
 import dataclasses
+import itertools
 import json
 import subprocess
 import sys
@@ -11,16 +12,29 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import cpgbayes as cpg
 from cpgbayes.analysis.fitted import Fitted
-from cpgbayes.storage import arrow_tables, netcdf
+from cpgbayes.finding_codes import CODES
+from cpgbayes.findings import UNCODED, Finding
+from cpgbayes.sparse import Covariance
+from cpgbayes.storage import arrow_tables, migrations, netcdf
 from tests import zoo
 from tests.storage import format_2
 
 FIXTURES = Path(__file__).parent / "fixtures"
 ROOT = Path(__file__).parents[2]
 REPORTED = [("tweedie", "nuts"), ("rdlol", "map")]
+# Every family and every method, though not every pair: each pair comes back identical.
+ANSWERED = [
+    *REPORTED,
+    *zip(list(zoo.REGRESSIONS)[1:], itertools.cycle(["mle", "map"])),
+    ("tweedie", "pql"),
+    ("delta_gamma", "ep"),
+    ("rlol", "mcem"),
+    ("rlol", "nuts"),
+]
 
 
 def answers(fit, by):
@@ -36,14 +50,52 @@ def answers(fit, by):
     return repr(fit) + repr(fit.model) + "".join(table.to_csv() for table in tables)
 
 
-def test_every_fit_gives_the_same_answers_in_a_new_process(tmp_path):
-    for name, method in zoo.CASES:
+def assert_identical(found, expected, path="fit"):
+    """Compare what a fit holds, part by part and to the last bit."""
+    if dataclasses.is_dataclass(expected):
+        found, expected = (
+            {field.name: getattr(x, field.name) for field in dataclasses.fields(x) if field.compare}
+            for x in (found, expected)
+        )
+    if isinstance(expected, Covariance):
+        found, expected = ((x.transform, x.precision, x.order) for x in (found, expected))
+    if isinstance(expected, Finding):
+        found, expected = ((*x, x.code, x.details) for x in (found, expected))
+    if isinstance(expected, dict):
+        assert found.keys() == expected.keys(), path
+        for key in expected:
+            assert_identical(found[key], expected[key], f"{path}.{key}")
+    elif isinstance(expected, tuple | list):
+        for number, pair in enumerate(zip(found, expected, strict=True)):
+            assert_identical(*pair, f"{path}[{number}]")
+    elif isinstance(expected, pd.DataFrame):
+        pd.testing.assert_frame_equal(found, expected, check_exact=True, obj=path)
+    elif sparse.issparse(expected):
+        assert (found != expected).nnz == 0, path
+    else:
+        np.testing.assert_equal(found, expected, path)
+
+
+@pytest.mark.parametrize(("name", "method"), zoo.CASES)
+def test_every_fit_comes_back_identical(name, method, tmp_path):
+    fit = zoo.fit(name, method)
+    fit.save(tmp_path / "fit.nc")
+    loaded = cpg.load(tmp_path / "fit.nc")
+    assert_identical(loaded.result, fit.result)
+    assert_identical(loaded.structure.training, fit.structure.training)
+    assert_identical(loaded.structure.observed, fit.structure.observed)
+    assert_identical(loaded.model.data, fit.model.data)
+    assert repr(loaded.model) == repr(fit.model)
+
+
+def test_each_family_and_method_gives_the_same_answers_in_a_new_process(tmp_path):
+    for name, method in ANSWERED:
         zoo.fit(name, method).save(tmp_path / f"{name}-{method}.nc")
     script = f"""
 import sys, cpgbayes as cpg
 from tests import zoo
-from tests.storage.test_saved_fits import REPORTED, answers
-for name, method in zoo.CASES:
+from tests.storage.test_saved_fits import ANSWERED, REPORTED, answers
+for name, method in ANSWERED:
     path = {str(tmp_path)!r} + f"/{{name}}-{{method}}"
     fit = cpg.load(path + ".nc")
     open(path + ".txt", "w", encoding="utf-8").write(answers(fit, zoo.by(name)))
@@ -51,7 +103,7 @@ for name, method in zoo.CASES:
         fit.report(path + ".html", zoo.by(name))
 """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT, capture_output=True)
-    for name, method in zoo.CASES:
+    for name, method in ANSWERED:
         expected = answers(zoo.fit(name, method), zoo.by(name))
         same = (tmp_path / f"{name}-{method}.txt").read_text("utf-8") == expected
         assert same, (name, method)
@@ -61,6 +113,30 @@ for name, method in zoo.CASES:
             tmp_path / f"{name}-{method}.html"
         ).read_bytes()
         assert same, name
+
+
+def test_findings_keep_their_codes_and_details(tmp_path):
+    data = zoo.table().assign(catch=lambda x: x["catch"] * (x["year"] != 2002))
+    fit = zoo.quietly(cpg.glmm("catch ~ C(year)", data))
+    fit.save(tmp_path / "fit.nc")
+    (finding,) = cpg.load(tmp_path / "fit.nc").result.findings
+    assert finding.code == "separation"
+    assert "C(year)[2002]" in json.dumps(finding.details)
+    assert_identical(finding, fit.result.findings[0])
+
+
+def test_the_findings_of_older_files_keep_their_words_and_get_what_code_they_can():
+    codes = {}
+    for path in FIXTURES.glob("format-[12]-*.nc"):
+        with h5py.File(path) as file:
+            written = json.loads(file["description"][()].tobytes())["findings"]
+        if written:
+            findings = cpg.load(path).result.findings
+            assert [list(finding) for finding in findings] == written
+            codes |= {finding.topic: finding.code for finding in findings}
+    assert codes["separation"] == "separation"
+    assert codes["convergence"] == UNCODED
+    assert all(CODES[code].topic == topic for topic, code in migrations._CODE_BY_TOPIC.items())
 
 
 @pytest.mark.parametrize("name", ["tweedie-mle", "pgm-nuts", "rlol-map"])
@@ -232,9 +308,9 @@ def test_newer_and_foreign_files_are_named_as_such(tmp_path):
     path = tmp_path / "fit.nc"
     zoo.fit("tweedie").save(path)
     with xr.open_dataset(path) as dataset:
-        assert dataset.attrs["cpgbayes_format"] == 2
+        assert dataset.attrs["cpgbayes_format"] == 3
     with h5py.File(path, "r+") as file:
-        file.attrs["cpgbayes_format"] = 3
+        file.attrs["cpgbayes_format"] = 4
     with pytest.raises(cpg.InputError, match="Upgrade cpgbayes"):
         cpg.load(path)
     xr.Dataset({"x": ("i", [1])}).to_netcdf(path, engine="h5netcdf")
