@@ -246,7 +246,7 @@ def test_draws_without_chains_are_kept(tmp_path):
         sample_stats={},
         info={"seed": 1, "sweeps": np.int64(7)},
     )
-    netcdf.save(Fitted(sampled.model, result), tmp_path / "fit.nc")
+    netcdf.save(Fitted(sampled.specification, result), tmp_path / "fit.nc")
     loaded = netcdf.read(tmp_path / "fit.nc", None).result
     assert (loaded.method, loaded.has_draws, loaded.has_chains) == ("ep", True, False)
     assert (loaded.sample_stats, loaded.info) == ({}, {"seed": 1, "sweeps": 7})
