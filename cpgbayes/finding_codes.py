@@ -149,6 +149,9 @@ CODES: dict[str, Meaning] = {
     "no-finer-mesh": Meaning("mesh", "No finer mesh gave an index to compare."),
     "mesh-refit-failed": Meaning("mesh", "The fit on another mesh failed."),
     # PyMC and saved fits.
+    "extra-term": Meaning("extra", "The model has a term that was added in PyMC."),
+    "unknown-origin": Meaning("origin", "Draws hold variables that the model lacks."),
+    "no-sampler-statistics": Meaning("sampler", "Draws came without their divergences."),
     # Studies and the papers' analyses.
     # The command and the report.
 }
