@@ -8,6 +8,7 @@ from collections.abc import Hashable
 import pandas as pd
 
 from cpgbayes.analysis.estimates.effects import random_effects
+from cpgbayes.analysis.estimates.summary import summary_at
 from cpgbayes.analysis.indices.distribution import Distribution, compute_distribution
 from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.options import Areas, IndexOptions
@@ -31,6 +32,10 @@ class Answers:
     def drawn(self) -> Result:
         """The result from which to draw states that carry the fit's uncertainty."""
         return self.result
+
+    def summary(self, level: float) -> pd.DataFrame:
+        """Return ``estimate``, ``se``, ``lower`` and ``upper`` by free parameter."""
+        return summary_at(self.structure, self.result, level)
 
     def random_effects(self, level: float) -> pd.DataFrame:
         """Return ``estimate``, ``se``, ``lower`` and ``upper`` by term and level."""

@@ -243,3 +243,12 @@ def test_an_effect_is_by_level_where_each_has_a_curve(tows):
     np.testing.assert_allclose(curve, expected)
     assert fit.effect("s(depth):region").index.names == ["region", "depth"]
     assert fit.effect("region", at={"depth": 200}).index.name == "region"
+
+
+def test_a_retrospective_takes_a_mean_or_a_period_that_is_not_peeled_off(tows):
+    model = cpg.glmm("catch_kg ~ C(year)", tows)
+    options = {"peels": 1, "workers": 1, "progressbar": False}
+    index = cpg.retrospective(model, "year", relative="mean", **options).index["estimate"]
+    np.testing.assert_allclose(index.unstack()[[2015, 2016, 2017]].mean(axis=1), 1)
+    with pytest.raises(cpg.InputError, match="peeled off"):
+        cpg.retrospective(model, "year", relative=[2017, 2018], **options)

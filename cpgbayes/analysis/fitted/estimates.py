@@ -18,11 +18,16 @@ from cpgbayes.threads import single_blas_thread
 class EstimateMethods(FittedCore):
     """Estimates and their intervals."""
 
-    def summary(self) -> pd.DataFrame:
-        """Return ``estimate``, ``se``, ``lower`` and ``upper`` (95%) for each free parameter.
+    def summary(self, *, level: float = LEVEL) -> pd.DataFrame:
+        """Return ``estimate``, ``se``, ``lower`` and ``upper`` for each free parameter.
 
         A posterior gives its mean and standard deviation; NUTS adds ``ess_bulk`` and ``r_hat``.
         With smooths, ``edf`` holds their effective degrees of freedom, as does ``attrs["edf"]``.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The share of the uncertainty that the intervals cover.
 
         Returns
         -------
@@ -34,7 +39,7 @@ class EstimateMethods(FittedCore):
         >>> table = fit.summary()
         >>> power = table.loc["p", "estimate"]
         """
-        summary = self.result.summary.copy()
+        summary = self.answers.summary(level)
         return with_edf(self.structure, summary, self._edf) if self._edf else summary
 
     def random_effects(self, *, level: float = LEVEL) -> pd.DataFrame:

@@ -27,12 +27,14 @@ class _Spread(NamedTuple):
     side: np.ndarray
 
 
-def wald_summary(structure: Structure, point: np.ndarray, gaussian: Gaussian) -> pd.DataFrame:
+def wald_summary(
+    structure: Structure, point: np.ndarray, gaussian: Gaussian, level: float = LEVEL
+) -> pd.DataFrame:
     """Return the estimate, standard error and Wald interval of each free parameter."""
     count = len(structure.parameters)
     working = point[:count]
     se, unbounded, side = _spread(structure, gaussian)
-    z = normal_quantile(LEVEL)
+    z = normal_quantile(level)
     with np.errstate(all="ignore"):
         moved = [gaussian.bounds.move(working, sign * z * se) for sign in (-1, 1)]
     ends = np.where(se > 0, moved, working)  # (2, parameters)
@@ -49,7 +51,7 @@ def wald_summary(structure: Structure, point: np.ndarray, gaussian: Gaussian) ->
             natural_se = abs(scale.slope(working[index])) * se[index]
             interval = ends[:, index].clip(*parameter.working_range(-np.inf, np.inf))
             table[index] = estimate, natural_se, *scale.natural(interval)
-    _summarise_correlations(structure, working, gaussian, unbounded, table)
+    _summarise_correlations(structure, working, gaussian, unbounded, table, level)
     columns = ["estimate", "se", "lower", "upper"]
     return pd.DataFrame(table[structure.free], structure.free_names, columns)
 
@@ -60,6 +62,7 @@ def _summarise_correlations(
     gaussian: Gaussian,
     unbounded: np.ndarray,
     table: np.ndarray,
+    level: float,
 ) -> None:
     """Turn partial correlations, which terms of three effects or more have, into ordinary ones."""
     root = gaussian.factor[: len(working)]
@@ -72,7 +75,7 @@ def _summarise_correlations(
         parameter_draws = gaussian.bounds.move(working, noise @ root.T)
         draws = covariance.correlations(parameter_draws[:, indices])
         estimate = covariance.correlations(working[None, indices])[0]
-        lower, upper = np.quantile(draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
+        lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
         lower = np.minimum(lower, estimate)
         upper = np.maximum(upper, estimate)
         rows = indices[covariance.size :]
