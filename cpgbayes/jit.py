@@ -21,10 +21,16 @@ with private_parts():
     from numba.core.ccallback import CFunc
     from numba.core.dispatcher import Dispatcher
 
+# A compiled function. Numba has no types for a checker, and kernels call one another with values
+# that only its compiler sees.
+type Kernel = Any
+# ``function(values, out)`` on pointers to complex numbers.
+type ComplexFunction = Callable[[Any, Any], None]
+
 _DEFAULTS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
+def kernel(function: Callable[..., object] | None = None, **options: object) -> Kernel:
     """Compile with Numba: cached on disk, free of the GIL, with NumPy's rules for 1/0.
 
     Use as ``@kernel`` or, with Numba's options, ``@kernel(inline="always")``.
@@ -37,7 +43,7 @@ def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
     return compiled
 
 
-def _cache_on_disk(compiled: Any, module: str) -> None:
+def _cache_on_disk(compiled: Dispatcher | CFunc, module: str) -> None:
     """Turn on Numba's cache, so that it neither serves old code nor fails on a full disk."""
     with private_parts():
         try:
@@ -53,7 +59,7 @@ def _cache_on_disk(compiled: Any, module: str) -> None:
     # Numba watches a kernel's own file alone, and would keep old code from the files it calls.
     index._source_stamp = source_stamp(module)
 
-    def save_if_possible(signature: Any, code: Any) -> None:
+    def save_if_possible(signature: object, code: object) -> None:
         try:
             save(signature, code)
         except OSError:
@@ -65,15 +71,16 @@ def _cache_on_disk(compiled: Any, module: str) -> None:
 
 
 @functools.cache
-def _compiled(function: Callable[[Any, Any], None]) -> Any:
+def _compiled(function: ComplexFunction) -> CFunc:
     pointer = numba.types.CPointer(numba.types.complex128)
-    compiled = CFunc(function, ((pointer, pointer), numba.types.void), {}, {"error_model": "numpy"})
+    signature = ((pointer, pointer), numba.types.void)
+    compiled = CFunc(function, signature, {}, {"error_model": "numpy"})
     _cache_on_disk(compiled, function.__module__)
     compiled.compile()
     return compiled
 
 
-def address_of(function: Callable[[Any, Any], None]) -> int:
+def address_of(function: ComplexFunction) -> int:
     """Compile ``function(values, out)`` for complex arrays, to be run by `call_address`.
 
     A kernel that is handed the address need not know, or be compiled for, each such function.
@@ -82,16 +89,22 @@ def address_of(function: Callable[[Any, Any], None]) -> int:
 
 
 @intrinsic
-def call_address(typing_context: Any, address: Any, values: Any, out: Any) -> Any:
-    """In a kernel, run the function that `address_of` compiled."""
+def call_address(
+    typing_context: object, address: numba.types.Type, values: numba.types.Type, out: numba.types.Type
+) -> tuple[object, Callable[..., None]]:
+    """In a kernel, run the function that `address_of` compiled.
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    Numba calls this with the types of the arguments, and `generate` then writes the LLVM code.
+    """
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: tuple) -> None:
         pointers = [
             context.make_array(kind)(context, builder, array).data
             for kind, array in zip(signature.args[1:], arguments[1:], strict=True)
         ]
-        shape = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
-        builder.call(builder.inttoptr(arguments[0], shape.as_pointer()), pointers)
+        function_type = ir.FunctionType(ir.VoidType(), [pointer.type for pointer in pointers])
+        function = builder.inttoptr(arguments[0], function_type.as_pointer())
+        builder.call(function, pointers)
 
     return numba.types.void(address, values, out), generate
 
@@ -101,10 +114,14 @@ def _sources(module: str) -> frozenset[str]:
     """Return a module's name, and those of this package from which it can reach a kernel."""
     found = {module}
     for value in list(vars(sys.modules[module]).values()):
-        if isinstance(value, Dispatcher | ModuleType):
-            name = value.__name__ if isinstance(value, ModuleType) else value.py_func.__module__
-            if name != module and name.startswith("cpgbayes."):
-                found |= _sources(name)
+        if isinstance(value, ModuleType):
+            name = value.__name__
+        elif isinstance(value, Dispatcher):
+            name = value.py_func.__module__
+        else:
+            continue
+        if name != module and name.startswith("cpgbayes."):
+            found |= _sources(name)
     return frozenset(found)
 
 

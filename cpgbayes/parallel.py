@@ -6,21 +6,26 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Hashable, Iterator, Mapping
-from concurrent.futures import FIRST_COMPLETED, wait
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 from cpgbayes.errors import InputError, check_count, import_extra
 from cpgbayes.findings import held_findings
 from cpgbayes.progress import can_show_progress
 from cpgbayes.threads import POLL_SECONDS, available_cores
 
-Tasks = Mapping[Any, Callable[[], Any]]
-Outcomes = Generator[tuple[Any, Any], None, None]
+if TYPE_CHECKING:
+    from distributed import Client
+    from loky import ProcessPoolExecutor
+
+type Tasks[Key, Value] = Mapping[Key, Callable[[], Value]]
+type Outcomes[Key, Value] = Generator[tuple[Key, Value | Failure]]
 
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
+# A task is given up after it has killed so many workers.
 _ATTEMPTS = 2
 _QUEUED_PER_THREAD = 4
 _IMPORTING = threading.Lock()
@@ -43,10 +48,14 @@ def task_seed(seed: int, key: Hashable) -> int:
     return int.from_bytes(digest[:6])
 
 
-def run_tasks(
-    tasks: Tasks, what: str, workers: int | None, client: Any, progressbar: bool
-) -> Iterator[tuple[Any, Any]]:
-    """Yield each task's key with its result or a `Failure`, as they finish."""
+def run_tasks[Key, Value](
+    tasks: Tasks[Key, Value], what: str, workers: int | None, client: "Client | None", progressbar: bool
+) -> Iterator[tuple[Key, Value | Failure]]:
+    """Yield each task's key with its result or a `Failure`, as they finish.
+
+    `what` labels the progress bar. The tasks run on the Dask `client` if there is one, and
+    otherwise on so many `workers`, by default one for each core.
+    """
     from rich.console import Console
     from rich.progress import track
 
@@ -65,7 +74,7 @@ def run_tasks(
         yield from track(outcomes, what, len(tasks), console=console) if shown else outcomes
 
 
-def attempt(task: Callable[..., Any], *arguments: Any) -> Any:
+def attempt[Value](task: Callable[..., Value], *arguments: object) -> Value | Failure:
     """Return the task's result or a `Failure`; what a fit would warn of is in its findings."""
     try:
         with held_findings():
@@ -79,55 +88,65 @@ def explain(error: Exception) -> str:
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
-def one_worker() -> Any:
+def one_worker() -> "ProcessPoolExecutor":
     """Return a pool of one process, whose libraries keep to one thread."""
     from loky import ProcessPoolExecutor
 
     return ProcessPoolExecutor(1, env=_ONE_THREAD)
 
 
-def _on_processes(tasks: Tasks, workers: int) -> Outcomes:
+class _Running[Key](NamedTuple):
+    """A task that a worker has: its key, which attempt this is, and the worker's number."""
+
+    key: Key
+    tries: int
+    worker: int
+
+
+def _on_processes[Key, Value](tasks: Tasks[Key, Value], workers: int) -> Outcomes[Key, Value]:
     """Give each worker a pool of its own, since a death breaks every task in its pool."""
     from loky import BrokenProcessPool
 
     waiting = deque((key, 1) for key in tasks)
-    running: dict[Any, tuple[Any, int, int]] = {}
+    running: dict[Future, _Running[Key]] = {}
     pools = [one_worker() for _ in range(workers)]
     idle = list(range(workers))
 
-    def replace_worker(place: int) -> None:
-        pools[place].shutdown(kill_workers=True)
-        pools[place] = one_worker()
+    def replace_worker(worker: int) -> None:
+        pools[worker].shutdown(kill_workers=True)
+        pools[worker] = one_worker()
 
     try:
         while waiting or running:
             while waiting and idle:
                 key, tries = waiting.popleft()
-                place = idle.pop()
+                worker = idle.pop()
                 try:
-                    future = pools[place].submit(attempt, tasks[key])
+                    future = pools[worker].submit(attempt, tasks[key])
                 except BrokenProcessPool:  # it died while idle, which is no fault of this task
-                    replace_worker(place)
-                    future = pools[place].submit(attempt, tasks[key])
-                running[future] = key, tries, place
+                    replace_worker(worker)
+                    future = pools[worker].submit(attempt, tasks[key])
+                running[future] = _Running(key, tries, worker)
             # On Windows, Ctrl-C cannot end a wait that has no time limit.
             for future in wait(running, POLL_SECONDS, FIRST_COMPLETED).done:
-                key, tries, place = running.pop(future)
-                idle.append(place)
-                if not isinstance(error := future.exception(), BrokenProcessPool):
+                key, tries, worker = running.pop(future)
+                idle.append(worker)
+                error = future.exception()
+                if not isinstance(error, BrokenProcessPool):
                     yield key, future.result() if error is None else Failure(repr(error))
                     continue
-                replace_worker(place)
+                replace_worker(worker)
                 if tries < _ATTEMPTS:
                     waiting.append((key, tries + 1))
                 else:
-                    yield key, Failure("The worker died, perhaps for lack of memory.", True)
+                    message = "The worker died, perhaps for lack of memory."
+                    yield key, Failure(message, worker_died=True)
     finally:
         for pool in pools:
             pool.shutdown(kill_workers=bool(running))
 
 
-def _attempt_among_threads(task: Callable[[], Any]) -> Any:
+def _attempt_among_threads[Value](task: Callable[[], Value]) -> Value | Failure:
     """Run a task in a process whose other threads run tasks too.
 
     ArviZ leaves JAX to be imported on first use, and SciPy's look at an array's type is such a
@@ -141,7 +160,7 @@ def _attempt_among_threads(task: Callable[[], Any]) -> Any:
     return attempt(task)
 
 
-def _on_dask(tasks: Tasks, client: Any) -> Outcomes:
+def _on_dask[Key, Value](tasks: Tasks[Key, Value], client: "Client") -> Outcomes[Key, Value]:
     """Keep a few tasks queued per thread; Dask itself reruns those of a worker that dies."""
     distributed = import_extra("distributed", "dask")
     if not isinstance(client, distributed.Client):
@@ -151,11 +170,12 @@ def _on_dask(tasks: Tasks, client: Any) -> Outcomes:
     has_threads = max(client.nthreads().values(), default=1) > 1
     run = _attempt_among_threads if has_threads else attempt
     waiting = iter(tasks)
-    running: dict[Any, Any] = {}
+    running: dict[Future, Key] = {}
     finished = distributed.as_completed(loop=client.loop)
 
     def top_up() -> None:
-        room = _QUEUED_PER_THREAD * max(sum(client.nthreads().values()), 1) - len(running)
+        threads = max(sum(client.nthreads().values()), 1)
+        room = _QUEUED_PER_THREAD * threads - len(running)
         for key in islice(waiting, max(room, 0)):
             future = client.submit(run, tasks[key], pure=False)
             running[future] = key
@@ -167,7 +187,8 @@ def _on_dask(tasks: Tasks, client: Any) -> Outcomes:
             try:
                 outcome = future.result()
             except Exception as error:
-                outcome = Failure(f"The cluster lost this task ({type(error).__name__}).", True)
+                message = f"The cluster lost this task ({type(error).__name__})."
+                outcome = Failure(message, worker_died=True)
             yield running.pop(future), outcome
             top_up()
     finally:

@@ -1,8 +1,8 @@
 """Maps between the scale on which a quantity is fitted and the one on which it is reported."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
+from typing import Literal
 
 import numpy as np
 
@@ -16,39 +16,52 @@ class Scale:
     kind : {"identity", "log", "logit", "arcsine"}
         What is done to the natural value, less `lower`, to get the working one.
     lower, upper : float
-        The range of the natural value.
+        The range of the natural value. On the logit scale it has a width of 1.
     """
 
-    kind: str
+    kind: Literal["identity", "log", "logit", "arcsine"]
     lower: float = -np.inf
     upper: float = np.inf
 
-    def natural(self, working: Any, xp: Any = np) -> Any:
+    def natural[Value: (float, np.ndarray)](self, working: Value, xp: ModuleType = np) -> Value:
         """Return the natural value; `xp` is NumPy or ``pytensor.tensor``."""
         with np.errstate(over="ignore"):
-            return _MAPS[self.kind][0](working, self.lower, xp)
+            match self.kind:
+                case "identity":
+                    return working
+                case "log":
+                    return self.lower + xp.exp(working)
+                case "logit":
+                    return self.lower + 1 / (1 + xp.exp(-working))
+                case "arcsine":
+                    return xp.sin(working)
 
-    def working(self, natural: Any, xp: Any = np) -> Any:
+    def working[Value: (float, np.ndarray)](self, natural: Value, xp: ModuleType = np) -> Value:
         """Return the working value; `xp` is NumPy or ``pytensor.tensor``."""
         with np.errstate(divide="ignore"):
-            return _MAPS[self.kind][1](natural, self.lower, xp)
+            match self.kind:
+                case "identity":
+                    return natural
+                case "log":
+                    return xp.log(natural - self.lower)
+                case "logit":
+                    return xp.log(natural - self.lower) - xp.log(self.lower + 1 - natural)
+                case "arcsine":
+                    return xp.arcsin(natural)
 
-    def slope(self, working: Any) -> Any:
+    def slope(self, working: float | np.ndarray) -> np.ndarray:
         """Return the derivative of the natural value in the working one."""
         with np.errstate(over="ignore"):
-            return _MAPS[self.kind][2](working)
+            match self.kind:
+                case "identity":
+                    return np.ones_like(working)
+                case "log":
+                    return np.exp(working)
+                case "logit":
+                    return 1 / (2 + 2 * np.cosh(working))
+                case "arcsine":
+                    return np.cos(working)
 
-
-_MAPS: dict[str, tuple[Callable[..., Any], ...]] = {
-    "identity": (lambda w, low, xp: w, lambda x, low, xp: x, np.ones_like),
-    "log": (lambda w, low, xp: low + xp.exp(w), lambda x, low, xp: xp.log(x - low), np.exp),
-    "logit": (
-        lambda w, low, xp: low + 1 / (1 + xp.exp(-w)),
-        lambda x, low, xp: xp.log(x - low) - xp.log(low + 1 - x),
-        lambda w: 1 / (2 + 2 * np.cosh(w)),
-    ),
-    "arcsine": (lambda w, low, xp: xp.sin(w), lambda x, low, xp: xp.arcsin(x), np.cos),
-}
 
 IDENTITY = Scale("identity")
 LOG = Scale("log", 0.0)

@@ -5,29 +5,28 @@ The formulas are those of `stats._gengamma`.
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.continuous import PositiveContinuous
-from pymc.distributions.dist_math import check_parameters, normal_lcdf
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
-from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
-from pymc.pytensorf import normalize_rng_param
-from pytensor.tensor.random.utils import normalize_size_param
+from pymc.distributions.dist_math import normal_lcdf
+from pymc.distributions.distribution import Continuous
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorLike, TensorVariable
 
+from cpgbayes.distributions.base import Draws, ScalarRV, as_doubles
 from cpgbayes.distributions.latent import refuse_latent
-from cpgbayes.distributions.tweedie import as_doubles
 from cpgbayes.stats import _gengamma as series
 from cpgbayes.stats.special import LOG_2PI
 
 # PyTensor's incomplete gamma function slows down and loses digits at larger shapes than 1/q².
 _NEARLY_NORMAL = 0.01
 # Short series keep the graph small; this near to zero they are still exact to rounding.
-_TERMS, _REACH = 8, 0.02
+_TERMS = 8
+_REACH = 0.02
 
 
-def _smooth(x: Any, coefficients: Sequence[float], far: Callable[[Any], Any]) -> Any:
+def _series_or(x: TensorVariable, coefficients: Sequence[float], far: Callable[[TensorVariable], TensorVariable]) -> TensorVariable:
     """Use a power series near zero. Each branch sees only safe values, so gradients are finite."""
     near = pt.abs(x) < _REACH
     small = pt.switch(near, x, 0.0)
@@ -35,51 +34,67 @@ def _smooth(x: Any, coefficients: Sequence[float], far: Callable[[Any], Any]) ->
     return pt.switch(near, polynomial, far(pt.switch(near, 1.0, x)))
 
 
-def _remainder(t: Any) -> Any:
-    def far(t: Any) -> Any:
+def _remainder(t: TensorVariable) -> TensorVariable:
+    """Return Stirling's remainder at 1 / t."""
+
+    def far(t: TensorVariable) -> TensorVariable:
         return pt.gammaln(1 / t) + (1 / t - 0.5) * pt.log(t) + 1 / t - np.float64(LOG_2PI / 2)
 
-    return _smooth(t, series.STIRLING_SERIES, far)
+    return _series_or(t, series.STIRLING_SERIES, far)
 
 
-def _location(mu: Any, sigma: Any, q: Any) -> Any:
+def _location(mu: TensorVariable, sigma: TensorVariable, q: TensorVariable) -> TensorVariable:
     """Return m, the mode of log(y)."""
     u = sigma * q
-    ratio = _smooth(u, series.LOG_SERIES, lambda u: ((1 + u) * pt.log1p(u) - u) / u**2)
+    ratio = _series_or(u, series.LOG_SERIES, lambda u: ((1 + u) * pt.log1p(u) - u) / u**2)
     gap = sigma**2 * ratio - pt.log1p(u) / 2 + _remainder(q**2 / (1 + u)) - _remainder(q**2)
     return pt.log(mu) - gap
 
 
-def _standardised(value: Any, mu: Any, sigma: Any, q: Any) -> tuple[Any, Any, Any]:
+def _standardised(value: TensorLike, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
     """Return log(y), w and E(q w), with 1 standing in for a value that is not positive."""
     log_y = pt.log(pt.switch(value > 0, pt.cast(value, "float64"), 1.0))
     w = (log_y - _location(mu, sigma, q)) / sigma
-    ratio = _smooth(q * w, series.EXP_SERIES, lambda x: (pt.expm1(x) - x) / x**2)
+    ratio = _series_or(q * w, series.EXP_SERIES, lambda x: (pt.expm1(x) - x) / x**2)
     return log_y, w, ratio
 
 
-def _log_density(value: Any, mu: Any, sigma: Any, q: Any) -> Any:
+def _log_density(value: TensorLike, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable) -> TensorVariable:
     log_y, w, ratio = _standardised(value, mu, sigma, q)
     peak = -np.float64(LOG_2PI / 2) - _remainder(q**2) - pt.log(sigma)
     return pt.switch(value > 0, peak - w**2 * ratio - log_y, -np.inf)
 
 
-def _log_tail(value: Any, mu: Any, sigma: Any, q: Any, side: int) -> Any:
-    """Return the log of the lower tail for a `side` of 1, and of the upper for -1."""
+def _log_tail(value: TensorLike, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable, *, upper: bool) -> TensorVariable:
+    """Return log P(Y > value) if `upper`, or else log P(Y <= value)."""
+    side = -1 if upper else 1
     _, w, ratio = _standardised(value, mu, sigma, q)
-    near = pt.abs(q) < _NEARLY_NORMAL
-    shape = 1 / pt.switch(near, 1.0, q) ** 2
-    x = pt.switch(near, 1.0, shape * pt.exp(q * w))
+    nearly_normal = pt.abs(q) < _NEARLY_NORMAL
+    # x is a gamma variable, which rises with y if q is positive and otherwise falls.
+    shape = 1 / pt.switch(nearly_normal, 1.0, q) ** 2
+    x = pt.switch(nearly_normal, 1.0, shape * pt.exp(q * w))
     exact = pt.log(pt.switch(side * q > 0, pt.gammainc(shape, x), pt.gammaincc(shape, x)))
     # The signed root of the deviance, corrected, is normal to within about q³ / 400.
     root = w * pt.sqrt(2 * ratio)
-    z = pt.switch(near, root + q / 3 - q**2 * root / 36, 0.0)
-    tail = pt.switch(near, normal_lcdf(0.0, 1.0, side * z), exact)
-    ends = (-np.inf, 0.0)[::side]
-    return pt.switch(value > 0, pt.switch(pt.isinf(value), ends[1], tail), ends[0])
+    z = pt.switch(nearly_normal, root + q / 3 - q**2 * root / 36, 0.0)
+    tail = pt.switch(nearly_normal, normal_lcdf(0.0, 1.0, side * z), exact)
+    at_zero = 0.0 if upper else -np.inf
+    at_infinity = -np.inf if upper else 0.0
+    return pt.switch(value > 0, pt.switch(pt.isinf(value), at_infinity, tail), at_zero)
 
 
-class GeneralizedGammaRV(SymbolicRandomVariable):
+def _draw(shape: TensorVariable, rng: Variable, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable) -> Draws:
+    nonzero_q = pt.switch(pt.abs(q) < series.LEAST_Q, series.LEAST_Q, q)
+    # A gamma of shape k is one of shape k + 1 times U^(1/k), whose log cannot underflow.
+    rng, gamma = pt.random.gamma(
+        1 + 1 / nonzero_q**2, scale=nonzero_q**2, size=shape, rng=rng, return_next_rng=True
+    )
+    rng, exponential = pt.random.exponential(size=shape, rng=rng, return_next_rng=True)
+    w = pt.log(gamma) / nonzero_q - nonzero_q * exponential
+    return rng, pt.maximum(pt.exp(_location(mu, sigma, q) + sigma * w), np.finfo(float).tiny)
+
+
+class GeneralizedGammaRV(ScalarRV):
     """The random variable behind `GeneralizedGamma`."""
 
     name = "generalized_gamma"
@@ -88,44 +103,22 @@ class GeneralizedGammaRV(SymbolicRandomVariable):
     rule = "mu > 0, sigma > 0, sigma * q > -1"
 
     @classmethod
-    def conditions(cls, *parameters: Any) -> list[Any]:
+    def conditions(cls, *parameters: TensorVariable) -> list[TensorVariable]:
         """Return what valid parameters satisfy."""
         mu, sigma, q = parameters
         return [mu > 0, sigma > 0, sigma * q > -1]
 
     @classmethod
-    def checked(cls, result: Any, *parameters: Any) -> Any:
-        """Return `result`, unless the parameters are invalid."""
-        return check_parameters(result, *cls.conditions(*parameters), msg=cls.rule)
+    def draw(cls, shape: TensorVariable, rng: Variable, *parameters: TensorVariable) -> Draws:
+        """Return the next state of `rng`, and exact draws."""
+        rng, draws = _draw(shape, rng, *parameters)
+        return rng, cls.nan_if_invalid(draws, parameters)
 
     @classmethod
-    def draw(cls, shape: Any, rng: Any, *parameters: Any) -> tuple[Any, Any]:
-        """Return the next generator and draws; a gamma of shape k + 1 times U^(1/k) has shape k."""
-        mu, sigma, q = parameters
-        away = pt.switch(pt.abs(q) < series.LEAST_Q, series.LEAST_Q, q)
-        rng, gamma = pt.random.gamma(
-            1 + 1 / away**2, scale=away**2, size=shape, rng=rng, return_next_rng=True
-        )
-        rng, exponential = pt.random.exponential(size=shape, rng=rng, return_next_rng=True)
-        w = pt.log(gamma) / away - away * exponential
-        return rng, pt.maximum(pt.exp(_location(mu, sigma, q) + sigma * w), np.finfo(float).tiny)
-
-    @classmethod
-    def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None) -> Any:
-        """Return draws, which are NaN where the parameters are invalid."""
-        tensors = [pt.as_tensor(x) for x in parameters]
-        rng, shape = normalize_rng_param(rng), (size := normalize_size_param(size))
-        if rv_size_is_none(size):
-            shape = implicit_size_from_params(*tensors, ndims_params=cls.ndims_params)
-        next_rng, draws = cls.draw(shape, rng, *tensors)
-        draws = pt.switch(reduce(pt.and_, cls.conditions(*tensors)), draws, np.nan)
-        return cls(inputs=[rng, size, *tensors], outputs=[next_rng, draws])(rng, size, *tensors)
-
-    @classmethod
-    def support_point(cls, rv: Any, size: Any, *parameters: Any) -> Any:
+    def typical_value(cls, *parameters: TensorVariable) -> TensorVariable:
         """Return the mean of a positive value."""
-        mean = pt.broadcast_arrays(*parameters)[-3]
-        return mean if rv_size_is_none(size) else pt.full(size, mean)
+        *_, mu, _, _ = pt.broadcast_arrays(*parameters)
+        return mu
 
 
 @refuse_latent
@@ -138,16 +131,18 @@ class HurdleGeneralizedGammaRV(GeneralizedGammaRV):
     rule = f"0 <= psi <= 1, {GeneralizedGammaRV.rule}"
 
     @classmethod
-    def conditions(cls, *parameters: Any) -> list[Any]:
+    def conditions(cls, *parameters: TensorVariable) -> list[TensorVariable]:
         """Return what valid parameters satisfy."""
-        return [parameters[0] >= 0, parameters[0] <= 1, *super().conditions(*parameters[1:])]
+        psi, *positive_part = parameters
+        return [psi >= 0, psi <= 1, *super().conditions(*positive_part)]
 
     @classmethod
-    def draw(cls, shape: Any, rng: Any, *parameters: Any) -> tuple[Any, Any]:
-        """Return the next generator and draws."""
-        rng, positive = super().draw(shape, rng, *parameters[1:])
+    def draw(cls, shape: TensorVariable, rng: Variable, *parameters: TensorVariable) -> Draws:
+        """Return the next state of `rng`, and exact draws."""
+        psi, *positive_part = parameters
+        rng, positive = _draw(shape, rng, *positive_part)
         rng, uniform = pt.random.uniform(size=shape, rng=rng, return_next_rng=True)
-        return rng, pt.switch(uniform < parameters[0], positive, 0.0)
+        return rng, cls.nan_if_invalid(pt.switch(uniform < psi, positive, 0.0), parameters)
 
 
 class GeneralizedGamma(PositiveContinuous):
@@ -173,6 +168,16 @@ class GeneralizedGamma(PositiveContinuous):
         The scale of log(y), positive.
     q : tensor_like of float
         The shape: lower values give a heavier upper tail. A mean needs ``sigma * q > -1``.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import cpgbayes as cpg
+    >>> with pm.Model() as model:
+    ...     mu = pm.LogNormal("mu")
+    ...     y = cpg.GeneralizedGamma("y", mu=mu, sigma=1, q=1, observed=[0.4, 2.5])
+    >>> model.observed_RVs
+    [y]
     """
 
     rv_type = GeneralizedGammaRV
@@ -180,24 +185,45 @@ class GeneralizedGamma(PositiveContinuous):
     support_point = GeneralizedGammaRV.support_point
 
     @classmethod
-    def dist(cls, mu: Any, sigma: Any, q: Any, **kwargs: Any) -> Any:
-        """Return the distribution outside any model."""
+    def dist(cls, mu: TensorLike, sigma: TensorLike, q: TensorLike, **kwargs: object) -> TensorVariable:
+        """Return the distribution outside any model.
+
+        Parameters
+        ----------
+        mu, sigma, q : tensor_like of float
+            As in `GeneralizedGamma`.
+        **kwargs
+            PyMC's own, such as `shape`.
+
+        Returns
+        -------
+        TensorVariable
+            For ``pm.logp``, ``pm.draw`` or ``pm.Censored``.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import cpgbayes as cpg
+        >>> distribution = cpg.GeneralizedGamma.dist(mu=2, sigma=1, q=1)
+        >>> print(pm.logp(distribution, 2).eval(mode="FAST_COMPILE").round(4))
+        -1.6931
+        """
         return super().dist(as_doubles(mu, sigma, q), **kwargs)
 
     @staticmethod
-    def logp(value: Any, mu: Any, sigma: Any, q: Any) -> Any:
+    def logp(value: TensorLike, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable) -> TensorVariable:
         """Return the log-density."""
-        return GeneralizedGammaRV.checked(_log_density(value, mu, sigma, q), mu, sigma, q)
+        return GeneralizedGammaRV.checked(_log_density(value, mu, sigma, q), (mu, sigma, q))
 
     @staticmethod
-    def logcdf(value: Any, mu: Any, sigma: Any, q: Any) -> Any:
+    def logcdf(value: TensorLike, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable) -> TensorVariable:
         """Return log P(Y <= value)."""
-        return GeneralizedGammaRV.checked(_log_tail(value, mu, sigma, q, 1), mu, sigma, q)
+        return GeneralizedGammaRV.checked(_log_tail(value, mu, sigma, q, upper=False), (mu, sigma, q))
 
     @staticmethod
-    def logccdf(value: Any, mu: Any, sigma: Any, q: Any) -> Any:
+    def logccdf(value: TensorLike, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable) -> TensorVariable:
         """Return log P(Y > value)."""
-        return GeneralizedGammaRV.checked(_log_tail(value, mu, sigma, q, -1), mu, sigma, q)
+        return GeneralizedGammaRV.checked(_log_tail(value, mu, sigma, q, upper=True), (mu, sigma, q))
 
 
 class HurdleGeneralizedGamma(Continuous):
@@ -215,6 +241,16 @@ class HurdleGeneralizedGamma(Continuous):
         The chance of a positive value, as in ``pm.HurdleGamma``.
     mu, sigma, q : tensor_like of float
         As in `GeneralizedGamma`, so that `mu` is the mean of a positive value.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import cpgbayes as cpg
+    >>> with pm.Model() as model:
+    ...     mu = pm.LogNormal("mu")
+    ...     y = cpg.HurdleGeneralizedGamma("y", psi=0.5, mu=mu, sigma=1, q=1, observed=[0, 2.5])
+    >>> model.observed_RVs
+    [y]
     """
 
     rv_type = HurdleGeneralizedGammaRV
@@ -222,28 +258,50 @@ class HurdleGeneralizedGamma(Continuous):
     support_point = HurdleGeneralizedGammaRV.support_point
 
     @classmethod
-    def dist(cls, psi: Any, mu: Any, sigma: Any, q: Any, **kwargs: Any) -> Any:
-        """Return the distribution outside any model."""
+    def dist(cls, psi: TensorLike, mu: TensorLike, sigma: TensorLike, q: TensorLike, **kwargs: object) -> TensorVariable:
+        """Return the distribution outside any model.
+
+        Parameters
+        ----------
+        psi, mu, sigma, q : tensor_like of float
+            As in `HurdleGeneralizedGamma`.
+        **kwargs
+            PyMC's own, such as `shape`.
+
+        Returns
+        -------
+        TensorVariable
+            For ``pm.logp``, ``pm.draw`` or ``pm.Censored``.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import cpgbayes as cpg
+        >>> distribution = cpg.HurdleGeneralizedGamma.dist(psi=0.5, mu=2, sigma=1, q=1)
+        >>> print(pm.logp(distribution, 2).eval(mode="FAST_COMPILE").round(4))
+        -2.3863
+        """
         return super().dist(as_doubles(psi, mu, sigma, q), **kwargs)
 
     @staticmethod
-    def logp(value: Any, psi: Any, *part: Any) -> Any:
+    def logp(value: TensorLike, psi: TensorVariable, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable) -> TensorVariable:
         """Return the log-density, which at zero is the log-probability of zero."""
         zero = pt.eq(value, 0)
         # At a zero the mean stands in, since its density and gradient are finite.
-        size = pt.switch(zero, 0.0, _log_density(pt.switch(zero, part[0], value), *part))
-        chance = pt.log(pt.switch(zero, 1 - psi, psi))
-        return HurdleGeneralizedGammaRV.checked(chance + size, psi, *part)
+        positive = pt.switch(zero, mu, value)
+        log_density = pt.switch(zero, 0.0, _log_density(positive, mu, sigma, q))
+        log_chance = pt.log(pt.switch(zero, 1 - psi, psi))
+        return HurdleGeneralizedGammaRV.checked(log_chance + log_density, (psi, mu, sigma, q))
 
     @staticmethod
-    def logcdf(value: Any, psi: Any, mu: Any, sigma: Any, q: Any) -> Any:
+    def logcdf(value: TensorLike, psi: TensorVariable, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable) -> TensorVariable:
         """Return log P(Y <= value)."""
-        below = pt.logaddexp(pt.log1p(-psi), pt.log(psi) + _log_tail(value, mu, sigma, q, 1))
+        below = pt.logaddexp(pt.log1p(-psi), pt.log(psi) + _log_tail(value, mu, sigma, q, upper=False))
         below = pt.switch(value < 0, -np.inf, below)
-        return HurdleGeneralizedGammaRV.checked(below, psi, mu, sigma, q)
+        return HurdleGeneralizedGammaRV.checked(below, (psi, mu, sigma, q))
 
     @staticmethod
-    def logccdf(value: Any, psi: Any, mu: Any, sigma: Any, q: Any) -> Any:
+    def logccdf(value: TensorLike, psi: TensorVariable, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable) -> TensorVariable:
         """Return log P(Y > value)."""
-        above = pt.switch(value < 0, 0.0, pt.log(psi) + _log_tail(value, mu, sigma, q, -1))
-        return HurdleGeneralizedGammaRV.checked(above, psi, mu, sigma, q)
+        above = pt.switch(value < 0, 0.0, pt.log(psi) + _log_tail(value, mu, sigma, q, upper=True))
+        return HurdleGeneralizedGammaRV.checked(above, (psi, mu, sigma, q))

@@ -1,10 +1,11 @@
 """Refuses to sample a free variable that has a mass at zero, which samplers would never visit."""
 
-from typing import Any
 
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
+from pytensor.graph.op import Op
+from pytensor.tensor import TensorVariable
 
 from cpgbayes.errors import InputError
 
@@ -18,12 +19,12 @@ class _Refusal(Transform):
     def __init__(self, law: str) -> None:
         self.law = law
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         return value.copy()
 
     backward = forward
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         raise InputError(
             f"A {self.law} variable is not observed, or has missing values. It has a mass at zero, "
             "which PyMC's samplers never reach, so none of its draws would be zero. Sample without "
@@ -32,7 +33,7 @@ class _Refusal(Transform):
         )
 
 
-def _refusal(op: Any, rv: Any) -> _Refusal:
+def _refusal(op: Op, rv: TensorVariable) -> _Refusal:
     return _Refusal(op._print_name[0])
 
 
@@ -46,7 +47,7 @@ _pymc_default = _default_transform.dispatch(PartialObservedRV)
 
 
 @_default_transform.register(PartialObservedRV)
-def _for_missing_values(op: PartialObservedRV, rv: Any) -> Any:
+def _for_missing_values(op: PartialObservedRV, rv: TensorVariable) -> Transform | None:
     """Refuse the missing part of such a variable too; leave all others as PyMC has them."""
     whole = rv.owner.inputs[0]
     if whole.owner and _default_transform.dispatch(type(whole.owner.op)) is _refusal:

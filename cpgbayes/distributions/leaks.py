@@ -1,53 +1,40 @@
 """The law of leaks and its discrete version for PyMC."""
 
 from collections.abc import Sequence
-from typing import Any
 
-import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value, check_parameters
-from pymc.distributions.distribution import Continuous, Discrete, SymbolicRandomVariable
-from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
-from pymc.pytensorf import normalize_rng_param
-from pytensor.tensor.random.utils import normalize_size_param
+from pymc.distributions.distribution import Continuous, Discrete
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorLike, TensorVariable
 
 from cpgbayes.distributions import compound
-from cpgbayes.distributions.compound import _FinalOp
-from cpgbayes.distributions.ops import DensityOp, RowOp, is_connected, scaled
-from cpgbayes.distributions.tweedie import CompoundRV, as_doubles
+from cpgbayes.distributions.base import Draws, ScalarRV, as_doubles
+from cpgbayes.distributions.ops import DensityOp, RowOp, UndifferentiatedOp, is_connected, scaled
+from cpgbayes.distributions.tweedie import CompoundRV
 
 
 class _TailsOp(RowOp):
     """The logs of P(Y <= y) and P(Y > y), from y, log lam and logit p."""
 
-    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[Any]:
-        def through(log_slope: Any) -> Any:
-            return sum(
-                sign * scaled(weight, pt.exp(log_slope - pt.switch(pt.isinf(tail), 0.0, tail)))
-                for sign, weight, tail in zip((1, -1), cotangents, outputs, strict=True)
-                if is_connected(weight)
-            )
+    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[TensorVariable]:
+        def through_tails(log_derivative: TensorVariable) -> TensorVariable:
+            """Turn a derivative of P(Y <= y) into those of the two log tails, weighted and added."""
+            parts = []
+            for sign, weight, log_tail in zip((1, -1), cotangents, outputs, strict=True):
+                if is_connected(weight):
+                    finite_log_tail = pt.switch(pt.isinf(log_tail), 0.0, log_tail)
+                    parts.append(sign * scaled(weight, pt.exp(log_derivative - finite_log_tail)))
+            return sum(parts)
 
-        by_lam, by_logit = map(through, _SLOPES(*inputs))
+        by_lam, by_logit = map(through_tails, _TAIL_DERIVATIVES(*inputs))
         return [pt.zeros_like(inputs[0]), -by_lam, by_logit]
 
 
-_DENSITY = DensityOp("cpgbayes.stats._geometric_sums:density_rows", slots=2)
-_TAILS = _TailsOp("cpgbayes.stats._geometric_sums:tail_rows", outputs=2)
-_SLOPES = _FinalOp("cpgbayes.stats._geometric_sums:slope_rows", outputs=2)
-_QUANTILE = _FinalOp("cpgbayes.stats._geometric_sums:quantile_rows", outputs=1)
-
-
-def _random_variable(cls: Any, parameters: Sequence[Any], size: Any, rng: Any) -> Any:
-    """Wrap ``cls.draw`` as a random variable of that class."""
-    parameters = [pt.as_tensor(x) for x in parameters]
-    rng, size = normalize_rng_param(rng), normalize_size_param(size)
-    # `size` itself stays None, which lets `shape`, `dims` or a value broadcast the parameters.
-    shape = size
-    if rv_size_is_none(size):
-        shape = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
-    outputs = list(cls.draw(*parameters, shape, rng))
-    return cls(inputs=[rng, size, *parameters], outputs=outputs)(rng, size, *parameters)
+_KERNELS = "cpgbayes.stats._geometric_sums"
+_DENSITY = DensityOp(f"{_KERNELS}:density_rows", slots=2)
+_TAILS = _TailsOp(f"{_KERNELS}:tail_rows", outputs=2)
+_TAIL_DERIVATIVES = UndifferentiatedOp(f"{_KERNELS}:tail_derivative_rows", outputs=2)
+_QUANTILE = UndifferentiatedOp(f"{_KERNELS}:quantile_rows", outputs=1)
 
 
 class LawOfLeaksRV(CompoundRV):
@@ -59,52 +46,80 @@ class LawOfLeaksRV(CompoundRV):
     rule = "lam > 0, rho > 0"
 
     @staticmethod
-    def working(*parameters: Any) -> list[Any]:
+    def working(*parameters: TensorVariable) -> list[TensorVariable]:
         """Return the logs of lam, of the mean summand and of alpha."""
         lam, rho = parameters
         return [pt.log(lam), -pt.log(rho), pt.zeros((), dtype="float64")]
 
-    @staticmethod
-    def draw(lam: Any, rho: Any, size: Any, rng: Any) -> tuple[Any, Any]:
-        """Return the next state of `rng`, and exact draws."""
-        rng, draws = compound.draw(pt.abs(lam), 1 / rho, 1.0, size, rng)
-        return rng, pt.switch((lam > 0) & (rho > 0), draws, np.nan)
-
     @classmethod
-    def rv_op(cls, lam: Any, rho: Any, *, size: Any = None, rng: Any = None) -> Any:  # type: ignore[override]
-        """Build the random variable."""
-        return _random_variable(cls, (lam, rho), size, rng)
+    def draw(cls, shape: TensorVariable, rng: Variable, *parameters: TensorVariable) -> Draws:
+        """Return the next state of `rng`, and exact draws."""
+        lam, rho = parameters
+        # A negative lam would raise, where it should give NaN.
+        rng, draws = compound.draw(pt.abs(lam), 1 / rho, 1.0, shape, rng)
+        return rng, cls.nan_if_invalid(draws, parameters)
 
 
-class DiscreteLawOfLeaksRV(SymbolicRandomVariable):
+class DiscreteLawOfLeaksRV(ScalarRV):
     """The random variable behind `DiscreteLawOfLeaks`."""
 
     name = "discrete_law_of_leaks"
     extended_signature = "[rng],[size],(),()->[rng],()"
     _print_name = ("DiscreteLawOfLeaks", "\\operatorname{DiscreteLawOfLeaks}")
+    rule = "lam > 0, 0 < p <= 1"
 
     @staticmethod
-    def draw(lam: Any, p: Any, size: Any, rng: Any) -> tuple[Any, Any]:
+    def working(lam: TensorVariable, p: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+        """Return log lam and logit p."""
+        return pt.log(lam), pt.log(p) - pt.log1p(-p)
+
+    @classmethod
+    def conditions(cls, *parameters: TensorVariable) -> list[TensorVariable]:
+        """Return what valid parameters satisfy."""
+        lam, p = parameters
+        return [lam > 0, p > 0, p <= 1]
+
+    @classmethod
+    def draw(cls, shape: TensorVariable, rng: Variable, *parameters: TensorVariable) -> Draws:
         """Return the next state of `rng`, and exact draws."""
-        lam, p = (_checked(x, lam, p) for x in (lam, p))
-        rng, clumps = pt.random.poisson(lam, size=size, rng=rng, return_next_rng=True)
+        # An integer cannot be NaN, so invalid parameters must raise.
+        lam, p = (cls.checked(x, parameters) for x in parameters)
+        rng, clumps = pt.random.poisson(lam, size=shape, rng=rng, return_next_rng=True)
         # The animals beyond the first of each clump are negative binomial.
-        rng, rate = pt.random.gamma(clumps, scale=1.0, size=size, rng=rng, return_next_rng=True)
-        rng, extra = pt.random.poisson(rate * (1 - p) / p, size=size, rng=rng, return_next_rng=True)
+        rng, gamma = pt.random.gamma(clumps, scale=1.0, size=shape, rng=rng, return_next_rng=True)
+        rate = gamma * (1 - p) / p
+        rng, extra = pt.random.poisson(rate, size=shape, rng=rng, return_next_rng=True)
         return rng, clumps + extra
 
     @classmethod
-    def rv_op(cls, lam: Any, p: Any, *, size: Any = None, rng: Any = None) -> Any:
-        """Build the random variable."""
-        return _random_variable(cls, (lam, p), size, rng)
+    def typical_value(cls, *parameters: TensorVariable) -> TensorVariable:
+        """Return the mean, rounded down."""
+        lam, p = parameters
+        return pt.floor(lam / p)
 
+    @classmethod
+    def logp(cls, value: TensorLike, lam: TensorVariable, p: TensorVariable) -> TensorVariable:
+        """Return log P(Y = value)."""
+        return cls.checked(_DENSITY.broadcast(value, *cls.working(lam, p))[0], (lam, p))
 
-def _checked(result: Any, lam: Any, p: Any, check: Any = check_parameters) -> Any:
-    return check(result, lam > 0, p > 0, p <= 1, msg="lam > 0, 0 < p <= 1")
+    @classmethod
+    def logcdf(cls, value: TensorLike, lam: TensorVariable, p: TensorVariable) -> TensorVariable:
+        """Return log P(Y <= value)."""
+        log_lower, _ = _TAILS.broadcast(value, *cls.working(lam, p))
+        return cls.checked(log_lower, (lam, p))
 
+    @classmethod
+    def logccdf(cls, value: TensorLike, lam: TensorVariable, p: TensorVariable) -> TensorVariable:
+        """Return log P(Y > value)."""
+        _, log_upper = _TAILS.broadcast(value, *cls.working(lam, p))
+        return cls.checked(log_upper, (lam, p))
 
-def _working(lam: Any, p: Any) -> tuple[Any, Any]:
-    return pt.log(lam), pt.log(p) - pt.log1p(-p)
+    @classmethod
+    def icdf(cls, value: TensorLike, lam: TensorVariable, p: TensorVariable) -> TensorVariable:
+        """Return the least count whose CDF reaches `value`."""
+        chance = pt.as_tensor(value).astype("float64")
+        count = _QUANTILE.broadcast(pt.log(chance), pt.log1p(-chance), *cls.working(lam, p))[0]
+        return cls.checked_quantile(count, value, (lam, p))
 
 
 class LawOfLeaks(Continuous):
@@ -130,6 +145,16 @@ class LawOfLeaks(Continuous):
     -----
     Use it for observed or predicted values. No sampler of PyMC's can move a free or missing value
     on and off the mass at zero, so trying raises `InputError`.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import cpgbayes as cpg
+    >>> with pm.Model() as model:
+    ...     lam = pm.LogNormal("lam")
+    ...     y = cpg.LawOfLeaks("y", lam=lam, rho=0.5, observed=[0, 2.5])
+    >>> model.observed_RVs
+    [y]
     """
 
     rv_type = LawOfLeaksRV
@@ -141,8 +166,29 @@ class LawOfLeaks(Continuous):
     icdf = LawOfLeaksRV.icdf
 
     @classmethod
-    def dist(cls, lam: Any, rho: Any, **kwargs: Any) -> Any:
-        """Return the distribution outside any model."""
+    def dist(cls, lam: TensorLike, rho: TensorLike, **kwargs: object) -> TensorVariable:
+        """Return the distribution outside any model.
+
+        Parameters
+        ----------
+        lam, rho : tensor_like of float
+            As in `LawOfLeaks`.
+        **kwargs
+            PyMC's own, such as `shape`.
+
+        Returns
+        -------
+        TensorVariable
+            For ``pm.logp``, ``pm.draw`` or ``pm.Censored``.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import cpgbayes as cpg
+        >>> distribution = cpg.LawOfLeaks.dist(lam=2, rho=0.5)
+        >>> print(pm.logp(distribution, 0).eval(mode="FAST_COMPILE").round(4))
+        -2.0
+        """
         return super().dist(as_doubles(lam, rho), **kwargs)
 
 
@@ -164,35 +210,48 @@ class DiscreteLawOfLeaks(Discrete):
         The expected number of clumps, positive.
     p : tensor_like of float
         The chance that a clump is a single animal, above 0 and at most 1.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import cpgbayes as cpg
+    >>> with pm.Model() as model:
+    ...     lam = pm.LogNormal("lam")
+    ...     y = cpg.DiscreteLawOfLeaks("y", lam=lam, p=0.5, observed=[0, 3])
+    >>> model.observed_RVs
+    [y]
     """
 
     rv_type = DiscreteLawOfLeaksRV
     rv_op = DiscreteLawOfLeaksRV.rv_op
+    support_point = DiscreteLawOfLeaksRV.support_point
+    logp = DiscreteLawOfLeaksRV.logp
+    logcdf = DiscreteLawOfLeaksRV.logcdf
+    logccdf = DiscreteLawOfLeaksRV.logccdf
+    icdf = DiscreteLawOfLeaksRV.icdf
 
     @classmethod
-    def dist(cls, lam: Any, p: Any, **kwargs: Any) -> Any:
-        """Return the distribution outside any model."""
+    def dist(cls, lam: TensorLike, p: TensorLike, **kwargs: object) -> TensorVariable:
+        """Return the distribution outside any model.
+
+        Parameters
+        ----------
+        lam, p : tensor_like of float
+            As in `DiscreteLawOfLeaks`.
+        **kwargs
+            PyMC's own, such as `shape`.
+
+        Returns
+        -------
+        TensorVariable
+            For ``pm.logp``, ``pm.draw`` or ``pm.Censored``.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import cpgbayes as cpg
+        >>> distribution = cpg.DiscreteLawOfLeaks.dist(lam=1, p=0.5)
+        >>> print(pm.logp(distribution, 1).eval(mode="FAST_COMPILE").round(4))
+        -1.6931
+        """
         return super().dist(as_doubles(lam, p), **kwargs)
-
-    def support_point(rv: Any, size: Any, lam: Any, p: Any) -> Any:
-        """Return the mean, rounded down."""
-        mean = pt.floor(lam / p)
-        return mean if rv_size_is_none(size) else pt.full(size, mean)
-
-    def logp(value: Any, lam: Any, p: Any) -> Any:
-        """Return log P(Y = value)."""
-        return _checked(_DENSITY.broadcast(value, *_working(lam, p))[0], lam, p)
-
-    def logcdf(value: Any, lam: Any, p: Any) -> Any:
-        """Return log P(Y <= value)."""
-        return _checked(_TAILS.broadcast(value, *_working(lam, p))[0], lam, p)
-
-    def logccdf(value: Any, lam: Any, p: Any) -> Any:
-        """Return log P(Y > value)."""
-        return _checked(_TAILS.broadcast(value, *_working(lam, p))[1], lam, p)
-
-    def icdf(value: Any, lam: Any, p: Any) -> Any:
-        """Return the least count whose CDF reaches `value`."""
-        chance = pt.as_tensor(value).astype("float64")
-        count = _QUANTILE.broadcast(pt.log(chance), pt.log1p(-chance), *_working(lam, p))[0]
-        return _checked(check_icdf_value(count, value), lam, p, check_icdf_parameters)

@@ -1,20 +1,16 @@
 """The zero-truncated Poisson and negative binomial distributions for PyMC."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value, check_parameters
-from pymc.distributions.distribution import Discrete, SymbolicRandomVariable
-from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
-from pymc.pytensorf import normalize_rng_param
+from pymc.distributions.distribution import Discrete
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.random.utils import normalize_size_param
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorLike, TensorVariable
 
-from cpgbayes.distributions.compound import _FinalOp
-from cpgbayes.distributions.ops import DensityOp, RowOp, is_connected
-from cpgbayes.distributions.tweedie import as_doubles
+from cpgbayes.distributions.base import Draws, ScalarRV, as_doubles
+from cpgbayes.distributions.ops import DensityOp, RowOp, UndifferentiatedOp, is_connected
 
 # Draws are 64-bit integers, so the wildest ones of a vague prior stop here.
 _LARGEST_DRAW = 1e18
@@ -23,7 +19,7 @@ _LARGEST_DRAW = 1e18
 class _TailsOp(RowOp):
     """The logs of P(Y <= y) and P(Y > y), from y and the two inputs."""
 
-    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[Any]:
+    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[TensorVariable]:
         weights = [x if is_connected(x) else pt.zeros_like(inputs[0]) for x in cotangents]
         return [pt.zeros_like(inputs[0]), *_TAIL_PULLBACK(*inputs, *weights)]
 
@@ -32,86 +28,71 @@ _KERNELS = "cpgbayes.stats._truncated_rows"
 _DENSITY = DensityOp(f"{_KERNELS}:density_rows", slots=2)
 _UNTRUNCATED = DensityOp(f"{_KERNELS}:untruncated_rows", slots=2)
 _TAILS = _TailsOp(f"{_KERNELS}:tail_rows", outputs=2)
-_TAIL_PULLBACK = _FinalOp(f"{_KERNELS}:tail_pullback", outputs=2)
-_QUANTILE = _FinalOp(f"{_KERNELS}:quantile_rows", outputs=1, constants=(0,))
+_TAIL_PULLBACK = UndifferentiatedOp(f"{_KERNELS}:tail_pullback", outputs=2)
+_QUANTILE = UndifferentiatedOp(f"{_KERNELS}:quantile_rows", outputs=1, constants=(0,))
 
 
-def log_untruncated_mean(log_excess: Any, log_size: Any = np.inf) -> Any:
+def log_untruncated_mean(log_excess: TensorLike, log_size: TensorLike = np.inf) -> TensorVariable:
     """Return log(mu) given log(mu_t - 1), twice differentiable; no size means the Poisson."""
     return _UNTRUNCATED.broadcast(0.0, log_excess, log_size)[0]
 
 
-def _inputs(mu: Any, alpha: Any = None) -> list[Any]:
+def _inputs(mu: TensorVariable, alpha: TensorVariable | None = None) -> list[TensorLike]:
+    """Return the logs of mu and of the size, which for the Poisson is infinite."""
     return [pt.log(mu), np.inf if alpha is None else pt.log(alpha)]
 
 
-def _zero_rate(mu: Any, alpha: Any = None) -> Any:
+def _zero_rate(mu: TensorVariable, alpha: TensorVariable | None = None) -> TensorVariable:
+    """Return -log P(Y = 0) before truncation."""
     return mu if alpha is None else alpha * pt.log1p(mu / alpha)
 
 
-def _draw(size: Any, rng: Any, mu: Any, alpha: Any = None) -> tuple[Any, Any]:
-    """Draw the first event of a mixed Poisson process, given that there is one, then the rest."""
-    rate = _zero_rate(mu, alpha)
-    rng, uniform = pt.random.uniform(size=size, rng=rng, return_next_rng=True)
-    left = pt.maximum(rate + pt.log1p(uniform * pt.expm1(-rate)), 0.0)
-    if alpha is not None:
-        rng, mixing = pt.random.gamma(
-            alpha + 1, scale=1.0, size=size, rng=rng, return_next_rng=True
-        )
-        left = mixing * pt.expm1(left / alpha)
-    rng, others = pt.random.poisson(pt.minimum(left, _LARGEST_DRAW), rng=rng, return_next_rng=True)
-    return rng, 1 + others
-
-
-class _TruncatedRV(SymbolicRandomVariable):
+class _TruncatedRV(ScalarRV):
     """What the two distributions share; the parameters are mu and perhaps alpha."""
 
-    rule: str
-
-    @staticmethod
-    def conditions(parameters: Sequence) -> list[Any]:
-        """Return what valid parameters satisfy."""
-        return [x > 0 for x in parameters]
-
     @classmethod
-    def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None) -> Any:
-        tensors = [pt.as_tensor(x) for x in parameters]
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
-        # `size` itself stays empty, or else PyMC would not broadcast a value beyond it.
-        shape = size
-        if rv_size_is_none(size):
-            shape = implicit_size_from_params(*tensors, ndims_params=cls.ndims_params)
+    def draw(cls, shape: TensorVariable, rng: Variable, *parameters: TensorVariable) -> Draws:
+        """Draw a mixed Poisson process's first event, given that there is one, then the rest."""
         # An integer cannot be NaN, so invalid parameters must raise.
         check = CheckAndRaise(ValueError, cls.rule)
-        outputs = list(_draw(shape, rng, *(check(x, pt.all(x > 0)) for x in tensors)))
-        return cls(inputs=[rng, size, *tensors], outputs=outputs)(rng, size, *tensors)
+        valid = [check(x, pt.all(x > 0)) for x in parameters]
+        rate = _zero_rate(*valid)
+        rng, uniform = pt.random.uniform(size=shape, rng=rng, return_next_rng=True)
+        # The expected number of events after the first.
+        later_events = pt.maximum(rate + pt.log1p(uniform * pt.expm1(-rate)), 0.0)
+        if len(valid) > 1:
+            alpha = valid[1]
+            rng, mixing = pt.random.gamma(
+                alpha + 1, scale=1.0, size=shape, rng=rng, return_next_rng=True
+            )
+            later_events = mixing * pt.expm1(later_events / alpha)
+        later_events = pt.minimum(later_events, _LARGEST_DRAW)
+        rng, others = pt.random.poisson(later_events, rng=rng, return_next_rng=True)
+        return rng, 1 + others
 
     @classmethod
-    def checked(cls, result: Any, parameters: Sequence) -> Any:
-        return check_parameters(result, *cls.conditions(parameters), msg=cls.rule)
-
-    @classmethod
-    def support_point(cls, rv: Any, size: Any, *parameters: Any) -> Any:
+    def typical_value(cls, *parameters: TensorVariable) -> TensorVariable:
         mean = parameters[0] / -pt.expm1(-_zero_rate(*parameters))
-        point = pt.clip(pt.floor(mean), 1, _LARGEST_DRAW)
-        return point if rv_size_is_none(size) else pt.full(size, point)
+        return pt.clip(pt.floor(mean), 1, _LARGEST_DRAW)
 
     @classmethod
-    def logp(cls, value: Any, *parameters: Any) -> Any:
+    def logp(cls, value: TensorLike, *parameters: TensorVariable) -> TensorVariable:
         return cls.checked(_DENSITY.broadcast(value, *_inputs(*parameters))[0], parameters)
 
     @classmethod
-    def logcdf(cls, value: Any, *parameters: Any) -> Any:
-        return cls.checked(_TAILS.broadcast(value, *_inputs(*parameters))[0], parameters)
+    def logcdf(cls, value: TensorLike, *parameters: TensorVariable) -> TensorVariable:
+        log_lower, _ = _TAILS.broadcast(value, *_inputs(*parameters))
+        return cls.checked(log_lower, parameters)
 
     @classmethod
-    def logccdf(cls, value: Any, *parameters: Any) -> Any:
-        return cls.checked(_TAILS.broadcast(value, *_inputs(*parameters))[1], parameters)
+    def logccdf(cls, value: TensorLike, *parameters: TensorVariable) -> TensorVariable:
+        _, log_upper = _TAILS.broadcast(value, *_inputs(*parameters))
+        return cls.checked(log_upper, parameters)
 
     @classmethod
-    def icdf(cls, value: Any, *parameters: Any) -> Any:
-        result = check_icdf_value(_QUANTILE.broadcast(value, *_inputs(*parameters))[0], value)
-        return check_icdf_parameters(result, *cls.conditions(parameters), msg=cls.rule)
+    def icdf(cls, value: TensorLike, *parameters: TensorVariable) -> TensorVariable:
+        count = _QUANTILE.broadcast(value, *_inputs(*parameters))[0]
+        return cls.checked_quantile(count, value, parameters)
 
 
 class ZeroTruncatedPoissonRV(_TruncatedRV):
@@ -147,6 +128,16 @@ class ZeroTruncatedPoisson(Discrete):
     ----------
     mu : tensor_like of float
         The mean before truncation, positive.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import cpgbayes as cpg
+    >>> with pm.Model() as model:
+    ...     mu = pm.LogNormal("mu")
+    ...     y = cpg.ZeroTruncatedPoisson("y", mu=mu, observed=[1, 3])
+    >>> model.observed_RVs
+    [y]
     """
 
     rv_type = ZeroTruncatedPoissonRV
@@ -158,8 +149,29 @@ class ZeroTruncatedPoisson(Discrete):
     icdf = ZeroTruncatedPoissonRV.icdf
 
     @classmethod
-    def dist(cls, mu: Any, **kwargs: Any) -> Any:
-        """Return the distribution outside any model."""
+    def dist(cls, mu: TensorLike, **kwargs: object) -> TensorVariable:
+        """Return the distribution outside any model.
+
+        Parameters
+        ----------
+        mu : tensor_like of float
+            As in `ZeroTruncatedPoisson`.
+        **kwargs
+            PyMC's own, such as `shape`.
+
+        Returns
+        -------
+        TensorVariable
+            For ``pm.logp``, ``pm.draw`` or ``pm.Censored``.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import cpgbayes as cpg
+        >>> distribution = cpg.ZeroTruncatedPoisson.dist(mu=2)
+        >>> print(pm.logp(distribution, 1).eval(mode="FAST_COMPILE").round(4))
+        -1.1614
+        """
         return super().dist(as_doubles(mu), **kwargs)
 
 
@@ -185,6 +197,16 @@ class ZeroTruncatedNegativeBinomial(Discrete):
         The mean before truncation, positive.
     alpha : tensor_like of float
         The size, positive, as in ``pm.NegativeBinomial``.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import cpgbayes as cpg
+    >>> with pm.Model() as model:
+    ...     mu = pm.LogNormal("mu")
+    ...     y = cpg.ZeroTruncatedNegativeBinomial("y", mu=mu, alpha=1, observed=[1, 3])
+    >>> model.observed_RVs
+    [y]
     """
 
     rv_type = ZeroTruncatedNegativeBinomialRV
@@ -196,6 +218,27 @@ class ZeroTruncatedNegativeBinomial(Discrete):
     icdf = ZeroTruncatedNegativeBinomialRV.icdf
 
     @classmethod
-    def dist(cls, mu: Any, alpha: Any, **kwargs: Any) -> Any:
-        """Return the distribution outside any model."""
+    def dist(cls, mu: TensorLike, alpha: TensorLike, **kwargs: object) -> TensorVariable:
+        """Return the distribution outside any model.
+
+        Parameters
+        ----------
+        mu, alpha : tensor_like of float
+            As in `ZeroTruncatedNegativeBinomial`.
+        **kwargs
+            PyMC's own, such as `shape`.
+
+        Returns
+        -------
+        TensorVariable
+            For ``pm.logp``, ``pm.draw`` or ``pm.Censored``.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import cpgbayes as cpg
+        >>> distribution = cpg.ZeroTruncatedNegativeBinomial.dist(mu=3, alpha=1)
+        >>> print(pm.logp(distribution, 1).eval(mode="FAST_COMPILE").round(4))
+        -1.3863
+        """
         return super().dist(as_doubles(mu, alpha), **kwargs)

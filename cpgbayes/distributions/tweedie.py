@@ -1,87 +1,61 @@
 """The Tweedie and Poisson-Gamma distributions for PyMC."""
 
-from functools import reduce
-from typing import Any
-
-import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value, check_parameters
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
-from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
-from pymc.pytensorf import normalize_rng_param
-from pytensor.tensor.random.utils import normalize_size_param
+from pymc.distributions.distribution import Continuous
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorLike, TensorVariable
 
 from cpgbayes.distributions import compound
+from cpgbayes.distributions.base import Draws, ScalarRV, as_doubles
 from cpgbayes.distributions.latent import refuse_latent
 
 
 @refuse_latent
-class CompoundRV(SymbolicRandomVariable):
-    """What the two distributions share. Each says how its parameters map to the common inputs."""
+class CompoundRV(ScalarRV):
+    """A Poisson number of gamma summands. A subclass maps its parameters to the common inputs."""
 
     extended_signature = "[rng],[size],(),(),()->[rng],()"
-    rule: str
 
     @staticmethod
-    def working(*parameters: Any) -> list[Any]:
+    def working(*parameters: TensorVariable) -> list[TensorVariable]:
         """Return the logs of lam, of the mean summand and of alpha."""
         return [pt.log(x) for x in parameters]
 
-    @staticmethod
-    def conditions(*parameters: Any) -> list[Any]:
-        """Return what valid parameters satisfy."""
-        return [x > 0 for x in parameters]
-
     @classmethod
-    def rv_op(
-        cls, first: Any, second: Any, third: Any, *, size: Any = None, rng: Any = None
-    ) -> Any:
-        """Return the random variable."""
-        parameters = [pt.as_tensor(x) for x in (first, second, third)]
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
-        # `size` itself stays None, which lets a value broadcast against the parameters.
-        shape = size
-        if rv_size_is_none(size):
-            shape = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
+    def draw(cls, shape: TensorVariable, rng: Variable, *parameters: TensorVariable) -> Draws:
+        """Return the next state of `rng`, and exact draws."""
         lam, summand_mean, alpha = map(pt.exp, cls.working(*parameters))
-        next_rng, draws = compound.draw(lam, summand_mean, alpha, shape, rng)
-        draws = pt.switch(reduce(pt.and_, cls.conditions(*parameters)), draws, np.nan)
-        return cls(inputs=[rng, size, *parameters], outputs=[next_rng, draws])(
-            rng, size, *parameters
-        )
+        rng, draws = compound.draw(lam, summand_mean, alpha, shape, rng)
+        return rng, cls.nan_if_invalid(draws, parameters)
 
     @classmethod
-    def checked(cls, result: Any, parameters: Any) -> Any:
-        """Return `result`, guarded by the parameters' conditions."""
-        return check_parameters(result, *cls.conditions(*parameters), msg=cls.rule)
-
-    @classmethod
-    def support_point(cls, rv: Any, size: Any, *parameters: Any) -> Any:
-        """Return a starting value."""
+    def typical_value(cls, *parameters: TensorVariable) -> TensorVariable:
+        """Return the mean."""
         log_lam, log_summand, _ = pt.broadcast_arrays(*cls.working(*parameters))
-        mean = pt.exp(log_lam + log_summand)
-        return mean if rv_size_is_none(size) else pt.full(size, mean)
+        return pt.exp(log_lam + log_summand)
 
     @classmethod
-    def logp(cls, value: Any, *parameters: Any) -> Any:
+    def logp(cls, value: TensorLike, *parameters: TensorVariable) -> TensorVariable:
         """Return the log-density."""
         return cls.checked(compound.logp(value, *cls.working(*parameters)), parameters)
 
     @classmethod
-    def logcdf(cls, value: Any, *parameters: Any) -> Any:
+    def logcdf(cls, value: TensorLike, *parameters: TensorVariable) -> TensorVariable:
         """Return the log of the lower tail."""
-        return cls.checked(compound.log_tails(value, *cls.working(*parameters))[0], parameters)
+        log_lower, _ = compound.log_tails(value, *cls.working(*parameters))
+        return cls.checked(log_lower, parameters)
 
     @classmethod
-    def logccdf(cls, value: Any, *parameters: Any) -> Any:
+    def logccdf(cls, value: TensorLike, *parameters: TensorVariable) -> TensorVariable:
         """Return the log of the upper tail."""
-        return cls.checked(compound.log_tails(value, *cls.working(*parameters))[1], parameters)
+        _, log_upper = compound.log_tails(value, *cls.working(*parameters))
+        return cls.checked(log_upper, parameters)
 
     @classmethod
-    def icdf(cls, value: Any, *parameters: Any) -> Any:
+    def icdf(cls, value: TensorLike, *parameters: TensorVariable) -> TensorVariable:
         """Return the quantile."""
-        result = check_icdf_value(compound.quantile(value, *cls.working(*parameters)), value)
-        return check_icdf_parameters(result, *cls.conditions(*parameters), msg=cls.rule)
+        quantile = compound.quantile(value, *cls.working(*parameters))
+        return cls.checked_quantile(quantile, value, parameters)
 
 
 class TweedieRV(CompoundRV):
@@ -92,18 +66,17 @@ class TweedieRV(CompoundRV):
     rule = "mu > 0, phi > 0, 1 < p < 2"
 
     @staticmethod
-    def working(*parameters: Any) -> list[Any]:
+    def working(*parameters: TensorVariable) -> list[TensorVariable]:
         """Return the logs of lam, of the mean summand and of alpha."""
         mu, phi, p = parameters
         log_scale = pt.log(phi) + pt.log(2 - p)
-        return [
-            (2 - p) * pt.log(mu) - log_scale,
-            (p - 1) * pt.log(mu) + log_scale,
-            pt.log(2 - p) - pt.log(p - 1),
-        ]
+        log_lam = (2 - p) * pt.log(mu) - log_scale
+        log_summand = (p - 1) * pt.log(mu) + log_scale
+        log_alpha = pt.log(2 - p) - pt.log(p - 1)
+        return [log_lam, log_summand, log_alpha]
 
-    @staticmethod
-    def conditions(*parameters: Any) -> list[Any]:
+    @classmethod
+    def conditions(cls, *parameters: TensorVariable) -> list[TensorVariable]:
         """Return what valid parameters satisfy."""
         mu, phi, p = parameters
         return [mu > 0, phi > 0, p > 1, p < 2]
@@ -115,11 +88,6 @@ class PoissonGammaRV(CompoundRV):
     name = "poisson_gamma"
     _print_name = ("PoissonGamma", "\\operatorname{PoissonGamma}")
     rule = "lam > 0, summand_mean > 0, alpha > 0"
-
-
-def as_doubles(*parameters: Any) -> list[Any]:
-    """Return tensors of 64 bits: PyTensor would hold 1.5 in 32, and take its log so."""
-    return [pt.as_tensor(x).astype("float64") for x in parameters]
 
 
 class Tweedie(Continuous):
@@ -150,6 +118,16 @@ class Tweedie(Continuous):
     -----
     Use it for observed or predicted values. No sampler of PyMC's can move a free or missing value
     on and off the mass at zero, so trying raises `InputError`.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import cpgbayes as cpg
+    >>> with pm.Model() as model:
+    ...     mu = pm.LogNormal("mu")
+    ...     y = cpg.Tweedie("y", mu=mu, phi=2, p=1.5, observed=[0, 2.5])
+    >>> model.observed_RVs
+    [y]
     """
 
     rv_type = TweedieRV
@@ -161,8 +139,29 @@ class Tweedie(Continuous):
     icdf = TweedieRV.icdf
 
     @classmethod
-    def dist(cls, mu: Any, phi: Any, p: Any, **kwargs: Any) -> Any:
-        """Return the distribution outside any model."""
+    def dist(cls, mu: TensorLike, phi: TensorLike, p: TensorLike, **kwargs: object) -> TensorVariable:
+        """Return the distribution outside any model.
+
+        Parameters
+        ----------
+        mu, phi, p : tensor_like of float
+            As in `Tweedie`.
+        **kwargs
+            PyMC's own, such as `shape`.
+
+        Returns
+        -------
+        TensorVariable
+            For ``pm.logp``, ``pm.draw`` or ``pm.Censored``.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import cpgbayes as cpg
+        >>> distribution = cpg.Tweedie.dist(mu=4, phi=2, p=1.5)
+        >>> print(pm.logp(distribution, 2.5).eval(mode="FAST_COMPILE").round(4))
+        -2.1873
+        """
         return super().dist(as_doubles(mu, phi, p), **kwargs)
 
 
@@ -190,6 +189,16 @@ class PoissonGamma(Continuous):
     -----
     Use it for observed or predicted values. No sampler of PyMC's can move a free or missing value
     on and off the mass at zero, so trying raises `InputError`.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import cpgbayes as cpg
+    >>> with pm.Model() as model:
+    ...     lam = pm.LogNormal("lam")
+    ...     y = cpg.PoissonGamma("y", lam=lam, summand_mean=2, alpha=1, observed=[0, 2.5])
+    >>> model.observed_RVs
+    [y]
     """
 
     rv_type = PoissonGammaRV
@@ -201,6 +210,27 @@ class PoissonGamma(Continuous):
     icdf = PoissonGammaRV.icdf
 
     @classmethod
-    def dist(cls, lam: Any, summand_mean: Any, alpha: Any, **kwargs: Any) -> Any:
-        """Return the distribution outside any model."""
+    def dist(cls, lam: TensorLike, summand_mean: TensorLike, alpha: TensorLike, **kwargs: object) -> TensorVariable:
+        """Return the distribution outside any model.
+
+        Parameters
+        ----------
+        lam, summand_mean, alpha : tensor_like of float
+            As in `PoissonGamma`.
+        **kwargs
+            PyMC's own, such as `shape`.
+
+        Returns
+        -------
+        TensorVariable
+            For ``pm.logp``, ``pm.draw`` or ``pm.Censored``.
+
+        Examples
+        --------
+        >>> import pymc as pm
+        >>> import cpgbayes as cpg
+        >>> distribution = cpg.PoissonGamma.dist(lam=2, summand_mean=2, alpha=1)
+        >>> print(pm.logp(distribution, 2.5).eval(mode="FAST_COMPILE").round(4))
+        -2.1873
+        """
         return super().dist(as_doubles(lam, summand_mean, alpha), **kwargs)

@@ -1,8 +1,11 @@
 """The package's distributions in SciPy's manner, without PyMC."""
 
-from cpgbayes.stats._compound_laws import poisson_gamma, tweedie
-from cpgbayes.stats._leaks_laws import discrete_law_of_leaks, law_of_leaks
-from cpgbayes.stats._truncated_laws import truncated_negbinomial, truncated_poisson
+from cpgbayes.stats._laws.discrete_law_of_leaks import discrete_law_of_leaks
+from cpgbayes.stats._laws.law_of_leaks import law_of_leaks
+from cpgbayes.stats._laws.poisson_gamma import poisson_gamma
+from cpgbayes.stats._laws.truncated_negbinomial import truncated_negbinomial
+from cpgbayes.stats._laws.truncated_poisson import truncated_poisson
+from cpgbayes.stats._laws.tweedie import tweedie
 
 __all__ = [
     "discrete_law_of_leaks",

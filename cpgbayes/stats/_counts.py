@@ -3,6 +3,11 @@
 Derivatives are in the logs of the untruncated mean mu and of the size alpha. Throughout,
 
     q = mu / (mu + alpha)      p = 1 - q      rate = -log P(Y = 0) = -alpha log(p)
+    surplus = -log(p) / q - 1                 mu_t = the mean of the zero-truncated count
+
+A negative binomial count is a Poisson number of clusters, with mean `rate`, whose sizes have the
+log-series distribution with parameter q. Names such as `by_mean` are first derivatives, and such as
+`mean_size` second ones. The kernels named `_row` and `_terms` are the two halves of a `RowDensity`.
 
 Each quantity that tends to zero in the Poisson limit, the log-series limit or with mu has an
 expression of its own, so that none is found as a difference of large terms.
@@ -31,6 +36,7 @@ _BERNOULLI = (
     -1 / 720,
     1 / 12,
 )
+# The coefficients of atanh(x) / x - 1 in x^2, highest first.
 _ATANH = tuple(1 / k for k in range(17, 1, -2))
 
 
@@ -40,6 +46,7 @@ def split_odds(odds: float) -> Floats:
     p = 1.0 / (1.0 + odds)
     q = odds * p
     if q < 0.2:
+        # -log(p) = 2 atanh(half).
         half = q / (2.0 - q)
         series = 0.0
         for coefficient in _ATANH:
@@ -54,6 +61,7 @@ def split_odds(odds: float) -> Floats:
 def truncated_rate(rate: float) -> Floats:
     """Return E(Y) - 1, P(Y = 1) and P(Y > 1) of a zero-truncated Poisson."""
     if rate < 0.5:
+        # The series of rate / (1 - exp(-rate)) is 1 + rate / 2 and then has even powers alone.
         even = 0.0
         for coefficient in _BERNOULLI:
             even = (even + coefficient) * (rate * rate)
@@ -69,7 +77,8 @@ def _log_series(q: float, p: float, surplus: float) -> Floats:
     """Return P(Y = 1), P(Y > 1) and p (E(Y) - 1) of the log-series distribution."""
     single = 1.0 / (1.0 + surplus)
     several = surplus * single
-    return single, several, (q - several if q < 0.5 else single - p)
+    scaled_excess = q - several if q < 0.5 else single - p
+    return single, several, scaled_excess
 
 
 @_exact
@@ -86,7 +95,8 @@ def poisson_row(y: float, inputs: Floats, terms: Floats) -> Floats:
     mu = math.exp(inputs[0])
     if y == 0.0:
         return -mu, -mu, -mu
-    return terms[0] + (y * inputs[0] - mu if y <= _SMALL_COUNT else -bd0(y, mu)), y - mu, -mu
+    value = terms[0] + (y * inputs[0] - mu if y <= _SMALL_COUNT else -bd0(y, mu))
+    return value, y - mu, -mu
 
 
 @_exact
@@ -106,35 +116,43 @@ def truncated_poisson_row(y: float, inputs: Floats, terms: Floats) -> Floats:
 def negbinomial_terms(y: float, log_size: float) -> Floats:
     """Return what depends on y and alpha alone.
 
-    That is alpha, log(1 + alpha), a part of the log-probability, and the sums over 0 < k < y of
-    alpha / (alpha + k), of k / (alpha + k) and of the product of the two.
+    That is alpha, log(1 + alpha), a part of the log-probability, and three sums over 0 < k < y:
+    `size_sum` of alpha / (alpha + k), `count_sum` of k / (alpha + k), and `product_sum` of the
+    product of the two.
     """
     size = math.exp(log_size)
     if y <= _SMALL_COUNT:
-        product, own, other, both = 1.0, (-1.0 if y == 0.0 else 0.0), 0.0, 0.0
+        product = 1.0
+        size_sum = -1.0 if y == 0.0 else 0.0  # a sum up to -1 takes away the term k = 0
+        count_sum = 0.0
+        product_sum = 0.0
         k = 1.0
         while k < y:
             inverse = 1.0 / (size + k)
             product *= (size + k) / ((size + 1.0) * (k + 1.0))
-            own += size * inverse
-            other += k * inverse
-            both += size * inverse * k * inverse
+            size_sum += size * inverse
+            count_sum += k * inverse
+            product_sum += size * inverse * k * inverse
             k += 1.0
-        return size, math.log1p(size), math.log(product), own, other, both
+        return size, math.log1p(size), math.log(product), size_sum, count_sum, product_sum
 
     # The sums are differences of polygamma functions between `low` and `high`.
-    low, high, odds = size + 1.0, size + y, (y - 1.0) / (size + 1.0)
+    low = size + 1.0
+    high = size + y
+    odds = (y - 1.0) / (size + 1.0)
     share, _, log_ratio, surplus = split_odds(odds)
-    at_low, at_high = stirling_terms(low), stirling_terms(high)
-    rest1 = 0.5 * share / low + at_high[1] / high - at_low[1] / low
-    rest2 = 0.5 * share / low * (1.0 / low + 1.0 / high)
-    rest2 += at_low[2] / (low * low) - at_high[2] / (high * high)
+    at_low = stirling_terms(low)
+    at_high = stirling_terms(high)
+    # Those differences, less their leading terms.
+    digamma_rest = 0.5 * share / low + at_high[1] / high - at_low[1] / low
+    trigamma_rest = 0.5 * share / low * (1.0 / low + 1.0 / high)
+    trigamma_rest += at_low[2] / (low * low) - at_high[2] / (high * high)
     constant = at_high[0] - stirling(size) - stirling(y)
     constant += 0.5 * (log_size - LOG_2PI - math.log(y * high))
-    own = size * (log_ratio + rest1)
-    other = log_ratio + low * share * (odds - surplus) - size * rest1
-    both = size * (share * (surplus + 1.0 / low) + rest1 - size * rest2)
-    return size, math.log1p(size), constant, own, other, both
+    size_sum = size * (log_ratio + digamma_rest)
+    count_sum = log_ratio + low * share * (odds - surplus) - size * digamma_rest
+    product_sum = size * (share * (surplus + 1.0 / low) + digamma_rest - size * trigamma_rest)
+    return size, math.log1p(size), constant, size_sum, count_sum, product_sum
 
 
 @_exact
@@ -145,7 +163,7 @@ def _half_deviance(y: float, size: float, q: float, p: float) -> float:
 @_exact
 def negbinomial_row(y: float, inputs: Floats, terms: Floats) -> Floats:
     """Return the negative binomial log-probability with its derivatives."""
-    size, log1p_size, value, own, other, both = terms
+    size, log1p_size, value, size_sum, count_sum, product_sum = terms
     log_odds = inputs[0] - inputs[1]
     q, p, minus_log_p, surplus = split_odds(math.exp(log_odds))
     if y == 0.0:
@@ -156,9 +174,11 @@ def negbinomial_row(y: float, inputs: Floats, terms: Floats) -> Floats:
     else:
         value -= _half_deviance(y, size, q, p)
     by_mean = y * p - size * q
-    by_size = q * (own + 1.0) - p * other - size * q * surplus
-    size_size = both - y * q * p + size * q * (q - surplus)
-    return value, by_mean, by_size, -(y + size) * q * p, q * by_mean, q * by_mean, size_size
+    by_size = q * (size_sum + 1.0) - p * count_sum - size * q * surplus
+    mean_mean = -(y + size) * q * p
+    mean_size = q * by_mean
+    size_size = product_sum - y * q * p + size * q * (q - surplus)
+    return value, by_mean, by_size, mean_mean, mean_size, mean_size, size_size
 
 
 @_exact
@@ -167,59 +187,56 @@ def truncated_negbinomial_row(y: float, inputs: Floats, terms: Floats) -> Floats
 
     The count is a truncated Poisson number of clusters, each of log-series size.
     """
-    size, log1p_size, value, own, other, both = terms
+    size, log1p_size, value, size_sum, count_sum, product_sum = terms
     log_odds = inputs[0] - inputs[1]
     q, p, minus_log_p, surplus = split_odds(math.exp(log_odds))
-    single, several, growth = _log_series(q, p, surplus)
+    # The chances that a cluster is a single animal, or several.
+    single, several, scaled_excess = _log_series(q, p, surplus)
     rate = size * minus_log_p
-    extra, _, more = truncated_rate(rate)
+    extra_clusters, _, many_clusters = truncated_rate(rate)
+    clusters = 1.0 + extra_clusters
     if y <= _SMALL_COUNT:
-        above_one = several + single * more
+        # The probability is written as a multiple of that of a count of one.
+        above_one = several + single * many_clusters
+        log_one = math.log1p(-above_one) if above_one < 0.1 else math.log(single * clusters) - rate
         value += (y - 1.0) * (log_odds - minus_log_p + log1p_size)
-        value += (
-            math.log1p(-above_one) if above_one < 0.1 else math.log(single * (1.0 + extra)) - rate
-        )
+        value += log_one
     else:
-        value += math.log((1.0 + extra) / rate) - _half_deviance(y, size, q, p)
-    spread = (1.0 + extra) * more
-    bend = y * q * p - (1.0 + extra) * single * growth
-    cross = bend - spread * single * several
-    return (
-        value,
-        (y - 1.0) * p - growth - extra * single,
-        q * own - p * other + growth - extra * several,
-        -bend - spread * single * single,
-        cross,
-        cross,
-        both - bend - spread * several * several,
-    )
+        value += math.log(clusters / rate) - _half_deviance(y, size, q, p)
+    by_mean = (y - 1.0) * p - scaled_excess - extra_clusters * single
+    by_size = q * size_sum - p * count_sum + scaled_excess - extra_clusters * several
+    cluster_variance = clusters * many_clusters
+    odds_curvature = y * q * p - clusters * single * scaled_excess
+    mean_mean = -odds_curvature - cluster_variance * single * single
+    mean_size = odds_curvature - cluster_variance * single * several
+    size_size = product_sum - odds_curvature - cluster_variance * several * several
+    return value, by_mean, by_size, mean_mean, mean_size, mean_size, size_size
 
 
 @_exact
 def truncated_mean_parts(log_mean: float, log_size: float, size: float) -> Floats:
     """Return log(mu_t - 1), then the two first and three second derivatives of log(mu_t).
 
-    mu_t is the truncated mean. An infinite size gives the Poisson.
+    An infinite size gives the Poisson.
     """
     q, p, minus_log_p, surplus = split_odds(math.exp(log_mean - log_size))
-    single, several, growth = _log_series(q, p, surplus)
+    single, several, scaled_excess = _log_series(q, p, surplus)
     rate = math.exp(log_mean) if size == math.inf else size * minus_log_p
-    extra, alone, more = truncated_rate(rate)
-    return (
-        minus_log_p + math.log(growth + extra * single),
-        several + single * more,
-        -alone * several,
-        alone * single * (growth + extra * single),
-        alone * single * (extra * several - growth),
-        alone * (single * growth + extra * several * several),
-    )
+    extra_clusters, one_cluster, many_clusters = truncated_rate(rate)
+    log_excess = minus_log_p + math.log(scaled_excess + extra_clusters * single)
+    by_mean = several + single * many_clusters
+    by_size = -one_cluster * several
+    mean_mean = one_cluster * single * (scaled_excess + extra_clusters * single)
+    mean_size = one_cluster * single * (extra_clusters * several - scaled_excess)
+    size_size = one_cluster * (single * scaled_excess + extra_clusters * several * several)
+    return log_excess, by_mean, by_size, mean_mean, mean_size, size_size
 
 
 @_exact
 def untruncate(log_excess: float, log_size: float) -> Floats:
     """Solve for log(mu) given log(mu_t - 1); return it with its gradient and its Hessian."""
     size = math.exp(log_size)
-    log_mean = log_excess + math.log(2.0 / (1.0 + 1.0 / size))
+    log_mean = log_excess + math.log(2.0 / (1.0 + 1.0 / size))  # exact as mu tends to zero
     # log(mu_t - 1) is nearly linear in log(mu), so Halley's method needs two or three steps.
     for _ in range(20):
         reached, by_mean, _, mean_mean, _, _ = truncated_mean_parts(log_mean, log_size, size)
@@ -227,51 +244,49 @@ def untruncate(log_excess: float, log_size: float) -> Floats:
         step = (log_excess - reached) / (by_mean * (1.0 + inverse))
         step /= 1.0 + 0.5 * step * (mean_mean / by_mean - by_mean * inverse)
         log_mean += step
+        # The error is cubed at each step, so what this one leaves is rounding.
         if not abs(step) > 1e-5:
             break
 
-    _, by_mean, by_size, mean_mean, cross, size_size = truncated_mean_parts(
-        log_mean, log_size, size
-    )
+    # The derivatives of log(mu), by the implicit function theorem.
+    parts = truncated_mean_parts(log_mean, log_size, size)
+    _, by_mean, by_size, mean_mean, mean_size, size_size = parts
     inverse = math.exp(-log_excess)
-    on_excess = 1.0 / ((1.0 + inverse) * by_mean)
-    on_size = -by_size / by_mean
-    mixed = -(mean_mean * on_size + cross) * on_excess / by_mean
-    return (
-        log_mean,
-        on_excess,
-        on_size,
-        on_excess * (inverse / (1.0 + inverse) - mean_mean * on_excess / by_mean),
-        mixed,
-        mixed,
-        -((mean_mean * on_size + 2.0 * cross) * on_size + size_size) / by_mean,
-    )
+    mu_excess = 1.0 / ((1.0 + inverse) * by_mean)
+    mu_size = -by_size / by_mean
+    mu_excess_excess = mu_excess * (inverse / (1.0 + inverse) - mean_mean * mu_excess / by_mean)
+    mu_mixed = -(mean_mean * mu_size + mean_size) * mu_excess / by_mean
+    mu_size_size = -((mean_mean * mu_size + 2.0 * mean_size) * mu_size + size_size) / by_mean
+    return log_mean, mu_excess, mu_size, mu_excess_excess, mu_mixed, mu_mixed, mu_size_size
 
 
 @_exact
 def excess_poisson_row(y: float, inputs: Floats, terms: Floats) -> Floats:
     """Return `truncated_poisson_row` as a function of log(mu_t - 1)."""
-    log_mean, slope, _, bend, _, _, _ = untruncate(inputs[0], math.inf)
-    value, first, second = truncated_poisson_row(y, (log_mean, log_mean, log_mean), terms)
-    return value, first * slope, second * slope * slope + first * bend
+    log_mean, mu_excess, _, mu_excess_excess, _, _, _ = untruncate(inputs[0], math.inf)
+    value, by_mean, mean_mean = truncated_poisson_row(y, (log_mean, log_mean, log_mean), terms)
+    excess_excess = mean_mean * mu_excess * mu_excess + by_mean * mu_excess_excess
+    return value, by_mean * mu_excess, excess_excess
 
 
 @_exact
 def excess_negbinomial_row(y: float, inputs: Floats, terms: Floats) -> Floats:
     """Return `truncated_negbinomial_row` as a function of log(mu_t - 1) and log(alpha)."""
     log_size = inputs[1]
-    log_mean, on_excess, on_size, bend, mixed, _, size_bend = untruncate(inputs[0], log_size)
+    solution = untruncate(inputs[0], log_size)
+    log_mean, mu_excess, mu_size, mu_excess_excess, mu_mixed, _, mu_size_size = solution
     parts = truncated_negbinomial_row(y, (log_mean, log_size, log_size), terms)
     value, by_mean, by_size, mean_mean, mean_size, _, size_size = parts
-    cross = (mean_mean * on_size + mean_size) * on_excess + by_mean * mixed
+    # The chain rule, through log(mu).
+    mixed = (mean_mean * mu_size + mean_size) * mu_excess + by_mean * mu_mixed
     return (
         value,
-        by_mean * on_excess,
-        by_mean * on_size + by_size,
-        mean_mean * on_excess * on_excess + by_mean * bend,
-        cross,
-        cross,
-        (mean_mean * on_size + 2.0 * mean_size) * on_size + size_size + by_mean * size_bend,
+        by_mean * mu_excess,
+        by_mean * mu_size + by_size,
+        mean_mean * mu_excess * mu_excess + by_mean * mu_excess_excess,
+        mixed,
+        mixed,
+        (mean_mean * mu_size + 2.0 * mean_size) * mu_size + size_size + by_mean * mu_size_size,
     )
 
 

@@ -2,7 +2,8 @@
 
 Lay the animals in a row, and let each end its clump with chance p. Then Y <= y exactly when the
 number of clumps N is at most the number B of ends among y animals, which is binomial. So the
-mass function and both tails are sums over k of P(B = k) times something about N.
+mass function and both tails are sums over k of P(B = k) times something about N. Kernels
+for rows take vectors of one length, and return a matrix with a row for each result.
 """
 
 import math
@@ -12,10 +13,13 @@ import numpy as np
 from cpgbayes.jit import kernel
 from cpgbayes.stats._incomplete_gamma import log_complement, log_gamma_tail, log_poisson
 
+# What is summed: P(Y = y), P(N = B), P(Y <= y) or P(Y > y).
 _MASS, _TIE, _LOWER, _UPPER = range(4)
 # Terms are taken at least two to a standard deviation, and die out within ten of those.
 _MOST_TERMS = 200
 _NEGLIGIBLE = 1e-18
+# How many numbers a function of two inputs has, with its derivatives up to each order.
+_OUTPUTS = (1, 3, 7)
 
 
 @kernel(fastmath=False)
@@ -26,22 +30,26 @@ def _log_poisson(count: float, log_mean: float) -> float:
 
 @kernel(fastmath=False)
 def _log_term(kind: int, k: float, y: float, log_lam: float, log_p: float, log_q: float) -> float:
+    """Return the log of term k in a sum of this kind; q is 1 - p."""
     if k == 0 or k == y:
-        binomial = y * (log_q if k == 0 else log_p)
+        log_binomial = y * (log_q if k == 0 else log_p)
     else:
+        # As a ratio of Poisson probabilities, whose saddle-point form does not cancel.
         log_y = math.log(y)
-        binomial = _log_poisson(k, log_y + log_p) + _log_poisson(y - k, log_y + log_q)
-        binomial -= log_poisson(y, y, log_y)
+        log_binomial = _log_poisson(k, log_y + log_p) + _log_poisson(y - k, log_y + log_q)
+        log_binomial -= log_poisson(y, y, log_y)
     if kind >= _LOWER:
-        return binomial + log_gamma_tail(k + 1, math.exp(log_lam), log_lam, kind == _LOWER)
-    return binomial + _log_poisson(k, log_lam) + (math.log(k / y) if kind == _MASS else 0.0)
+        return log_binomial + log_gamma_tail(k + 1, math.exp(log_lam), log_lam, kind == _LOWER)
+    return log_binomial + _log_poisson(k, log_lam) + (math.log(k / y) if kind == _MASS else 0.0)
 
 
 @kernel(fastmath=False)
 def _log_sum(kind: int, y: float, log_lam: float, logit: float) -> tuple[float, float, float]:
     """Return, for y >= 1, the log of a sum over k, and the mean and variance of k in it."""
-    log_p, log_q = -np.logaddexp(0.0, -logit), -np.logaddexp(0.0, logit)
+    log_p = -np.logaddexp(0.0, -logit)
+    log_q = -np.logaddexp(0.0, logit)
     first = 1.0 if kind == _MASS else 0.0
+    # Where P(B = k) P(N = k) peaks. Where a tail of N is near 1, P(B = k) alone decides.
     peak = 2 * y / (1 + math.sqrt(1 + 4 * math.exp(math.log(y) - log_lam - logit)))
     if kind == _LOWER:
         peak = max(peak, y * math.exp(log_p))
@@ -50,21 +58,24 @@ def _log_sum(kind: int, y: float, log_lam: float, logit: float) -> tuple[float, 
     peak = max(np.rint(peak), first)
     # Summing a wide peak at every half standard deviation is exact to rounding.
     stride = max(1.0, np.floor(0.5 / math.sqrt(2 / (peak + 1) + 1 / (y - peak + 1))))
-    top = _log_term(kind, peak, y, log_lam, log_p, log_q)
-    total, moment, square = 1.0, 0.0, 0.0
+    log_peak = _log_term(kind, peak, y, log_lam, log_p, log_q)
+    total = 1.0
+    first_moment = 0.0
+    second_moment = 0.0
     for step in (stride, -stride):
         for j in range(1, _MOST_TERMS):
             k = peak + j * step
             if not first <= k <= y:
                 break
-            term = math.exp(min(_log_term(kind, k, y, log_lam, log_p, log_q) - top, 600.0))
+            term = math.exp(min(_log_term(kind, k, y, log_lam, log_p, log_q) - log_peak, 600.0))
             if not term > _NEGLIGIBLE * total:
                 break
             total += term
-            moment += term * j * step
-            square += term * (j * step) ** 2
-    shift = moment / total
-    return top + math.log(total * stride), peak + shift, square / total - shift * shift
+            first_moment += term * j * step
+            second_moment += term * (j * step) ** 2
+    shift = first_moment / total
+    variance = second_moment / total - shift * shift
+    return log_peak + math.log(total * stride), peak + shift, variance
 
 
 @kernel(fastmath=False)
@@ -72,7 +83,8 @@ def density_rows(y: np.ndarray, log_lam: np.ndarray, logit: np.ndarray, order: i
     """Return the log-probability, then up to `order` its gradient and its Hessian's rows."""
     out = np.zeros((7, len(y)))
     for i in range(len(y)):
-        lam, p = math.exp(log_lam[i]), 1 / (1 + math.exp(-logit[i]))
+        lam = math.exp(log_lam[i])
+        p = 1 / (1 + math.exp(-logit[i]))
         if math.isnan(y[i]) or math.isnan(lam + p):
             out[:, i] = math.nan
         elif y[i] == 0:
@@ -80,11 +92,15 @@ def density_rows(y: np.ndarray, log_lam: np.ndarray, logit: np.ndarray, order: i
         elif y[i] < 0 or y[i] == math.inf or y[i] != np.floor(y[i]) or math.isinf(log_lam[i]):
             out[0, i] = -math.inf
         else:
-            out[0, i], mean, variance = _log_sum(_MASS, y[i], log_lam[i], logit[i])
-            out[1, i], out[2, i] = mean - lam, mean - y[i] * p
-            out[3, i], out[4, i], out[5, i] = variance - lam, variance, variance
+            # The derivatives are moments of the number of clumps, given y.
+            log_mass, mean, variance = _log_sum(_MASS, y[i], log_lam[i], logit[i])
+            out[0, i] = log_mass
+            out[1, i] = mean - lam
+            out[2, i] = mean - y[i] * p
+            out[3, i] = variance - lam
+            out[4, i] = out[5, i] = variance
             out[6, i] = variance - y[i] * p / (1 + math.exp(logit[i]))
-    return out[: 2 ** (order + 1) - 1]
+    return out[: _OUTPUTS[order]]
 
 
 @kernel(fastmath=False)
@@ -114,7 +130,7 @@ def tail_rows(y: np.ndarray, log_lam: np.ndarray, logit: np.ndarray) -> np.ndarr
 
 
 @kernel(fastmath=False)
-def slope_rows(y: np.ndarray, log_lam: np.ndarray, logit: np.ndarray) -> np.ndarray:
+def tail_derivative_rows(y: np.ndarray, log_lam: np.ndarray, logit: np.ndarray) -> np.ndarray:
     """Return the logs of how fast P(Y <= y) falls with log lam and rises with logit p."""
     out = np.full((2, len(y)), -math.inf)
     for i in range(len(y)):
@@ -147,12 +163,18 @@ def quantile_rows(
         given = log_lower[i], log_upper[i], log_lam[i], logit[i]
         if math.isnan(given[0] + given[1]) or math.isnan(given[2]) or math.isnan(given[3]):
             continue
-        low, high = -1.0, math.inf if log_upper[i] == -math.inf else 0.0
+        # Double until a count is enough, then halve the gap for as long as floats can.
+        low = -1.0
+        high = math.inf if log_upper[i] == -math.inf else 0.0
         while high < math.inf and not _reaches(high, *given):
-            low, high = high, 2 * high + 1
+            low = high
+            high = 2 * high + 1
         middle = np.floor((low + high) / 2)
         while low < middle < high:
-            low, high = (low, middle) if _reaches(middle, *given) else (middle, high)
+            if _reaches(middle, *given):
+                high = middle
+            else:
+                low = middle
             middle = np.floor((low + high) / 2)
         out[0, i] = high
     return out

@@ -7,8 +7,8 @@ import numpy as np
 from cpgbayes.jit import kernel
 from cpgbayes.stats.special import LOG_2PI, bd0, stirling_terms
 
-# Temme's expansion serves from this shape on, for x within this share of it. Elsewhere the series
-# or the continued fraction converges within some 120 terms.
+# Temme's (1979) uniform asymptotic expansion serves from this shape on, for x within this share of
+# it. Elsewhere the series or the continued fraction converges within some 120 terms.
 _UNIFORM_FROM = 50.0
 _UNIFORM_WITHIN = 0.3
 _MOST_TERMS = 400
@@ -45,6 +45,7 @@ def scaled_erfc(z: float) -> float:
     """Return exp(z^2) erfc(z), for z >= 0."""
     if z < 20:
         return math.exp(z * z) * math.erfc(z)
+    # The asymptotic series, by Horner's rule.
     total = 1.0
     for k in range(8, 0, -1):
         total = 1 - total * (k - 0.5) / (z * z)
@@ -56,6 +57,7 @@ def log_poisson(count: float, mean: float, log_mean: float) -> float:
     """Return log(mean^count exp(-mean) / Gamma(count + 1)), for count > 0."""
     if count < 50 or mean < 1e-300:
         return count * log_mean - mean - math.lgamma(count + 1)
+    # Loader's saddle-point form, whose terms do not cancel.
     return -bd0(count, mean) - stirling_terms(count)[0] - 0.5 * (LOG_2PI + math.log(count))
 
 
@@ -65,6 +67,7 @@ def _direct_tail(shape: float, x: float, log_x: float) -> tuple[float, bool]:
     if x == math.inf:
         return -math.inf, True
     if shape >= _UNIFORM_FROM and abs(x - shape) < _UNIFORM_WITHIN * shape:
+        # Temme's expansion: a normal tail, and a double series in eta and 1 / shape.
         half_deviance = bd0(shape, x)
         sign = 1.0 if x > shape else -1.0
         eta = sign * math.sqrt(2 * half_deviance / shape)
@@ -75,39 +78,41 @@ def _direct_tail(shape: float, x: float, log_x: float) -> tuple[float, bool]:
                 term = term * eta + _TEMME[k, power]
             total = total / shape + term
         total *= sign / math.sqrt(2 * math.pi * shape)
-        return math.log(
-            0.5 * scaled_erfc(math.sqrt(half_deviance)) + total
-        ) - half_deviance, sign > 0
+        scaled_tail = 0.5 * scaled_erfc(math.sqrt(half_deviance)) + total
+        return math.log(scaled_tail) - half_deviance, sign > 0
     if shape < 0.1 and x < 2:
         # The lower tail is near 1, so its log is built from parts that all vanish with the shape.
-        term, total = 1.0, 0.0
+        term = 1.0
+        total = 0.0
         for k in range(1, 26):
             term *= -x / k
             total += term / (shape + k)
         log_gamma = math.lgamma(1 + shape)
         if shape < 1e-4:
+            # 1 + shape has lost digits, so use Taylor's series. The constant is zeta(3) / 3.
             log_gamma = shape * (shape * (math.pi**2 / 12 - shape * 0.4006856344) - np.euler_gamma)
         return shape * log_x - log_gamma + math.log1p(shape * total), False
-    log_front = log_poisson(shape, x, log_x)
+    log_leading_term = log_poisson(shape, x, log_x)
     if x < shape + 2:
+        # The lower tail's series of positive terms.
         term = total = 1.0
         for k in range(1, _MOST_TERMS):
             term *= x / (shape + k)
             total += term
             if term < 1e-17 * total:
                 break
-        return log_front + math.log(total), False
+        return log_leading_term + math.log(total), False
     # Legendre's continued fraction, summed as a series of the differences of its convergents.
     base = x + 1 - shape
     ratio = term = total = 1 / base
     for k in range(1, _MOST_TERMS):
-        lift = k * (shape - k) * ratio
-        ratio = 1 / (base + 2 * k + lift)
-        term *= -lift * ratio
+        numerator = k * (shape - k) * ratio
+        ratio = 1 / (base + 2 * k + numerator)
+        term *= -numerator * ratio
         total += term
         if abs(term) < 1e-17 * total:
             break
-    return log_front + math.log(shape * total), True
+    return log_leading_term + math.log(shape * total), True
 
 
 @kernel

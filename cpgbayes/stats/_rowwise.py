@@ -3,15 +3,17 @@
 import threading
 import types
 import zlib
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numba
 import numpy as np
+from numpy.typing import ArrayLike
 
-from cpgbayes.jit import kernel, source_stamp
+from cpgbayes.jit import Kernel, kernel, source_stamp
 from cpgbayes.native import Link, Routine
-from cpgbayes.stats._gather import gather_slopes
+from cpgbayes.stats._gather import gather_gradient
+
+type Numbers = float | np.ndarray
 
 _VECTOR = numba.types.Array(numba.float64, 1, "C", readonly=True)
 _INDEX = numba.types.Array(numba.intp, 1, "C", readonly=True)
@@ -22,8 +24,8 @@ _MOST_INPUTS = 4
 _COMPILING = threading.Lock()
 
 # `RowDensity` gives each copy of `_loop` its own values of these.
-_row: Any = None
-_terms: Any = None
+_row: Kernel = None
+_terms: Kernel = None
 _SLOTS = _SHAPES = 1
 
 
@@ -39,6 +41,7 @@ def _loop(
     out: np.ndarray,
     sums: np.ndarray,
 ) -> None:
+    """Fill `out`, whose number of rows says how many derivatives are wanted."""
     if y.size == 0:
         return
     tabulated = levels.size > 0 and third.size == 1 and fourth.size == 1
@@ -69,6 +72,7 @@ def _loop(
 
 @kernel(no_cpython_wrapper=True)
 def _total(data: tuple, inputs: np.ndarray, gradient: np.ndarray) -> float:
+    """Return the total log-density and fill its gradient, as a `Routine`."""
     y, frequency, levels, level_of_row, starts, padded, loop = data
     slots = len(starts) - 1
     rows = np.empty((1 + slots, len(y)))
@@ -84,7 +88,7 @@ def _total(data: tuple, inputs: np.ndarray, gradient: np.ndarray) -> float:
         rows,
         np.zeros(1 + slots),
     )
-    return gather_slopes(rows, starts, gradient)
+    return gather_gradient(rows, starts, gradient)
 
 
 class RowDensity:
@@ -105,11 +109,14 @@ class RowDensity:
         How many inputs `terms` takes.
     """
 
-    def __init__(self, row: Any, terms: Any, slots: int, shapes: int = 1) -> None:
-        self.row, self.terms, self.slots, self.shapes = row, terms, slots, shapes
-        self._loop: Any = None
+    def __init__(self, row: Kernel, terms: Kernel, slots: int, shapes: int = 1) -> None:
+        self.row = row
+        self.terms = terms
+        self.slots = slots
+        self.shapes = shapes
+        self._loop: Kernel | None = None
 
-    def _compile(self) -> Any:
+    def _compile(self) -> Kernel:
         # Numba cannot cache a function that takes kernels as arguments or closes over them, so
         # the kernels become the globals of a copy of the loop, cached under a name that follows
         # their source.
@@ -126,7 +133,7 @@ class RowDensity:
                 self._loop = loop
         return self._loop
 
-    def padded(self, inputs: Sequence[Any]) -> list[Any]:
+    def padded[T](self, inputs: Sequence[T]) -> list[T]:
         """Return the four inputs that the loop takes."""
         repeats = [inputs[-self.shapes]] * (_MOST_INPUTS - len(inputs))
         return [*inputs[: -self.shapes], *repeats, *inputs[-self.shapes :]]
@@ -134,7 +141,7 @@ class RowDensity:
     def run(
         self,
         y: np.ndarray,
-        inputs: Sequence[Any],
+        inputs: Sequence[Numbers],
         order: int,
         frequency: np.ndarray | None = None,
         levels: tuple[np.ndarray, np.ndarray] = _NO_LEVELS,
@@ -148,7 +155,8 @@ class RowDensity:
             x if isinstance(x, np.ndarray) and x.ndim else np.array([float(x)]) for x in inputs
         ]
         slots = self.slots
-        out = np.empty((1 + (order > 0) * slots + (order > 1) * slots * slots, y.size))
+        n_outputs = 1 + (order > 0) * slots + (order > 1) * slots * slots
+        out = np.empty((n_outputs, y.size))
         sums = np.zeros(1 + slots)
         weights = _ONE if frequency is None else frequency
         loop = self._loop or self._compile()
@@ -164,11 +172,13 @@ class RowDensity:
     ) -> Routine:
         """Return the total and its gradient, for inputs of these `lengths` laid in a row."""
         loop = Link(self._loop or self._compile(), *_SIGNATURE)
-        places = np.cumsum([0, *lengths]), np.array(self.padded(range(self.slots)))
-        data = y, _ONE if frequency is None else frequency, *levels, *places, loop
+        starts = np.cumsum([0, *lengths])
+        padded = np.array(self.padded(range(self.slots)))
+        weights = _ONE if frequency is None else frequency
+        data = (y, weights, *levels, starts, padded, loop)
         return Routine(_total, data, sum(lengths), sum(lengths))
 
-    def broadcast(self, y: Any, inputs: Sequence[Any], order: int = 0) -> np.ndarray:
+    def broadcast(self, y: ArrayLike, inputs: Sequence[Numbers], order: int = 0) -> np.ndarray:
         """Return the value and derivatives up to `order`, along a new first axis."""
         shape = np.broadcast_shapes(np.shape(y), *map(np.shape, inputs))
         flat = [x if np.ndim(x) == 0 else flatten(x, shape) for x in inputs]
@@ -176,13 +186,17 @@ class RowDensity:
         return out.reshape(len(out), *shape)
 
 
-def flatten(values: Any, shape: tuple[int, ...]) -> np.ndarray:
+def flatten(values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     """Broadcast to `shape`, and return a fresh vector of floats."""
     return np.array(np.broadcast_to(values, shape), dtype=float, order="C").ravel()
 
 
-def map_pairs(loop: Any, *arrays: Any) -> np.ndarray:
-    """Broadcast the arrays, and have ``loop(given, out)`` find two numbers for each element."""
+def map_pairs(loop: Callable[[np.ndarray, np.ndarray], None], *arrays: ArrayLike) -> np.ndarray:
+    """Broadcast the arrays, and have ``loop(given, out)`` find two numbers for each element.
+
+    `given` has shape (n_arrays, n_elements) and `out` (2, n_elements). The result is `out`, in
+    shape (2, *broadcast_shape).
+    """
     given = np.array(np.broadcast_arrays(*arrays), dtype=float, order="C")
     out = np.empty((2, given[0].size))
     loop(given.reshape(len(given), out.shape[1]), out)

@@ -7,6 +7,9 @@ With gamma shape a = exp(b), and n = exp(s) the number of summands at which the 
 
 No term is large, so nothing cancels. The terms are proportional to P(N = j | y), which makes each
 derivative of G a moment under them. Results come in the order G, G_s, G_b, G_ss, G_sb, G_bb.
+
+Summing outwards from the peak is the method of Dunn and Smyth (2005), "Series evaluation of Tweedie
+exponential dispersion model densities". Here a wide peak is also sampled at a stride.
 """
 
 import math
@@ -17,7 +20,7 @@ from numba.extending import register_jitable
 from cpgbayes.jit import kernel
 from cpgbayes.stats.special import LOG_2PI, bd0, stirling_terms
 
-Six = tuple[float, float, float, float, float, float]
+SeriesParts = tuple[float, float, float, float, float, float]
 
 # A term this small beside the peak changes neither the sum nor its second moments.
 _NEGLIGIBLE = 1e-18
@@ -29,6 +32,13 @@ _EXPANSION_FROM = 1e6
 _TABLE_PEAK = 300.0
 _TABLE_SHAPE = 90.0
 _TABLE_ROWS = 500
+# Its columns, for each j.
+_RATIO_TO_BELOW = 0  # the term over the one before it, at n = 1
+_RATIO_TO_ABOVE = 1  # the term over the one after it, at n = 1
+_TERM_B = 2  # dT/db at n = 1, up to a constant
+_STIRLING_SECOND = 3  # x^2 stirling''(x) at x = j a
+_REMAINDERS = 4  # stirling(j) + stirling(j a)
+_STIRLING_FIRST = 5  # x stirling'(x) at x = j a
 # For helpers that only kernels call: a wrapper for Python would double their time to compile.
 _inner = kernel(no_cpython_wrapper=True)
 
@@ -36,49 +46,53 @@ _inner = kernel(no_cpython_wrapper=True)
 @_inner
 def _from_moments(
     b: float, a: float, n: float, peak: float, log_peak: float, peak_b: float, sums: tuple
-) -> Six:
+) -> SeriesParts:
     """Turn sums over the terms into G and its derivatives.
 
     With k and h the changes in j and in dT/db from their values `peak` and `peak_b` at the peak,
     the sums are of 1, k, h, k^2, k h, and h^2 - x^2 stirling''(x) at x = j a.
     """
-    share = 1 / sums[0]
-    k, h = sums[1] * share, sums[2] * share
-    excess = peak - n + k
+    total, sum_k, sum_h, sum_kk, sum_kh, sum_hh = sums
+    inverse_total = 1 / total
+    mean_k = sum_k * inverse_total
+    mean_h = sum_h * inverse_total
+    excess = peak - n + mean_k  # the expected number of summands, less n
     return (
-        0.5 * b - LOG_2PI + log_peak + math.log(sums[0]),
+        0.5 * b - LOG_2PI + log_peak + math.log(total),
         (1 + a) * excess,
-        0.5 + peak_b + h,
-        (1 + a) * ((1 + a) * (sums[3] * share - k * k) - n),
-        (1 + a) * (sums[4] * share - k * h) + a * excess,
-        sums[5] * share - h * h + peak_b + h,
+        0.5 + peak_b + mean_h,
+        (1 + a) * ((1 + a) * (sum_kk * inverse_total - mean_k * mean_k) - n),
+        (1 + a) * (sum_kh * inverse_total - mean_k * mean_h) + a * excess,
+        sum_hh * inverse_total - mean_h * mean_h + peak_b + mean_h,
     )
 
 
 @_inner
-def _expansion(s: float, b: float, a: float, n: float) -> Six:
-    """Return G by Laplace's method, to order 1 / n."""
-    q, c = a / (1 + a), 1 / (1 + a)
-    value, slope, curve = stirling_terms(n * a)
-    first = -(2 + c) / (24 * n)
-    first_b = q * c / (24 * n)
+def _expansion(s: float, b: float, a: float, n: float) -> SeriesParts:
+    """Return G and its derivatives by Laplace's method, to order 1 / n."""
+    q = a / (1 + a)
+    c = 1 / (1 + a)
+    remainder, first, second = stirling_terms(n * a)
+    correction = -(2 + c) / (24 * n)
+    correction_b = q * c / (24 * n)
     # Under 1e-10 unless a < 0.001, and so left out of the derivatives.
-    skew = 0.5 * c * (slope * slope - slope - curve) / n
-    bend = -slope - curve
+    skew = 0.5 * c * (first * first - first - second) / n
+    curvature = -first - second  # of -stirling(n a), in s or b
     return (
-        0.5 * (s + b - math.log1p(a) - LOG_2PI) - value + first + skew,
-        0.5 - slope - first,
-        0.5 * c - slope + first_b,
-        bend + first,
-        bend - first_b,
-        bend - 0.5 * q * c + first_b * (c - q),
+        0.5 * (s + b - math.log1p(a) - LOG_2PI) - remainder + correction + skew,
+        0.5 - first - correction,
+        0.5 * c - first + correction_b,
+        curvature + correction,
+        curvature - correction_b,
+        curvature - 0.5 * q * c + correction_b * (c - q),
     )
 
 
 @kernel
-def series_at(s: float, b: float) -> Six:
+def series_at(s: float, b: float) -> SeriesParts:
     """Return G and its derivatives at one point, in bounded time whatever the point."""
-    a, n = math.exp(b), math.exp(s)
+    a = math.exp(b)
+    n = math.exp(s)
     if not (0 < a < math.inf and n < math.inf):
         return math.nan, math.nan, math.nan, math.nan, math.nan, math.nan
     spread = math.sqrt(n / (1 + a))
@@ -89,20 +103,24 @@ def series_at(s: float, b: float) -> Six:
     peak = max(1.0, np.floor(n))
     if bd0(peak + 1, n) < bd0(peak, n):
         peak += 1
-    log_peak = peak_b = total = sum_k = sum_h = sum_kk = sum_kh = sum_hh = 0.0
+    log_peak = peak_b = 0.0
+    total = sum_k = sum_h = sum_kk = sum_kh = sum_hh = 0.0
     for step in (stride, -stride):
-        k = min(step, 0.0)
+        k = min(step, 0.0)  # the upward walk takes the peak itself
         for _ in range(_MOST_STEPS):
             j = peak + k
             if j < 1:
                 break
+            # Where n underflows, its log still serves.
             half_deviance = bd0(j, n) if s > -700 else j * (math.log(j) - s - 1)
-            value, slope, curve = stirling_terms(j * a)
-            log_term = -(1 + a) * half_deviance - stirling_terms(j)[0] - value
-            term_b = -a * half_deviance - slope
+            remainder, first, second = stirling_terms(j * a)
+            log_term = -(1 + a) * half_deviance - stirling_terms(j)[0] - remainder
+            term_b = -a * half_deviance - first
             if k == 0:
-                log_peak, peak_b = log_term, term_b
-            term, h = math.exp(log_term - log_peak), term_b - peak_b
+                log_peak = log_term
+                peak_b = term_b
+            term = math.exp(log_term - log_peak)
+            h = term_b - peak_b
             if not term > _NEGLIGIBLE:
                 break
             total += term
@@ -110,18 +128,18 @@ def series_at(s: float, b: float) -> Six:
             sum_h += term * h
             sum_kk += term * k * k
             sum_kh += term * k * h
-            sum_hh += term * (h * h - curve)
+            sum_hh += term * (h * h - second)
             k += step
     sums = (total, sum_k, sum_h, sum_kk, sum_kh, sum_hh)
     return _from_moments(b, a, n, peak, log_peak + math.log(stride), peak_b, sums)
 
 
 @kernel
-def _single_rows(left: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
-    """Fill `out` by `series_at` wherever `left` is not -inf."""
-    for i in range(len(left)):
-        if left[i] != -math.inf:
-            result = series_at(left[i], b[i] if len(b) > 1 else b[0])
+def _single_rows(pending: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` by `series_at` wherever `pending` is not -inf."""
+    for i in range(len(pending)):
+        if pending[i] != -math.inf:
+            result = series_at(pending[i], b[i] if len(b) > 1 else b[0])
             for part in range(len(out)):
                 out[part, i] = result[part]
 
@@ -137,99 +155,111 @@ _STIRLING = np.array([stirling_terms.py_func(float(j))[0] for j in range(_TABLE_
 
 @_inner
 def _tabulate(a: float, size: int, table: np.ndarray) -> None:
-    """Write, for each j, what its term needs that does not depend on n.
-
-    The columns: the term's ratio to the one below and to the one above, at n = 1; dT/db at n = 1,
-    up to a constant; x^2 stirling''(x); the sum of both remainders; x stirling'(x).
-    """
-    log_below = 0.0
+    """Write, for each j up to `size`, what its term needs that does not depend on n."""
+    log_previous = 0.0
     for j in range(1, size + 1):
-        value, slope, curve = stirling_terms(j * a)
+        remainder, first, second = stirling_terms(j * a)
         log_j = math.log(j)
-        table[j, 2] = -a * j * (log_j - 1) - slope
-        table[j, 3] = curve
-        table[j, 4] = value + _STIRLING[j]
-        table[j, 5] = slope
+        table[j, _TERM_B] = -a * j * (log_j - 1) - first
+        table[j, _STIRLING_SECOND] = second
+        table[j, _REMAINDERS] = remainder + _STIRLING[j]
+        table[j, _STIRLING_FIRST] = first
         if j > 1:
-            rise = log_below + j * math.log1p(1 / (j - 1)) - 1
-            table[j, 0] = math.exp(table[j - 1, 4] - table[j, 4] - (1 + a) * rise)
-            table[j - 1, 1] = 1 / table[j, 0]
-        log_below = log_j
+            # bd0(j, 1) - bd0(j - 1, 1), in a form that does not cancel.
+            deviance_step = log_previous + j * math.log1p(1 / (j - 1)) - 1
+            log_ratio = table[j - 1, _REMAINDERS] - table[j, _REMAINDERS] - (1 + a) * deviance_step
+            table[j, _RATIO_TO_BELOW] = math.exp(log_ratio)
+            table[j - 1, _RATIO_TO_ABOVE] = 1 / table[j, _RATIO_TO_BELOW]
+        log_previous = log_j
 
 
 @kernel(fastmath={"contract"})
-def _table_rows(left: np.ndarray, bs: np.ndarray, out: np.ndarray, table: np.ndarray) -> int:
-    """Fill `out` where a table serves, set those points of `left` -inf, and count the rest.
+def _table_rows(
+    pending: np.ndarray, log_shapes: np.ndarray, out: np.ndarray, table: np.ndarray
+) -> int:
+    """Fill `out` where a table serves, set those points of `pending` -inf, and count the rest.
 
     Neighbours that share b share the ratios of successive terms, so a term costs a multiplication.
     """
-    reach = math.log(_TABLE_PEAK)
-    rest = stop = size = 0
+    largest_s = math.log(_TABLE_PEAK)
+    n_left = 0
+    run_end = 0
+    size = 0  # of the table; zero if this run has none
     a = b = math.nan
-    for i in range(len(left)):
-        s = left[i]
+    for i in range(len(pending)):
+        s = pending[i]
         if s == -math.inf:
             continue
-        if i >= stop:
-            b = bs[i] if len(bs) > 1 else bs[0]
-            a, top, count, stop = math.exp(b), -math.inf, 0, i
-            while stop < len(left) and (len(bs) == 1 or bs[stop] == b):
-                if -600 < left[stop] < reach:
-                    top, count = left[stop] if left[stop] > top else top, count + 1
-                stop += 1
+        if i >= run_end:
+            # A new run of equal shapes. Find its end, and the points that a table could serve.
+            b = log_shapes[i] if len(log_shapes) > 1 else log_shapes[0]
+            a = math.exp(b)
+            highest_s = -math.inf
+            count = 0
+            run_end = i
+            while run_end < len(pending) and (len(log_shapes) == 1 or log_shapes[run_end] == b):
+                if -600 < pending[run_end] < largest_s:
+                    highest_s = pending[run_end] if pending[run_end] > highest_s else highest_s
+                    count += 1
+                run_end += 1
             size = 0
             # A few stragglers among many rows get a table too, which spares compiling `series_at`.
-            if (count > 3 or len(left) > 3 * len(bs)) and 1e-100 < a < _TABLE_SHAPE:
-                size = int(last_term(math.exp(top), a))
+            if (count > 3 or len(pending) > 3 * len(log_shapes)) and 1e-100 < a < _TABLE_SHAPE:
+                size = int(last_term(math.exp(highest_s), a))
                 _tabulate(a, size, table)
-        if not (size and -600 < s < reach):
-            rest += 1
+        if not (size and -600 < s < largest_s):
+            n_left += 1
             continue
+
         n = math.exp(s)
         peak = int(n + 0.5) if n > 1 else 1
-        tilt, peak_part = a * s, table[peak, 2]
-        total, sum_hh = 1.0, -table[peak, 3]
+        h_per_step = a * s  # what n adds to dT/db for each step in j
+        peak_term_b = table[peak, _TERM_B]
+        total = 1.0
+        sum_hh = -table[peak, _STIRLING_SECOND]
         sum_k = sum_h = sum_kk = sum_kh = 0.0
-        factor = math.exp((1 + a) * s)
-        for side in range(2):
-            step = 1 - 2 * side
-            j, k, term = peak + step, float(step), 1.0
+        factor = math.exp((1 + a) * s)  # what n does to the ratio of two terms
+        # Walk up with the column `_RATIO_TO_BELOW`, then down with `_RATIO_TO_ABOVE`.
+        for ratio_column in range(2):
+            step = 1 - 2 * ratio_column
+            j = peak + step
+            k = float(step)
+            term = 1.0
             while 1 <= j <= size and term > _NEGLIGIBLE:
                 row = np.uint64(j)
-                term *= factor * table[row, side]
-                h = table[row, 2] - peak_part + tilt * k
+                term *= factor * table[row, ratio_column]
+                h = table[row, _TERM_B] - peak_term_b + h_per_step * k
                 total += term
                 sum_k += term * k
                 sum_h += term * h
                 if len(out) > 3:
                     sum_kk += term * k * k
                     sum_kh += term * k * h
-                    sum_hh += term * (h * h - table[row, 3])
+                    sum_hh += term * (h * h - table[row, _STIRLING_SECOND])
                 j += step
                 k += step
             factor = 1 / factor
         half_deviance = bd0(float(peak), n)
-        result = _from_moments(
-            b,
-            a,
-            n,
-            float(peak),
-            -(1 + a) * half_deviance - table[peak, 4],
-            -a * half_deviance - table[peak, 5],
-            (total, sum_k, sum_h, sum_kk, sum_kh, sum_hh),
-        )
+        log_peak = -(1 + a) * half_deviance - table[peak, _REMAINDERS]
+        peak_b = -a * half_deviance - table[peak, _STIRLING_FIRST]
+        sums = (total, sum_k, sum_h, sum_kk, sum_kh, sum_hh)
+        result = _from_moments(b, a, n, float(peak), log_peak, peak_b, sums)
         for part in range(len(out)):
             out[part, i] = result[part]
-        left[i] = -math.inf
-    return rest
+        pending[i] = -math.inf
+    return n_left
 
 
 @register_jitable
-def series_rows(left: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
-    """Fill the 1, 3 or 6 rows of `out` wherever `left`, which holds s and is used up, is not -inf.
+def series_rows(pending: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` with G and its derivatives. From Python, only the kernels needed are compiled.
 
-    `b` has one element, or one for each point. Called from Python, this compiles only the kernels
-    that the points need.
+    Parameters
+    ----------
+    pending : ndarray of shape (n_points,)
+        The values of s, with -inf for a point to skip. It is overwritten, to mark those done.
+    b : ndarray of shape (1,) or (n_points,)
+    out : ndarray of shape (1, 3 or 6, n_points)
     """
-    if _table_rows(left, b, out, np.empty((_TABLE_ROWS, 6))):
-        _single_rows(left, b, out)
+    if _table_rows(pending, b, out, np.empty((_TABLE_ROWS, 6))):
+        _single_rows(pending, b, out)

@@ -19,7 +19,7 @@ from cpgbayes.stats.special import vector_exp
 # The exponents grow with j and x, and these limits keep their rounding errors near 1e-13.
 _MOST_SUMMANDS = 96
 _LARGEST_X = 120.0
-_DEEPEST = 228
+_MOST_DEPTH = 228  # of the nesting in S_j
 # The upper tail is a complement here, so a smaller one would lose too many digits.
 _LEAST_UPPER = 0.01
 # A shorter run of equal shapes does not repay the table.
@@ -28,42 +28,51 @@ _LANES = 32
 
 
 @kernel(fastmath={"contract"})
-def short_sums(log_y: np.ndarray, u: np.ndarray, v: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Return the rows log P(Y <= y) and log P(Y > y), with NaN where this way does not serve.
-
-    `u`, `v` and `b` are the logs of lam, of the mean summand and of a.
-    """
+def short_sums(
+    log_y: np.ndarray, log_lam: np.ndarray, log_summand: np.ndarray, log_alpha: np.ndarray
+) -> np.ndarray:
+    """Return log P(Y <= y) and log P(Y > y), in shape (2, n_rows); NaN where this way fails."""
     out = np.empty((2, len(log_y)))
-    reciprocals = np.empty((_DEEPEST, _MOST_SUMMANDS))
+    # In these tables, column j is for j + 1 summands.
+    reciprocals = np.empty((_MOST_DEPTH, _MOST_SUMMANDS))
     work = np.empty((2, _MOST_SUMMANDS))
-    log_gammas, sums = work[0], work[1]
-    a, stop, tabulated = math.nan, 0, False
+    log_gammas = work[0]
+    sums = work[1]
+    a = math.nan
+    run_end = 0
+    tabulated = False
     for i in range(len(log_y)):
         out[0, i] = out[1, i] = math.nan
-        if i >= stop:
-            a, stop = math.exp(b[i]), i + 1
-            while stop < len(b) and b[stop] == b[i]:
-                stop += 1
-            tabulated = stop - i >= _FEWEST_ROWS and 1e-3 < a < _LARGEST_X
+        if i >= run_end:
+            # A new run of equal shapes.
+            a = math.exp(log_alpha[i])
+            run_end = i + 1
+            while run_end < len(log_alpha) and log_alpha[run_end] == log_alpha[i]:
+                run_end += 1
+            tabulated = run_end - i >= _FEWEST_ROWS and 1e-3 < a < _LARGEST_X
             for j in range(_MOST_SUMMANDS if tabulated else 0):
                 log_gammas[j] = math.lgamma(j + 2.0) + math.lgamma((j + 1) * a + 1)
-                for k in range(_DEEPEST):
+                for k in range(_MOST_DEPTH):
                     reciprocals[k, j] = 1 / ((j + 1) * a + (k + 1))
-        log_x = log_y[i] - v[i] + b[i]
-        x, lam = math.exp(log_x), math.exp(u[i])
-        count = last_term(math.exp((u[i] + a * (log_y[i] - v[i])) / (1 + a)), a)
+        log_x = log_y[i] - log_summand[i] + log_alpha[i]
+        x = math.exp(log_x)
+        lam = math.exp(log_lam[i])
+        peak = math.exp((log_lam[i] + a * (log_y[i] - log_summand[i])) / (1 + a))
+        count = last_term(peak, a)
         if not (tabulated and 0 < x < _LARGEST_X and count < _MOST_SUMMANDS and lam < 200):
             continue
+
         # Whole vectors, which cost no more than parts of them.
         width = (int(count) // _LANES + 1) * _LANES
         for j in range(width):
             sums[j] = 1.0
+        # Each S_j by Horner's rule, from the depth at which its terms have died out.
         for k in range(int(x + 8.5 * math.sqrt(x) + 12), -1, -1):
             for j in range(width):
                 sums[j] = 1 + x * reciprocals[np.uint64(k), j] * sums[j]
-        tilt = u[i] + a * log_x
+        log_ratio = log_lam[i] + a * log_x  # of lam x^a, which is raised to the j
         for j in range(width):
-            sums[j] *= vector_exp((j + 1) * tilt - x - log_gammas[j])
+            sums[j] *= vector_exp((j + 1) * log_ratio - x - log_gammas[j])
         total = 0.0
         for j in range(width):
             total += sums[j]

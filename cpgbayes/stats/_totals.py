@@ -2,7 +2,7 @@
 
 The series does not involve mu, and for one phi and p it is a smooth function of log y. Its sum
 over the rows is then a fixed weighted sum over a few Chebyshev nodes. What is left costs two
-exponentials a row.
+exponentials a row. The symbols a, q, c, s, b and G are those of `_density`.
 """
 
 import math
@@ -37,19 +37,22 @@ class Rule(NamedTuple):
 
 def make_rule(log_y: np.ndarray, weights: np.ndarray, level: int) -> Rule:
     """Return the rule for these distinct values of log y."""
-    per_unit = 2.0**level
-    edges, panel, counts = np.unique(
-        np.floor(log_y * per_unit), return_inverse=True, return_counts=True
-    )
+    panels_per_unit = 2.0**level
+    scaled = log_y * panels_per_unit
+    edges, panel, counts = np.unique(np.floor(scaled), return_inverse=True, return_counts=True)
     crowded = (counts > ORDER) & (level < _LAST_LEVEL)
-    basis = chebyshev.chebvander(2 * (log_y * per_unit - edges[panel]) - 1, ORDER - 1)
-    moments = np.column_stack([np.bincount(panel, weights * t, len(edges)) for t in basis.T])
-    nodes = (edges[crowded, None] + 0.5 * (1 + NODES)) / per_unit
-    loose = ~crowded[panel]
+    # A panel's weighted sum of any polynomial follows from its sums of the Chebyshev polynomials.
+    basis = chebyshev.chebvander(2 * (scaled - edges[panel]) - 1, ORDER - 1)
+    moments = np.column_stack(
+        [np.bincount(panel, weights * polynomial, len(edges)) for polynomial in basis.T]
+    )
+    nodes = (edges[crowded, None] + 0.5 * (1 + NODES)) / panels_per_unit
+    node_weights = moments[crowded] @ TO_CHEBYSHEV
+    alone = ~crowded[panel]
     return Rule(
-        np.concatenate([nodes.ravel(), log_y[loose]]),
-        np.concatenate([(moments[crowded] @ TO_CHEBYSHEV).ravel(), weights[loose]]),
-        moments[crowded, 0].astype(float),
+        points=np.concatenate([nodes.ravel(), log_y[alone]]),
+        weights=np.concatenate([node_weights.ravel(), weights[alone]]),
+        masses=moments[crowded, 0].astype(float),
     )
 
 
@@ -72,37 +75,55 @@ def _total(
     rule's error, and the size of the terms that have cancelled.
     """
     a = math.exp(-logit)
-    q, c, precision = a / (1 + a), 1 / (1 + a), math.exp(-log_phi)
-    value = by_s = by_b = cancelled = error = 0.0
+    q = a / (1 + a)
+    c = 1 / (1 + a)
+    precision = math.exp(-log_phi)
+
+    # The parts that depend on y alone: G - log y, and the deviance's term in y^q.
+    value = value_s = value_b = cancelled = error = 0.0
     for k in range(len(points)):
-        size = vector_exp(q * points[k]) * precision / (q * c)
-        cancelled += weights[k] * size
+        y_term = vector_exp(q * points[k]) * precision / (q * c)
+        cancelled += weights[k] * y_term
         value += weights[k] * (g[0, k] - points[k])
-        by_s += weights[k] * (g[1, k] + size)
-        by_b += weights[k] * ((g[1, k] + size) * c * (q * points[k] - 1) + g[2, k] + q * size)
+        value_s += weights[k] * (g[1, k] + y_term)
+        value_b += weights[k] * (
+            (g[1, k] + y_term) * c * (q * points[k] - 1) + g[2, k] + q * y_term
+        )
+    # The last two Chebyshev coefficients of each panel bound its error.
     for panel in range(len(masses)):
         for degree in range(ORDER - 2, ORDER):
             coefficient = 0.0
             for node in range(ORDER):
                 coefficient += TO_CHEBYSHEV[degree, node] * g[0, panel * ORDER + node]
             error += masses[panel] * abs(coefficient)
-    ups = downs = by_power = 0.0
+
+    # The parts that depend on mu: the deviance's terms in mu^q and in y mu^-c.
+    mean_terms = cross_terms = power_derivative = 0.0
     for i in range(len(log_mu)):
-        up = precision * frequency[i] * vector_exp(q * log_mu[i])
-        down = precision * frequency_y[i] * vector_exp(-c * log_mu[i])
-        gradient[i] = down - up
-        ups += up
-        downs += down
-        by_power += log_mu[i] * (c * up + q * down)
-    pull = ups / q + downs / c
-    by_logit = by_power - ups * c / q + downs * q / c - by_b
-    return value + (cancelled - pull), pull - by_s, by_logit, error, cancelled
+        mean_term = precision * frequency[i] * vector_exp(q * log_mu[i])
+        cross_term = precision * frequency_y[i] * vector_exp(-c * log_mu[i])
+        gradient[i] = cross_term - mean_term
+        mean_terms += mean_term
+        cross_terms += cross_term
+        power_derivative += log_mu[i] * (c * mean_term + q * cross_term)
+    mu_part = mean_terms / q + cross_terms / c
+    by_logit = power_derivative - mean_terms * c / q + cross_terms * q / c - value_b
+    return value + (cancelled - mu_part), mu_part - value_s, by_logit, error, cancelled
 
 
 class Quadrature(NamedTuple):
-    """One response with its rule at every level; rule k has the points from ``starts[k, 0]`` on.
+    """One response, with its `Rule` at every level.
 
-    Its masses begin at ``starts[k, 1]``. A rule is good enough if its error is under `tolerance`.
+    Attributes
+    ----------
+    frequency, frequency_y : ndarray of shape (n_rows,)
+        How often each row counts, and that times y.
+    points, weights, masses : ndarray
+        Those of all the rules, end to end.
+    starts : ndarray of shape (n_levels + 1, 2)
+        Where each rule's points start, and where its masses do.
+    tolerance : float
+        The error in the log-likelihood under which a rule is good enough.
     """
 
     frequency: np.ndarray
@@ -132,17 +153,24 @@ def tweedie_total(data: tuple, inputs: np.ndarray, gradient: np.ndarray) -> floa
 
     It falls back wherever the nodes would lose digits.
     """
-    own, fallback = data
-    log_mu, log_phi, logit = inputs[:-2], inputs[-2], inputs[-1]
+    prepared, fallback = data
+    starts = prepared.starts
+    log_mu = inputs[:-2]
+    log_phi = inputs[-2]
+    logit = inputs[-1]
     if abs(logit) < 30 and abs(log_phi) < 600:
-        q, b = 1 / (1 + math.exp(logit)), np.empty(1)
+        q = 1 / (1 + math.exp(logit))
+        b = np.empty(1)
         b[0] = -logit
-        first = math.ceil((-logit - math.log(_SHAPE_PER_UNIT)) / math.log(2))
-        for level in range(min(max(first, 0), _LAST_LEVEL), _LAST_LEVEL + 1):
-            span = slice(own.starts[level, 0], own.starts[level + 1, 0])
-            points, weights = own.points[span], own.weights[span]
-            masses = own.masses[own.starts[level, 1] : own.starts[level + 1, 1]]
-            s, g = np.empty(len(points)), np.empty((3, len(points)))
+        # Start with the widest panels that could serve this shape, and halve them until they do.
+        first_level = math.ceil((-logit - math.log(_SHAPE_PER_UNIT)) / math.log(2))
+        for level in range(min(max(first_level, 0), _LAST_LEVEL), _LAST_LEVEL + 1):
+            span = slice(starts[level, 0], starts[level + 1, 0])
+            points = prepared.points[span]
+            weights = prepared.weights[span]
+            masses = prepared.masses[starts[level, 1] : starts[level + 1, 1]]
+            s = np.empty(len(points))
+            g = np.empty((3, len(points)))
             for k in range(len(points)):
                 s[k] = q * points[k] - (log_phi + math.log(q))
             series_rows(s, b, g)
@@ -150,8 +178,8 @@ def tweedie_total(data: tuple, inputs: np.ndarray, gradient: np.ndarray) -> floa
                 log_mu,
                 log_phi,
                 logit,
-                own.frequency,
-                own.frequency_y,
+                prepared.frequency,
+                prepared.frequency_y,
                 points,
                 weights,
                 masses,
@@ -159,8 +187,8 @@ def tweedie_total(data: tuple, inputs: np.ndarray, gradient: np.ndarray) -> floa
                 gradient,
             )
             # Each cancelled unit leaves a few times 1e-16 behind.
-            if not cancelled < 2e14 * own.tolerance:
+            if not cancelled < 2e14 * prepared.tolerance:
                 break
-            if error < own.tolerance:
+            if error < prepared.tolerance:
                 return value
     return native.call(fallback, inputs, gradient)

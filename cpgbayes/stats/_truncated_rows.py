@@ -23,6 +23,9 @@ _exact = kernel(fastmath=False)
 _OUTPUTS = (1, 3, 7)
 # NumPy's exp and Numba's can differ in the last place.
 _ROUNDING = 1 - 5e-16
+# The central difference of fourth order: each point's distance in steps, and twelve times its
+# weight.
+_FOURTH_ORDER = ((-2.0, 1.0), (-1.0, -8.0), (1.0, 8.0), (2.0, -1.0))
 
 
 @_exact
@@ -37,8 +40,9 @@ def density_rows(
             continue
         inputs = (log_mean[i], log_size[i], log_size[i])
         if log_size[i] == math.inf:
-            value, slope, bend = truncated_poisson_row(y[i], inputs, poisson_terms(y[i], 0.0))
-            parts: tuple[float, ...] = (value, slope, 0.0, bend, 0.0, 0.0, 0.0)
+            terms = poisson_terms(y[i], 0.0)
+            value, by_mean, mean_mean = truncated_poisson_row(y[i], inputs, terms)
+            parts: tuple[float, ...] = (value, by_mean, 0.0, mean_mean, 0.0, 0.0, 0.0)
         else:
             parts = truncated_negbinomial_row(y[i], inputs, negbinomial_terms(y[i], log_size[i]))
         for k in range(len(out)):
@@ -80,8 +84,8 @@ def tail_pullback(
     y: np.ndarray,
     log_mean: np.ndarray,
     log_size: np.ndarray,
-    by_lower: np.ndarray,
-    by_upper: np.ndarray,
+    lower_weight: np.ndarray,
+    upper_weight: np.ndarray,
 ) -> np.ndarray:
     """Return the derivatives in the two inputs of the two log tails, weighted and added.
 
@@ -89,16 +93,17 @@ def tail_pullback(
     """
     out = np.zeros((2, len(y)))
     for i in range(len(y)):
-        if (by_lower[i] == 0 and by_upper[i] == 0) or not 1.0 <= y[i] < math.inf:
+        if (lower_weight[i] == 0 and upper_weight[i] == 0) or not 1.0 <= y[i] < math.inf:
             continue
-        # A tail bends over about one coefficient of variation of the log mean.
-        narrow = 2e-3 / math.sqrt(1 + min(y[i], math.exp(min(log_mean[i], log_size[i]))))
+        # A log tail is far from linear over about one coefficient of variation of the log mean.
+        mean_step = 2e-3 / math.sqrt(1 + min(y[i], math.exp(min(log_mean[i], log_size[i]))))
         for k in range(1 if log_size[i] == math.inf else 2):
-            step = 2e-3 if k else narrow
-            for move, weight in ((-2.0, 1.0), (-1.0, -8.0), (1.0, 8.0), (2.0, -1.0)):
-                h = move * step
-                lower, upper = _tails(y[i], log_mean[i] + h * (1 - k), log_size[i] + h * k)
-                out[k, i] += weight * (by_lower[i] * lower + by_upper[i] * upper) / (12 * step)
+            step = 2e-3 if k else mean_step
+            for distance, weight in _FOURTH_ORDER:
+                shift = distance * step
+                lower, upper = _tails(y[i], log_mean[i] + shift * (1 - k), log_size[i] + shift * k)
+                weighted = lower_weight[i] * lower + upper_weight[i] * upper
+                out[k, i] += weight * weighted / (12 * step)
     return out
 
 
@@ -111,16 +116,18 @@ def quantile_rows(
     for i in range(len(chance)):
         if not 0.0 <= chance[i] <= 1.0 or math.isnan(log_mean[i]) or math.isnan(log_size[i]):
             continue
-        short, enough = 0.0, math.inf
+        too_few = 0.0
+        enough = math.inf
         # Double until a count is enough, then halve the gap for as long as floats can.
         y = math.inf if chance[i] == 1 - upper else 1.0
-        while short < y < enough:
+        while too_few < y < enough:
             # Comparing probabilities, not their logs, makes this the exact inverse of the CDF.
             tail = math.exp(_tails(y, log_mean[i], log_size[i])[upper])
-            if tail * _ROUNDING <= chance[i] if upper else tail >= chance[i] * _ROUNDING:
+            reached = tail * _ROUNDING <= chance[i] if upper else tail >= chance[i] * _ROUNDING
+            if reached:
                 enough = y
             else:
-                short = y
-            y = 2 * y if enough == math.inf else np.floor(short / 2 + enough / 2)
+                too_few = y
+            y = 2 * y if enough == math.inf else np.floor(too_few / 2 + enough / 2)
         out[0, i] = enough
     return out

@@ -54,7 +54,7 @@ def arguments():
         "_tails:quantile_rows": ([x[:8] for x in (*tails, u / 2, v, b / 3)], (), 1e-9),
         "_geometric_sums:density_rows": ((y, *clumps), (1,), 1e-10),
         "_geometric_sums:tail_rows": ((y, *clumps), (), 1e-10),
-        "_geometric_sums:slope_rows": ((y, *clumps), (), 1e-10),
+        "_geometric_sums:tail_derivative_rows": ((y, *clumps), (), 1e-10),
         "_geometric_sums:quantile_rows": ([x[:12] for x in (*tails, *clumps)], (), 0),
         "_truncated_rows:density_rows": ((y, *counts), (2,), 1e-10),
         "_truncated_rows:untruncated_rows": ((y, *counts), (1,), 1e-10),

@@ -1,17 +1,18 @@
 """Derivatives, sums and searches over rows whose loops have no fixed length.
 
 JAX can differentiate such a loop only forwards. Rows are independent, so one forward pass per input
-gives every row's slope, and `differentiable` hands those to the reverse mode.
+gives every row's derivative, and `differentiable` hands those to the reverse mode.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
-Function = Callable[..., Any]
+# Of arrays with one element for each row, along their last axis.
+type Function = Callable[..., Array]
 
 _LOG_NEGLIGIBLE = -40.0
 _MOST_STEPS = 30_000
@@ -19,17 +20,17 @@ _MOST_STEPS = 30_000
 _ONE_TERM_FROM = 1e14
 
 
-def _with_slopes(function: Function) -> Function:
-    """Stack a function of ``(y, *inputs)`` on its slope in each input."""
+def _with_gradient(function: Function) -> Function:
+    """Stack a function of ``(y, *inputs)`` on its derivative in each input."""
 
-    def stacked(y: Any, *inputs: Any) -> Any:
-        def along(unit: Any) -> Any:
+    def stacked(y: Array, *inputs: Array) -> Array:
+        def along(unit: Array) -> Array:
             tangents = tuple(jnp.full_like(x, step) for x, step in zip(inputs, unit, strict=True))
             return jax.jvp(lambda *moved: function(y, *moved), inputs, tangents)
 
-        value, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(inputs)))
+        value, derivatives = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(inputs)))
         # A row that a switch will discard must not spoil the gradient of the rest.
-        return jnp.concatenate([value[None], jnp.where(jnp.isfinite(value), slopes, 0.0)])
+        return jnp.concatenate([value[None], jnp.where(jnp.isfinite(value), derivatives, 0.0)])
 
     return stacked
 
@@ -39,9 +40,9 @@ def differentiable(function: Function) -> Function:
     wrapped = jax.custom_jvp(function)
 
     @wrapped.defjvp
-    def _(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-        value, *slopes = differentiable(_with_slopes(function))(*primals)
-        return value, sum(x * step for x, step in zip(slopes, tangents[1:], strict=True))
+    def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        value, *derivatives = differentiable(_with_gradient(function))(*primals)
+        return value, sum(x * step for x, step in zip(derivatives, tangents[1:], strict=True))
 
     return wrapped
 
@@ -49,15 +50,15 @@ def differentiable(function: Function) -> Function:
 def density_form(log_density: Function) -> Function:
     """Return what a `DensityOp` calls: the value, then the gradient and Hessian up to an order."""
 
-    def rows(y: Any, *arguments: Any) -> list[Any]:
+    def rows(y: Array, *arguments: Array) -> list[Array]:
         *inputs, order = arguments
-        first = _with_slopes(log_density)
-        # The value stands apart, so that JAX can drop the slopes where it takes its own.
+        first = _with_gradient(log_density)
+        # The value stands apart, so that JAX can drop the derivatives where it takes its own.
         parts = [differentiable(log_density)(y, *inputs)]
         if order > 0:
             parts += list(differentiable(first)(y, *inputs)[1:])
         if order > 1:
-            second = differentiable(_with_slopes(first))(y, *inputs)
+            second = differentiable(_with_gradient(first))(y, *inputs)
             parts += list(second[1:, 1:].reshape(len(inputs) ** 2, len(y)))
         return parts
 
@@ -65,67 +66,91 @@ def density_form(log_density: Function) -> Function:
 
 
 def pullback_form(log_tails: Function) -> Function:
-    """Return the slopes of two log tails, weighted by the last two arguments and added."""
+    """Return the derivatives of two log tails, weighted by the last two arguments and added."""
 
-    def rows(y: Any, *arguments: Any) -> Any:
+    def rows(y: Array, *arguments: Array) -> Array:
         weights = jnp.stack(arguments[-2:])
-        slopes = differentiable(_with_slopes(log_tails))(y, *arguments[:-2])[1:]
-        return jnp.where(weights == 0, 0.0, weights * slopes).sum(axis=1)
+        derivatives = differentiable(_with_gradient(log_tails))(y, *arguments[:-2])[1:]
+        return jnp.where(weights == 0, 0.0, weights * derivatives).sum(axis=1)
 
     return rows
 
 
-def log_sum(log_term: Function, peak: Any, stride: Any, first: Any, last: Any = jnp.inf) -> Any:
+class _Walk(NamedTuple):
+    """The state of `log_sum`. The last two fields have a row for each direction."""
+
+    steps: float
+    log_largest: Array
+    total: Array  # in units of the largest term
+    log_previous: Array
+    going: Array
+
+
+def log_sum(
+    log_term: Function, peak: Array, stride: Array, first: float, last: Array | float = jnp.inf
+) -> Array:
     """Return the log of a sum over whole numbers, taken outwards from `peak` at a `stride`.
 
     ``log_term(distance)`` gives the term at ``peak + distance``. It must have one mode.
     """
     peak, stride = lax.stop_gradient((peak, stride))
-    signs = jnp.array([[1.0], [-1.0]])
+    directions = jnp.array([[1.0], [-1.0]])
 
-    def step(carried: tuple) -> tuple:
-        count, top, total, before, going = carried
-        distance = signs * stride * (count + (signs < 0))
-        going &= (peak + distance >= first) & (peak + distance <= last)
+    def step(walk: _Walk) -> _Walk:
+        # The upward walk takes the peak itself.
+        distance = directions * stride * (walk.steps + (directions < 0))
+        going = walk.going & ((peak + distance >= first) & (peak + distance <= last))
         logs = jnp.where(going, log_term(jnp.where(going, distance, 0.0)), -jnp.inf)
-        higher = lax.stop_gradient(jnp.maximum(top, logs.max(axis=0)))
-        terms = jnp.where(logs == -jnp.inf, 0.0, jnp.exp(logs - higher))
-        total = total * jnp.exp(top - higher) + terms.sum(axis=0)
-        going &= (logs > before) | (logs - higher > _LOG_NEGLIGIBLE)
+        log_largest = lax.stop_gradient(jnp.maximum(walk.log_largest, logs.max(axis=0)))
+        terms = jnp.where(logs == -jnp.inf, 0.0, jnp.exp(logs - log_largest))
+        total = walk.total * jnp.exp(walk.log_largest - log_largest) + terms.sum(axis=0)
+        going &= (logs > walk.log_previous) | (logs - log_largest > _LOG_NEGLIGIBLE)
         going &= abs(logs) < _ONE_TERM_FROM
-        return count + 1, higher, total, lax.stop_gradient(logs), going
+        return _Walk(walk.steps + 1, log_largest, total, lax.stop_gradient(logs), going)
+
+    def is_unfinished(walk: _Walk) -> Array:
+        return walk.going.any() & (walk.steps < _MOST_STEPS)
 
     lowest = jnp.full((2, len(peak)), jnp.finfo(peak.dtype).min)
-    start = 0.0, lowest[0], jnp.zeros_like(peak), lowest, jnp.ones(lowest.shape, bool)
-    _, top, total, _, _ = lax.while_loop(lambda x: x[4].any() & (x[0] < _MOST_STEPS), step, start)
-    return top + jnp.log(total * stride)
+    start = _Walk(0.0, lowest[0], jnp.zeros_like(peak), lowest, jnp.ones(lowest.shape, bool))
+    end = lax.while_loop(is_unfinished, step, start)
+    return end.log_largest + jnp.log(end.total * stride)
 
 
-def bisect(is_past: Function, before: Any, past: Any, steps: int) -> Any:
+def bisect(is_past: Function, before: Array, past: Array, steps: int) -> Array:
     """Return the point between two ends, in either order, at which `is_past` becomes true."""
 
-    def halve(_: Any, ends: tuple) -> tuple:
-        middle = (ends[0] + ends[1]) / 2
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        before, past = ends
+        middle = (before + past) / 2
         reached = is_past(middle)
-        return jnp.where(reached, ends[0], middle), jnp.where(reached, middle, ends[1])
+        return jnp.where(reached, before, middle), jnp.where(reached, middle, past)
 
     return lax.fori_loop(0, steps, halve, (before, past))[1]
 
 
-def least_count(is_enough: Function, first: Any) -> Any:
+class _Search(NamedTuple):
+    """The state of `least_count`: the count to try next, between one too small and one enough."""
+
+    too_few: Array
+    trial: Array
+    enough: Array
+
+    def is_open(self) -> Array:
+        return (self.too_few < self.trial) & (self.trial < self.enough)
+
+
+def least_count(is_enough: Function, first: Array) -> Array:
     """Return the least whole number from `first` on that `is_enough`, by doubling and halving."""
 
-    def searching(carried: tuple) -> Any:
-        return (carried[0] < carried[1]) & (carried[1] < carried[2])
+    def step(search: _Search) -> _Search:
+        going = search.is_open()
+        reached = is_enough(jnp.where(going, search.trial, 1.0))
+        too_few = jnp.where(going & ~reached, search.trial, search.too_few)
+        enough = jnp.where(going & reached, search.trial, search.enough)
+        middle = jnp.floor(too_few / 2 + enough / 2)
+        trial = jnp.where(enough == jnp.inf, 2 * search.trial + 1, middle)
+        return _Search(too_few, trial, enough)
 
-    def step(carried: tuple) -> tuple:
-        short, count, enough = carried
-        going = searching(carried)
-        reached = is_enough(jnp.where(going, count, 1.0))
-        short = jnp.where(going & ~reached, count, short)
-        enough = jnp.where(going & reached, count, enough)
-        middle = jnp.floor(short / 2 + enough / 2)
-        return short, jnp.where(enough == jnp.inf, 2 * count + 1, middle), enough
-
-    start = first - 1, first, jnp.full_like(first, jnp.inf)
-    return lax.while_loop(lambda carried: searching(carried).any(), step, start)[2]
+    start = _Search(first - 1, first, jnp.full_like(first, jnp.inf))
+    return lax.while_loop(lambda search: search.is_open().any(), step, start).enough
