@@ -10,13 +10,13 @@ from matplotlib import colors, ticker
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
-from cpgbayes.analysis.fitted import FitLike, Fitted, as_fitted
+from cpgbayes.analysis.fitted import Fitted, as_fitted
 from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.indices.surfaces import Surface, density_surface, field_surface
 from cpgbayes.analysis.records import level_codes
 from cpgbayes.analysis.space import fields_of, positions_in, time_column
 from cpgbayes.errors import InputError, check_choice, listing
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 from cpgbayes.formulas.columns import as_table, check_table
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.plots import style
@@ -30,7 +30,7 @@ _OF_DENSITY = ("density", "se", "cv")
 
 @style.styled
 def map(
-    fit: FitLike,
+    fit: Fitted,
     cells: pd.DataFrame | None = None,
     by: str | None = None,
     kind: str = "density",
@@ -71,8 +71,7 @@ def map(
     """
     fit = as_fitted(fit)
     structure = fit.structure
-    if fit.strata is not None:
-        raise InputError("RLOL and RDLOL have strata, and no positions. Use plots.strata.")
+    structure.require("positions")
     fields = {term.name: term for term in fields_of(structure)}
     check_choice("kind of map", kind, [*_OF_DENSITY, "residuals", *fields])
     by = time_column(structure) if by is None else by
@@ -97,7 +96,13 @@ def surface_map(fit: Fitted, surface: Surface, kind: str) -> Figure:
     se = surface.values["se"].to_numpy()
     values = {"se": se, "cv": se / np.abs(estimate)}.get(kind, estimate)
     if pd.Index(surface.panels * len(surface.points) + surface.cells).has_duplicates:
-        warn("Several rows of the grid share a position and a panel, and only the last is shown.")
+        warn(
+            warning(
+                "cells-overlap",
+                "Several rows of the grid share a position and a panel, and only the last is "
+                "shown.",
+            )
+        )
     finite = values[np.isfinite(values)]
     if not len(finite):
         raise InputError(f"No cell has a finite {kind}. See check() for the cause.")
@@ -154,12 +159,12 @@ def _residuals(
     coordinates: tuple[str, str] | None,
 ) -> Figure:
     """Map the quantile residuals where the tows were, for the `wanted` levels of `by`."""
-    names, points = positions_in(fit.structure, fit.model.whole_table(), coordinates)
+    names, points = positions_in(fit.structure, fit.specification.whole_table(), coordinates)
     values = fit.residuals().to_numpy()
     panel_of_row = np.zeros(len(points), dtype=int)  # -1 for a row that is not shown
     levels = None
     if by is not None:
-        panel_of_row, levels = level_codes(fit.model.structure_with(by), by)
+        panel_of_row, levels = level_codes(fit.specification.structure_with(by), by)
         if wanted is not None:
             found = np.setdiff1d(positions(levels, wanted), -1)
             if not len(found):
@@ -197,7 +202,15 @@ def _panels(levels: pd.Index | None) -> tuple[np.ndarray, list[str]]:
         return np.zeros(1, dtype=int), [""]
     shown = np.arange(len(levels))[:: math.ceil(len(levels) / MOST_PANELS)]
     if len(shown) < len(levels):
-        warn(f"The map shows {len(shown)} of {len(levels)} values of {levels.name}; see `levels`.")
+        warn(
+            warning(
+                "panels-thinned",
+                f"The map shows {len(shown)} of {len(levels)} values of {levels.name}; see "
+                "`levels`.",
+                shown=len(shown),
+                levels=len(levels),
+            )
+        )
     return shown, [level_label(value) for value in levels[shown].tolist()]
 
 
@@ -225,7 +238,7 @@ def _with_key(page: Sheet, painted: ScalarMappable, label: str) -> Figure:
 
 
 @style.styled
-def centre_of_gravity(fit: FitLike, by: str, **options: Any) -> Figure:
+def centre_of_gravity(fit: Fitted, by: str, **options: Any) -> Figure:
     """Plot each coordinate of the centre of gravity, and the area occupied, with intervals.
 
     Parameters
@@ -249,7 +262,7 @@ def centre_of_gravity(fit: FitLike, by: str, **options: Any) -> Figure:
     """
     fit = as_fitted(fit)
     level = options.pop("level", 0.95)
-    found = fit.distribution(by, **options)
+    found = fit.computed_distribution(by, **options)
     centre = found.centre_of_gravity(level)
     tables = {f"Mean {name}{_unit(fit, [name])}": centre.xs(name) for name in found.centre}
     tables["Effective area occupied"] = found.area_occupied(level)
