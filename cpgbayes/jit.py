@@ -30,7 +30,7 @@ type ComplexFunction = Callable[[Any, Any], None]
 _DEFAULTS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def kernel(function: Callable[..., object] | None = None, **options: object) -> Kernel:
+def kernel(function: Callable[..., object] | None = None, **options: Any) -> Kernel:
     """Compile with Numba: cached on disk, free of the GIL, with NumPy's rules for 1/0.
 
     Use as ``@kernel`` or, with Numba's options, ``@kernel(inline="always")``.
@@ -90,7 +90,10 @@ def address_of(function: ComplexFunction) -> int:
 
 @intrinsic
 def call_address(
-    typing_context: object, address: numba.types.Type, values: numba.types.Type, out: numba.types.Type
+    typing_context: object,
+    address: numba.types.Type,
+    values: numba.types.Type,
+    out: numba.types.Type,
 ) -> tuple[object, Callable[..., None]]:
     """In a kernel, run the function that `address_of` compiled.
 

@@ -49,7 +49,11 @@ def task_seed(seed: int, key: Hashable) -> int:
 
 
 def run_tasks[Key, Value](
-    tasks: Tasks[Key, Value], what: str, workers: int | None, client: "Client | None", progressbar: bool
+    tasks: Tasks[Key, Value],
+    what: str,
+    workers: int | None,
+    client: "Client | None",
+    progressbar: bool,
 ) -> Iterator[tuple[Key, Value | Failure]]:
     """Yield each task's key with its result or a `Failure`, as they finish.
 

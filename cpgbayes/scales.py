@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+
+# A number, or an array of NumPy's, xarray's or PyTensor's, which have no type in common.
+type Value = Any
 
 
 @dataclass(frozen=True)
@@ -23,7 +26,7 @@ class Scale:
     lower: float = -np.inf
     upper: float = np.inf
 
-    def natural[Value: (float, np.ndarray)](self, working: Value, xp: ModuleType = np) -> Value:
+    def natural(self, working: Value, xp: ModuleType = np) -> Value:
         """Return the natural value; `xp` is NumPy or ``pytensor.tensor``."""
         with np.errstate(over="ignore"):
             match self.kind:
@@ -36,7 +39,7 @@ class Scale:
                 case "arcsine":
                     return xp.sin(working)
 
-    def working[Value: (float, np.ndarray)](self, natural: Value, xp: ModuleType = np) -> Value:
+    def working(self, natural: Value, xp: ModuleType = np) -> Value:
         """Return the working value; `xp` is NumPy or ``pytensor.tensor``."""
         with np.errstate(divide="ignore"):
             match self.kind:

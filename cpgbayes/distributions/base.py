@@ -78,7 +78,9 @@ class ScalarRV(SymbolicRandomVariable):
         return pt.switch(reduce(pt.and_, cls.conditions(*parameters)), draws, float("nan"))
 
     @classmethod
-    def checked(cls, result: TensorVariable, parameters: Sequence[TensorVariable]) -> TensorVariable:
+    def checked(
+        cls, result: TensorVariable, parameters: Sequence[TensorVariable]
+    ) -> TensorVariable:
         """Return a log-density or a log tail, guarded by the parameters' conditions."""
         return check_parameters(result, *cls.conditions(*parameters), msg=cls.rule)
 

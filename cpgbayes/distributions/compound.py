@@ -15,7 +15,9 @@ from cpgbayes.stats._compound import NORMAL_FROM, TINY
 class _TailsOp(RowOp):
     """The logs of P(Y <= y) and P(Y > y), from log y and the three inputs."""
 
-    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[TensorVariable]:
+    def pullback(
+        self, inputs: Sequence, outputs: Sequence, cotangents: Sequence
+    ) -> list[TensorVariable]:
         weights = [x if is_connected(x) else pt.zeros_like(inputs[0]) for x in cotangents]
         by_lam, by_summand, by_alpha = _TAIL_PULLBACK(*inputs, *weights)
         # The tails depend on y and the mean summand through their ratio alone.
@@ -38,14 +40,21 @@ def _split(value: TensorLike) -> tuple[TensorVariable, TensorVariable]:
     return pt.switch(positive, 0.0, -np.inf), pt.log(pt.switch(positive, value, 1.0))
 
 
-def _outside(value: TensorLike, negative: float, infinite: float, inside: TensorVariable) -> TensorVariable:
+def _outside(
+    value: TensorLike, negative: float, infinite: float, inside: TensorVariable
+) -> TensorVariable:
     """Return `inside` on the support; elsewhere the constant for that side, or NaN for NaN."""
     value = pt.as_tensor(value)
     rest = pt.switch(value < 0, negative, pt.switch(value > 0, infinite, np.nan))
     return pt.switch((value >= 0) & (value < np.inf), inside, rest)
 
 
-def logp(value: TensorLike, log_lam: TensorVariable, log_summand: TensorVariable, log_alpha: TensorVariable) -> TensorVariable:
+def logp(
+    value: TensorLike,
+    log_lam: TensorVariable,
+    log_summand: TensorVariable,
+    log_alpha: TensorVariable,
+) -> TensorVariable:
     """Return the log-density, which at zero is the log-probability of zero."""
     # In units of y itself, which leaves the derivative in y to PyTensor.
     log_unit, log_y = _split(value)
@@ -65,7 +74,13 @@ def quantile(probability: TensorLike, *inputs: TensorVariable) -> TensorVariable
     return _QUANTILE.broadcast(pt.log(probability), pt.log1p(-probability), *inputs)[0]
 
 
-def draw(lam: TensorVariable, summand_mean: TensorVariable, alpha: TensorLike, size: TensorVariable, rng: Variable) -> Draws:
+def draw(
+    lam: TensorVariable,
+    summand_mean: TensorVariable,
+    alpha: TensorLike,
+    size: TensorVariable,
+    rng: Variable,
+) -> Draws:
     """Return the next state of `rng`, and exact draws."""
     countable = lam < NORMAL_FROM
     rng, count = pt.random.poisson(

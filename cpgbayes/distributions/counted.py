@@ -1,6 +1,5 @@
 """A Poisson-Gamma weight whose number of summands is known in some rows."""
 
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -9,7 +8,9 @@ from pytensor.tensor import TensorLike, TensorVariable
 from cpgbayes.distributions.tweedie import PoissonGamma
 
 
-def counted_weight(name: str, count: np.ndarray, *parameters: TensorLike, **kwargs: object) -> TensorVariable:
+def counted_weight(
+    name: str, count: np.ndarray, *parameters: TensorLike, **kwargs: object
+) -> TensorVariable:
     """Add a `PoissonGamma` whose log-density is joint with `count` wherever that is not NaN."""
     caught = np.flatnonzero(count > 0)
     unknown = np.flatnonzero(np.isnan(count))
@@ -26,7 +27,9 @@ def counted_weight(name: str, count: np.ndarray, *parameters: TensorLike, **kwar
             total = total[unknown].set(pm.logp(marginal, value[unknown]))
         return total
 
-    def draws(lam: TensorVariable, summand: TensorVariable, alpha: TensorVariable, size: TensorVariable) -> TensorVariable:
+    def draws(
+        lam: TensorVariable, summand: TensorVariable, alpha: TensorVariable, size: TensorVariable
+    ) -> TensorVariable:
         return PoissonGamma.dist(lam, summand, alpha, size=size)
 
     return pm.CustomDist(name, *parameters, dist=draws, logp=logp, **kwargs)

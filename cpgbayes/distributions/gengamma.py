@@ -26,7 +26,11 @@ _TERMS = 8
 _REACH = 0.02
 
 
-def _series_or(x: TensorVariable, coefficients: Sequence[float], far: Callable[[TensorVariable], TensorVariable]) -> TensorVariable:
+def _series_or(
+    x: TensorVariable,
+    coefficients: Sequence[float],
+    far: Callable[[TensorVariable], TensorVariable],
+) -> TensorVariable:
     """Use a power series near zero. Each branch sees only safe values, so gradients are finite."""
     near = pt.abs(x) < _REACH
     small = pt.switch(near, x, 0.0)
@@ -51,7 +55,9 @@ def _location(mu: TensorVariable, sigma: TensorVariable, q: TensorVariable) -> T
     return pt.log(mu) - gap
 
 
-def _standardised(value: TensorLike, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
+def _standardised(
+    value: TensorLike, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable
+) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
     """Return log(y), w and E(q w), with 1 standing in for a value that is not positive."""
     log_y = pt.log(pt.switch(value > 0, pt.cast(value, "float64"), 1.0))
     w = (log_y - _location(mu, sigma, q)) / sigma
@@ -59,13 +65,17 @@ def _standardised(value: TensorLike, mu: TensorVariable, sigma: TensorVariable, 
     return log_y, w, ratio
 
 
-def _log_density(value: TensorLike, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable) -> TensorVariable:
+def _log_density(
+    value: TensorLike, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable
+) -> TensorVariable:
     log_y, w, ratio = _standardised(value, mu, sigma, q)
     peak = -np.float64(LOG_2PI / 2) - _remainder(q**2) - pt.log(sigma)
     return pt.switch(value > 0, peak - w**2 * ratio - log_y, -np.inf)
 
 
-def _log_tail(value: TensorLike, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable, *, upper: bool) -> TensorVariable:
+def _log_tail(
+    value: TensorLike, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable, *, upper: bool
+) -> TensorVariable:
     """Return log P(Y > value) if `upper`, or else log P(Y <= value)."""
     side = -1 if upper else 1
     _, w, ratio = _standardised(value, mu, sigma, q)
@@ -83,7 +93,13 @@ def _log_tail(value: TensorLike, mu: TensorVariable, sigma: TensorVariable, q: T
     return pt.switch(value > 0, pt.switch(pt.isinf(value), at_infinity, tail), at_zero)
 
 
-def _draw(shape: TensorVariable, rng: Variable, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable) -> Draws:
+def _draw(
+    shape: TensorVariable,
+    rng: Variable,
+    mu: TensorVariable,
+    sigma: TensorVariable,
+    q: TensorVariable,
+) -> Draws:
     nonzero_q = pt.switch(pt.abs(q) < series.LEAST_Q, series.LEAST_Q, q)
     # A gamma of shape k is one of shape k + 1 times U^(1/k), whose log cannot underflow.
     rng, gamma = pt.random.gamma(
@@ -185,7 +201,9 @@ class GeneralizedGamma(PositiveContinuous):
     support_point = GeneralizedGammaRV.support_point
 
     @classmethod
-    def dist(cls, mu: TensorLike, sigma: TensorLike, q: TensorLike, **kwargs: object) -> TensorVariable:
+    def dist(
+        cls, mu: TensorLike, sigma: TensorLike, q: TensorLike, **kwargs: object
+    ) -> TensorVariable:
         """Return the distribution outside any model.
 
         Parameters
@@ -211,19 +229,29 @@ class GeneralizedGamma(PositiveContinuous):
         return super().dist(as_doubles(mu, sigma, q), **kwargs)
 
     @staticmethod
-    def logp(value: TensorLike, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable) -> TensorVariable:
+    def logp(
+        value: TensorLike, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable
+    ) -> TensorVariable:
         """Return the log-density."""
         return GeneralizedGammaRV.checked(_log_density(value, mu, sigma, q), (mu, sigma, q))
 
     @staticmethod
-    def logcdf(value: TensorLike, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable) -> TensorVariable:
+    def logcdf(
+        value: TensorLike, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable
+    ) -> TensorVariable:
         """Return log P(Y <= value)."""
-        return GeneralizedGammaRV.checked(_log_tail(value, mu, sigma, q, upper=False), (mu, sigma, q))
+        return GeneralizedGammaRV.checked(
+            _log_tail(value, mu, sigma, q, upper=False), (mu, sigma, q)
+        )
 
     @staticmethod
-    def logccdf(value: TensorLike, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable) -> TensorVariable:
+    def logccdf(
+        value: TensorLike, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable
+    ) -> TensorVariable:
         """Return log P(Y > value)."""
-        return GeneralizedGammaRV.checked(_log_tail(value, mu, sigma, q, upper=True), (mu, sigma, q))
+        return GeneralizedGammaRV.checked(
+            _log_tail(value, mu, sigma, q, upper=True), (mu, sigma, q)
+        )
 
 
 class HurdleGeneralizedGamma(Continuous):
@@ -258,7 +286,9 @@ class HurdleGeneralizedGamma(Continuous):
     support_point = HurdleGeneralizedGammaRV.support_point
 
     @classmethod
-    def dist(cls, psi: TensorLike, mu: TensorLike, sigma: TensorLike, q: TensorLike, **kwargs: object) -> TensorVariable:
+    def dist(
+        cls, psi: TensorLike, mu: TensorLike, sigma: TensorLike, q: TensorLike, **kwargs: object
+    ) -> TensorVariable:
         """Return the distribution outside any model.
 
         Parameters
@@ -284,7 +314,13 @@ class HurdleGeneralizedGamma(Continuous):
         return super().dist(as_doubles(psi, mu, sigma, q), **kwargs)
 
     @staticmethod
-    def logp(value: TensorLike, psi: TensorVariable, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable) -> TensorVariable:
+    def logp(
+        value: TensorLike,
+        psi: TensorVariable,
+        mu: TensorVariable,
+        sigma: TensorVariable,
+        q: TensorVariable,
+    ) -> TensorVariable:
         """Return the log-density, which at zero is the log-probability of zero."""
         zero = pt.eq(value, 0)
         # At a zero the mean stands in, since its density and gradient are finite.
@@ -294,14 +330,28 @@ class HurdleGeneralizedGamma(Continuous):
         return HurdleGeneralizedGammaRV.checked(log_chance + log_density, (psi, mu, sigma, q))
 
     @staticmethod
-    def logcdf(value: TensorLike, psi: TensorVariable, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable) -> TensorVariable:
+    def logcdf(
+        value: TensorLike,
+        psi: TensorVariable,
+        mu: TensorVariable,
+        sigma: TensorVariable,
+        q: TensorVariable,
+    ) -> TensorVariable:
         """Return log P(Y <= value)."""
-        below = pt.logaddexp(pt.log1p(-psi), pt.log(psi) + _log_tail(value, mu, sigma, q, upper=False))
+        below = pt.logaddexp(
+            pt.log1p(-psi), pt.log(psi) + _log_tail(value, mu, sigma, q, upper=False)
+        )
         below = pt.switch(value < 0, -np.inf, below)
         return HurdleGeneralizedGammaRV.checked(below, (psi, mu, sigma, q))
 
     @staticmethod
-    def logccdf(value: TensorLike, psi: TensorVariable, mu: TensorVariable, sigma: TensorVariable, q: TensorVariable) -> TensorVariable:
+    def logccdf(
+        value: TensorLike,
+        psi: TensorVariable,
+        mu: TensorVariable,
+        sigma: TensorVariable,
+        q: TensorVariable,
+    ) -> TensorVariable:
         """Return log P(Y > value)."""
         above = pt.switch(value < 0, 0.0, pt.log(psi) + _log_tail(value, mu, sigma, q, upper=True))
         return HurdleGeneralizedGammaRV.checked(above, (psi, mu, sigma, q))

@@ -1,6 +1,5 @@
 """Refuses to sample a free variable that has a mass at zero, which samplers would never visit."""
 
-
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform

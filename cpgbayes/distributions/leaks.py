@@ -16,9 +16,11 @@ from cpgbayes.distributions.tweedie import CompoundRV
 class _TailsOp(RowOp):
     """The logs of P(Y <= y) and P(Y > y), from y, log lam and logit p."""
 
-    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[TensorVariable]:
+    def pullback(
+        self, inputs: Sequence, outputs: Sequence, cotangents: Sequence
+    ) -> list[TensorVariable]:
         def through_tails(log_derivative: TensorVariable) -> TensorVariable:
-            """Turn a derivative of P(Y <= y) into those of the two log tails, weighted and added."""
+            """Turn a derivative of P(Y <= y) into that of the weighted sum of the log tails."""
             parts = []
             for sign, weight, log_tail in zip((1, -1), cotangents, outputs, strict=True):
                 if is_connected(weight):

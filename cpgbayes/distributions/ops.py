@@ -91,7 +91,9 @@ class DensityOp(RowOp):
         """Connect every input but `y` to every output."""
         return [[False] * self.outputs] + [[True] * self.outputs] * self.slots
 
-    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[TensorVariable]:
+    def pullback(
+        self, inputs: Sequence, outputs: Sequence, cotangents: Sequence
+    ) -> list[TensorVariable]:
         """Take derivatives from this node's own outputs, or else from the next order's."""
         used = [k for k, weight in enumerate(cotangents) if is_connected(weight)]
         uses_gradient = max(used) > 0
@@ -112,7 +114,9 @@ class DensityOp(RowOp):
 class UndifferentiatedOp(RowOp):
     """A kernel without derivatives."""
 
-    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[TensorVariable]:
+    def pullback(
+        self, inputs: Sequence, outputs: Sequence, cotangents: Sequence
+    ) -> list[TensorVariable]:
         """Refuse, but only if the gradient is really needed."""
         why = "Log tails have first derivatives only, and quantiles have none."
         return [grad_not_implemented(self, k, x, why) for k, x in enumerate(inputs)]

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Discrete
-from pytensor.raise_op import CheckAndRaise
 from pytensor.graph.basic import Variable
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorLike, TensorVariable
 
 from cpgbayes.distributions.base import Draws, ScalarRV, as_doubles
@@ -19,7 +19,9 @@ _LARGEST_DRAW = 1e18
 class _TailsOp(RowOp):
     """The logs of P(Y <= y) and P(Y > y), from y and the two inputs."""
 
-    def pullback(self, inputs: Sequence, outputs: Sequence, cotangents: Sequence) -> list[TensorVariable]:
+    def pullback(
+        self, inputs: Sequence, outputs: Sequence, cotangents: Sequence
+    ) -> list[TensorVariable]:
         weights = [x if is_connected(x) else pt.zeros_like(inputs[0]) for x in cotangents]
         return [pt.zeros_like(inputs[0]), *_TAIL_PULLBACK(*inputs, *weights)]
 

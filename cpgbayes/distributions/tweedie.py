@@ -139,7 +139,9 @@ class Tweedie(Continuous):
     icdf = TweedieRV.icdf
 
     @classmethod
-    def dist(cls, mu: TensorLike, phi: TensorLike, p: TensorLike, **kwargs: object) -> TensorVariable:
+    def dist(
+        cls, mu: TensorLike, phi: TensorLike, p: TensorLike, **kwargs: object
+    ) -> TensorVariable:
         """Return the distribution outside any model.
 
         Parameters
@@ -210,7 +212,9 @@ class PoissonGamma(Continuous):
     icdf = PoissonGammaRV.icdf
 
     @classmethod
-    def dist(cls, lam: TensorLike, summand_mean: TensorLike, alpha: TensorLike, **kwargs: object) -> TensorVariable:
+    def dist(
+        cls, lam: TensorLike, summand_mean: TensorLike, alpha: TensorLike, **kwargs: object
+    ) -> TensorVariable:
         """Return the distribution outside any model.
 
         Parameters

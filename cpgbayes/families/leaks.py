@@ -22,7 +22,7 @@ from cpgbayes.families.base import (
 )
 from cpgbayes.families.poisson_gamma import PoissonGammaFamily
 from cpgbayes.scales import LOG, LOG_ABOVE_ONE, LOGIT, Scale
-from cpgbayes.stats._leaks_laws import count_derivatives, count_tails, draw_counts
+from cpgbayes.stats._discrete_leaks import count_derivatives, count_tails, draw_counts
 
 _POISSON_GAMMA = PoissonGammaFamily()
 _ALL_OR_NOTHING = "The strata differ more than their law can describe. Use fit('nuts')."

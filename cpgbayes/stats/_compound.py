@@ -29,7 +29,9 @@ def as_rows(value: ArrayLike) -> np.ndarray:
     return rows if rows.flags.writeable else rows.copy()
 
 
-def flatten(y: ArrayLike, inputs: Sequence[Numbers]) -> tuple[tuple[int, ...], np.ndarray, list[np.ndarray]]:
+def flatten(
+    y: ArrayLike, inputs: Sequence[Numbers]
+) -> tuple[tuple[int, ...], np.ndarray, list[np.ndarray]]:
     """Return the broadcast shape, log y with a row for each element, and the inputs as rows."""
     shape = np.broadcast(y, *inputs).shape
     with np.errstate(divide="ignore", invalid="ignore"):

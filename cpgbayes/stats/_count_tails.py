@@ -75,7 +75,9 @@ def _untruncated_tails(y: float, log_mean: float, log_size: float) -> Floats:
     rate = size * minus_log_p
     if y == 0.0:
         return -rate, log_complement(-rate), rate
-    log_leading_term = math.log(count) + negbinomial_row(count, (log_mean, log_size, log_size), terms)[0]
+    log_leading_term = (
+        math.log(count) + negbinomial_row(count, (log_mean, log_size, log_size), terms)[0]
+    )
     # The fraction converges for the tail that lies away from the mean.
     if count * p > (size + 0.5) * q:
         upper = log_leading_term - math.log(_beta_fraction(count, size, q, p))

@@ -1,7 +1,7 @@
 """The series for many rows at once, from Chebyshev interpolants where those are exact enough.
 
 For one gamma shape a, the series is a smooth function of s. Its nearest singularities lie
-pi / (1 + a) off the real line, which sets the width of a panel. Each panel that holds many rows gets
+pi / (1 + a) off the real line, which sets the width of a panel. A panel that holds many rows gets
 a polynomial through the exact series at its Chebyshev nodes, if the last coefficients are small.
 
 `slots` has an entry for each panel: 0 if it has no polynomial, or else the polynomial's index in
@@ -107,7 +107,9 @@ def _fit_panels(values: np.ndarray, slots: np.ndarray, powers: np.ndarray) -> No
 
 
 @kernel(fastmath={"contract"}, no_cpython_wrapper=True)
-def _evaluate_queue(queues: np.ndarray, slot: int, length: int, powers: np.ndarray, out: np.ndarray) -> None:
+def _evaluate_queue(
+    queues: np.ndarray, slot: int, length: int, powers: np.ndarray, out: np.ndarray
+) -> None:
     """Evaluate a queue by Horner's rule. Its thirds hold x, columns of `out`, and scratch space."""
     for part in range(len(out)):
         for k in range(length):
@@ -130,7 +132,7 @@ def _read_panels(
     out: np.ndarray,
     start: int,
 ) -> None:
-    """Fill `out` from column `start` on where panels serve, and set those points of `pending` -inf."""
+    """Fill `out` from column `start` on where panels serve, and mark those points as done."""
     # Rows queue by panel, so that a polynomial is evaluated for many at once, in vectors.
     queues = np.empty((len(powers), 3 * _QUEUE))
     for i in range(len(pending)):
@@ -175,7 +177,9 @@ def series(pending: np.ndarray, b: np.ndarray, parts: int) -> np.ndarray:
         series_rows(nodes[:n_nodes], b[start : start + 1], values)
         _fit_panels(values, slots, powers)
         queue_lengths = np.zeros(len(powers), np.uint32)
-        _read_panels(pending[start:stop], panels_per_unit, origin, slots, queue_lengths, powers, out, start)
+        _read_panels(
+            pending[start:stop], panels_per_unit, origin, slots, queue_lengths, powers, out, start
+        )
     # The rows that no polynomial served.
     series_rows(pending, b, out)
     return out

@@ -28,7 +28,9 @@ def _convert(given: np.ndarray, out: np.ndarray) -> None:
             out[0, i], out[1, i] = truncated_mean_parts(first, log_size, math.exp(log_size))[:2]
 
 
-def _converted(given: Numbers, log_size: Numbers | None, inverse: bool) -> tuple[np.ndarray, np.ndarray]:
+def _converted(
+    given: Numbers, log_size: Numbers | None, inverse: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the first two results of `untruncate` if `inverse`, or of `truncated_mean_parts`."""
     log_size = np.inf if log_size is None else log_size
     value, derivative = map_pairs(_convert, given, log_size, inverse)
@@ -49,7 +51,9 @@ def log_excess(log_mean: Numbers, log_size: Numbers | None = None) -> np.ndarray
     return _converted(log_mean, log_size, inverse=False)[0]
 
 
-def log_untruncated(log_excess: Numbers, log_size: Numbers | None = None) -> tuple[np.ndarray, np.ndarray]:
+def log_untruncated(
+    log_excess: Numbers, log_size: Numbers | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Return log(mu) given log(mu_t - 1), and the derivative of the first in the second."""
     return _converted(log_excess, log_size, inverse=True)
 
@@ -61,7 +65,9 @@ def truncated_variance(log_mean: Numbers, log_size: Numbers | None = None) -> np
     return (1 + np.exp(log_excess)) * derivative * (1 + odds)
 
 
-def draw_poisson(mean: ArrayLike, rng: np.random.Generator, size: int | tuple[int, ...] | None = None) -> np.ndarray:
+def draw_poisson(
+    mean: ArrayLike, rng: np.random.Generator, size: int | tuple[int, ...] | None = None
+) -> np.ndarray:
     """Return Poisson draws as floats, for means of any magnitude."""
     mean = np.asarray(mean) if size is None else np.broadcast_to(mean, size)
     usual = mean < _LARGEST_POISSON_MEAN
@@ -73,7 +79,9 @@ def draw_poisson(mean: ArrayLike, rng: np.random.Generator, size: int | tuple[in
     return draws
 
 
-def draw_truncated(rng: np.random.Generator, log_mean: Numbers, log_size: Numbers | None = None) -> np.ndarray:
+def draw_truncated(
+    rng: np.random.Generator, log_mean: Numbers, log_size: Numbers | None = None
+) -> np.ndarray:
     """Return exact draws, as floats, with no rejection step.
 
     A count is the number of events of a mixed Poisson process in unit time. Draw the time of the

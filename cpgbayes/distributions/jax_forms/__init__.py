@@ -1,6 +1,5 @@
 """The Ops in JAX. This is imported when PyTensor first prepares a graph for that back end."""
 
-
 import jax
 import jax.numpy as jnp
 from jax import Array

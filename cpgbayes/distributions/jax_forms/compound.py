@@ -1,6 +1,5 @@
 """The compound Poisson-gamma law, in the symbols of `stats._density` and `stats._series`."""
 
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -37,7 +36,9 @@ def _strided_series(s: Array, a: Array, needed: Array) -> Array:
     def log_term(distance: Array) -> Array:
         j = peak + distance
         # log(n / j), which keeps its digits where j is too large to hold the distance.
-        ratio = jnp.where(n > 1, s - constant_s - jnp.log1p((peak - n + distance) / n), s - jnp.log(j))
+        ratio = jnp.where(
+            n > 1, s - constant_s - jnp.log1p((peak - n + distance) / n), s - jnp.log(j)
+        )
         return -(1 + a) * j * exp_remainder(ratio) - stirling(j) - stirling(j * a)
 
     return calculus.log_sum(log_term, peak, stride, 1.0, jnp.where(needed, jnp.inf, 0.0))
@@ -72,7 +73,9 @@ def log_density(log_y: Array, log_lam: Array, log_summand: Array, log_alpha: Arr
     d = log_lam + log_summand - log_y
     n = jnp.exp(s)
     terms = jnp.max(n + 9.5 * jnp.sqrt(n * c) + 18 * c + 3, initial=0.0)
-    shared = (terms < _SHARED_TERMS) & (log_alpha == log_alpha[:1]).all() & (a < _SHARED_SHAPE).all()
+    shared = (
+        (terms < _SHARED_TERMS) & (log_alpha == log_alpha[:1]).all() & (a < _SHARED_SHAPE).all()
+    )
     series = lax.cond(
         shared,
         lambda: _shared_series(s, a[:1].sum(), terms.astype(int)),
@@ -100,13 +103,17 @@ def _log_tails(log_y: Array, log_lam: Array, log_summand: Array, log_alpha: Arra
 
     def log_term(distance: Array) -> Array:
         j = peak + distance
-        return log_poisson(j, log_lam) + log_gamma_tail(j * a, log_y - log_summand + log_alpha, upper)
+        return log_poisson(j, log_lam) + log_gamma_tail(
+            j * a, log_y - log_summand + log_alpha, upper
+        )
 
     direct = calculus.log_sum(log_term, peak, stride, 1.0, jnp.where(inside, jnp.inf, 0.0))
     tails = both_tails(jnp.where(upper, direct, jnp.logaddexp(direct, -lam)), upper)
     tails = jnp.where(inside, tails, jnp.nan)
     tails = jnp.where(log_y == -jnp.inf, jnp.stack([-lam, log_any(log_lam)]), tails)
-    return jnp.where((log_y == jnp.inf) | (log_lam == -jnp.inf), jnp.array([[0.0], [-jnp.inf]]), tails)
+    return jnp.where(
+        (log_y == jnp.inf) | (log_lam == -jnp.inf), jnp.array([[0.0], [-jnp.inf]]), tails
+    )
 
 
 def _tail_rows(log_y: Array, log_lam: Array, log_summand: Array, log_alpha: Array) -> Array:
@@ -117,17 +124,23 @@ def _tail_rows(log_y: Array, log_lam: Array, log_summand: Array, log_alpha: Arra
     return calculus.differentiable(_log_tails)(unit, log_lam, ratio, log_alpha)
 
 
-def _quantile_rows(log_lower: Array, log_upper: Array, log_lam: Array, log_summand: Array, log_alpha: Array) -> Array:
+def _quantile_rows(
+    log_lower: Array, log_upper: Array, log_lam: Array, log_summand: Array, log_alpha: Array
+) -> Array:
     def is_reached(tails: Array) -> Array:
         return jnp.where(log_upper < log_lower, tails[1] <= log_upper, tails[0] >= log_lower)
 
     # The range of floats, in logs.
     low = jnp.full_like(log_lam, -746.0)
     high = jnp.full_like(log_lam, 710.0)
-    log_y = calculus.bisect(lambda x: is_reached(_log_tails(x, log_lam, log_summand, log_alpha)), low, high, steps=62)
+    log_y = calculus.bisect(
+        lambda x: is_reached(_log_tails(x, log_lam, log_summand, log_alpha)), low, high, steps=62
+    )
     y = jnp.where(is_reached([-jnp.exp(log_lam), log_any(log_lam)]), 0.0, jnp.exp(log_y))
     y = jnp.where(log_upper == -jnp.inf, jnp.inf, y)
-    return jnp.where(jnp.isnan(log_lower + log_upper + log_lam + log_summand + log_alpha), jnp.nan, y)[None]
+    return jnp.where(
+        jnp.isnan(log_lower + log_upper + log_lam + log_summand + log_alpha), jnp.nan, y
+    )[None]
 
 
 FORMS: dict[str, calculus.Function] = {

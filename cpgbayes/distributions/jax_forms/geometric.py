@@ -1,6 +1,5 @@
 """A Poisson number of geometric clumps, by the sums of `stats._geometric_sums`."""
 
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -19,7 +18,9 @@ def _joint_peak(y: Array, log_lam: Array, logit: Array) -> Array:
     return 2 * y / (1 + jnp.sqrt(1 + 4 * jnp.exp(jnp.log(y) - log_lam - logit)))
 
 
-def _binomial_sum(log_factor: calculus.Function, y: Array, logit: Array, peak: Array, first: float) -> Array:
+def _binomial_sum(
+    log_factor: calculus.Function, y: Array, logit: Array, peak: Array, first: float
+) -> Array:
     """Return the log of the sum over k of P(B = k) times a factor."""
     log_p = -softplus(-logit)
     log_q = -softplus(logit)
@@ -56,7 +57,9 @@ def _log_tails(y: Array, log_lam: Array, logit: Array) -> Array:
     upper = (mean_ends > lam) | (lam < 0.7)
     joint_peak = _joint_peak(count, log_lam, logit)
     peak = jnp.where(upper, jnp.minimum(joint_peak, mean_ends), jnp.maximum(joint_peak, mean_ends))
-    direct = _binomial_sum(lambda k: log_gamma_tail(k + 1, log_lam, ~upper), count, logit, peak, first=0)
+    direct = _binomial_sum(
+        lambda k: log_gamma_tail(k + 1, log_lam, ~upper), count, logit, peak, first=0
+    )
     tails = jnp.where(y < 1, jnp.stack([-lam, log_any(log_lam)]), both_tails(direct, upper))
     tails = jnp.where(y < 0, jnp.array([[-jnp.inf], [0.0]]), tails)
     tails = jnp.where(y == jnp.inf, jnp.array([[0.0], [-jnp.inf]]), tails)
@@ -91,6 +94,8 @@ def _quantile_rows(log_lower: Array, log_upper: Array, log_lam: Array, logit: Ar
 FORMS: dict[str, calculus.Function] = {
     "cpgbayes.stats._geometric_sums:density_rows": calculus.density_form(_log_mass),
     "cpgbayes.stats._geometric_sums:tail_rows": calculus.differentiable(_log_tails),
-    "cpgbayes.stats._geometric_sums:tail_derivative_rows": calculus.differentiable(_log_tail_derivatives),
+    "cpgbayes.stats._geometric_sums:tail_derivative_rows": calculus.differentiable(
+        _log_tail_derivatives
+    ),
     "cpgbayes.stats._geometric_sums:quantile_rows": _quantile_rows,
 }

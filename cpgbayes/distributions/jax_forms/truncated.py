@@ -1,6 +1,5 @@
 """Zero-truncated counts, from the logs of the untruncated mean and of the size."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,7 +83,10 @@ def _log_untruncated_tails(y: Array, log_mean: Array, log_size: Array) -> Array:
     floor = _log_untruncated(count, highest, constant_log_size) - FALL
 
     def is_negligible(log_distance: Array) -> Array:
-        return ~(_log_untruncated(count, highest + signs * jnp.exp(log_distance), constant_log_size) > floor)
+        return ~(
+            _log_untruncated(count, highest + signs * jnp.exp(log_distance), constant_log_size)
+            > floor
+        )
 
     nearest = jnp.full_like(highest, -60.0)
     farthest = jnp.full_like(highest, np.log(_FARTHEST))

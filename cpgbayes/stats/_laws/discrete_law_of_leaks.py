@@ -6,10 +6,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpgbayes.errors import InputError
-from cpgbayes.stats._discrete_leaks import count_derivatives, count_quantile, count_tails, draw_counts
-from cpgbayes.stats._laws.frozen import Frozen, both_log_tails, broadcast_to_size
+from cpgbayes.stats._discrete_leaks import (
+    count_derivatives,
+    count_quantile,
+    count_tails,
+    draw_counts,
+)
 from cpgbayes.stats._laws.docstrings import documented
-from cpgbayes.stats._laws.frozen import Counts, Seed, Size, Values, log_positive
+from cpgbayes.stats._laws.frozen import (
+    Counts,
+    Frozen,
+    Seed,
+    Size,
+    Values,
+    both_log_tails,
+    broadcast_to_size,
+    log_positive,
+)
 
 
 class _FrozenDiscreteLeaks(Frozen):
@@ -190,7 +203,9 @@ class DiscreteLeaksLaw:
         """
         return _frozen(lam, p).variance()
 
-    def rvs(self, lam: ArrayLike, p: ArrayLike, *, size: Size = None, random_state: Seed = None) -> Counts:
+    def rvs(
+        self, lam: ArrayLike, p: ArrayLike, *, size: Size = None, random_state: Seed = None
+    ) -> Counts:
         """Return exact draws, as integers.
 
         Examples

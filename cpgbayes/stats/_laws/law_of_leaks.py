@@ -147,7 +147,9 @@ class LeaksLaw:
         """
         return _frozen(lam, rho).variance()
 
-    def rvs(self, lam: ArrayLike, rho: ArrayLike, *, size: Size = None, random_state: Seed = None) -> Values:
+    def rvs(
+        self, lam: ArrayLike, rho: ArrayLike, *, size: Size = None, random_state: Seed = None
+    ) -> Values:
         """Return exact draws.
 
         Examples

@@ -38,7 +38,9 @@ class PoissonGammaLaw:
     array([-2.    , -2.1873])
     """
 
-    def logpdf(self, y: ArrayLike, lam: ArrayLike, summand_mean: ArrayLike, alpha: ArrayLike) -> Values:
+    def logpdf(
+        self, y: ArrayLike, lam: ArrayLike, summand_mean: ArrayLike, alpha: ArrayLike
+    ) -> Values:
         """Return the log-density above zero, and the log-probability at zero.
 
         Examples
@@ -49,7 +51,9 @@ class PoissonGammaLaw:
         """
         return _frozen(lam, summand_mean, alpha).logpdf(y)
 
-    def pdf(self, y: ArrayLike, lam: ArrayLike, summand_mean: ArrayLike, alpha: ArrayLike) -> Values:
+    def pdf(
+        self, y: ArrayLike, lam: ArrayLike, summand_mean: ArrayLike, alpha: ArrayLike
+    ) -> Values:
         """Return the density above zero, and the probability at zero.
 
         Examples
@@ -60,7 +64,9 @@ class PoissonGammaLaw:
         """
         return np.exp(_frozen(lam, summand_mean, alpha).logpdf(y))
 
-    def logcdf(self, y: ArrayLike, lam: ArrayLike, summand_mean: ArrayLike, alpha: ArrayLike) -> Values:
+    def logcdf(
+        self, y: ArrayLike, lam: ArrayLike, summand_mean: ArrayLike, alpha: ArrayLike
+    ) -> Values:
         """Return log P(Y <= y), accurate however small the probability.
 
         Examples
@@ -71,7 +77,9 @@ class PoissonGammaLaw:
         """
         return _frozen(lam, summand_mean, alpha).log_tail(y, upper=False)
 
-    def cdf(self, y: ArrayLike, lam: ArrayLike, summand_mean: ArrayLike, alpha: ArrayLike) -> Values:
+    def cdf(
+        self, y: ArrayLike, lam: ArrayLike, summand_mean: ArrayLike, alpha: ArrayLike
+    ) -> Values:
         """Return P(Y <= y), which includes the mass at zero.
 
         Examples
@@ -82,7 +90,9 @@ class PoissonGammaLaw:
         """
         return np.exp(_frozen(lam, summand_mean, alpha).log_tail(y, upper=False))
 
-    def logsf(self, y: ArrayLike, lam: ArrayLike, summand_mean: ArrayLike, alpha: ArrayLike) -> Values:
+    def logsf(
+        self, y: ArrayLike, lam: ArrayLike, summand_mean: ArrayLike, alpha: ArrayLike
+    ) -> Values:
         """Return log P(Y > y), accurate however small the probability.
 
         Examples
@@ -104,7 +114,9 @@ class PoissonGammaLaw:
         """
         return np.exp(_frozen(lam, summand_mean, alpha).log_tail(y, upper=True))
 
-    def ppf(self, q: ArrayLike, lam: ArrayLike, summand_mean: ArrayLike, alpha: ArrayLike) -> Values:
+    def ppf(
+        self, q: ArrayLike, lam: ArrayLike, summand_mean: ArrayLike, alpha: ArrayLike
+    ) -> Values:
         """Return the least y with P(Y <= y) >= q, which is 0 while q is within the mass at zero.
 
         Examples
@@ -115,7 +127,9 @@ class PoissonGammaLaw:
         """
         return _frozen(lam, summand_mean, alpha).quantile(q, upper=False)
 
-    def isf(self, q: ArrayLike, lam: ArrayLike, summand_mean: ArrayLike, alpha: ArrayLike) -> Values:
+    def isf(
+        self, q: ArrayLike, lam: ArrayLike, summand_mean: ArrayLike, alpha: ArrayLike
+    ) -> Values:
         """Return the least y with P(Y > y) <= q.
 
         Examples
@@ -148,7 +162,15 @@ class PoissonGammaLaw:
         """
         return _frozen(lam, summand_mean, alpha).variance()
 
-    def rvs(self, lam: ArrayLike, summand_mean: ArrayLike, alpha: ArrayLike, *, size: Size = None, random_state: Seed = None) -> Values:
+    def rvs(
+        self,
+        lam: ArrayLike,
+        summand_mean: ArrayLike,
+        alpha: ArrayLike,
+        *,
+        size: Size = None,
+        random_state: Seed = None,
+    ) -> Values:
         """Return exact draws.
 
         Examples

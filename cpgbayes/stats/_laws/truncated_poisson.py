@@ -5,9 +5,9 @@ from __future__ import annotations  # so that `help` shows `ArrayLike`, and not 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cpgbayes.stats._laws.truncated import FrozenTruncated, untruncate
 from cpgbayes.stats._laws.docstrings import documented
 from cpgbayes.stats._laws.frozen import Counts, Seed, Size, Values, log_positive
+from cpgbayes.stats._laws.truncated import FrozenTruncated, untruncate
 
 
 def _frozen(mu: ArrayLike) -> FrozenTruncated:

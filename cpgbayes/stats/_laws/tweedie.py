@@ -150,7 +150,15 @@ class TweedieLaw:
         """
         return _frozen(mu, phi, p).variance()
 
-    def rvs(self, mu: ArrayLike, phi: ArrayLike, p: ArrayLike, *, size: Size = None, random_state: Seed = None) -> Values:
+    def rvs(
+        self,
+        mu: ArrayLike,
+        phi: ArrayLike,
+        p: ArrayLike,
+        *,
+        size: Size = None,
+        random_state: Seed = None,
+    ) -> Values:
         """Return exact draws.
 
         Examples
