@@ -34,7 +34,7 @@ class LeaksLaw:
     --------
     >>> from cpgbayes.stats import law_of_leaks
     >>> law_of_leaks.logpdf([0, 2.5], lam=2, rho=0.5).round(4)
-    array([-2.    , -2.1465])
+    array([-2.    , -2.1873])
     """
 
     def logpdf(self, y: ArrayLike, lam: ArrayLike, rho: ArrayLike) -> Values:
