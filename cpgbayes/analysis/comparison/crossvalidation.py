@@ -113,7 +113,7 @@ def kfold(
         warn(warning("fold-failed", message, folds=failures))
     elpd = np.full(len(folds), np.nan)
     for fold, outcome in outcomes.items():
-        if fold not in failures:
+        if not isinstance(outcome, Failure):
             elpd[folds == fold] = outcome.elpd
             for finding in outcome.findings:
                 warn(finding)
