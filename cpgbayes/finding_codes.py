@@ -60,6 +60,8 @@ CODES: dict[str, Meaning] = {
     "singular-covariance": Meaning("boundary", "Two effects of a term are perfectly correlated."),
     "dependence-at-limit": Meaning("boundary", "A range, rho or anisotropy ran to its limit."),
     "no-correlation-in-time": Meaning("boundary", "A correlation fades between observed times."),
+    "pql-not-converged": Meaning("convergence", "PQL's rounds did not settle."),
+    "quasi-power-biased": Meaning("approximation", "The quasi-deviance's p is not the MLE's."),
     # Families.
     "no-counts": Meaning("family", "No catch has a count, so only the weights are fitted."),
     "overdispersed-counts": Meaning("family", "Counts of animals vary more than Poisson counts."),
@@ -89,6 +91,11 @@ CODES: dict[str, Meaning] = {
     "ep-at-bound": Meaning("non_gaussian", "Many of EP's draws passed a bound."),
     # NUTS.
     # RLOL and RDLOL.
+    "mcem-not-converged": Meaning("convergence", "Monte Carlo EM stopped short of its tolerance."),
+    "too-many-clumps": Meaning("limit", "The likelihood needs more clumps than can be summed."),
+    "few-strata": Meaning("size", "Too few strata have a catch for quick intervals."),
+    "empty-strata-no-mean": Meaning("moments", "Biomass has no mean in the empty strata."),
+    "no-mean": Meaning("moments", "Some predictions or strata of an index have no mean."),
     "too-few-simulations": Meaning("size", "Too few simulations to calibrate an ellipsoid."),
     # Checks of a fit.
     # Indices.

@@ -6,6 +6,7 @@ REML. The power p is outside this scheme: it is fixed, or minimises the extended
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,15 +14,18 @@ from cpgbayes.description import Structure
 from cpgbayes.description.fitted import fitted_inputs, residual_df
 from cpgbayes.errors import InputError
 from cpgbayes.families.base import Derivatives, Inputs, Likelihood
-from cpgbayes.findings import Finding
+from cpgbayes.findings import Finding, warning
 from cpgbayes.inference.laplace.estimate import fit_laplace, fit_mle
 from cpgbayes.inference.laplace.marginal import Marginal, Mode
 from cpgbayes.inference.laplace.objective import Target
 from cpgbayes.inference.result import LEVEL, Result, normal_quantile
+from cpgbayes.terms.base import Term
 
 POWER_RANGE = (1.01, 1.99)
-_ROUNDS = 100
+_MOST_ROUNDS = 100
+# PQL has settled when a round changes no parameter by this much, where 1 is a large change.
 _TOLERANCE = 1e-5
+# Of the central difference in p that gives the quasi-deviance's curvature.
 _CURVATURE_STEP = 0.005
 # A quasi-deviance estimate of p departs when it is this far off, and two standard errors.
 _DEPARTURE = 0.03
@@ -31,26 +35,44 @@ class WorkingLikelihood(Likelihood):
     """A Gaussian for the working response, with variance phi over each row's weight."""
 
     def __init__(self, structure: Structure, predictors: np.ndarray) -> None:
-        family, link, eta = structure.family, structure.link, predictors[0]
+        link = structure.link
+        eta = predictors[0]
         log_mean = eta if link is None else link.input(eta, structure.training_offsets[1])
-        slope = 1.0 if link is None else link.derivatives(eta, log_mean)[0]
-        response = eta + (structure.y * np.exp(-log_mean) - 1) / slope
-        super().__init__(family, response, structure.weights)
-        self._repeats = structure.weights
-        power = family.slots[2].scale.natural(predictors[2])
-        self._log_weight = (2 - power) * log_mean + np.log(slope**2)
+        log_mean_per_eta = 1.0 if link is None else link.derivatives(eta, log_mean)[0]
+        relative_error = structure.y * np.exp(-log_mean) - 1
+        working_response = eta + relative_error / log_mean_per_eta
+        super().__init__(structure.family, working_response, structure.weights)
+        self._frequency = structure.weights
+        # The weight of iteratively reweighted least squares: (d mu / d eta)² / mu^p.
+        power = structure.family.slots[2].scale.natural(predictors[2])
+        self._log_weight = (2 - power) * log_mean + np.log(log_mean_per_eta**2)
 
     def derivatives(self, inputs: Inputs) -> Derivatives:
         """Return each row's log-density, with derivatives in the predictor and in log phi."""
-        log_precision = self._log_weight - inputs[1]
-        precision, residual = np.exp(log_precision), self.y - inputs[0]
+        eta, log_phi, _ = inputs
+        log_precision = self._log_weight - log_phi
+        precision = np.exp(log_precision)
+        residual = self.y - eta
         square = precision * residual**2
-        gradient, hessian = np.zeros((3, len(square))), np.zeros((3, 3, len(square)))
-        gradient[0], gradient[1] = precision * residual, (square - 1) / 2
-        hessian[0, 0], hessian[1, 1] = -precision, -square / 2
+        # The derivatives in p, the third slot, stay zero.
+        gradient = np.zeros((3, len(square)))
+        gradient[0] = precision * residual
+        gradient[1] = (square - 1) / 2
+        hessian = np.zeros((3, 3, len(square)))
+        hessian[0, 0] = -precision
+        hessian[1, 1] = -square / 2
         hessian[0, 1] = hessian[1, 0] = -gradient[0]
         value = (log_precision - square - np.log(2 * np.pi)) / 2
-        return Derivatives(*(part * self._repeats for part in (value, gradient, hessian)))
+        return Derivatives(*(part * self._frequency for part in (value, gradient, hessian)))
+
+
+class _LastRound(NamedTuple):
+    """The working model at which PQL stopped, and its REML maximum."""
+
+    working_model: Marginal
+    mode: Mode
+    settled: bool
+    rounds: int
 
 
 class QuasiFits:
@@ -59,17 +81,19 @@ class QuasiFits:
     def __init__(self, structure: Structure) -> None:
         if any(term.slot for term in structure.terms):
             raise InputError("PQL takes no random terms in the dispersion. Use fit('mle').")
-        self.structure, self.place = structure, structure.names.index("p")
+        self.structure = structure
+        self.power_index = structure.names.index("p")
         self._start = structure.start
 
     def fit(self, power: float) -> Result:
         """Return the fit of the model with p held at `power`."""
-        gaussian, mode, settled, rounds = self._iterate(power)
-        result = fit_laplace(gaussian, priors=False, start=mode.working)
+        working_model, mode, settled, rounds = self._iterate(power)
+        result = fit_laplace(working_model, priors=False, start=mode.working)
         findings = result.findings
         if not settled:
             message = f"PQL did not converge in {rounds} rounds, so its estimates are not final."
-            findings = (Finding("warning", "convergence", message, "Use fit('mle')."), *findings)
+            unsettled = warning("pql-not-converged", message, "Use fit('mle').", rounds=rounds)
+            findings = (unsettled, *findings)
         return replace(
             result,
             method="pql",
@@ -79,78 +103,112 @@ class QuasiFits:
             info={"rounds": rounds},
         )
 
-    def _iterate(self, power: float) -> tuple[Marginal, Mode, bool, int]:
-        """Return the last working model and its maximum, whether it settled, and the rounds."""
+    def _iterate(self, power: float) -> _LastRound:
+        """Alternate between the effects and the variances, with p held at `power`."""
         structure = self.structure.holding({"p": float(power)})
+        working = self._warm_start(structure)
+        tweedie_model = Marginal(structure, reml=True)
+        working_model = Marginal(structure, reml=True)
+        settled = False
+        rounds = 0
+        while not settled and rounds < _MOST_ROUNDS:
+            # The Tweedie's own likelihood has the same mode as its quasi-likelihood.
+            mode = tweedie_model.evaluate(working)
+            if mode is None:
+                raise InputError(f"PQL found no finite fit at p = {power:g}. Use fit('mle').")
+            working = tweedie_model.state(mode)[: len(working)]
+
+            working_model.likelihood = WorkingLikelihood(structure, mode.predictors)
+            working_model.anchor = None  # its last mode was that of another response
+            target = Target(working_model, priors=False, start=working)
+            best = target.minimise(polish=False).point.detail
+            settled = tweedie_model.reach(best.working - working) < _TOLERANCE
+            working = best.working
+            rounds += 1
+        self._start = working
+        return _LastRound(working_model, best, settled, rounds)
+
+    def _warm_start(self, structure: Structure) -> np.ndarray:
+        """Return the last fit's parameters, moved to suit the p that `structure` holds."""
         working = self._start.copy()
-        working[self.place] = structure.start[self.place]
-        if (dispersion := structure.predictors[1]).design is None and "phi" in structure.free_names:
+        working[self.power_index] = structure.start[self.power_index]
+        dispersion = structure.predictors[1]
+        if dispersion.design is None and "phi" in structure.free_names:
             # This keeps the variance of a typical catch where it was.
             change = self._power(working) - self._power(self._start)
             working[dispersion.columns] -= change * np.log(np.average(structure.y))
+        # A standard deviation that started at zero would stay there.
         for index in structure.folded:
             working[index] = max(working[index], 0.1 * structure.start[index])
-        exact, gaussian = Marginal(structure, reml=True), Marginal(structure, reml=True)
-        settled, rounds = False, 0
-        while not settled and rounds < _ROUNDS:
-            if (mode := exact.evaluate(working)) is None:
-                raise InputError(f"PQL found no finite fit at p = {power:g}. Use fit('mle').")
-            working = exact.state(mode)[: len(working)]
-            gaussian.likelihood, gaussian.anchor = (
-                WorkingLikelihood(structure, mode.predictors),
-                None,
-            )
-            target = Target(gaussian, priors=False, start=working)
-            best = target.minimise(polish=False).point.detail
-            settled = exact.reach(best.working - working) < _TOLERANCE
-            working, rounds = best.working, rounds + 1
-        self._start = working
-        return gaussian, best, settled, rounds
+        return working
 
     def deviance(self, power: float) -> float:
         """Return the extended quasi-deviance: Candy's equation 7, or 9 with random terms."""
-        gaussian, mode, *_ = self._iterate(power)
-        structure, point = self.structure, gaussian.state(mode)
-        y, weights, inputs = structure.y, structure.weights, fitted_inputs(structure, point)
-        ratio = weights @ structure.family.deviance(y, inputs) / residual_df(structure, point)
-        log_phi, caught = np.broadcast_to(inputs[1] + np.log(ratio), y.shape), y > 0
-        total = weights.sum() - np.sum(structure.free < structure.predictors[0].columns.stop)
-        total += weights[caught] @ (log_phi[caught] + np.log(2 * np.pi) + power * np.log(y[caught]))
+        structure = self.structure
+        last = self._iterate(power)
+        point = last.working_model.state(last.mode)
+        inputs = fitted_inputs(structure, point)
+        y = structure.y
+        frequency = structure.weights
+
+        # Phi is rescaled to the mean deviance. The deviances, of the rows and of the effects, then
+        # add up to the number of records less that of coefficients.
+        deviance = frequency @ structure.family.deviance(y, inputs)
+        mean_deviance = deviance / residual_df(structure, point)
+        log_phi = np.broadcast_to(inputs[1] + np.log(mean_deviance), y.shape)
+        coefficients = np.sum(structure.free < structure.predictors[0].columns.stop)
+        total = frequency.sum() - coefficients
+
+        # Each catch adds log(2 pi phi y^p), and each effect log(2 pi sigma²).
+        caught = y > 0
+        log_variances = log_phi[caught] + np.log(2 * np.pi) + power * np.log(y[caught])
+        total += frequency[caught] @ log_variances
         for term in structure.terms:
-            if not term.is_exchangeable:
-                raise InputError(
-                    f"The extended quasi-deviance is for grouped random terms, not {term.text}. "
-                    "Hold p with fixed={'p': 1.5}, or use fit('mle')."
-                )
-            sds = np.abs(np.diag(term.covariance.factor(point[term.parameters])[0]))
-            units = np.array([structure.parameters[place].unit for place in term.parameters])
-            if (sds < 1e-3 * units[: len(sds)]).any():
-                raise InputError(
-                    f"The variance of ({term.name}) is zero at p = {power:.3g}, where the extended "
-                    "quasi-deviance has no minimum. Drop the term, or hold p with fixed={'p': 1.5}."
-                )
+            sds = self._effect_sds(term, point, power)
             total += term.shape[0] * np.log(2 * np.pi * sds**2).sum()
         return float(total)
+
+    def _effect_sds(self, term: Term, point: np.ndarray, power: float) -> np.ndarray:
+        """Return the sd of each of a level's effects given those before it, if none is zero."""
+        if not term.is_exchangeable:
+            raise InputError(
+                f"The extended quasi-deviance is for grouped random terms, not {term.text}. "
+                "Hold p with fixed={'p': 1.5}, or use fit('mle')."
+            )
+        cholesky = term.covariance.factor(point[term.parameters])[0]
+        sds = np.abs(np.diag(cholesky))
+        units = np.array([self.structure.parameters[index].unit for index in term.parameters])
+        if (sds < 1e-3 * units[: len(sds)]).any():
+            raise InputError(
+                f"The variance of ({term.name}) is zero at p = {power:.3g}, where the extended "
+                "quasi-deviance has no minimum. Drop the term, or hold p with fixed={'p': 1.5}."
+            )
+        return sds
 
     def best_power(self) -> tuple[float, float]:
         """Return the p that minimises the extended quasi-deviance, and its standard error."""
         from scipy.optimize import minimize_scalar
 
         best = minimize_scalar(self.deviance, bounds=POWER_RANGE, options={"xatol": 1e-3})
-        if np.abs(best.x - np.array(POWER_RANGE)).min() < _CURVATURE_STEP:
-            return float(best.x), np.inf
-        sides = [self.deviance(best.x + step) for step in (-_CURVATURE_STEP, _CURVATURE_STEP)]
+        power = float(best.x)
+        if np.abs(power - np.array(POWER_RANGE)).min() < _CURVATURE_STEP:
+            return power, np.inf
+        sides = [self.deviance(power + step) for step in (-_CURVATURE_STEP, _CURVATURE_STEP)]
         curvature = (sum(sides) - 2 * best.fun) / _CURVATURE_STEP**2
-        return float(best.x), float(np.sqrt(2 / curvature)) if curvature > 0 else np.inf
+        # A deviance is minus twice a log-likelihood, so the information is half its curvature.
+        se = float(np.sqrt(2 / curvature)) if curvature > 0 else np.inf
+        return power, se
 
     def _power(self, working: np.ndarray) -> float:
-        return float(self.structure.parameters[self.place].scale.natural(working[self.place]))
+        scale = self.structure.parameters[self.power_index].scale
+        return float(scale.natural(working[self.power_index]))
 
 
 def departure(quasi: float, full: Result) -> Finding | None:
     """Say so if the quasi-deviance estimate of p is not what the full likelihood gives."""
     estimate, se = full.summary.loc["p", ["estimate", "se"]]
-    if abs(quasi - estimate) <= max(_DEPARTURE, 2 * se if np.isfinite(se) else 0):
+    allowed = max(_DEPARTURE, 2 * se if np.isfinite(se) else 0)
+    if abs(quasi - estimate) <= allowed:
         return None
     message = (
         f"The extended quasi-deviance puts p at {quasi:.3f}, and the full likelihood at "
@@ -158,19 +216,22 @@ def departure(quasi: float, full: Result) -> Finding | None:
         "when zeros are common."
     )
     advice = f"Hold p with fixed={{'p': {estimate:.2f}}}, or use fit('mle')."
-    return Finding("warning", "approximation", message, advice)
+    return warning("quasi-power-biased", message, advice, quasi=quasi, likelihood=estimate)
 
 
 def fit_pql(structure: Structure) -> Result:
     """Fit a Tweedie model by PQL; a free p is estimated by the extended quasi-deviance."""
     fits = QuasiFits(structure)
-    parameter = structure.parameters[fits.place]
-    if parameter.fixed is not None:
-        return fits.fit(parameter.fixed)
+    fixed_power = structure.parameters[fits.power_index].fixed
+    if fixed_power is not None:
+        return fits.fit(fixed_power)
     power, se = fits.best_power()
     result = fits.fit(power)
-    summary, reach = result.summary.copy(), normal_quantile(LEVEL) * se
-    summary.loc["p"] = power, se, max(power - reach, 1.0), min(power + reach, 2.0)
+
+    # That fit held p, so its summary lacks the row.
+    half_width = normal_quantile(LEVEL) * se
+    summary = result.summary.copy()
+    summary.loc["p"] = (power, se, max(power - half_width, 1.0), min(power + half_width, 2.0))
     summary = summary.loc[structure.free_names]
     findings = result.findings
     if finding := departure(power, fit_mle(structure)):

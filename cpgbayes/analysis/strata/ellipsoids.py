@@ -18,7 +18,10 @@ _OUTLINE_POINTS = 121
 
 
 class Refits(NamedTuple):
-    """Fits to simulated surveys: their errors and covariances, and how many did not converge."""
+    """Fits to simulated surveys: their errors and covariances, and how many did not converge.
+
+    `errors` is shaped (fits, 4) and `covariances` (fits, 4, 4), for the logs of a, b, c and d.
+    """
 
     errors: np.ndarray
     covariances: np.ndarray
@@ -29,7 +32,8 @@ class Refits(NamedTuple):
 
         A fit that failed counts as having missed.
         """
-        errors, blocks = self.errors[:, chosen], self.covariances[:, chosen][:, :, chosen]
+        errors = self.errors[:, chosen]
+        blocks = self.covariances[:, chosen][:, :, chosen]
         inverses = np.linalg.pinv(blocks, hermitian=True)
         squares = np.einsum("ni,nij,nj->n", errors, inverses, errors)
         return np.r_[np.sqrt(squares), np.full(self.failed, np.inf)]
@@ -39,7 +43,8 @@ def refit(structure: Structure, point: np.ndarray, n: int, rng: np.random.Genera
     """Simulate `n` surveys of the same design with new strata, and fit each exactly."""
     rows = structure.rows(fresh=[term.name for term in structure.terms])
     errors: list[np.ndarray] = []
-    covariances, failed = [], 0
+    covariances = []
+    failed = 0
     while len(errors) + failed < n:
         y = simulate(structure, rows, point[None], rng)[0]
         if not y.any():
@@ -65,7 +70,8 @@ def radii(refits: Refits, chosen: Sequence[int], levels: np.ndarray) -> pd.DataF
     distances = np.r_[np.sort(refits.distances(chosen)), np.inf]
     count = len(distances) - 1
     # This rank covers at least as often as the level says, for any number of simulations.
-    calibrated = distances[np.ceil(levels * (count + 1) - 1e-9).astype(int) - 1]
+    rank = np.ceil(levels * (count + 1) - 1e-9).astype(int)
+    calibrated = distances[rank - 1]
     coverage = np.searchsorted(distances, asymptotic) / count
     columns = {
         "asymptotic": asymptotic,

@@ -1,7 +1,7 @@
 """Strata, totals, predictions and indices as tables that show no mean where there is none."""
 
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from cpgbayes.analysis.records import effort
 from cpgbayes.analysis.strata.effects import BIOMASS, DENSITY, SIZE, Product, StratumEffects
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError, listing
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 
 QUANTITIES = {"biomass": BIOMASS, "clump_density": DENSITY, "clump_size": SIZE}
 _COLUMNS = ["estimate", "se", "lower", "upper"]
@@ -44,7 +44,9 @@ def effects_table(effects: StratumEffects, level: float) -> pd.DataFrame:
     return table
 
 
-def total_table(effects: StratumEffects, areas: Any, level: float) -> pd.DataFrame:
+def total_table(
+    effects: StratumEffects, areas: Mapping[Hashable, float] | pd.Series, level: float
+) -> pd.DataFrame:
     """Describe the sum over strata of area times biomass."""
     advice = "For a stratum never visited, use predict()."
     weights = np.append(area_of_each(strata_labels(effects.structure), areas, advice), 0.0)
@@ -55,14 +57,18 @@ def total_table(effects: StratumEffects, areas: Any, level: float) -> pd.DataFra
         f"{np.count_nonzero(weights)} strata. Areas must be in the unit of effort."
     )
     if table["se"].isna().any():
-        words += " " + _why_no_moment(effects, weights, 1 if table["estimate"].isna().any() else 2)
+        order = 1 if table["estimate"].isna().any() else 2
+        words += " " + _why_no_moment(effects, weights, order)
     return described(_noted(table, effects), words)
 
 
 def _why_no_moment(effects: StratumEffects, weights: np.ndarray, order: int) -> str:
     """Say why a total has no mean (`order` 1) or no variance (2), and give a finite spread."""
-    lacking = strata_labels(effects.structure)[(~effects.exists(order) & (weights > 0))[:-1]]
-    spread = np.log(effects.draws(BIOMASS)[:, weights > 0] @ weights[weights > 0]).std(ddof=1)
+    included = weights > 0
+    is_lacking = ~effects.exists(order) & included
+    lacking = strata_labels(effects.structure)[is_lacking[:-1]]
+    totals = effects.draws(BIOMASS)[:, included] @ weights[included]
+    spread = np.log(totals).std(ddof=1)
     missing = "mean or variance" if order == 1 else "variance"
     return (
         f"The total has no finite {missing}: in {lacking.name} {listing(lacking)} too few tows "
@@ -73,6 +79,7 @@ def _why_no_moment(effects: StratumEffects, weights: np.ndarray, order: int) -> 
 
 
 def _noted(table: pd.DataFrame, effects: StratumEffects) -> pd.DataFrame:
+    """Add a column that says why a mean or a standard error is missing."""
     why = f"c {'reaches' if effects.result.gaussian is None else 'is'} {effects.least_c:.3g}"
     missing = [table["estimate"].isna(), table["se"].isna()]
     return table.assign(note=np.select(missing, [f"no mean: {why}", f"no variance: {why}"], ""))
@@ -87,21 +94,25 @@ def predictions(
 ) -> pd.DataFrame:
     """Predict as `Fit.predict` does, in agreement with `strata_table`."""
     structure = effects.structure
+    # A catch's variance is the density times 2 size², less the size if clumps are counted.
     variance = Product(1, (0.0, -1.0 * effects.survey.discrete, 2.0))
     products = {"mean": BIOMASS, "clumps": DENSITY, "clump_size": SIZE, "variance": variance}
     if not (isinstance(kind, str) and kind in products):
         return predict_by_draws(structure, effects.drawn, data, kind, random_effects, level)
     quantity = products[kind]
-    rows = structure.rows(data, fresh=[x.name for x in structure.terms if not random_effects])
-    # A row in no known stratum gets -1, which is the stratum never visited.
-    stratum = (rows.matrices[0] @ (np.arange(structure.size) - 3)).astype(int) - 1
+    left_out = [] if random_effects else [term.name for term in structure.terms]
+    rows = structure.rows(data, fresh=left_out)
+    # A row's design picks out its stratum's log mu, and those follow the four parameters. A row
+    # in no known stratum picks nothing and gets -1, which is the stratum never visited.
+    counted_from_one = np.arange(structure.size) - 3
+    stratum = (rows.matrices[0] @ counted_from_one).astype(int) - 1
     columns = effects.describe(quantity, level)
     typical = _population(effects, kind, level)
     for name in ["estimate"] if random_effects else _COLUMNS:
         columns[name][-1] = typical[name]
-    effort = np.exp(quantity.density * rows.offsets[0])
+    by_effort = np.exp(quantity.density * rows.offsets[0])
     index = (structure.table if data is None else data).index
-    table = pd.DataFrame({name: columns[name][stratum] * effort for name in _COLUMNS}, index)
+    table = pd.DataFrame({name: columns[name][stratum] * by_effort for name in _COLUMNS}, index)
     _warn_if_no_mean(table["estimate"].isna().sum(), "rows", effects)
     return table
 
@@ -124,18 +135,20 @@ def _population(effects: StratumEffects, kind: str, level: float) -> dict[str, f
 
 def _warn_if_no_mean(count: int, what: str, effects: StratumEffects) -> None:
     if count:
-        warn(
+        message = (
             f"For {count:,} {what} the mean does not exist, because c is as low as "
-            f"{effects.least_c:.3g} and their strata have too few catches. Their intervals hold, "
-            "and strata() gives medians."
+            f"{effects.least_c:.3g} and too few tows there caught anything."
         )
+        advice = "Their intervals hold, and strata() gives medians."
+        warn(warning("no-mean", message, advice, count=count, least_c=effects.least_c))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class StrataIndex(Index):
-    """An index by stratum, with the estimates and standard errors in `known`, by label."""
+    """An index by stratum, whose estimates and standard errors do not come from its draws."""
 
-    known: Any = None
+    known_estimate: np.ndarray
+    known_se: np.ndarray
 
     @property
     def unstable(self) -> np.ndarray:
@@ -145,7 +158,8 @@ class StrataIndex(Index):
     def table(self, level: float) -> pd.DataFrame:
         """Return ``estimate``, ``se``, ``cv``, ``lower`` and ``upper``."""
         table = super().table(level)
-        table["estimate"], table["se"] = self.known
+        table["estimate"] = self.known_estimate
+        table["se"] = self.known_se
         table["cv"] = table["se"] / table["estimate"]
         return self._with_notes(table)
 
@@ -168,11 +182,13 @@ def strata_index(effects: StratumEffects, options: IndexOptions) -> Index:
         order = positions(strata_labels(effects.structure), index.labels)
         # These are for one unit of effort, and `at` may ask for another.
         amount = effort(effects.structure, pd.DataFrame([options.at]))[0] if options.at else 1.0
-        known = amount * columns["estimate"][order], amount * columns["se"][order]
-        _warn_if_no_mean(int(np.isnan(known[0]).sum()), "strata", effects)
+        estimate = amount * columns["estimate"][order]
+        se = amount * columns["se"][order]
+        _warn_if_no_mean(int(np.isnan(estimate).sum()), "strata", effects)
     else:
-        known = np.median(index.draws, axis=0), np.nan
+        estimate = np.median(index.draws, axis=0)
+        se = np.full(len(estimate), np.nan)
         description += " The estimate is the median, since such a ratio need not have a mean."
     # An empty stratum is what this model is for, so it is no cause for a warning.
     fields = {**vars(index), "meaning": description, "doubts": ()}
-    return StrataIndex(**fields, known=known)
+    return StrataIndex(**fields, known_estimate=estimate, known_se=se)

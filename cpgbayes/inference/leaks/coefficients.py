@@ -12,9 +12,11 @@ import numpy as np
 from cpgbayes.jit import kernel
 from cpgbayes.stats.special import vector_exp
 
+# A term this small beside the largest adds nothing to a sum of floats.
 _NEGLIGIBLE = 1e-17
 # From this standard deviation on, a peak is cheaper to sum at intervals than term by term.
 _WIDE = 16.0
+_BISECTIONS = 15
 
 
 @kernel
@@ -34,27 +36,35 @@ def tow_peak(x: float, y: float, effort: float, discrete: bool) -> float:
 def _tow_shares(y: np.ndarray, effort: np.ndarray, discrete: bool, size: int) -> np.ndarray:
     """Return about how many clumps each tow holds when they hold `size` beyond one each."""
     shares = np.empty(len(y))
-    middle, step = -math.log(np.mean(y * effort)), 32.0
-    for attempt in range(17):
+    # Bisect for the x at which the tows' peaks add up to that many.
+    log_x = -math.log(np.mean(y * effort))
+    step = 32.0
+    for attempt in range(_BISECTIONS + 2):
         for i in range(len(y)):
-            shares[i] = tow_peak(math.exp(middle), y[i], effort[i], discrete)
-        # The last step is upward, so that the shares are not too small.
-        enough = attempt < 15 and shares.sum() >= size + len(y)
-        middle += -step if enough else step * (1 + (attempt == 15))
+            shares[i] = tow_peak(math.exp(log_x), y[i], effort[i], discrete)
+        if attempt >= _BISECTIONS:
+            # The last step is upward, so that the shares are not too small.
+            log_x += 2 * step
+        elif shares.sum() >= size + len(y):
+            log_x -= step
+        else:
+            log_x += step
         step /= 2
     return shares
 
 
 @kernel
-def _reach(share: float, size: int) -> int:
+def _length_needed(share: float, size: int) -> int:
     """Return how many coefficients of a group of tows can matter, given their share of clumps."""
+    # Their number of clumps varies less than a Poisson's, so this is ten standard deviations.
     return int(min(share + 10 * math.sqrt(share) + 25, size))
 
 
 @kernel(fastmath={"contract"})
-def _steps(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _term_ratios(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the ratio of each term to the one before, and its inverse."""
-    up, down = np.empty(len(logs) - 1), np.empty(len(logs) - 1)
+    up = np.empty(len(logs) - 1)
+    down = np.empty(len(logs) - 1)
     for k in range(len(up)):
         up[k] = vector_exp(logs[k + 1] - logs[k])
         down[k] = 1 / up[k]
@@ -63,42 +73,56 @@ def _steps(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def _convolve(left: np.ndarray, right: np.ndarray, size: int) -> np.ndarray:
-    """Multiply two log-concave series given in logs, summing outward from each term's peak."""
+    """Multiply two log-concave series given in logs, and return the first `size` coefficients.
+
+    Coefficient n is the sum over k of left[k] right[n - k]. Those products have a single peak in
+    k, which never moves down as n grows, so each sum runs outward from it until the rest is lost
+    in rounding.
+    """
     out = np.empty(min(size, len(left) + len(right) - 1))
-    left_up, left_down = _steps(left)
-    right_up, right_down = _steps(right)
+    left_up, left_down = _term_ratios(left)
+    right_up, right_down = _term_ratios(right)
     peak = 0
     for n in range(len(out)):
-        low, high = max(0, n - len(right) + 1), min(n, len(left) - 1)
+        low = max(0, n - len(right) + 1)
+        high = min(n, len(left) - 1)
         peak = max(peak, low)
         while peak < high and left_up[peak] > right_up[n - peak - 1]:
             peak += 1
-        top, total, bend = left[peak] + right[n - peak], 1.0, 1.0
+        log_largest = left[peak] + right[n - peak]
+
+        # The curvature of the log of the products is one over the peak's variance.
+        curvature = 1.0
         if low < peak < high:
-            bend = left_up[peak - 1] * left_down[peak] - 1
-            bend += right_up[n - peak - 1] * right_down[n - peak] - 1
-        if 0 < bend < _WIDE**-2:
-            # Every half standard deviation is often enough to be exact to rounding.
-            stride = int(0.5 / math.sqrt(bend))
+            curvature = left_up[peak - 1] * left_down[peak] - 1
+            curvature += right_up[n - peak - 1] * right_down[n - peak] - 1
+
+        total = 1.0  # in units of the largest product
+        if 0 < curvature < _WIDE**-2:
+            # The trapezoid rule, at every half standard deviation, is exact to rounding.
+            stride = int(0.5 / math.sqrt(curvature))
             for step in (stride, -stride):
-                k, term = peak + step, 1.0
+                k = peak + step
+                term = 1.0
                 while low <= k <= high and term > _NEGLIGIBLE:
-                    term = math.exp(left[k] + right[n - k] - top)
+                    term = math.exp(left[k] + right[n - k] - log_largest)
                     total += term
                     k += step
             total *= stride
         else:
-            k, term = peak, 1.0
+            k = peak
+            term = 1.0
             while k < high and term > _NEGLIGIBLE:
                 term *= left_up[k] * right_down[n - k - 1]
                 total += term
                 k += 1
-            k, term = peak, 1.0
+            k = peak
+            term = 1.0
             while k > low and term > _NEGLIGIBLE:
                 term *= left_down[k - 1] * right_up[n - k]
                 total += term
                 k -= 1
-        out[n] = top + math.log(total)
+        out[n] = log_largest + math.log(total)
     return out
 
 
@@ -113,16 +137,17 @@ def log_coefficients(y: np.ndarray, effort: np.ndarray, discrete: bool, size: in
     shares = _tow_shares(y, effort, discrete, size)
     series = []
     for i in range(len(y)):
-        length = _reach(shares[i], size)
+        length = _length_needed(shares[i], size)
         logs = np.zeros(int(min(length, y[i])) if discrete else length)
         for n in range(1, len(logs)):
             logs[n] = logs[n - 1] + math.log(tow_ratio(n, y[i], effort[i], discrete))
         series.append(logs)
-    gap, spent = 1, np.zeros(0)
+    freed = np.zeros(0)
+    gap = 1
     while gap < len(y):
         for i in range(0, len(y) - gap, 2 * gap):
             shares[i] += shares[i + gap]
-            series[i] = _convolve(series[i], series[i + gap], _reach(shares[i], size))
-            series[i + gap] = spent
+            series[i] = _convolve(series[i], series[i + gap], _length_needed(shares[i], size))
+            series[i + gap] = freed
         gap *= 2
     return series[0]

@@ -1,5 +1,6 @@
 """The ways to fit RLOL and RDLOL; each takes a structure and returns a `Result`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
 from cpgbayes.description.prior_density import log_prior
 from cpgbayes.errors import InputError, check_count
-from cpgbayes.findings import Finding
+from cpgbayes.findings import Finding, note, warning
 from cpgbayes.inference.laplace.diagnostics import diagnose
 from cpgbayes.inference.laplace.estimate import determination, fit_laplace, wald_summary
 from cpgbayes.inference.laplace.objective import Target
@@ -26,23 +27,38 @@ from cpgbayes.inference.result import Result
 from cpgbayes.streams import Stream, stream_of
 
 _FEW_STRATA = 10
-_PAIRS = (("a", "b"), ("c", "d"))
+_SHAPES_AND_RATES = (("a", "b"), ("c", "d"))
+# Beyond this the log of a parameter overflows in the sums.
+_LARGEST_LOG = 300
 
 
 def fit_mle(structure: Structure) -> Result:
     """Maximise the exact likelihood."""
     survey = survey_of(structure)
     result = fit_laplace(ExactMarginal(structure, survey), priors=False)
-    summary, findings = result.summary, list(result.findings)
-    for shape, rate in _PAIRS:
-        # Where strata may be all alike, the rate follows the shape without end. Its own profile
-        # cannot see that, because the shape stops at its limit.
-        if {shape, rate} <= set(summary.index) and summary.at[shape, "upper"] == np.inf:
-            summary.at[rate, "upper"] = np.inf
-            if any(x.topic == "limit" and x.message.startswith(f"{shape} ") for x in findings):
-                summary.loc[[shape, rate], "se"] = np.inf
-                findings = [x for x in findings if not x.message.startswith(f"{rate} ")]
-    return _with_findings(replace(result, findings=tuple(findings)), survey)
+    for shape, rate in _SHAPES_AND_RATES:
+        result = _with_rate_unbounded(result, shape, rate)
+    return _with_findings(result, survey)
+
+
+def _with_rate_unbounded(result: Result, shape: str, rate: str) -> Result:
+    """Take away a rate's upper limit if its shape has none.
+
+    Where strata may be all alike, the rate follows the shape without end. The rate's own profile
+    cannot see that, because the shape stops at its limit.
+    """
+    both_are_free = {shape, rate} <= set(result.summary.index)
+    if not (both_are_free and result.summary.at[shape, "upper"] == np.inf):
+        return result
+    summary = result.summary.copy()
+    summary.at[rate, "upper"] = np.inf
+    findings = result.findings
+    at_limit = [x.details["parameter"] for x in findings if x.code == "parameter-at-limit"]
+    if shape in at_limit:
+        summary.loc[[shape, rate], "se"] = np.inf
+        # The shape's finding covers both.
+        findings = tuple(x for x in findings if x.details.get("parameter") != rate)
+    return replace(result, summary=summary, findings=findings)
 
 
 def fit_map(structure: Structure) -> Result:
@@ -59,28 +75,35 @@ class Posterior:
         optimum = self._target.minimise()
         if survey.exhausted and not optimum.converged:
             raise InputError(TOO_MANY_CLUMPS)
-        self._centre, self._root = optimum.point.x, optimum.root
-        self._survey, self._rng = survey, stream_of(seed, Stream.STRATA)
-        self.size, self.rows = len(self._centre), len(structure.y)
+        self._centre = optimum.point.x
+        self._root = optimum.root
+        self._survey = survey
+        self._rng = stream_of(seed, Stream.STRATA)
+        self.size = len(self._centre)
+        self.rows = len(structure.y)
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log-density, up to a constant, and its gradient."""
-        target, survey = self._target, self._survey
+        target = self._target
+        survey = self._survey
         assert target.table is not None
         x = target.whole(self._centre + self._root @ z)
-        prior, pull, working, slopes = log_prior(x, *target.table)
-        if not np.abs(working).max() < 300 or (clumps := survey.clumps(np.exp(working))) is None:
+        prior, prior_gradient, working, working_by_x = log_prior(x, *target.table)
+        in_range = np.abs(working).max() < _LARGEST_LOG
+        clumps = survey.clumps(np.exp(working)) if in_range else None
+        if clumps is None:
             return -np.inf, np.zeros(self.size)
-        excess = (
-            clumps.moments(covariances=False).means - law_moments(clumps.theta, survey.discrete)[0]
-        )
-        gradient = clumps.theta * excess.sum(axis=0) * slopes + pull
+        # The gradient in theta is the statistics' mean given the catches, less their prior mean.
+        prior_means, _ = law_moments(clumps.theta, survey.discrete)
+        excess = clumps.moments(covariances=False).means - prior_means
+        gradient = clumps.theta * excess.sum(axis=0) * working_by_x + prior_gradient
         return clumps.loglik + prior, gradient[target.free] @ self._root
 
     def states(self, z: np.ndarray) -> np.ndarray:
         """Return the parameters for each row of `z`, with an exact draw of every effect."""
         x = np.array([self._target.whole(row) for row in self._centre + z @ self._root.T])
-        return complete_states(self._survey, self._target.bounds.expand(x)[0], self._rng)
+        working = self._target.bounds.expand(x)[0]
+        return complete_states(self._survey, working, self._rng)
 
 
 def fit_nuts(structure: Structure, settings: Settings) -> Result:
@@ -121,12 +144,16 @@ def fit_mcem(structure: Structure, options: McemOptions) -> Result:
     )
     # The log-likelihood and the strata's effects at the estimates need no simulation.
     marginal = ExactMarginal(structure, survey)
-    if (mode := marginal.evaluate(np.log(outcome.theta))) is None:
+    mode = marginal.evaluate(np.log(outcome.theta))
+    if mode is None:
         raise InputError(TOO_MANY_CLUMPS)
+
+    # A root of the inverse of the simulated information, which may not be positive definite.
     curvatures, axes = np.linalg.eigh(outcome.information)
     root = np.zeros((4, len(free)))
     root[free] = axes / np.sqrt(np.maximum(np.abs(curvatures), 1e-12))
-    point, gaussian = marginal.state(mode), marginal.gaussian(mode, root, Bounds.plain(4))
+    point = marginal.state(mode)
+    gaussian = marginal.gaussian(mode, root, Bounds.plain(4))
     summary = wald_summary(structure, point, gaussian)
     summary["mc_se"] = outcome.error * summary["se"]
     standing = determination(structure, point, gaussian, False)
@@ -137,7 +164,8 @@ def fit_mcem(structure: Structure, options: McemOptions) -> Result:
             f"{outcome.particles:,} particles, so its estimates cannot be trusted."
         )
         advice = "EM crawls when strata are alike or zeros are rare. fit('mle') is exact."
-        findings.insert(0, Finding("warning", "convergence", message, advice))
+        details = {"steps": outcome.steps, "particles": outcome.particles}
+        findings.insert(0, warning("mcem-not-converged", message, advice, **details))
     info = {
         "steps": outcome.steps,
         "rounds": outcome.rounds,
@@ -152,23 +180,32 @@ def fit_mcem(structure: Structure, options: McemOptions) -> Result:
 
 def _with_findings(result: Result, survey: Survey) -> Result:
     """Add what is doubtful about this kind of model in particular."""
-    findings = list(result.findings)
+    return replace(result, findings=(*result.findings, *_strata_findings(result, survey)))
+
+
+def _strata_findings(result: Result, survey: Survey) -> Iterator[Finding]:
     if survey.exhausted and not result.converged:
-        findings.append(Finding("warning", "limit", TOO_MANY_CLUMPS, ""))
-    seen = int(np.count_nonzero(survey.positives))
-    if seen < _FEW_STRATA and not result.has_draws:
+        yield warning("too-many-clumps", TOO_MANY_CLUMPS)
+
+    with_catch = int(np.count_nonzero(survey.positives))
+    if with_catch < _FEW_STRATA and not result.has_draws:
         message = (
-            f"The laws of the effects rest on {seen} {'stratum' if seen == 1 else 'strata'} with "
-            "a catch, too few for quick intervals to have their stated coverage."
+            f"The laws of the effects rest on {with_catch} {_strata(with_catch)} with a catch, "
+            "too few for quick intervals to have their stated coverage."
         )
-        findings.append(Finding("note", "size", message, "Use fit('nuts')."))
+        yield note("few-strata", message, "Use fit('nuts').", strata=with_catch)
+
+    empty = len(survey.positives) - with_catch
     c = np.exp(result.point[2] if result.draws is None else result.draws[..., 2])
-    if np.min(c) <= 1 and (empty := len(survey.positives) - seen):
+    if np.min(c) <= 1 and empty:
         where = "" if result.draws is None else f" in {np.mean(c <= 1):.2%} of the draws"
         message = (
             f"c is at most 1{where}, so clump size and biomass have no mean in the {empty} empty "
-            f"{'stratum' if empty == 1 else 'strata'}, and neither has a total that includes one."
+            f"{_strata(empty)}, and neither has a total that includes one."
         )
         advice = "Use the medians and intervals, or keep c above 1 with a prior or with `fixed`."
-        findings.append(Finding("note", "moments", message, advice))
-    return replace(result, findings=tuple(findings))
+        yield note("empty-strata-no-mean", message, advice, strata=empty, least_c=np.min(c))
+
+
+def _strata(count: int) -> str:
+    return "stratum" if count == 1 else "strata"

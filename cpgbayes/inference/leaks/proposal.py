@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from cpgbayes.inference.leaks.coefficients import tow_peak, tow_ratio
-from cpgbayes.inference.leaks.sums import log_mixing
+from cpgbayes.inference.leaks.sums import CATCH, EFFORT, log_mixing
 from cpgbayes.jit import kernel
 
 # Neighbouring components lie this many standard deviations of N apart.
@@ -28,14 +28,19 @@ def _tow_law(x: float, y: float, effort: float, discrete: bool) -> tuple[float, 
     """Return the first n that matters, the chances from it on, and log sum f(n) x^n."""
     peak = max(np.ceil(tow_peak(x, y, effort, discrete)), 1.0)
     width = np.ceil(8 * math.sqrt(peak)) + 8
-    first, last = max(1.0, peak - width), min(peak + width, y if discrete else math.inf)
-    chances = np.ones(int(last - first) + 1)
-    for k in range(1, len(chances)):
-        chances[k] = chances[k - 1] * x * tow_ratio(first + k - 1, y, effort, discrete)
-    start = first * math.log(x * effort) - math.lgamma(first + 1) - math.lgamma(first)
-    start += math.lgamma(y) - math.lgamma(y - first + 1) if discrete else (first - 1) * math.log(y)
-    total = chances.sum()
-    return first, chances / total, start + math.log(total)
+    first = max(1.0, peak - width)
+    last = min(peak + width, y if discrete else math.inf)
+    # The terms f(n) x^n, relative to the first.
+    terms = np.ones(int(last - first) + 1)
+    for k in range(1, len(terms)):
+        terms[k] = terms[k - 1] * x * tow_ratio(first + k - 1, y, effort, discrete)
+    log_first_term = first * math.log(x * effort) - math.lgamma(first + 1) - math.lgamma(first)
+    if discrete:
+        log_first_term += math.lgamma(y) - math.lgamma(y - first + 1)
+    else:
+        log_first_term += (first - 1) * math.log(y)
+    total = terms.sum()
+    return first, terms / total, log_first_term + math.log(total)
 
 
 @kernel
@@ -47,25 +52,38 @@ def mixture(
     The shares follow a saddlepoint approximation to the posterior of N. `totals` is the
     stratum's row, as in `sums`.
     """
+    total_effort = totals[EFFORT]
+    total_catch = totals[CATCH]
     grid = np.empty((_MOST_COMPONENTS, 3))
-    log_x, best, count = math.log(0.01 / np.sum(y * effort)), -math.inf, 0
+    # The grid starts where nearly every tow holds a single clump.
+    log_x = math.log(0.01 / np.sum(y * effort))
+    best_log_share = -math.inf
+    count = 0
     while count < _MOST_COMPONENTS:
+        # The component's normalising sum, and its mean and variance of N, add up over the tows.
         log_sum = mean = variance = 0.0
         for i in range(len(y)):
-            first, chances, part = _tow_law(math.exp(log_x), y[i], effort[i], discrete)
-            moment = square = 0.0
+            first, chances, tow_log_sum = _tow_law(math.exp(log_x), y[i], effort[i], discrete)
+            mean_beyond = mean_square = 0.0
             for k in range(len(chances)):
-                moment += k * chances[k]
-                square += k * k * chances[k]
-            log_sum, mean = log_sum + part, mean + first + moment
-            variance += max(square - moment * moment, 0.0)
-        mean = min(mean, totals[2]) if discrete else mean
-        step = _SPACING / math.sqrt(max(variance, 1.0))
-        share = log_sum - mean * log_x + log_mixing(mean, theta, totals[1], totals[2], discrete)
-        grid[count, 0], grid[count, 1], grid[count, 2] = log_x, log_sum, _FLATTENING * share
-        best, count, log_x = max(best, share), count + 1, log_x + step
-        if share < best - _DEPTH or (discrete and mean > totals[2] - 0.01):
+                mean_beyond += k * chances[k]
+                mean_square += k * k * chances[k]
+            log_sum += tow_log_sum
+            mean = mean + first + mean_beyond
+            variance += max(mean_square - mean_beyond * mean_beyond, 0.0)
+        if discrete:
+            mean = min(mean, total_catch)
+        log_coefficient = log_sum - mean * log_x
+        log_share = log_coefficient + log_mixing(mean, theta, total_effort, total_catch, discrete)
+        grid[count, 0] = log_x
+        grid[count, 1] = log_sum
+        grid[count, 2] = _FLATTENING * log_share
+        count += 1
+        best_log_share = max(best_log_share, log_share)
+        every_animal_is_a_clump = discrete and mean > total_catch - 0.01
+        if log_share < best_log_share - _DEPTH or every_animal_is_a_clump:
             break
+        log_x += _SPACING / math.sqrt(max(variance, 1.0))
     return grid[:count]
 
 
@@ -83,9 +101,11 @@ def draw_totals(
     for i in range(len(y)):
         first, chances, _ = _tow_law(math.exp(log_x), y[i], effort[i], discrete)
         for particle in range(count):
-            k, left = 0, rng.random() - chances[0]
-            while left > 0 and k + 1 < len(chances):
+            # Invert the distribution function.
+            k = 0
+            remaining = rng.random() - chances[0]
+            while remaining > 0 and k + 1 < len(chances):
                 k += 1
-                left -= chances[k]
+                remaining -= chances[k]
             totals[particle] += int(first) + k
     return totals

@@ -4,9 +4,16 @@ The laws of the effects are an exponential family in theta = (a, b, c, d), with 
 log mu, -mu, log rho, -rho; for counts the last two are log p and log(1 - p). The gradient of the
 likelihood, its Hessian and the EM algorithm need only their means and covariances.
 
-`totals` has a row per stratum: its positive tows, its effort, its catch, and the square of the
-sum of sqrt(effort * catch) over its tows. Values by N lie in one flat array, in which the
-stratum's part begins at ``starts[stratum]`` with N equal to its number of positive tows.
+The kernels share these arrays:
+
+totals : shape (strata, 4)
+    A row per stratum, with the columns that are named below.
+ratios, weights : shape (terms,)
+    Values by N, for one stratum after another.
+starts : shape (strata + 1,)
+    Where each stratum's values begin. Its first has N equal to its number of positive tows.
+spans : shape (strata, 2)
+    The start and the stop, in `weights`, of the values that are not negligible.
 """
 
 import math
@@ -16,16 +23,21 @@ import numpy as np
 from cpgbayes.jit import kernel
 from cpgbayes.stats.special import digamma, stirling, trigamma
 
+# The columns of `totals`: the number of positive tows, the effort, the catch, and the square of
+# the sum over tows of sqrt(effort * catch), which N² C(N + 1) / C(N) approaches.
+POSITIVES, EFFORT, CATCH, GROWTH = range(4)
+
 # The share of a stratum's likelihood that its sum may leave out.
 CUT = 1e-15
+# Terms are scaled down when they pass this, lest they overflow.
 _RESCALE = 1e100
 
 
 @kernel
 def _log_rising(x: float, n: float) -> float:
     """Return log Gamma(x + n) / Gamma(x), without cancelling when x is large."""
-    main = n * (math.log(x) - 1) + (x + n - 0.5) * math.log1p(n / x)
-    return main + stirling(x + n) - stirling(x)
+    leading = n * (math.log(x) - 1) + (x + n - 0.5) * math.log1p(n / x)
+    return leading + stirling(x + n) - stirling(x)
 
 
 @kernel
@@ -50,30 +62,38 @@ def clump_posterior(
     -1 if the ratios ran out before the rest of the sum was under `CUT`.
     """
     a, b, c, d = theta[0], theta[1], theta[2], theta[3]
-    weights, spans = np.empty(len(ratios)), np.full((len(totals), 2), -1)
+    weights = np.empty(len(ratios))
+    spans = np.full((len(totals), 2), -1)
     loglik = 0.0
     for s in range(len(totals)):
-        n, effort, catch = totals[s, 0], totals[s, 1], totals[s, 2]
+        n = totals[s, POSITIVES]
+        effort = totals[s, EFFORT]
+        catch = totals[s, CATCH]
         loglik += log_mixing(n, theta, effort, catch, discrete)
         # The ratio of successive terms falls at first, and rises again to no more than this.
-        final = totals[s, 3] / ((b + effort) * (catch + (max(d - 1, 0.0) if discrete else d)))
+        least_d = max(d - 1, 0.0) if discrete else d
+        final_ratio = totals[s, GROWTH] / ((b + effort) * (catch + least_d))
         # A beta law with d < 1 has a pole at p = 1, which lifts the last terms by at most this.
         lift = catch / d if discrete and d < 1 else 1.0
-        low, term, total = starts[s], 1.0, 0.0
+        low = starts[s]
+        term = 1.0
+        total = 0.0
         for k in range(starts[s], starts[s + 1]):
             weights[k] = term
             total += term
-            ratio = bound = 0.0
+            ratio = largest_ratio = 0.0
             if ratios[k] > 0:
-                rest = d + (catch - n - 1 if discrete else catch)
-                ratio = ratios[k] * (a + n) * (c + n) / ((b + effort) * rest)
-                bound = max(ratio, final)
-            if term * bound * lift < CUT * total * (1 - bound):
+                mark_rate = d + (catch - n - 1 if discrete else catch)
+                ratio = ratios[k] * (a + n) * (c + n) / ((b + effort) * mark_rate)
+                largest_ratio = max(ratio, final_ratio)
+            # A geometric series bounds the rest of the sum. Stop once that is negligible.
+            if term * largest_ratio * lift < CUT * total * (1 - largest_ratio):
                 while weights[low] < 1e-5 * CUT * total:
                     low += 1
                 for j in range(low, k + 1):
                     weights[j] /= total
-                spans[s, 0], spans[s, 1] = low, k + 1
+                spans[s, 0] = low
+                spans[s, 1] = k + 1
                 loglik += math.log(total)
                 break
             term *= ratio
@@ -84,7 +104,8 @@ def clump_posterior(
                 while low < k and weights[low] < 1 / _RESCALE:
                     low += 1
                 loglik += math.log(term)
-                total, term = total / term, 1.0
+                total /= term
+                term = 1.0
     return loglik, weights, spans
 
 
@@ -101,46 +122,65 @@ def statistic_moments(
     """Return by stratum the statistics' mean and, if asked, their covariance in two parts.
 
     The parts are the mean of the covariance given N, and the covariance of the mean given N.
-    Each stratum's `weights` sum to one.
+    The shapes are (strata, 4), and (strata, 4, 4) twice. Each stratum's `weights` sum to one.
+
+    Given N, mu is gamma(a + N, b + effort), and the mark is gamma(c + N, d + catch) or
+    beta(c + N, d + catch - N). The means and variances of their logs are digamma and trigamma
+    functions, which are found at the first N, and from there on by their recurrences. In the
+    names, the *complement* is 1 - p.
     """
     a, b, c, d = theta[0], theta[1], theta[2], theta[3]
     means = np.zeros((len(totals), 4))
-    within, between = np.zeros((len(totals), 4, 4)), np.zeros((len(totals), 4, 4))
-    given = np.empty(4)
+    within = np.zeros((len(totals), 4, 4))
+    between = np.zeros((len(totals), 4, 4))
+    mean_given_n = np.empty(4)
     for s in range(len(totals)):
-        first = totals[s, 0] + spans[s, 0] - starts[s]
-        rate, catch = b + totals[s, 1], totals[s, 2]
-        whole = digamma(c + d + catch) if discrete else math.log(d + catch)
-        for sweep in range(1 + covariances):
-            # The polygamma functions at each N follow from those at the first.
-            rest = d + (catch - first) if discrete else 1.0
-            log_mu, log_mark = digamma(a + first) - math.log(rate), digamma(c + first) - whole
-            log_rest = digamma(rest) - whole
-            var_mu, var_mark, var_rest = trigamma(a + first), trigamma(c + first), trigamma(rest)
-            n = first
+        first_n = totals[s, POSITIVES] + spans[s, 0] - starts[s]
+        mu_rate = b + totals[s, EFFORT]
+        catch = totals[s, CATCH]
+        mark_shift = digamma(c + d + catch) if discrete else math.log(d + catch)
+        # The first pass finds the means, and the second the covariances around them.
+        for pass_number in range(1 + covariances):
+            n = first_n
+            complement_shape = d + (catch - n) if discrete else 1.0
+            log_mu = digamma(a + n) - math.log(mu_rate)
+            log_mark = digamma(c + n) - mark_shift
+            log_complement = digamma(complement_shape) - mark_shift
+            var_log_mu = trigamma(a + n)
+            var_log_mark = trigamma(c + n)
+            var_log_complement = trigamma(complement_shape)
             for k in range(spans[s, 0], spans[s, 1]):
-                given[0], given[1], given[2] = log_mu, -(a + n) / rate, log_mark
-                given[3] = log_rest if discrete else -(c + n) / (d + catch)
+                mean_given_n[0] = log_mu
+                mean_given_n[1] = -(a + n) / mu_rate
+                mean_given_n[2] = log_mark
+                mean_given_n[3] = log_complement if discrete else -(c + n) / (d + catch)
                 weight = weights[k]
-                to_mu, to_mark = 1 / (a + n), 1 / (c + n)
-                to_rest = 1 / (d + (catch - n - 1)) if discrete else 0.0
-                if sweep == 0:
+                # digamma(x + 1) = digamma(x) + 1 / x, and trigamma(x + 1) = trigamma(x) - 1 / x².
+                mu_step = 1 / (a + n)
+                mark_step = 1 / (c + n)
+                complement_step = 1 / (d + (catch - n - 1)) if discrete else 0.0
+                if pass_number == 0:
                     for i in range(4):
-                        means[s, i] += weight * given[i]
+                        means[s, i] += weight * mean_given_n[i]
                 else:
                     for i in range(4):
+                        deviation = mean_given_n[i] - means[s, i]
                         for j in range(4):
-                            spread = (given[i] - means[s, i]) * (given[j] - means[s, j])
-                            between[s, i, j] += weight * spread
-                    within[s, 0, 0] += weight * var_mu
-                    within[s, 2, 2] += weight * var_mark
-                    within[s, 3, 3] += weight * var_rest
-                    var_mu, var_mark = var_mu - to_mu**2, var_mark - to_mark**2
-                    var_rest += to_rest**2
-                log_mu, log_mark, log_rest = log_mu + to_mu, log_mark + to_mark, log_rest - to_rest
+                            product = deviation * (mean_given_n[j] - means[s, j])
+                            between[s, i, j] += weight * product
+                    within[s, 0, 0] += weight * var_log_mu
+                    within[s, 2, 2] += weight * var_log_mark
+                    within[s, 3, 3] += weight * var_log_complement
+                    var_log_mu -= mu_step**2
+                    var_log_mark -= mark_step**2
+                    var_log_complement += complement_step**2
+                log_mu += mu_step
+                log_mark += mark_step
+                log_complement -= complement_step
                 n += 1
-        within[s, 0, 1] = within[s, 1, 0] = -1 / rate
-        within[s, 1, 1] = -means[s, 1] / rate
+        # The other covariances given N are constant, or linear in the means.
+        within[s, 0, 1] = within[s, 1, 0] = -1 / mu_rate
+        within[s, 1, 1] = -means[s, 1] / mu_rate
         if discrete:
             shared = trigamma(c + d + catch)
             within[s, 2, 2] -= shared
@@ -154,11 +194,11 @@ def statistic_moments(
 
 @kernel
 def pick_clumps(weights: np.ndarray, spans: np.ndarray, uniform: np.ndarray) -> np.ndarray:
-    """Return a place in each span, drawn by its weights."""
-    places = spans[:, 0].copy()
+    """Draw a position in each span by its weights, inverting one uniform number for each."""
+    positions = spans[:, 0].copy()
     for s in range(len(spans)):
-        left = uniform[s] - weights[places[s]]
-        while left > 0 and places[s] + 1 < spans[s, 1]:
-            places[s] += 1
-            left -= weights[places[s]]
-    return places
+        remaining = uniform[s] - weights[positions[s]]
+        while remaining > 0 and positions[s] + 1 < spans[s, 1]:
+            positions[s] += 1
+            remaining -= weights[positions[s]]
+    return positions

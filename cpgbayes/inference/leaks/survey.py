@@ -21,13 +21,24 @@ TOO_MANY_CLUMPS = (
     "The likelihood needs more clumps than can be summed over, as happens when the catches within "
     "strata are nearly all alike. Such data suit glmm better."
 )
+# A stratum starts with this many coefficients for each positive tow,
 _FIRST_PER_TOW = 4
-_GROWTH = 3
+# and gets this many times more whenever they run out.
+_EXTENSION = 3
+# The totals, weights, starts and spans of a stratum without tows, in which N is surely zero.
 _NO_DATA = (np.zeros((1, 4)), np.ones(1), np.array([0, 1]), np.array([[0, 1]]))
 
 
 class Moments(NamedTuple):
-    """By stratum, the mean of the statistics and the two parts of their covariance; see `sums`."""
+    """By stratum, the mean of the statistics and the two parts of their covariance.
+
+    Attributes
+    ----------
+    means : ndarray of shape (strata, 4)
+        `sums` says what the four statistics are.
+    within, between : ndarray of shape (strata, 4, 4)
+        The mean of the covariance given N, and the covariance of the mean given N.
+    """
 
     means: np.ndarray
     within: np.ndarray
@@ -45,7 +56,7 @@ def law_moments(theta: np.ndarray, discrete: bool) -> tuple[np.ndarray, np.ndarr
 class Clumps:
     """The law of each stratum's number of clumps, given the catches and `theta`.
 
-    The layout of `weights` is that of `sums`.
+    `weights` are the probabilities, and `sums` describes how `starts` and `spans` lay them out.
     """
 
     survey: "Survey"
@@ -57,31 +68,37 @@ class Clumps:
 
     def moments(self, *, covariances: bool = True) -> Moments:
         """Return the moments of the statistics."""
-        survey, layout = self.survey, (self.weights, self.starts, self.spans)
-        return Moments(
-            *sums.statistic_moments(
-                self.theta, survey.totals, survey.discrete, *layout, covariances
-            )
+        survey = self.survey
+        layout = (self.weights, self.starts, self.spans)
+        means, within, between = sums.statistic_moments(
+            self.theta, survey.totals, survey.discrete, *layout, covariances
         )
+        return Moments(means, within, between)
 
     def score(self, moments: Moments) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log-likelihood's gradient in log theta, and Louis's information about it."""
+        """Return the log-likelihood's gradient in log theta, and the observed information.
+
+        By Louis (1982), that is the information if the effects were seen, less their covariance
+        given the catches.
+        """
         mean, covariance = law_moments(self.theta, self.survey.discrete)
         gradient = self.theta * (moments.means - mean).sum(axis=0)
         information = (covariance - moments.within - moments.between).sum(axis=0)
-        return gradient, information * np.outer(self.theta, self.theta) - np.diag(gradient)
+        # From theta to its logs.
+        information = information * np.outer(self.theta, self.theta) - np.diag(gradient)
+        return gradient, information
 
     def support(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the stratum, the number of clumps and the probability of every term."""
-        places = np.concatenate([np.arange(*span) for span in self.spans])
+        positions = np.concatenate([np.arange(*span) for span in self.spans])
         stratum = np.repeat(np.arange(len(self.spans)), np.diff(self.spans).ravel())
-        number = places - self.starts[stratum] + self.survey.positives[stratum]
-        return stratum, number, self.weights[places]
+        number = positions - self.starts[stratum] + self.survey.positives[stratum]
+        return stratum, number, self.weights[positions]
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """Draw a number of clumps for each stratum."""
-        places = sums.pick_clumps(self.weights, self.spans, rng.random(len(self.spans)))
-        return places - self.starts[:-1] + self.survey.positives
+        positions = sums.pick_clumps(self.weights, self.spans, rng.random(len(self.spans)))
+        return positions - self.starts[:-1] + self.survey.positives
 
 
 class Survey:
@@ -99,6 +116,8 @@ class Survey:
     ----------
     positives, effort, catch : numpy.ndarray
         Totals by stratum.
+    totals : ndarray of shape (strata, 4)
+        The same, as the kernels of `sums` take them.
     tows : list of tuple
         By stratum, the catches and efforts of its positive tows.
     exhausted : bool
@@ -108,16 +127,23 @@ class Survey:
     def __init__(
         self, y: np.ndarray, effort: np.ndarray, stratum: np.ndarray, discrete: bool
     ) -> None:
-        self.discrete, self.exhausted = discrete, False
-        parts = [np.bincount(stratum, x) for x in (y > 0, effort, y, np.sqrt(effort * y))]
-        self.positives, self.effort, self.catch = parts[:3]
-        self.totals = np.column_stack([*parts[:3], parts[3] ** 2])
+        self.discrete = discrete
+        self.exhausted = False
+        self.positives = np.bincount(stratum, y > 0)
+        self.effort = np.bincount(stratum, effort)
+        self.catch = np.bincount(stratum, y)
+        growth = np.bincount(stratum, np.sqrt(effort * y)) ** 2
+        self.totals = np.column_stack([self.positives, self.effort, self.catch, growth])
+
         rows = np.flatnonzero(y > 0)
         rows = rows[np.argsort(stratum[rows], kind="stable")]
         groups = np.split(rows, np.cumsum(self.positives[:-1]).astype(int))
         self.tows = [(y[group].astype(float), effort[group].astype(float)) for group in groups]
+
+        # The first coefficient, with one clump in each positive tow, is the product of the efforts.
         self._log_first = float(np.log(effort[rows]).sum())
         self._budget = MOST_TERMS + _MORE_PER_TOW * len(rows)
+        # C(N + 1) / C(N) by stratum. An empty stratum has one term, and so a single ratio of zero.
         self._ratios = [np.zeros(int(count == 0)) for count in self.positives]
         self._table = self._flat()
         self._growing = threading.Lock()
@@ -138,39 +164,43 @@ class Survey:
                 if not np.isfinite(value):
                     return None
                 return Clumps(self, theta, value + self._log_first, weights, starts, spans)
+            ran_out = spans[:, 1] < 0
             with self._growing:
-                if self._table[0] is ratios and not self._grow(spans[:, 1] < 0, theta):
+                # Another chain may have extended the table meanwhile, and then we just try again.
+                if self._table[0] is ratios and not self._grow(ran_out, theta):
                     self.exhausted = True
                     return None
 
     def draw_effects(
         self, theta: np.ndarray, clumps: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """Draw every log mu, then every log rho or logit p, for each row of the arguments."""
+        """Draw every log mu, then every log rho or logit p, given the numbers of clumps.
+
+        `theta` is shaped (draws, 4), `clumps` (draws, strata), and the result (draws, 2 * strata).
+        """
         a, b, c, d = theta.T[:, :, None]
-        density = log_gamma_draws(a + clumps, rng) - np.log(b + self.effort)
+        log_mu = log_gamma_draws(a + clumps, rng) - np.log(b + self.effort)
         if self.discrete:
-            rest = log_gamma_draws(d + (self.catch - clumps), rng)
+            # The odds of a beta variable are a ratio of two gamma variables.
+            log_divisor = log_gamma_draws(d + (self.catch - clumps), rng)
         else:
-            rest = np.log(d + self.catch)
-        return np.hstack([density, log_gamma_draws(c + clumps, rng) - rest])
+            log_divisor = np.log(d + self.catch)
+        mark = log_gamma_draws(c + clumps, rng) - log_divisor
+        return np.hstack([log_mu, mark])
 
     def _flat(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `ratios` and `starts` of `sums`."""
         return np.concatenate(self._ratios), np.cumsum([0, *map(len, self._ratios)])
 
     def _grow(self, short: np.ndarray, theta: np.ndarray) -> bool:
         """Extend the strata that are `short`, unless that is hopeless or past the budget."""
         held = np.diff(self._table[1])
         first = _FIRST_PER_TOW * (self.positives + 9)
-        sizes = np.where(short, np.maximum(_GROWTH * held, first), held)
+        sizes = np.where(short, np.maximum(_EXTENSION * held, first), held)
         if self.discrete:
             sizes = np.minimum(sizes, self.catch - self.positives + 1)
         # A sampler's wild proposals should not fill the budget just to be refused.
-        a, b, c, d = theta
-        far = self._budget + self.positives
-        rising = self.totals[:, 3] / (b + self.effort) / (d + self.catch) * (a / far + 1)
-        hopeless = (rising * (c / far + 1) > 1.1) & (self.catch > far if self.discrete else True)
-        if sizes.sum() > self._budget or hopeless.any():
+        if sizes.sum() > self._budget or self._is_hopeless(theta):
             return False
         for s in np.flatnonzero(short):
             size = int(sizes[s])
@@ -180,6 +210,16 @@ class Survey:
             self._ratios[s] = np.r_[self._ratios[s], ratios[held[s] :]]
         self._table = self._flat()
         return True
+
+    def _is_hopeless(self, theta: np.ndarray) -> bool:
+        """Return whether some stratum's terms would still be rising at the end of the budget."""
+        a, b, c, d = theta
+        last_n = self._budget + self.positives
+        final_ratio = self.totals[:, sums.GROWTH] / (b + self.effort) / (d + self.catch)
+        is_rising = final_ratio * (a / last_n + 1) * (c / last_n + 1) > 1.1
+        if self.discrete:
+            is_rising &= self.catch > last_n  # there are never more clumps than animals
+        return bool(is_rising.any())
 
 
 def survey_of(structure: Structure, y: np.ndarray | None = None) -> Survey:
