@@ -146,3 +146,14 @@ def test_mcem_says_when_it_has_not_converged():
     with pytest.warns(cpg.FitWarning) as told:
         assert not zoo.model("rlol", data=alike).fit("mcem", seed=1).converged
     assert "Monte Carlo EM did not converge" in str(told[0].message)
+    assert told[0].message.code == "mcem-not-converged"
+
+
+def test_a_rate_has_no_bound_when_its_shape_runs_to_its_limit():
+    fit = zoo.quietly(zoo.model("rlol", data=cpg.datasets.strata(strata=6, tows=4, seed=3)))
+    at_limit = [x for x in fit.result.findings if x.code == "parameter-at-limit"]
+    assert [x.details["parameter"] for x in at_limit] == ["c"]
+    summary = fit.summary()
+    assert np.isinf(summary.loc[["c", "d"], ["se", "upper"]]).all(axis=None)
+    assert np.isfinite(summary.loc[["a", "b"], "se"]).all()
+    assert "d" not in [x.details.get("parameter") for x in fit.result.findings]
