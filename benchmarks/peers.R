@@ -20,10 +20,16 @@ fit_sdmtmb <- function() {
     extra_time = if (job$process %in% c("ar1", "rw")) gaps
   )
 }
+fit_glmmtmb <- function() {
+  inflation <- as.formula(if (is.null(job$zero_inflation)) "~0" else job$zero_inflation)
+  glmmTMB(formula,
+    data = rows, family = get(job$family)(), ziformula = inflation, REML = isTRUE(job$reml)
+  )
+}
 fit_once <- switch(job$tool,
   gam = function() gam(formula, family = tw(), data = rows, method = "REML", knots = job$knots),
   bam = function() bam(formula, family = tw(), data = rows, discrete = TRUE, knots = job$knots),
-  glmmTMB = function() glmmTMB(formula, data = rows, family = get(job$family)()),
+  glmmTMB = fit_glmmtmb,
   sdmTMB = fit_sdmtmb
 )
 seconds <- c()
@@ -42,7 +48,11 @@ if (!is.null(job$grid)) {
   grid <- replicate_df(as.data.frame(job$grid), "year", sort(unique(c(rows$year, fit$extra_time))))
   result$index_seconds <- clock({
     cells <- predict(fit, grid, offset = numeric(nrow(grid)), return_tmb_object = TRUE)
-    result$index <- get_index(cells, area = grid$km2, bias_correct = TRUE)$est
+    index <- get_index(cells, area = grid$km2, bias_correct = TRUE)
   })
+  result$index <- index$est
+  result$index_log_se <- index$se
 }
+# Whatever else the job asks for, as R expressions in `fit`.
+for (name in names(job$report)) result[[name]] <- eval(parse(text = job$report[[name]]))
 jsonlite::write_json(result, files[3], auto_unbox = TRUE, digits = NA)

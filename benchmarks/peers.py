@@ -42,7 +42,7 @@ def has_sdmtmb():
     return shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
 
 
-def sdmtmb_fit(entry, table, mesh, grid):
+def sdmtmb_fit(entry, table, mesh, grid, **settings):
     """Fit an entry of fields.json, and find its bias-corrected index if there is a grid."""
     model, formula = entry["model"], entry["model"]["formula"]
     fields = re.findall(r" \+ field\((.*?)\)", formula)
@@ -66,6 +66,7 @@ def sdmtmb_fit(entry, table, mesh, grid):
         vertices=mesh.vertices.tolist(),
         triangles=mesh.triangles.tolist(),
         grid=None if grid is None else grid.to_dict("list"),
+        **settings,
     )
 
 
