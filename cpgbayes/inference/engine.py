@@ -28,10 +28,14 @@ class Method:
         keywords that `Model.fit` takes for this method.
     fit : callable
         Takes a structure and an instance of `options`.
+    refit_at_level : callable, optional
+        For a method whose intervals cannot be rebuilt from its result: takes a structure and the
+        intervals' level.
     """
 
     options: type
     fit: Callable[[Structure, Any], Result]
+    refit_at_level: Callable[[Structure, float], Result] | None = None
 
     @property
     def option_names(self) -> list[str]:

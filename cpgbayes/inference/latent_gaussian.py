@@ -29,7 +29,7 @@ def _methods(structure: Structure) -> dict[str, Method]:
         "nuts": Method(Settings, fit_nuts),
     }
     if isinstance(structure.family, TweedieFamily):
-        methods["pql"] = Method(NoOptions, lambda structure, _: fit_pql(structure))
+        methods["pql"] = Method(NoOptions, lambda structure, _: fit_pql(structure), fit_pql)
     return methods
 
 

@@ -86,10 +86,10 @@ class QuasiFits:
         self.power_index = structure.names.index("p")
         self._start = structure.start
 
-    def fit(self, power: float) -> Result:
+    def fit(self, power: float, level: float = LEVEL) -> Result:
         """Return the fit of the model with p held at `power`."""
         working_model, mode, settled, rounds = self._iterate(power)
-        result = fit_laplace(working_model, priors=False, start=mode.working)
+        result = fit_laplace(working_model, priors=False, start=mode.working, level=level)
         findings = result.findings
         if not settled:
             message = f"PQL did not converge in {rounds} rounds, so its estimates are not final."
@@ -220,17 +220,17 @@ def departure(quasi: float, full: Result) -> Finding | None:
     return warning("quasi-power-biased", message, advice, quasi=quasi, likelihood=estimate)
 
 
-def fit_pql(structure: Structure) -> Result:
+def fit_pql(structure: Structure, level: float = LEVEL) -> Result:
     """Fit a Tweedie model by PQL; a free p is estimated by the extended quasi-deviance."""
     fits = QuasiFits(structure)
     fixed_power = structure.parameters[fits.power_index].fixed
     if fixed_power is not None:
-        return fits.fit(fixed_power)
+        return fits.fit(fixed_power, level)
     power, se = fits.best_power()
-    result = fits.fit(power)
+    result = fits.fit(power, level)
 
     # That fit held p, so its summary lacks the row.
-    half_width = normal_quantile(LEVEL) * se
+    half_width = normal_quantile(level) * se
     summary = result.summary.copy()
     summary.loc["p"] = (power, se, max(power - half_width, 1.0), min(power + half_width, 2.0))
     summary = summary.loc[structure.free_names]

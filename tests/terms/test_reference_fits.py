@@ -38,7 +38,7 @@ def test_smooths_match_mgcv(name, reference):
     fit = cpg.glmm(entry["formula"], table).fit("mle", reml=True)
     assert fit.converged
     log_mean = np.log(fit.predict()["estimate"].iloc[entry["at"]])
-    assert (np.abs(log_mean - entry["log_mean"]) < 0.1 * np.array(entry["se"])).all()
+    assert (np.abs(log_mean - entry["log_mean"]) < 0.01 * np.array(entry["se"])).all()
     ours = {
         x.replace("[", "").replace("]", ""): edf for x, edf in fit.summary().attrs["edf"].items()
     }

@@ -2,14 +2,13 @@
 
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.estimates.profiles import FittedProfile
 from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
 from cpgbayes.inference.laplace.wald import wald_summary
-from cpgbayes.inference.methods import marginal_likelihood
+from cpgbayes.inference.methods import find_method, marginal_likelihood
 from cpgbayes.inference.result import LEVEL, Result, describe_draws, normal_quantile
 from cpgbayes.threads import single_blas_thread
 
@@ -23,7 +22,8 @@ def summary_at(structure: Structure, result: Result, level: float) -> pd.DataFra
     if level == LEVEL:
         return summary
     if result.draws is None:
-        summary[_ENDS] = _quick_intervals(structure, result, level)
+        with single_blas_thread():
+            summary[_ENDS] = _quick_intervals(structure, result, level)
         return summary
     parameters = result.draws[..., : len(structure.parameters)]
     natural = structure.natural(parameters.reshape(-1, len(structure.parameters)))
@@ -33,6 +33,9 @@ def summary_at(structure: Structure, result: Result, level: float) -> pd.DataFra
 
 def _quick_intervals(structure: Structure, result: Result, level: float) -> pd.DataFrame:
     """Return Wald intervals, and profile intervals for the parameters that had them."""
+    refit = find_method(structure, result.method).refit_at_level
+    if refit is not None:
+        return refit(structure, level).summary[_ENDS]
     gaussian = result.gaussian
     assert gaussian is not None
     if result.uses_priors:
@@ -40,18 +43,7 @@ def _quick_intervals(structure: Structure, result: Result, level: float) -> pd.D
         gaussian = replace(gaussian, bounds=Bounds.of_priors(structure.parameters))
     table = wald_summary(structure, result.point, gaussian, level)
 
-    # PQL estimates the power apart from the rest, so its error is not in the Gaussian.
-    stored = result.summary
-    for name in table.index[(table["se"] == 0) & (stored["se"] > 0)]:
-        scale = structure.parameters[structure.names.index(name)].scale
-        reach = normal_quantile(level) * stored.at[name, "se"] * np.array([-1, 1])
-        table.loc[name, _ENDS] = (stored.at[name, "estimate"] + reach).clip(
-            scale.lower, scale.upper
-        )
-
-    profiled = result.info.get("profiled", []) if result.method == "mle" else []
-    with single_blas_thread():
-        for name in profiled:
-            marginal = marginal_likelihood(structure, result.info.get("reml", False))
-            table.loc[name, _ENDS] = FittedProfile(marginal, result, name).interval(level)
+    for name in result.info.get("profiled", []):
+        marginal = marginal_likelihood(structure, result.info.get("reml", False))
+        table.loc[name, _ENDS] = FittedProfile(marginal, result, name).interval(level)
     return table[_ENDS]

@@ -16,7 +16,7 @@ from cpgbayes.inference.laplace.objective import MarginalLikelihood, Target
 from cpgbayes.inference.laplace.profile import Profile
 from cpgbayes.inference.laplace.separation import split_flat
 from cpgbayes.inference.laplace.wald import determination, has_role, wald_summary
-from cpgbayes.inference.result import Result
+from cpgbayes.inference.result import LEVEL, Result
 
 # In log units: a profile that rises this far above the estimate has found another maximum.
 _HIGHER = 0.05
@@ -35,7 +35,11 @@ def fit_map(structure: Structure) -> Result:
 
 
 def fit_laplace(
-    marginal: MarginalLikelihood, *, priors: bool, start: np.ndarray | None = None
+    marginal: MarginalLikelihood,
+    *,
+    priors: bool,
+    start: np.ndarray | None = None,
+    level: float = LEVEL,
 ) -> Result:
     """Fit by maximum likelihood or, with `priors`, find the posterior mode.
 
@@ -57,7 +61,7 @@ def fit_laplace(
         # A standard deviation that is clear of zero gets its interval on the log scale.
         lower = np.where(has_role(structure, "sd") & ~determined.doubtful, 0.0, -np.inf)
         gaussian = replace(gaussian, bounds=Bounds(lower, np.full(len(lower), np.inf)))
-    summary = wald_summary(structure, point, gaussian)
+    summary = wald_summary(structure, point, gaussian, level)
     # Draws of a slope on a log or logit scale would leave its ridge with the intercept.
     gaussian = replace(gaussian, bounds=gaussian.bounds.without(bounded_coefficients(structure)))
 
@@ -67,7 +71,7 @@ def fit_laplace(
         for index in np.flatnonzero(determined.doubtful & _worth_profiling(marginal)):
             profile = Profile(marginal, mode.working, mode.value, int(index))
             se = np.inf if determined.unbounded[index] else determined.se[index]
-            summary.loc[structure.names[index], ["lower", "upper"]] = profile.interval(se)
+            summary.loc[structure.names[index], ["lower", "upper"]] = profile.interval(se, level)
             profiled.append(structure.names[index])
             gain = max(gain, profile.gain)
 

@@ -16,7 +16,7 @@ from cpgbayes.inference.leaks.survey import survey_of
 from cpgbayes.inference.nuts.sampler import Settings
 
 _METHODS = {
-    "mle": Method(NoOptions, lambda structure, _: fit_mle(structure)),
+    "mle": Method(NoOptions, lambda structure, _: fit_mle(structure), fit_mle),
     "map": Method(NoOptions, lambda structure, _: fit_map(structure)),
     "nuts": Method(Settings, fit_nuts),
     "mcem": Method(McemOptions, fit_mcem),

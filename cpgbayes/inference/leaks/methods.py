@@ -24,7 +24,7 @@ from cpgbayes.inference.leaks.survey import (
     survey_of,
 )
 from cpgbayes.inference.nuts.sampler import Settings, sample_posterior
-from cpgbayes.inference.result import Result
+from cpgbayes.inference.result import LEVEL, Result
 from cpgbayes.streams import Stream, stream_of
 
 _FEW_STRATA = 10
@@ -33,10 +33,10 @@ _SHAPES_AND_RATES = (("a", "b"), ("c", "d"))
 _LARGEST_LOG = 300
 
 
-def fit_mle(structure: Structure) -> Result:
+def fit_mle(structure: Structure, level: float = LEVEL) -> Result:
     """Maximise the exact likelihood."""
     survey = survey_of(structure)
-    result = fit_laplace(ExactMarginal(structure, survey), priors=False)
+    result = fit_laplace(ExactMarginal(structure, survey), priors=False, level=level)
     for shape, rate in _SHAPES_AND_RATES:
         result = _with_rate_unbounded(result, shape, rate)
     return _with_findings(result, survey)
