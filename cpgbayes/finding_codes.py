@@ -38,5 +38,25 @@ CODES: dict[str, Meaning] = {
     # Comparisons and refits.
     # PyMC and saved fits.
     # Studies and the papers' analyses.
+    "unsurveyed-years-omitted": Meaning("assessment", "Stock Synthesis rows omit predictions."),
+    "relative-index-exported": Meaning("assessment", "Stock Synthesis rows are of a ratio."),
+    "fits-failed": Meaning("many fits", "Some of several fits failed."),
+    "fits-unsaved": Meaning("many fits", "Some of several fits could not be saved."),
+    "fits-doubtful": Meaning("many fits", "Some of several fits have warnings."),
+    "link-power-failed": Meaning("many fits", "A profile lacks the fits at some link powers."),
+    "groups-omitted": Meaning("data", "Taylor's law leaves out groups that do not vary."),
+    "no-zeros-to-compare": Meaning("data", "The table has no zeros to believe or set aside."),
     # The command and the report.
+    "simulated-data": Meaning("data", "The table is simulated."),
+    "rows-selected": Meaning("data", "Only the rows that pass a test are used."),
+    "grid-projection-assumed": Meaning("data", "A grid's X and Y are taken as they stand."),
+    "folder-not-locked": Meaning("output", "Another command could write to the same folder."),
+    "output-missing": Meaning("output", "A table that was asked for could not be made."),
+    "section-incomplete": Meaning("output", "Part of a section of the report could not be made."),
+    "zero-years-omitted": Meaning("assessment", "Stock Synthesis rows omit an index of zero."),
+    "intervals-unchecked": Meaning("approximation", "No posterior was set beside a quick fit."),
+    "analysis-failed": Meaning("comparison", "One of several families or responses failed."),
+    "families-unranked": Meaning("comparison", "A family has no score that compares."),
+    "ranking-unreliable": Meaning("comparison", "LOO cannot score some rows of a family."),
+    "rival-not-comparable": Meaning("comparison", "A rival's likelihood does not compare."),
 }

@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         collect_rarely()
     try:
         # Only now, so that --help is instant.
-        from cpgbayes.cli.plan import make_plan
+        from cpgbayes.cli.planning import make_plan
         from cpgbayes.cli.run import run
 
         return run(make_plan(arguments))

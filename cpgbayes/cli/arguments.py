@@ -1,7 +1,7 @@
-"""The command's options. Each is stored as ``section.key``, its place in a model file."""
+"""The command's options. Each is stored as ``section.key``, its name in a model file."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from cpgbayes.errors import suggestion
@@ -13,22 +13,40 @@ _EXAMPLE = """example:
 """
 
 
+type _Group = argparse.ArgumentParser | argparse._ArgumentGroup
+
+
+class _Parser(argparse.ArgumentParser):
+    """A parser that reports only the flags that were given, so that a model file keeps the rest."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(
+            allow_abbrev=False,  # one that works today could clash with tomorrow's option
+            argument_default=argparse.SUPPRESS,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            **settings,
+        )
+
+
 def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
     """Return the options that were given, or exit with a usage message."""
-    parser = argparse.ArgumentParser("cpgbayes", description=_ABOUT, epilog=_EXAMPLE, **_settings())
+    parser = _Parser(prog="cpgbayes", description=_ABOUT, epilog=_EXAMPLE)
     parser.add_argument("--version", action="version", version=f"cpgbayes {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    fit = commands.add_parser(
-        "fit", help="fit a formula to a table", epilog=_EXAMPLE, **_settings()
-    )
-    _option(fit, "data.file", "a CSV, TSV, Excel, Parquet, .rds or .rda file", "DATA", flag=None)
-    _option(fit, "model.formula", "as in R; for rlol and rdlol, a column", "FORMULA", flag=None)
-    run = commands.add_parser("run", help="run a model file", **_settings())
+
+    fit = commands.add_parser("fit", help="fit a formula to a table", epilog=_EXAMPLE)
+    formats = "a CSV, TSV, Excel, Parquet, .rds or .rda file"
+    fit.add_argument("data.file", metavar="DATA", help=formats)
+    formula = "as in R; for rlol and rdlol, a column"
+    fit.add_argument("model.formula", metavar="FORMULA", help=formula)
+    run = commands.add_parser("run", help="run a model file")
     run.add_argument("file", metavar="MODEL.toml")
-    _option(run, "data.file", "use this table in place of the model file's", "FILE", flag="--data")
-    demo = commands.add_parser("demo", help="standardise a simulated fishery", **_settings())
+    _option(run, "data.file", "use this table in place of the model file's", "FILE", "--data")
+    demo = commands.add_parser("demo", help="standardise a simulated fishery")
+
     for command in (fit, run, demo):
         _add_fitting(command)
+        _add_index(command)
     _add_model(fit)
     for command in (fit, run):
         _add_choices(command)
@@ -37,32 +55,42 @@ def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
 
     arguments, unknown = parser.parse_known_args(argv)
     if unknown:
-        chosen = commands.choices[arguments.command]
-        flags = [word for word in chosen.format_help().split() if word.startswith("--")]
-        word = unknown[0].partition("=")[0]
-        hint = suggestion(word, flags) if word.startswith("--") else "Put the formula in quotes."
-        chosen.exit(2, f"Error: Unknown argument {word!r}. {hint}\n")
+        _refuse(commands.choices[arguments.command], unknown[0])
     return vars(arguments)
 
 
-def _settings() -> dict[str, Any]:
-    # An abbreviation that works today could clash with tomorrow's option.
-    return {
-        "allow_abbrev": False,
-        "argument_default": argparse.SUPPRESS,
-        "formatter_class": argparse.RawDescriptionHelpFormatter,
-    }
+def _refuse(command: argparse.ArgumentParser, argument: str) -> None:
+    flags = [word for word in command.format_help().split() if word.startswith("--")]
+    word = argument.partition("=")[0]
+    hint = suggestion(word, flags) if word.startswith("--") else "Put the formula in quotes."
+    command.exit(2, f"Error: Unknown argument {word!r}. {hint}\n")
 
 
 def _option(
-    group: Any, place: str, text: str, value: str | None, flag: str | None = "", **options: Any
+    group: _Group,
+    key: str,
+    text: str,
+    metavar: str,
+    flag: str | None = None,
+    *,
+    type: Callable[[str], object] = str,
+    action: str = "store",
+    choices: Sequence[str] | None = None,
 ) -> None:
-    options |= {"metavar": value} if value else {"action": "store_true"}
-    if flag is None:
-        group.add_argument(place, help=text, **options)
-    else:
-        flag = flag or "--" + place.rpartition(".")[2].replace("_", "-")
-        group.add_argument(flag, dest=place, help=text, **options)
+    """Add a flag that takes a value. It is named after its key, unless `flag` says otherwise."""
+    flag = flag or _flag_for(key)
+    group.add_argument(
+        flag, dest=key, help=text, metavar=metavar, type=type, action=action, choices=choices
+    )
+
+
+def _switch(group: _Group, key: str, text: str) -> None:
+    """Add a flag that takes no value."""
+    group.add_argument(_flag_for(key), dest=key, help=text, action="store_true")
+
+
+def _flag_for(key: str) -> str:
+    return "--" + key.rpartition(".")[2].replace("_", "-")
 
 
 def _add_fitting(command: argparse.ArgumentParser) -> None:
@@ -71,7 +99,7 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     methods = "any of mle, map, ep, nuts, pql and mcem, joined by commas (default: mle,nuts)"
     _option(group, "fit.method", methods, "NAMES", action="append")
     _option(group, "fit.seed", "makes the run repeatable", "N", type=int)
-    _option(group, "fit.reml", "use REML in the mle fit", None)
+    _switch(group, "fit.reml", "use REML in the mle fit")
     _option(
         group,
         "fit.draws",
@@ -86,8 +114,11 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     peels = "refit without each of the last N years, and give Mohn's rho"
     _option(group, "checks.retrospective", peels, "N", type=int)
     _option(group, "title", "the report's title", "TEXT")
-    _option(group, "no_report", "write the tables and fits only", None)
-    _option(group, "strict", "end with status 1 if a fit fails or anything is doubtful", None)
+    _switch(group, "no_report", "write the tables and fits only")
+    _switch(group, "strict", "end with status 1 if a fit fails or anything is doubtful")
+
+
+def _add_index(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("index")
     _option(group, "index.by", "the column to index by, usually the year", "COLUMN", "--index")
     _option(group, "index.relative", "'geometric', or a base year", "BASE")
@@ -102,9 +133,9 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     design = "the strata in both the table and the grid, for a design-based index"
     _option(group, "index.design", design, "COLUMN")
     _option(group, "index.levels", "the years to give, as in 2003:2026 or 2003,2005", "VALUES")
-    corrections: dict[str, Any] = {"choices": ("true", "false", "epsilon"), "type": str.lower}
+    kinds = ("true", "false", "epsilon")
     correction = "true (the default), false, or epsilon as in sdmTMB"
-    _option(group, "index.bias_correct", correction, "KIND", **corrections)
+    _option(group, "index.bias_correct", correction, "KIND", type=str.lower, choices=kinds)
     _option(group, "index.fleet", "write Stock Synthesis rows for this fleet", "N", type=int)
     _option(group, "index.month", "the month in those rows (default: 7)", "X", type=float)
 
@@ -149,7 +180,7 @@ def _add_space(command: argparse.ArgumentParser) -> None:
     _option(group, "mesh.cutoff", "build one with vertices this far apart", "KM", type=float)
     _option(group, "mesh.vertices", "build one with about this many vertices", "N", type=int)
     refits = "refit with half and twice the vertices, and show how far the index moves"
-    _option(group, "checks.mesh_sensitivity", refits, None)
+    _switch(group, "checks.mesh_sensitivity", refits)
 
 
 def _add_reading(command: argparse.ArgumentParser) -> None:

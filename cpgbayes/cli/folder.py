@@ -10,7 +10,9 @@ from cpgbayes.errors import InputError
 from cpgbayes.inference.methods import METHOD_NAMES
 from cpgbayes.tables import make_folder, replace_file, shield_folder
 
-SPARE_FOLDERS = UNFINISHED, PREVIOUS = "unfinished", "previous"
+UNFINISHED = "unfinished"
+PREVIOUS = "previous"
+SPARE_FOLDERS = (UNFINISHED, PREVIOUS)
 _OVERVIEWS = ("families", "responses")
 _TABLES = (
     "summary",
@@ -67,8 +69,9 @@ def _staged(folder: Path, inputs: Iterable[str]) -> Iterator[Path]:
     if earlier:
         work = make_folder(folder / UNFINISHED)
         shield_folder(work, earlier)
+    # What an interrupted run left there must not pass for this run's.
     _set_aside(results_in(work), folder)
-    stale = _of_a_run(folder)
+    stale = _earlier_results(folder)
     try:
         yield work
         if work != folder:
@@ -94,15 +97,19 @@ def retire(folder: Path) -> None:
             stack.enter_context(locked(folder))
         except InputError:
             return  # the files are another command's, which is still at work
-        _set_aside(_of_a_run(folder), folder)
+        _set_aside(_earlier_results(folder), folder)
 
 
-def _of_a_run(folder: Path) -> list[Path]:
-    """Without a saved fit beside it or in a family's folder, a file with our name is the user's."""
+def _earlier_results(folder: Path) -> list[Path]:
+    """Return the files that an earlier run wrote.
+
+    Without a saved fit beside it or in a family's folder, a file with our name is the user's.
+    """
     files = results_in(folder)
-    depths = ("*/*.nc", "*/*/*.nc") if any(file.stem in _OVERVIEWS for file in files) else ()
-    saved = any(file.suffix == ".nc" for file in files) or any(any(folder.glob(x)) for x in depths)
-    return files if saved else []
+    has_fits = any(file.suffix == ".nc" for file in files)
+    if not has_fits and any(file.stem in _OVERVIEWS for file in files):
+        has_fits = any(folder.glob("*/*.nc")) or any(folder.glob("*/*/*.nc"))
+    return files if has_fits else []
 
 
 def _set_aside(files: list[Path], folder: Path) -> None:
@@ -111,9 +118,9 @@ def _set_aside(files: list[Path], folder: Path) -> None:
         _move(file, make_folder(folder / PREVIOUS) / file.name, os.replace)
 
 
-def _move(source: Path, target: Path, how: Callable[[Path, Path], None]) -> None:
+def _move(source: Path, target: Path, replace: Callable[[Path, Path], None]) -> None:
     try:
-        how(source, target)
+        replace(source, target)
     except OSError as error:
         raise InputError(
             f"Cannot replace {target}: {error.strerror}. Close any program that has it open, and "

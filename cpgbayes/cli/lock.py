@@ -7,7 +7,7 @@ from pathlib import Path
 import filelock
 
 from cpgbayes.errors import InputError
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 
 LOCK_NAME = ".cpgbayes.lock"
 
@@ -30,10 +30,11 @@ def locked(folder: Path) -> Iterator[None]:
             "Wait for it to finish, or choose another --out."
         ) from None
     except (OSError, NotImplementedError) as error:
-        warn(
+        message = (
             f"The folder {folder} cannot be locked ({error}). If another command writes there "
             "at the same time, their files will mix."
         )
+        warn(warning("folder-not-locked", message, "Give each run its own --out.", folder=folder))
     try:
         yield
     finally:

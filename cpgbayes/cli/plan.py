@@ -1,88 +1,149 @@
-"""One description of a run, whether it came from options, a model file or the demo."""
+"""One description of a run, whether it came from flags, a model file or the demo.
 
-import re
+There is a class for each section of a model file, and a field for each key, which docs/command.md
+explains. None stands for a key that was not given, so that the library's own default applies.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-from cpgbayes.errors import InputError
-from cpgbayes.storage.model_file import read_model_file
-
-Plan = dict[str, Any]
-
-_PAIRS = ("model.fixed", "model.priors", "index.at")
+# A year, a stratum's name, or any other value of a column.
+type Level = str | float
 
 
-def make_plan(arguments: dict[str, Any]) -> Plan:
-    """Lay the command's options over the model file, in the model file's own form."""
-    command = arguments.pop("command")
-    plan: Plan = {"out": "cpgbayes-results"}
-    plan |= {section: {} for section in ("data", "mesh", "model", "fit", "index", "checks")}
-    if command != "fit":
-        plan |= read_model_file(arguments.pop("file")) if command == "run" else _demo()
-    if "data.file" in arguments:
-        if plan["data"].pop("simulated", None):
-            plan.pop("title", None)  # it would call the user's data simulated
-        plan["data"].pop("source", None)
-    if any(place.startswith("mesh.") for place in arguments):
-        plan["mesh"] = {}  # its keys are alternatives
-    if "index.levels" in arguments:
-        arguments["index.levels"] = _levels(arguments["index.levels"])
-    for place in {"model.family", "model.responses"} & arguments.keys():
-        arguments[place] = list(filter(None, map(str.strip, arguments[place].split(","))))
-    if (correction := arguments.get("index.bias_correct")) is not None:
-        arguments["index.bias_correct"] = {"true": True, "false": False}.get(correction, correction)
-    for place, value in arguments.items():
-        section, _, key = place.rpartition(".")
-        target = plan[section] if section else plan
-        target[key] = {**target.get(key, {}), **_pairs(place, value)} if place in _PAIRS else value
-    if isinstance(link := plan["model"].get("link"), str):
-        plan["model"]["link"] = _number_if_possible(link)
-    methods = plan["fit"].get("method", ["mle", "nuts"])
-    joined = methods if isinstance(methods, str) else ",".join(map(str, methods))
-    plan["fit"]["method"] = list(dict.fromkeys(joined.lower().replace(",", " ").split()))
-    if not plan["fit"]["method"]:
-        raise InputError("No method was named. Choose from mle, map, ep, nuts, pql and mcem.")
-    return plan
+@dataclass(frozen=True)
+class _Section:
+    """Keys that become the keywords of one call to the library."""
+
+    def given(self) -> dict[str, Any]:
+        """Return the keys that have a value."""
+        return {name: value for name, value in vars(self).items() if value is not None}
 
 
-def _demo() -> Plan:
-    terms = "C(year) + stratum + depth_class + offset(log(hooks)) + (1|vessel) + (1|stratum:year)"
-    return {
-        "out": "cpgbayes-demo",
-        "title": "A simulated longline fishery, in which better vessels replace worse ones",
-        "data": {"simulated": "longline", "simulation": {"turnover": 0.7}},
-        "model": {"formula": f"catch_kg ~ {terms}"},
-        "fit": {"seed": 1},
-        "index": {"by": "year", "relative": "geometric"},
-    }
+@dataclass(frozen=True)
+class ReadingPlan(_Section):
+    """The keys of ``[data]`` that are options of `read_table`."""
+
+    sheet: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: int | None = None
+    skip: int | Sequence[int] | None = None
+    missing: Level | Sequence[Level] | None = None
+    text: str | Sequence[str] | None = None
 
 
-def _pairs(place: str, texts: list[str]) -> dict[str, Any]:
-    pairs = {}
-    for text in texts:
-        # A name may hold "=" inside brackets, as C(year, ref=2003) does.
-        cuts = (
-            at
-            for at, mark in enumerate(text)
-            if mark == "=" and sum(map(text[:at].count, "([")) == sum(map(text[:at].count, ")]"))
-        )
-        if not (cut := next(cuts, 0)):
-            raise InputError(f"Expected NAME=VALUE, not {text!r}.")
-        name, value = text[:cut].strip(), text[cut + 1 :].strip()
-        pairs[name] = _number_if_possible(value) if place == "model.fixed" else value
-    return pairs
+@dataclass(frozen=True)
+class DataPlan:
+    """Where the table comes from, which rows to keep, and how to project their positions."""
+
+    file: str | None = None
+    reading: ReadingPlan = ReadingPlan()
+    source: str | None = None
+    simulated: str | None = None
+    simulation: Mapping[str, object] = field(default_factory=dict)
+    rows: str | None = None
+    lon: str | None = None
+    lat: str | None = None
+    crs: str | int | None = None
 
 
-def _levels(text: str) -> list[Any]:
-    """Read values joined by commas, where 2003:2006 stands for each whole number, as in R."""
-    levels: list[Any] = []
-    for item in filter(None, map(str.strip, text.split(","))):
-        span = re.fullmatch(r"(-?\d{1,5}):(-?\d{1,5})", item)
-        levels += range(int(span[1]), int(span[2]) + 1) if span else [_number_if_possible(item)]
-    return levels
+@dataclass(frozen=True)
+class MeshPlan(_Section):
+    """A mesh to read or to build. The keys are alternatives."""
+
+    file: str | None = None
+    cutoff: float | None = None
+    vertices: int | None = None
 
 
-def _number_if_possible(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
+@dataclass(frozen=True)
+class ModelPlan(_Section):
+    """One model: the factory that `kind` names, and its arguments."""
+
+    kind: str = "glmm"
+    formula: str | None = None
+    response: str | None = None
+    family: str | None = None
+    link: str | float | None = None
+    dispersion: str | None = None
+    zero_inflation: str | None = None
+    summand: str | None = None
+    count: str | None = None
+    presence: str | None = None
+    stratum: str | None = None
+    effort: str | None = None
+    frequency: str | None = None
+    precision: str | None = None
+    priors: Mapping[str, object] | None = None
+    fixed: Mapping[str, float] | None = None
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the keywords for the factory."""
+        return {name: value for name, value in self.given().items() if name != "kind"}
+
+
+@dataclass(frozen=True)
+class FitPlan:
+    """The methods to fit by. Each takes those of the `options` that its own dataclass has."""
+
+    methods: Sequence[str]
+    seed: int | None = None
+    cores: int | None = None
+    options: Mapping[str, object] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class IndexRequest(_Section):
+    """The index that is wanted, with its grid and areas still as the names of files."""
+
+    by: str | None = None
+    at: Mapping[str, Level] | None = None
+    average: str | None = None
+    stratum: str | None = None
+    areas: str | Mapping[str, float] | None = None
+    grid: str | Mapping[str, str] | None = None
+    weights: str | float | None = None
+    relative: Level | bool | None = None
+    bias_correct: bool | str | None = None
+    levels: Sequence[Level] | None = None
+    # These ask for further outputs, and are not options of `Fit.index`.
+    design: str | bool | None = None
+    fleet: int | None = None
+    month: float | None = None
+
+
+@dataclass(frozen=True)
+class ChecksPlan:
+    """The checks that take more fits. `mesh_sensitivity` may list the numbers of vertices."""
+
+    retrospective: int = 0
+    folds: int | None = None
+    mesh_sensitivity: bool | Sequence[int] = False
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A whole run. `model` is fitted once for each of any `families` and any `responses`."""
+
+    data: DataPlan
+    mesh: MeshPlan
+    model: ModelPlan
+    families: Sequence[str]
+    responses: Sequence[str]
+    rivals: Mapping[str, ModelPlan]
+    fit: FitPlan
+    index: IndexRequest
+    checks: ChecksPlan
+    out: str
+    title: str | None
+    writes_report: bool
+    strict: bool
+
+    @property
+    def input_files(self) -> list[str]:
+        """The files that the run reads, and so must not overwrite."""
+        named = (self.data.file, self.index.grid, self.index.areas, self.mesh.file)
+        return [name for name in named if isinstance(name, str)]

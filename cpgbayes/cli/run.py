@@ -4,21 +4,22 @@ import os
 from contextlib import nullcontext
 from pathlib import Path
 
-from cpgbayes.cli.inputs import read_setting
+from cpgbayes.cli.inputs import read_inputs
 from cpgbayes.cli.plan import Plan
 from cpgbayes.cli.several import arrange
-from cpgbayes.cli.terminal import plain_warnings, say
+from cpgbayes.cli.terminal import printed_findings, say
 from cpgbayes.reporting.drawing import second_process
 from cpgbayes.threads import available_cores
 
 
 def run(plan: Plan) -> int:
     """Run the analyses and return the exit status."""
-    alone = plan.get("no_report") or 1 in (available_cores(), plan["fit"].get("cores"))
-    with plain_warnings() as notes, nullcontext() if alone else second_process():
-        work = arrange(read_setting(plan, notes))
-        work.carry_out(Path(os.path.expanduser(plan["out"])), plan.get("title"))
-    if plan.get("strict") and work.is_doubtful():
+    has_spare_core = available_cores() > 1 and plan.fit.cores != 1
+    drawing = second_process() if plan.writes_report and has_spare_core else nullcontext()
+    with printed_findings() as findings, drawing:
+        analyses = arrange(read_inputs(plan, findings))
+        analyses.carry_out(Path(os.path.expanduser(plan.out)), plan.title)
+    if plan.strict and analyses.is_doubtful():
         say("Exit status 1, because --strict allows no failed fit and no finding.", stderr=True)
         return 1
     return 0

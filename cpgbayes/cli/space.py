@@ -1,37 +1,40 @@
 """The positions, mesh and grid that a plan asks for."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import pandas as pd
 
 from cpgbayes import datasets, meshes
 from cpgbayes.analysis.space import fields_of, positions_in
+from cpgbayes.cli.plan import DataPlan, MeshPlan
 from cpgbayes.errors import InputError
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 from cpgbayes.model import Model
 from cpgbayes.tables import read_table
 
 
-def given_mesh(keys: dict[str, Any]) -> meshes.Mesh | None:
-    """Return the mesh in the file that ``[mesh]`` names, if it does."""
-    if len(keys) > 1:
+def given_mesh(plan: MeshPlan) -> meshes.Mesh | None:
+    """Return the mesh in the file that the plan names, if it does."""
+    if len(keys := plan.given()) > 1:
         raise InputError(
             f"A mesh takes one of file, cutoff and vertices, not {' and '.join(keys)}."
         )
-    return meshes.read_mesh(keys["file"]) if "file" in keys else None
+    return None if plan.file is None else meshes.read_mesh(plan.file)
 
 
-def project(table: pd.DataFrame, data: dict[str, Any], mesh: meshes.Mesh | None) -> pd.DataFrame:
+def project(table: pd.DataFrame, data: DataPlan, mesh: meshes.Mesh | None) -> pd.DataFrame:
     """Add X and Y where longitude and latitude are named, in a given mesh's projection."""
-    if not {"lon", "lat", "crs"} & set(data):
+    if data.lon is None and data.lat is None and data.crs is None:
         return table
-    if "lon" not in data or "lat" not in data:
+    if data.lon is None or data.lat is None:
         raise InputError("To project positions, name both columns: --lon COLUMN --lat COLUMN.")
-    crs = data.get("crs", mesh and mesh.crs)
-    return meshes.add_xy(table, data["lon"], data["lat"], crs)
+    crs = data.crs
+    if crs is None and mesh is not None:
+        crs = mesh.crs
+    return meshes.add_xy(table, data.lon, data.lat, crs)
 
 
-def load_grid(source: Any, data: dict[str, Any], table: pd.DataFrame) -> pd.DataFrame:
+def load_grid(source: str | Mapping[str, str], data: DataPlan, table: pd.DataFrame) -> pd.DataFrame:
     """Read a grid, and project it as the table was."""
     if isinstance(source, str):
         grid = read_table(source, line_numbers=True)
@@ -39,33 +42,37 @@ def load_grid(source: Any, data: dict[str, Any], table: pd.DataFrame) -> pd.Data
         grid = datasets.survey_grid()
     else:
         raise InputError('`grid` must be a file, or { simulated = "survey_grid" }.')
-    if "lon" not in data:
+    if data.lon is None or data.lat is None:
         return grid
-    lon, lat, crs = data["lon"], data["lat"], table.attrs["crs"]
-    if lon in grid and lat in grid:
-        return meshes.add_xy(grid, lon, lat, crs)
+
+    crs = table.attrs["crs"]
+    if data.lon in grid and data.lat in grid:
+        return meshes.add_xy(grid, data.lon, data.lat, crs)
+    degrees = f"{data.lon!r} and {data.lat!r}"
     if "X" not in grid or "Y" not in grid:
         raise InputError(
-            f"The grid has neither {lon!r} and {lat!r}, nor X and Y. "
-            "Name its positions as in the data."
+            f"The grid has neither {degrees}, nor X and Y. Name its positions as in the data."
         )
-    warn(f"The grid has no {lon!r} and {lat!r}, so its X and Y are taken to be km in {crs}.")
+    message = (
+        f"The grid has no {degrees}, so its X and Y are taken to be km in {crs}. If they are not, "
+        "the index is summed over the wrong ground."
+    )
+    advice = "Give the grid those two columns, or name its projection with --crs."
+    warn(warning("grid-projection-assumed", message, advice, crs=crs))
     return grid
 
 
-def on_mesh(models: list[Model], keys: dict[str, Any], mesh: meshes.Mesh | None) -> list[Model]:
-    """Put the models that have fields on the mesh that ``[mesh]`` asks for."""
-    if not keys:
+def on_mesh(models: list[Model], plan: MeshPlan, mesh: meshes.Mesh | None) -> list[Model]:
+    """Put the models that have fields on the mesh that was read, or else on one built to plan."""
+    if not plan.given():
         return models
-    if not (spatial := [model for model in models if fields_of(model.structure)]):
+    spatial = [model.structure for model in models if fields_of(model.structure)]
+    if not spatial:
         raise InputError("A mesh was given, but no formula has a term such as field(X, Y).")
     if mesh is None:
-        tables = []
-        for structure in (model.structure for model in spatial):
-            tables.append(
-                pd.DataFrame(positions_in(structure, structure.table).points, columns=["X", "Y"])
-            )
-        table = pd.concat(tables)
-        table.attrs["crs"] = fields_of(spatial[0].structure)[0].space.crs
-        mesh = meshes.mesh(table, **keys)
+        # One mesh serves the rivals too, whose rows may differ.
+        points = [positions_in(structure, structure.table).points for structure in spatial]
+        positions = pd.concat([pd.DataFrame(part, columns=["X", "Y"]) for part in points])
+        positions.attrs["crs"] = fields_of(spatial[0])[0].space.crs
+        mesh = meshes.mesh(positions, **plan.given())
     return [model.update(mesh=mesh) if fields_of(model.structure) else model for model in models]

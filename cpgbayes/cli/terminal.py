@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from cpgbayes.findings import Finding, findings_to
+from cpgbayes.findings import Finding, findings_to, with_code
 from cpgbayes.reporting.blocks import table_cells
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -33,12 +33,18 @@ def say(words: str, style: str = "", *, stderr: bool = False) -> None:
     console.print(_text(words, style), soft_wrap=not console.is_terminal)
 
 
+def say_finding(finding: Finding, *, stderr: bool = False) -> None:
+    """Print a finding between its severity and its code."""
+    style = "yellow" if finding.is_warning else ""
+    say(f"{finding.severity.capitalize()}: {with_code(finding)}", style, stderr=stderr)
+
+
 def show(title: str, frame: pd.DataFrame) -> None:
     """Print a table whole, however narrow the terminal."""
-    headings, rows, labels = table_cells(frame.head(_MOST_ROWS))
+    headings, rows, label_count = table_cells(frame.head(_MOST_ROWS))
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for place, heading in enumerate(headings):
-        table.add_column(_text(heading), justify="left" if place < labels else "right")
+    for number, heading in enumerate(headings):
+        table.add_column(_text(heading), justify="left" if number < label_count else "right")
     for row in rows:
         table.add_row(*map(_text, row))
     say(f"\n{title}", "bold")
@@ -50,15 +56,14 @@ def show(title: str, frame: pd.DataFrame) -> None:
 
 
 @contextmanager
-def plain_warnings(earlier: Iterable[str] = ()) -> Iterator[list[str]]:
-    """Print each new `FitWarning` once, as a sentence, and yield the list of all."""
-    told = list(earlier)
+def printed_findings(earlier: Iterable[Finding] = ()) -> Iterator[list[Finding]]:
+    """Print each new finding once, as it is issued, and yield a list of these and the `earlier`."""
+    findings = list(earlier)
 
-    def tell(finding: Finding) -> None:
-        message = str(finding)
-        if message not in told:
-            told.append(message)
-            say(f"Warning: {message}", "yellow", stderr=True)
+    def print_if_new(finding: Finding) -> None:
+        if finding not in findings:
+            findings.append(finding)
+            say_finding(finding, stderr=True)
 
-    with findings_to(tell):
-        yield told
+    with findings_to(print_if_new):
+        yield findings

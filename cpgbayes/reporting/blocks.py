@@ -1,13 +1,15 @@
-"""What a report is made of. Blocks hold plain text; the template escapes it."""
+"""What a report is made of. Blocks hold plain text, which is escaped as they become HTML."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from cpgbayes import markup
+from cpgbayes.findings import Finding
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.reporting.drawing import Drawing
 
@@ -28,12 +30,98 @@ _DECIMALS = {
 
 
 @dataclass(frozen=True)
-class Block:
-    """A ``text``, ``note``, ``warning``, ``facts``, ``links``, ``table`` or ``figure``."""
+class Paragraph:
+    """Plain sentences."""
 
-    kind: str
-    text: str = ""
-    content: Any = field(default=None, repr=False)
+    text: str
+
+    def html(self) -> str:
+        """Return the block as HTML."""
+        return markup.element("p", self.text)
+
+
+@dataclass(frozen=True)
+class Remark:
+    """A warning or a note. One that is not a finding, such as the user's own, has no code."""
+
+    severity: str
+    text: str
+    code: str | None = None
+
+    def html(self) -> str:
+        """Return the block as HTML."""
+        return markup.remark(self.severity, self.text, self.code)
+
+
+@dataclass(frozen=True)
+class Facts:
+    """Short texts by their headings, under an optional title."""
+
+    texts: Mapping[str, str]
+    title: str = ""
+
+    def html(self) -> str:
+        """Return the block as HTML."""
+        title = markup.element("h3", self.title) if self.title else ""
+        return title + markup.facts(self.texts)
+
+
+@dataclass(frozen=True)
+class Links:
+    """The addresses of other pages, by name."""
+
+    addresses: Mapping[str, str]
+
+    def html(self) -> str:
+        """Return the block as HTML."""
+        return markup.links(self.addresses)
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table whose numbers are already text."""
+
+    cells: markup.Cells
+    caption: str
+
+    def html(self) -> str:
+        """Return the block as HTML."""
+        return markup.table(self.cells, self.caption)
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure, which may still be on its way to SVG."""
+
+    drawing: Drawing
+    caption: str
+
+    def html(self) -> str:
+        """Return the block as HTML."""
+        return markup.image(self.drawing.finish(), self.caption)
+
+
+type Block = Paragraph | Remark | Facts | Links | Table | Picture
+type Blocks = Iterator[Block]
+
+
+def remark(finding: Finding) -> Remark:
+    """Return a finding, with its code."""
+    return Remark(finding.severity, str(finding), finding.code)
+
+
+def table(frame: pd.DataFrame, caption: str | None = None) -> Table:
+    """Return a table; by default its own description is the caption."""
+    if caption is None:
+        caption = str(frame.attrs.get("description", ""))
+    if len(frame) > _MOST_ROWS:
+        caption += f" The first {_MOST_ROWS} of {len(frame):,} rows."
+    return Table(table_cells(frame.head(_MOST_ROWS)), caption)
+
+
+def figure(plot: "Figure", caption: str) -> Picture:
+    """Return a figure, and start to draw it."""
+    return Picture(Drawing(plot), caption)
 
 
 def column_text(values: Sequence[object], column: str = "") -> list[str]:
@@ -71,8 +159,8 @@ def _cell_text(value: object, with_exponent: bool, decimals: int | None) -> str:
     return f"{number:z,.{decimals}f}"
 
 
-def table_cells(frame: pd.DataFrame) -> tuple[list[str], list[list[str]], int]:
-    """Return a table's headings and rows as text, and how many leading columns are labels."""
+def table_cells(frame: pd.DataFrame) -> markup.Cells:
+    """Return a table's headings and rows as text."""
     labels = [label if isinstance(label, tuple) else (label,) for label in frame.index.tolist()]
     headings = [str(name or "") for name in frame.index.names] + list(map(str, frame.columns))
     columns = [column_text(values.tolist(), str(name)) for name, values in frame.items()]
@@ -80,17 +168,4 @@ def table_cells(frame: pd.DataFrame) -> tuple[list[str], list[list[str]], int]:
         [*map(level_label, label), *(column[row] for column in columns)]
         for row, label in enumerate(labels)
     ]
-    return headings, rows, frame.index.nlevels
-
-
-def table(frame: pd.DataFrame, caption: str | None = None) -> Block:
-    """Return a table; by default its own description is the caption."""
-    caption = frame.attrs.get("description", "") if caption is None else caption
-    if len(frame) > _MOST_ROWS:
-        caption += f" The first {_MOST_ROWS} of {len(frame):,} rows."
-    return Block("table", caption, table_cells(frame.head(_MOST_ROWS)))
-
-
-def figure(plot: "Figure", caption: str) -> Block:
-    """Return a figure."""
-    return Block("figure", caption, Drawing(plot))
+    return markup.Cells(headings, rows, frame.index.nlevels)

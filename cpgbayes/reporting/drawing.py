@@ -5,10 +5,10 @@ import importlib
 import io
 import signal
 from collections.abc import Iterator
-from concurrent.futures import Future
+from concurrent.futures import Executor, Future
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from cpgbayes.errors import library_warnings_ignored
 from cpgbayes.parallel import one_worker
@@ -17,7 +17,7 @@ from cpgbayes.threads import collect_rarely
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_WORKER: ContextVar[Any] = ContextVar("worker", default=None)
+_WORKER: ContextVar[Executor | None] = ContextVar("worker", default=None)
 
 
 @contextmanager
@@ -39,9 +39,9 @@ class Drawing:
     """A figure on its way to SVG. What the worker has not begun, or fails at, is drawn here."""
 
     def __init__(self, plot: "Figure") -> None:
-        self._plot: Any = plot
+        self._plot: Figure | None = plot
         self._text = ""
-        self._future: Future | None = None
+        self._future: Future[str] | None = None
         if (worker := _WORKER.get()) is not None:
             with suppress(Exception):
                 self._future = worker.submit(_svg, plot)
@@ -53,12 +53,16 @@ class Drawing:
         if self._future is not None and not self._future.cancel():
             with suppress(Exception):
                 self._text = self._future.result()
-        self._text = self._text or _svg(self._plot)
-        self._plot = self._future = None
+        if not self._text and self._plot is not None:
+            self._text = _svg(self._plot)
+        # A figure holds much memory, and a report has dozens.
+        self._plot = None
+        self._future = None
         return self._text
 
 
 def _prepare() -> None:
+    """Load Matplotlib in the worker, and leave Ctrl-C to the main process."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     collect_rarely()
     importlib.import_module("cpgbayes.plots")

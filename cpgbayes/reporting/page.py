@@ -1,7 +1,8 @@
 """One self-contained HTML page from a model's fits."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import chain
 from importlib import resources
 from typing import Any
 
@@ -16,16 +17,15 @@ from cpgbayes.analysis.indices.standardise import checked_options
 from cpgbayes.description import Structure
 from cpgbayes.description.leaks import StrataStructure
 from cpgbayes.errors import InputError
-from cpgbayes.findings import held_findings
+from cpgbayes.findings import Finding, held_findings, note
 from cpgbayes.progress import progress
 from cpgbayes.reporting import sections, spatial_sections, strata_sections
-from cpgbayes.reporting.blocks import Block
-from cpgbayes.reporting.mesh_section import mesh_blocks
-from cpgbayes.reporting.subject import Subject
+from cpgbayes.reporting.blocks import Block, Picture, Remark, remark
+from cpgbayes.reporting.fitted_analysis import FittedAnalysis
 from cpgbayes.tables import atomic_path
 from cpgbayes.threads import single_blas_thread
 
-type Section = Callable[[Subject], Iterable[Block]]
+type Section = Callable[[FittedAnalysis], Iterable[Block]]
 
 # The sections of a page by heading, in order, for each kind of model.
 _REGRESSION_SECTIONS: dict[str, Section] = {
@@ -36,7 +36,7 @@ _REGRESSION_SECTIONS: dict[str, Section] = {
     "Centre of gravity and area occupied": spatial_sections.distribution,
     "Design-based index": sections.design_index,
     "Retrospective": sections.retrospective,
-    "Sensitivity to the mesh": lambda subject: mesh_blocks(subject.mesh_sensitivity),
+    "Sensitivity to the mesh": spatial_sections.other_meshes,
     "Data": sections.data,
     "Model and priors": sections.model,
     "Quick fit against posterior": sections.comparison,
@@ -104,71 +104,99 @@ def report(
         The results of the functions of those names, to include.
     **options
         For `Fit.index`. For RLOL and RDLOL, ``areas`` adds the total.
+
+    Returns
+    -------
+    None
+        The page is written to `path`.
+
+    Examples
+    --------
+    >>> import cpgbayes as cpg
+    >>> hauls = cpg.datasets.longline(hauls=200, years=3)
+    >>> fit = cpg.glmm("catch_kg ~ C(year) + offset(log(hooks))", hauls).fit("mle")
+    >>> cpg.report(fit, "report.html", "year", notes=["These data are simulated."])
     """
     others = named_fits(rivals) if rivals else {}
     if not isinstance(retrospective, Retrospective | None):
         raise InputError("`retrospective` takes the result of cpg.retrospective(fit, 'year').")
     if not isinstance(mesh_sensitivity, MeshSensitivity | None):
         raise InputError("`mesh_sensitivity` takes the result of cpg.mesh_sensitivity.")
-    own, options = list(named_fits(fits).values()), checked_options(options)
-    subject = Subject(own, index, options, others, design=design, retrospective=retrospective)
-    subject.mesh_sensitivity = mesh_sensitivity
-    write_report(subject, path, title, [notes] if isinstance(notes, str) else list(notes))
+    analysis = FittedAnalysis(
+        list(named_fits(fits).values()),
+        index,
+        checked_options(options),
+        others,
+        design=design,
+        retrospective=retrospective,
+        mesh_sensitivity=mesh_sensitivity,
+    )
+    write_report(analysis, path, title, (), [notes] if isinstance(notes, str) else list(notes))
 
 
 def write_report(
-    subject: Subject, path: str | os.PathLike[str], title: str | None, notes: list[str]
+    analysis: FittedAnalysis,
+    path: str | os.PathLike[str],
+    title: str | None,
+    findings: Sequence[Finding] = (),
+    notes: Sequence[str] = (),
 ) -> None:
-    """Draw every section that suits the model, and write the page."""
-    if subject.by is not None:
-        _ = subject.index  # an index that cannot be made is an error, not a gap in the page
-    if subject.design is not True:
-        _ = subject.design_index
+    """Draw every section that suits the model, and write the page.
+
+    The verdict ends with the `findings` about the inputs, and the user's own `notes`.
+    """
+    # An index that was asked for and cannot be made is an error, not a gap in the page.
+    if analysis.by is not None:
+        _ = analysis.index
+    if analysis.design is not True:
+        _ = analysis.design_index
+
+    structure = analysis.main.structure
+    parts = {heading: section(analysis) for heading, section in _SECTIONS[type(structure)].items()}
     # The verdict has the index's findings, which its plots would otherwise repeat.
-    found = {str(finding) for index in subject.indices for finding in index.findings}
-    notes = [note for note in notes if note not in found]
-    chosen = _SECTIONS[type(subject.main.structure)]
-    parts = {heading: section(subject) for heading, section in chosen.items()}
-    default = f"{subject.main.structure.response}" + (f" by {subject.by}" if subject.by else "")
-    write_page(parts, path, title or default, notes, found)
+    of_indices = {finding for index in analysis.indices for finding in index.findings}
+    closing = [remark(finding) for finding in findings if finding not in of_indices]
+    closing += [Remark("note", str(sentence)) for sentence in notes]
+    parts["Verdict"] = chain(parts["Verdict"], closing)
+    default_title = structure.response + (f" by {analysis.by}" if analysis.by else "")
+    write_page(parts, path, title or default_title, {*of_indices, *findings})
 
 
 def write_page(
     parts: Mapping[str, Iterable[Block]],
     path: str | os.PathLike[str],
     title: str,
-    notes: list[str],
-    said: set[str],
+    told: Iterable[Finding],
 ) -> None:
-    """Write each heading's blocks, with `notes` under the verdict; a warning is `said` once."""
-    told, written = {*notes, *said}, []
+    """Write each heading's blocks. What a section warns of is shown once, unless already `told`."""
+    shown = set(told)
+    written: list[tuple[str, list[Block]]] = []
     with single_blas_thread(), progress("Writing the report", len(parts)) as advance:
         for heading, section in parts.items():
-            blocks = _blocks(section, told)
-            blocks += [Block("note", note) for note in notes if heading == "Verdict"]
-            written += [(heading, blocks)] * bool(blocks)
+            blocks, findings = _collect(section)
+            blocks += [remark(finding) for finding in findings if finding not in shown]
+            shown.update(findings)
+            if blocks:
+                written.append((heading, blocks))
             advance()
         # From the end, while a second process works from the start.
         for block in reversed([block for _, blocks in written for block in blocks]):
-            if block.kind == "figure":
-                block.content.finish()
+            if isinstance(block, Picture):
+                block.drawing.finish()
     source = resources.files(__package__).joinpath("page.html").read_text("utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
     with atomic_path(path) as temporary:
         temporary.write_text(template.render(title=title, sections=written), "utf-8")
 
 
-def _blocks(section: Iterable[Block], told: set[str]) -> list[Block]:
-    """Collect a section's blocks; what it warns of, or cannot do, is said in the page."""
+def _collect(section: Iterable[Block]) -> tuple[list[Block], list[Finding]]:
+    """Return the blocks that a section can make, and what it warned of meanwhile."""
     blocks = []
-    with held_findings() as messages:
+    with held_findings() as findings:
         try:
             for block in section:
                 blocks.append(block)
         except InputError as error:
-            blocks.append(Block("note", f"Part of this section is left out. {error}"))
-    for text in map(str, messages):
-        if text not in told:
-            told.add(text)
-            blocks.append(Block("note", text))
-    return blocks
+            message = f"Part of this section is left out. {error}"
+            blocks.append(remark(note("section-incomplete", message)))
+    return blocks, list(dict.fromkeys(findings))

@@ -1,7 +1,5 @@
 """The sections of a report. Each yields its blocks, or nothing where it does not apply."""
 
-from collections.abc import Iterator
-
 import pandas as pd
 
 from cpgbayes import plots
@@ -16,10 +14,10 @@ from cpgbayes.analysis.space import fields_of, time_column
 from cpgbayes.errors import InputError
 from cpgbayes.inference.ep import diagnostics as ep
 from cpgbayes.inference.nuts.sampler import ESS_FLOOR, R_HAT_LIMIT
-from cpgbayes.reporting.blocks import Block, figure, table
-from cpgbayes.reporting.subject import Subject
-
-Blocks = Iterator[Block]
+from cpgbayes.reporting.blocks import Blocks, Facts, Remark, figure, remark, table, Paragraph
+from cpgbayes.reporting.statements import statements
+from cpgbayes.findings import note
+from cpgbayes.reporting.fitted_analysis import FittedAnalysis
 
 _MOST_PLOTS = 4
 _MOST_STEPS = 12
@@ -29,106 +27,119 @@ _MOST_REFITTED = 2500
 _MOST_LEVELS = 400
 
 
-def opening(subject: Subject) -> Blocks:
+def opening(analysis: FittedAnalysis) -> Blocks:
     """The index, with each fit's interval."""
-    if subject.by is not None:
-        design = False if subject.design_index is None else subject.design_index
-        options = {"truth": subject.truth, "design": design, **subject.options}
-        plot = plots.index(subject.fits, subject.by, **options)
-        yield figure(plot, subject.index.attrs["description"])
+    if analysis.by is not None:
+        design = False if analysis.design_index is None else analysis.design_index
+        options = {"truth": analysis.truth, "design": design, **analysis.options}
+        plot = plots.index(analysis.fits, analysis.by, **options)
+        yield figure(plot, analysis.index.attrs["description"])
 
 
-def verdict(subject: Subject) -> Blocks:
+def verdict(analysis: FittedAnalysis) -> Blocks:
     """What the fits say and how far to trust them, in plain words."""
-    yield from (Block("text", text) for text in (subject.change, subject.recovery) if text)
-    if all(fit.converged for fit in subject.fits):
-        count = {1: "The fit", 2: "Both fits"}.get(len(subject.fits), "All fits")
-        yield Block("text", f"{count} converged.")
-    if len(subject.fits) > 1:
-        yield Block("text", f"Unless marked, the numbers are from this fit: {subject.main.label}.")
-    for finding in subject.findings:
-        yield Block(finding.severity, str(finding))
-    if subject.comparison is not None:
-        rows, kind = subject.comparison, "parameter" if subject.by is None else "index"
-        sentences = rows.attrs["sentences"]
-        agrees = rows.loc[rows["kind"] == kind, "agrees"].all()
-        paragraphs = [["convergence", "judge", "size", kind]]
-        if not agrees:
-            paragraphs.append(["cause", "scarcity", "advice"])
-        for keys in paragraphs:
-            if text := " ".join(sentences[key] for key in keys if key in sentences):
-                yield Block("text" if agrees else "note", text)
-    elif subject.posterior is None:
-        yield Block("note", "The posterior was not sampled, so the quick intervals are unchecked.")
-    if subject.resembles_data:
-        yield Block("text", "Data simulated from the fit resemble the data, overall.")
+    yield from map(Paragraph, statements(analysis))
+    if all(fit.converged for fit in analysis.fits):
+        count = {1: "The fit", 2: "Both fits"}.get(len(analysis.fits), "All fits")
+        yield Paragraph(f"{count} converged.")
+    if len(analysis.fits) > 1:
+        yield Paragraph(f"Unless marked, the numbers are from this fit: {analysis.main.label}.")
+    yield from map(remark, analysis.findings)
+    if analysis.comparison is not None:
+        yield from _agreement(analysis.comparison, "parameter" if analysis.by is None else "index")
+    elif analysis.posterior is None:
+        message = (
+            "The posterior was not sampled, so the quick intervals are unchecked. They are often "
+            "too narrow where there are random effects or few catches."
+        )
+        advice = "To check them, fit by 'nuts' too, or by the quicker 'ep' if the model has it."
+        yield remark(note("intervals-unchecked", message, advice))
+    if analysis.resembles_data:
+        yield Paragraph("Data simulated from the fit resemble the data, overall.")
 
 
-def index_table(subject: Subject) -> Blocks:
+def _agreement(comparison: pd.DataFrame, kind: str) -> Blocks:
+    """Those sentences of `compare_uncertainty` that bear on one kind of its rows."""
+    sentences = comparison.attrs["sentences"]
+    agrees = comparison.loc[comparison["kind"] == kind, "agrees"].all()
+    paragraphs = [["convergence", "judge", "size", kind]]
+    if not agrees:
+        paragraphs.append(["cause", "scarcity", "advice"])
+    for keys in paragraphs:
+        if paragraph := " ".join(sentences[key] for key in keys if key in sentences):
+            yield Paragraph(paragraph) if agrees else Remark("note", paragraph)
+
+
+def index_table(analysis: FittedAnalysis) -> Blocks:
     """The index as numbers, and against the raw catch rate."""
-    if subject.by is None:
+    if analysis.by is None:
         return
-    caption = f"{subject.main.label}, with 95% intervals. {_others(subject)}"
-    yield table(subject.index, f"{subject.indices[0].meaning} {caption}")
-    if subject.is_positive_series:
-        plot = plots.nominal(subject.main, subject.by, **subject.options)
+    caption = f"{analysis.main.label}, with 95% intervals. {_other_columns(analysis)}"
+    yield table(analysis.index, f"{analysis.indices[0].meaning} {caption}")
+    if analysis.is_positive_series:
+        plot = plots.nominal(analysis.main, analysis.by, **analysis.options)
         yield figure(plot, "The nominal series is the total catch over the total effort.")
 
 
-def design_index(subject: Subject) -> Blocks:
+def design_index(analysis: FittedAnalysis) -> Blocks:
     """The survey's own estimate, which rests on no model."""
-    if subject.design_index is not None:
-        yield table(subject.design_index)
-        if subject.by is not None and subject.indices[0].is_relative:
-            yield Block("text", "In the first figure, it is multiplied to match the model's scale.")
+    if analysis.design_index is not None:
+        yield table(analysis.design_index)
+        if analysis.by is not None and analysis.indices[0].is_relative:
+            yield Paragraph("In the first figure, it is multiplied to match the model's scale.")
 
 
-def retrospective(subject: Subject) -> Blocks:
+def retrospective(analysis: FittedAnalysis) -> Blocks:
     """How the index changes as the last years are dropped."""
-    if (peeled := subject.retrospective) is not None:
+    if (peeled := analysis.retrospective) is not None:
         caption = "The index refitted without the last years. The band is the full fit's interval."
         yield figure(plots.retrospective(peeled), caption)
         yield table(peeled.peels)
 
 
-def data(subject: Subject) -> Blocks:
+def data(analysis: FittedAnalysis) -> Blocks:
     """Records and zeros, and who fished when."""
-    fit = subject.main
-    yield Block("text", f"{model_facts(fit.structure, {})['Data']}.")
-    if subject.by is not None:
-        rates = fit.nominal(subject.by)
-        rates.insert(1, "with_catch", records_with_catch(fit.structure, subject.by))
+    fit = analysis.main
+    yield Paragraph(f"{model_facts(fit.structure, {})['Data']}.")
+    if analysis.by is not None:
+        rates = fit.nominal(analysis.by)
+        rates.insert(1, "with_catch", records_with_catch(fit.structure, analysis.by))
         yield table(rates)
-        for group in subject.groups[:2]:
+        for group in analysis.groups[:2]:
             caption = (
-                f"Records by {group} and {subject.by}. Overlap is what separates their effects."
+                f"Records by {group} and {analysis.by}. Overlap is what separates their effects."
             )
-            yield figure(plots.coverage(fit, subject.by, group), caption)
+            yield figure(plots.coverage(fit, analysis.by, group), caption)
 
 
-def model(subject: Subject) -> Blocks:
+def model(analysis: FittedAnalysis) -> Blocks:
     """The formulas and priors."""
-    fit = subject.main
+    fit = analysis.main
     facts = model_facts(fit.structure, fit.specification.recipe.arguments)
-    yield Block("facts", content={name: text for name, text in facts.items() if name != "Data"})
-    with_priors = next((x for x in subject.fits if x.result.uses_priors), None)
+    yield Facts({heading: fact for heading, fact in facts.items() if heading != "Data"})
+    yield from priors(analysis)
+
+
+def priors(analysis: FittedAnalysis) -> Blocks:
+    """The priors, if any fit used them."""
+    with_priors = next((fit for fit in analysis.fits if fit.result.uses_priors), None)
     if with_priors is not None:
-        priors = pd.DataFrame(prior_lines(with_priors.structure), columns=["parameter", "prior"])
+        lines = pd.DataFrame(prior_lines(with_priors.structure), columns=["parameter", "prior"])
         caption = "Priors. A centered prior applies at the average covariates and response."
-        yield table(priors.set_index("parameter"), caption)
+        yield table(lines.set_index("parameter"), caption)
 
 
-def parameters(subject: Subject) -> Blocks:
+def parameters(analysis: FittedAnalysis) -> Blocks:
     """The estimates."""
-    shown = subject.summary.filter(regex=r"^(?!.*_(lower|upper)$)")
-    yield table(shown, f"{subject.main.label}, with 95% intervals. {_others(subject)}")
+    shown = analysis.summary.filter(regex=r"^(?!.*_(lower|upper)$)")
+    yield table(shown, f"{analysis.main.label}, with 95% intervals. {_other_columns(analysis)}")
 
 
-def comparison(subject: Subject) -> Blocks:
+def comparison(analysis: FittedAnalysis) -> Blocks:
     """Where the quick fit and the posterior disagree."""
-    if (rows := subject.comparison) is None:
+    if (rows := analysis.comparison) is None:
         return
-    yield from (Block("text", sentence) for sentence in rows.attrs["sentences"].values())
+    yield from map(Paragraph, rows.attrs["sentences"].values())
     caption = (
         "The fits agree where the estimates are within half a posterior standard deviation and the "
         "ratio of standard errors is in the grey band, allowing for Monte Carlo error."
@@ -141,9 +152,9 @@ def comparison(subject: Subject) -> Blocks:
         yield table(differing.head(15), caption)
 
 
-def convergence(subject: Subject) -> Blocks:
+def convergence(analysis: FittedAnalysis) -> Blocks:
     """The diagnostics of each posterior."""
-    for fit in subject.fits:
+    for fit in analysis.fits:
         if fit.result.has_chains:
             yield from _chains(fit)
         elif fit.result.has_draws:
@@ -152,8 +163,7 @@ def convergence(subject: Subject) -> Blocks:
 
 def _propagation(fit: Fitted) -> Blocks:
     info = fit.result.info
-    yield Block(
-        "text",
+    yield Paragraph(
         "Expectation propagation (EP) replaces each record's likelihood by the Gaussian that fits "
         "it best over the record's whole uncertainty, and averages over the variances and the "
         "family's parameters. These checks say whether that can stand in for NUTS.",
@@ -170,24 +180,25 @@ def _propagation(fit: Fitted) -> Blocks:
         "Likely bias of the variances": f"{info['variance_bias']:.2f} standard errors "
         f"(should be at most {ep.MOST_VARIANCE_BIAS})",
     }
-    yield Block("facts", content=facts)
+    yield Facts(facts)
 
 
 def _chains(fit: Fitted) -> Blocks:
-    info, summary = fit.result.info, fit.summary()
+    info = fit.result.info
+    summary = fit.summary()
     facts = {
         "Draws": f"{info['chains']} chains of {info['draws']:,}",
         "Divergences": f"{info['divergences']:,}",
         "Largest R-hat": f"{summary['r_hat'].max():.3f} (should be at most {R_HAT_LIMIT})",
         "Smallest bulk ESS": f"{summary['ess_bulk'].min():,.0f} (should be at least {ESS_FLOOR})",
     }
-    yield Block("facts", content=facts)
+    yield Facts(facts)
     yield figure(plots.convergence(fit), "The parameters that mixed worst. Chains should overlap.")
 
 
-def residuals(subject: Subject) -> Blocks:
+def residuals(analysis: FittedAnalysis) -> Blocks:
     """Quantile and deviance residuals, and a rootogram of counts."""
-    fit = subject.main
+    fit = analysis.main
     caption = (
         "Randomised quantile residuals, at one draw of any random effects: standard normal at "
         "every fitted value if the model is right. The red line is their running mean."
@@ -199,20 +210,20 @@ def residuals(subject: Subject) -> Blocks:
         yield figure(plots.rootogram(fit), "A rootogram. Bars that end near zero are well fitted.")
 
 
-def predictive(subject: Subject) -> Blocks:
+def predictive(analysis: FittedAnalysis) -> Blocks:
     """The data against replicates."""
-    fit = subject.main
+    fit = analysis.main
     yield figure(plots.predictive(fit), "The data (blue) against data simulated from the fit.")
-    yield table(subject.check)
-    for name in [name for name in (subject.by, *subject.groups[:1]) if name is not None]:
+    yield table(fit.predictive_check())
+    for name in [name for name in (analysis.by, *analysis.groups[:1]) if name is not None]:
         if fit.structure.table[name].nunique() <= _MOST_LEVELS:
             caption = f"By {name}. Chance alone puts about one value in twenty outside."
             yield figure(plots.predictive(fit, name), caption)
 
 
-def random_effects(subject: Subject) -> Blocks:
+def random_effects(analysis: FittedAnalysis) -> Blocks:
     """The effects' normality and intervals, and stratum-by-year effects over time."""
-    fit = subject.main
+    fit = analysis.main
     terms = [term for term in fit.structure.terms if term.is_exchangeable]
     if terms:
         caption = (
@@ -220,92 +231,100 @@ def random_effects(subject: Subject) -> Blocks:
         )
         yield figure(plots.random_effects(fit), caption)
     for term in terms:
-        if subject.by in term.variables and len(term.variables) > 1:
+        if analysis.by in term.variables and len(term.variables) > 1:
             caption = (
                 f"Effects of {term.name}; gaps are cells with no records. They are taken "
                 "to be independent, so a line that trends is a change that the index leaves out."
             )
-            yield figure(plots.cell_effects(fit, str(subject.by), term.effect_names[0]), caption)
+            yield figure(plots.cell_effects(fit, str(analysis.by), term.effect_names[0]), caption)
 
 
-def covariate_effects(subject: Subject) -> Blocks:
+def covariate_effects(analysis: FittedAnalysis) -> Blocks:
     """The fitted curve of each numeric covariate."""
-    for name in _curved(subject):
+    for name in _numeric_covariates(analysis):
         caption = "Other numbers, effort too, are at their means, and factors at their commonest."
-        yield figure(plots.effect(subject.fits, name), caption)
+        yield figure(plots.effect(analysis.fits, name), caption)
 
 
-def influence(subject: Subject) -> Blocks:
+def influence(analysis: FittedAnalysis) -> Blocks:
     """What standardising changed: influence, CDI and step plots."""
-    fit, by = subject.main, subject.by
+    fit = analysis.main
+    by = analysis.by
     if by is None:
         return
-    said = fit.influence(by).attrs
-    if not (overall := said["overall"]):
+    influences = fit.influence(by)
+    overall = influences.attrs["overall"]
+    if not overall:
         return
-    caption = said["description"]
+    caption = influences.attrs["description"]
     if time_column(fit.structure) == by:
         caption += " The fields that change with it stay in an index over a grid."
     yield figure(plots.influence(fit, by), caption)
-    simple = [name for name in overall if by not in name.rpartition("|")[2].split(":")]
+
+    # A CDI plot needs a term with a few coefficients that stay the same from year to year.
     spatial = {term.whole_label for term in fields_of(fit.structure)}
-    simple = [name for name in simple if name not in spatial]
+    simple = [name for name in overall if name not in spatial and not _interacts_with(name, by)]
     for name in sorted(simple, key=lambda name: -overall[name])[:_MOST_PLOTS]:
         yield figure(
             plots.cdi(fit, by, name), f"Coefficients, distribution and influence of {name}."
         )
-    if spatial and (fit.structure.size > _MOST_REFITTED or not subject.over_grid):
-        yield Block("text", "For the index as each term is added, use step_indices with a grid.")
+    if spatial and (fit.structure.size > _MOST_REFITTED or not analysis.grid_options):
+        yield Paragraph("For the index as each term is added, use step_indices with a grid.")
     elif len(overall) <= (_MOST_SPATIAL_STEPS if spatial else _MOST_STEPS):
         caption = "The index by maximum likelihood, refitted as each term is added."
         yield figure(
-            plots.steps(step_indices(fit.specification, by, **subject.common_grid)), caption
+            plots.steps(step_indices(fit.specification, by, **analysis.common_grid)), caption
         )
 
 
-def rivals(subject: Subject) -> Blocks:
+def rivals(analysis: FittedAnalysis) -> Blocks:
     """Other models of the same data."""
-    if not subject.rivals:
+    if not analysis.rivals:
         return
-    method = next(iter(subject.rivals.values())).method
-    fits = {"This model": subject.by_method(method) or subject.main, **subject.rivals}
-    alike = {}
+    method = next(iter(analysis.rivals.values())).method
+    fits = {"This model": analysis.by_method(method) or analysis.main, **analysis.rivals}
+    comparable = {}
     for name, fit in fits.items():
-        yield Block("facts", name, model_facts(fit.structure, fit.specification.recipe.arguments))
-        for finding in fit.check() if name in subject.rivals else ():
-            yield Block(finding.severity, f"{name}: {finding}")
+        yield Facts(model_facts(fit.structure, fit.specification.recipe.arguments), name)
+        for finding in fit.check() if name in analysis.rivals else ():
+            yield remark(finding.prefixed(f"{name}: "))
         try:
-            check_comparable({"This model": subject.main, name: fit})
-            alike[name] = fit
+            check_comparable({"This model": analysis.main, name: fit})
+            comparable[name] = fit
         except InputError as error:
-            yield Block("note", str(error))
-    if subject.by is not None:
-        where = "over the grid" if subject.over_grid else "at its own reference values"
-        plot = plots.index(fits, subject.by, relative="geometric", **subject.common_grid)
+            yield remark(note("rival-not-comparable", str(error), rival=name))
+    if analysis.by is not None:
+        where = "over the grid" if analysis.grid_options else "at its own reference values"
+        plot = plots.index(fits, analysis.by, relative="geometric", **analysis.common_grid)
         yield figure(plot, f"Each model's index {where}, over its geometric mean.")
-    for name in _curved(subject)[:1] if len(alike) > 1 else ():
-        yield figure(plots.effect(alike, name), f"The effect of {name} in each model.")
-        yield figure(plots.mean_variance(alike, name), "The variance that each model implies.")
+    for name in _numeric_covariates(analysis)[:1] if len(comparable) > 1 else ():
+        yield figure(plots.effect(comparable, name), f"The effect of {name} in each model.")
+        yield figure(plots.mean_variance(comparable, name), "The variance that each model implies.")
     yield figure(plots.residuals(fits), "Quantile residuals of each model.")
-    if len(alike) > 1:
-        yield table(compare(alike))
+    if len(comparable) > 1:
+        yield table(compare(comparable))
 
 
-def provenance(subject: Subject) -> Blocks:
+def provenance(analysis: FittedAnalysis) -> Blocks:
     """What it takes to repeat the fits."""
     facts = {}
-    for fit in subject.fits:
+    for fit in analysis.fits:
         info = fit.result.info
         versions = ", ".join(f"{name} {number}" for name, number in info["versions"].items())
         facts[fit.label] = f"Seed {fit.seed}; {versions}"
-    yield Block("facts", content=facts)
+    yield Facts(facts)
 
 
-def _curved(subject: Subject) -> list[str]:
-    structure = subject.main.structure
+def _interacts_with(term: str, column: str) -> bool:
+    """Say whether a term, such as ``1|stratum:year``, has a column among its factors."""
+    return column in term.rpartition("|")[2].split(":")
+
+
+def _numeric_covariates(analysis: FittedAnalysis) -> list[str]:
+    structure = analysis.main.structure
     names = [name for name in covariates(structure) if not is_factor(structure, name)]
-    return [name for name in names if name != subject.by][:_MOST_PLOTS]
+    return [name for name in names if name != analysis.by][:_MOST_PLOTS]
 
 
-def _others(subject: Subject) -> str:
-    return " ".join(f"Columns headed {fit.method}_: {fit.label}." for fit in subject.fits[1:])
+def _other_columns(analysis: FittedAnalysis) -> str:
+    return " ".join(f"Columns headed {fit.method}_: {fit.label}." for fit in analysis.fits[1:])

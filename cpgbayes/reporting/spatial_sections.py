@@ -6,18 +6,17 @@ from cpgbayes import plots
 from cpgbayes.analysis.space import fields_of, positions_in
 from cpgbayes.plots.maps import surface_map
 from cpgbayes.plots.smooths import curved_terms
-from cpgbayes.reporting.blocks import Block, figure, table
-from cpgbayes.reporting.sections import Blocks
-from cpgbayes.reporting.subject import Subject
+from cpgbayes.reporting.blocks import Blocks, figure, table, Paragraph
+from cpgbayes.reporting.fitted_analysis import FittedAnalysis
 
 _MOST_CURVES = 8
 
 
-def maps(subject: Subject) -> Blocks:
+def maps(analysis: FittedAnalysis) -> Blocks:
     """Density and its uncertainty."""
-    if (surface := subject.surface) is None:
+    if (surface := analysis.surface) is None:
         return
-    fit = subject.main
+    fit = analysis.main
     caption = f"{fit.label}. A log scale stops three powers of ten below its top."
     if fit.result.draws is None:
         caption += (
@@ -28,19 +27,19 @@ def maps(subject: Subject) -> Blocks:
     yield figure(surface_map(fit, surface, "cv"), caption)
 
 
-def distribution(subject: Subject) -> Blocks:
+def distribution(analysis: FittedAnalysis) -> Blocks:
     """The centre of gravity and the effective area occupied."""
-    if not subject.distribution:
+    if not analysis.distribution:
         return
-    plot = plots.centre_of_gravity(subject.main, str(subject.by), **subject.over_grid)
-    yield figure(plot, f"{subject.main.label}, with 95% intervals.")
-    centre, area = subject.distribution.values()
-    columns = {name: centre.xs(name) for name in centre.index.unique("coordinate")} | {"area": area}
-    wide = {
-        f"{name}{end}": x[key].to_numpy()
-        for name, x in columns.items()
-        for key, end in (("estimate", ""), ("se", "_se"))
-    }
+    plot = plots.centre_of_gravity(analysis.main, str(analysis.by), **analysis.grid_options)
+    yield figure(plot, f"{analysis.main.label}, with 95% intervals.")
+    centre, area = analysis.distribution.values()
+    parts = {name: centre.xs(name) for name in centre.index.unique("coordinate")}
+    parts["area"] = area
+    wide = {}
+    for name, part in parts.items():
+        wide[name] = part["estimate"].to_numpy()
+        wide[f"{name}_se"] = part["se"].to_numpy()
     caption = (
         "The centre is the mean position, weighted by density times area. The effective area would "
         "hold the total at the density that its average unit lives in."
@@ -48,19 +47,31 @@ def distribution(subject: Subject) -> Blocks:
     yield table(pd.DataFrame(wide, area.index), caption)
 
 
-def curves(subject: Subject) -> Blocks:
+def other_meshes(analysis: FittedAnalysis) -> Blocks:
+    """The index on each mesh and how far it moves, if other meshes were tried."""
+    if (refits := analysis.mesh_sensitivity) is None:
+        return
+    caption = (
+        "The index refitted on other meshes. The bands are its interval on the model's own mesh, "
+        "and one of its standard errors."
+    )
+    yield figure(plots.mesh_sensitivity(refits), caption)
+    yield table(refits.summary)
+
+
+def curves(analysis: FittedAnalysis) -> Blocks:
     """Each smooth and time series."""
-    freedom = subject.main.summary().attrs.get("edf", {})
-    for name, terms in list(curved_terms(subject.main.structure).items())[:_MOST_CURVES]:
+    edf = analysis.main.summary().attrs.get("edf", {})
+    for name, terms in list(curved_terms(analysis.main.structure).items())[:_MOST_CURVES]:
         caption = f"What {name} adds to its linear predictor."
-        if own := [f"{freedom[x.name]:.1f}" for x in terms if x.name in freedom]:
-            caption += f" Effective degrees of freedom: {', '.join(own)}."
-        yield figure(plots.effect(subject.fits, name), caption)
+        if values := [f"{edf[term.name]:.1f}" for term in terms if term.name in edf]:
+            caption += f" Effective degrees of freedom: {', '.join(values)}."
+        yield figure(plots.effect(analysis.fits, name), caption)
 
 
-def fields(subject: Subject) -> Blocks:
+def fields(analysis: FittedAnalysis) -> Blocks:
     """The mesh with the data, each field, and the residuals in space."""
-    fit = subject.main
+    fit = analysis.main
     if not (terms := fields_of(fit.structure)):
         return
     names, points = positions_in(fit.structure, fit.structure.table)
@@ -70,11 +81,11 @@ def fields(subject: Subject) -> Blocks:
         "which should be well under the fields' range."
     )
     yield figure(plots.mesh(space.mesh, pd.DataFrame(points, columns=names), *names), caption)
-    if subject.surface is None:
-        yield Block("text", "With an index over a grid of cells, the report maps the fields too.")
-    for term in terms if subject.surface is not None else ():
-        grid, levels = subject.cells, subject.options.get("levels")
-        plot = plots.map(fit, grid, subject.by, term.name, levels=levels)
+    if analysis.surface is None:
+        yield Paragraph("With an index over a grid of cells, the report maps the fields too.")
+    for term in terms if analysis.surface is not None else ():
+        levels = analysis.options.get("levels")
+        plot = plots.map(fit, analysis.cells, analysis.by, term.name, levels=levels)
         yield figure(plot, f"The effects of {term.name}, on the scale of its linear predictor.")
     caption = "Quantile residuals. Patches of one colour are pattern that the model misses."
-    yield figure(plots.map(fit, None, subject.by, "residuals"), caption)
+    yield figure(plots.map(fit, None, analysis.by, "residuals"), caption)
