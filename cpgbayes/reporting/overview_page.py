@@ -9,7 +9,7 @@ from urllib.parse import quote
 from cpgbayes import plots
 from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.findings import Finding
-from cpgbayes.reporting.blocks import Blocks, Links, figure, remark, table, Paragraph
+from cpgbayes.reporting.blocks import Blocks, Links, Paragraph, figure, remark, table
 from cpgbayes.reporting.overview import Overview
 from cpgbayes.reporting.overview_verdict import overview_verdict
 from cpgbayes.reporting.page import write_page
@@ -56,11 +56,11 @@ def _indices(overview: Overview) -> Blocks:
     if overview.varied == "family" and first.design_index is not None:
         options["design"] = first.design_index
         caption = " ".join([caption, *map(str, first.design_index.attrs["gaps"])])
-    if overview.varied == "response" and not first.indices[0].is_relative:
+    are_positive = all(analysis.indices[0].positive for analysis in overview.analyses.values())
+    if overview.varied == "response" and are_positive and not first.indices[0].is_relative:
         # Species differ so much in abundance that only their trends can share an axis.
-        if all(analysis.indices[0].positive for analysis in overview.analyses.values()):
-            options["relative"] = "geometric"
-            caption = "Each response's index, over its own geometric mean."
+        options["relative"] = "geometric"
+        caption = "Each response's index, over its own geometric mean."
     for fits in _batches(overview):
         yield figure(plots.index(fits, first.by, truth=first.truth, **options), caption)
 

@@ -2,8 +2,8 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from itertools import chain
 from importlib import resources
+from itertools import chain
 from typing import Any
 
 import jinja2

@@ -12,12 +12,12 @@ from cpgbayes.analysis.indices.cells import covariates, is_factor
 from cpgbayes.analysis.records import records_with_catch
 from cpgbayes.analysis.space import fields_of, time_column
 from cpgbayes.errors import InputError
+from cpgbayes.findings import note
 from cpgbayes.inference.ep import diagnostics as ep
 from cpgbayes.inference.nuts.sampler import ESS_FLOOR, R_HAT_LIMIT
-from cpgbayes.reporting.blocks import Blocks, Facts, Remark, figure, remark, table, Paragraph
-from cpgbayes.reporting.statements import statements
-from cpgbayes.findings import note
+from cpgbayes.reporting.blocks import Blocks, Facts, Paragraph, Remark, figure, remark, table
 from cpgbayes.reporting.fitted_analysis import FittedAnalysis
+from cpgbayes.reporting.statements import statements
 
 _MOST_PLOTS = 4
 _MOST_STEPS = 12

@@ -6,7 +6,7 @@ from cpgbayes import plots
 from cpgbayes.analysis.space import fields_of, positions_in
 from cpgbayes.plots.maps import surface_map
 from cpgbayes.plots.smooths import curved_terms
-from cpgbayes.reporting.blocks import Blocks, figure, table, Paragraph
+from cpgbayes.reporting.blocks import Blocks, Paragraph, figure, table
 from cpgbayes.reporting.fitted_analysis import FittedAnalysis
 
 _MOST_CURVES = 8

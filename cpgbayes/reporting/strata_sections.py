@@ -2,7 +2,7 @@
 
 from cpgbayes import plots
 from cpgbayes.reporting import sections
-from cpgbayes.reporting.blocks import Blocks, figure, table, Paragraph
+from cpgbayes.reporting.blocks import Blocks, Paragraph, figure, table
 from cpgbayes.reporting.fitted_analysis import FittedAnalysis
 
 

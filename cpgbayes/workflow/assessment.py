@@ -7,7 +7,10 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.errors import InputError, check_count, listing
-from cpgbayes.findings import warn
+from cpgbayes.findings import note, warn, warning
+
+# A base year's cv is zero but for rounding.
+_LEAST_CV = 1e-8
 
 
 class SignificantFrame(pd.DataFrame):
@@ -45,48 +48,73 @@ def stock_synthesis(index: pd.DataFrame, fleet: int = 1, month: float = 7) -> pd
     -----
     FitWarning
         Naming the years without a survey, which are predictions and are left out.
+
+    Examples
+    --------
+    >>> import cpgbayes as cpg
+    >>> hauls = cpg.datasets.longline(hauls=300, years=3)
+    >>> fit = cpg.glmm("catch_kg ~ C(year) + offset(log(hooks))", hauls).fit("mle")
+    >>> list(cpg.stock_synthesis(fit.index("year"), fleet=2))
+    ['year', 'month', 'fleet', 'obs', 'se_log']
     """
     if not isinstance(index, pd.DataFrame) or not {"estimate", "cv"} <= set(index.columns):
         raise InputError("Pass the table that Fit.index returns.")
     if index.index.nlevels > 1:
         raise InputError("This index has a series per stratum. Pass one, as in index.loc['north'].")
     years = pd.to_numeric(index.index.to_series(), errors="coerce").to_numpy(float)
-    if (odd := ~(years % 1 == 0)).any():
-        raise InputError(f"Stock Synthesis needs whole years, not {listing(index.index[odd])}.")
-    _check_month(month)
-    unsurveyed = pd.to_numeric(pd.Series(index.attrs.get("unsurveyed", [])), errors="coerce")
-    is_prediction = np.isin(years, unsurveyed)
-    if is_prediction.all():
-        raise InputError("None of these years had a survey, so there is no observation to write.")
-    if is_prediction.any():
-        warn(
-            f"The Stock Synthesis rows leave out {listing(index.index[is_prediction], most=12)}, "
-            "which had no survey. The index there is a prediction, which an assessment would "
-            "take for an observation."
-        )
-        index = index[~is_prediction]
-        years = years[~is_prediction]
-    values = index[["estimate", "cv"]].to_numpy()
-    if (unusable := ~(np.isfinite(values) & (values > [0, 1e-8])).all(axis=1)).any():
+    is_whole = years % 1 == 0
+    if not is_whole.all():
         raise InputError(
-            f"The index has no positive value and error in {listing(index.index[unusable])}. For a "
-            "base year, export the absolute index; for a year of zeros, drop its row or use "
-            "fit('nuts')."
+            f"Stock Synthesis needs whole years, not {listing(index.index[~is_whole])}."
         )
-    if index.attrs.get("relative"):
-        warn(
-            "This index is relative, so its errors leave out what the years share and are not "
-            "those that an assessment expects. Export the index without `relative`."
-        )
-    median, spread = _lognormal(index)
+    _check_month(month)
+
+    is_surveyed = _is_surveyed(index, years)
+    index = index[is_surveyed]
+    years = years[is_surveyed]
+    _check_values(index)
+    median, sd_of_log = _lognormal(index)
     columns = {
         "year": years.astype(int),
         "month": month,
         "fleet": check_count("fleet", fleet),
         "obs": median,
-        "se_log": spread,
+        "se_log": sd_of_log,
     }
     return SignificantFrame(columns)
+
+
+def _is_surveyed(index: pd.DataFrame, years: np.ndarray) -> np.ndarray:
+    """Return which rows are observations, and say so if some are not."""
+    unsurveyed = pd.to_numeric(pd.Series(index.attrs.get("unsurveyed", [])), errors="coerce")
+    is_prediction = np.isin(years, unsurveyed)
+    if is_prediction.all():
+        raise InputError("None of these years had a survey, so there is no observation to write.")
+    if is_prediction.any():
+        omitted = index.index[is_prediction]
+        message = (
+            f"The Stock Synthesis rows leave out {listing(omitted, most=12)}, which had no survey. "
+            "The index there is a prediction, which an assessment would take for an observation."
+        )
+        warn(note("unsurveyed-years-omitted", message, levels=omitted))
+    return ~is_prediction
+
+
+def _check_values(index: pd.DataFrame) -> None:
+    values = index[["estimate", "cv"]].to_numpy()
+    is_usable = (np.isfinite(values) & (values > [0, _LEAST_CV])).all(axis=1)
+    if not is_usable.all():
+        raise InputError(
+            f"The index has no positive value and error in {listing(index.index[~is_usable])}. "
+            "For a base year, export the absolute index; for a year of zeros, drop its row or use "
+            "fit('nuts')."
+        )
+    if index.attrs.get("relative"):
+        message = (
+            "This index is relative, so its errors leave out what the years share and are not "
+            "those that an assessment expects."
+        )
+        warn(warning("relative-index-exported", message, "Export the index without `relative`."))
 
 
 def _check_month(month: float) -> None:
@@ -100,10 +128,11 @@ def _check_month(month: float) -> None:
 def _lognormal(index: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """Return each value's median and the standard deviation of its log."""
     estimate, cv = index[["estimate", "cv"]].to_numpy(float).T
-    drawn = index.attrs.get("lognormal", {})
-    if all(value in drawn for value in cv):
-        ratio, spread = np.array([drawn[value] for value in cv]).T
-        return estimate * ratio, spread
+    # A posterior's table keeps, under each row's cv, what its draws say of these two.
+    from_draws = index.attrs.get("lognormal", {})
+    if all(value in from_draws for value in cv):
+        median_over_mean, sd_of_log = np.array([from_draws[value] for value in cv]).T
+        return estimate * median_over_mean, sd_of_log
     if {"lower", "upper"} <= set(index.columns):
         lower, upper = index[["lower", "upper"]].to_numpy(float).T
         # A quick fit's interval is symmetric in the log, and its cv is already the log's error.

@@ -32,8 +32,8 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatio:
     """Test a model against a larger one that contains it.
 
     Where variances are tested at zero, or a negative binomial against its Poisson, the statistic
-    is referred to a mixture of chi-squares with binomial weights. With one such parameter that
-    halves the p-value; with several it takes their estimates to be independent.
+    is referred to a mixture of chi-squares with binomial weights (Self & Liang 1987). With one
+    such parameter that halves the p-value; with several it takes their estimates to be independent.
 
     Parameters
     ----------
@@ -49,6 +49,16 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatio:
     ------
     InputError
         If the data differ, or the models are not nested.
+
+    Examples
+    --------
+    >>> import cpgbayes as cpg
+    >>> hauls = cpg.datasets.longline(hauls=300, years=3)
+    >>> small = cpg.glmm("catch_kg ~ C(year)", hauls).fit("mle")
+    >>> large = cpg.glmm("catch_kg ~ C(year) + (1|vessel)", hauls).fit("mle")
+    >>> test = cpg.lr_test(small, large)
+    >>> test.df, test.boundary
+    (1, 1)
     """
     fits = named_fits({"the small model": small, "the large model": large})
     orders = check_comparable(fits)
@@ -68,20 +78,29 @@ def lr_test(small: Fit, large: Fit) -> LikelihoodRatio:
         )
     statistic = statistic if statistic > _ROUNDING**2 else 0.0
     boundary = min(_on_boundary(small.structure, large.structure), df)
-    tails = [
-        chdtrc(freedom, statistic) if freedom else float(statistic == 0)
-        for freedom in range(df - boundary, df + 1)
-    ]
-    p_value = sum(comb(boundary, k) * tail for k, tail in enumerate(tails)) / 2**boundary
-    return LikelihoodRatio(statistic, df, float(p_value), boundary)
+    return LikelihoodRatio(statistic, df, _mixture_tail(statistic, df, boundary), boundary)
+
+
+def _mixture_tail(statistic: float, df: int, boundary: int) -> float:
+    """Return the p-value, where each estimate at a boundary leaves it with a chance of a half."""
+    total = 0.0
+    for off_boundary in range(boundary + 1):
+        degrees = df - boundary + off_boundary
+        # With no degree of freedom, the chi-square is a point mass at zero.
+        tail = chdtrc(degrees, statistic) if degrees else float(statistic == 0)
+        total += comb(boundary, off_boundary) * tail
+    return float(total / 2**boundary)
 
 
 def _on_boundary(small: Structure, large: Structure) -> int:
+    """Count the parameters that the small model puts at an end of their range."""
     variances = max(count_variances(large) - count_variances(small), 0)
     # A correlation that comes with a new variance is not tested at zero: it has no null value.
     # Nor is one that the small model holds at some other value.
     correlations = count_unsigned_correlations(large) - count_unsigned_correlations(small)
-    shapes = small.with_role("dependence")
-    if variances or any(small.parameters[place].fixed for place in small.folded if place in shapes):
+    dependence = small.with_role("dependence")
+    holds_one = any(small.parameters[index].fixed for index in small.folded if index in dependence)
+    if variances or holds_one:
         correlations = 0
-    return variances + max(correlations, 0) + (small.family.name in large.family.boundary_families)
+    is_limit_of_family = small.family.name in large.family.boundary_families
+    return variances + max(correlations, 0) + is_limit_of_family

@@ -1,25 +1,28 @@
 """Fitting many models at once: species, areas, or rival formulas."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cpgbayes.errors import InputError, listing
 from cpgbayes.factories import load
-from cpgbayes.findings import warn
+from cpgbayes.findings import warn, warning
 from cpgbayes.fit import Fit
-from cpgbayes.inference.methods import check_options, run_quietly
+from cpgbayes.inference.methods import GivenOptions, check_options, run_quietly
 from cpgbayes.inference.result import Result
 from cpgbayes.model import Model
 from cpgbayes.parallel import Failure, run_tasks, task_seed
 from cpgbayes.storage.checkpoints import checkpoint_path
 
+if TYPE_CHECKING:
+    from distributed import Client
 
-class ManyFits(dict[Any, Fit]):
+
+class ManyFits(dict[Hashable, Fit]):
     """The fits that finished, by name; `failures` says what went wrong with each of the others."""
 
-    failures: dict[Any, str]
+    failures: dict[Hashable, str]
 
 
 def fit_many(
@@ -28,10 +31,10 @@ def fit_many(
     seed: int = 0,
     *,
     workers: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     folder: str | os.PathLike[str] | None = None,
     progressbar: bool = True,
-    **options: Any,
+    **options: object,
 ) -> ManyFits:
     """Fit several models in parallel. The results do not depend on the number of workers.
 
@@ -62,25 +65,36 @@ def fit_many(
     FitWarning
         Naming the fits that failed or could not be saved, and those for which `Model.fit` would
         have warned.
+
+    Examples
+    --------
+    >>> import cpgbayes as cpg
+    >>> hauls = cpg.datasets.longline(hauls=300, years=3)
+    >>> formulas = {"years": "catch_kg ~ C(year)", "trend": "catch_kg ~ year"}
+    >>> models = {name: cpg.glmm(formula, hauls) for name, formula in formulas.items()}
+    >>> fits = cpg.fit_many(models, "mle", workers=1)
+    >>> list(fits), fits.failures
+    (['years', 'trend'], {})
     """
     if not isinstance(models, Mapping):
         models = dict(enumerate(models if isinstance(models, Iterable) else [None]))
     if not all(isinstance(model, Model) for model in models.values()):
         raise InputError("fit_many takes a list or dict of models, as made by glmm and the like.")
-    done: dict[Any, Fit] = {}
-    errors: dict[Any, str] = {}
-    unsaved: dict[Any, str] = {}
+    done: dict[Hashable, Fit] = {}
+    errors: dict[Hashable, str] = {}
+    unsaved: dict[Hashable, str] = {}
     tasks = {}
     paths = {}
     for name, model in models.items():
         check_options(model.structure, method, options)
-        settings = (method, task_seed(seed, name), options)
+        fit_seed = task_seed(seed, name)
         if folder is not None:
+            settings = (method, fit_seed, options)
             paths[name] = checkpoint_path(folder, str(name), ".nc", model, settings)
         if name in paths and paths[name].exists():
             done[name] = load(paths[name], functions=model.recipe.arguments.get("functions"))
         else:
-            tasks[name] = partial(_result, model, *settings)
+            tasks[name] = partial(_fit_quietly, model, method, fit_seed, options)
     for name, outcome in run_tasks(tasks, "Fits", workers, client, progressbar):
         if isinstance(outcome, Failure):
             errors[name] = str(outcome)
@@ -94,22 +108,31 @@ def fit_many(
 
     fits = ManyFits({name: done[name] for name in models if name in done})
     fits.failures = {name: errors[name] for name in models if name in errors}
-    if errors:
-        reasons = (f"{name} ({reason})" for name, reason in fits.failures.items())
-        warn(f"{len(errors)} of {len(models)} fits failed: {listing(reasons, most=3)}")
-    if unsaved:
-        warn(
-            f"These fits are returned but were not saved, so a later call will fit them again: "
-            f"{listing(unsaved, most=20)}. {next(iter(unsaved.values()))}"
-        )
-    if doubtful := [
-        name
-        for name, fit in fits.items()
-        if any(x.severity == "warning" for x in fit.result.findings)
-    ]:
-        warn(f"These fits are doubtful; see each one's check(): {listing(doubtful, most=20)}.")
+    _warn_of_trouble(fits, unsaved)
     return fits
 
 
-def _result(model: Model, method: str, seed: int, options: dict[str, Any]) -> Result:
+def _fit_quietly(model: Model, method: str, seed: int, options: GivenOptions) -> Result:
     return run_quietly(model.structure, method, seed, options)
+
+
+def _warn_of_trouble(fits: ManyFits, unsaved: Mapping[Hashable, str]) -> None:
+    if failures := fits.failures:
+        reasons = listing((f"{name} ({reason})" for name, reason in failures.items()), most=3)
+        message = f"{len(failures)} of {len(fits) + len(failures)} fits failed: {reasons}."
+        advice = "They are missing from the result, whose `failures` has each reason."
+        warn(warning("fits-failed", message, advice, reasons=failures))
+    if unsaved:
+        message = (
+            "These fits are returned but were not saved, so a later call will fit them again: "
+            f"{listing(unsaved, most=20)}. {next(iter(unsaved.values()))}"
+        )
+        warn(warning("fits-unsaved", message, reasons=unsaved))
+    doubtful = [
+        name
+        for name, fit in fits.items()
+        if any(finding.is_warning for finding in fit.result.findings)
+    ]
+    if doubtful:
+        message = f"These fits are doubtful; see each one's check(): {listing(doubtful, most=20)}."
+        warn(warning("fits-doubtful", message, names=doubtful))

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,55 +15,65 @@ from cpgbayes.model import Model
 from cpgbayes.parallel import Failure, run_tasks, task_seed
 from cpgbayes.storage.checkpoints import Journal, checkpoint_path
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 @dataclass(frozen=True)
 class Runner:
     """Where replicates run and are kept; see `fit_many`."""
 
     workers: int | None
-    client: Any
+    client: "Client | None"
     folder: str | os.PathLike[str] | None
     progressbar: bool
 
-    def replicate(
+    def replicate[Settings: tuple, Outcome](
         self,
         name: str,
-        function: Callable[..., Any],
+        function: Callable[[Model, int, Settings], Outcome],
         model: Model,
-        settings: tuple,
+        settings: Settings,
         count: int,
         seed: int,
-    ) -> list[Any]:
-        """Return ``function(model, seed, *settings)`` for each replicate, or its error as text."""
+    ) -> list[Outcome | str]:
+        """Return ``function(model, seed, settings)`` for each replicate, or its error as text.
+
+        An outcome must be what JSON can hold. The `settings` go into the name of the file that
+        keeps the outcomes, so that only the same study resumes from it.
+        """
         if model.structure.frequency is not None:
             raise InputError(
                 "A row that stands for several records cannot be simulated as one. "
                 "Repeat the rows in the table, and leave out `frequency`."
             )
-        count, journal = check_count("replicates", count), None
+        count = check_count("replicates", count)
+        journal = None
+        outcomes: dict[int, Outcome | str] = {}
         if self.folder is not None:
             journal = Journal(checkpoint_path(self.folder, name, ".jsonl", model, (settings, seed)))
-        done = journal.read() if journal else {}
+            outcomes = journal.read()
+
         tasks = {
-            number: partial(function, model, task_seed(seed, number), *settings)
+            number: partial(function, model, task_seed(seed, number), settings)
             for number in range(count)
-            if number not in done
+            if number not in outcomes
         }
-        for number, outcome in run_tasks(
-            tasks, "Replicates", self.workers, self.client, self.progressbar
-        ):
-            failed = isinstance(outcome, Failure)
-            done[number] = str(outcome) if failed else outcome
+        finished = run_tasks(tasks, "Replicates", self.workers, self.client, self.progressbar)
+        for number, outcome in finished:
+            outcomes[number] = str(outcome) if isinstance(outcome, Failure) else outcome
             # A dead worker says nothing about the replicate, so a later run tries it again.
-            if journal and not (failed and outcome.worker_died):
-                journal.add(number, done[number])
-        return [done[number] for number in range(count)]
+            worker_died = isinstance(outcome, Failure) and outcome.worker_died
+            if journal and not worker_died:
+                journal.add(number, outcomes[number])
+        return [outcomes[number] for number in range(count)]
 
 
 def simulated_model(model: Model, state: np.ndarray, rng: np.random.Generator) -> Model:
     """Return the model with a response drawn at one state."""
     structure = model.structure
-    if structure.family.companion is not None:
-        drawn = structure.family.draw_observed(fitted_inputs(structure, state), rng)
-        return model.with_response(np.where(np.isnan(structure.observed), np.nan, drawn))
-    return model.with_response(simulate(structure, structure.training, state[None], rng)[0])
+    if structure.family.companion is None:
+        return model.with_response(simulate(structure, structure.training, state[None], rng)[0])
+    # Counts are drawn with the weights, and are missing where the real ones are.
+    drawn = structure.family.draw_observed(fitted_inputs(structure, state), rng)
+    return model.with_response(np.where(np.isnan(structure.observed), np.nan, drawn))

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,14 +16,38 @@ from cpgbayes.description.parameters import customise
 from cpgbayes.errors import InputError, check_choice, listing
 from cpgbayes.fit import Fit
 from cpgbayes.inference.laplace.estimate import wald_summary
-from cpgbayes.inference.methods import check_options, run_quietly
+from cpgbayes.inference.methods import GivenOptions, check_options, run_quietly
 from cpgbayes.inference.result import LEVEL
 from cpgbayes.model import Model, as_model
 from cpgbayes.parallel import Failure, attempt
 from cpgbayes.workflow.replication import Runner, simulated_model
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+# Names that stand for maximum likelihood with one kind of interval for every parameter.
 _INTERVALS = ("wald", "profile")
 _VALUES = ["estimate", "se", "lower", "upper"]
+
+# Of one replicate. Under "truth", a value for each name; under each method, a row of `_VALUES`
+# for each name, or else why the fit failed.
+type _Outcome = dict[str, list[float] | list[list[float]] | str]
+
+
+class _WantedIndex(NamedTuple):
+    """The arguments of `Fit.index`."""
+
+    by: str
+    options: dict[str, Any]
+
+
+class _Design(NamedTuple):
+    """What the replicates share. `true_state` ends at the parameters unless smooths are kept."""
+
+    true_state: list[float]
+    methods: list[str]
+    options: dict[str, GivenOptions]
+    wanted_index: _WantedIndex | None
 
 
 @dataclass(frozen=True)
@@ -62,9 +86,9 @@ def simulation_study(
     truth: Mapping[str, float] | None = None,
     index: str | None = None,
     index_options: Mapping[str, Any] | None = None,
-    options: Mapping[str, Mapping[str, Any]] | None = None,
+    options: Mapping[str, GivenOptions] | None = None,
     workers: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     folder: str | os.PathLike[str] | None = None,
     progressbar: bool = True,
 ) -> Study:
@@ -95,113 +119,138 @@ def simulation_study(
     Returns
     -------
     Study
+        With a ``summary`` by method and name, all the ``estimates``, and any ``failures``.
+
+    Examples
+    --------
+    >>> import cpgbayes as cpg
+    >>> fit = cpg.glmm("count ~ depth", cpg.datasets.schools(tows=60), "poisson").fit("mle")
+    >>> study = cpg.simulation_study(fit, "wald", replicates=10, workers=1)
+    >>> study.summary["coverage"].index.tolist()
+    [('wald', 'Intercept'), ('wald', 'depth')]
     """
-    model, working = _true_values(source, truth or {})
-    methods = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
-    options = {name: dict(given) for name, given in (options or {}).items()}
-    for name in options:
-        check_choice("method in `options`", name, methods)
-    for name in methods:
-        check_options(model.structure, "mle" if name in _INTERVALS else name, options.get(name, {}))
-    request = None if index is None else (index, dict(index_options or {}))
-    names = list(_truth(model, _with_effects(model, working, np.random.default_rng(0)), request))
-    settings = (working.tolist(), methods, options, request)
-    runner = Runner(workers, client, folder, progressbar)
-    outcomes = runner.replicate("study", _replicate, model, settings, replicates, seed)
-
-    blocks, failures = [], []
-    for number, outcome in enumerate(outcomes):
-        for method in methods:
-            values = outcome if isinstance(outcome, str) else outcome[method]
-            block = np.full((len(names), 5), np.nan)
-            block[:, 0] = np.nan if isinstance(outcome, str) else outcome["truth"]
-            if isinstance(values, str):
-                failures.append((number, method, values))
-            else:
-                block[:, 1:] = values
-            blocks.append(np.column_stack([block, np.full(len(names), isinstance(values, str))]))
-    labels = pd.MultiIndex.from_product(
-        [range(len(outcomes)), methods, names], names=["replicate", "method", "name"]
-    )
-    estimates = pd.DataFrame(np.vstack(blocks), labels, ["truth", *_VALUES, "failed"])
-    estimates = estimates.astype({"failed": bool}).reset_index()
-    failed = pd.DataFrame(failures, columns=["replicate", "method", "reason"])
-    return Study(_summarise(estimates), estimates, failed)
-
-
-def _true_values(source: Fit | Model, truth: Mapping[str, float]) -> tuple[Model, np.ndarray]:
     model = as_model(source)
-    structure = model.structure
+    true_state = _true_state(source, truth or {})
+    methods = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
+    by_method: dict[str, GivenOptions] = {
+        method: dict(given) for method, given in (options or {}).items()
+    }
+    for method in by_method:
+        check_choice("method in `options`", method, methods)
+    for method in methods:
+        check_options(model.structure, _fitting_method(method), by_method.get(method, {}))
+    wanted_index = None if index is None else _WantedIndex(index, dict(index_options or {}))
+
+    # Any effects will do to learn the names, and to try the index's options before the first fit.
+    trial_state = _with_new_effects(model, true_state, np.random.default_rng(0))
+    names = list(_true_values(model, trial_state, wanted_index))
+    design = _Design(true_state.tolist(), methods, by_method, wanted_index)
+    runner = Runner(workers, client, folder, progressbar)
+    outcomes = runner.replicate("study", _replicate, model, design, replicates, seed)
+    return _gather(outcomes, methods, names)
+
+
+def _fitting_method(method: str) -> str:
+    return "mle" if method in _INTERVALS else method
+
+
+def _true_state(source: Fit | Model, truth: Mapping[str, float]) -> np.ndarray:
+    """Return the true parameters on their working scale, and the effects too if some are kept."""
+    structure = source.structure
     free = list(structure.free_names)
     for name in truth:
         check_choice("free parameter in `truth`", name, free)
-    known = [] if isinstance(source, Model) else source.summary().query("abs(estimate) < inf").index
-    if missing := [name for name in free if name not in truth and name not in known]:
+    known = set(truth)
+    if isinstance(source, Fit):
+        known.update(source.summary().query("abs(estimate) < inf").index)
+    if missing := [name for name in free if name not in known]:
         raise InputError(f"`truth` needs a finite value for {listing(missing)}.")
-    working = structure.start if isinstance(source, Model) else source.result.point.copy()
-    # A fit's smooths are part of the truth, as its coefficients are.
-    keeps = isinstance(source, Fit) and any(term.is_structural for term in structure.terms)
-    for place, parameter in enumerate(customise(structure.parameters, None, truth)):
+
+    state = source.result.point.copy() if isinstance(source, Fit) else structure.start
+    for index, parameter in enumerate(customise(structure.parameters, None, truth)):
         if parameter.fixed is not None:
-            working[place] = parameter.start
-    return model, working if keeps else working[: len(structure.parameters)]
+            state[index] = parameter.start
+    # A fit's smooths are part of the truth, as its coefficients are.
+    keeps_effects = isinstance(source, Fit) and any(term.is_structural for term in structure.terms)
+    return state if keeps_effects else state[: len(structure.parameters)]
 
 
-def _with_effects(model: Model, working: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    state = np.r_[working, np.zeros(model.structure.size - len(working))]
-    for term in model.structure.terms:
-        if not (term.is_structural and len(working) == len(state)):
+def _with_new_effects(model: Model, true_state: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return a whole state, with the effects drawn afresh but for those of a fit's smooths."""
+    structure = model.structure
+    has_effects = len(true_state) == structure.size
+    state = np.r_[true_state, np.zeros(structure.size - len(true_state))]
+    for term in structure.terms:
+        if not (term.is_structural and has_effects):
             state[term.effects] = term.draw(state[None, term.parameters], rng)[0]
     return state
 
 
-def _truth(model: Model, state: np.ndarray, request: tuple | None) -> dict[str, float]:
+def _true_values(model: Model, state: np.ndarray, wanted: _WantedIndex | None) -> dict[str, float]:
+    """Return each free parameter and each value of the index at a state, by name."""
     structure = model.structure
     natural = structure.natural(state[None])[0]
-    values = {structure.names[place]: float(natural[place]) for place in structure.free}
-    if request is not None:
-        index = index_at(structure, state, *request)
-        values |= dict(zip(index_names(index.index), index.tolist(), strict=True))
+    values = {structure.names[index]: float(natural[index]) for index in structure.free}
+    if wanted is not None:
+        series = index_at(structure, state, wanted.by, wanted.options)
+        values |= dict(zip(index_names(series.index), series.tolist(), strict=True))
     return values
 
 
-def _replicate(
-    model: Model,
-    seed: int,
-    working: list[float],
-    methods: list[str],
-    options: dict[str, dict[str, Any]],
-    request: tuple | None,
-) -> dict[str, Any]:
+def _replicate(model: Model, seed: int, design: _Design) -> _Outcome:
     rng = np.random.default_rng(seed)
-    state = _with_effects(model, np.array(working), rng)
-    outcome: dict[str, Any] = {"truth": list(_truth(model, state, request).values())}
+    state = _with_new_effects(model, np.array(design.true_state), rng)
+    outcome: _Outcome = {"truth": list(_true_values(model, state, design.wanted_index).values())}
     simulated = simulated_model(model, state, rng)
-    for method in methods:
-        values = attempt(_estimate, simulated, method, seed, options.get(method, {}), request)
-        outcome[method] = str(values) if isinstance(values, Failure) else values
+    for method in design.methods:
+        rows = attempt(_estimate, simulated, method, seed, design)
+        outcome[method] = str(rows) if isinstance(rows, Failure) else rows
     return outcome
 
 
-def _estimate(
-    model: Model, method: str, seed: int, options: dict[str, Any], request: tuple | None
-) -> list[list[float]]:
-    result = run_quietly(model.structure, "mle" if method in _INTERVALS else method, seed, options)
+def _estimate(model: Model, method: str, seed: int, design: _Design) -> list[list[float]]:
+    """Return a row of `_VALUES` for each parameter, and then for each value of the index."""
+    options = design.options.get(method, {})
+    result = run_quietly(model.structure, _fitting_method(method), seed, options)
+    if not result.converged:
+        raise InputError(next(finding.message for finding in result.findings if finding.is_warning))
     fit = Fitted(as_specification(model), result)
-    if not fit.converged:
-        raise InputError(next(x.message for x in fit.result.findings if x.severity == "warning"))
     table = fit.summary()[_VALUES]
     if method == "wald":
-        assert fit.result.gaussian is not None
-        table = wald_summary(fit.structure, fit.result.point, fit.result.gaussian)
+        assert result.gaussian is not None
+        table = wald_summary(fit.structure, result.point, result.gaussian)
     elif method == "profile":
         table[["lower", "upper"]] = [fit.profile_interval(name) for name in table.index]
     rows = table.to_numpy().tolist()
-    if request is not None:
-        rows += (
-            fit.computed_index(request[0], **request[1]).table(LEVEL)[_VALUES].to_numpy().tolist()
-        )
+    if (wanted := design.wanted_index) is not None:
+        index = fit.computed_index(wanted.by, **wanted.options)
+        rows += index.table(LEVEL)[_VALUES].to_numpy().tolist()
     return rows
+
+
+def _gather(outcomes: Sequence[_Outcome | str], methods: list[str], names: list[str]) -> Study:
+    """Lay the replicates out as a long table. One that failed as a whole fails every method."""
+    values = np.full((len(outcomes), len(methods), len(names), 1 + len(_VALUES)), np.nan)
+    has_failed = np.zeros(values.shape[:-1], dtype=bool)
+    failures = []
+    for number, outcome in enumerate(outcomes):
+        if not isinstance(outcome, str):
+            values[number, :, :, 0] = outcome["truth"]
+        for position, method in enumerate(methods):
+            rows = outcome if isinstance(outcome, str) else outcome[method]
+            if isinstance(rows, str):
+                has_failed[number, position] = True
+                failures.append((number, method, rows))
+            else:
+                values[number, position, :, 1:] = rows
+
+    labels = pd.MultiIndex.from_product(
+        [range(len(outcomes)), methods, names], names=["replicate", "method", "name"]
+    )
+    estimates = pd.DataFrame(values.reshape(len(labels), 1 + len(_VALUES)), labels, ["truth", *_VALUES])
+    estimates = estimates.assign(failed=has_failed.ravel()).reset_index()
+    reasons = pd.DataFrame(failures, columns=["replicate", "method", "reason"])
+    return Study(_summarise(estimates), estimates, reasons)
 
 
 def _summarise(estimates: pd.DataFrame) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from scipy.special import stdtrit
 
 from cpgbayes.analysis.describe import described
 from cpgbayes.errors import InputError, listing
-from cpgbayes.findings import warn
+from cpgbayes.findings import note, warn
 from cpgbayes.formulas import numeric_column, select_rows
 from cpgbayes.inference.result import LEVEL
 
@@ -26,32 +26,48 @@ def taylor(data: pd.DataFrame, response: str, by: str | list[str]) -> pd.DataFra
     pandas.DataFrame
         By group: ``records``, ``mean``, ``variance`` and the ``fitted`` variance. ``attrs`` holds
         the ``slope``, its ``se``, ``lower`` and ``upper``, and ``phi``.
+
+    Examples
+    --------
+    >>> import cpgbayes as cpg
+    >>> table = cpg.taylor(cpg.datasets.longline(), "catch_kg", "stratum")
+    >>> 1 < table.attrs["slope"] < 2
+    True
     """
     groups = [by] if isinstance(by, str) else list(by)
     rows = select_rows(data, [response, *groups])
     values = pd.Series(numeric_column(rows, response), rows.index)
-    table = values.groupby([rows[name] for name in groups], observed=True).agg(
-        ["size", "mean", "var"]
-    )
-    table.columns = ["records", "mean", "variance"]
-    usable = (table["mean"] > 0) & (table["variance"] > 0)
-    x, y = np.log(table.loc[usable, ["mean", "variance"]].to_numpy()).T
-    if len(x) < 3 or np.ptp(x) == 0:
+    grouped = values.groupby([rows[name] for name in groups], observed=True)
+    table = grouped.agg(records="size", mean="mean", variance="var")
+
+    is_usable = (table["mean"] > 0) & (table["variance"] > 0)
+    log_mean, log_variance = np.log(table.loc[is_usable, ["mean", "variance"]].to_numpy()).T
+    count = len(log_mean)
+    if count < 3 or np.ptp(log_mean) == 0:
         raise InputError(
             "Taylor's law needs three groups or more with different positive means, each with "
-            f"some variance; {listing(groups)} gives {len(x)}."
+            f"some variance; {listing(groups)} gives {count}."
         )
-    if not usable.all():
-        warn(f"Left out groups with no positive mean or variance: {listing(table.index[~usable])}.")
-    slope, intercept = np.polyfit(x, y, 1)
-    scatter = np.sum((y - intercept - slope * x) ** 2) / (len(x) - 2)
-    se = np.sqrt(scatter / np.sum((x - x.mean()) ** 2))
-    reach = stdtrit(len(x) - 2, (1 + LEVEL) / 2) * se
-    table["fitted"] = np.exp(intercept) * table["mean"].where(usable) ** slope
-    line = {"slope": slope, "se": se, "lower": slope - reach, "upper": slope + reach}
-    words = (
-        f"Variance = {np.exp(intercept):.4g} * mean ^ {slope:.3f} over {len(x):,} groups; the "
-        f"slope's 95% interval is {line['lower']:.2f} to {line['upper']:.2f}."
+    if not is_usable.all():
+        omitted = table.index[~is_usable]
+        message = (
+            f"Left out groups with no positive mean or variance: {listing(omitted)}. The slope "
+            "is that of the others."
+        )
+        warn(note("groups-omitted", message, groups=omitted))
+
+    slope, intercept = np.polyfit(log_mean, log_variance, 1)
+    residual_variance = np.sum((log_variance - intercept - slope * log_mean) ** 2) / (count - 2)
+    se = np.sqrt(residual_variance / np.sum((log_mean - log_mean.mean()) ** 2))
+    half_width = stdtrit(count - 2, (1 + LEVEL) / 2) * se
+    lower = float(slope - half_width)
+    upper = float(slope + half_width)
+    phi = float(np.exp(intercept))
+    table["fitted"] = phi * table["mean"].where(is_usable) ** slope
+    description = (
+        f"Variance = {phi:.4g} * mean ^ {slope:.3f} over {count:,} groups; the slope's 95% "
+        f"interval is {lower:.2f} to {upper:.2f}."
     )
-    numbers = {name: float(value) for name, value in {**line, "phi": np.exp(intercept)}.items()}
-    return described(table, words, **numbers)
+    return described(
+        table, description, slope=float(slope), se=float(se), lower=lower, upper=upper, phi=phi
+    )

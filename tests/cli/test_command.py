@@ -82,7 +82,9 @@ def test_stock_synthesis_gets_the_unscaled_index_in_a_file_that_it_reads(capsys)
     expected = [[year, 7, 2, row["estimate"], row["cv"]] for year, row in index.iterrows()]
     assert_allclose(np.loadtxt("out/stock_synthesis.txt"), expected, rtol=1e-6)
     assert_allclose(pd.read_csv("out/stock_synthesis.csv"), expected, rtol=1e-6)
-    assert "omit year 2003" in capsys.readouterr().err
+    printed = capsys.readouterr()
+    assert re.search(r"omit year 2003.*\[zero-years-omitted\]", printed.err)
+    assert "[separation]" in printed.out
 
 
 def test_options_reach_the_model_and_the_tables():

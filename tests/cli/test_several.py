@@ -11,6 +11,7 @@ from scipy import stats
 
 import cpgbayes as cpg
 from cpgbayes.cli import main
+from cpgbayes.cli.plan import ModelPlan
 from cpgbayes.cli.variants import by_family
 from tests import zoo
 
@@ -130,15 +131,15 @@ def test_a_model_file_crosses_species_with_families():
 
 def test_an_argument_goes_to_the_families_that_take_it():
     names = ["poisson", "zero_inflated_poisson", "hurdle_negbinomial"]
-    given = {"family": names, "presence": "~ a", "zero_inflation": "~ b", "link": "sqrt"}
-    assert list(by_family(given).values()) == [
-        {"kind": "glmm", "family": "poisson", "link": "sqrt"},
-        {"kind": "glmm", "family": "poisson", "zero_inflation": "~ b"},
-        {"kind": "delta", "family": "truncated_negbinomial", "presence": "~ a"},
+    given = ModelPlan(presence="~ a", zero_inflation="~ b", link="sqrt")
+    assert list(by_family(given, names).values()) == [
+        ModelPlan("glmm", family="poisson", link="sqrt"),
+        ModelPlan("glmm", family="poisson", zero_inflation="~ b"),
+        ModelPlan("delta", family="truncated_negbinomial", presence="~ a"),
     ]
-    found = by_family({"kind": "delta", "family": ["gamma", "tweedie"], "link": "poisson"})
-    assert found["gamma"] == {"kind": "delta", "family": "gamma", "link": "poisson"}
-    assert found["tweedie"] == {"kind": "glmm", "family": "tweedie"}
+    found = by_family(ModelPlan("delta", link="poisson"), ["gamma", "tweedie"])
+    assert found["gamma"] == ModelPlan("delta", family="gamma", link="poisson")
+    assert found["tweedie"] == ModelPlan("glmm", family="tweedie")
 
 
 def test_the_design_based_index_and_the_peels_are_written():

@@ -12,6 +12,7 @@ import pytest
 
 import cpgbayes as cpg
 from cpgbayes.analysis.indices.totals import Totals
+from cpgbayes.reporting import fitted_analysis
 from tests import zoo
 
 LEVELS = ["<b>A</b>", "$x$", "[red]", "a/b", "=1+1", "<script>", "鮭", "tab\x01"]
@@ -96,6 +97,7 @@ def test_doubts_reach_the_verdict(tmp_path):
     verdict = (tmp_path / "r.html").read_text("utf-8").split("<h2>")[1]
     assert "sets no bound on C(year)[2003]" in verdict
     assert verdict.count("do not reproduce the share of zeros") == 1
+    assert "<code>[separation]</code>" in verdict
     assert "negbinomial" in verdict
     assert "resemble" not in verdict
 
@@ -103,6 +105,12 @@ def test_doubts_reach_the_verdict(tmp_path):
 def test_the_verdict_quotes_the_table_and_each_index_is_computed_once(tmp_path, monkeypatch):
     calls, draws = [], Totals.draws
     monkeypatch.setattr(Totals, "draws", lambda *given: calls.append(1) or draws(*given))
+    comparisons, compare = [], fitted_analysis.compare_uncertainty
+    monkeypatch.setattr(
+        fitted_analysis,
+        "compare_uncertainty",
+        lambda fits, **options: comparisons.append(len(fits)) or compare(fits, **options),
+    )
     data = zoo.table(rows=60).eval("catch = catch * (year != 2004)")
     model = zoo.model("tweedie", "catch ~ C(year)", data)
     fits = [zoo.quietly(model), zoo.quietly(model, "nuts", chains=4, draws=None)]
@@ -110,6 +118,7 @@ def test_the_verdict_quotes_the_table_and_each_index_is_computed_once(tmp_path, 
     cpg.report(fits, tmp_path / "r.html", "year", relative="geometric")
     page = (tmp_path / "r.html").read_text("utf-8")
     assert len(calls) == 1
+    assert comparisons == [3], "once, and with the posterior's mode"
     with pytest.warns(cpg.FitWarning):
         index = fits[1].index("year", relative="geometric")["estimate"]
     assert f"In 2003 the index is {index[2003] / index[2001]:.0%} of what it was in 2001" in page
