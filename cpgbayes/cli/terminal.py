@@ -16,6 +16,12 @@ from cpgbayes.reporting.blocks import table_cells
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _MOST_ROWS = 100
+# A finding's advice names the library's calls. By its code, these are the flags for the same.
+_FLAGS = {
+    "range-too-short": "--vertices and --mesh-sensitivity",
+    "neighbours-alike": "--vertices and --mesh-sensitivity",
+    "misfit": "--family, which can compare several",
+}
 
 
 def _text(words: str, style: str = "") -> Text:
@@ -35,8 +41,10 @@ def say(words: str, style: str = "", *, stderr: bool = False) -> None:
 
 def say_finding(finding: Finding, *, stderr: bool = False) -> None:
     """Print a finding between its severity and its code."""
-    style = "yellow" if finding.is_warning else ""
-    say(f"{finding.severity.capitalize()}: {with_code(finding)}", style, stderr=stderr)
+    text = f"{finding.severity.capitalize()}: {with_code(finding)}"
+    if finding.advice and finding.code in _FLAGS:
+        text += f"\n  In this command, see {_FLAGS[finding.code]}."
+    say(text, "yellow" if finding.is_warning else "", stderr=stderr)
 
 
 def show(title: str, frame: pd.DataFrame) -> None:

@@ -42,5 +42,7 @@ def _holds_a_constant(design: Design, weights: np.ndarray) -> bool:
 
 def _carries_a_level(term: Term) -> bool:
     """Say whether a term adds one to every row when all its effects, or its intercepts, are one."""
+    if not term.is_gaussian:
+        return False  # its law has a mean of its own
     by_effect = term.training.values.sum(axis=1)  # (rows, effects of a level)
     return bool(np.allclose(by_effect[:, 0], 1) or np.allclose(by_effect.sum(axis=1), 1))

@@ -104,7 +104,6 @@ def term_plot(fits: dict[str, Fitted], name: str) -> Figure:
             style.band(panel, x, values["lower"], values["upper"], colour)
         if is_over_time:
             style.level_axis(panel.xaxis, pd.Index(x))
-            panel.locator_params("x", nbins=10 // min(len(levels), 3))
         style.rug(panel, observed)
         style.reference_line(panel, 0)
         panel.set(xlabel=columns[0], title=_level_title(level))

@@ -11,7 +11,6 @@ from typing import Any, Literal, TypedDict
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
-from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis, XAxis
 from matplotlib.backend_bases import RendererBase
@@ -19,6 +18,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from cpgbayes.formulas.factors import level_label
+from cpgbayes.plots.ticks import LogFormatter, SpacedLocator
 
 BLUE = "#0072B2"
 ORANGE = "#E69F00"
@@ -107,6 +107,8 @@ def panels(
         rows, columns, squeeze=False, sharex=sharex, sharey=sharey, width_ratios=width_ratios
     )
     axes = list(grid.ravel())
+    for panel in axes:
+        panel.xaxis.set_major_locator(SpacedLocator())
     for spare in range(count, len(axes)):
         axes[spare].remove()
         # The panel above it is now the last of its column.
@@ -149,7 +151,7 @@ def level_axis(axis: Axis, levels: pd.Index, most: int = 40, numbers: bool = Tru
     axis.set_label_text(str(levels.name))
     if numbers and levels.dtype.kind in "iuf":
         whole = bool((levels % 1 == 0).all())
-        axis.set_major_locator(ticker.MaxNLocator("auto", integer=whole, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(SpacedLocator(integer=whole, steps=[1, 2, 5, 10]))
         return levels.to_numpy(float)
     positions = np.arange(len(levels))
     step = math.ceil(len(levels) / most)
@@ -167,16 +169,8 @@ def log_axis(axes: Axes, which: str) -> None:
             continue  # nothing positive to show
         getattr(axes, f"set_{name}scale")("log")
         axis = getattr(axes, f"{name}axis")
-        axis.set_major_formatter(lambda value, _: f"{value:g}")
-        axis.set_minor_formatter(functools.partial(_minor_label, axis))
-
-
-def _minor_label(axis: Axis, value: float, _: int) -> str:
-    """Label every minor tick of a short axis, and the twos and fives of up to two decades."""
-    low, high = sorted(axis.get_view_interval())
-    first_digit = f"{value:e}"[0]
-    is_shown = high < 4 * low or (high < 100 * low and first_digit in "25")
-    return f"{value:g}" if is_shown else ""
+        axis.set_major_formatter(LogFormatter())
+        axis.set_minor_formatter(LogFormatter())
 
 
 def intervals(axes: Axes, x: np.ndarray, table: pd.DataFrame, color: str, **style: Any) -> None:

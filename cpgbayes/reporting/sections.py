@@ -12,7 +12,7 @@ from cpgbayes.analysis.indices.cells import covariates, is_factor
 from cpgbayes.analysis.records import records_with_catch
 from cpgbayes.analysis.space import fields_of, time_column
 from cpgbayes.errors import InputError
-from cpgbayes.findings import note
+from cpgbayes.findings import held_findings, note
 from cpgbayes.inference.ep import diagnostics as ep
 from cpgbayes.inference.nuts.sampler import ESS_FLOOR, R_HAT_LIMIT
 from cpgbayes.reporting.blocks import Blocks, Facts, Paragraph, Remark, figure, remark, table
@@ -77,8 +77,15 @@ def index_table(analysis: FittedAnalysis) -> Blocks:
     caption = f"{analysis.main.label}, with 95% intervals. {_other_columns(analysis)}"
     yield table(analysis.index, f"{analysis.indices[0].meaning} {caption}")
     if analysis.is_positive_series:
-        plot = plots.nominal(analysis.main, analysis.by, **analysis.options)
-        yield figure(plot, "The nominal series is the total catch over the total effort.")
+        # The verdict has this index's doubts, which would come again in another scale's numbers.
+        with held_findings():
+            plot = plots.nominal(analysis.main, analysis.by, **analysis.options)
+        caption = (
+            "The index beside the raw catch rate, which is the total catch over the total effort. "
+            "The gap between them is what the model puts down to where and how the fishing was "
+            "done."
+        )
+        yield figure(plot, caption)
 
 
 def design_index(analysis: FittedAnalysis) -> Blocks:
@@ -107,7 +114,8 @@ def data(analysis: FittedAnalysis) -> Blocks:
         yield table(rates)
         for group in analysis.groups[:2]:
             caption = (
-                f"Records by {group} and {analysis.by}. Overlap is what separates their effects."
+                f"Records by {group} and {analysis.by}. The model can tell a change of {group} "
+                f"from a change in the stock only if each {group} overlaps in time with others."
             )
             yield figure(plots.coverage(fit, analysis.by, group), caption)
 
@@ -170,7 +178,7 @@ def _propagation(fit: Fitted) -> Blocks:
     )
     facts = {
         "Draws": f"{info['draws']:,}, at {info['points']:,} values of those parameters",
-        "Their weights are worth": f"{info['effective_points']:,.0f} even ones "
+        "Effective number of those values": f"{info['effective_points']:,.0f} "
         f"(should be at least {min(ep.FEWEST_EFFECTIVE_POINTS, info['points'])})",
         "Sweeps that did not settle": f"{info['unsettled_share']:.0%} "
         f"(should be at most {ep.MOST_UNSETTLED:.0%})",
@@ -193,7 +201,11 @@ def _chains(fit: Fitted) -> Blocks:
         "Smallest bulk ESS": f"{summary['ess_bulk'].min():,.0f} (should be at least {ESS_FLOOR})",
     }
     yield Facts(facts)
-    yield figure(plots.convergence(fit), "The parameters that mixed worst. Chains should overlap.")
+    caption = (
+        "The parameters that mixed worst. Chains should overlap; if they do not, the intervals "
+        "cannot be trusted until they have more draws."
+    )
+    yield figure(plots.convergence(fit), caption)
 
 
 def residuals(analysis: FittedAnalysis) -> Blocks:
@@ -201,23 +213,38 @@ def residuals(analysis: FittedAnalysis) -> Blocks:
     fit = analysis.main
     caption = (
         "Randomised quantile residuals, at one draw of any random effects: standard normal at "
-        "every fitted value if the model is right. The red line is their running mean."
+        "every fitted value if the model is right. The red line is their running mean. Points that "
+        "leave the band call for another family, and a line that bends for a missing term."
     )
     yield figure(plots.residuals(fit), caption)
-    caption = "Deviance residuals need not be normal, but should look like the simulated ones."
+    caption = (
+        "Deviance residuals need not be normal, but should look like the simulated ones. If they "
+        "are more spread out, the model understates how much catches vary."
+    )
     yield figure(plots.envelope(fit, "deviance"), caption)
     if "count" in fit.structure.family.measure:
-        yield figure(plots.rootogram(fit), "A rootogram. Bars that end near zero are well fitted.")
+        caption = (
+            "How often each count was seen, hung from how often the model expects it. A bar that "
+            "ends below the grey band is a count that is too common for this family."
+        )
+        yield figure(plots.rootogram(fit), caption)
 
 
 def predictive(analysis: FittedAnalysis) -> Blocks:
     """The data against replicates."""
     fit = analysis.main
-    yield figure(plots.predictive(fit), "The data (blue) against data simulated from the fit.")
+    caption = (
+        "The data (blue) against data simulated from the fit (orange). Where blue leaves orange, "
+        "the family misdescribes the catches, and the intervals may be too narrow or too wide."
+    )
+    yield figure(plots.predictive(fit), caption)
     yield table(fit.predictive_check())
     for name in [name for name in (analysis.by, *analysis.groups[:1]) if name is not None]:
         if fit.structure.table[name].nunique() <= _MOST_LEVELS:
-            caption = f"By {name}. Chance alone puts about one value in twenty outside."
+            caption = (
+                f"The data against simulated data, for each {name}. Chance alone puts about one "
+                "value in twenty outside; many more call for a term that varies with it."
+            )
             yield figure(plots.predictive(fit, name), caption)
 
 
@@ -227,7 +254,8 @@ def random_effects(analysis: FittedAnalysis) -> Blocks:
     terms = [term for term in fit.structure.terms if term.is_exchangeable]
     if terms:
         caption = (
-            "The model takes each term's effects to be normal, so they should follow the line."
+            "The model takes each term's effects to be normal, so they should follow the line. One "
+            "that lies far off it inflates the term's spread; check that level's records."
         )
         yield figure(plots.random_effects(fit), caption)
     for term in terms:
@@ -242,7 +270,10 @@ def random_effects(analysis: FittedAnalysis) -> Blocks:
 def covariate_effects(analysis: FittedAnalysis) -> Blocks:
     """The fitted curve of each numeric covariate."""
     for name in _numeric_covariates(analysis):
-        caption = "Other numbers, effort too, are at their means, and factors at their commonest."
+        caption = (
+            f"The expected {analysis.main.structure.response} against {name}. Other numbers, "
+            "effort too, are at their means, and factors at their commonest level."
+        )
         yield figure(plots.effect(analysis.fits, name), caption)
 
 
@@ -265,13 +296,19 @@ def influence(analysis: FittedAnalysis) -> Blocks:
     spatial = {term.whole_label for term in fields_of(fit.structure)}
     simple = [name for name in overall if name not in spatial and not _interacts_with(name, by)]
     for name in sorted(simple, key=lambda name: -overall[name])[:_MOST_PLOTS]:
-        yield figure(
-            plots.cdi(fit, by, name), f"Coefficients, distribution and influence of {name}."
+        caption = (
+            f"How {name} moves the catch rate: its effects, how the records are spread over it in "
+            f"each {by}, and the influence that follows. Above 1, fishing favoured its better "
+            f"values, and standardising lowers that {by}."
         )
+        yield figure(plots.cdi(fit, by, name), caption)
     if spatial and (fit.structure.size > _MOST_REFITTED or not analysis.grid_options):
         yield Paragraph("For the index as each term is added, use step_indices with a grid.")
     elif len(overall) <= (_MOST_SPATIAL_STEPS if spatial else _MOST_STEPS):
-        caption = "The index by maximum likelihood, refitted as each term is added."
+        caption = (
+            "The index by maximum likelihood, refitted as each term is added. A term that changes "
+            "the trend is one on which the answer rests."
+        )
         yield figure(
             plots.steps(step_indices(fit.specification, by, **analysis.common_grid)), caption
         )

@@ -17,13 +17,19 @@ def maps(analysis: FittedAnalysis) -> Blocks:
     if (surface := analysis.surface) is None:
         return
     fit = analysis.main
-    caption = f"{fit.label}. A log scale stops three powers of ten below its top."
+    caption = (
+        f"Expected {fit.structure.response} in each cell; {fit.label}. On a log scale, all cells "
+        "below a thousandth of the top share the lowest colour."
+    )
     if fit.result.draws is None:
         caption += (
             " The fields are at their modes, so the cells add up to less than a corrected index."
         )
     yield figure(surface_map(fit, surface, "density"), caption)
-    caption = "Each cell's coefficient of variation. Spots are the vertices of the mesh."
+    caption = (
+        "Each cell's coefficient of variation, which is high where the survey says little. Any "
+        "spots come from the vertices of the mesh, and not from the stock."
+    )
     yield figure(surface_map(fit, surface, "cv"), caption)
 
 
@@ -32,7 +38,11 @@ def distribution(analysis: FittedAnalysis) -> Blocks:
     if not analysis.distribution:
         return
     plot = plots.centre_of_gravity(analysis.main, str(analysis.by), **analysis.grid_options)
-    yield figure(plot, f"{analysis.main.label}, with 95% intervals.")
+    caption = (
+        "Where the stock is centred, and how widely it is spread. "
+        f"{analysis.main.label}, with 95% intervals. Any warning on the index holds for these too."
+    )
+    yield figure(plot, caption)
     centre, area = analysis.distribution.values()
     parts = {name: centre.xs(name) for name in centre.index.unique("coordinate")}
     parts["area"] = area
@@ -41,8 +51,9 @@ def distribution(analysis: FittedAnalysis) -> Blocks:
         wide[name] = part["estimate"].to_numpy()
         wide[f"{name}_se"] = part["se"].to_numpy()
     caption = (
-        "The centre is the mean position, weighted by density times area. The effective area would "
-        "hold the total at the density that its average unit lives in."
+        "The centre is the mean position, weighted by density times area. The effective area is "
+        "the total over the density at which the average animal lives; it shrinks as the stock "
+        "bunches."
     )
     yield table(pd.DataFrame(wide, area.index), caption)
 
@@ -63,7 +74,7 @@ def curves(analysis: FittedAnalysis) -> Blocks:
     """Each smooth and time series."""
     edf = analysis.main.summary().attrs.get("edf", {})
     for name, terms in list(curved_terms(analysis.main.structure).items())[:_MOST_CURVES]:
-        caption = f"What {name} adds to its linear predictor."
+        caption = f"The fitted curve of {name}, on the scale of the link (usually the log)."
         if values := [f"{edf[term.name]:.1f}" for term in terms if term.name in edf]:
             caption += f" Effective degrees of freedom: {', '.join(values)}."
         yield figure(plots.effect(analysis.fits, name), caption)
@@ -77,8 +88,8 @@ def fields(analysis: FittedAnalysis) -> Blocks:
     names, points = positions_in(fit.structure, fit.structure.table)
     space = terms[0].space
     caption = (
-        f"Among the data its edges are about {space.resolution:.3g} long, "
-        "which should be well under the fields' range."
+        f"The mesh and the records. Among them its edges are about {space.resolution:.3g} long. "
+        "That should be well under the fields' range, or the index may change on a finer mesh."
     )
     yield figure(plots.mesh(space.mesh, pd.DataFrame(points, columns=names), *names), caption)
     if analysis.surface is None:
@@ -86,6 +97,10 @@ def fields(analysis: FittedAnalysis) -> Blocks:
     for term in terms if analysis.surface is not None else ():
         levels = analysis.options.get("levels")
         plot = plots.map(fit, analysis.cells, analysis.by, term.name, levels=levels)
-        yield figure(plot, f"The effects of {term.name}, on the scale of its linear predictor.")
-    caption = "Quantile residuals. Patches of one colour are pattern that the model misses."
+        caption = f"What {term.name} adds to the other terms, on the scale of the link."
+        yield figure(plot, caption)
+    caption = (
+        "Quantile residuals. Patches of one colour are pattern that the model misses; a finer mesh "
+        "or another covariate may catch it."
+    )
     yield figure(plots.map(fit, None, analysis.by, "residuals"), caption)

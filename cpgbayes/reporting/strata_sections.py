@@ -44,13 +44,20 @@ def model(analysis: FittedAnalysis) -> Blocks:
 
 def laws(analysis: FittedAnalysis) -> Blocks:
     """The paper's checks of the strata's laws."""
-    caption = "The zeros and catches against surveys simulated with new strata."
+    caption = (
+        "The zeros and catches against those of surveys simulated with new strata. Where they "
+        "part, the model misdescribes the catches, and its intervals may mislead."
+    )
     yield figure(plots.catch_histogram(analysis.main), caption)
-    caption = "Each stratum's own estimates against the fitted laws; few tows widen the scatter."
+    caption = (
+        "The estimates from each stratum's tows alone, against the distributions that the model "
+        "fits across strata. They should follow the line; few tows widen the scatter."
+    )
     yield figure(plots.pp(analysis.main), caption)
     fit = analysis.by_method("mle", "mcem")
     if fit is not None and len(fit.structure.free) == len(fit.structure.parameters):
         caption = (
-            "95% regions of the likelihood fit: by theory, and sized on 200 simulated surveys."
+            "95% confidence regions of the likelihood fit: by large-sample theory, and sized on "
+            "200 simulated surveys. Where they differ, trust the simulated ones."
         )
         yield figure(plots.ellipses(fit), caption)

@@ -247,7 +247,9 @@ def _gather(outcomes: Sequence[_Outcome | str], methods: list[str], names: list[
     labels = pd.MultiIndex.from_product(
         [range(len(outcomes)), methods, names], names=["replicate", "method", "name"]
     )
-    estimates = pd.DataFrame(values.reshape(len(labels), 1 + len(_VALUES)), labels, ["truth", *_VALUES])
+    estimates = pd.DataFrame(
+        values.reshape(len(labels), 1 + len(_VALUES)), labels, ["truth", *_VALUES]
+    )
     estimates = estimates.assign(failed=has_failed.ravel()).reset_index()
     reasons = pd.DataFrame(failures, columns=["replicate", "method", "reason"])
     return Study(_summarise(estimates), estimates, reasons)

@@ -5,7 +5,6 @@ import pandas as pd
 from cpgbayes.analysis.describe import described
 from cpgbayes.errors import InputError, name_rows
 from cpgbayes.factories import glmm, pgm
-from cpgbayes.fit import Fit
 from cpgbayes.formulas import numeric_column, select_rows
 from cpgbayes.formulas.syntax import column_node
 from cpgbayes.model import Model

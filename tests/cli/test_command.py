@@ -110,7 +110,7 @@ def test_options_reach_the_model_and_the_tables():
     assert (saved.seed, saved.model.priors["depth"]) == (7, cpg.Prior("Normal", sigma=2))
 
 
-def test_strata_are_summed_over_a_file_of_areas():
+def test_strata_are_summed_over_a_file_of_areas(capsys):
     tows = cpg.datasets.strata()
     tows.to_csv("hauls.csv", index=False)
     areas = tows.groupby("stratum")["area"].first()
@@ -130,6 +130,7 @@ def test_strata_are_summed_over_a_file_of_areas():
     )
     expected = cpg.load("out/mle.nc").total(areas)["estimate"]
     assert_allclose(pd.read_csv("out/total.csv")["estimate"], expected)
+    assert "Warning" not in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
