@@ -122,10 +122,8 @@ def with_code(finding: Finding) -> str:
 _receiver: ContextVar[Callable[[Finding], None] | None] = ContextVar("receiver", default=None)
 
 
-def warn(finding: Finding | str) -> None:
+def warn(finding: Finding) -> None:
     """Issue a finding as a `FitWarning` that points at the user's own line, unless it is held."""
-    if isinstance(finding, str):  # TRANSITION
-        finding = Finding("warning", "", finding, "")
     receiver = _receiver.get()
     if receiver is not None:
         receiver(finding)
