@@ -60,6 +60,8 @@ CODES: dict[str, Meaning] = {
     "singular-covariance": Meaning("boundary", "Two effects of a term are perfectly correlated."),
     "dependence-at-limit": Meaning("boundary", "A range, rho or anisotropy ran to its limit."),
     "no-correlation-in-time": Meaning("boundary", "A correlation fades between observed times."),
+    "pql-not-converged": Meaning("convergence", "PQL's rounds did not settle."),
+    "quasi-power-biased": Meaning("approximation", "The quasi-deviance's p is not the MLE's."),
     # Families.
     "no-counts": Meaning("family", "No catch has a count, so only the weights are fitted."),
     "overdispersed-counts": Meaning("family", "Counts of animals vary more than Poisson counts."),
@@ -89,6 +91,11 @@ CODES: dict[str, Meaning] = {
     "ep-at-bound": Meaning("non_gaussian", "Many of EP's draws passed a bound."),
     # NUTS.
     # RLOL and RDLOL.
+    "mcem-not-converged": Meaning("convergence", "Monte Carlo EM stopped short of its tolerance."),
+    "too-many-clumps": Meaning("limit", "The likelihood needs more clumps than can be summed."),
+    "few-strata": Meaning("size", "Too few strata have a catch for quick intervals."),
+    "empty-strata-no-mean": Meaning("moments", "Biomass has no mean in the empty strata."),
+    "no-mean": Meaning("moments", "Some predictions or strata of an index have no mean."),
     "too-few-simulations": Meaning("size", "Too few simulations to calibrate an ellipsoid."),
     # Checks of a fit.
     "misfit": Meaning("predictive", "Data simulated from the fit are clearly unlike the real."),
@@ -149,6 +156,29 @@ CODES: dict[str, Meaning] = {
     "no-finer-mesh": Meaning("mesh", "No finer mesh gave an index to compare."),
     "mesh-refit-failed": Meaning("mesh", "The fit on another mesh failed."),
     # PyMC and saved fits.
+    "extra-term": Meaning("extra", "The model has a term that was added in PyMC."),
+    "unknown-origin": Meaning("origin", "Draws hold variables that the model lacks."),
+    "no-sampler-statistics": Meaning("sampler", "Draws came without their divergences."),
     # Studies and the papers' analyses.
+    "unsurveyed-years-omitted": Meaning("assessment", "Stock Synthesis rows omit predictions."),
+    "relative-index-exported": Meaning("assessment", "Stock Synthesis rows are of a ratio."),
+    "fits-failed": Meaning("many fits", "Some of several fits failed."),
+    "fits-unsaved": Meaning("many fits", "Some of several fits could not be saved."),
+    "fits-doubtful": Meaning("many fits", "Some of several fits have warnings."),
+    "link-power-failed": Meaning("many fits", "A profile lacks the fits at some link powers."),
+    "groups-omitted": Meaning("data", "Taylor's law leaves out groups that do not vary."),
+    "no-zeros-to-compare": Meaning("data", "The table has no zeros to believe or set aside."),
     # The command and the report.
+    "simulated-data": Meaning("data", "The table is simulated."),
+    "rows-selected": Meaning("data", "Only the rows that pass a test are used."),
+    "grid-projection-assumed": Meaning("data", "A grid's X and Y are taken as they stand."),
+    "folder-not-locked": Meaning("output", "Another command could write to the same folder."),
+    "output-missing": Meaning("output", "A table that was asked for could not be made."),
+    "section-incomplete": Meaning("output", "Part of a section of the report could not be made."),
+    "zero-years-omitted": Meaning("assessment", "Stock Synthesis rows omit an index of zero."),
+    "intervals-unchecked": Meaning("approximation", "No posterior was set beside a quick fit."),
+    "analysis-failed": Meaning("comparison", "One of several families or responses failed."),
+    "families-unranked": Meaning("comparison", "A family has no score that compares."),
+    "ranking-unreliable": Meaning("comparison", "LOO cannot score some rows of a family."),
+    "rival-not-comparable": Meaning("comparison", "A rival's likelihood does not compare."),
 }
