@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from cpgbayes.errors import InputError, check_count, import_extra
 from cpgbayes.findings import held_findings
 from cpgbayes.progress import can_show_progress
-from cpgbayes.threads import POLL_SECONDS, available_cores
+from cpgbayes.threads import POLL_SECONDS, available_cores, using_cores
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -81,7 +81,7 @@ def run_tasks[Key, Value](
 def attempt[Value](task: Callable[..., Value], *arguments: object) -> Value | Failure:
     """Return the task's result or a `Failure`; what a fit would warn of is in its findings."""
     try:
-        with held_findings():
+        with held_findings(), using_cores(1):
             return task(*arguments)
     except Exception as error:
         return Failure(explain(error))

@@ -19,7 +19,8 @@ from cpgbayes.inference.leaks import engine as leaks
 from cpgbayes.inference.nuts.chains import Density
 from cpgbayes.inference.prior import PriorOptions, fit_prior
 from cpgbayes.inference.result import Result
-from cpgbayes.threads import single_blas_thread
+from cpgbayes.progress import progress_shown
+from cpgbayes.threads import single_blas_thread, using_cores
 from cpgbayes.versions import versions
 
 METHOD_NAMES = {
@@ -79,7 +80,7 @@ def run_method(structure: Structure, name: str, seed: int | None, /, **given: ob
     started = time.perf_counter()
     # Once it has freed a block this large, glibc keeps freed memory: a tenth of a quick fit's time.
     np.empty(4_000_000)
-    with single_blas_thread():
+    with single_blas_thread(), using_cores(getattr(options, "cores", None)):
         result = method.fit(structure, options)
     seconds = time.perf_counter() - started
     info = {**result.info, "seed": seed, "seconds": seconds, "versions": versions()}
@@ -103,7 +104,8 @@ def run_quietly(structure: Structure, name: str, seed: int, given: GivenOptions)
     accepted = find_method(structure, name).option_names
     quiet = {"progressbar": False, "cores": 1}
     defaults = {option: value for option, value in quiet.items() if option in accepted}
-    return run_method(structure, name, seed, **{**defaults, **given})
+    with using_cores(1), progress_shown(False):
+        return run_method(structure, name, seed, **{**defaults, **given})
 
 
 def posterior_density(structure: Structure, seed: int) -> Density:

@@ -135,13 +135,11 @@ def _first_columns(ordering: Ordering) -> np.ndarray:
     cuts = []
     for wide in np.flatnonzero(np.diff(first) > _WIDEST_PANEL):
         start, stop = first[wide : wide + 2]
-        # A panel may be cut only where the columns before the cut leave through the last of them.
-        parents = ordering.parent[start : stop - 1]
-        highest_earlier = np.maximum.accumulate(np.r_[start, parents[:-1]])
-        last_branch = np.flatnonzero(highest_earlier > np.arange(start, stop - 1)).max(initial=-1)
         pieces = -(-(stop - start) // _WIDEST_PANEL)
-        offsets = (stop - start) * np.arange(1, pieces) // pieces
-        cuts += list(start + offsets[offsets > last_branch + 1])
+        for cut in start + (stop - start) * np.arange(1, pieces) // pieces:
+            # Only the last column of a panel may have its parent outside it.
+            if ordering.parent[start : cut - 1].max() < cut:
+                cuts.append(cut)
     return np.union1d(first, np.array(cuts, dtype=np.int64))
 
 

@@ -1,6 +1,6 @@
 """Orders of elimination that keep a Cholesky factor small."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,10 @@ from cpgbayes.sparse.symbolic import column_counts, elimination_tree, postorder
 _CHEAP = 100
 # Below this many for each unknown, a dissection in Python takes longer than it can save.
 _WORTH_DISSECTING = 50_000
+# And below this many for each entry, so does a second one by METIS.
+_WORTH_TWO_DISSECTIONS = 2000
+# A vertex with this many times the usual number of neighbours is a shortcut across the graph.
+_SHORTCUT = 3
 
 
 class Ordering(NamedTuple):
@@ -83,16 +87,37 @@ def _candidates(pattern: sparse.csr_array) -> Iterator[np.ndarray]:
 def _graph_orders(graph: sparse.csr_array) -> Iterator[np.ndarray]:
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+    # A spatial field that every year shares is a shortcut across the graph: it hides the years, or
+    # the direction of time, from a dissection. Such vertices come last.
+    degree = np.diff(graph.indptr)
+    is_shortcut = degree > _SHORTCUT * np.median(degree[degree > 0])
+
+    def shortcuts_last(dissect: Callable[[sparse.csr_array], np.ndarray]) -> np.ndarray:
+        rest = np.flatnonzero(~is_shortcut)
+        return np.r_[rest[dissect(graph[rest][:, rest])], np.flatnonzero(is_shortcut)]
+
     try:
         import pymetis
     except ImportError:  # it has no wheel for Windows or ARM Linux
+        from cpgbayes.sparse.dissection import nested_dissection  # slow to import
+
         order = _minimum_degree(graph)
         yield order
         # That suits fields that are independent between years. Linked years need a dissection.
         if in_order(graph, order).operations > _WORTH_DISSECTING * len(order):
-            yield _dissection_without_metis(graph)
+            yield shortcuts_last(nested_dissection)
     else:
-        yield np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(*compressed(graph)))[0])
+
+        def by_metis(part: sparse.csr_array) -> np.ndarray:
+            if not part.nnz:
+                return np.arange(part.shape[0])
+            adjacency = pymetis.CSRAdjacency(*compressed(part))
+            return np.asarray(pymetis.nested_dissection(adjacency)[0])
+
+        yield shortcuts_last(by_metis)
+        # So many shortcuts may have a structure of their own, which putting them last would lose.
+        if is_shortcut.sum() ** 3 / 3 > _WORTH_TWO_DISSECTIONS * graph.nnz:
+            yield by_metis(graph)
     yield reverse_cuthill_mckee(graph, symmetric_mode=True)
 
 
@@ -114,16 +139,3 @@ def _minimum_degree(graph: sparse.csr_array) -> np.ndarray:
         options={"SymmetricMode": True},
     )
     return np.argsort(factor.perm_c)
-
-
-def _dissection_without_metis(graph: sparse.csr_array) -> np.ndarray:
-    """Dissect the graph, less the vertices that are shortcuts across it, which come last.
-
-    A spatial field that every year shares is such a shortcut: it hides the direction of time.
-    """
-    from cpgbayes.sparse.dissection import nested_dissection  # SciPy's graphs are slow to import
-
-    degree = np.diff(graph.indptr)
-    is_shortcut = degree > 3 * np.median(degree)
-    rest = np.flatnonzero(~is_shortcut)
-    return np.r_[rest[nested_dissection(graph[rest][:, rest])], np.flatnonzero(is_shortcut)]

@@ -107,6 +107,14 @@ def _total_leverage(tilted: list[Tilted]) -> float:
     return max(sum(part.leverage for part in tilted), 1.0)
 
 
+def _coefficients_last(laplace: Marginal, coefficients: int) -> np.ndarray | None:
+    """Extend the order of elimination that Laplace's approximation sought, if it sought one."""
+    if laplace.exact or laplace.latent.information.analysis.is_dense:
+        return None
+    order = laplace.latent.information.analysis.order
+    return np.r_[order, len(order) + np.arange(coefficients)]
+
+
 class Propagation:
     """The sweeps of one model. It keeps no state, so threads can share it.
 
@@ -132,7 +140,8 @@ class Propagation:
         self._likelihood = laplace.likelihood
         places = latent_coefficients(self.structure, mode.working, root)
         self.priors = CoefficientPriors(self.structure, places)
-        self.latent = Latent(self.structure, self._rows, places, self.priors.pattern)
+        order = _coefficients_last(laplace, len(places))
+        self.latent = Latent(self.structure, self._rows, places, self.priors.pattern, order)
 
         prior_site = self.priors.first_site(mode.working)
         hessian, cholesky, scaled = self._first_factor(mode, prior_site)
@@ -210,10 +219,10 @@ class Propagation:
         scaled = self._scaled(mode.working, prior_site, with_derivatives=False)
         hessian = mode.rows.hessian
         try:
-            cholesky = Cholesky(latent.information.analysis, latent.hessian(scaled, hessian))
+            cholesky = latent.factorise(scaled, hessian)
         except np.linalg.LinAlgError:
             hessian = latent.concave(hessian)
-            cholesky = Cholesky(latent.information.analysis, latent.hessian(scaled, hessian))
+            cholesky = latent.factorise(scaled, hessian)
         return hessian, cholesky, scaled
 
     def _scaled(self, working: np.ndarray, prior_site: Site, with_derivatives: bool) -> Scaled:
@@ -234,7 +243,7 @@ class Propagation:
         hessian = np.zeros((len(base), *base.shape))
         for block, site in zip(self.blocks, sites, strict=False):
             hessian[block.matrix_index] = -site.precision
-        cholesky = Cholesky(latent.information.analysis, latent.hessian(scaled, hessian))
+        cholesky = latent.factorise(scaled, hessian)
 
         # The log-density is quadratic, so one Newton step from zero reaches the mean.
         score = scaled.design.transposed_times(self._row_scores(sites, base), latent.size)
@@ -251,7 +260,7 @@ class Propagation:
         return scores
 
     def _leverages(self, scaled: Scaled, hessian: np.ndarray, cholesky: Cholesky) -> Leverages:
-        return self.latent.information.leverages(scaled.design, hessian, cholesky.selected_inverse)
+        return self.latent.information.leverages(scaled.design, hessian, cholesky)
 
     def _roots(self, conditional: Conditional, leverages: Leverages) -> list[np.ndarray]:
         """Return the Cholesky factor of each row's marginal covariance, site by site."""
@@ -352,9 +361,8 @@ class Propagation:
     ) -> np.ndarray:
         """Return the evidence's gradient. At the fixed point the sites can be held still."""
         site_scores = self._row_scores(conditional.sites, conditional.predictors)
-        inverse = conditional.cholesky.selected_inverse
         gradient = -self.latent.term_gradient(
-            conditional.scaled, conditional.mean, -site_scores, leverages, inverse
+            conditional.scaled, conditional.mean, -site_scores, leverages
         )
         gradient += self._rows.direct.transposed_times(tilted_scores, len(gradient))
         return gradient + self.priors.score(at_mean, self._prior_site(conditional.sites))

@@ -1,9 +1,13 @@
-"""The true Hessian at the end of a search, from differences of the gradient.
+"""The true Hessian at the end of a search.
 
-The differences run along axes in which the approximate Hessian is the identity, so each is well
-scaled. Flat axes keep their approximate curvature, which differences would drown in rounding.
+It is found along axes in which the approximate Hessian is the identity, so each is well scaled.
+Among many coefficients it is worked out (`Objective.refinement`), and checked by two differences of
+the gradient in random directions. Each other axis takes one difference, and independent parts of
+the model share theirs. Flat axes keep their approximate curvature, which differences would drown in
+rounding.
 """
 
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -12,17 +16,24 @@ from cpgbayes.inference.laplace.newton import (
     FLAT_REACH,
     Objective,
     Point,
+    Refinement,
     made_positive,
     principal_axes,
 )
 from cpgbayes.progress import progress
+from cpgbayes.threads import available_cores, map_in_order
 
 # In standard errors.
 _DIFFERENCE_STEP = 1e-3
-# A refined Hessian stands if each of some random directions finds its relative error, in the
-# Frobenius norm, under this. Standard errors are then within half of it.
-_PROBES = 3
-_PROBE_TOLERANCE = 2e-3
+_PROBES = 2
+# The probes estimate the Frobenius norm of a Hessian's relative error. Under the first of these it
+# needs no refinement, and under the second no more of it: every standard error is within half that.
+_NEGLIGIBLE_ERROR = 2e-4
+_SMALL_ERROR = 2e-3
+# Otherwise it is refined with so many sketches in turn, until the root mean square of the errors
+# along its axes is under the bound. The typical standard error is then within half of that.
+_SKETCHES = (16, 128)
+_SMALL_TYPICAL_ERROR = 4e-3
 
 
 class Measured(NamedTuple):
@@ -33,80 +44,167 @@ class Measured(NamedTuple):
 
 
 class _Axes(NamedTuple):
-    """Axes as columns, their inverse transposed, and how many of the first need no measuring."""
+    """Axes as `columns`; for each, its independent part, and whether only refined values move."""
 
     columns: np.ndarray
-    dual: np.ndarray
-    known: int
+    parts: np.ndarray
+    is_refined: np.ndarray
 
 
 def true_hessian(objective: Objective, point: Point, approximate: np.ndarray) -> Measured:
     """Measure the Hessian, given the objective's `approximate` curvature at the point."""
-    axes, dual, known = _axes(objective, point, approximate)
     size = len(approximate)
+    refinement = objective.refinement(point)
+    is_refined = np.zeros(size, dtype=bool) if refinement is None else refinement.is_refined
+    axes = _axes(objective, approximate, is_refined)
+    differences = _Differences(objective, point, axes)
+
+    identity = np.eye(size)
     whitened = np.eye(size)
-    is_measured = np.arange(size) < known
-    with progress("Standard errors", size - known) as advance:
-        for index in range(known, size):
-            column = _difference(objective, point, axes[:, index])
-            if column is not None:
-                whitened[index] = axes.T @ column
-                is_measured[index] = True
-            advance()
-    whitened[:known, known:] = whitened[known:, :known].T
-    both_measured = is_measured[:, None] & is_measured
-    symmetric = np.where(both_measured, (whitened + whitened.T) / 2, np.eye(size))
+    is_known = np.zeros(size, dtype=bool)
+    to_measure = np.flatnonzero(~axes.is_refined)
+    probed = _probed_axes(objective, axes)
+    probes = np.zeros((_PROBES if len(probed) else 0, size))
+    probes[:, probed] = np.random.default_rng(0).choice([-1.0, 1.0], (len(probes), len(probed)))
+    products = differences.products(np.vstack([probes, identity[to_measure]]))
+    of_probes, of_axes = np.split(products, [len(probes)])
+
+    if refinement is not None and len(probed):
+        columns = axes.columns[np.ix_(is_refined, probed)]
+        block = _checked_block(refinement, columns, probes[:, probed], of_probes[:, probed])
+        if block is None:
+            to_measure = np.r_[to_measure, probed]
+            of_axes = np.vstack([of_axes, differences.products(identity[probed])])
+        else:
+            whitened[np.ix_(probed, probed)] = block
+            is_known[probed] = True
+    succeeded = ~np.isnan(of_axes).any(axis=1)
+    whitened[to_measure[succeeded]] = of_axes[succeeded]
+    whitened[np.ix_(is_known, ~is_known)] = whitened[np.ix_(~is_known, is_known)].T
+    is_known[to_measure[succeeded]] = True
+    symmetric = np.where(is_known[:, None] & is_known, (whitened + whitened.T) / 2, identity)
 
     curvatures, directions = np.linalg.eigh(symmetric)
     # Each bound that holds the point may hide one direction that curves down.
     on_bound = (point.x <= objective.lower) | (point.x >= objective.upper)
     is_saddle = (curvatures < -1e-3).sum() > on_bound.sum()
-    return Measured(dual @ symmetric @ dual.T, axes @ directions[:, 0] if is_saddle else None)
+    dual = np.linalg.inv(axes.columns).T
+    downhill = axes.columns @ directions[:, 0] if is_saddle else None
+    return Measured(dual @ symmetric @ dual.T, downhill)
 
 
-def _axes(objective: Objective, point: Point, hessian: np.ndarray) -> _Axes:
-    metric = objective.metric
-    refinement = objective.refinement(point)
-    if refinement is not None:
-        added, is_refined = refinement
-        refined = hessian + added
-        identity = np.eye(len(hessian))
-        block = np.ix_(is_refined, is_refined)
-        basis, curvatures = principal_axes(refined[block], metric[block])
-        first = identity[:, is_refined] @ basis / np.sqrt(made_positive(curvatures))
-        if _passes_probes(objective, point, first):
-            # The other coordinates, each with the refined ones at their best.
-            rest = identity[:, ~is_refined] - first @ (first.T @ refined[:, ~is_refined])
-            basis, curvatures = principal_axes(rest.T @ refined @ rest, rest.T @ metric @ rest)
-            axes = np.hstack([first, rest @ basis / np.sqrt(made_positive(curvatures))])
-            return _Axes(axes, np.linalg.inv(axes).T, int(is_refined.sum()))
-    basis, curvatures = principal_axes(hessian, metric)
-    scales = np.sqrt(made_positive(curvatures))
-    return _Axes(basis / scales, metric @ basis * scales, 0)
+def _axes(objective: Objective, hessian: np.ndarray, is_refined: np.ndarray) -> _Axes:
+    """Return each part's axes among its refined coordinates, and then its other ones."""
+    identity = np.eye(len(hessian))
+
+    def whitened(basis: np.ndarray) -> np.ndarray:
+        on_basis = [basis.T @ matrix @ basis for matrix in (hessian, objective.metric)]
+        rotation, curvatures = principal_axes(*on_basis)
+        return basis @ rotation / np.sqrt(made_positive(curvatures))
+
+    columns = [identity[:, :0]]
+    parts: list[int] = []
+    is_refined_axis: list[bool] = []
+    for part in np.unique(objective.parts):
+        in_part = objective.parts == part
+        refined = whitened(identity[:, in_part & is_refined])
+        # Along the other axes, the refined coordinates keep to their best values.
+        others = identity[:, in_part & ~is_refined]
+        others = whitened(others - refined @ (refined.T @ hessian @ others))
+        columns += [refined, others]
+        parts += [part] * in_part.sum()
+        is_refined_axis += [True] * refined.shape[1] + [False] * others.shape[1]
+    return _Axes(np.hstack(columns), np.array(parts), np.array(is_refined_axis, dtype=bool))
 
 
-def _passes_probes(objective: Objective, point: Point, axes: np.ndarray) -> bool:
-    """Say whether the true Hessian is the identity among these axes."""
-    length = axes.shape[1] ** 0.5
-    for signs in np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, axes.shape[1])):
-        column = _difference(objective, point, axes @ signs / length, FLAT_REACH / length)
-        if column is None:
-            return False
-        if not np.linalg.norm(axes.T @ column * length - signs) < _PROBE_TOLERANCE:
-            return False
-    return True
+def _probed_axes(objective: Objective, axes: _Axes) -> np.ndarray:
+    """Return the refined axes that are not flat."""
+    refined = np.flatnonzero(axes.is_refined)
+    # A reach takes a pass over the rows, so each axis's is found only if their sum's is large.
+    if not len(refined) or objective.reach(axes.columns[:, refined].sum(axis=1)) < FLAT_REACH / 4:
+        return refined
+    return refined[[objective.reach(axes.columns[:, axis]) <= FLAT_REACH for axis in refined]]
 
 
-def _difference(
-    objective: Objective, point: Point, axis: np.ndarray, flat_reach: float = FLAT_REACH
+def _checked_block(
+    refinement: Refinement, columns: np.ndarray, probes: np.ndarray, products: np.ndarray
 ) -> np.ndarray | None:
-    """Return the Hessian times an axis, or None if the axis is flat."""
-    reach = objective.reach(axis)
-    if not reach <= flat_reach:
+    """Return the Hessian among some axes, once it agrees with the probes' true `products`."""
+    if np.isnan(products).any():
         return None
-    for sign in (1, -1):
-        step = sign * _DIFFERENCE_STEP / max(1.0, reach)
-        moved = objective.evaluate(point.x + step * axis)
-        if moved is not None:
-            return (moved.gradient - point.gradient) / step
+    identity = np.eye(probes.shape[1])
+
+    def error(block: np.ndarray) -> float:
+        return np.linalg.norm(probes @ block - products, axis=1).max()
+
+    if error(identity) < _NEGLIGIBLE_ERROR:
+        return identity
+    looser = _SMALL_TYPICAL_ERROR * np.sqrt(len(identity))
+    for sketches, bound in [(1, _SMALL_ERROR), *((count, looser) for count in _SKETCHES)]:
+        block = identity + columns.T @ refinement.estimate(sketches) @ columns
+        if error(block) < bound:
+            return block
     return None
+
+
+class _Move(NamedTuple):
+    """A small change of x, `length` times the share that one part has of direction `number`."""
+
+    number: int
+    part: int
+    length: float
+    change: np.ndarray
+
+
+class _Differences:
+    """Forward differences of the gradient around a point, in the coordinates of some axes."""
+
+    def __init__(self, objective: Objective, point: Point, axes: _Axes) -> None:
+        self._objective = objective
+        self._point = point
+        self._axes = axes
+
+    def products(self, directions: np.ndarray) -> np.ndarray:
+        """Return the Hessian times each row of `directions`; NaN for one that is flat or fails."""
+        products = np.zeros(directions.shape)
+        by_part = []
+        for part in np.unique(self._axes.parts):
+            in_part = self._axes.parts == part
+            moves = []
+            for number in np.flatnonzero(directions[:, in_part].any(axis=1)):
+                move = self._move(number, part, directions[number] * in_part)
+                if move is None:
+                    products[number] = np.nan
+                else:
+                    moves.append(move)
+            by_part.append(moves)
+
+        # One evaluation serves a move of every part.
+        batches = [[move for move in batch if move] for batch in zip_longest(*by_part)]
+        threads = available_cores() if self._objective.is_slow else 1
+        changes = map_in_order(self._gradient_change, batches, threads)
+        with progress("Standard errors", len(batches)) as advance:
+            for batch, change in zip(batches, changes, strict=True):
+                for move in batch:
+                    in_part = self._axes.parts == move.part
+                    products[move.number, in_part] += change[in_part] / move.length
+                advance()
+        return products
+
+    def _move(self, number: int, part: int, direction: np.ndarray) -> _Move | None:
+        size = np.linalg.norm(direction)
+        unit_change = self._axes.columns @ direction / size
+        reach = self._objective.reach(unit_change)
+        if not reach <= FLAT_REACH * size:
+            return None
+        step = _DIFFERENCE_STEP / max(1.0, reach)
+        return _Move(number, part, float(step / size), step * unit_change)
+
+    def _gradient_change(self, moves: list[_Move]) -> np.ndarray:
+        """Return the change of the gradient over some moves, from the other side if need be."""
+        change = np.sum([move.change for move in moves], axis=0)
+        for sign in (1, -1):
+            moved = self._objective.evaluate(self._point.x + sign * change)
+            if moved is not None:
+                return sign * (moved.gradient - self._point.gradient) @ self._axes.columns
+        return np.full(len(change), np.nan)

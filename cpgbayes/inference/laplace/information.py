@@ -1,10 +1,14 @@
-"""The data's part of the latent values' Hessian, AᵀWA, in the layout of its Cholesky factor.
+"""The data's part of the latent values' Hessian, AᵀWA, and the pattern of the whole of H.
+
+A matrix with that pattern is held as its *elements*: one number for each entry of its lower triangle
+that may not be zero. They are far fewer than the entries of the Cholesky factor.
 
 A row with k sparse entries adds to k (k + 1) / 2 elements of H, one for each *pair*. A dense
 entry, such as a smooth's, meets every latent value: those columns of H are its *border*.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +18,7 @@ from scipy import sparse
 from cpgbayes.description.row_design import RowEntries
 from cpgbayes.inference.laplace.latent_design import LatentDesign
 from cpgbayes.jit import kernel
-from cpgbayes.sparse import SymbolicAnalysis
+from cpgbayes.sparse import Cholesky, SymbolicAnalysis
 
 
 class Leverages(NamedTuple):
@@ -25,12 +29,15 @@ class Leverages(NamedTuple):
     variances : numpy.ndarray, shape (slots, slots, rows)
         A H⁻¹ Aᵀ.
     sparse, dense : numpy.ndarray, shape (rows, entries)
-        The elements of W A H⁻¹ at the row's sparse entries, and at its dense ones.
+        W A H⁻¹ at the row's sparse entries, and at its dense ones.
+    inverse : numpy.ndarray, shape (elements,)
+        H⁻¹ on the pattern of H.
     """
 
     variances: np.ndarray
     sparse: np.ndarray
     dense: np.ndarray
+    inverse: np.ndarray
 
 
 class Information:
@@ -45,10 +52,14 @@ class Information:
         The rows and columns of Q's entries.
     pair_counts : callable
         Given the numbers of two sparse entries, marks the rows in which their product counts.
+    order : numpy.ndarray, optional
+        A good order of elimination, if one is known.
 
     Attributes
     ----------
     analysis : SymbolicAnalysis
+    prior_elements : numpy.ndarray, shape (entries,)
+        The number of the element that each of the `prior_entries` is.
     """
 
     def __init__(
@@ -57,59 +68,85 @@ class Information:
         size: int,
         prior_entries: np.ndarray,
         pair_counts: Callable[[int, int], np.ndarray],
+        order: np.ndarray | None = None,
     ) -> None:
         self.size = size
         self._dense_columns = design.dense.columns[0].astype(np.int64)
-        # An element of H is named by its key, row * size + column.
+        # An entry of H is named by its key, row * size + column.
         pair_keys, key_numbers = _distinct_pairs(design.sparse, size, pair_counts)
         border_keys = np.arange(size)[:, None] * size + self._dense_columns
         prior_keys = prior_entries[0] * size + prior_entries[1]
-        keys = np.concatenate([pair_keys, border_keys.ravel(), prior_keys])
-        self._elements = np.divmod(keys, size)
-        self.analysis = SymbolicAnalysis(*self._elements, size)
+        rows, columns = np.divmod(np.r_[pair_keys, border_keys.ravel(), prior_keys], size)
+        lower_keys = np.maximum(rows, columns) * size + np.minimum(rows, columns)
+        element_keys, elements = np.unique(lower_keys, return_inverse=True)
+        self._rows, self._columns = np.divmod(element_keys, size)
+        self.analysis = SymbolicAnalysis(self._rows, self._columns, size, order)
+        self._positions = self.analysis.positions(self._rows, self._columns)
 
-        positions = self.analysis.positions(*self._elements)
-        self._element_positions = positions
-        # One more position than the factor has takes the products that do not count.
-        self._pair_positions = np.r_[self.analysis.stored, positions].astype(np.uint32)[key_numbers]
-        of_border = positions[len(pair_keys) : len(pair_keys) + border_keys.size]
-        self._border_positions = of_border.reshape(border_keys.shape)
+        of_pairs, of_border, self.prior_elements = np.split(
+            elements, np.cumsum([len(pair_keys), border_keys.size])
+        )
+        self._border_elements = of_border.reshape(border_keys.shape)
+        # One more element, always zero in the end, takes the products that do not count.
+        self._pair_elements = np.r_[len(element_keys), of_pairs].astype(np.uint32)[key_numbers]
 
     def assemble(self, design: LatentDesign, hessian: np.ndarray) -> np.ndarray:
-        """Return AᵀWA, where W is minus each row's `hessian`, shaped (slots, slots, rows)."""
-        values = np.zeros(self.analysis.stored + 1)
+        """Return the elements of AᵀWA, where W is minus each row's `hessian`."""
+        elements = np.zeros(len(self._rows) + 1)
         hessian = np.ascontiguousarray(hessian)
-        if self._pair_positions.size:
-            _accumulate(design.sparse, self._pair_positions, hessian, values)
-            values[-1] = 0
+        if self._pair_elements.size:
+            _accumulate(design.sparse, self._pair_elements, hessian, elements)
         if len(self._dense_columns):
-            values[self._border_positions] = self._border(design, hessian)
-        return values
+            elements[self._border_elements] = self._border(design, hessian)
+        return elements[:-1]
 
-    def matrix(self, values: np.ndarray) -> sparse.csr_array:
-        """Return the lower triangle of a matrix that is in this layout."""
-        diagonal = np.arange(self.size)
-        repeated_positions = np.r_[self.analysis.diagonal, self._element_positions]
-        positions, first = np.unique(repeated_positions, return_index=True)
-        rows, columns = (np.r_[diagonal, indices][first] for indices in self._elements)
-        lower = (np.maximum(rows, columns), np.minimum(rows, columns))
-        matrix = sparse.csr_array((values[positions], lower), shape=(self.size, self.size))
-        matrix.eliminate_zeros()
-        return matrix
+    def factorise(self, elements: np.ndarray) -> Cholesky:
+        """Return a matrix's Cholesky factor, or raise `numpy.linalg.LinAlgError`."""
+        values = np.zeros(self.analysis.stored)
+        values[self._positions] = elements
+        return Cholesky(self.analysis, values)
 
-    def leverages(
-        self, design: LatentDesign, hessian: np.ndarray, inverse: np.ndarray
-    ) -> Leverages:
-        """Return the rows' leverages, given the selected `inverse` of H."""
+    def selected_inverse(self, cholesky: Cholesky) -> np.ndarray:
+        """Return the elements of a matrix's inverse, given its factor."""
+        return cholesky.invert()[self._positions]
+
+    def lower_triangle(self, elements: np.ndarray) -> sparse.csr_array:
+        """Return a matrix's lower triangle, without its zeros."""
+        kept = np.flatnonzero(elements)
+        entries = (self._rows[kept], self._columns[kept])
+        return sparse.csr_array((elements[kept], entries), shape=(self.size, self.size))
+
+    def symmetric_matrix(self, elements: np.ndarray) -> sparse.csr_array:
+        """Return both triangles of AᵀWA, given its elements."""
+        numbers = self._data_pattern
+        compressed = (elements[numbers.data], numbers.indices, numbers.indptr)
+        return sparse.csr_array(compressed, shape=numbers.shape)
+
+    def leverages(self, design: LatentDesign, hessian: np.ndarray, cholesky: Cholesky) -> Leverages:
+        """Return the rows' leverages, given the factor of H."""
         hessian = np.ascontiguousarray(hessian)
+        inverse = np.r_[self.selected_inverse(cholesky), 0.0]
         variances = np.zeros(hessian.shape)
         at_sparse = np.zeros(design.sparse.values.shape)
-        leverages = Leverages(variances, at_sparse, np.zeros(design.dense.values.shape))
-        if self._pair_positions.size:
-            _leverages(design.sparse, self._pair_positions, hessian, inverse, variances, at_sparse)
+        at_dense = np.zeros(design.dense.values.shape)
+        leverages = Leverages(variances, at_sparse, at_dense, inverse[:-1])
+        if self._pair_elements.size:
+            _leverages(design.sparse, self._pair_elements, hessian, inverse, variances, at_sparse)
         if len(self._dense_columns):
-            self._add_border_leverages(design, hessian, inverse[self._border_positions], leverages)
+            self._add_border_leverages(design, hessian, inverse[self._border_elements], leverages)
         return leverages
+
+    @cached_property
+    def _data_pattern(self) -> sparse.csr_array:
+        """The element's number at each entry that AᵀWA may have, in both triangles."""
+        is_reached = np.zeros(len(self._rows) + 1, dtype=bool)
+        is_reached[self._pair_elements] = True
+        is_reached[self._border_elements] = True
+        lower = np.flatnonzero(is_reached[:-1])
+        upper = lower[self._rows[lower] != self._columns[lower]]
+        rows = np.r_[self._rows[lower], self._columns[upper]]
+        columns = np.r_[self._columns[lower], self._rows[upper]]
+        return sparse.csr_array((np.r_[lower, upper], (rows, columns)), (self.size, self.size))
 
     def _border(self, design: LatentDesign, hessian: np.ndarray) -> np.ndarray:
         """Return the dense entries' columns of AᵀWA, shaped (size, dense entries)."""
@@ -145,7 +182,7 @@ class Information:
 def _distinct_pairs(
     entries: RowEntries, size: int, pair_counts: Callable[[int, int], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the keys of the elements of H that rows add to, and which of them each pair adds to.
+    """Return the keys of the entries of H that rows add to, and which of them each pair adds to.
 
     The second result is shaped (rows, pairs). It counts from 1, with 0 for a pair that is void.
     """
@@ -166,7 +203,7 @@ def _distinct_pairs(
 
 @kernel
 def _accumulate(
-    entries: RowEntries, positions: np.ndarray, hessian: np.ndarray, out: np.ndarray
+    entries: RowEntries, elements: np.ndarray, hessian: np.ndarray, out: np.ndarray
 ) -> None:
     _, values, slots = entries
     for i in range(values.shape[0]):
@@ -174,14 +211,14 @@ def _accumulate(
         for e in range(values.shape[1]):
             for f in range(e + 1):
                 product = values[i, e] * values[i, f]
-                out[positions[i, pair]] -= product * hessian[slots[e], slots[f], i]
+                out[elements[i, pair]] -= product * hessian[slots[e], slots[f], i]
                 pair += 1
 
 
 @kernel
 def _leverages(
     entries: RowEntries,
-    positions: np.ndarray,
+    elements: np.ndarray,
     hessian: np.ndarray,
     inverse: np.ndarray,
     variances: np.ndarray,
@@ -193,7 +230,7 @@ def _leverages(
         for e in range(values.shape[1]):
             for f in range(e + 1):
                 # Each pair is added both ways round, so the diagonal is halved.
-                covariance = inverse[positions[i, pair]] * (0.5 if e == f else 1.0)
+                covariance = inverse[elements[i, pair]] * (0.5 if e == f else 1.0)
                 product = values[i, e] * values[i, f] * covariance
                 variances[slots[e], slots[f], i] += product
                 variances[slots[f], slots[e], i] += product

@@ -16,6 +16,7 @@ from cpgbayes.description.row_design import RowDesign, RowEntries
 from cpgbayes.inference.laplace.information import Information, Leverages
 from cpgbayes.inference.laplace.latent_design import LatentDesign
 from cpgbayes.inference.laplace.latent_prior import LatentPrior, PriorPoint
+from cpgbayes.sparse import Cholesky
 from cpgbayes.terms import Term
 
 # A coefficient's column that fills more of the rows than this is kept with the dense ones.
@@ -37,8 +38,8 @@ class LatentTerm:
         None where Q is the identity.
     span : slice
         Where the design's sparse entries, or its dense ones, hold its own.
-    prior_positions : numpy.ndarray
-        Where the layout of H holds each entry of the `prior`.
+    prior_elements : numpy.ndarray
+        Which element of H each entry of Q is, or each of its diagonal if it is the identity.
     """
 
     term: Term
@@ -46,7 +47,7 @@ class LatentTerm:
     latent: slice
     prior: LatentPrior | None
     span: slice = field(init=False)
-    prior_positions: np.ndarray = field(init=False)
+    prior_elements: np.ndarray = field(init=False)
 
     @property
     def is_dense(self) -> bool:
@@ -96,6 +97,8 @@ class Latent:
         Where a state holds the latent coefficients.
     ridge : numpy.ndarray
         Their prior precision. A `Scaled` may carry another, if that is zero wherever this one is.
+    order : numpy.ndarray, optional
+        A good order of elimination, if one is known.
 
     Attributes
     ----------
@@ -108,7 +111,7 @@ class Latent:
     """
 
     def __init__(
-        self, structure: Structure, rows: RowDesign, integrated: np.ndarray, ridge: np.ndarray
+        self, structure: Structure, rows: RowDesign, integrated: np.ndarray, ridge: np.ndarray, order: np.ndarray | None = None,
     ) -> None:
         self.structure = structure
         self.integrated = integrated
@@ -123,7 +126,7 @@ class Latent:
             self.terms.append(LatentTerm(term, entries, latent, prior))
         self._design = self._unscaled_design()
         self.slots = np.unique(np.r_[self._design.sparse.slots, self._design.dense.slots])
-        self.information = self._analyse()
+        self.information = self._analyse(order)
 
     def scaled(self, working: np.ndarray, with_derivatives: bool = True) -> Scaled:
         """Return the design and prior at some parameters; may raise `numpy.linalg.LinAlgError`.
@@ -156,14 +159,17 @@ class Latent:
         return product
 
     def hessian(self, scaled: Scaled, row_hessians: np.ndarray) -> np.ndarray:
-        """Return H = Q + AᵀWA in the factor's layout, where W is minus the `row_hessians`."""
-        values = self.information.assemble(scaled.design, row_hessians)
-        values[self._identity_positions] += 1
-        values[self._ridge_positions] += scaled.ridge[self._ridge_entries]
-        for item, prior in self.with_priors(scaled):
-            # Both triangles name the same positions, and only one of the two sums is kept.
-            values[item.prior_positions] += prior.matrix.data
-        return values
+        """Return the elements of H = Q + AᵀWA, where W is minus the `row_hessians`."""
+        elements = self.information.assemble(scaled.design, row_hessians)
+        elements[self._ridge_elements] += scaled.ridge[self._ridge_entries]
+        for item, prior in zip(self.terms, scaled.priors, strict=True):
+            # Both triangles name the same elements, and only one of the two sums is kept.
+            elements[item.prior_elements] += 1 if prior is None else prior.matrix.data
+        return elements
+
+    def factorise(self, scaled: Scaled, row_hessians: np.ndarray) -> Cholesky:
+        """Return the Cholesky factor of H, or raise `numpy.linalg.LinAlgError`."""
+        return self.information.factorise(self.hessian(scaled, row_hessians))
 
     def concave(self, row_hessians: np.ndarray) -> np.ndarray:
         """Return Hessians of about the size of the rows', with which H is positive definite."""
@@ -187,7 +193,6 @@ class Latent:
         values: np.ndarray,
         by_predictor: np.ndarray,
         leverages: Leverages,
-        inverse: np.ndarray,
         movement: ModeMovement | None = None,
     ) -> np.ndarray:
         """Return the gradient of minus the log marginal likelihood in the terms' parameters.
@@ -202,8 +207,6 @@ class Latent:
         by_predictor : numpy.ndarray, shape (slots, rows)
             The derivative in each predictor of each row.
         leverages : Leverages
-        inverse : numpy.ndarray
-            The selected inverse of H.
         movement : ModeMovement, optional
         """
         gradient = np.zeros(len(self.structure.parameters))
@@ -226,7 +229,7 @@ class Latent:
             prior = item.prior
             assert prior is not None
             by_entry = left[item.latent][prior.rows] * values[item.latent][prior.columns]
-            by_entry += inverse[item.prior_positions] / 2
+            by_entry += leverages.inverse[item.prior_elements] / 2
             by_parameter = point.derivatives @ by_entry - point.log_determinant_derivatives / 2
             gradient[prior.varied] += by_parameter
         return gradient
@@ -286,24 +289,21 @@ class Latent:
                 counts = counts & (entries.values[:, entry] != 0)
         return counts
 
-    def _analyse(self) -> Information:
-        """Analyse the pattern of H, and note where its layout holds each entry of Q."""
-        has_identity = np.zeros(self.size, dtype=bool)
-        with_prior = []
+    def _analyse(self, order: np.ndarray | None) -> Information:
+        """Analyse the pattern of H, and note which of its elements each entry of Q is."""
+        blocks = []
         for item in self.terms:
             if item.prior is None:
-                has_identity[item.latent] = True
+                blocks.append(np.tile(np.arange(item.latent.start, item.latent.stop), (2, 1)))
             else:
-                entries = np.array([item.prior.rows, item.prior.columns]) + item.latent.start
-                with_prior.append((item, entries))
-        identity = np.tile(np.flatnonzero(has_identity), (2, 1))
+                blocks.append(np.array([item.prior.rows, item.prior.columns]) + item.latent.start)
         self._ridge_entries = np.nonzero(np.tril(self.ridge))
-        ridge = np.array(self._ridge_entries) + self.effects
-        prior_entries = np.hstack([identity, ridge, *(entries for _, entries in with_prior)])
+        blocks.append(np.array(self._ridge_entries) + self.effects)
 
-        information = Information(self._design, self.size, prior_entries, self._pair_counts)
-        self._identity_positions = information.analysis.positions(*identity)
-        self._ridge_positions = information.analysis.positions(*ridge)
-        for item, entries in with_prior:
-            item.prior_positions = information.analysis.positions(*entries)
+        entries = np.hstack(blocks)
+        information = Information(self._design, self.size, entries, self._pair_counts, order)
+        ends = np.cumsum([block.shape[1] for block in blocks[:-1]], dtype=int)
+        *of_terms, self._ridge_elements = np.split(information.prior_elements, ends)
+        for item, elements in zip(self.terms, of_terms, strict=True):
+            item.prior_elements = elements
         return information

@@ -8,17 +8,20 @@ marginal likelihood is
 docs/engine.md derives its gradient in the symbols used here.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
 from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
+from cpgbayes.description.parts import part_numbers
 from cpgbayes.description.row_design import RowDesign
 from cpgbayes.families.base import Derivatives
 from cpgbayes.inference.laplace.curvature import approximate_curvature
-from cpgbayes.inference.laplace.determinant import determinant_curvature
+from cpgbayes.inference.laplace.determinant import DeterminantCurvature
 from cpgbayes.inference.laplace.latent import Latent, ModeMovement
-from cpgbayes.inference.laplace.mode import Mode, ModeSearch, factorise, finite_or_infinite
+from cpgbayes.inference.laplace.mode import TOLERANCE, Mode, ModeSearch, factorise, finite_or_infinite
 from cpgbayes.inference.laplace.spread import precision_at, state_gaussian
 from cpgbayes.inference.result import Gaussian
 from cpgbayes.sparse import Covariance
@@ -27,6 +30,10 @@ from cpgbayes.sparse import Covariance
 _DIFFERENCE_STEP = 1e-4
 # Far too weak to move an estimate, this keeps REML finite when a level holds only zeros.
 _REML_RIDGE = 1e-10
+# An evaluation is slow, taking a twentieth of a second or so, with a factor of this many operations
+# or with this many rows.
+_SLOW_OPERATIONS = 1e8
+_SLOW_ROWS = 100_000
 
 
 class Marginal:
@@ -52,6 +59,7 @@ class Marginal:
         Unless `exact`.
     operations : float
         The work of one factorisation of H.
+    is_slow : bool
     anchor : Mode or None
         From which the next search for the latent values' mode starts.
     """
@@ -73,7 +81,20 @@ class Marginal:
             ridge = _REML_RIDGE * self.metric[np.ix_(integrated, integrated)]
             self.latent = Latent(structure, self.design, integrated, ridge)
             self.operations = self.latent.information.analysis.operations
+        self.is_slow = self.operations > _SLOW_OPERATIONS or len(structure.y) > _SLOW_ROWS
         self.anchor: Mode | None = None
+        self._curvature_at_fold: dict[int, float] = {}
+
+    @cached_property
+    def parts(self) -> np.ndarray:
+        """The number of each parameter's independent part."""
+        return part_numbers(self.structure)
+
+    def value(self, working: np.ndarray) -> float:
+        """Return the value alone, to about 0.01, or infinity where it is not finite."""
+        with np.errstate(all="ignore"):
+            mode = self._mode(working, tolerance=1e-6)
+        return np.inf if mode is None else finite_or_infinite(mode.value)
 
     def evaluate(self, working: np.ndarray) -> Mode | None:
         """Return the value and gradient, or None where the likelihood is not finite.
@@ -81,7 +102,7 @@ class Marginal:
         Under REML the integrated coefficients in `working` are the origin of their latent values.
         """
         with np.errstate(all="ignore"):
-            mode = self._mode(working)
+            mode = self._mode(working, self._mode_tolerance(working))
             if mode is None or not np.isfinite(mode.value):
                 return None
             mode.gradient = self._gradient(mode)
@@ -96,6 +117,9 @@ class Marginal:
         if self.exact:
             count = len(mode.working)
             return direct.information(direct, mode.rows.hessian, (count, count))
+        if mode.curvature is not None:
+            self.anchor = mode
+            return mode.curvature.copy()
         hessian, mode.sensitivity = approximate_curvature(self.latent, direct, mode)
         self.anchor = mode
         # The average information vanishes at a fold, such as a standard deviation of zero. There
@@ -105,38 +129,12 @@ class Marginal:
         for index in self.structure.with_role("correlation"):
             fold = np.copysign(np.pi / 2, mode.working[index])
             hessian[index, index] += self._fold_curvature(mode, index, fold)
+        mode.curvature = hessian.copy()
         return hessian
 
-    def refinement(self, mode: Mode) -> tuple[np.ndarray, np.ndarray]:
-        """Return what `curvature`, called first, leaves out for coefficients, and their mask."""
-        assert mode.sensitivity is not None
-        latent = self.latent
-        design = mode.scaled.design
-        hessian = mode.rows.hessian
-        count = len(mode.working)
-        inverse = mode.cholesky.selected_inverse
-        variances = latent.information.leverages(design, hessian, inverse).variances
-        shifts = design.times(mode.skew, len(hessian))
-        diagonal = latent.hessian(mode.scaled, hessian)[mode.cholesky.analysis.diagonal]
-        result = np.zeros((count, count))
-        is_refined = np.zeros(count, dtype=bool)
-        for slot in latent.slots:
-            step = 10 * _DIFFERENCE_STEP * self.design.units[slot]
-            below = self._moved_hessians(mode, slot, -step)[slot, slot]
-            above = self._moved_hessians(mode, slot, step)[slot, slot]
-            first_derivatives = (below - above) / (2 * step)
-            second_derivatives = (2 * hessian[slot, slot] - below - above) / step**2
-            columns = self.structure.predictors[slot].columns
-            result[columns, columns] = determinant_curvature(
-                self.design.direct.matrix(slot, count),
-                sum(part.matrix(slot, latent.size) for part in (design.sparse, design.dense)),
-                mode.sensitivity,
-                first_derivatives,
-                second_derivatives * variances[slot, slot] / 2 + first_derivatives * shifts[slot],
-                diagonal,
-            )[columns, columns]
-            is_refined[columns] = True
-        return result, is_refined
+    def refinement(self, mode: Mode, coefficients: np.ndarray) -> DeterminantCurvature:
+        """Return what `curvature`, called first, leaves out among some coefficients."""
+        return DeterminantCurvature(self.latent, self.design, self.derivatives, mode, coefficients)
 
     def reach(self, change: np.ndarray) -> float:
         """Return the most that a change moves any predictor or covariance, in their units."""
@@ -179,13 +177,11 @@ class Marginal:
     def edf(self, mode: Mode, row_hessians: np.ndarray) -> list[float]:
         """Return each term's effective degrees of freedom, its share of the trace of I - H⁻¹Q."""
         cholesky, _ = factorise(self.latent, mode.scaled, row_hessians)
-        inverse = cholesky.selected_inverse
+        inverse = self.latent.information.selected_inverse(cholesky)
         degrees = []
         for item, prior in zip(self.latent.terms, mode.scaled.priors, strict=True):
-            if prior is None:
-                trace = inverse[cholesky.analysis.diagonal[item.latent]].sum()
-            else:
-                trace = inverse[item.prior_positions] @ prior.matrix.data
+            at_prior = inverse[item.prior_elements]
+            trace = at_prior.sum() if prior is None else at_prior @ prior.matrix.data
             degrees.append(max(float(np.prod(item.term.shape) - trace), 0.0))
         return degrees
 
@@ -193,13 +189,22 @@ class Marginal:
         """Return each row's log-likelihood and derivatives in the predictors."""
         return self.likelihood.derivatives(self.design.inputs(predictors))
 
-    def _mode(self, working: np.ndarray) -> Mode | None:
+    def _mode_tolerance(self, working: np.ndarray) -> float:
+        """Say how nearly the mode must be found. After a long step of a slow search, not very."""
+        anchor = self.anchor
+        if not self.is_slow or anchor is None or anchor.curvature is None:
+            return TOLERANCE
+        step = working - anchor.working
+        squared_length = abs(step @ anchor.curvature @ step)  # in standard errors
+        return float(np.clip(1e-6 * min(squared_length, squared_length**2), TOLERANCE, 1e-4))
+
+    def _mode(self, working: np.ndarray, tolerance: float) -> Mode | None:
         base = self.design.without_effects(working)
         if self.exact:
             rows = self.derivatives(base)
             return Mode(working, np.zeros(0), base, rows, finite_or_infinite(-rows.value.sum()))
         try:
-            return ModeSearch(self.latent, self.derivatives, working, base).run(self.anchor)
+            return ModeSearch(self.latent, self.derivatives, working, base).run(self.anchor, tolerance)
         except np.linalg.LinAlgError:
             return None
 
@@ -210,13 +215,16 @@ class Marginal:
             return -self.design.direct.transposed_times(scores, count)
         latent = self.latent
         design = mode.scaled.design
-        inverse = mode.cholesky.selected_inverse
-        leverages = latent.information.leverages(design, mode.rows.hessian, inverse)
+        leverages = latent.information.leverages(design, mode.rows.hessian, mode.cholesky)
+        mode.variances = leverages.variances
         log_det_gradient = self._log_det_gradient(mode, leverages.variances)
 
         # The mode moves with the parameters, and carries the log-determinant along.
         adjoint = mode.cholesky.solve(design.transposed_times(log_det_gradient, latent.size))
         mode.skew = -adjoint
+        # What remains of the way to the mode is allowed for, to first order.
+        mode.value += adjoint @ mode.score - mode.score @ mode.remaining_step / 2
+        adjoint = adjoint - mode.remaining_step
         adjoint_by_row = design.times(adjoint, len(scores))
         by_predictor = log_det_gradient - scores
         for slot in latent.slots:
@@ -224,7 +232,7 @@ class Marginal:
 
         movement = ModeMovement(scores, adjoint)
         of_terms = latent.term_gradient(
-            mode.scaled, mode.latent, by_predictor, leverages, inverse, movement
+            mode.scaled, mode.latent, by_predictor, leverages, movement
         )
         return self.design.direct.transposed_times(by_predictor, count) + of_terms
 
@@ -264,11 +272,16 @@ class Marginal:
             return max(mode.gradient[index] / distance, 0)
         if parameter.fixed is not None:
             return 0.0
-        # Here the ratio is lost in rounding, and the direction would pass for a flat one.
-        working = mode.working.copy()
-        working[index] = fold + (step if fold <= 0 else -step)
-        moved = self.evaluate(working)
-        return 0.0 if moved is None else abs(moved.gradient[index]) / step
+        # Here the ratio is lost in rounding, and the direction would pass for a flat one. So it is
+        # measured a little way off. The gradient is zero, so a slow search does that only once.
+        if not (self.is_slow and index in self._curvature_at_fold):
+            working = mode.working.copy()
+            working[index] = fold + (step if fold <= 0 else -step)
+            moved = self.evaluate(working)
+            if moved is None:
+                return 0.0
+            self._curvature_at_fold[index] = abs(moved.gradient[index]) / step
+        return self._curvature_at_fold[index]
 
 
 def _metric(structure: Structure) -> np.ndarray:

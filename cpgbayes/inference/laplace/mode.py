@@ -9,10 +9,10 @@ from cpgbayes.families.base import Derivatives
 from cpgbayes.inference.laplace.latent import Latent, Scaled
 from cpgbayes.sparse import Cholesky
 
-_MOST_STEPS = 100
+_MOST_STEPS = 200
 _MOST_HALVINGS = 40
 # These are on Newton's decrement: the squared distance to the mode, in standard deviations.
-_TOLERANCE = 1e-17
+TOLERANCE = 1e-17
 # Rounding sets a floor that depends on the data, so under this a stall ends the search too.
 _STALLED = 1e-12
 # Under this, the gain of a step is lost in the rounding of the value.
@@ -22,6 +22,10 @@ _TOO_NEAR_TO_TELL = 1e-5
 _CONTRACTION = 0.05
 _DEAR_FACTOR = 2000
 _VERY_NEAR = 1e-7
+# A step by an old factor takes as long as this many operations of BLAS for each stored number. If a
+# new factor takes as long as more than a few steps, each of them need gain less.
+_STEP_WORK = 60
+_FEW_STEPS = 3
 
 
 @dataclass(repr=False)
@@ -41,10 +45,15 @@ class Mode:
     scaled : Scaled
     cholesky : Cholesky
         Of H.
+    score, remaining_step : numpy.ndarray, shape (latent values,)
+        The gradient of their log-density, and Newton's step: zero but for the search's tolerance.
+    variances : numpy.ndarray, shape (slots, slots, rows)
+        The covariance of each row's predictors, given the data and the parameters.
     skew : numpy.ndarray, shape (latent values,)
-        Their mean less their mode. A model without latent values has none of these three.
+        Their mean less their mode. A model without latent values has none of these six.
     sensitivity : numpy.ndarray, shape (latent values, parameters), or None
-        The mode's derivatives, once the curvature has been asked for.
+    curvature : numpy.ndarray, shape (parameters, parameters), or None
+        The mode's derivatives and the approximate Hessian, once that has been asked for.
     """
 
     working: np.ndarray
@@ -55,8 +64,12 @@ class Mode:
     gradient: np.ndarray = field(init=False)
     scaled: Scaled = field(init=False)
     cholesky: Cholesky = field(init=False)
+    score: np.ndarray = field(init=False)
+    remaining_step: np.ndarray = field(init=False)
+    variances: np.ndarray = field(init=False)
     skew: np.ndarray = field(init=False)
     sensitivity: np.ndarray | None = None
+    curvature: np.ndarray | None = None
 
 
 def finite_or_infinite(value: float) -> float:
@@ -66,11 +79,34 @@ def finite_or_infinite(value: float) -> float:
 
 def factorise(latent: Latent, scaled: Scaled, row_hessians: np.ndarray) -> tuple[Cholesky, bool]:
     """Return H's factor and True; or else that of a matrix that gives an uphill step, and False."""
-    analysis = latent.information.analysis
     try:
-        return Cholesky(analysis, latent.hessian(scaled, row_hessians)), True
+        return latent.factorise(scaled, row_hessians), True
     except np.linalg.LinAlgError:
-        return Cholesky(analysis, latent.hessian(scaled, latent.concave(row_hessians))), False
+        return latent.factorise(scaled, latent.concave(row_hessians)), False
+
+
+class _OldFactor:
+    """A factor of H at another point, corrected by the steps since, as in limited-memory BFGS."""
+
+    def __init__(self, cholesky: Cholesky) -> None:
+        self._cholesky = cholesky
+        self._secants: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def learn(self, move: np.ndarray, fall: np.ndarray) -> None:
+        """Take in a `move` of the latent values, and the `fall` of their score over it."""
+        if move @ fall > 0:
+            self._secants.append((move, fall))
+
+    def solve(self, score: np.ndarray) -> np.ndarray:
+        """Return the step, by Nocedal's (1980) two loops."""
+        weights = []
+        for move, fall in reversed(self._secants):
+            weights.append(move @ score / (move @ fall))
+            score = score - weights[-1] * fall
+        step = self._cholesky.solve(score)
+        for (move, fall), weight in zip(self._secants, reversed(weights), strict=True):
+            step += (weight - fall @ step / (move @ fall)) * move
+        return step
 
 
 class ModeSearch:
@@ -99,42 +135,56 @@ class ModeSearch:
         self._base = base
         self._scaled = latent.scaled(working)
 
-    def run(self, anchor: Mode | None) -> Mode | None:
+    def run(self, anchor: Mode | None, tolerance: float = TOLERANCE) -> Mode | None:
         """Return the mode, starting where the `anchor`'s derivatives point, or else None."""
         latent = self._latent
-        here = None
-        cholesky = None
-        if anchor is not None:
-            assert anchor.sensitivity is not None
-            here = self._at(anchor.latent + anchor.sensitivity @ (self._working - anchor.working))
-            cholesky = anchor.cholesky
-        if here is None or here.value == np.inf:
-            here = self._at(np.zeros(latent.size))
+        here = self._start(anchor)
         if here.value == np.inf:
             return None
+        old_factor = None if anchor is None else _OldFactor(anchor.cholesky)
+        analysis = latent.information.analysis
+        is_dear = analysis.operations > _DEAR_FACTOR * self._base.shape[1]
+        near_enough_for_old_factor = np.inf if is_dear else _VERY_NEAR
+        steps_per_factor = analysis.operations / (_STEP_WORK * max(analysis.stored, 1))
+        contraction = _CONTRACTION ** min(_FEW_STEPS / max(steps_per_factor, 1), 1)
 
-        is_dear = latent.information.analysis.operations > _DEAR_FACTOR * self._base.shape[1]
-        near_enough_for_old_factor = latent.size if is_dear else _VERY_NEAR
+        score = self._score(here)
         previous = np.inf
         for _ in range(_MOST_STEPS):
-            score = self._score(here)
             decrement = 0.0
-            if cholesky is not None:
-                step = cholesky.solve(score)
+            if old_factor is not None:
+                step = old_factor.solve(score)
                 decrement = score @ step
             # The last step always takes a new factor, for the log-determinant.
-            most = min(_CONTRACTION * previous, near_enough_for_old_factor)
-            if not _TOLERANCE / 10 < decrement < most:
+            most = min(contraction * previous, near_enough_for_old_factor)
+            if old_factor is None or not tolerance / 10 < decrement < most:
+                old_factor = None  # frees its memory
                 cholesky, is_exact = factorise(latent, self._scaled, here.rows.hessian)
                 step = cholesky.solve(score)
                 decrement = score @ step
-                if decrement < _TOLERANCE or _STALLED > decrement > 0.7 * previous:
+                if decrement < tolerance or _STALLED > decrement > 0.7 * previous:
+                    here.score = score
+                    here.remaining_step = step
                     return self._completed(here, cholesky) if is_exact else None
+                old_factor = _OldFactor(cholesky)
+                del cholesky
             previous = decrement
-            here = self._step(here, step, decrement)
-            if here is None:
+            there = self._step(here, step, decrement)
+            if there is None:
                 return None
+            new_score = self._score(there)
+            old_factor.learn(there.latent - here.latent, score - new_score)
+            here = there
+            score = new_score
         return None
+
+    def _start(self, anchor: Mode | None) -> Mode:
+        if anchor is not None:
+            assert anchor.sensitivity is not None
+            start = self._at(anchor.latent + anchor.sensitivity @ (self._working - anchor.working))
+            if start.value < np.inf:
+                return start
+        return self._at(np.zeros(self._latent.size))
 
     def _at(self, values: np.ndarray) -> Mode:
         predictors = self._base + self._scaled.design.times(values, len(self._base))

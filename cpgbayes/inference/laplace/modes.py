@@ -17,6 +17,10 @@ from cpgbayes.inference.laplace.optimum import Optimum, Rival, finish
 _BETTER = 0.01
 # A mode within this many log units of the best has a twentieth of its density or more.
 CLOSE = 3.0
+# A change of sign that alone loses this many log units cannot lead to a close mode.
+_SIGN_IS_KNOWN = 30.0
+# The decrement at which a slow search hands over to the true Hessian.
+_NEARLY_THERE = 4e-6
 # A search is taken to be able to gain this many times what its next step promises.
 _OPTIMISM = 4.0
 # A parameter tells two modes apart if they are this many of its standard errors apart.
@@ -56,21 +60,25 @@ def best_mode[Detail](
 
     Returns the best optimum, and the ends of the other searches that came close to it.
     """
-    best = descend(objective, first)
-    others = []
+    # The true Hessian is as good 0.002 standard errors from the optimum, and takes one step to it.
+    is_finished_later = polish and objective.is_slow and not objective.exact
+    best = descend(objective, first, tolerance=_NEARLY_THERE if is_finished_later else 0.0)
+    close: list[Point[Detail]] = []
+    tried: list[np.ndarray] = []
     for propose in proposers:
         for start in propose(best.point):
+            # Terms that share a parameter propose the same start.
+            if any(np.array_equal(start.x, earlier) for earlier in tried):
+                continue
+            tried.append(start.x)
             end = _search_from(objective, start, best.point)
             if end is None:
                 continue
             if end.point.value < best.point.value - _BETTER:
-                others.append(best)
-                best = end
-            else:
-                others.append(end)
-    close = [
-        end.point for end in others if end.converged and end.point.value < best.point.value + CLOSE
-    ]
+                best, end = end, best
+            if end.converged:
+                close.append(end.point)
+    close = [point for point in close if point.value < best.point.value + CLOSE]
     return finish(objective, best, polish), close
 
 
@@ -80,7 +88,10 @@ def _search_from[Detail](
     """Return where a search ends, if that is a mode which comes close to the `best` or beats it."""
     if not np.isfinite(start.x).all():  # the priors rule it out
         return None
-    point = objective.evaluate(np.clip(start.x, objective.lower, objective.upper))
+    x = np.clip(start.x, objective.lower, objective.upper)
+    if objective.is_slow and _is_ruled_out(objective, start._replace(x=x), best):
+        return None
+    point = objective.evaluate(x)
     if point is None or (start.must_gain and point.value >= best.value):
         return None
     give_up = partial(_leads_nowhere_new, start, best) if start.moved.any() else None
@@ -91,6 +102,19 @@ def _search_from[Detail](
         return end
     optimum = finish(objective, end, polish=False)
     return Descent(optimum.point, optimum.steps, True) if optimum.converged else None
+
+
+def _is_ruled_out(objective: Objective, start: Start, best: Point) -> bool:
+    """Judge a start by one value of the objective, which costs a third of a gradient."""
+    if start.must_gain:
+        return objective.value(start.x) >= best.value
+    changes_sign = start.moved.any() and (start.x * best.x)[start.moved].max() < 0
+    if not changes_sign:
+        return False
+    # The other sign has a mode because the data say little of the sign, as when most gaps between
+    # years are even. The best mode's mirror image is then nearly as high as itself.
+    mirrored = np.clip(np.where(start.moved, -best.x, best.x), objective.lower, objective.upper)
+    return objective.value(mirrored) > best.value + _SIGN_IS_KNOWN
 
 
 def _leads_nowhere_new(start: Start, best: Point, point: Point, promised_gain: float) -> bool:

@@ -43,6 +43,17 @@ class Point[Detail](NamedTuple):
     detail: Detail
 
 
+class Refinement(NamedTuple):
+    """What makes an objective's curvature nearly exact among some coordinates.
+
+    Given a number of sketches, `estimate` returns what to add among those that `is_refined` marks.
+    More sketches give a better estimate.
+    """
+
+    is_refined: np.ndarray
+    estimate: Callable[[int], np.ndarray]
+
+
 class Objective[Detail](Protocol):
     """A function to minimise.
 
@@ -57,6 +68,10 @@ class Objective[Detail](Protocol):
     damped : numpy.ndarray of bool, shape (size,)
         Marks coordinates that may cease to matter, such as the range of a field that vanishes.
         Their steps are kept short, lest they hold back the rest.
+    parts : numpy.ndarray of int, shape (size,)
+        The objective is a sum of functions, each of the coordinates that share one number here.
+    is_slow : bool
+        Whether an evaluation takes so long that it pays to spare some, and to use threads.
     tolerance : float
         The decrement at which the search stops.
     """
@@ -66,16 +81,21 @@ class Objective[Detail](Protocol):
     lower: np.ndarray
     upper: np.ndarray
     damped: np.ndarray
+    parts: np.ndarray
+    is_slow: bool
     tolerance: float
 
     def evaluate(self, x: np.ndarray) -> Point[Detail] | None:
         """Return None where the objective is not finite."""
 
+    def value(self, x: np.ndarray) -> float:
+        """Return the value alone, or infinity."""
+
     def curvature(self, point: Point[Detail]) -> np.ndarray:
         """Return the Hessian or an approximation."""
 
-    def refinement(self, point: Point[Detail]) -> tuple[np.ndarray, np.ndarray] | None:
-        """Return what makes `curvature` nearly exact among some coordinates, and a mask of them."""
+    def refinement(self, point: Point[Detail]) -> Refinement | None:
+        """Return what `curvature` leaves out, if that can be worked out for many coordinates."""
 
     def reach(self, change: np.ndarray) -> float:
         """Return the largest effect of a change, where 1 is large."""
@@ -105,22 +125,26 @@ type GiveUp = Callable[[Point, float], bool]
 
 
 def descend[Detail](
-    objective: Objective[Detail], start: Point[Detail], give_up: GiveUp | None = None
+    objective: Objective[Detail], start: Point[Detail], give_up: GiveUp | None = None, tolerance: float = 0.0
 ) -> Descent[Detail]:
-    """Go downhill by the objective's own curvature, corrected by recent gradients if inexact."""
+    """Go downhill by the objective's own curvature, corrected by recent gradients if inexact.
+
+    A `tolerance` above the objective's own stops the search sooner.
+    """
     point = start
     secants: list[_Secant] = []
     radius = _LEAST_RADIUS
     near_steps = 0
+    parts = [objective.parts == part for part in np.unique(objective.parts)]
     with progress("Fitting") as advance:
         for steps in range(_MOST_STEPS):
-            hessian = _corrected(objective.curvature(point), secants[-_SECANT_MEMORY:])
+            hessian = _corrected(objective.curvature(point), secants)
             step = damped_step(objective, point, hessian)
             decrement = float(-point.gradient @ step)
             advance()
             if give_up is not None and give_up(point, decrement / 2):
                 return Descent(point, steps, converged=False, gave_up=True)
-            if decrement < objective.tolerance:
+            if decrement < max(tolerance, objective.tolerance):
                 return Descent(point, steps, converged=True)
             if decrement < 1 and not objective.exact:
                 near_steps += 1
@@ -142,7 +166,10 @@ def descend[Detail](
             # Gradients from far apart say little about the curvature here.
             is_short = not objective.exact and reach < _SECANT_REACH
             if is_short and (trial.x == objective.canonical(trial.x)).all():
-                secants.append(_Secant(move, trial.gradient - point.gradient))
+                # Each independent part learns from its own share of the step.
+                change = trial.gradient - point.gradient
+                secants += [_Secant(move * in_part, change * in_part) for in_part in parts]
+                secants = secants[-_SECANT_MEMORY * len(parts) :]
             else:
                 secants = []
             point = trial

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Protocol
 
 import numpy as np
@@ -14,7 +14,7 @@ from cpgbayes.description.walls import bounded_coefficients
 from cpgbayes.errors import InputError
 from cpgbayes.inference.laplace.marginal import Marginal
 from cpgbayes.inference.laplace.modes import Proposer, Start, best_mode, with_rivals
-from cpgbayes.inference.laplace.newton import TOLERANCE, Point
+from cpgbayes.inference.laplace.newton import TOLERANCE, Point, Refinement
 from cpgbayes.inference.laplace.optimum import Optimum
 from cpgbayes.inference.laplace.starts import mixture_starts, term_starts, within_priors
 from cpgbayes.inference.result import Gaussian
@@ -123,6 +123,11 @@ class Target[Detail: Evaluation]:
         self.tolerance = tolerance
         searched = [i for i in structure.free if i != hold and i not in marginal.integrated]
         self.free = np.array(searched, dtype=int)
+        self.parts = np.zeros(len(self.free), dtype=int)
+        self.is_slow = False
+        if isinstance(marginal, Marginal) and not marginal.exact:
+            self.parts = marginal.parts[self.free]
+            self.is_slow = marginal.is_slow
         self._hold = hold
         self._straight = straight
         self._start = structure.start if start is None else start
@@ -172,6 +177,17 @@ class Target[Detail: Evaluation]:
         gradient = mode.gradient * derivatives - prior_gradient
         return Point(x, mode.value - prior, gradient[self.free], mode)
 
+    def value(self, x: np.ndarray) -> float:
+        """Return the value without the gradient, or infinity where it is not finite."""
+        assert isinstance(self.marginal, Marginal)
+        whole = self.whole(x)
+        if self.table is None:
+            return self.marginal.value(whole)
+        if not (self._distances_to_bounds(whole) > 0).all():
+            return np.inf
+        prior, _, working, _ = self._log_prior(whole)
+        return self.marginal.value(working) - prior if np.isfinite(prior) else np.inf
+
     def curvature(self, point: Point[Detail]) -> np.ndarray:
         """Return the marginal's curvature in x, plus the priors'."""
         hessian = self.marginal.curvature(point.detail)
@@ -198,17 +214,17 @@ class Target[Detail: Evaluation]:
         curvature[bounded, bounded] += (distances**-2.0).sum(axis=0)
         return curvature
 
-    def refinement(self, point: Point[Detail]) -> tuple[np.ndarray, np.ndarray] | None:
-        """Return what `curvature` leaves out among some coordinates, and which those are."""
-        coefficients = np.intersect1d(self.free, self.marginal.structure.with_role("coefficient"))
-        if not isinstance(self.marginal, Marginal) or len(coefficients) < _FEWEST_REFINED:
+    def refinement(self, point: Point[Detail]) -> Refinement | None:
+        """Return what `curvature` leaves out among the coefficients, if they are many."""
+        marginal = self.marginal
+        is_coefficient = np.isin(self.free, marginal.structure.with_role("coefficient"))
+        # On a log or logit scale the chain rule has a term that `curvature` only approximates.
+        is_coefficient &= ~self.bounds.curved[self.free]
+        most_in_a_part = np.bincount(self.parts[is_coefficient]).max(initial=0)
+        if not isinstance(marginal, Marginal) or most_in_a_part < _FEWEST_REFINED:
             return None
-        added, is_refined = self.marginal.refinement(point.detail)
-        if is_refined[self.free].sum() < _FEWEST_REFINED:
-            return None
-        derivatives = self._working_derivatives(point.x)
-        added = added * np.outer(derivatives, derivatives)
-        return added[np.ix_(self.free, self.free)], is_refined[self.free]
+        left_out = cache(partial(marginal.refinement, point.detail, self.free[is_coefficient]))
+        return Refinement(is_coefficient, lambda sketches: left_out().estimate(sketches))
 
     def reach(self, change: np.ndarray) -> float:
         """Return the largest effect of a change in x."""

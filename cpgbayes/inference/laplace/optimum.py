@@ -19,6 +19,7 @@ from cpgbayes.inference.laplace.newton import (
 )
 
 _MOST_TRUE_HESSIANS = 25
+_MOST_LAST_STEPS = 3
 
 
 class Rival(NamedTuple):
@@ -65,6 +66,8 @@ def finish[Detail](
             step = damped_step(objective, point, hessian)
             converged = -point.gradient @ step < ROUNDING_TOLERANCE and downhill is None
             if converged:
+                point, last_steps = _settle(objective, point, hessian)
+                steps += last_steps
                 break
             if downhill is None:
                 trial = line_search(objective, point, step, radius=2.0)
@@ -79,6 +82,23 @@ def finish[Detail](
     if objective.exact and _is_saddle(objective, point, curvatures):
         converged = False
     return Optimum(point, axes / np.sqrt(made_positive(curvatures)), converged, steps)
+
+
+def _settle[Detail](
+    objective: Objective[Detail], point: Point[Detail], hessian: np.ndarray
+) -> tuple[Point[Detail], int]:
+    """Take the last steps of a slow search by the true Hessian; return their end and number."""
+    steps = 0
+    while objective.is_slow and steps < _MOST_LAST_STEPS:
+        step = damped_step(objective, point, hessian)
+        if -point.gradient @ step < objective.tolerance:
+            break
+        trial = line_search(objective, point, step, radius=2.0)
+        if trial is None:
+            break
+        point = trial
+        steps += 1
+    return point, steps
 
 
 def _leave_saddle[Detail](

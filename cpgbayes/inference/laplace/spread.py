@@ -12,7 +12,7 @@ from cpgbayes.sparse import Covariance, inverse_root
 
 def precision_at(latent: Latent, mode: Mode) -> sparse.csr_array:
     """Return the lower triangle of H."""
-    return latent.information.matrix(latent.hessian(mode.scaled, mode.rows.hessian))
+    return latent.information.lower_triangle(latent.hessian(mode.scaled, mode.rows.hessian))
 
 
 def state_gaussian(latent: Latent, mode: Mode, root: np.ndarray, bounds: Bounds) -> Gaussian:
