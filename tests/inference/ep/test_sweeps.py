@@ -167,8 +167,8 @@ def test_sites_that_are_a_little_off_leave_the_evidence_and_the_mean_nearly_righ
 def test_a_likelihood_at_many_nodes_is_the_likelihood_at_each(name):
     data = zoo.table(name, rows=40).assign(records=lambda x: 1 + np.arange(len(x)) % 3)
     structure = zoo.model(name, "catch ~ depth", data, frequency="records").structure
-    laplace, likelihood = Marginal(structure), structure.likelihood()
-    inputs = laplace.inputs(laplace.fixed_predictors(structure.start))
+    design, likelihood = Marginal(structure).design, structure.likelihood()
+    inputs = design.inputs(design.without_effects(structure.start))
     nodes = inputs[0] * np.array([[0.9], [1.0], [1.2]])
     together = likelihood.at_nodes([nodes, *inputs[1:]], 3, 1)
     assert_allclose(likelihood.at_nodes([nodes, *inputs[1:]], 3, 0)[0], together[0])
