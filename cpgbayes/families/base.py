@@ -2,7 +2,8 @@
 
 A family is the distribution of one row's response. To add one, subclass `Family` and write its
 abstract methods; all the others have defaults. `gamma.py` is a short example, and gets its speed
-by subclassing `CompiledFamily`, which asks for the log-density as a compiled kernel.
+by subclassing `CompiledFamily`, which writes `logpdf` and `derivatives` from compiled kernels;
+`RowDensity`, in `stats/_rowwise.py`, says what those are given and return.
 
 Three words recur:
 
@@ -171,12 +172,14 @@ class Family(ABC):
         What the density is taken against; "mixed" is a mass at zero and a density above it.
         Likelihoods can be compared only within one measure.
     dispersion_slot : int or None
-        The slot that a dispersion formula fills.
+        The slot that a dispersion formula fills. It must have a `precision_power`, and a family
+        in which any slot has one must name it.
     mixture_slot : int or None
         The slot that mixes two distributions. With a formula there, the likelihood may have
         several maxima, and the fit looks for them.
     has_variance_function : bool
-        Whether the variance is a dispersion times a function of the mean.
+        Whether the variance is a dispersion times a function of the mean, and the mean is
+        orthogonal to the other slots. The dispersion is ``exp(-input / precision_power)``.
     boundary_families : tuple of str
         The simpler families that this one becomes at the end of one parameter's range.
     limit_advice : dict
@@ -263,7 +266,10 @@ class Family(ABC):
         return "zero in every row, so there is nothing to estimate"
 
     def quantities(self) -> dict[str, Quantity]:
-        """Return what can be predicted, by the name that ``predict(kind=...)`` takes."""
+        """Return what can be predicted, by the name that ``predict(kind=...)`` takes.
+
+        A family whose measure is "mixed" or "count" must add ``"zero_probability"``.
+        """
         return {"mean": Quantity(self.mean), "variance": Quantity(self.variance)}
 
     def abundance(self) -> Quantity:

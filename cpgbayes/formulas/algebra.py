@@ -10,8 +10,15 @@ from cpgbayes import limits
 from cpgbayes.errors import InputError
 from cpgbayes.formulas.syntax import Node
 
-# The calls that stand for random terms, which `terms` builds.
-TERM_CALLS = ("s", "te", "ar1", "rw", "field")
+# The calls that stand for random terms, which `terms` builds. With each is the argument that lets
+# it vary with another column, or None.
+TERM_CALLS: dict[str, str | None] = {
+    "s": "by",
+    "te": "by",
+    "ar1": "group",
+    "rw": "group",
+    "field": "by",
+}
 
 # The variables that are multiplied together in one term: two in a:b, and one in a main effect.
 type Interaction = tuple[Node, ...]
@@ -224,11 +231,10 @@ def separate_calls(terms: Expansion, user_functions: Collection[str]) -> list[No
             continue
         call = term_calls[0]
         if len(term) > 1:
-            argument = "group" if call.value in ("ar1", "rw") else "by"
-            raise InputError(
-                f"{call.text} cannot be part of {term_text(term)}. To let it vary with another "
-                f"column, use its argument {argument}=."
-            )
+            message = f"{call.text} cannot be part of {term_text(term)}."
+            if argument := TERM_CALLS[call.value]:
+                message += f" To let it vary with another column, use its argument {argument}=."
+            raise InputError(message)
         del terms.fixed[key]
         settings = {}
         for name, arg in zip(call.keywords, call.args, strict=True):

@@ -9,6 +9,10 @@ A term's effects form an array of *series* × *times* × *nodes* × *width*:
 
 Any of these may have length 1. One series at one time is a *cell*. A kind of term says how long
 the axes are, what its parameters are, and where each row of a table falls; the rest follows here.
+Its ``__init__`` sets `label`, `text`, `variables`, `training` and each axis that it uses.
+
+A `Process` is an AR(1) or a walk over whole times. Any other dependence, even over time, goes on
+the nodes, and a term with `within` must have a width of 1.
 
 A *state* is one value of every parameter and effect of a model. `values` are the term's own
 parameters, taken from a state and so on their working scales. Code outside this folder asks a term
@@ -98,8 +102,8 @@ class Term(ABC):
     label, text : str
         Its name within its formula, such as ``1|vessel``, and how a formula writes it.
     variables : tuple of str
-        The table columns that say which effects a row takes. Without them a prediction can still
-        be made, at the population value.
+        The table columns that say which effects a row takes. A prediction that sets the term aside
+        needs none of them. An index counts the term only if its cells give them all.
     slope_variables : tuple of str
         The columns that it needs as a fixed term would.
     series, nodes : int
@@ -109,9 +113,10 @@ class Term(ABC):
     process : Process or None
         What links its times; None if it has only one.
     within : Precision or None
-        The precision between the nodes of a cell; None if they are independent.
+        The precision between the nodes of a cell; None if they are independent. Unless the term is
+        structural, scale it to a variance of about 1 at each node; see `population_variance`.
     covariance : EffectCovariance
-        That of the effects of one level. It holds the term's standard deviations.
+        That of the effects of one level. It holds the term's standard deviations: by default, one.
     training : Located
         The model's own rows.
     unpenalised : Node or None
@@ -120,6 +125,7 @@ class Term(ABC):
         Whether it is part of the population's mean, as a smooth is, and so is never set aside.
     is_exchangeable : bool
         Whether its levels are independent and alike, so that their effects are worth listing.
+        A term is exchangeable, or has a `display`, or is a `SpatialTerm`: exactly one of these.
     is_gaussian : bool
         Whether its effects are normally distributed.
     slot, prefix
@@ -155,13 +161,18 @@ class Term(ABC):
 
     @abstractmethod
     def hyperparameters(self, unit: float) -> list[Parameter]:
-        """Return its parameters, named with its prefix; `unit` is a large change in a predictor."""
+        """Return its parameters; `unit` is a large change in a predictor.
+
+        The covariance's come first, each standard deviation made by `standard_deviation`, then the
+        process's, then those of `within`. Their names start with `name`, which has the prefix.
+        """
 
     @abstractmethod
     def locate(self, table: pd.DataFrame, matrices: Matrices, required: bool) -> Located:
         """Say where new rows fall; `matrices` is what the formula's design has coded of them.
 
-        Unless `required`, its `variables` may be absent, and the rows then share one new series.
+        Unless `required`, the term is being set aside and its `variables` may be absent. The rows
+        may then be put in any one series, which is taken as new, and at any typical node.
         """
 
     @property
@@ -432,9 +443,10 @@ class Term(ABC):
         Its columns are the cells' own standard normal innovations.
         """
         values = point[self.parameters]
-        cell_root = self.covariance.factor(values)[0]
+        node_root = np.eye(self.nodes)
         if self.within is not None:
-            cell_root = cell_root * self.within.cholesky(values).colour(np.eye(self.nodes))
+            node_root = self.within.cholesky(values).colour(node_root)
+        cell_root = np.kron(node_root, self.covariance.factor(values)[0])
         chain = self._innovation_chain(unseen.cells, values)
         over_time = sparse.kron(chain, sparse.eye_array(self.cell_size), format="csr")
         within_cells = sparse.kron(sparse.eye_array(len(unseen.cells)), cell_root, format="csr")
@@ -452,7 +464,11 @@ class Term(ABC):
         return Covariance(transform, precision).between(unseen.matrix, unseen.matrix)
 
     def population_variance(self, unseen: Unseen, states: np.ndarray) -> np.ndarray:
-        """Return the variance of rows that are all in new series, shaped (draws, rows)."""
+        """Return the variance of rows that are all in new series, shaped (draws, rows).
+
+        This takes a row's nodes to move as one, each with variance 1, as the close vertices of a
+        field nearly do. A term of which that is untrue must override it.
+        """
         matrix = unseen.matrix
         values = states[:, self.parameters]
         width = self.covariance.size

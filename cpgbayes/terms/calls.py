@@ -32,7 +32,8 @@ class Call:
     named : dict of Node
         The arguments as they were written, not evaluated.
     settings : dict
-        The values of the constants that were given, which the term has yet to check.
+        The values of the constants that were given, which the term has yet to check. A number is
+        a float, even in ``k=5``.
     """
 
     def __init__(

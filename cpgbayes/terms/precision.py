@@ -13,6 +13,9 @@ from cpgbayes.sparse import Cholesky, SymbolicAnalysis
 # An imaginary step this small gives a derivative that is exact to rounding (Squire & Trapp 1998).
 COMPLEX_STEP = 1e-30
 
+# The sampler's kernels have room for this many parameters of one precision.
+MOST_PARAMETERS = 3
+
 # What a function of weights reads and writes: an array or, for PyMC, a list of PyTensor's tensors.
 Vector = np.ndarray | list[Any]
 
@@ -56,9 +59,12 @@ class Precision:
     weights : callable
         ``weights(values, out)`` writes each matrix's weight to `out`. It is plain arithmetic,
         since it is also run on complex numbers for its derivatives, compiled for the sampler,
-        and run on tensors for PyMC.
+        and run on tensors for PyMC. It may call NumPy's ufuncs, such as ``np.exp``, but not `math`.
+        Define it at the top of a module, or a model cannot be pickled; constants that come from
+        the data go in `matrices` or `unit`.
     parameters : tuple of int
-        Which of the term's working parameters, each over `unit`, make up `values`.
+        Which of the term's working parameters, each over `unit`, make up `values`. They are
+        counted in the order of `Term.hyperparameters`, and are `MOST_PARAMETERS` at most.
     unit : float
     mass : numpy.ndarray or None
         The diagonal matrix against which eigenvectors are taken; by default the identity.
@@ -72,6 +78,13 @@ class Precision:
     unit: float = 1.0
     mass: np.ndarray | None = None
     generator: sparse.csr_array | None = None
+
+    def __post_init__(self) -> None:
+        if len(self.parameters) > MOST_PARAMETERS:
+            raise ValueError(
+                f"A precision can have {MOST_PARAMETERS} parameters at most, "
+                f"not {len(self.parameters)}."
+            )
 
     @property
     def size(self) -> int:

@@ -17,7 +17,7 @@ from cpgbayes.families.leaks import DiscreteLawOfLeaksFamily, LawOfLeaksFamily
 from cpgbayes.families.negbinomial import NegativeBinomialFamily
 from cpgbayes.families.poisson import PoissonFamily
 from cpgbayes.families.poisson_gamma import PoissonGammaFamily
-from cpgbayes.families.registry import find_delta, inflate
+from cpgbayes.families.registry import DELTA_FAMILIES, FAMILIES, find_delta, inflate
 from cpgbayes.families.truncated import TruncatedNegativeBinomialFamily, TruncatedPoissonFamily
 from cpgbayes.families.truncated_glm import ExcessNegativeBinomialFamily, ExcessPoissonFamily
 from cpgbayes.families.tweedie import TweedieFamily
@@ -33,7 +33,7 @@ PARTS = {
     "truncated_poisson": [],
     "truncated_negbinomial": [0.3],
 }
-# The family, its oracle and typical inputs.
+# The family, its textbook log-density in `oracles`, and typical inputs.
 CASES = {
     "poisson": (PoissonFamily(), oracles.poisson, [1.5]),
     "negbinomial": (NegativeBinomialFamily(), oracles.negbinomial, [1.5, 0.3]),
@@ -60,6 +60,10 @@ CASES = {
         for link in ("logit", "poisson")[: 1 if positive.startswith("truncated") else 2]
     },
 }
+# Those in which the mean has two parts, so that the first input alone does not fit it best.
+TWO_PART_MEANS = ("leaks", "poisson_gamma", *(name for name in CASES if name.startswith("delta_")))
+# The continuous families that take a response of any sign.
+SIGNED = ("gaussian",)
 
 
 class Case:
@@ -81,6 +85,12 @@ class Case:
 @pytest.fixture(scope="module", params=CASES)
 def case(request):
     return Case(*CASES[request.param])
+
+
+def test_every_registered_family_has_a_case():
+    tested = {type(family) for family, _, _ in CASES.values()}
+    assert {make for by_link in FAMILIES.values() for make in by_link.values()} <= tested
+    assert set(DELTA_FAMILIES.values()) <= tested
 
 
 def test_logpdf_matches_the_textbook(case):
@@ -218,8 +228,7 @@ def test_draws_have_the_stated_moments_and_distribution(case):
         assert np.log(chance) == pytest.approx(family.logpdf(np.zeros(1), case.typical)[0])
 
 
-# In the others the mean has two parts.
-@pytest.mark.parametrize("case", list(CASES)[:13], indirect=True)
+@pytest.mark.parametrize("case", [x for x in CASES if x not in TWO_PART_MEANS], indirect=True)
 def test_deviance_is_twice_the_gain_of_the_best_mean(case):
     family = case.family
     for row in range(0, ROWS, 7):
@@ -283,7 +292,7 @@ def test_bad_responses_are_named(case):
         "count": [1, 0, 1, 0],
         "positive count": [1, 1, 1, 0],
         "mixed": [1, 0, 0, 0],
-        "continuous": [1, 1, 0, 0] if family.name.endswith("gamma") else [0, 0, 0, 0],
+        "continuous": [0, 0, 0, 0] if family.name in SIGNED else [1, 1, 0, 0],
     }
     assert_array_equal(refused, expected[family.measure])
     assert family.degenerate(case.y) is None

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg, stats
+from scipy import linalg, sparse, stats
 
 import cpgbayes as cpg
 from cpgbayes.formulas.algebra import TERM_CALLS
@@ -17,6 +17,7 @@ from cpgbayes.inference.nuts import preconditioner
 from cpgbayes.inference.nuts.posterior import Posterior
 from cpgbayes.sparse import analysis
 from cpgbayes.terms import field, grouped, registry, smooth, time_series
+from cpgbayes.terms.precision import MOST_PARAMETERS, Precision
 from tests.terms import examples
 from tests.terms.examples import KINDS, dense_covariance
 
@@ -64,6 +65,36 @@ def test_a_term_says_how_it_is_shown(kind):
             assert set(term.display.columns) <= set(structure.table.columns)
         if term.group is not None:
             assert len(term.group.levels) == term.series
+
+
+@every_kind
+def test_a_term_lays_out_its_parameters_as_the_engines_expect(kind):
+    structure = examples.model(kind).structure
+    for term in structure.terms:
+        roles = [structure.parameters[place].role for place in term.parameters]
+        sds = term.covariance.size if term.covariance.scaled else 0
+        expected = ["sd"] * sds + ["correlation"] * (term.covariance.count - sds)
+        assert roles[: len(expected)] == expected
+        assert term.within is None or term.covariance.size == 1
+
+
+def test_a_precision_refuses_more_parameters_than_the_sampler_has_room_for():
+    with pytest.raises(ValueError, match="at most"):
+        Precision((sparse.eye_array(2),), print, tuple(range(MOST_PARAMETERS + 1)))
+
+
+@pytest.mark.parametrize("independent", [False, True])
+def test_the_root_of_a_new_cell_gives_its_covariance(independent):
+    """No kind has independent nodes in new cells, so a field stands in for one."""
+    structure = examples.model("field").structure
+    (term,) = structure.terms
+    if independent:
+        term.within = None
+    point = np.r_[somewhere(structure)[0], np.zeros(term.cell_size)]
+    (unseen,) = structure.rows(structure.table.head(6), fresh=[term.name]).unseen
+    root, loads = term.extension_root(unseen, point).toarray(), unseen.matrix.toarray()
+    expected = loads @ dense_covariance(term, point[term.parameters]) @ loads.T
+    assert_allclose(root @ root.T, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("dense_size", [1, 1000], ids=["sparse", "dense"])
