@@ -72,21 +72,27 @@ def surveys():
     return {name: Survey(entry, table) for name, entry, table in reference("fields.json")}
 
 
+def field_row(name, target):
+    survey = surveys()[name]
+    peer, theirs, loglik, expected = survey.peer
+
+    def work():
+        return survey.indexed(survey.model().fit("mle"), bias_correct="epsilon")
+
+    ours, (fit, index) = timed(work, 3)
+    gap = 0 if index is None else np.abs(index["estimate"] / expected - 1).max()
+    errors = [year["log_se"] for year in survey.entry.get("index", ())]
+    spread = 0 if index is None else np.abs(index["cv"] / errors - 1).max()
+    print(f"{name}: {fit.loglik - loglik:.1e}, {gap:.1e}, {spread:.1e}", file=sys.stderr)
+    if not (fit.converged and abs(fit.loglik - loglik) < 0.02 and gap < 0.01 and spread < 0.1):
+        raise SystemExit("sdmTMB disagrees with us, so its time means nothing.")
+    return row(f"Field and index, {name}", ours, peer, theirs, target)
+
+
 def field_fits():
-    for name, survey in surveys().items():
-        peer, theirs, loglik, expected = survey.peer
-
-        def work(survey=survey):
-            return survey.indexed(survey.model().fit("mle"), bias_correct="epsilon")
-
-        ours, (fit, index) = once(work) if theirs > 500 else timed(work, 3)
-        gap = 0 if index is None else np.abs(index["estimate"] / expected - 1).max()
-        errors = [year["log_se"] for year in survey.entry.get("index", ())]
-        spread = 0 if index is None else np.abs(index["cv"] / errors - 1).max()
-        print(f"{name}: {fit.loglik - loglik:.1e}, {gap:.1e}, {spread:.1e}", file=sys.stderr)
-        if not (fit.converged and abs(fit.loglik - loglik) < 0.02 and gap < 0.01 and spread < 0.1):
-            raise SystemExit("sdmTMB disagrees with us, so its time means nothing.")
-        yield row(f"Field and index, {name}", ours, peer, theirs, 10)
+    for name in surveys():
+        if name != "yellowtail":  # it is among the rows of `production`
+            yield field_row(name, 10)
 
 
 def field_in_gpboost():

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import cpgbayes as cpg
-from benchmarks import fields, peers, terms
+from benchmarks import fields, peers, production, terms
 from benchmarks.common import data_file, markdown, read, timed
 from benchmarks.rows import (
     VERSIONS,
@@ -156,11 +156,6 @@ def scaling():
     )
     for what, ratio in zip(("time", "memory"), np.divide(large, small), strict=False):
         yield limit_row(f"10 times the rows: {what}", ratio, 12)
-    setup = "rows = cpg.datasets.longline(hauls=1_000_000, vessels=500, years=40, strata=135)"
-    seconds, _, peak = in_new_process(
-        setup, f"len((fit := {fit}).random_effects()) >= 5000 and fit"
-    )
-    yield memory_row("1,000,000 hauls, over 5,000 effects", seconds, peak, 4)
 
 
 def truncated():
@@ -209,7 +204,9 @@ def leaks():
 
 
 OWN = (density, fits, cores, large_survey, scaling, truncated, leaks)
-GROUPS = {group.__name__: group for group in (*OWN, *terms.GROUPS, *fields.GROUPS)}
+GROUPS = {
+    group.__name__: group for group in (*OWN, *terms.GROUPS, *fields.GROUPS, *production.GROUPS)
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cpg.FitWarning)

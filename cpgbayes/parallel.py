@@ -71,7 +71,7 @@ def run_tasks[Key, Value](
     elif min(workers, len(tasks)) > 1:
         outcomes = _on_processes(tasks, min(workers, len(tasks)))
     else:
-        outcomes = ((key, attempt(task)) for key, task in tasks.items())
+        outcomes = ((key, _attempt_on_one_core(task)) for key, task in tasks.items())
     with closing(outcomes):
         shown = progressbar and can_show_progress()
         console = Console(stderr=True)
@@ -81,10 +81,16 @@ def run_tasks[Key, Value](
 def attempt[Value](task: Callable[..., Value], *arguments: object) -> Value | Failure:
     """Return the task's result or a `Failure`; what a fit would warn of is in its findings."""
     try:
-        with held_findings(), using_cores(1):
+        with held_findings():
             return task(*arguments)
     except Exception as error:
         return Failure(explain(error))
+
+
+def _attempt_on_one_core[Value](task: Callable[[], Value]) -> Value | Failure:
+    """Run one task among many, whose workers already share out the cores."""
+    with using_cores(1):
+        return attempt(task)
 
 
 def explain(error: Exception) -> str:
@@ -126,10 +132,10 @@ def _on_processes[Key, Value](tasks: Tasks[Key, Value], workers: int) -> Outcome
                 key, tries = waiting.popleft()
                 worker = idle.pop()
                 try:
-                    future = pools[worker].submit(attempt, tasks[key])
+                    future = pools[worker].submit(_attempt_on_one_core, tasks[key])
                 except BrokenProcessPool:  # it died while idle, which is no fault of this task
                     replace_worker(worker)
-                    future = pools[worker].submit(attempt, tasks[key])
+                    future = pools[worker].submit(_attempt_on_one_core, tasks[key])
                 running[future] = _Running(key, tries, worker)
             # On Windows, Ctrl-C cannot end a wait that has no time limit.
             for future in wait(running, POLL_SECONDS, FIRST_COMPLETED).done:
@@ -161,7 +167,7 @@ def _attempt_among_threads[Value](task: Callable[[], Value]) -> Value | Failure:
             importlib.import_module("arviz")
             with suppress(Exception):  # a broken JAX matters only to those who use it
                 getattr(sys.modules.get("jax"), "Array", None)
-    return attempt(task)
+    return _attempt_on_one_core(task)
 
 
 def _on_dask[Key, Value](tasks: Tasks[Key, Value], client: "Client") -> Outcomes[Key, Value]:
@@ -172,7 +178,7 @@ def _on_dask[Key, Value](tasks: Tasks[Key, Value], client: "Client") -> Outcomes
             f"`client` must be a dask.distributed.Client, not {type(client).__name__}."
         )
     has_threads = max(client.nthreads().values(), default=1) > 1
-    run = _attempt_among_threads if has_threads else attempt
+    run = _attempt_among_threads if has_threads else _attempt_on_one_core
     waiting = iter(tasks)
     running: dict[Future, Key] = {}
     finished = distributed.as_completed(loop=client.loop)

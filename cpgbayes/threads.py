@@ -116,7 +116,9 @@ def _helpers(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), "cpgbayes")
 
 
-def share_out[Item, Outcome](task: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+def share_out[Item, Outcome](
+    task: Callable[[Item], Outcome], items: Sequence[Item]
+) -> list[Outcome]:
     """Return the task's outcome for each item, using the available cores.
 
     This is for tasks as short as a millisecond: the threads last, and the caller works too. It

@@ -1,4 +1,5 @@
 import sys
+from types import SimpleNamespace
 
 import pytest
 
@@ -19,3 +20,18 @@ def test_only_long_outermost_work_on_a_terminal_shows(terminal, patience, monkey
         assert "Inner" not in shown
     else:
         assert not shown
+
+
+@pytest.mark.parametrize("wanted", [True, False])
+def test_a_log_gets_whole_lines_and_short_stages_share_a_clock(wanted, monkeypatch, capsys):
+    now = [0.0]
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    with progress.progress_shown(wanted), progress.one_clock():
+        for stage in "ABCD":
+            with progress.progress(stage, 2) as advance:
+                for _ in range(2):
+                    now[0] += 10
+                    advance()
+    lines = ["cpgbayes: B: 50%, 30 s", "cpgbayes: C: 100%, 60 s"]
+    assert capsys.readouterr().err.splitlines() == (lines if wanted else [])

@@ -16,7 +16,7 @@ import cpgbayes as cpg
 from cpgbayes.errors import library_warnings_ignored
 from cpgbayes.findings import held_findings, warn
 from cpgbayes.plots.style import temporary_settings
-from cpgbayes.threads import single_blas_thread
+from cpgbayes.threads import available_cores, share_out, single_blas_thread, using_cores
 from tests import zoo
 from tests.terms import examples
 
@@ -131,3 +131,28 @@ def test_threads_do_not_meet_a_half_imported_jax():
     command = [sys.executable, "-c", LAZY_IMPORT_IN_THREADS]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert done.stdout.split() == ["0.0"] * 4
+
+
+def test_shared_tasks_keep_their_order_and_have_one_core_each():
+    both_running = threading.Barrier(2, timeout=60)
+
+    def task(item):
+        if item < 2:
+            both_running.wait()
+        return item, available_cores()
+
+    with using_cores(2):
+        assert share_out(task, range(9)) == [(item, 1) for item in range(9)]
+        assert available_cores() == 2
+
+
+@pytest.mark.parametrize("failing", [0, 1])
+def test_an_error_in_a_shared_task_reaches_the_caller(failing):
+    both_running = threading.Barrier(2, timeout=60)
+
+    def task(item):
+        both_running.wait()
+        return 1 / (item - failing)
+
+    with using_cores(2), pytest.raises(ZeroDivisionError):
+        share_out(task, range(2))

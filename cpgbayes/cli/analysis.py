@@ -24,7 +24,6 @@ from cpgbayes.fit import Fit
 from cpgbayes.inference.methods import METHOD_NAMES, GivenOptions, find_method, methods_for
 from cpgbayes.inference.nuts.forecast import Forecast, forecasts_to
 from cpgbayes.model import Model
-from cpgbayes.progress import is_watched
 from cpgbayes.reporting.fitted_analysis import FittedAnalysis
 
 _LONG_SECONDS = 180
@@ -164,7 +163,7 @@ class PlannedAnalysis:
 
 def _fit_and_save(model: Model, method: str, seed: int, options: GivenOptions, path: Path) -> Fit:
     if "progressbar" in find_method(model.structure, method).option_names:
-        options = {**options, "progressbar": is_watched()}
+        options = {**options, "progressbar": True}
     # The findings are printed at the end, where they will be seen.
     with held_findings(), forecasts_to(partial(_say_if_long, model)):
         fit = model.fit(method, seed, **options)

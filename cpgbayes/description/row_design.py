@@ -6,7 +6,8 @@ in pairs make up the Hessian.
 """
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,10 @@ from scipy import sparse
 
 from cpgbayes.description.structure import Structure
 from cpgbayes.jit import kernel
+from cpgbayes.threads import share_out
+
+# With more rows than this, the sums over pairs of their entries are shared between threads.
+_WORTH_SHARING = 100_000
 
 
 class RowEntries(NamedTuple):
@@ -92,16 +97,34 @@ class RowEntries(NamedTuple):
 
         `hessian` holds each row's in the predictors, shaped (slots, slots, rows).
         """
-        information = np.zeros(shape)
-        add_information(self, other, np.ascontiguousarray(hessian), information)
-        return information
+        hessian = np.ascontiguousarray(hessian)
+
+        def of_rows(span: tuple[int, int]) -> np.ndarray:
+            information = np.zeros(shape)
+            _add_information(self, other, hessian, span, information)
+            return information
+
+        return reduce(np.add, share_out(of_rows, row_spans(len(self.values))))
+
+
+def row_spans(rows: int) -> list[tuple[int, int]]:
+    """Cut many rows into a few runs for threads. The cuts do not depend on the number of cores."""
+    count = 4 if rows > _WORTH_SHARING else 1
+    return list(pairwise(rows * part // count for part in range(count + 1)))
 
 
 class RowDesign:
     """A structure's own rows: ``predictors = offsets + direct @ parameters + terms @ effects``.
 
+    Parameters
+    ----------
+    structure : Structure
+    chosen : numpy.ndarray, optional
+        Only these rows.
+
     Attributes
     ----------
+    chosen : slice or numpy.ndarray
     offsets : numpy.ndarray, shape (slots, rows)
     direct : RowEntries
         Of the coefficients and the family's scalars, which a state holds first.
@@ -111,27 +134,30 @@ class RowDesign:
         What counts as a large change in each predictor.
     """
 
-    def __init__(self, structure: Structure) -> None:
+    def __init__(self, structure: Structure, chosen: np.ndarray | None = None) -> None:
         self._structure = structure
+        self.chosen = slice(None) if chosen is None else chosen
         predictors = structure.predictors
         rows = len(structure.y)
-        self.offsets = np.array(structure.training_offsets[0])
+        self.offsets = np.array([offset[self.chosen] for offset in structure.training_offsets[0]])
         self.units = np.array([predictor.unit for predictor in predictors])
         self.is_scalar = []
         parts = []
         for slot, predictor in enumerate(predictors):
             self.is_scalar.append(predictor.is_scalar(self.offsets[slot]))
             matrix = predictor.matrix(predictor.training, rows)
+            if chosen is not None:
+                matrix = matrix[chosen]
             indices = np.arange(predictor.columns.start, predictor.columns.stop)
             parts.append(RowEntries.of_matrix(matrix, indices, slot))
-        self.direct = RowEntries.join(parts, rows)
+        self.direct = RowEntries.join(parts, self.offsets.shape[1])
 
     @cached_property
     def terms(self) -> list[RowEntries]:
         """Each term's entries. Their columns count from the first of a state's effects."""
         entries = []
         for term in self._structure.terms:
-            columns, values = term.training_entries()
+            columns, values = (part[self.chosen] for part in term.training_entries())
             if (columns == columns[0]).all():
                 columns = columns[0]
             first = term.effects.start - len(self._structure.parameters)
@@ -169,11 +195,11 @@ def add_transposed_product(entries: RowEntries, by_row: np.ndarray, out: np.ndar
 
 
 @kernel
-def add_information(
-    left: RowEntries, right: RowEntries, hessian: np.ndarray, out: np.ndarray
+def _add_information(
+    left: RowEntries, right: RowEntries, hessian: np.ndarray, span: tuple[int, int], out: np.ndarray
 ) -> None:
-    """Add leftᵀ W right to `out`, where W is minus each row's `hessian`."""
-    for i in range(left.values.shape[0]):
+    """Add leftᵀ W right over a `span` of rows to `out`, where W is minus each row's `hessian`."""
+    for i in range(span[0], span[1]):
         left_row = min(i, len(left.columns) - 1)
         right_row = min(i, len(right.columns) - 1)
         for e in range(left.values.shape[1]):

@@ -224,12 +224,13 @@ class Structure:
         """Return the same model with more parameters fixed."""
         return replace(self, parameters=customise(self.parameters, None, fixed))
 
-    def likelihood(self) -> Likelihood:
-        """Bind the family to the response, as a function of the linear predictors."""
-        bound = self.family.likelihood(self.observed, self.frequency)
+    def likelihood(self, chosen: slice | np.ndarray = slice(None)) -> Likelihood:
+        """Bind the family to the `chosen` rows' response, as a function of the predictors."""
+        frequency = None if self.frequency is None else self.frequency[chosen]
+        bound = self.family.likelihood(self.observed[chosen], frequency)
         if self.link is None:
             return bound
-        return LinkedLikelihood(bound, self.link, self.training_offsets[1])
+        return LinkedLikelihood(bound, self.link, self.training_offsets[1][chosen])
 
     def natural(self, states: np.ndarray) -> np.ndarray:
         """Return the parameters of each state as the summary reports them: (draws, parameters)."""

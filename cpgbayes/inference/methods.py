@@ -19,7 +19,7 @@ from cpgbayes.inference.leaks import engine as leaks
 from cpgbayes.inference.nuts.chains import Density
 from cpgbayes.inference.prior import PriorOptions, fit_prior
 from cpgbayes.inference.result import Result
-from cpgbayes.progress import progress_shown
+from cpgbayes.progress import one_clock, progress_shown
 from cpgbayes.threads import single_blas_thread, using_cores
 from cpgbayes.versions import versions
 
@@ -80,7 +80,8 @@ def run_method(structure: Structure, name: str, seed: int | None, /, **given: ob
     started = time.perf_counter()
     # Once it has freed a block this large, glibc keeps freed memory: a tenth of a quick fit's time.
     np.empty(4_000_000)
-    with single_blas_thread(), using_cores(getattr(options, "cores", None)):
+    cores = getattr(options, "cores", None)
+    with single_blas_thread(), using_cores(cores), one_clock():
         result = method.fit(structure, options)
     seconds = time.perf_counter() - started
     info = {**result.info, "seed": seed, "seconds": seconds, "versions": versions()}

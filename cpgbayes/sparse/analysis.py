@@ -109,6 +109,13 @@ class SymbolicAnalysis:
         height = np.diff(panels.row_start)[panel]
         return panels.value_start[panel] + column_in_panel * height + row_in_panel
 
+    def holds(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Mark the entries, of either triangle, for which the factor has room."""
+        ranks = (self.rank[rows], self.rank[columns])
+        keys = self.panels.owner[np.minimum(*ranks)] * self.size + np.maximum(*ranks)
+        # The last key is the largest that there can be.
+        return self._row_keys[np.searchsorted(self._row_keys, keys)] == keys
+
     def values(self, matrix: sparse.sparray) -> np.ndarray:
         """Lay out a symmetric matrix, of which the lower triangle is read."""
         lower = sparse.tril(matrix, format="coo")

@@ -1,5 +1,6 @@
 """A covariance T H⁻¹ Tᵀ, held as its sparse parts."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Self
 
@@ -10,9 +11,13 @@ from cpgbayes.errors import InputError
 from cpgbayes.sparse.analysis import SymbolicAnalysis
 from cpgbayes.sparse.cholesky import Cholesky
 from cpgbayes.sparse.row_products import CompressedRows, row_products
+from cpgbayes.threads import share_out
 
 # The most numbers in a dense block of intermediate results.
 _CHUNK_CELLS = 4_000_000
+_ROWS_IN_A_TASK = 5000
+# A factor of fewer operations takes less time than the search for a better order would.
+_WORTH_REORDERING = 3e9
 
 
 class Covariance:
@@ -81,6 +86,23 @@ class Covariance:
             values[missing] = self._beyond_pattern(first[missing], second[missing])
         return values
 
+    def ready_for(self, matrices: Sequence[sparse.csr_array]) -> "Covariance":
+        """Return the same covariance, with one factor that serves `between` for many matrices.
+
+        It serves any two whose rows have entries only where those of one of `matrices` do. A grid
+        needs that where it joins effects that no row of the data joins.
+        """
+        if self.precision is None or self.cholesky.analysis.is_dense:
+            return self
+        loadings = [sparse.csr_array(matrix @ self.transform) for matrix in matrices]
+        wider = self._wider_factor([(loading, loading) for loading in loadings])
+        if wider is None:
+            return self
+        ready = Covariance(self.transform, self.precision, wider.analysis.order)
+        ready.cholesky = wider
+        ready._components = self._components
+        return ready
+
     @cached_property
     def cholesky(self) -> Cholesky:
         """The precision's factor."""
@@ -117,37 +139,64 @@ class Covariance:
             for x in (first, second)
         )
         components = self._components[analysis.order]
+        inverse = cholesky.selected_inverse
         values = np.empty(first.shape[0])
-        row_products(analysis.panels, cholesky.selected_inverse, components, left, right, values)
+
+        def fill(start: int) -> None:
+            stop = start + _ROWS_IN_A_TASK
+            some = [x._replace(pointers=x.pointers[start : stop + 1]) for x in (left, right)]
+            row_products(analysis.panels, inverse, components, *some, values[start:stop])
+
+        share_out(fill, range(0, len(values), _ROWS_IN_A_TASK))
         return values
 
     def _beyond_pattern(self, first: sparse.csr_array, second: sparse.csr_array) -> np.ndarray:
         """Solve for each row or, if that is dearer, factorise with the pairs that they need."""
-        analysis = self.cholesky.analysis
-        operations_to_solve = 4.0 * first.shape[0] * analysis.stored
-        if operations_to_solve > 10 * analysis.operations:
-            wider = self._analysis_with_pairs(first, second)
-            # A factor and its selected inverse take about four times the factor's operations.
-            if wider is not None and 4 * wider.operations < operations_to_solve:
-                cholesky = Cholesky(wider, wider.values(self.precision))
-                return self._from_selected_inverse(cholesky, first, second)
+        wider = self._wider_factor([(first, second)])
+        if wider is not None:
+            return self._from_selected_inverse(wider, first, second)
         values = np.empty(first.shape[0])
         for chunk in self._chunks(len(values)):
             solved = self.cholesky.solve(first[chunk].T.toarray())
             values[chunk] = second[chunk].multiply(solved.T).sum(axis=1)
         return values
 
-    def _analysis_with_pairs(
-        self, first: sparse.csr_array, second: sparse.csr_array
-    ) -> SymbolicAnalysis | None:
-        """Analyse the precision's pattern with the rows' pairs; None if memory forbids it."""
-        rows, columns = sparse.coo_array(abs(first).T @ abs(second)).coords
+    def _wider_factor(
+        self, pairs: Sequence[tuple[sparse.csr_array, sparse.csr_array]]
+    ) -> Cholesky | None:
+        """Return a factor with room for all that meets in a row of any pair of matrices.
+
+        It is None if the precision's own has that room, if solving for each row is quicker, or if
+        memory forbids it.
+        """
+        analysis = self.cholesky.analysis
+        operations_to_solve = 4.0 * sum(first.shape[0] for first, _ in pairs) * analysis.stored
+        if operations_to_solve <= 10 * analysis.operations:
+            return None
+        meetings = share_out(lambda pair: abs(pair[0]).T @ abs(pair[1]), pairs)
+        rows, columns = sparse.coo_array(sum(meetings)).coords
         # Pairs from independent components are zero, and would only join their factors.
         is_dependent = self._components[rows] == self._components[columns]
-        known_rows, known_columns = sparse.coo_array(self.precision).coords
-        rows = np.r_[known_rows, rows[is_dependent]]
-        columns = np.r_[known_columns, columns[is_dependent]]
-        try:
-            return SymbolicAnalysis(rows, columns, self.transform.shape[1])
-        except InputError:
+        rows = rows[is_dependent]
+        columns = columns[is_dependent]
+        if analysis.holds(rows, columns).all():
             return None
+        known_rows, known_columns = sparse.coo_array(self.precision).coords
+        pattern = (np.r_[known_rows, rows], np.r_[known_columns, columns], analysis.size)
+        wider = _analysis_if_room(*pattern, analysis.order)
+        # The old order usually serves, and a new one takes time to find.
+        if wider is None or wider.operations > max(3 * analysis.operations, _WORTH_REORDERING):
+            wider = _analysis_if_room(*pattern, None)
+        # A factor and its selected inverse take about four times the factor's operations.
+        if wider is None or 4 * wider.operations >= operations_to_solve:
+            return None
+        return Cholesky(wider, wider.values(self.precision))
+
+
+def _analysis_if_room(
+    rows: np.ndarray, columns: np.ndarray, size: int, order: np.ndarray | None
+) -> SymbolicAnalysis | None:
+    try:
+        return SymbolicAnalysis(rows, columns, size, order)
+    except InputError:  # too large for memory
+        return None

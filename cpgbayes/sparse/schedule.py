@@ -100,9 +100,7 @@ class Schedule:
         """
         panels = self._panels
         if x.ndim == 1:
-            work = np.empty(len(x))
-            for transposed in passes:
-                supernodal.solve_vector(panels, factor, x, work, transposed)
+            self._solve_vector(factor, x, passes)
             return
         if 2 * panels.value_start[-1] * x.shape[1] < _LEAST_TASK:
             self._solve_columns(panels, factor, x, passes)
@@ -123,6 +121,19 @@ class Schedule:
 
         with single_blas_thread():
             share_out(solve, tasks)
+
+    def _solve_vector(self, factor: np.ndarray, x: np.ndarray, passes: tuple[bool, ...]) -> None:
+        first, row_start, value_start, rows, owner = self._panels
+
+        def solve(forest: Span) -> None:
+            chosen = slice(forest[0], forest[1] + 1)
+            panels = Panels(first[chosen], row_start[chosen], value_start[chosen], rows, owner)
+            work = np.empty(len(x))
+            for transposed in passes:
+                supernodal.solve_vector(panels, factor, x, work, transposed)
+
+        is_long = WORK_PER_ENTRY * value_start[-1] > 2 * _LEAST_TASK
+        share_out(solve, self._forests if is_long else [(0, len(self._widths))])
 
     def _solve_columns(
         self, panels: Panels, factor: np.ndarray, x: np.ndarray, passes: tuple[bool, ...]

@@ -3,7 +3,7 @@
 In the comments a panel is the lower triangle D over the block B of its lower rows. For BLAS these
 are `triangle` and `block`, each a pair of an array and an offset, whose columns are `height` apart.
 A *span* is a pair (start, stop) among a panel's lower rows. Each step of the factorisation and of
-the inversion can be done a span at a time, and `schedule` gives different spans to different threads.
+the inversion can be done a span at a time, and `schedule` gives the spans to different threads.
 Unsigned indices spare the inner loops Numba's test for an index that counts from the end.
 """
 
@@ -13,8 +13,8 @@ import numpy as np
 
 from cpgbayes.jit import kernel
 from cpgbayes.sparse import blas
-from cpgbayes.sparse.panels import Panels
 from cpgbayes.sparse.blas import LEFT, LOWER, NOT_UNIT, PLAIN, RIGHT, TRANSPOSED
+from cpgbayes.sparse.panels import Panels
 
 # The most lower rows that are worked on at once, so that the work array stays in the cache.
 STRIP = 256
@@ -201,9 +201,9 @@ def factorise(panels: Panels, values: np.ndarray, relative: np.ndarray, work: np
 
 
 # The selected inverse. This is the recursion of Takahashi, Fagan and Chin (1973), from the last
-# panel to the first. With the ratio R = B D⁻¹, and S the inverse among the panel's lower rows, which
-# is already known, B becomes -S R and D becomes (D Dᵀ)⁻¹ + Rᵀ S R. The factor and the inverse may be
-# one array. R is held column after column.
+# panel to the first. With the ratio R = B D⁻¹, and S the inverse among the panel's lower rows,
+# which is already known, B becomes -S R and D becomes (D Dᵀ)⁻¹ + Rᵀ S R. The factor and the inverse
+# may be one array. R is held column after column.
 
 
 @kernel
@@ -255,7 +255,7 @@ def invert_rows(
         count = min(STRIP, span[1] - top)
         strip = (top, top + count)
         out = (inverse, start + width + top)
-        # Only the lower triangle of S is stored. From the diagonal on, its rows are read as columns.
+        # Only the lower triangle of S is stored. From the diagonal on, rows are read as columns.
         tall = below - top
         _exchange(panels, panel, (top, below), strip, inverse, relative, work, gather)
         square = (LEFT, LOWER, count, width)

@@ -8,7 +8,9 @@ entry. The kernels fill arrays that they are given, since allocating would slow 
 import numpy as np
 
 from cpgbayes.jit import kernel
-from cpgbayes.sparse.panels import WORK_PER_ENTRY, WORK_PER_PANEL
+
+# As a module, so that a change of its constants recompiles the kernels.
+from cpgbayes.sparse import panels as costs
 
 # What a stored number costs, zero or not, in clearing and in solves; as operations of BLAS.
 _WORK_PER_STORED = 100
@@ -101,7 +103,8 @@ def _panel_work(width: float, below: float) -> float:
     """Return roughly what a panel with so many columns and lower rows costs in a factorisation."""
     operations = width * (width * width / 3 + width * below + below * below)
     stored = width * (width + below)
-    return WORK_PER_PANEL + operations + WORK_PER_ENTRY * below**2 / 2 + _WORK_PER_STORED * stored
+    moving = costs.WORK_PER_ENTRY * below**2 / 2
+    return costs.WORK_PER_PANEL + operations + moving + _WORK_PER_STORED * stored
 
 
 @kernel

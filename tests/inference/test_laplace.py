@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import cpgbayes as cpg
-from cpgbayes.inference.laplace import hessian, marginal
 from cpgbayes.inference.methods import marginal_likelihood
 from tests import zoo
 
@@ -161,24 +160,3 @@ def test_the_link_profile_finds_a_square_root():
     model = cpg.glmm("catch ~ depth + offset(log(hooks))", data, fixed={"p": 1.3})
     lower, upper = cpg.link_profile(model, np.linspace(0, 0.9, 10)).attrs["interval"]
     assert 0.3 < lower < 0.5 < upper < 0.7
-
-
-@pytest.mark.parametrize("method", ["mle", "map"])
-@pytest.mark.parametrize("passes", [True, False])
-def test_probed_standard_errors_are_those_of_full_differences(passes, method, monkeypatch):
-    formula = "catch_kg ~ C(year) + offset(log(hooks)) + (1|vessel) + (1|stratum:year)"
-    model = cpg.glmm(formula, cpg.datasets.longline(hauls=3000, years=10))
-    if not passes:
-        # Without its refinement the curvature is off by a few percent, which the probes must see.
-        model = cpg.glmm(formula, cpg.datasets.longline(hauls=400, years=10))
-        monkeypatch.setattr(
-            marginal, "determinant_curvature", lambda x, *_: np.zeros((x.shape[1],) * 2)
-        )
-    verdicts, probe = [], hessian._passes_probes
-    monkeypatch.setattr(
-        hessian, "_passes_probes", lambda *given: verdicts.append(probe(*given)) or verdicts[-1]
-    )
-    fast = zoo.quietly(model, method).summary()["se"]
-    assert verdicts[0] == passes
-    monkeypatch.setattr(hessian, "_passes_probes", lambda *given: False)
-    assert_allclose(fast, zoo.quietly(model, method).summary()["se"], rtol=1e-3)

@@ -11,8 +11,9 @@ from scipy.sparse.linalg import splu
 import cpgbayes as cpg
 from cpgbayes import limits
 from cpgbayes.memory import Allowance
-from cpgbayes.sparse import Cholesky, Covariance, SymbolicAnalysis
+from cpgbayes.sparse import Cholesky, Covariance, SymbolicAnalysis, schedule
 from cpgbayes.sparse.ordering import in_order
+from cpgbayes.threads import using_cores
 
 
 def scattered(size, density, seed):
@@ -132,3 +133,39 @@ def test_columns_of_a_covariance(has_precision):
     dense = transform @ np.linalg.inv(precision.toarray()) @ transform.T
     for chosen in (np.array([7, 2]), np.zeros(0, dtype=int)):
         assert_allclose(Covariance(transform, lower).columns(chosen), dense[:, chosen], atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["diagonal", "lattice", "crossed", "in parts", "full", "wide"])
+def test_threads_give_the_same_bits_and_match_dense_algebra(name, monkeypatch):
+    monkeypatch.setattr(schedule, "_LEAST_TASK", 1e5)
+    monkeypatch.setattr(schedule, "_NARROWEST", 8)
+    monkeypatch.setattr(schedule, "_FEWEST_RIGHT_SIDES", 2)
+    # The wide one has panels that are cut, and more lower rows than one strip holds.
+    matrix = scattered(1100, 0.02, 2) if name == "wide" else MATRICES[name]
+    right = np.random.default_rng(0).normal(size=(matrix.shape[0], 5))
+    right[:225, :2] = 0  # all of the first part
+    results = []
+    for cores in (1, 3):
+        with using_cores(cores):
+            cholesky = Cholesky.of(matrix)
+            at_entries = cholesky.invert()[cholesky.analysis.positions(*matrix.tocoo().coords)]
+            results.append(np.r_[at_entries, cholesky.solve(right).ravel()])
+    assert np.array_equal(*results)
+    assert_allclose(matrix @ cholesky.solve(right), right, atol=1e-8)
+    with using_cores(3):
+        check_against_dense(matrix)
+        with pytest.raises(np.linalg.LinAlgError):
+            Cholesky.of(matrix - 2 * sparse.eye_array(matrix.shape[0]))
+
+
+def test_a_covariance_made_ready_needs_no_other_factor(monkeypatch):
+    precision = MATRICES["lattice"]
+    covariance = Covariance(sparse.eye_array(625, format="csr"), sparse.tril(precision).tocsr())
+    starts = np.arange(3000) % 500
+    rows = [sparse.eye_array(625, format="csr")[starts + gap] for gap in (0, 53)]
+    ready = covariance.ready_for([rows[0] + rows[1]])
+    assert ready is not covariance
+    assert covariance.ready_for(rows) is covariance
+    monkeypatch.delattr(Covariance, "_beyond_pattern")
+    expected = np.linalg.inv(precision.toarray())[starts, starts + 53]
+    assert_allclose(ready.between(*rows), expected, atol=1e-9)

@@ -89,3 +89,11 @@ def test_a_separator_covers_the_cut_and_is_as_small_as_a_largest_matching(seed):
     is_cover = dissection._cover_of_cut(graph, is_first)
     assert graph[is_first & ~is_cover][:, ~is_first & ~is_cover].nnz == 0
     assert is_cover.sum() == np.sum(maximum_bipartite_matching(graph[:35, 35:]) >= 0)
+
+
+def test_a_field_that_every_year_shares_comes_last():
+    pymetis = pytest.importorskip("pymetis")
+    pattern = pattern_of(with_shared_field(sparse.kron(np.eye(20), field(14)), 14, 20))
+    plain, _ = pymetis.nested_dissection(pymetis.CSRAdjacency(*ordering.compressed(pattern)))
+    best = ordering.best_ordering(pattern)
+    assert best.operations < 0.9 * ordering.in_order(pattern, np.asarray(plain)).operations

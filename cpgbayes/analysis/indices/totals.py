@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -22,12 +22,13 @@ from cpgbayes.analysis.prediction.draws import generator
 from cpgbayes.description import Rows
 from cpgbayes.description.structure import Effects
 from cpgbayes.errors import InputError
-from cpgbayes.inference.result import Result
+from cpgbayes.inference.result import Gaussian, Result
 from cpgbayes.streams import Stream
 from cpgbayes.threads import available_cores, map_in_order, single_blas_thread
 
 _STEP = 1e-5
 _FEW_SUMS = 12
+_BLOCKS_TO_A_FACTOR = 6
 # Draws times rows, from which the work is shared between the cores.
 _WORTH_THREADS = 4_000_000
 
@@ -145,11 +146,10 @@ class Totals:
         corrections = np.zeros(self._count)
         jacobian = np.zeros((self._count, structure.size))
         new_cell_roots: dict[NewCell, np.ndarray] = {}
-        for block, rows, adders in self._blocks():
-            matrices = state_matrices(rows, point)
+        for (block, rows, adders), matrices, given_data in self._linearised_blocks(gaussian):
             linear = predictors_at(structure, rows, point)
             skews = [matrix @ (gaussian.skew - smooths_skew) for matrix in matrices]
-            spread = self._given_data(rows, matrices, by_smooths) if self.plan.bias_correct else {}
+            spread = self._given_data(given_data, rows, matrices, by_smooths)
             if is_averaged:
                 linear = [x + skew for x, skew in zip(linear, skews, strict=True)]
             for abundance, adder in adders.items():
@@ -199,6 +199,22 @@ class Totals:
                 entries = (number * labels + block.label, np.arange(len(block.table)))
                 adders[powers[moment.power]] += sparse.csc_array((weights, entries), shape)
             yield block, self._encoded(block), adders
+
+    def _linearised_blocks(
+        self, gaussian: Gaussian
+    ) -> Iterator[tuple[tuple[Block, Rows, Adders], list[sparse.csr_array], Gaussian]]:
+        """Yield each of `_blocks`, its predictors' derivatives in the state, and the Gaussian.
+
+        The cells' variances need a larger factor than the fit did, so many blocks share one.
+        """
+        for batch in itertools.batched(self._blocks(), _BLOCKS_TO_A_FACTOR):
+            by_block = [state_matrices(rows, self.result.point) for _, rows, _ in batch]
+            ready = gaussian
+            if self.plan.bias_correct:
+                reached = [sum(abs(matrix) for matrix in matrices) for matrices in by_block]
+                ready = replace(gaussian, effects=gaussian.effects.ready_for(reached))
+            for encoded, matrices in zip(batch, by_block, strict=True):
+                yield encoded, matrices, ready
 
     def _encoded(self, block: Block) -> Rows:
         left_out = [term.name for term in self.plan.left_out]
@@ -271,11 +287,15 @@ class Totals:
             yield place, change / (2 * step[place])
 
     def _given_data(
-        self, rows: Rows, matrices: list[sparse.csr_array], explained: np.ndarray
+        self,
+        gaussian: Gaussian,
+        rows: Rows,
+        matrices: list[sparse.csr_array],
+        explained: np.ndarray,
     ) -> Covariances:
         """Return the predictors' covariance given data and parameters, less the `explained`."""
-        gaussian = self.result.gaussian
-        assert gaussian is not None
+        if not self.plan.bias_correct:
+            return {}
         slots = sorted({term.slot for term in self.plan.counted}, reverse=True)
         spread = {
             (a, b): gaussian.given_parameters(matrices[a], matrices[b])

@@ -172,7 +172,7 @@ class _Differences:
             in_part = self._axes.parts == part
             moves = []
             for number in np.flatnonzero(directions[:, in_part].any(axis=1)):
-                move = self._move(number, part, directions[number] * in_part)
+                move = self._move(int(number), part, directions[number] * in_part)
                 if move is None:
                     products[number] = np.nan
                 else:

@@ -1,24 +1,25 @@
 """The data's part of the latent values' Hessian, AᵀWA, and the pattern of the whole of H.
 
-A matrix with that pattern is held as its *elements*: one number for each entry of its lower triangle
-that may not be zero. They are far fewer than the entries of the Cholesky factor.
+A matrix with that pattern is held as its *elements*: one number for each entry of its lower
+triangle that may not be zero. They are far fewer than the entries of the Cholesky factor.
 
 A row with k sparse entries adds to k (k + 1) / 2 elements of H, one for each *pair*. A dense
 entry, such as a smooth's, meets every latent value: those columns of H are its *border*.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cpgbayes.description.row_design import RowEntries
+from cpgbayes.description.row_design import RowEntries, row_spans
 from cpgbayes.inference.laplace.latent_design import LatentDesign
 from cpgbayes.jit import kernel
 from cpgbayes.sparse import Cholesky, SymbolicAnalysis
+from cpgbayes.threads import share_out
 
 
 class Leverages(NamedTuple):
@@ -71,6 +72,7 @@ class Information:
         order: np.ndarray | None = None,
     ) -> None:
         self.size = size
+        self._spans = row_spans(len(design.sparse.values))
         self._dense_columns = design.dense.columns[0].astype(np.int64)
         # An entry of H is named by its key, row * size + column.
         pair_keys, key_numbers = _distinct_pairs(design.sparse, size, pair_counts)
@@ -92,10 +94,15 @@ class Information:
 
     def assemble(self, design: LatentDesign, hessian: np.ndarray) -> np.ndarray:
         """Return the elements of AᵀWA, where W is minus each row's `hessian`."""
-        elements = np.zeros(len(self._rows) + 1)
         hessian = np.ascontiguousarray(hessian)
-        if self._pair_elements.size:
-            _accumulate(design.sparse, self._pair_elements, hessian, elements)
+
+        def of_rows(span: tuple[int, int]) -> np.ndarray:
+            elements = np.zeros(len(self._rows) + 1)
+            if self._pair_elements.size:
+                _accumulate(design.sparse, self._pair_elements, hessian, span, elements)
+            return elements
+
+        elements = reduce(np.add, share_out(of_rows, self._spans))
         if len(self._dense_columns):
             elements[self._border_elements] = self._border(design, hessian)
         return elements[:-1]
@@ -130,8 +137,13 @@ class Information:
         at_sparse = np.zeros(design.sparse.values.shape)
         at_dense = np.zeros(design.dense.values.shape)
         leverages = Leverages(variances, at_sparse, at_dense, inverse[:-1])
+
+        def of_rows(span: tuple[int, int]) -> None:
+            pairs = self._pair_elements
+            _leverages(design.sparse, pairs, hessian, inverse, span, variances, at_sparse)
+
         if self._pair_elements.size:
-            _leverages(design.sparse, self._pair_elements, hessian, inverse, variances, at_sparse)
+            share_out(of_rows, self._spans)
         if len(self._dense_columns):
             self._add_border_leverages(design, hessian, inverse[self._border_elements], leverages)
         return leverages
@@ -203,10 +215,14 @@ def _distinct_pairs(
 
 @kernel
 def _accumulate(
-    entries: RowEntries, elements: np.ndarray, hessian: np.ndarray, out: np.ndarray
+    entries: RowEntries,
+    elements: np.ndarray,
+    hessian: np.ndarray,
+    span: tuple[int, int],
+    out: np.ndarray,
 ) -> None:
     _, values, slots = entries
-    for i in range(values.shape[0]):
+    for i in range(span[0], span[1]):
         pair = 0
         for e in range(values.shape[1]):
             for f in range(e + 1):
@@ -221,11 +237,12 @@ def _leverages(
     elements: np.ndarray,
     hessian: np.ndarray,
     inverse: np.ndarray,
+    span: tuple[int, int],
     variances: np.ndarray,
     weighted: np.ndarray,
 ) -> None:
     _, values, slots = entries
-    for i in range(values.shape[0]):
+    for i in range(span[0], span[1]):
         pair = 0
         for e in range(values.shape[1]):
             for f in range(e + 1):

@@ -111,9 +111,16 @@ class Latent:
     """
 
     def __init__(
-        self, structure: Structure, rows: RowDesign, integrated: np.ndarray, ridge: np.ndarray, order: np.ndarray | None = None,
+        self,
+        structure: Structure,
+        rows: RowDesign,
+        integrated: np.ndarray,
+        ridge: np.ndarray,
+        order: np.ndarray | None = None,
     ) -> None:
         self.structure = structure
+        self._chosen = rows.chosen
+        self._observed = structure.observed[rows.chosen]
         self.integrated = integrated
         self.ridge = ridge
         count = len(structure.parameters)
@@ -264,13 +271,14 @@ class Latent:
             item.span = slice(start, start + len(item.entries.slots))
             parts.append(item.entries)
 
-        rows = len(self.structure.y)
+        rows = len(self._observed)
         for slot, predictor in enumerate(self.structure.predictors):
             first = predictor.columns.start
             chosen = (self.integrated >= first) & (self.integrated < predictor.columns.stop)
             if not chosen.any() or predictor.design is None:
                 continue
             matrix = predictor.design.training.fixed[:, self.integrated[chosen] - first]
+            matrix = matrix[self._chosen]
             indices = self.effects + np.flatnonzero(chosen)
             is_full = np.bincount(matrix.indices, minlength=len(indices)) > _DENSE_FILL * rows
             sparse_parts.append(RowEntries.of_matrix(matrix[:, ~is_full], indices[~is_full], slot))
@@ -281,7 +289,7 @@ class Latent:
         """Mark the rows in which two sparse entries meet in the likelihood."""
         entries = self._design.sparse
         slots = (entries.slots[first], entries.slots[second])
-        counts = self.structure.family.couples(self.structure.observed, *slots)
+        counts = self.structure.family.couples(self._observed, *slots)
         # The coefficients' entries, which follow the terms', are padded with zeros.
         of_terms = sum(len(item.entries.slots) for item in self.terms if not item.is_dense)
         for entry in (first, second):

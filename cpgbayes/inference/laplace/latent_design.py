@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpgbayes.description.row_design import RowEntries, add_information
+from cpgbayes.description.row_design import RowEntries
 
 
 class DenseBlock(NamedTuple):
@@ -50,7 +50,7 @@ class LatentDesign:
         """Return minus the mixed derivatives in the latent values and in the `other`'s vector."""
         information = self.sparse.information(other, hessian, shape)
         if self._dense_spans:
-            add_information(self.dense, other, np.ascontiguousarray(hessian), information)
+            information += self.dense.information(other, hessian, shape)
         return information
 
     @cached_property

@@ -21,7 +21,13 @@ from cpgbayes.families.base import Derivatives
 from cpgbayes.inference.laplace.curvature import approximate_curvature
 from cpgbayes.inference.laplace.determinant import DeterminantCurvature
 from cpgbayes.inference.laplace.latent import Latent, ModeMovement
-from cpgbayes.inference.laplace.mode import TOLERANCE, Mode, ModeSearch, factorise, finite_or_infinite
+from cpgbayes.inference.laplace.mode import (
+    TOLERANCE,
+    Mode,
+    ModeSearch,
+    factorise,
+    finite_or_infinite,
+)
 from cpgbayes.inference.laplace.spread import precision_at, state_gaussian
 from cpgbayes.inference.result import Gaussian
 from cpgbayes.sparse import Covariance
@@ -34,6 +40,9 @@ _REML_RIDGE = 1e-10
 # or with this many rows.
 _SLOW_OPERATIONS = 1e8
 _SLOW_ROWS = 100_000
+# A fit to this many rows starts from a fit to this share of them.
+_WORTH_THINNING = 200_000
+_THINNED_SHARE = 1 / 16
 
 
 class Marginal:
@@ -46,6 +55,8 @@ class Marginal:
         Integrate the first predictor's free coefficients out too.
     integrated : numpy.ndarray, optional
         Or these coefficients.
+    chosen : numpy.ndarray, optional
+        Use only these rows.
 
     Attributes
     ----------
@@ -65,11 +76,15 @@ class Marginal:
     """
 
     def __init__(
-        self, structure: Structure, reml: bool = False, integrated: np.ndarray | None = None
+        self,
+        structure: Structure,
+        reml: bool = False,
+        integrated: np.ndarray | None = None,
+        chosen: np.ndarray | None = None,
     ) -> None:
         self.structure = structure
-        self.likelihood = structure.likelihood()
-        self.design = RowDesign(structure)
+        self.design = RowDesign(structure, chosen)
+        self.likelihood = structure.likelihood(self.design.chosen)
         self.metric = _metric(structure)
         if integrated is None:
             stop = structure.predictors[0].columns.stop if reml else 0
@@ -81,7 +96,8 @@ class Marginal:
             ridge = _REML_RIDGE * self.metric[np.ix_(integrated, integrated)]
             self.latent = Latent(structure, self.design, integrated, ridge)
             self.operations = self.latent.information.analysis.operations
-        self.is_slow = self.operations > _SLOW_OPERATIONS or len(structure.y) > _SLOW_ROWS
+        rows = self.design.offsets.shape[1]
+        self.is_slow = self.operations > _SLOW_OPERATIONS or rows > _SLOW_ROWS
         self.anchor: Mode | None = None
         self._curvature_at_fold: dict[int, float] = {}
 
@@ -89,6 +105,14 @@ class Marginal:
     def parts(self) -> np.ndarray:
         """The number of each parameter's independent part."""
         return part_numbers(self.structure)
+
+    def thinned(self) -> "Marginal | None":
+        """Return the same model on a random part of its rows, if it has very many."""
+        rows = self.design.offsets.shape[1]
+        if rows < _WORTH_THINNING:
+            return None
+        chosen = np.flatnonzero(np.random.default_rng(0).random(rows) < _THINNED_SHARE)
+        return Marginal(self.structure, integrated=self.integrated, chosen=chosen)
 
     def value(self, working: np.ndarray) -> float:
         """Return the value alone, to about 0.01, or infinity where it is not finite."""
@@ -204,7 +228,8 @@ class Marginal:
             rows = self.derivatives(base)
             return Mode(working, np.zeros(0), base, rows, finite_or_infinite(-rows.value.sum()))
         try:
-            return ModeSearch(self.latent, self.derivatives, working, base).run(self.anchor, tolerance)
+            search = ModeSearch(self.latent, self.derivatives, working, base)
+            return search.run(self.anchor, tolerance, self.is_slow)
         except np.linalg.LinAlgError:
             return None
 
@@ -231,9 +256,7 @@ class Marginal:
             by_predictor += mode.rows.hessian[slot] * adjoint_by_row[slot]
 
         movement = ModeMovement(scores, adjoint)
-        of_terms = latent.term_gradient(
-            mode.scaled, mode.latent, by_predictor, leverages, movement
-        )
+        of_terms = latent.term_gradient(mode.scaled, mode.latent, by_predictor, leverages, movement)
         return self.design.direct.transposed_times(by_predictor, count) + of_terms
 
     def _log_det_gradient(self, mode: Mode, variances: np.ndarray) -> np.ndarray:

@@ -135,15 +135,18 @@ class ModeSearch:
         self._base = base
         self._scaled = latent.scaled(working)
 
-    def run(self, anchor: Mode | None, tolerance: float = TOLERANCE) -> Mode | None:
-        """Return the mode, starting where the `anchor`'s derivatives point, or else None."""
+    def run(self, anchor: Mode | None, tolerance: float, is_slow: bool) -> Mode | None:
+        """Return the mode, starting where the `anchor`'s derivatives point, or else None.
+
+        `tolerance` bounds the last decrement, and `is_slow` says that factors are worth sparing.
+        """
         latent = self._latent
         here = self._start(anchor)
         if here.value == np.inf:
             return None
         old_factor = None if anchor is None else _OldFactor(anchor.cholesky)
         analysis = latent.information.analysis
-        is_dear = analysis.operations > _DEAR_FACTOR * self._base.shape[1]
+        is_dear = is_slow or analysis.operations > _DEAR_FACTOR * self._base.shape[1]
         near_enough_for_old_factor = np.inf if is_dear else _VERY_NEAR
         steps_per_factor = analysis.operations / (_STEP_WORK * max(analysis.stored, 1))
         contraction = _CONTRACTION ** min(_FEW_STEPS / max(steps_per_factor, 1), 1)

@@ -125,7 +125,10 @@ type GiveUp = Callable[[Point, float], bool]
 
 
 def descend[Detail](
-    objective: Objective[Detail], start: Point[Detail], give_up: GiveUp | None = None, tolerance: float = 0.0
+    objective: Objective[Detail],
+    start: Point[Detail],
+    give_up: GiveUp | None = None,
+    tolerance: float = 0.0,
 ) -> Descent[Detail]:
     """Go downhill by the objective's own curvature, corrected by recent gradients if inexact.
 

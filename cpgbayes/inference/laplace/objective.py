@@ -14,7 +14,7 @@ from cpgbayes.description.walls import bounded_coefficients
 from cpgbayes.errors import InputError
 from cpgbayes.inference.laplace.marginal import Marginal
 from cpgbayes.inference.laplace.modes import Proposer, Start, best_mode, with_rivals
-from cpgbayes.inference.laplace.newton import TOLERANCE, Point, Refinement
+from cpgbayes.inference.laplace.newton import TOLERANCE, Point, Refinement, descend
 from cpgbayes.inference.laplace.optimum import Optimum
 from cpgbayes.inference.laplace.starts import mixture_starts, term_starts, within_priors
 from cpgbayes.inference.result import Gaussian
@@ -22,6 +22,8 @@ from cpgbayes.terms import Term
 
 # With fewer coefficients than this, it is as quick to measure each one's curvature.
 _FEWEST_REFINED = 8
+# The decrement at which the search on a part of the rows stops.
+_ROUGHLY = 1.0
 # In units of a coordinate, for the differences that give the priors' curvature.
 _PRIOR_STEP = 1e-4
 
@@ -129,6 +131,7 @@ class Target[Detail: Evaluation]:
             self.parts = marginal.parts[self.free]
             self.is_slow = marginal.is_slow
         self._hold = hold
+        self._is_start_given = start is not None
         self._straight = straight
         self._start = structure.start if start is None else start
 
@@ -248,7 +251,8 @@ class Target[Detail: Evaluation]:
         """
         if len(self._bounded) and not self._straight:
             return self._minimise_straight(polish)
-        start = self.evaluate(np.clip(self.origin[self.free], self.lower, self.upper))
+        x = np.clip(self.origin[self.free], self.lower, self.upper)
+        start = self._start_from_fewer_rows(x) or self.evaluate(x)
         if start is None:
             raise InputError(
                 "The likelihood is zero or not finite at the starting values, so the fit cannot "
@@ -264,6 +268,32 @@ class Target[Detail: Evaluation]:
         root = np.zeros((len(self.origin), len(self.free)))
         root[self.free] = optimum.root
         return root * self._working_derivatives(optimum.point.x)[:, None]
+
+    def _start_from_fewer_rows(self, x: np.ndarray) -> Point[Detail] | None:
+        """Search roughly on a part of the rows, if they are very many; evaluate where that ends."""
+        marginal = self.marginal
+        if self._is_start_given or not isinstance(marginal, Marginal):
+            return None
+        thinned = marginal.thinned()
+        if thinned is None:
+            return None
+        # Stopping early also keeps a level that has lost its catches from running off.
+        priors = self.table is not None
+        rough = Target(thinned, priors=priors, straight=self._straight, tolerance=_ROUGHLY)
+        first = rough.evaluate(x)
+        if first is None:
+            return None
+        with np.errstate(all="ignore"):
+            end = descend(rough, first).point
+        if not priors:
+            # A standard deviation at zero has no gradient to leave it by.
+            is_folded = np.isin(self.free, marginal.structure.folded)
+            end = end._replace(x=np.where(is_folded, np.maximum(end.x, 0.1 * x), end.x))
+        marginal.anchor = thinned.anchor
+        start = self.evaluate(end.x)
+        if start is None:
+            marginal.anchor = None
+        return start
 
     def _working_derivatives(self, x: np.ndarray) -> np.ndarray:
         """Return the derivative of every working value in its coordinate."""
@@ -291,7 +321,7 @@ class Target[Detail: Evaluation]:
         straight = Target(
             self.marginal,
             priors=True,
-            start=self._start,
+            start=self._start if self._is_start_given else None,
             hold=self._hold,
             straight=True,
             tolerance=self.tolerance,
