@@ -88,6 +88,13 @@ CODES: dict[str, Meaning] = {
     ),
     "ep-at-bound": Meaning("non_gaussian", "Many of EP's draws passed a bound."),
     # NUTS.
+    "divergences": Meaning("divergences", "The sampler could not follow part of the posterior."),
+    "chains-disagree": Meaning("convergence", "R-hat is over 1.01."),
+    "few-effective-draws": Meaning("convergence", "An effective sample size is under 400."),
+    "long-paths": Meaning("sampler", "Many draws took the longest path allowed."),
+    "thinned": Meaning("sampler", "Only some of the draws are kept, to bound their memory."),
+    "modes-covered": Meaning("modes", "The chains moved freely between two modes."),
+    "modes-not-covered": Meaning("modes", "The chains seldom moved between two modes."),
     # RLOL and RDLOL.
     "too-few-simulations": Meaning("size", "Too few simulations to calibrate an ellipsoid."),
     # Checks of a fit.

@@ -1,14 +1,15 @@
-"""Kernels bound to their data, which a sampler's threads can call without Python's lock.
+"""Kernels bound to their data, which can call one another and run without Python's lock.
 
-A `Routine` has the C signature that nutpie asks of a log-density. Its data are any tuple of arrays,
-numbers, other routines and `Link`s, copied as pointers into the layout that Numba gives that tuple.
-Kernels call one another through these addresses, so none is compiled again as part of its caller.
+A `Routine` is a C function, ``(x, out, data) -> value``. Its data are any tuple of arrays, numbers,
+other routines and `Link`s, copied as pointers into the layout that Numba gives that tuple. Kernels
+call routines by their addresses, so none is compiled again as part of its caller, and a new model
+compiles nothing.
 """
 
 import ctypes
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from llvmlite import ir
 from numba import typeof, types
 from numba.extending import intrinsic
 
+from cpgbayes.jit import kernel
 from cpgbayes.numba_support import private_parts, unsupported_numba
 
 with private_parts():
@@ -25,14 +27,17 @@ with private_parts():
     from numba.experimental import function_type  # noqa: F401, for `FunctionType`'s layout
     from numba.np.arrayobj import populate_array
 
+# A function that Numba compiles. It has no public type.
+type Kernel = Any
+
 _VECTOR = types.float64[::1]
-_WORD, _NUMBERS = ir.IntType(64), ir.DoubleType().as_pointer()
-# A density takes (length, x, out, value, data); a draw's expansion (length, length, x, out, data).
-_DENSITY = ir.FunctionType(_WORD, [_WORD, _NUMBERS, _NUMBERS, _NUMBERS, cgutils.voidptr_t])
-_EXPANSION = ir.FunctionType(_WORD, [_WORD, _WORD, _NUMBERS, _NUMBERS, cgutils.voidptr_t])
-_FROM_PYTHON = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)
-# The statuses at which nutpie gives up, and at which it takes the point as impossible.
-_FAILED, _NOT_FINITE = -1, 4
+_WORD = ir.IntType(64)
+_NUMBERS = ir.DoubleType().as_pointer()
+# A routine's C function, for LLVM and for ctypes.
+_ENTRY = ir.FunctionType(ir.DoubleType(), [_NUMBERS, _NUMBERS, _WORD.as_pointer()])
+_FROM_PYTHON = ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_void_p] * 3)
+# A routine's data start with these words, and go on with those of the kernel's first argument.
+_INPUTS, _OUTPUTS, _KERNEL, _HAS_FAILED, _ARGUMENT = range(5)
 _NUMBERING = itertools.count()
 # The members of Numba's structures, in the order in which `_words` writes them, and the size of
 # each structure in words.
@@ -45,7 +50,7 @@ _LAYOUTS = (
 class Link:
     """A kernel compiled for arguments like `examples`; among its data, another can call it."""
 
-    def __init__(self, kernel: Any, *examples: Any) -> None:
+    def __init__(self, kernel: Kernel, *examples: object) -> None:
         arguments = tuple(x if isinstance(x, types.Type) else _type_of(x) for x in examples)
         if arguments not in kernel.overloads:
             kernel.compile(arguments)
@@ -58,97 +63,131 @@ class Link:
 class Routine:
     """``kernel(data, x, out) -> float``, for vectors of the given lengths.
 
+    Parameters
+    ----------
+    kernel, data, inputs, outputs
+    calls : sequence of Routine
+        Any others whose addresses the data hold as plain numbers.
+
     Attributes
     ----------
     entry, data : int
-        The addresses of a C function, and of what to pass as its last argument.
-    errors : list
-        Exceptions that Python code has raised inside it.
+        The addresses of the C function, and of what to pass as its last argument.
+    outputs : int
     """
 
-    def __init__(self, kernel: Any, data: Any, inputs: int, outputs: int) -> None:
+    def __init__(
+        self, kernel: Kernel, data: object, inputs: int, outputs: int, calls: Sequence["Routine"] = ()
+    ) -> None:
         _check_layouts()
-        self._link = Link(kernel, data, _VECTOR, _VECTOR)
+        link = Link(kernel, data, _VECTOR, _VECTOR)
+        # The words point into the data, which must therefore live as long as they do.
         self._kept = data
-        self._words = np.array([inputs, outputs, *_words(data)], dtype=np.int64)
-        self.entry = _entry(self._link.address, self._link.signature, _DENSITY)[0]
-        self.data, self.outputs = self._words.ctypes.data, outputs
-        self._inner = [x for x in _leaves(data) if isinstance(x, Routine)]
+        self._words = np.array([inputs, outputs, link.address, 0, *_words(data)], dtype=np.int64)
+        self._inner = [*calls, *(x for x in _leaves(data) if isinstance(x, Routine))]
+        self.entry = _entry(link.signature.args[0])[0]
+        self.data = self._words.ctypes.data
+        self.outputs = outputs
+
+    @functools.cached_property
+    def _reached(self) -> list["Routine"]:
+        """Itself, and every routine that a call to it may run."""
+        return [self, *(x for inner in self._inner for x in inner._reached)]
+
+    def _own_errors(self) -> list[BaseException]:
+        # A kernel that checks no index can fail only for want of memory.
+        return [MemoryError("a compiled routine failed")] if self._words[_HAS_FAILED] else []
 
     @property
     def errors(self) -> list[BaseException]:
-        """Exceptions that Python code has raised inside it."""
-        return [error for routine in self._inner for error in routine.errors]
-
-    @property
-    def expansion(self) -> int:
-        """The address of the same function, with the signature that nutpie asks of an expansion."""
-        return _entry(self._link.address, self._link.signature, _EXPANSION)[0]
+        """The exceptions that have been raised inside it."""
+        return [error for routine in self._reached for error in routine._own_errors()]
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the value and `out`."""
-        x, out = np.ascontiguousarray(x, dtype=float), np.empty(self.outputs + 1)
-        if x.shape != (self._words[0],):
-            raise ValueError(f"expected {self._words[0]} values, not {x.shape}")
-        start = out.ctypes.data
-        status = _FROM_PYTHON(self.entry)(len(x), x.ctypes.data, start + 8, start, self.data)
+        x = np.ascontiguousarray(x, dtype=float)
+        self._check_length(x.shape)
+        out = np.empty(self.outputs)
+        value = _FROM_PYTHON(self.entry)(x.ctypes.data, out.ctypes.data, self.data)
+        # Whatever fails inside gives NaN.
+        for error in self.errors if not np.isfinite(value) else ():
+            raise error
+        return value, out
+
+    def on_rows(self, rows: np.ndarray) -> np.ndarray:
+        """Return `out` for each row of a matrix."""
+        rows = np.array(rows, dtype=float, order="C")
+        self._check_length(rows.shape[1:])
+        out = np.empty((len(rows), self.outputs))
+        _call_on_rows((self.entry, self.data), rows, out)
         for error in self.errors:
             raise error
-        if status == _FAILED:
-            raise MemoryError("a compiled routine failed")
-        return float(out[0]), out[1:]
+        return out
+
+    def _check_length(self, shape: tuple[int, ...]) -> None:
+        if shape != (self._words[_INPUTS],):
+            raise ValueError(f"expected {self._words[_INPUTS]} values, not {shape}")
 
 
 class Callback(Routine):
     """A routine that takes Python's lock to run ``function(x, out)``, for what has no kernel."""
 
     def __init__(self, function: Callable[[np.ndarray, np.ndarray], float], size: int) -> None:
-        errors: list[BaseException] = []
+        raised: list[BaseException] = []
 
-        def run(length: int, x: int, out: int, value: int, data: int) -> int:
+        def run(x: int, out: int, data: int) -> float:
+            # An exception cannot pass through compiled code, so it is kept for `errors`.
             try:
-                result = function(_vector(x, size), _vector(out, size))
+                return np.nan if raised else function(_vector(x, size), _vector(out, size))
             except BaseException as error:
-                # A flat value lets the chains go on until they are stopped; NaN would panic them.
-                errors.append(error)
-                result = _vector(out, size)[:] = 0.0
-            _vector(value, 1)[0] = result
-            return 0
+                raised.append(error)
+                return np.nan
 
-        self._errors, self._words, self._kept = errors, np.array([size, size]), _FROM_PYTHON(run)
+        self._raised = raised
+        self._kept = _FROM_PYTHON(run)
+        self._words = np.array([size, size])
+        self._inner = []
         self.entry = ctypes.cast(self._kept, ctypes.c_void_p).value or 0
-        self.data, self.outputs = 0, size
+        self.data = 0
+        self.outputs = size
 
-    @property
-    def errors(self) -> list[BaseException]:
-        """Exceptions that the function has raised."""
-        return self._errors
+    def _own_errors(self) -> list[BaseException]:
+        return self._raised
 
 
 @intrinsic
 def call(typing_context: Any, routine: Any, x: Any, out: Any) -> Any:
-    """In a kernel, run a `Routine` that is part of its data, and return the value."""
+    """In a kernel, run a `Routine` that is part of its data, or its two addresses.
+
+    It returns the routine's value, which is NaN if that failed.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         entry, data = cgutils.unpack_tuple(builder, arguments[0])
-        vectors = [context.make_array(_VECTOR)(context, builder, x) for x in arguments[1:]]
-        value = cgutils.alloca_once_value(builder, ir.DoubleType()(np.nan))
-        pointers = *(x.data for x in vectors), value, builder.inttoptr(data, cgutils.voidptr_t)
-        builder.call(builder.inttoptr(entry, _DENSITY.as_pointer()), [vectors[0].nitems, *pointers])
-        return builder.load(value)
+        vectors = [context.make_array(_VECTOR)(context, builder, x).data for x in arguments[1:]]
+        function = builder.inttoptr(entry, _ENTRY.as_pointer())
+        return builder.call(function, [*vectors, builder.inttoptr(data, _WORD.as_pointer())])
 
     return types.float64(routine, _VECTOR, _VECTOR), generate
+
+
+@kernel
+def _call_on_rows(routine: tuple[int, int], rows: np.ndarray, out: np.ndarray) -> None:
+    for k in range(len(rows)):
+        call(routine, rows[k], out[k])
 
 
 def _vector(address: int, size: int) -> np.ndarray:
     return np.frombuffer((ctypes.c_double * size).from_address(address))
 
 
-def _leaves(value: Any) -> list[Any]:
+def _leaves(value: object) -> list[Any]:
+    """Return what nested tuples hold, in order."""
     return [x for part in value for x in _leaves(part)] if isinstance(value, tuple) else [value]
 
 
-def _type_of(value: Any) -> Any:
+def _type_of(value: object) -> types.Type:
+    """Return the type that a kernel sees: a routine is its two addresses."""
     if isinstance(value, tuple):
         return types.BaseTuple.from_types([_type_of(x) for x in value], type(value))
     if isinstance(value, Link):
@@ -169,48 +208,60 @@ def _check_layouts() -> None:
             raise unsupported_numba(f"it lays out a value of type {kind} in another way")
 
 
-def _words(data: Any) -> list[int]:
+def _words(data: object) -> list[int]:
     """Lay data out as Numba does. An array has no owner there, so threads count no references."""
     words: list[int] = []
     for x in _leaves(data):
         if isinstance(x, np.ndarray):
             words += [0, 0, x.size, x.itemsize, x.ctypes.data, *x.shape, *x.strides]
-        elif isinstance(x, Routine | Link):
-            words += [0, 0, x.address] if isinstance(x, Link) else [x.entry, x.data]
+        elif isinstance(x, Link):
+            words += [0, 0, x.address]
+        elif isinstance(x, Routine):
+            words += [x.entry, x.data]
+        elif isinstance(x, float):
+            words.append(np.float64(x).view(np.int64).item())
         else:
-            words.append(np.float64(x).view(np.int64).item() if isinstance(x, float) else x or 0)
+            words.append(x or 0)
     return words
 
 
 @functools.cache
 @global_compiler_lock
 @private_parts()
-def _entry(address: int, signature: Any, shape: ir.FunctionType) -> tuple[int, Any]:
-    """Return the address of a C function that unpacks its data and calls a kernel, and its code."""
-    context, name = cpu_target.target_context, f"cpgbayes_entry_{next(_NUMBERING)}"
+def _entry(data_type: types.Type) -> tuple[int, object]:
+    """Compile the C function of any routine whose data have this type.
+
+    It unpacks the words, and calls the kernel that they name. Returns its address, and the library
+    that holds its code.
+    """
+    context = cpu_target.target_context
+    name = f"cpgbayes_entry_{next(_NUMBERING)}"
     library = context.codegen().create_library(name)
-    function = ir.Function(module := library.create_ir_module(name), shape, name)
-    builder, is_density = ir.IRBuilder(function.append_basic_block()), shape is _DENSITY
-    words, vectors = builder.bitcast(function.args[4], _WORD.as_pointer()), []
-    for place, pointer in enumerate(function.args[1:3] if is_density else function.args[2:4]):
-        length = builder.load(builder.gep(words, [_WORD(place)]))
+    module = library.create_ir_module(name)
+    function = ir.Function(module, _ENTRY, name)
+    builder = ir.IRBuilder(function.append_basic_block())
+    x, out, words = function.args
+
+    def word(number: int) -> ir.Value:
+        return builder.gep(words, [_WORD(number)])
+
+    model = context.data_model_manager[data_type]
+    data = builder.bitcast(word(_ARGUMENT), model.get_data_type().as_pointer())
+    arguments = [model.load_from_data_pointer(builder, data)]
+    for numbers, length in ((x, _INPUTS), (out, _OUTPUTS)):
         array = context.make_array(_VECTOR)(context, builder)
-        populate_array(array, pointer, [length], [_WORD(8)], _WORD(8), None)
-        vectors.append(array._getvalue())
-    model = context.data_model_manager[signature.args[0]]
-    start = builder.bitcast(builder.gep(words, [_WORD(2)]), model.get_data_type().as_pointer())
-    arguments = [model.load_from_data_pointer(builder, start), *vectors]
-    kind = context.call_conv.get_function_type(types.float64, signature.args).as_pointer()
-    kernel = builder.inttoptr(_WORD(address), kind)
+        populate_array(array, numbers, [builder.load(word(length))], [_WORD(8)], _WORD(8), None)
+        arguments.append(array._getvalue())
+
+    argument_types = (data_type, _VECTOR, _VECTOR)
+    kernel_type = context.call_conv.get_function_type(types.float64, argument_types)
+    compiled = builder.inttoptr(builder.load(word(_KERNEL)), kernel_type.as_pointer())
     status, value = context.call_conv.call_function(
-        builder, kernel, types.float64, signature.args, arguments
+        builder, compiled, types.float64, argument_types, arguments
     )
-    value = builder.select(status.is_error, value.type(np.nan), value)
-    if is_density:
-        builder.store(value, function.args[3])
-    finite = builder.fcmp_ordered("==", builder.fsub(value, value), value.type(0))
-    outcome = builder.select(finite, _WORD(0), _WORD(_NOT_FINITE))
-    builder.ret(builder.select(status.is_error, _WORD(_FAILED), outcome))
+    with builder.if_then(status.is_error, likely=False):
+        builder.store(_WORD(1), word(_HAS_FAILED))
+    builder.ret(builder.select(status.is_error, value.type(np.nan), value))
     library.add_ir_module(module)
     library.finalize()
     return library.get_pointer_to_function(name), library

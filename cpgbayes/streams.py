@@ -27,6 +27,8 @@ class Stream(IntEnum):
     MISFIT = 9
     TERM_REVIEW = 10
     CENTRE_OF_GRAVITY = 11
+    # The chains of NUTS.
+    NUTS = 20
 
 
 def stream_of(seed: int, stream: Stream, *part: int) -> np.random.Generator:

@@ -67,6 +67,25 @@ def anisotropic_weights(values: Vector, out: Vector) -> None:
     out[9] = scale * b * b
 
 
+def matern_root_weights(values: Vector, out: Vector) -> None:
+    """Weigh C and G in the K for which that field's precision is K C⁻¹ K."""
+    kappa = 8**0.5 * np.exp(-values[0])
+    out[0] = kappa / (4 * np.pi) ** 0.5
+    out[1] = 1 / (kappa * (4 * np.pi) ** 0.5)
+
+
+def anisotropic_root_weights(values: Vector, out: Vector) -> None:
+    """Do the same where G has three parts."""
+    kappa = 8**0.5 * np.exp(-values[0])
+    a = values[1]
+    b = values[2]
+    scale = 1 / (kappa * (4 * np.pi) ** 0.5)
+    out[0] = kappa / (4 * np.pi) ** 0.5
+    out[1] = scale * (1 + a * a + b * b) ** 0.5
+    out[2] = scale * a
+    out[3] = scale * b
+
+
 def fields(nodes: Sequence[Node], context: BuildContext) -> list[Term]:
     """Return a formula's fields, which share a range and an anisotropy."""
     settings = ("process", "own_range", "anisotropy")
@@ -128,12 +147,19 @@ class Field(SpatialTerm):
         # Among the parameters, the range and any anisotropy follow sigma and any rho.
         has_rho = self.process is not None and self.process.kind == "ar1"
         range_index = 2 if has_rho else 1
+        parameters = tuple(range(range_index, range_index + len(space.stiffness)))
+        root = Precision(
+            space.matrices[: 1 + len(space.stiffness)],
+            anisotropic_root_weights if space.anisotropic else matern_root_weights,
+            parameters,
+        )
         self.within = Precision(
             space.matrices,
             anisotropic_weights if space.anisotropic else matern_weights,
-            tuple(range(range_index, range_index + len(space.stiffness))),
+            parameters,
             mass=space.mass,
             generator=None if space.anisotropic else space.stiffness[0],
+            root=root,
         )
 
     def _learn_times(self, evaluator: Evaluator) -> tuple[np.ndarray, np.ndarray | None]:

@@ -64,6 +64,9 @@ class Precision:
         The diagonal matrix against which eigenvectors are taken; by default the identity.
     generator : scipy.sparse.csr_array or None
         A matrix whose eigenvectors make all of `matrices` diagonal, if there is one.
+    root : Precision or None
+        A sparser matrix K with the same parameters, such that this one is ``K @ inv(mass) @ K``.
+        With it, NUTS is quick on repeated fields even where there is no `generator`.
     """
 
     matrices: tuple[sparse.csr_array, ...]
@@ -72,6 +75,7 @@ class Precision:
     unit: float = 1.0
     mass: np.ndarray | None = None
     generator: sparse.csr_array | None = None
+    root: "Precision | None" = None
 
     @property
     def size(self) -> int:

@@ -1,122 +1,92 @@
 """The sampler's coordinates for a model to whose predictors something else is added.
 
 An addition e to the rows moves the mode of the standard normal coordinates by about -Mᵀ W e, where
-M holds the predictors' slopes in those coordinates and W the rows' curvatures. Sampling the
+M holds the predictors' derivatives in those coordinates and W the rows' weights. Sampling the
 distance from that moving mode keeps the coordinates nearly independent of whatever makes e. It is a
 shift, so the density needs no Jacobian, and it is valid however rough the approximation.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cpgbayes import native
 from cpgbayes.description import Structure
-from cpgbayes.description.prior_density import PriorTable
-from cpgbayes.inference.nuts.layout import Coordinates
-from cpgbayes.inference.nuts.lookup import Lookup, carry_back, look_up
-from cpgbayes.inference.nuts.posterior import Posterior
-from cpgbayes.inference.nuts.transform import to_gradient, to_state
+from cpgbayes.inference.nuts.parts import Part
+from cpgbayes.inference.nuts.posterior import Posterior, record_predictors
+from cpgbayes.inference.nuts.tape import Program, Tape, copy
 from cpgbayes.jit import kernel
 
-_routine = kernel(no_cpython_wrapper=True)
 
+class _Shift(NamedTuple):
+    """M in two halves, from the coordinates to a state and on to the extended predictors.
 
-class _Model(NamedTuple):
-    """The kernels' data. `places` are those of the additions among the likelihood's inputs."""
+    Attributes
+    ----------
+    state, state_pullback, predictors, predictors_pullback : native.Routine
+    inner, coordinates : int
+        How many there are. Only the inner coordinates are shifted.
+    state_at_zero, is_linear : numpy.ndarray, shape (size of a state,)
+        The state where the coordinates are zero; 1 where it is linear in them, and otherwise 0.
+    inputs_at_zero : numpy.ndarray
+        The likelihood's inputs there.
+    positions, weights : numpy.ndarray, shape (additions,)
+        The input to which each addition goes, and its row's W.
+    """
 
-    own: Coordinates
-    parts: Any
-    priors: PriorTable
-    to_state: Any
-    to_gradient: Any
-    lookup: Lookup
-    likelihood: Any
-    places: np.ndarray
+    state: native.Routine
+    state_pullback: native.Routine
+    predictors: native.Routine
+    predictors_pullback: native.Routine
+    inner: int
     coordinates: int
-    size: int
+    state_at_zero: np.ndarray
+    is_linear: np.ndarray
+    inputs_at_zero: np.ndarray
+    positions: np.ndarray
+    weights: np.ndarray
 
 
-class _Mode(NamedTuple):
-    """Where the coordinates are zero; `linear` is 1 where a state is linear in them, else 0."""
-
-    state: np.ndarray
-    tape: np.ndarray
-    gradient: np.ndarray
-    inputs: np.ndarray
-    curvatures: np.ndarray
-    linear: np.ndarray
-
-
-@kernel(no_cpython_wrapper=True, inline="always")
-def _copy(source: np.ndarray, target: np.ndarray) -> None:
-    for k in range(len(source)):
-        target[k] = source[k]
-
-
-@_routine
-def _posterior(model: _Model, x: np.ndarray, out: np.ndarray) -> float:
-    count, state, by_state = model.coordinates, np.empty(model.size), np.zeros(model.size)
-    total, tape = model.to_state(x[:count], state, model.own, model.parts, model.priors)
-    inputs, added, by_added = look_up(state, model.lookup), x[count:], out[count:]
+@kernel(no_cpython_wrapper=True)
+def _shift(shift: _Shift, added: np.ndarray, out: np.ndarray) -> float:
+    """Fill `out` with -Mᵀ W e."""
+    size = len(shift.is_linear)
+    # A pullback takes a point, a weight for each output, and one for the value, which is left at 0.
+    by_inputs = np.zeros(size + len(shift.inputs_at_zero) + 1)
     for k in range(len(added)):
-        inputs[model.places[k]] += added[k]
-    slopes = np.empty(len(inputs))
-    total += native.call(model.likelihood, inputs, slopes)
-    for k in range(len(added)):
-        by_added[k] = slopes[model.places[k]]
-    carry_back(slopes, by_state, model.lookup)
-    _copy(model.to_gradient(state, tape, by_state, model.own, model.parts), out)
-    return total
-
-
-@_routine
-def _state(model: _Model, z: np.ndarray, out: np.ndarray) -> float:
-    return model.to_state(z, out, model.own, model.parts, model.priors)[0]
-
-
-@_routine
-def _state_pullback(model: _Model, x: np.ndarray, out: np.ndarray) -> float:
-    """Take the coordinates, then the cotangents of the state, and last that of the log prior."""
-    count, state = model.coordinates, np.empty(model.size)
-    tape = model.to_state(x[:count], state, model.own, model.parts, model.priors)[1]
-    both = model.to_gradient(state, tape, x[count:-1].copy(), model.own, model.parts)
-    prior = model.to_gradient(state, tape, np.zeros(model.size), model.own, model.parts)
-    for k in range(count):
-        out[k] = both[k] + (x[-1] - 1) * prior[k]
+        by_inputs[size + shift.positions[k]] = -shift.weights[k] * added[k]
+    arguments = np.zeros(shift.coordinates + size + 1)
+    by_state = arguments[shift.coordinates : -1]
+    native.call(shift.predictors_pullback, by_inputs, by_state)
+    for k in range(size):
+        by_state[k] *= shift.is_linear[k]
+    native.call(shift.state_pullback, arguments, out)
+    for k in range(shift.inner, shift.coordinates):
+        out[k] = 0.0
     return 0.0
 
 
-@_routine
-def _shift(data: tuple[_Model, _Mode], added: np.ndarray, out: np.ndarray) -> float:
-    model, mode = data
-    slopes, by_state = np.zeros(len(mode.inputs)), np.zeros(model.size)
-    for k in range(len(added)):
-        slopes[model.places[k]] = mode.curvatures[k] * added[k]
-    carry_back(slopes, by_state, model.lookup)
-    for k in range(model.size):
-        by_state[k] *= mode.linear[k]
-    gradient = model.to_gradient(mode.state, mode.tape, by_state, model.own, model.parts)
-    for k in range(model.coordinates):
-        out[k] = gradient[k] - mode.gradient[k] if k < len(model.own.pull) else 0.0
-    return 0.0
-
-
-@_routine
-def _shift_pullback(data: tuple[_Model, _Mode], by_z: np.ndarray, out: np.ndarray) -> float:
-    model, mode = data
-    z, state, length = np.zeros(model.coordinates), np.empty(model.size), 1.0
-    for k in range(len(model.own.pull)):
-        length += abs(by_z[k])
-    for k in range(len(model.own.pull)):
-        z[k] = by_z[k] / length
-    model.to_state(z, state, model.own, model.parts, model.priors)
-    for k in range(model.size):
-        state[k] = state[k] if mode.linear[k] else mode.state[k]
-    inputs = look_up(state, model.lookup)
+@kernel(no_cpython_wrapper=True)
+def _shift_pullback(shift: _Shift, by_z: np.ndarray, out: np.ndarray) -> float:
+    """Fill `out` with -W M times `by_z`. M is the change that a step in that direction makes."""
+    largest = 1.0
+    for k in range(shift.inner):
+        largest = max(largest, abs(by_z[k]))
+    step = np.zeros(shift.coordinates)
+    for k in range(shift.inner):
+        step[k] = by_z[k] / largest
+    moved = np.empty(len(shift.is_linear))
+    native.call(shift.state, step, moved)
+    state = np.empty(len(moved))
+    copy(shift.state_at_zero, state)
+    for k in range(len(state)):
+        if shift.is_linear[k]:
+            state[k] = moved[k]
+    inputs = np.empty(len(shift.inputs_at_zero))
+    native.call(shift.predictors, state, inputs)
     for k in range(len(out)):
-        place = model.places[k]
-        out[k] = length * mode.curvatures[k] * (inputs[place] - mode.inputs[place])
+        position = shift.positions[k]
+        out[k] = -largest * shift.weights[k] * (inputs[position] - shift.inputs_at_zero[position])
     return 0.0
 
 
@@ -133,54 +103,45 @@ def extended_routines(structure: Structure, slots: tuple[int, ...]) -> dict[str,
 
     The last two each have a ``_pullback``.
     """
-    posterior, rows = Posterior(structure), len(structure.y)
-    count, size, coordinates = posterior.size, structure.size, (posterior.own, posterior.parts)
-    lengths = [
-        rows if slot in slots or predictor.design is not None or offset.any() else 1
-        for slot, (predictor, offset) in enumerate(
-            zip(structure.predictors, structure.training.offsets, strict=True)
-        )
-    ]
-    starts, state = np.cumsum([0, *lengths]), np.empty(size)
-    tape = to_state(np.zeros(count), state, *coordinates, posterior.priors)[1]
-    likelihood = structure.likelihood()
-    model = _Model(
-        *coordinates,
-        posterior.priors,
-        native.Link(to_state, state, state, *coordinates, posterior.priors),
-        native.Link(to_gradient, state, tape, state, *coordinates),
-        Lookup.of(structure, lengths),
-        likelihood.routine(lengths),
-        np.add.outer(starts[list(slots)], np.arange(rows)).ravel(),
-        count,
-        size,
-    )
-    added = len(model.places)
+    posterior = Posterior(structure, extended=slots)
     routines = {
-        "posterior": native.Routine(_posterior, model, count + added, count + added),
-        "state": native.Routine(_state, model, count, size),
-        "state_pullback": native.Routine(_state_pullback, model, count + size + 1, count),
+        "posterior": posterior.routine,
+        "state": posterior.to_state.evaluation(),
+        "state_pullback": posterior.to_state.pullback(),
     }
-    if slots:
-        linear = structure.linear(structure.training, state[None])
-        inputs = [np.broadcast_to(x[0], n).copy() for x, n in zip(linear, lengths, strict=True)]
-        hessian = likelihood.derivatives(
-            [x if len(x) == rows else x.item() for x in inputs]
-        ).hessian
-        is_linear = np.ones(size)
-        is_linear[: len(posterior.own.lower)] = np.isinf(posterior.own.lower) & np.isinf(
-            posterior.own.upper
-        )
-        walls = posterior.own.walls
-        is_linear[np.r_[walls.places, np.flatnonzero(walls.ridges.any(axis=0))]] = 0
-        mode = _Mode(
-            state,
-            tape,
-            to_gradient(state, tape, np.zeros(size), *coordinates),
-            np.concatenate(inputs),
-            np.concatenate([hessian[slot, slot] for slot in slots]),
-            is_linear,
-        )
-        routines["shift"] = native.Routine(_shift, (model, mode), added, count)
-        routines["shift_pullback"] = native.Routine(_shift_pullback, (model, mode), count, added)
+    if not slots:
+        return routines
+
+    tape = Tape()
+    state = tape.zeros(structure.size)
+    inputs, of_slots = record_predictors(tape, Part.whole(structure), posterior.centre, state, slots)
+    predictors = Program(tape, state, inputs)
+    state_at_zero = routines["state"](np.zeros(posterior.size))[1]
+    inputs_at_zero = predictors.evaluation()(state_at_zero)[1]
+    positions = np.concatenate([of_slots[slot].indices - inputs.start for slot in slots])
+    shift = _Shift(
+        routines["state"],
+        routines["state_pullback"],
+        predictors.evaluation(),
+        predictors.pullback(),
+        posterior.coordinates.inner.size,
+        posterior.size,
+        state_at_zero,
+        _is_linear(structure, posterior),
+        inputs_at_zero,
+        positions,
+        np.concatenate([posterior.centre.row_weights[slot, slot] for slot in slots]),
+    )
+    routines["shift"] = native.Routine(_shift, shift, len(positions), posterior.size)
+    routines["shift_pullback"] = native.Routine(_shift_pullback, shift, posterior.size, len(positions))
     return routines
+
+
+def _is_linear(structure: Structure, posterior: Posterior) -> np.ndarray:
+    """Return 1 for each element of a state that is linear in the inner coordinates, else 0."""
+    is_linear = np.ones(structure.size)
+    is_linear[np.flatnonzero(posterior.centre.bounds.curved)] = 0
+    walls = posterior.coordinates.walls
+    is_linear[walls.places] = 0
+    is_linear[np.flatnonzero(walls.ridges.any(axis=0))] = 0
+    return is_linear

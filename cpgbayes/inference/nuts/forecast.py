@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
@@ -38,18 +38,24 @@ def forecasts_to(listener: Callable[[Forecast], None]) -> Iterator[None]:
         _listener.reset(token)
 
 
-def announce(density: Density, draws: int, most_draws: int, chains: int, cores: int) -> None:
-    """Time the gradient and tell any listener. The draws are a chain's in all, tuning included."""
+def announce(
+    densities: Sequence[Density], draws: int, most_draws: int, chains: int, threads: int
+) -> None:
+    """Time the gradients and tell any listener. The draws are a chain's in all, tuning included."""
     listener = _listener.get()
     if listener is None:
         return
+    steps = _STEPS_IF_LARGE if sum(density.size for density in densities) >= _LARGE else _STEPS
+    each_draw = sum(map(_gradient_seconds, densities)) * steps * math.ceil(chains / threads)
+    listener(Forecast(each_draw * draws, each_draw * most_draws))
+
+
+def _gradient_seconds(density: Density) -> float:
     centre = np.zeros(density.size)
     seconds = []
     for _ in range(_TIMED_GRADIENTS):
         started = time.perf_counter()
         density(centre)
         seconds.append(time.perf_counter() - started)
-    steps = _STEPS_IF_LARGE if density.size >= _LARGE else _STEPS
     # The first call may compile, so the median is taken.
-    each_draw = float(np.median(seconds)) * steps * math.ceil(chains / cores)
-    listener(Forecast(each_draw * draws, each_draw * most_draws))
+    return float(np.median(seconds))

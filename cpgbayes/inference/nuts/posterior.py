@@ -1,131 +1,163 @@
-"""The full posterior of a regression, by NUTS preconditioned with its Laplace fit."""
+"""The posterior of a model with a formula, in the sampler's coordinates."""
 
-import math
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cpgbayes import native
 from cpgbayes.description import Structure
-from cpgbayes.description.prior_density import PriorTable
-from cpgbayes.inference.laplace.marginal import Marginal
-from cpgbayes.inference.laplace.objective import Target
-from cpgbayes.inference.nuts.chains import Compiled
-from cpgbayes.inference.nuts.layout import Coordinates
-from cpgbayes.inference.nuts.lookup import Lookup, carry_back, look_up
-from cpgbayes.inference.nuts.preconditioner import Preconditioner
+from cpgbayes.inference.nuts.centre import Centre, centre_of
+from cpgbayes.inference.nuts.coordinates import Coordinates
+from cpgbayes.inference.nuts.options import NutsOptions
+from cpgbayes.inference.nuts.parts import Part, independent_parts
 from cpgbayes.inference.nuts.rivals import with_mode_findings
-from cpgbayes.inference.nuts.sampler import Settings, sample_posterior
-from cpgbayes.inference.nuts.transform import to_gradient, to_state
+from cpgbayes.inference.nuts.sampler import is_large, sample_posterior
+from cpgbayes.inference.nuts.stages import likelihood, linear
+from cpgbayes.inference.nuts.tape import Program, Span, Tape
 from cpgbayes.inference.result import Result
-from cpgbayes.jit import kernel
-
-
-class _Model(NamedTuple):
-    """The density's data; `size` is a state's, and `stop` is that of `Compiled`."""
-
-    own: Coordinates
-    parts: Any
-    priors: PriorTable
-    to_state: Any
-    to_gradient: Any
-    lookup: Lookup
-    likelihood: Any
-    size: int
-    stop: np.ndarray
-
-
-@kernel(no_cpython_wrapper=True)
-def _log_density(model: _Model, z: np.ndarray, gradient: np.ndarray) -> float:
-    total = 0.0
-    if model.stop[0]:
-        for k in range(len(z)):
-            total, gradient[k] = total - z[k] * z[k] / 2, -z[k]
-        return total
-    state, by_state = np.empty(model.size), np.zeros(model.size)
-    total, tape = model.to_state(z, state, model.own, model.parts, model.priors)
-    inputs = look_up(state, model.lookup)
-    slopes = np.empty(len(inputs))
-    total += native.call(model.likelihood, inputs, slopes)
-    carry_back(slopes, by_state, model.lookup)
-    own = model.to_gradient(state, tape, by_state, model.own, model.parts)
-    for k in range(len(z)):
-        gradient[k] = own[k]
-        total = total if math.isfinite(own[k]) else -np.inf
-    return total
-
-
-@kernel(no_cpython_wrapper=True)
-def _state(model: tuple, z: np.ndarray, state: np.ndarray) -> float:
-    own, parts, priors, forward = model
-    forward(z, state, own, parts, priors)
-    return 0.0
+from cpgbayes.progress import progress_shown
+from cpgbayes.threads import available_cores, map_in_order
 
 
 class Posterior:
-    """The log posterior density in the sampler's coordinates, from the kernels that the Ops use.
+    """The log posterior density of a model, or of one independent part of it.
+
+    Parameters
+    ----------
+    structure : Structure
+    part : Part, optional
+        By default the whole model.
+    centre : Centre, optional
+        By default it is searched for.
+    extended : sequence of int
+        Slots to whose predictors something else is added, row by row. The density then takes
+        those additions after the coordinates.
 
     Attributes
     ----------
-    own, parts, priors
-        The arguments of `to_state` and `to_gradient`.
-    optimum : Optimum
-        The posterior mode that they are built around.
+    size, rows : int
+        The numbers of coordinates, and of the rows that the likelihood reads.
+    positions : numpy.ndarray
+        The elements of the model's state that `states` gives.
+    coordinates : Coordinates
+    to_state : Program
+        From the coordinates to the part's own state; its value is their log prior density.
+    routine : native.Routine
+        The log-density and its gradient.
     """
 
-    def __init__(self, structure: Structure) -> None:
-        marginal = Marginal(structure)
-        target = Target(marginal, priors=True, straight=True)
-        optimum = self.optimum = target.minimise()
-        assert target.table is not None
-        root = target.working_root(optimum)
-        built = Preconditioner(marginal, optimum.point.detail, target, root)
-        self.own, self.parts, self.priors = built.coordinates, built.parts, target.table
-        self.size, self.rows = len(self.own.pull) + len(self.own.outer), len(structure.y)
-        vector, stop, coordinates = np.zeros(2), np.zeros(1, np.int64), (self.own, self.parts)
-        forward = native.Link(to_state, vector, vector, *coordinates, self.priors)
-        backward = native.Link(to_gradient, vector, np.zeros((2, 2)), vector, *coordinates)
-        lengths = [1 if scalar else self.rows for scalar in marginal.is_scalar]
-        lookup, likelihood = Lookup.of(structure, lengths), marginal.likelihood.routine(lengths)
-        model = _Model(
-            *coordinates, self.priors, forward, backward, lookup, likelihood, structure.size, stop
-        )
-        self.compiled = Compiled(
-            native.Routine(_log_density, model, self.size, self.size),
-            native.Routine(_state, (*coordinates, self.priors, forward), self.size, structure.size),
-            stop,
-        )
-        self._follow_the_mode()
+    def __init__(
+        self,
+        structure: Structure,
+        part: Part | None = None,
+        centre: Centre | None = None,
+        extended: Sequence[int] = (),
+    ) -> None:
+        part = part or Part.whole(structure)
+        self.centre = centre or centre_of(structure)
+        self.rows = len(part.rows)
+        coordinates = self.coordinates = Coordinates(part, self.centre, len(extended) * self.rows)
+        self.size = coordinates.coordinates.size
+        tape = coordinates.tape
+        self.to_state = Program(tape, coordinates.coordinates, coordinates.state)
+        self._state = self.to_state.evaluation()
+
+        inputs, of_slots = record_predictors(tape, part, self.centre, coordinates.state, extended)
+        for k, slot in enumerate(extended):
+            added = coordinates.further.part(k * self.rows, (k + 1) * self.rows)
+            linear.add_multiple(tape, 1.0, added, of_slots[slot])
+        lengths = [predictor.size for predictor in of_slots]
+        likelihood.count_likelihood(tape, part.likelihood().routine(lengths), inputs)
+        arguments = Span(coordinates.coordinates.start, coordinates.further.stop)
+        self.routine = Program(tape, arguments, inputs).gradient()
+
+        count = len(structure.parameters)
+        self._reported = np.r_[part.parameters, np.arange(count, coordinates.state.size)]
+        self.positions = part.state_positions[self._reported]
+        self._follow_the_outer_parameters()
 
     def __call__(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the log-density, up to a constant, and its gradient."""
-        return self.compiled.density(z)
+        return self.routine(z)
 
     def states(self, z: np.ndarray) -> np.ndarray:
-        """Return the state for each row of `z`."""
-        states = np.empty((len(z), self.compiled.state.outputs))
-        for row, state in zip(z, states, strict=True):
-            state[:] = self.compiled.state(row)[1]
-        return states
+        """Return the state, at `positions`, for each row of `z`."""
+        states = self._state.on_rows(z)
+        return states if len(self._reported) == states.shape[1] else states[:, self._reported]
 
-    def _follow_the_mode(self) -> None:
-        """Find how far each of the terms' parameters moves the mode of the rest, and shift by that.
+    def _follow_the_outer_parameters(self) -> None:
+        """Find how far each outer parameter still moves the inner coordinates, and take that out.
 
-        The rest are nearly standard normal, so that distance is the change in their gradient.
+        They are nearly standard normal, so that distance is the change in their gradient.
         """
-        own, inner = self.own, len(self.own.pull)
-        steps = np.linalg.solve(own.outer_root, np.diag(np.diag(own.outer_root).clip(max=1)))
-        for place, step in enumerate(steps.T):
-            ends = [np.r_[np.zeros(inner), side * step] for side in (-1, 1)]
-            before = [self(z) for z in ends]
-            bend = 2 * np.tanh(own.outer_root[place] @ step / 2)
-            own.shift[place] = (before[1][1] - before[0][1])[:inner] / (2 * bend)
-            if not sum(self(z)[0] for z in ends) > before[0][0] + before[1][0]:
-                own.shift[place] = 0
+        coordinates = self.coordinates
+        root = coordinates.outer_root
+        inner = coordinates.inner.size
+        for k in range(len(root)):
+            # This parameter alone moves by about its standard deviation, each way.
+            change = min(root[k, k], 1.0)
+            step = np.zeros(inner + len(root) + coordinates.further.size)
+            step[inner : self.size] = np.linalg.solve(root, change * np.eye(len(root))[k])
+            value_below, gradient_below = self(-step)
+            value_above, gradient_above = self(step)
+            distance = (gradient_above - gradient_below)[:inner] / 2
+            coordinates.shifts[k] = distance / (2 * np.tanh(change / 2))
+            if not self(-step)[0] + self(step)[0] > value_below + value_above:
+                coordinates.shifts[k] = 0
 
 
-def fit_nuts(structure: Structure, settings: Settings) -> Result:
-    """Sample the posterior; see `sampler.Settings` for the options."""
-    posterior = Posterior(structure)
-    result = sample_posterior(structure, posterior, settings)
-    return with_mode_findings(result, structure, posterior.optimum)
+def record_predictors(
+    tape: Tape, part: Part, centre: Centre, state: Span, extended: Sequence[int] = ()
+) -> tuple[Span, list[Span]]:
+    """Record the likelihood's inputs, and return them all together and slot by slot.
+
+    A slot has one for each of the part's rows or, if it is a plain scalar and not `extended`, one.
+    """
+    structure = part.structure
+    training = structure.training if part.is_whole else structure.training[part.rows]
+    starts = []
+    for slot, predictor in enumerate(structure.predictors):
+        start = training.offsets[slot]
+        if slot not in part.slots:
+            # Another part's predictor adds only a constant. Near the centre that is a small one.
+            coefficients = training.matrices[slot][:, predictor.columns]
+            start = start + coefficients @ centre.working[predictor.columns]
+        is_scalar = predictor.design is None and not training.offsets[slot].any()
+        starts.append(start[:1] if is_scalar and slot not in extended else start)
+    of_slots = [tape.constant(start) for start in starts]
+
+    for slot in part.slots:
+        predictor = structure.predictors[slot]
+        if predictor.design is None and of_slots[slot].size == 1:
+            scalar = state.part(predictor.columns.start, predictor.columns.stop)
+            linear.add_multiple(tape, 1.0, scalar, of_slots[slot])
+        else:
+            design = training.matrices[slot][:, part.state_positions]
+            terms = list(_term_columns(part, slot))
+            likelihood.add_predictor(tape, design, terms, state, of_slots[slot])
+    return Span(of_slots[0].start, of_slots[-1].stop), of_slots
+
+
+def _term_columns(part: Part, slot: int) -> Iterator[np.ndarray]:
+    """Yield where the part's own state holds each of a predictor's terms, fixed and then random."""
+    predictor = part.structure.predictors[slot]
+    first = predictor.columns.start
+    rest = np.arange(first, predictor.columns.stop)
+    for fixed in predictor.design.terms.values() if predictor.design else ():
+        yield first + fixed.columns
+        rest = np.setdiff1d(rest, first + fixed.columns)
+    yield rest
+    for term in part.terms:
+        if term.slot == slot:
+            effects = part.effects_of(term)
+            yield np.arange(effects.start, effects.stop)
+
+
+def fit_nuts(structure: Structure, options: NutsOptions) -> Result:
+    """Sample the posterior. A large model's independent parts each get their own chains."""
+    with progress_shown(options.progressbar):
+        centre = centre_of(structure)
+        parts = independent_parts(structure) if is_large(structure) else [Part.whole(structure)]
+        threads = min(options.cores or available_cores(), len(parts))
+        densities = list(map_in_order(lambda x: Posterior(structure, x, centre), parts, threads))
+        result = sample_posterior(structure, densities, options)
+    return with_mode_findings(result, structure, centre.optimum)

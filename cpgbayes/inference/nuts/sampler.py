@@ -1,159 +1,177 @@
-"""Runs nutpie on a log-density, and judges the chains."""
+"""How long the chains run, and what becomes of their draws."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
-import pandas as pd
 
+from cpgbayes import limits
 from cpgbayes.description import Structure
-from cpgbayes.errors import InputError, check_count, listing
-from cpgbayes.findings import Finding
-from cpgbayes.inference.nuts.chains import Density, is_free_of_lock, run_chains
+from cpgbayes.findings import Finding, note
+from cpgbayes.inference.nuts.chains import Chains, Density, Run, Runner, is_compiled
+from cpgbayes.inference.nuts.diagnostics import has_mixed, judge_chains, summarise_draws
+from cpgbayes.inference.nuts.draws import KeptDraws
 from cpgbayes.inference.nuts.forecast import announce
-from cpgbayes.inference.result import Result, describe_draws
+from cpgbayes.inference.nuts.options import NutsOptions
+from cpgbayes.inference.result import Result
+from cpgbayes.progress import progress, progress_shown
+from cpgbayes.streams import Stream, stream_of
 from cpgbayes.threads import available_cores
 
-R_HAT_LIMIT = 1.01
-ESS_FLOOR = 400
-_DRAWS, _MORE_DRAWS, _TUNE = 1000, 4000, 200
-_ACCEPTANCES = (0.8, 0.95, 0.99)
-# Added to the seed for an appended run, so that it is not another seed's first.
-_STREAM = 0x9E3779B97F4A7C15
-# In many nearly Gaussian dimensions, longer steps carry the variances further along a path.
-_BOLD_ACCEPTANCES, _BOLD_SIZE = (0.7, 0.9, 0.99), 1000
+# From this many unknowns a model is *large*: it starts with fewer draws, and its parts go apart.
+_LARGE = 2000
+# From this many, paths are kept short and steps bold; see `_Plan`.
+_MANY = 1000
+_MOST_DRAWS = 4000
+# Chains that fall short go on by a quarter of their length, in multiples of this.
+_FURTHER_DRAWS = 100
+# The states are thinned to fit in this, but each chain may keep the first number of draws.
+MOST_BYTES = 1_000_000_000
 # Below this many rows, threads that share Python's lock lose more by it than they gain.
 _ROWS_FOR_THREADS = 30_000
 
 
-@dataclass(frozen=True)
-class Settings:
-    """How to sample.
+def is_large(structure: Structure) -> bool:
+    """Say whether each draw is costly enough that none should be made without need."""
+    return structure.size >= _LARGE
 
-    Where `target_accept` is None, a run that diverges is repeated with smaller steps; where
-    `draws` is None, one that mixes slowly gets more draws.
+
+@dataclass(frozen=True)
+class _Plan:
+    """The options, with the defaults filled in.
+
+    Attributes
+    ----------
+    tune, first_draws, most_draws, capacity : int
+        For each chain. The `capacity` is the most that are kept.
+    target_accept, longest_path : float
+        With many nearly normal unknowns, the variances mix slowest. They move furthest when each
+        path turns the effects by about a quarter of a circle, and a path's chosen point lies about
+        half way along it.
+    threads : int
     """
 
-    seed: int
-    draws: int | None = None
-    tune: int | None = None
-    chains: int = 4
-    cores: int | None = None
-    target_accept: float | None = None
-    progressbar: bool = True
+    tune: int
+    first_draws: int
+    most_draws: int
+    capacity: int
+    target_accept: float
+    longest_path: float
+    threads: int
 
-    def __post_init__(self) -> None:
-        for name, least in (("draws", 4), ("tune", 10), ("chains", 1), ("cores", 1)):
-            if name == "chains" or getattr(self, name) is not None:
-                check_count(name, getattr(self, name), least)
-        accept = self.target_accept
-        if accept is not None and not (isinstance(accept, float) and 0 < accept < 1):
-            raise InputError(f"`target_accept` must be between 0 and 1, not {accept!r}.")
-
-
-def sample_posterior(structure: Structure, density: Density, settings: Settings) -> Result:
-    """Sample, and sample again with more care if the defaults do not pass the diagnostics."""
-    defaults = _BOLD_ACCEPTANCES if density.size >= _BOLD_SIZE else _ACCEPTANCES
-    acceptances = list(defaults if settings.target_accept is None else [settings.target_accept])
-    draws, repeats = settings.draws or _DRAWS, []
-    gains = is_free_of_lock(density) or density.rows >= _ROWS_FOR_THREADS
-    cores = min(settings.cores or (available_cores() if gains else 1), settings.chains)
-    tune = settings.tune or _TUNE
-    most_draws = draws + tune if settings.draws else draws + _MORE_DRAWS + 2 * tune
-    announce(density, draws + tune, most_draws, settings.chains, cores)
-    kept: tuple[np.ndarray, dict[str, np.ndarray]] | None = None
-    while True:
-        earlier = 0 if kept is None else kept[0].shape[1]
-        states, stats = run_chains(
-            density,
-            draws=draws - earlier,
-            tune=tune,
-            chains=settings.chains,
-            cores=cores,
-            seed=(settings.seed + _STREAM * (earlier // _DRAWS)) % 2**64,
-            target_accept=acceptances[0],
-            progress_bar=bool(settings.progressbar),
+    @classmethod
+    def of(cls, structure: Structure, densities: Sequence[Density], options: NutsOptions) -> "_Plan":
+        first_draws = options.draws or (500 if is_large(structure) else 1000)
+        most_draws = options.draws or _MOST_DRAWS
+        affordable = MOST_BYTES // (8 * structure.size * options.chains)
+        has_many = sum(density.size for density in densities) >= _MANY
+        is_parallel = all(is_compiled(x) or x.rows >= _ROWS_FOR_THREADS for x in densities)
+        cores = options.cores or (available_cores() if is_parallel else 1)
+        return cls(
+            tune=options.tune or (150 if is_large(structure) else 200),
+            first_draws=first_draws,
+            most_draws=most_draws,
+            capacity=min(max(affordable, first_draws), most_draws),
+            target_accept=options.target_accept or (0.7 if has_many else 0.8),
+            longest_path=LONGEST if has_many else math.inf,
+            threads=min(cores, options.chains * len(densities)),
         )
-        if kept is not None:
-            states = np.concatenate([kept[0], states], axis=1)
-            stats = {name: np.hstack([kept[1][name], x]) for name, x in stats.items()}
-        summary, kept = summarise_draws(structure, states), None
-        divergences = int(stats["diverging"].sum())
-        if divergences and len(acceptances) > 1:
-            repeats.append(f"{divergences} divergences at target_accept={acceptances.pop(0)}")
-        elif not _unmixed(summary) or settings.draws is not None or draws == _MORE_DRAWS:
-            break
-        elif summary["ess_bulk"].min() >= ESS_FLOOR / 2:
-            # Nearly enough, and no chain is stuck, so as many again are added.
-            kept, draws = (states, stats), 2 * draws
-        else:
-            repeats.append(f"slow mixing in {draws:,} draws a chain")
-            draws = _MORE_DRAWS
-    findings = list(judge_chains(summary, stats, acceptances[0]))
-    converged = not any(finding.severity == "warning" for finding in findings)
-    if repeats:
-        message = (
-            f"Sampling was repeated after {' and '.join(repeats)}; the last run is the one kept."
-        )
-        findings.append(Finding("note", "sampler", message, ""))
+
+LONGEST = 2.0
+
+def sample_posterior(
+    structure: Structure, densities: Sequence[Density], options: NutsOptions
+) -> Result:
+    """Sample, and go on for as long as the diagnostics ask; `densities` are independent parts."""
+    plan = _Plan.of(structure, densities, options)
+    limits.check_memory(
+        f"NUTS would keep {options.chains} chains of {plan.capacity:,} draws of "
+        f"{structure.size:,} unknowns.",
+        8 * (options.chains + 1) * plan.capacity * structure.size,
+        "Ask for fewer draws, or leave `draws` out so that they are thinned.",
+    )
+    lengths = (plan.tune + plan.first_draws, plan.tune + plan.most_draws)
+    announce(densities, *lengths, options.chains, plan.threads)
+    groups = []
+    for number, density in enumerate(densities):
+        streams = [stream_of(options.seed, Stream.NUTS, number, k) for k in range(options.chains)]
+        groups.append(Chains(density, streams, plan.target_accept, plan.longest_path))
+
+    kept = KeptDraws(options.chains, plan.capacity, structure.size)
+    runner = Runner(groups, plan.threads)
+    chain_count = options.chains * len(densities)
+    with progress_shown(options.progressbar):
+        with progress("NUTS", chain_count * lengths[0]) as runner.advance:
+            runner.tune(plan.tune)
+            _draw_until(plan.first_draws, runner, kept)
+        while True:
+            summary = summarise_draws(structure, kept.first_elements(len(structure.parameters)))
+            if has_mixed(summary) or kept.made == plan.most_draws:
+                break
+            further = _FURTHER_DRAWS * math.ceil(kept.made / 4 / _FURTHER_DRAWS)
+            total = min(kept.made + further, plan.most_draws)
+            what = f"NUTS, going on to {total:,} draws a chain"
+            with progress(what, chain_count * (total - kept.made)) as runner.advance:
+                _draw_until(total, runner, kept)
+
+    statistics = kept.statistics()
+    findings = list(judge_chains(summary, statistics, plan.target_accept))
+    converged = not any(finding.is_warning for finding in findings)
+    if kept.thinning > 1:
+        findings.append(_thinned(kept))
     info = {
-        "draws": draws,
-        "chains": settings.chains,
-        "target_accept": acceptances[0],
-        "divergences": divergences,
+        "draws": kept.count,
+        "thinning": kept.thinning,
+        "chains": options.chains,
+        "target_accept": plan.target_accept,
+        "divergences": int(statistics["diverging"].sum()),
     }
-    point = states.mean(axis=(0, 1))
+    states = kept.take_states()
     return Result(
-        "nuts", point, summary, converged, None, tuple(findings), None, states, stats, info
+        "nuts",
+        point=states.mean(axis=(0, 1)),
+        summary=summary,
+        converged=converged,
+        findings=tuple(findings),
+        draws=states,
+        sample_stats=statistics,
+        info=info,
     )
 
 
-def summarise_draws(structure: Structure, states: np.ndarray) -> pd.DataFrame:
-    """Describe each free parameter, with its bulk ESS and R-hat."""
-    from arviz_stats.base import array_stats
-
-    natural = structure.natural(states.reshape(-1, structure.size))[:, structure.free]
-    by_chain = np.moveaxis(natural.reshape(*states.shape[:2], -1), 2, 0)
-    columns: dict[str, Any] = describe_draws(natural)
-    with np.errstate(all="ignore"):
-        columns["ess_bulk"] = array_stats.ess(by_chain, method="bulk")
-        if len(states) == 1:
-            half = by_chain.shape[2] // 2
-            by_chain = by_chain[..., : 2 * half].reshape(-1, 2, half)
-        columns["r_hat"] = array_stats.rhat(by_chain)
-    return pd.DataFrame(columns, structure.free_names)
+def _draw_until(total: int, runner: Runner, kept: KeptDraws) -> None:
+    """Go on with every chain until it has made `total` draws."""
+    kept.make_room_for(total)
+    while kept.made < total:
+        count = min(total - kept.made, runner.longest_run)
+        runs = runner.each_chain(partial(_run_and_keep, kept, count))
+        for group, of_group in zip(runner.groups, runs, strict=True):
+            # Python's densities may draw random numbers for a state, so they keep to one order.
+            for chain, run in enumerate(() if is_compiled(group.density) else of_group):
+                _keep(kept, group.density, chain, run)
+        kept.finish_run([[run.statistics for run in of_group] for of_group in runs])
 
 
-def _unmixed(summary: pd.DataFrame) -> bool:
-    return not ((summary["r_hat"] <= R_HAT_LIMIT) & (summary["ess_bulk"] >= ESS_FLOOR)).all()
+def _run_and_keep(kept: KeptDraws, count: int, group: Chains, chain: int) -> Run:
+    run = group.run(chain, np.zeros(count))
+    if is_compiled(group.density) and not group.stop[0]:
+        _keep(kept, group.density, chain, run)
+    return run
 
 
-def judge_chains(
-    summary: pd.DataFrame, stats: dict[str, np.ndarray], acceptance: float
-) -> Iterator[Finding]:
-    """Yield what is wrong with a run whose target acceptance was `acceptance`."""
-    if count := int(stats["diverging"].sum()):
-        yield Finding(
-            "warning",
-            "divergences",
-            f"{count:,} of {stats['diverging'].size:,} draws diverged, "
-            "so part of the posterior may be missed.",
-            ("Raise target_accept, tighten" if acceptance < _ACCEPTANCES[-1] else "Tighten")
-            + " the priors, or simplify the model.",
-        )
-    r_hat, ess = summary["r_hat"].fillna(math.inf), summary["ess_bulk"].fillna(0)
-    if len(names := summary.index[r_hat > R_HAT_LIMIT]):
-        message = "The chains have not converged: "
-        message += f"R-hat is up to {r_hat.max():.3f}, for {listing(names)}."
-        yield Finding("warning", "convergence", message, "Raise draws and tune.")
-    if len(names := summary.index[ess < ESS_FLOOR]):
-        message = f"The effective sample size is as low as {ess.min():.0f}, "
-        message += f"under {ESS_FLOOR}, for {listing(names)}."
-        yield Finding("warning", "convergence", message, "Raise draws.")
-    if (share := stats["reached_max_treedepth"].mean()) > 0.05:
-        message = (
-            f"{share:.0%} of the draws reached the longest path allowed, which made sampling slow."
-        )
-        yield Finding("note", "sampler", message, "Tighter priors usually help.")
+def _keep(kept: KeptDraws, density: Density, chain: int, run: Run) -> None:
+    states = density.states(kept.to_keep(run.draws))
+    kept.write(chain, getattr(density, "positions", slice(None)), states)
+
+
+def _thinned(kept: KeptDraws) -> Finding:
+    return note(
+        "thinned",
+        f"Each chain made {kept.made:,} draws, and one in {kept.thinning} is kept, to bound the "
+        "memory that the effects take. The diagnostics are those of the draws kept.",
+        "Set `draws` to keep them all.",
+        made=kept.made,
+        thinning=kept.thinning,
+    )
