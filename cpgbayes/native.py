@@ -17,7 +17,6 @@ from llvmlite import ir
 from numba import typeof, types
 from numba.extending import intrinsic
 
-from cpgbayes.jit import kernel
 from cpgbayes.numba_support import private_parts, unsupported_numba
 
 with private_parts():
@@ -73,11 +72,16 @@ class Routine:
     ----------
     entry, data : int
         The addresses of the C function, and of what to pass as its last argument.
-    outputs : int
+    inputs, outputs : int
     """
 
     def __init__(
-        self, kernel: Kernel, data: object, inputs: int, outputs: int, calls: Sequence["Routine"] = ()
+        self,
+        kernel: Kernel,
+        data: object,
+        inputs: int,
+        outputs: int,
+        calls: Sequence["Routine"] = (),
     ) -> None:
         _check_layouts()
         link = Link(kernel, data, _VECTOR, _VECTOR)
@@ -87,6 +91,7 @@ class Routine:
         self._inner = [*calls, *(x for x in _leaves(data) if isinstance(x, Routine))]
         self.entry = _entry(link.signature.args[0])[0]
         self.data = self._words.ctypes.data
+        self.inputs = inputs
         self.outputs = outputs
 
     @functools.cached_property
@@ -106,27 +111,14 @@ class Routine:
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the value and `out`."""
         x = np.ascontiguousarray(x, dtype=float)
-        self._check_length(x.shape)
+        if x.shape != (self.inputs,):
+            raise ValueError(f"expected {self.inputs} values, not {x.shape}")
         out = np.empty(self.outputs)
         value = _FROM_PYTHON(self.entry)(x.ctypes.data, out.ctypes.data, self.data)
         # Whatever fails inside gives NaN.
         for error in self.errors if not np.isfinite(value) else ():
             raise error
         return value, out
-
-    def on_rows(self, rows: np.ndarray) -> np.ndarray:
-        """Return `out` for each row of a matrix."""
-        rows = np.array(rows, dtype=float, order="C")
-        self._check_length(rows.shape[1:])
-        out = np.empty((len(rows), self.outputs))
-        _call_on_rows((self.entry, self.data), rows, out)
-        for error in self.errors:
-            raise error
-        return out
-
-    def _check_length(self, shape: tuple[int, ...]) -> None:
-        if shape != (self._words[_INPUTS],):
-            raise ValueError(f"expected {self._words[_INPUTS]} values, not {shape}")
 
 
 class Callback(Routine):
@@ -145,11 +137,10 @@ class Callback(Routine):
 
         self._raised = raised
         self._kept = _FROM_PYTHON(run)
-        self._words = np.array([size, size])
         self._inner = []
         self.entry = ctypes.cast(self._kept, ctypes.c_void_p).value or 0
         self.data = 0
-        self.outputs = size
+        self.inputs = self.outputs = size
 
     def _own_errors(self) -> list[BaseException]:
         return self._raised
@@ -169,12 +160,6 @@ def call(typing_context: Any, routine: Any, x: Any, out: Any) -> Any:
         return builder.call(function, [*vectors, builder.inttoptr(data, _WORD.as_pointer())])
 
     return types.float64(routine, _VECTOR, _VECTOR), generate
-
-
-@kernel
-def _call_on_rows(routine: tuple[int, int], rows: np.ndarray, out: np.ndarray) -> None:
-    for k in range(len(rows)):
-        call(routine, rows[k], out[k])
 
 
 def _vector(address: int, size: int) -> np.ndarray:

@@ -23,7 +23,7 @@ from cpgbayes.bridge.variables import (
 from cpgbayes.description import Structure
 from cpgbayes.errors import InputError, listing
 from cpgbayes.findings import Finding, warn
-from cpgbayes.inference.nuts.sampler import judge_chains, summarise_draws
+from cpgbayes.inference.nuts.diagnostics import judge_chains, summarise_draws
 from cpgbayes.inference.result import Result
 from cpgbayes.versions import versions
 

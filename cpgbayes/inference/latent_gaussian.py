@@ -8,8 +8,8 @@ from cpgbayes.inference.engine import Engine, Method, NoOptions
 from cpgbayes.inference.ep.fit import EpOptions, fit_ep
 from cpgbayes.inference.laplace.estimate import fit_map, fit_mle
 from cpgbayes.inference.laplace.marginal import Marginal
+from cpgbayes.inference.nuts.options import NutsOptions
 from cpgbayes.inference.nuts.posterior import Posterior, fit_nuts
-from cpgbayes.inference.nuts.sampler import Settings
 from cpgbayes.inference.pql import fit_pql
 
 
@@ -26,7 +26,7 @@ def _methods(structure: Structure) -> dict[str, Method]:
         "mle": Method(MleOptions, lambda structure, options: fit_mle(structure, options.reml)),
         "map": Method(NoOptions, lambda structure, _: fit_map(structure)),
         "ep": Method(EpOptions, fit_ep),
-        "nuts": Method(Settings, fit_nuts),
+        "nuts": Method(NutsOptions, fit_nuts),
     }
     if isinstance(structure.family, TweedieFamily):
         methods["pql"] = Method(NoOptions, lambda structure, _: fit_pql(structure))

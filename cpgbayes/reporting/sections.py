@@ -15,7 +15,7 @@ from cpgbayes.analysis.records import records_with_catch
 from cpgbayes.analysis.space import fields_of, time_column
 from cpgbayes.errors import InputError
 from cpgbayes.inference.ep import diagnostics as ep
-from cpgbayes.inference.nuts.sampler import ESS_FLOOR, R_HAT_LIMIT
+from cpgbayes.inference.nuts.diagnostics import ESS_FLOOR, R_HAT_LIMIT
 from cpgbayes.reporting.blocks import Block, figure, table
 from cpgbayes.reporting.subject import Subject
 

@@ -13,7 +13,7 @@ from scipy import linalg, stats
 import cpgbayes as cpg
 from cpgbayes.formulas.algebra import TERM_CALLS
 from cpgbayes.inference.laplace.marginal import Marginal
-from cpgbayes.inference.nuts import preconditioner
+from cpgbayes.inference.nuts.coordinates import plan
 from cpgbayes.inference.nuts.posterior import Posterior
 from cpgbayes.sparse import analysis
 from cpgbayes.terms import field, grouped, registry, smooth, time_series
@@ -115,10 +115,13 @@ def test_the_marginal_gradient_and_the_modes_slope_match_differences(
         )
 
 
-@pytest.mark.parametrize("most_levels", [0, 400], ids=["tail", "head"])
+@pytest.mark.parametrize("form", ["tail", "dense or low rank"])
 @every_kind
-def test_the_samplers_density_is_the_posterior_in_other_coordinates(kind, most_levels, monkeypatch):
-    monkeypatch.setattr(preconditioner, "_MOST_LEVELS", most_levels)
+def test_the_samplers_density_is_the_posterior_in_other_coordinates(kind, form, monkeypatch):
+    monkeypatch.setattr(plan, "_STRONGLY_INFORMED", np.inf)
+    if form == "tail":
+        monkeypatch.setattr(plan, "MOST_LEVELS", 0)
+        monkeypatch.setattr(plan, "MOST_DENSE_VERTICES", -1)
     data, flat = examples.table(100), {}
     arguments = {"mesh": examples.lattice(3)} if "field" in KINDS[kind] else {}
     for item in examples.gaussian(kind, data, **arguments).structure.parameters:

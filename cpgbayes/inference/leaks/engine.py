@@ -13,12 +13,12 @@ from cpgbayes.inference.leaks.methods import (
     fit_nuts,
 )
 from cpgbayes.inference.leaks.survey import survey_of
-from cpgbayes.inference.nuts.sampler import Settings
+from cpgbayes.inference.nuts.options import NutsOptions
 
 _METHODS = {
     "mle": Method(NoOptions, lambda structure, _: fit_mle(structure)),
     "map": Method(NoOptions, lambda structure, _: fit_map(structure)),
-    "nuts": Method(Settings, fit_nuts),
+    "nuts": Method(NutsOptions, fit_nuts),
     "mcem": Method(McemOptions, fit_mcem),
 }
 _NO_EP = (

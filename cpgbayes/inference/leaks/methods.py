@@ -21,7 +21,8 @@ from cpgbayes.inference.leaks.survey import (
     law_moments,
     survey_of,
 )
-from cpgbayes.inference.nuts.sampler import Settings, sample_posterior
+from cpgbayes.inference.nuts.options import NutsOptions
+from cpgbayes.inference.nuts.sampler import sample_posterior
 from cpgbayes.inference.result import Result
 from cpgbayes.streams import Stream, stream_of
 
@@ -83,10 +84,10 @@ class Posterior:
         return complete_states(self._survey, self._target.bounds.expand(x)[0], self._rng)
 
 
-def fit_nuts(structure: Structure, settings: Settings) -> Result:
+def fit_nuts(structure: Structure, options: NutsOptions) -> Result:
     """Sample a, b, c and d with the strata integrated out, then draw the strata exactly."""
     survey = survey_of(structure)
-    result = sample_posterior(structure, Posterior(structure, survey, settings.seed), settings)
+    result = sample_posterior(structure, [Posterior(structure, survey, options.seed)], options)
     return _with_findings(result, survey)
 
 

@@ -89,5 +89,7 @@ class KeptDraws:
                 values = _OVER_THINNED[name].reduceat(values, firsts, axis=1)
             else:
                 values = values[:, firsts + self.thinning - 1]
-            found[name] = values.astype(bool if name in _FLAGS else int if name in _COUNTS else float)
+            found[name] = values.astype(
+                bool if name in _FLAGS else int if name in _COUNTS else float
+            )
         return found

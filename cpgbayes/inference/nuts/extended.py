@@ -114,7 +114,9 @@ def extended_routines(structure: Structure, slots: tuple[int, ...]) -> dict[str,
 
     tape = Tape()
     state = tape.zeros(structure.size)
-    inputs, of_slots = record_predictors(tape, Part.whole(structure), posterior.centre, state, slots)
+    inputs, of_slots = record_predictors(
+        tape, Part.whole(structure), posterior.centre, state, slots
+    )
     predictors = Program(tape, state, inputs)
     state_at_zero = routines["state"](np.zeros(posterior.size))[1]
     inputs_at_zero = predictors.evaluation()(state_at_zero)[1]
@@ -133,7 +135,9 @@ def extended_routines(structure: Structure, slots: tuple[int, ...]) -> dict[str,
         np.concatenate([posterior.centre.row_weights[slot, slot] for slot in slots]),
     )
     routines["shift"] = native.Routine(_shift, shift, len(positions), posterior.size)
-    routines["shift_pullback"] = native.Routine(_shift_pullback, shift, posterior.size, len(positions))
+    routines["shift_pullback"] = native.Routine(
+        _shift_pullback, shift, posterior.size, len(positions)
+    )
     return routines
 
 

@@ -84,7 +84,9 @@ def independent_parts(structure: Structure) -> list[Part]:
             return [Part.whole(structure)]
         slot_labels.append(found[0])
     parts = [
-        Part(structure, tuple(np.flatnonzero(slot_labels == x).tolist()), np.flatnonzero(labels == x))
+        Part(
+            structure, tuple(np.flatnonzero(slot_labels == x).tolist()), np.flatnonzero(labels == x)
+        )
         for x in np.unique(labels)
     ]
     has_unknowns = [part.terms or np.isin(part.parameters, structure.free).any() for part in parts]

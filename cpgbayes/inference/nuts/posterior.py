@@ -12,7 +12,7 @@ from cpgbayes.inference.nuts.parts import Part, independent_parts
 from cpgbayes.inference.nuts.rivals import with_mode_findings
 from cpgbayes.inference.nuts.sampler import is_large, sample_posterior
 from cpgbayes.inference.nuts.stages import likelihood, linear
-from cpgbayes.inference.nuts.tape import Program, Span, Tape
+from cpgbayes.inference.nuts.tape import Program, Span, Tape, on_rows
 from cpgbayes.inference.result import Result
 from cpgbayes.progress import progress_shown
 from cpgbayes.threads import available_cores, map_in_order
@@ -81,7 +81,7 @@ class Posterior:
 
     def states(self, z: np.ndarray) -> np.ndarray:
         """Return the state, at `positions`, for each row of `z`."""
-        states = self._state.on_rows(z)
+        states = on_rows(self._state, z)
         return states if len(self._reported) == states.shape[1] else states[:, self._reported]
 
     def _follow_the_outer_parameters(self) -> None:

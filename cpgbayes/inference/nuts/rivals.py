@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cpgbayes.description import Structure
-from cpgbayes.findings import Finding
+from cpgbayes.findings import Finding, note, warning
 from cpgbayes.inference.laplace.modes import describe_rival
 from cpgbayes.inference.laplace.newton import Optimum, Rival
 from cpgbayes.inference.result import Result
@@ -18,7 +18,7 @@ def with_mode_findings(result: Result, structure: Structure, optimum: Optimum) -
     """Add a finding for each rival mode: a note if the chains covered both, or else a warning."""
     assert result.draws is not None
     findings = [_judge(result.draws, structure, optimum, rival) for rival in optimum.rivals]
-    missed = any(finding.severity == "warning" for finding in findings)
+    missed = any(finding.is_warning for finding in findings)
     return replace(
         result, findings=(*result.findings, *findings), converged=result.converged and not missed
     )
@@ -26,24 +26,30 @@ def with_mode_findings(result: Result, structure: Structure, optimum: Optimum) -
 
 def _judge(draws: np.ndarray, structure: Structure, optimum: Optimum, rival: Rival) -> Finding:
     """Judge `draws`, shaped (chains, draws, size), by the parameter that tells the modes apart."""
-    place = rival.places[0]
-    best = optimum.point.detail.working[place]
+    index = rival.places[0]
+    name = structure.names[index]
+    best = optimum.point.detail.working[index]
     # 0 at the best mode and 1 at its rival.
-    position = (draws[:, :, place] - best) / (rival.working[place] - best)
+    position = (draws[:, :, index] - best) / (rival.working[index] - best)
     journeys = sum(map(_count_journeys, position))
     share = np.mean(position > 0.5)
+    details = {"parameter": name, "journeys": journeys, "share": share}
+
     where = describe_rival(structure, optimum, rival)
-    name = structure.names[place]
     if journeys >= _ENOUGH_JOURNEYS:
-        message = f"{where} The chains moved freely between them, with {share:.0%} of draws there."
-        advice = f"The mean of {name} may lie between the two, so look at its draws."
-        return Finding("note", "modes", message, advice)
-    message = (
+        return note(
+            "modes-covered",
+            f"{where} The chains moved freely between them, with {share:.0%} of draws there.",
+            f"The mean of {name} may lie between the two, so look at its draws.",
+            **details,
+        )
+    return warning(
+        "modes-not-covered",
         f"{where} The chains moved between them only {journeys} times, with {share:.0%} of draws "
-        "there, so the posterior may give them the wrong weights."
+        "there, so the posterior may give them the wrong weights.",
+        f"Fit once with a prior that keeps {name} on each side, and compare the results.",
+        **details,
     )
-    advice = f"Fit once with a prior that keeps {name} on each side, and compare the results."
-    return Finding("warning", "modes", message, advice)
 
 
 def _count_journeys(position: np.ndarray) -> int:

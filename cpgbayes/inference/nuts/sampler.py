@@ -62,7 +62,9 @@ class _Plan:
     threads: int
 
     @classmethod
-    def of(cls, structure: Structure, densities: Sequence[Density], options: NutsOptions) -> "_Plan":
+    def of(
+        cls, structure: Structure, densities: Sequence[Density], options: NutsOptions
+    ) -> "_Plan":
         first_draws = options.draws or (500 if is_large(structure) else 1000)
         most_draws = options.draws or _MOST_DRAWS
         affordable = MOST_BYTES // (8 * structure.size * options.chains)
@@ -79,7 +81,9 @@ class _Plan:
             threads=min(cores, options.chains * len(densities)),
         )
 
+
 LONGEST = 2.0
+
 
 def sample_posterior(
     structure: Structure, densities: Sequence[Density], options: NutsOptions

@@ -150,6 +150,23 @@ class Program:
         return native.Routine(run, self._layout, takes, fills, calls=self._routines)
 
 
+def on_rows(routine: native.Routine, rows: np.ndarray) -> np.ndarray:
+    """Return what a routine fills for each row of a matrix."""
+    if rows.shape[1:] != (routine.inputs,):
+        raise ValueError(f"expected rows of {routine.inputs} values, not {rows.shape[1:]}")
+    out = np.empty((len(rows), routine.outputs))
+    _call_on_rows((routine.entry, routine.data), np.array(rows, dtype=float, order="C"), out)
+    for error in routine.errors:
+        raise error
+    return out
+
+
+@kernel
+def _call_on_rows(routine: tuple[int, int], rows: np.ndarray, out: np.ndarray) -> None:
+    for k in range(len(rows)):
+        native.call(routine, rows[k], out[k])
+
+
 def _addresses(routines: list[native.Routine]) -> np.ndarray:
     return np.array([(x.entry, x.data) for x in routines], dtype=np.int64).reshape(-1, 2)
 

@@ -30,6 +30,7 @@ class Coordinates:
 
     Attributes
     ----------
+    plan : Plan
     tape : Tape
     coordinates, inner, further, state : Span
     outer_root : numpy.ndarray, shape (outer, outer)
@@ -42,8 +43,8 @@ class Coordinates:
 
     def __init__(self, part: Part, centre: Centre, further_inputs: int = 0) -> None:
         self._part = part
-        self._plan = plan_of(part, centre)
-        gaussian = self._plan.gaussian
+        self.plan = plan_of(part, centre)
+        gaussian = self.plan.gaussian
         outer_positions = np.intersect1d(centre.outer, part.parameters)
         inner_size = len(gaussian.mean)
 
@@ -59,7 +60,9 @@ class Coordinates:
         self.outer_root = outer.root
         shifts = DenseBlocks.of(np.zeros((len(outer_positions), inner_size)))
         self.shifts = shifts.stacked
-        linear.add_transposed_blocks(tape, shifts, parameters.saturated(tape, outer.change), self.inner)
+        linear.add_transposed_blocks(
+            tape, shifts, parameters.saturated(tape, outer.change), self.inner
+        )
         self._priors = {x: TermPrior(tape, x, centre.working, outer.working) for x in part.terms}
 
         # 2. The effects, and the coefficients given those.
@@ -86,7 +89,7 @@ class Coordinates:
     def _record_values(self) -> Span:
         """Record every block in turn, and return the change in the coefficients."""
         tape = self.tape
-        plan = self._plan
+        plan = self.plan
         gaussian = plan.gaussian
         root, regression = plan.coefficients
         dense_size = sum(law.block.size for law in plan.dense)
@@ -126,7 +129,7 @@ class Coordinates:
         That keeps the linear predictor where the data put it. It is a shear, with no Jacobian.
         """
         tape = self.tape
-        gaussian = self._plan.gaussian
+        gaussian = self.plan.gaussian
         cross = gaussian.precision[gaussian.coefficients][:, rows]
         score = linear.add_sparse(tape, -cross, values, tape.constant(cross @ expected))
         root = gaussian.given_effects

@@ -185,7 +185,9 @@ class RepeatedBlock(NamedTuple):
         # The noise along the informed directions, and what the posterior makes of it.
         along = linear.add_blocks(tape, directions, noise, tape.zeros(count))
         correction = linear.add_multiple(tape, -1.0, along, tape.constant(-informed.mean))
-        joint = linear.add_dense(tape, self.joint_axes.T, along, tape.zeros(len(self.joint_spreads)))
+        joint = linear.add_dense(
+            tape, self.joint_axes.T, along, tape.zeros(len(self.joint_spreads))
+        )
         linear.add_dense(tape, self.joint_axes * (self.joint_spreads - 1), joint, along)
         mean = self.regression.record(tape, values)
         precision = prior.along(self.directions.diagonals, weights)

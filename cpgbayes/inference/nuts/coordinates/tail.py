@@ -22,7 +22,7 @@ from cpgbayes.inference.nuts.coordinates.term_prior import (
 )
 from cpgbayes.inference.nuts.stages import factors, linear
 from cpgbayes.inference.nuts.tape import Span, Tape
-from cpgbayes.sparse import Cholesky, SymbolicAnalysis
+from cpgbayes.sparse import Analysis, Cholesky
 from cpgbayes.terms import Term
 
 # The tail's posterior variances are estimated from this many random vectors, so many at a time.
@@ -89,7 +89,9 @@ class Tail:
         Where the Gaussian has its values.
     """
 
-    def __init__(self, gaussian: JointGaussian, blocks: Sequence[Block], working: np.ndarray) -> None:
+    def __init__(
+        self, gaussian: JointGaussian, blocks: Sequence[Block], working: np.ndarray
+    ) -> None:
         self._gaussian = gaussian
         self.blocks = blocks
         self._bases = [_axis_bases(block.term, working) for block in blocks]
@@ -99,7 +101,7 @@ class Tail:
         own_rows = gaussian.precision[self.rows]
         self._cross = own_rows[:, self._head]
         within = own_rows[:, self.rows]
-        analysis = SymbolicAnalysis.of(within, sparse_always=True)
+        analysis = Analysis.of(within, sparse_always=True)
         self._cholesky = Cholesky(analysis, analysis.values(within))
         self._factor = factors.FixedFactor.of(self._cholesky)
 
@@ -108,7 +110,9 @@ class Tail:
         precision = self._gaussian.precision[self._head][:, self._head].toarray()
         for start in range(0, len(precision), _PROBES):
             some = slice(start, start + _PROBES)
-            precision[:, some] -= self._cross.T @ self._cholesky.solve(self._cross[:, some].toarray())
+            precision[:, some] -= self._cross.T @ self._cholesky.solve(
+                self._cross[:, some].toarray()
+            )
         return precision, self._gaussian.mean[self._head]
 
     def record(
@@ -160,7 +164,9 @@ class Tail:
             resolved = (rotate(mean.part(*own)), rotate(spread.part(*own)))
             of_blocks.append(values.part(*own))
             prior = priors[block.term]
-            prior.record_block(block.column, directions, Basis(rotate, rotate), *resolved, of_blocks[-1])
+            prior.record_block(
+                block.column, directions, Basis(rotate, rotate), *resolved, of_blocks[-1]
+            )
         return of_blocks, linear.add_multiple(tape, 1.0, values, departure)
 
     def _add_regression(

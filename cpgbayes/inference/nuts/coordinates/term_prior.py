@@ -101,7 +101,13 @@ class TermPrior:
         return linear.add_dense(self._tape, diagonals.T, weights, precision, may_round=False)
 
     def record_block(
-        self, column: int, directions: Directions, basis: Basis, mean: Span, noise: Span, values: Span
+        self,
+        column: int,
+        directions: Directions,
+        basis: Basis,
+        mean: Span,
+        noise: Span,
+        values: Span,
     ) -> None:
         """Record a block's values and their prior, from its mean and noise along the directions.
 
@@ -150,7 +156,7 @@ class TermPrior:
         return self._regressions.part(start, start + 1)
 
     def _count_log_determinant(self, column: int) -> None:
-        """Add half the log-determinant of a block's precision, by the quickest way for each axis."""
+        """Add half the log-determinant of a block's precision, axis by axis."""
         tape = self._tape
         levels = self.term.shape[0]
         effects.count_logs(tape, levels / 2, self.scale(column))

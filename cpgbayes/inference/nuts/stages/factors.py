@@ -9,7 +9,7 @@ from scipy import sparse
 
 from cpgbayes.inference.nuts.stages.linear import compact
 from cpgbayes.inference.nuts.tape import Span, Tape, at, copy, stage_kernel
-from cpgbayes.sparse import Cholesky, SymbolicAnalysis
+from cpgbayes.sparse import Analysis, Cholesky
 from cpgbayes.sparse.analysis import Panels
 from cpgbayes.sparse.supernodal import factorise, invert, solve_columns, solve_vector, workspace
 
@@ -131,9 +131,9 @@ class _WeightedSum(NamedTuple):
 
 def _weighted_sum(
     tape: Tape, matrices: Sequence[sparse.csr_array], weights: Span
-) -> tuple[_WeightedSum, SymbolicAnalysis]:
+) -> tuple[_WeightedSum, Analysis]:
     pattern = sparse.tril(sum(abs(matrix) for matrix in matrices), format="coo")
-    analysis = SymbolicAnalysis.of(pattern, sparse_always=True)
+    analysis = Analysis.of(pattern, sparse_always=True)
     laid_out = _WeightedSum(
         analysis.panels,
         np.array([matrix[pattern.coords] for matrix in matrices], dtype=float),

@@ -55,7 +55,9 @@ def _bundles(design: sparse.csr_array, terms: Sequence[np.ndarray]) -> list[_Bun
     bundles: list[_Bundle] = []
     for single in sorted(singles, key=lambda single: -single.patterns):
         merged = [bundle.joined(single) for bundle in bundles]
-        savings = [old.work + single.work - new.work for old, new in zip(bundles, merged, strict=True)]
+        savings = [
+            old.work + single.work - new.work for old, new in zip(bundles, merged, strict=True)
+        ]
         if max(savings, default=0) > 0:
             best = int(np.argmax(savings))
             bundles[best] = merged[best]

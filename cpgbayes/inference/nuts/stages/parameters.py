@@ -134,7 +134,7 @@ def _bounded_adjoint(stage: _Bounded, tape: np.ndarray, by: np.ndarray) -> float
 
 
 def add_working_values(tape: Tape, bounds: Bounds, source: Span, target: Span) -> Span:
-    """Add the working values at these coordinates to the target; `count_priors` has the Jacobian."""
+    """Add the working values at these coordinates; `count_priors` counts the Jacobian."""
     tape.record(_bounded, _bounded_adjoint, _Bounded(bounds, source, target))
     return target
 

@@ -1,16 +1,20 @@
 """The preconditioned sampler: its density, and its posterior against plain NUTS in PyMC."""
 
 import numpy as np
+import pandas as pd
 import pytest
+from arviz_stats.base import array_stats
 from numpy.testing import assert_allclose
-from scipy import signal
 
 import cpgbayes as cpg
 from cpgbayes.bridge.variables import labelled_states
 from cpgbayes.inference.methods import posterior_density
 from cpgbayes.inference.nuts import sampler
+from cpgbayes.inference.nuts.coordinates import plan, repeated
+from cpgbayes.inference.nuts.parts import independent_parts
 from cpgbayes.inference.nuts.posterior import Posterior
 from tests import zoo
+from tests.terms import examples
 
 SLOPES = "catch ~ scale(depth) + offset(log(hooks)) + (scale(depth)|vessel) + (1|year)"
 
@@ -117,32 +121,75 @@ def test_a_short_run_says_that_it_has_not_converged():
     assert "NOT CONVERGED" in repr(fit)
 
 
+def gaussian_with_known_variances(kind):
+    """Return a model whose posterior is exactly Gaussian."""
+    structure = examples.gaussian(kind).structure
+    others = np.setdiff1d(structure.free, structure.with_role("coefficient"))
+    values = structure.natural(structure.start[None] + 0.2)[0]
+    fixed = {structure.names[k]: values[k] for k in others}
+    priors = {structure.names[k]: "Normal(0, 3)" for k in structure.with_role("coefficient")}
+    return examples.gaussian(kind, fixed=fixed, priors=priors).structure
+
+
+@pytest.mark.parametrize("form", ["dense", "tail"])
 @pytest.mark.parametrize(
-    ("memories", "runs", "kept"),
-    [
-        ([0], [1000], 1000),
-        ([0.85, 0], [1000, 1000], 2000),
-        ([0.85, 0.95, 0], [1000, 1000, 2000], 4000),
-        ([0.96, 0], [1000, 4000], 4000),
-    ],
+    "kind", ["zone + (warmth|vessel) + rw(year)", "depth + s(X, k=5) + (1|vessel)", "linked"]
 )
-def test_slow_chains_get_more_draws(monkeypatch, memories, runs, kept):
-    structure, asked = zoo.model("poisson").structure, []
-    density = Posterior(structure)
+def test_a_gaussian_posterior_becomes_exactly_standard_normal(kind, form, monkeypatch):
+    monkeypatch.setattr(plan, "MOST_LEVELS", 400 if form == "dense" else 0)
+    density = Posterior(gaussian_with_known_variances(kind))
+    z = np.random.default_rng(1).normal(size=density.size)
+    assert_allclose(density(z)[1], -z, atol=2e-3)
 
-    def autoregressive(density, draws, chains, seed, **_):
-        memory = memories[len(asked)]
-        asked.append((draws, seed))
-        noise = np.random.default_rng(seed).normal(size=(chains, draws, 1))
-        series = signal.lfilter([1], [1, -memory], noise, axis=1)
-        never = np.zeros((chains, draws), dtype=bool)
-        states = 1 + series * np.sqrt(1 - memory**2) * np.ones(structure.size)
-        return states, {"diverging": never, "reached_max_treedepth": never}
 
-    monkeypatch.setattr(sampler, "run_chains", autoregressive)
-    result = sampler.sample_posterior(structure, density, sampler.Settings(1))
-    assert [draws for draws, _ in asked] == runs
-    assert result.converged
-    assert result.info["draws"] == result.draws.shape[1] == kept
-    assert result.sample_stats["diverging"].shape == (4, kept)
-    assert len(np.unique(result.draws[..., 0])) == 4 * kept
+@pytest.mark.parametrize("anisotropy", ["FALSE", "TRUE"])
+def test_low_rank_is_exact_too_if_it_keeps_every_direction(anisotropy, monkeypatch):
+    monkeypatch.setattr(repeated, "_LEAST_INFORMATION", -1.0)
+    monkeypatch.setattr(repeated, "_WORST_VARIANCE", 1.0)
+    kind = f"depth + (1|vessel) + field(X, Y, time=year, anisotropy={anisotropy})"
+    data = pd.concat([examples.table(seed=seed) for seed in range(3)], ignore_index=True)
+    monkeypatch.setattr(examples, "table", lambda: data)
+    monkeypatch.setattr(plan, "_STRONGLY_INFORMED", np.inf)
+    density = Posterior(gaussian_with_known_variances(kind))
+    assert density.coordinates.plan.repeated
+    z = np.random.default_rng(1).normal(size=density.size)
+    assert_allclose(density(z)[1], -z, atol=2e-3)
+
+
+def test_a_term_that_is_switched_off_has_no_effects():
+    fixed = {"field:year_sigma": 0, "1|vessel_sigma": 0}
+    model = examples.model("(warmth|vessel) + field(X, Y, time=year)", fixed=fixed)
+    fit = examples.quietly(model, "nuts", draws=50, tune=50, chains=1, progressbar=False)
+    slopes, field = (fit.result.draws[..., term.effects] for term in model.structure.terms)
+    assert not field.any()
+    assert not slopes[..., ::2].any()
+    assert slopes[..., 1::2].all()
+
+
+def two_parts(**arguments):
+    return examples.model("zone + field(X, Y, time=year)", cpg.delta, family="gamma", **arguments)
+
+
+def test_only_parts_that_share_nothing_are_taken_apart():
+    structure = two_parts().structure
+    size, presence = independent_parts(structure)
+    assert (size.slots, presence.slots) == ((0, 2), (1,))
+    assert np.array_equal(size.rows, np.flatnonzero(structure.y > 0))
+    assert len(presence.rows) == len(structure.y)
+    assert len(independent_parts(two_parts(link="poisson").structure)) == 1
+
+
+def test_parts_sampled_apart_give_the_joint_posterior_on_any_cores(monkeypatch):
+    model = two_parts()
+    options = {"draws": 600, "progressbar": False}
+    together = examples.quietly(model, "nuts", **options).result.draws
+    monkeypatch.setattr(sampler, "_LARGE", 0)
+    apart, on_one = (
+        examples.quietly(model, "nuts", cores=k, **options).result.draws for k in (2, 1)
+    )
+    assert np.array_equal(apart, on_one)
+    for method, statistic in (("mean", np.mean), ("sd", np.std)):
+        both = [np.moveaxis(draws, 2, 0) for draws in (together, apart)]
+        error = np.hypot(*(array_stats.mcse(x, method=method) for x in both))
+        gaps = np.subtract(*(statistic(x, axis=(1, 2)) for x in both)) / error
+        assert np.abs(gaps).max() < 4.5
