@@ -47,6 +47,20 @@ class Predictor:
     prefix: str = ""
     unit: float = 1.0
 
+    @property
+    def training(self) -> Matrices | None:
+        """The model's own rows, as its design codes them."""
+        return None if self.design is None else self.design.training
+
+    def matrix(self, coded: Matrices | None, rows: int) -> sparse.csr_array:
+        """Return what multiplies its `columns` of a state, for rows that its design has coded."""
+        # A slot without a formula is one parameter, which every row takes once.
+        return sparse.csr_array(np.ones((rows, 1))) if coded is None else coded.fixed
+
+    def is_scalar(self, offset: np.ndarray) -> bool:
+        """Say whether, with this offset, it has the same value in every row."""
+        return self.design is None and not offset.any()
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -210,12 +224,13 @@ class Structure:
         """Return the same model with more parameters fixed."""
         return replace(self, parameters=customise(self.parameters, None, fixed))
 
-    def likelihood(self) -> Likelihood:
-        """Bind the family to the response, as a function of the linear predictors."""
-        bound = self.family.likelihood(self.observed, self.frequency)
+    def likelihood(self, rows: np.ndarray | slice = slice(None)) -> Likelihood:
+        """Bind the family to the response in these rows, as a function of the linear predictors."""
+        frequency = None if self.frequency is None else self.frequency[rows]
+        bound = self.family.likelihood(self.observed[rows], frequency)
         if self.link is None:
             return bound
-        return LinkedLikelihood(bound, self.link, self.training_offsets[1])
+        return LinkedLikelihood(bound, self.link, self.training_offsets[1][rows])
 
     def natural(self, states: np.ndarray) -> np.ndarray:
         """Return the parameters of each state as the summary reports them: (draws, parameters)."""
@@ -263,8 +278,7 @@ class Structure:
         matrices = []
         unseen = []
         for slot, (predictor, coded) in enumerate(zip(self.predictors, encoded, strict=True)):
-            # A slot without a formula is one parameter, which every row takes once.
-            fixed = sparse.csr_array(np.ones((len(table), 1))) if coded is None else coded.fixed
+            fixed = predictor.matrix(coded, len(table))
             matrix = sparse.csr_array(
                 (fixed.data, fixed.indices + predictor.columns.start, fixed.indptr),
                 shape=(len(table), self.size),
@@ -310,7 +324,7 @@ class Structure:
         for predictor, matrix, offset in zip(
             self.predictors, rows.matrices, rows.offsets, strict=True
         ):
-            if predictor.design is None and not offset.any():
+            if predictor.is_scalar(offset):
                 linear.append(states[:, predictor.columns])
             else:
                 linear.append(_apply(matrix, states) + offset)
@@ -339,7 +353,7 @@ class Structure:
         for predictor in self.predictors:
             design = predictor.design
             if design is None or table is None:
-                encoded.append(None if design is None else design.training)
+                encoded.append(predictor.training)
                 continue
             # A fresh term can do without its grouping columns.
             groups = [

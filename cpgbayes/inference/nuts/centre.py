@@ -18,8 +18,9 @@ from cpgbayes.inference.ep.outer import OuterParameters
 from cpgbayes.inference.ep.search import find_centre
 from cpgbayes.inference.ep.sweeps import Propagation
 from cpgbayes.inference.laplace.marginal import Marginal
-from cpgbayes.inference.laplace.newton import TOLERANCE, Optimum
+from cpgbayes.inference.laplace.newton import TOLERANCE
 from cpgbayes.inference.laplace.objective import Target
+from cpgbayes.inference.laplace.optimum import Optimum
 from cpgbayes.progress import progress
 
 # Where EP goes on from Laplace's mode, that need be found only to half an error.

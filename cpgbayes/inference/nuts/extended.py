@@ -12,8 +12,8 @@ import numpy as np
 
 from cpgbayes import native
 from cpgbayes.description import Structure
-from cpgbayes.inference.nuts.parts import Part
 from cpgbayes.inference.nuts.posterior import Posterior, record_predictors
+from cpgbayes.inference.nuts.submodel import Submodel
 from cpgbayes.inference.nuts.tape import Program, Tape, copy
 from cpgbayes.jit import kernel
 
@@ -115,7 +115,7 @@ def extended_routines(structure: Structure, slots: tuple[int, ...]) -> dict[str,
     tape = Tape()
     state = tape.zeros(structure.size)
     inputs, of_slots = record_predictors(
-        tape, Part.whole(structure), posterior.centre, state, slots
+        tape, Submodel.whole(structure), posterior.centre, state, slots
     )
     predictors = Program(tape, state, inputs)
     state_at_zero = routines["state"](np.zeros(posterior.size))[1]

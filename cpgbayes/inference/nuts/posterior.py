@@ -8,10 +8,10 @@ from cpgbayes.description import Structure
 from cpgbayes.inference.nuts.centre import Centre, centre_of
 from cpgbayes.inference.nuts.coordinates import Coordinates
 from cpgbayes.inference.nuts.options import NutsOptions
-from cpgbayes.inference.nuts.parts import Part, independent_parts
 from cpgbayes.inference.nuts.rivals import with_mode_findings
 from cpgbayes.inference.nuts.sampler import is_large, sample_posterior
 from cpgbayes.inference.nuts.stages import likelihood, linear
+from cpgbayes.inference.nuts.submodel import Submodel, submodels
 from cpgbayes.inference.nuts.tape import Program, Span, Tape, on_rows
 from cpgbayes.inference.result import Result
 from cpgbayes.progress import progress_shown
@@ -24,7 +24,7 @@ class Posterior:
     Parameters
     ----------
     structure : Structure
-    part : Part, optional
+    part : Submodel, optional
         By default the whole model.
     centre : Centre, optional
         By default it is searched for.
@@ -48,11 +48,11 @@ class Posterior:
     def __init__(
         self,
         structure: Structure,
-        part: Part | None = None,
+        part: Submodel | None = None,
         centre: Centre | None = None,
         extended: Sequence[int] = (),
     ) -> None:
-        part = part or Part.whole(structure)
+        part = part or Submodel.whole(structure)
         self.centre = centre or centre_of(structure)
         self.rows = len(part.rows)
         coordinates = self.coordinates = Coordinates(part, self.centre, len(extended) * self.rows)
@@ -106,7 +106,7 @@ class Posterior:
 
 
 def record_predictors(
-    tape: Tape, part: Part, centre: Centre, state: Span, extended: Sequence[int] = ()
+    tape: Tape, part: Submodel, centre: Centre, state: Span, extended: Sequence[int] = ()
 ) -> tuple[Span, list[Span]]:
     """Record the likelihood's inputs, and return them all together and slot by slot.
 
@@ -137,7 +137,7 @@ def record_predictors(
     return Span(of_slots[0].start, of_slots[-1].stop), of_slots
 
 
-def _term_columns(part: Part, slot: int) -> Iterator[np.ndarray]:
+def _term_columns(part: Submodel, slot: int) -> Iterator[np.ndarray]:
     """Yield where the part's own state holds each of a predictor's terms, fixed and then random."""
     predictor = part.structure.predictors[slot]
     first = predictor.columns.start
@@ -156,7 +156,7 @@ def fit_nuts(structure: Structure, options: NutsOptions) -> Result:
     """Sample the posterior. A large model's independent parts each get their own chains."""
     with progress_shown(options.progressbar):
         centre = centre_of(structure)
-        parts = independent_parts(structure) if is_large(structure) else [Part.whole(structure)]
+        parts = submodels(structure) if is_large(structure) else [Submodel.whole(structure)]
         threads = min(options.cores or available_cores(), len(parts))
         densities = list(map_in_order(lambda x: Posterior(structure, x, centre), parts, threads))
         result = sample_posterior(structure, densities, options)

@@ -11,8 +11,8 @@ from cpgbayes.bridge.variables import labelled_states
 from cpgbayes.inference.methods import posterior_density
 from cpgbayes.inference.nuts import sampler
 from cpgbayes.inference.nuts.coordinates import plan, repeated
-from cpgbayes.inference.nuts.parts import independent_parts
 from cpgbayes.inference.nuts.posterior import Posterior
+from cpgbayes.inference.nuts.submodel import submodels
 from tests import zoo
 from tests.terms import examples
 
@@ -172,11 +172,11 @@ def two_parts(**arguments):
 
 def test_only_parts_that_share_nothing_are_taken_apart():
     structure = two_parts().structure
-    size, presence = independent_parts(structure)
+    size, presence = submodels(structure)
     assert (size.slots, presence.slots) == ((0, 2), (1,))
     assert np.array_equal(size.rows, np.flatnonzero(structure.y > 0))
     assert len(presence.rows) == len(structure.y)
-    assert len(independent_parts(two_parts(link="poisson").structure)) == 1
+    assert len(submodels(two_parts(link="poisson").structure)) == 1
 
 
 def test_parts_sampled_apart_give_the_joint_posterior_on_any_cores(monkeypatch):

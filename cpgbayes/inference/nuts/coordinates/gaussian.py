@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from cpgbayes.inference.nuts.centre import Centre
-from cpgbayes.inference.nuts.parts import Part
+from cpgbayes.inference.nuts.submodel import Submodel
 from cpgbayes.sparse import inverse_root
 from cpgbayes.terms import Term
 
@@ -87,7 +87,7 @@ class JointGaussian:
         A root of their covariance given all the effects.
     """
 
-    def __init__(self, part: Part, centre: Centre, blocks: Sequence[Block]) -> None:
+    def __init__(self, part: Submodel, centre: Centre, blocks: Sequence[Block]) -> None:
         structure = part.structure
         free = np.intersect1d(structure.free, part.parameters)
         positions = self.coefficient_positions = np.setdiff1d(free, centre.outer)
@@ -122,7 +122,7 @@ class JointGaussian:
         self.given_effects = mended_root(among_coefficients, self.metric)
 
 
-def _information(part: Part, centre: Centre, to_state: sparse.csr_array) -> sparse.csr_array:
+def _information(part: Submodel, centre: Centre, to_state: sparse.csr_array) -> sparse.csr_array:
     """Return the rows' precision for the values, of which a state changes by `to_state` times."""
     designs = {slot: part.structure.training.matrices[slot] @ to_state for slot in part.slots}
     total = sparse.csr_array((to_state.shape[1], to_state.shape[1]))

@@ -9,9 +9,9 @@ from cpgbayes.inference.nuts.coordinates.gaussian import Block
 from cpgbayes.inference.nuts.coordinates.outer import record_outer
 from cpgbayes.inference.nuts.coordinates.plan import plan_of
 from cpgbayes.inference.nuts.coordinates.term_prior import TermPrior
-from cpgbayes.inference.nuts.parts import Part
 from cpgbayes.inference.nuts.stages import linear, parameters
 from cpgbayes.inference.nuts.stages.linear import DenseBlocks
+from cpgbayes.inference.nuts.submodel import Submodel
 from cpgbayes.inference.nuts.tape import Span, Tape
 
 
@@ -23,7 +23,7 @@ class Coordinates:
 
     Parameters
     ----------
-    part : Part
+    part : Submodel
     centre : Centre
     further_inputs : int
         How much room to leave on the tape just after the coordinates.
@@ -41,7 +41,7 @@ class Coordinates:
     walls : Walls
     """
 
-    def __init__(self, part: Part, centre: Centre, further_inputs: int = 0) -> None:
+    def __init__(self, part: Submodel, centre: Centre, further_inputs: int = 0) -> None:
         self._part = part
         self.plan = plan_of(part, centre)
         gaussian = self.plan.gaussian

@@ -21,7 +21,7 @@ from cpgbayes.inference.nuts.coordinates.repeated import (
     reduced,
 )
 from cpgbayes.inference.nuts.coordinates.tail import Tail
-from cpgbayes.inference.nuts.parts import Part
+from cpgbayes.inference.nuts.submodel import Submodel
 from cpgbayes.terms import Term
 
 # A term without a mesh is dense up to this many levels, and while all such have this many values.
@@ -49,7 +49,7 @@ class Plan:
     tail: Tail | None
 
 
-def plan_of(part: Part, centre: Centre) -> Plan:
+def plan_of(part: Submodel, centre: Centre) -> Plan:
     """Hold the fields densely or in low rank if they allow it, and otherwise in the tail."""
     small, large, fields = _by_size(part.terms, centre)
     repeated = [term for term in fields if is_repeated_field(term)]

@@ -22,7 +22,7 @@ from cpgbayes.inference.nuts.coordinates.term_prior import (
 )
 from cpgbayes.inference.nuts.stages import factors, linear
 from cpgbayes.inference.nuts.tape import Span, Tape
-from cpgbayes.sparse import Analysis, Cholesky
+from cpgbayes.sparse import Cholesky, SymbolicAnalysis
 from cpgbayes.terms import Term
 
 # The tail's posterior variances are estimated from this many random vectors, so many at a time.
@@ -101,7 +101,7 @@ class Tail:
         own_rows = gaussian.precision[self.rows]
         self._cross = own_rows[:, self._head]
         within = own_rows[:, self.rows]
-        analysis = Analysis.of(within, sparse_always=True)
+        analysis = SymbolicAnalysis.of(within, sparse_always=True)
         self._cholesky = Cholesky(analysis, analysis.values(within))
         self._factor = factors.FixedFactor.of(self._cholesky)
 

@@ -1,4 +1,4 @@
-"""The parts of a model whose posteriors are independent, and so can be sampled apart."""
+"""What one set of chains samples: a whole model, or a part that is independent of the rest."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,14 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from cpgbayes.description import Structure
+from cpgbayes.description.parts import independent_parts
 from cpgbayes.families.base import Likelihood
-from cpgbayes.inference.ep.outer import _independent_parts
-from cpgbayes.inference.ep.rows import _likelihood_of
 from cpgbayes.terms import Term
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class Submodel:
     """Some of a model's predictors, with their parameters and terms.
 
     The part's *own state* is all the model's parameters, and then the effects of its own terms.
@@ -31,7 +30,7 @@ class Part:
     parameters: np.ndarray
 
     @classmethod
-    def whole(cls, structure: Structure) -> "Part":
+    def whole(cls, structure: Structure) -> "Submodel":
         """Return the whole model as one part."""
         slots = tuple(range(len(structure.predictors)))
         return cls(structure, slots, np.arange(len(structure.parameters)))
@@ -68,26 +67,12 @@ class Part:
 
     def likelihood(self) -> Likelihood:
         """Bind the family to the part's rows."""
-        if self.is_whole:
-            return self.structure.likelihood()
-        return _likelihood_of(self.structure, self.rows)
+        return self.structure.likelihood(slice(None) if self.is_whole else self.rows)
 
 
-def independent_parts(structure: Structure) -> list[Part]:
+def submodels(structure: Structure) -> list[Submodel]:
     """Divide a model as far as it goes, as a delta model with the logit link does into two."""
-    labels = _independent_parts(structure)
-    slot_labels = []
-    for slot, predictor in enumerate(structure.predictors):
-        of_terms = [term.parameters for term in structure.terms if term.slot == slot]
-        found = np.concatenate([labels[predictor.columns], *(labels[x] for x in of_terms)])
-        if not len(found):
-            return [Part.whole(structure)]
-        slot_labels.append(found[0])
-    parts = [
-        Part(
-            structure, tuple(np.flatnonzero(slot_labels == x).tolist()), np.flatnonzero(labels == x)
-        )
-        for x in np.unique(labels)
-    ]
-    has_unknowns = [part.terms or np.isin(part.parameters, structure.free).any() for part in parts]
-    return parts if all(has_unknowns) else [Part.whole(structure)]
+    parts = independent_parts(structure)
+    if not all(len(x.effects) or np.isin(x.parameters, structure.free).any() for x in parts):
+        return [Submodel.whole(structure)]
+    return [Submodel(structure, tuple(x.slots.tolist()), x.parameters) for x in parts]
