@@ -1,6 +1,6 @@
 """Keeps the chains' states in bounded memory, by thinning them once they are large."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from cpgbayes.inference.nuts.paths import STATISTICS
 _COUNTS = ("tree_depth", "n_steps")
 _FLAGS = ("diverging", "reached_max_treedepth")
 # How the statistics of a model's independent parts make one.
-_OVER_PARTS = {
+_OVER_PARTS: dict[str, Callable[..., np.ndarray]] = {
     "diverging": np.max,
     "energy": np.sum,
     "lp": np.sum,

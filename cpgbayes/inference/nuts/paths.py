@@ -12,7 +12,7 @@ Its steps differ from the usual leapfrog in two ways:
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -44,6 +44,9 @@ STATISTICS = (
 # The outcomes of a step. One that is *divided* has needed pieces. One that is *one-way* would be
 # divided differently on the way back, so it cannot be part of a path that may start anywhere.
 _WHOLE, _DIVIDED, _ONE_WAY, _DIVERGED = range(4)
+
+# The point from which a path starts. Numba would compile a kernel anew for a plain 0.
+_START = cast(int, np.int64(0))
 
 _kernel = kernel(no_cpython_wrapper=True)
 _vector_kernel = kernel(no_cpython_wrapper=True, fastmath={"contract", "reassoc"})
@@ -226,7 +229,7 @@ def _draw(dynamics: Dynamics, points: _Points, step: float, rng: np.random.Gener
     momentum = points.momentum[0]
     for i in range(len(momentum)):
         momentum[i] = rng.standard_normal()
-    chosen = np.int64(0)
+    chosen = _START
     _kick(points, chosen, 0.0)
     earliest = latest = chosen
     weight = 1.0
@@ -313,7 +316,7 @@ def run_chain(
         np.empty(size),
         np.zeros(1, dtype=np.int64),
     )
-    current = np.int64(0)
+    current = _START
     position = points.position[current]
     for i in range(size):
         position[i] = (start[i] - dynamics.centre[i]) / dynamics.scale[i]

@@ -49,7 +49,7 @@ def record_outer(
 
     sd_scales = {}
     stretch = np.ones(len(positions))
-    for k in np.flatnonzero(is_log_sd):
+    for k in np.flatnonzero(is_log_sd).tolist():
         log_error = math.sqrt(covariance[k, k])
         scale, middle, stretch[k] = _sd_scale(centre.working[positions[k]], log_error)
         sd_scales[k] = (scale, middle)

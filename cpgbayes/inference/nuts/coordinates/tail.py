@@ -155,7 +155,7 @@ class Tail:
         values = tape.zeros(size)
         of_blocks = []
         for block, bases, rows in zip(self.blocks, self._bases, self._slices, strict=True):
-            diagonals = reduce(np.kron, [basis.diagonals for basis in bases], np.ones((1, 1)))
+            diagonals = reduce(np.kron, [np.ones((1, 1)), *(basis.diagonals for basis in bases)])
             diagonals = np.tile(diagonals, block.size // diagonals.shape[1])
             is_diagonal = all(has_spectrum(axis) for axis in block.term.precisions)
             directions = Directions(shares[rows], np.ones(block.size), diagonals, is_diagonal)

@@ -137,8 +137,8 @@ def _weighted_sum(
     laid_out = _WeightedSum(
         analysis.panels,
         np.array([matrix[pattern.coords] for matrix in matrices], dtype=float),
-        analysis.place[pattern.row].astype(np.uint32),
-        analysis.place[pattern.col].astype(np.uint32),
+        analysis.rank[pattern.row].astype(np.uint32),
+        analysis.rank[pattern.col].astype(np.uint32),
         analysis.positions(*pattern.coords).astype(np.uint32),
         len(workspace(analysis.panels)[0]),
         weights,

@@ -123,7 +123,7 @@ def add_predictor(
     bundles = _bundles(design, [columns for columns in terms if len(columns)])
     if not bundles:
         return
-    tables = []
+    tables: list[sparse.csr_array] = []
     codes = []
     for bundle in bundles:
         row_of_pattern = np.zeros(bundle.patterns, dtype=int)
