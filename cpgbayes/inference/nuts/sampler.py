@@ -24,6 +24,7 @@ from cpgbayes.threads import available_cores
 _LARGE = 2000
 # From this many, paths are kept short and steps bold; see `_Plan`.
 _MANY = 1000
+_SHORT_PATH = 2.0
 _MOST_DRAWS = 4000
 # Chains that fall short go on by a quarter of their length, in multiples of this.
 _FURTHER_DRAWS = 100
@@ -77,12 +78,9 @@ class _Plan:
             most_draws=most_draws,
             capacity=min(max(affordable, first_draws), most_draws),
             target_accept=options.target_accept or (0.7 if has_many else 0.8),
-            longest_path=LONGEST if has_many else math.inf,
+            longest_path=_SHORT_PATH if has_many else math.inf,
             threads=min(cores, options.chains * len(densities)),
         )
-
-
-LONGEST = 2.0
 
 
 def sample_posterior(

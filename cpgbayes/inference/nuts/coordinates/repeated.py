@@ -26,7 +26,7 @@ from cpgbayes.terms import Term
 from cpgbayes.terms.precision import Precision
 
 # A direction is informed if the data's precision along it is over this share of the prior's.
-_LEAST_INFORMATION = 0.15
+_LEAST_INFORMATION = 0.25
 # On a finer mesh, solving with the sparse root is quicker than a product with the eigenvectors.
 _MOST_NODES_FOR_EIGENVECTORS = 1000
 # The noise is corrected along any combination whose variance is wrong by this factor.
