@@ -3,14 +3,15 @@
 RLOL and RDLOL have theirs in `strata.answers`, and nothing else need ask which kind a model is.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 
 import pandas as pd
 
 from cpgbayes.analysis.estimates.effects import random_effects
+from cpgbayes.analysis.estimates.summary import summary_at
 from cpgbayes.analysis.indices.distribution import Distribution, compute_distribution
 from cpgbayes.analysis.indices.index import Index
-from cpgbayes.analysis.indices.options import IndexOptions
+from cpgbayes.analysis.indices.options import Areas, IndexOptions
 from cpgbayes.analysis.indices.standardise import Indices, contents_key
 from cpgbayes.analysis.prediction.predict import predict
 from cpgbayes.description import Structure
@@ -31,6 +32,10 @@ class Answers:
     def drawn(self) -> Result:
         """The result from which to draw states that carry the fit's uncertainty."""
         return self.result
+
+    def summary(self, level: float) -> pd.DataFrame:
+        """Return ``estimate``, ``se``, ``lower`` and ``upper`` by free parameter."""
+        return summary_at(self.structure, self.result, level)
 
     def random_effects(self, level: float) -> pd.DataFrame:
         """Return ``estimate``, ``se``, ``lower`` and ``upper`` by term and level."""
@@ -59,8 +64,6 @@ class Answers:
             self._distributions = {key: distribution}
         return distribution
 
-    def further_tables(
-        self, areas: Mapping[Hashable, float] | pd.Series | None
-    ) -> dict[str, pd.DataFrame]:
+    def further_tables(self, areas: Areas | None) -> dict[str, pd.DataFrame]:
         """Return, by name, the results that a kind of model has beyond those of all."""
         return {}
