@@ -47,6 +47,30 @@ def terms():
     yield "Field", cpg.glmm("catch_kg ~ field(X, Y)", tows, mesh=mesh, priors=priors | own)
 
 
+def changing_fields():
+    """One model for each way in which NUTS holds a field that changes over the years."""
+    tows = cpg.datasets.survey(tows=120, years=3)
+    mesh = cpg.mesh(tows, vertices=30)
+    tweedie = {"Intercept": "Normal(0.7, 0.4)", "phi": "LogNormal(0.3, 0.4)", "p": "Beta(6, 6)"}
+    yearly = {"field:year_sigma": "HalfNormal(0.8)", "field_range": "LogNormal(4.4, 0.3)"}
+
+    formula = "catch_kg ~ field(X, Y) + field(X, Y, time=year)"
+    priors = {**tweedie, **yearly, "field_sigma": "HalfNormal(0.8)"}
+    yield "Lasting and yearly fields", cpg.glmm(formula, tows, mesh=mesh, priors=priors)
+
+    formula = "catch_kg ~ field(X, Y, time=year, anisotropy=TRUE)"
+    priors = {"Intercept": "Normal(0.3, 0.4)", **yearly}
+    priors |= {f"field_anisotropy_{part}": "Normal(0, 0.4)" for part in ("xx", "xy")}
+    priors |= {f"presence_{name}": prior for name, prior in priors.items()}
+    priors["alpha"] = SHAPE
+    model = cpg.delta(formula, tows, family="gamma", link="poisson", mesh=mesh, priors=priors)
+    yield "Delta, anisotropic yearly fields", model
+
+    formula = "catch_kg ~ field(X, Y, time=year, process='ar1')"
+    priors = {**tweedie, **yearly, "field:year_rho": "Beta(4, 2)"}
+    yield "AR(1) fields", cpg.glmm(formula, tows, mesh=mesh, priors=priors)
+
+
 def other_families():
     hauls = cpg.datasets.longline(hauls=120, vessels=8, years=3)
     formula = "catch_kg ~ C(year) + offset(log(hooks / 7000)) + (1|vessel)"
@@ -79,7 +103,7 @@ if __name__ == "__main__":
     parser.add_argument("--method", choices=OPTIONS, default="nuts")
     parser.add_argument("--workers", type=int)
     options, lines = parser.parse_args(), []
-    for name, model in [*models(), *terms(), *other_families()]:
+    for name, model in [*models(), *terms(), *changing_fields(), *other_families()]:
         if options.model not in (None, name):
             continue
         if options.method == "ep" and name in ("RLOL", "RDLOL"):

@@ -14,7 +14,6 @@ from benchmarks import peers
 from benchmarks.common import data_file, duration, read, reference, timed
 from benchmarks.rows import (
     VERSIONS,
-    converged_sample,
     in_new_process,
     limit_row,
     memory_row,
@@ -100,17 +99,6 @@ def field_in_gpboost():
     yield row("Field, pcod_space", ours, "GPBoost (Vecchia)", peer["seconds"], 1)
 
 
-def field_posteriors():
-    survey = surveys()["pcod_iid"]
-    ours, (fit, _) = once(lambda: survey.indexed(converged_sample(survey.model())))
-    work = f"Default NUTS and index, pcod_iid (least ESS {fit.summary()['ess_bulk'].min():,.0f})"
-    yield row(work, ours, *survey.peer[:2], 1)
-    survey = surveys()["pcod_delta"]
-    ours, (fit, _) = once(lambda: survey.indexed(converged_sample(survey.model())))
-    work = f"Default NUTS and index, pcod_delta (least ESS {fit.summary()['ess_bulk'].min():,.0f})"
-    yield row(work, ours, *survey.peer[:2], 0)
-
-
 def propagated_posteriors():
     """EP against our own MAP fit and, with its index, against sdmTMB's point estimate."""
     for name in ("pcod_iid", "pcod_delta", "yellowtail"):
@@ -175,7 +163,6 @@ def field_scaling():
 GROUPS = (
     field_fits,
     field_in_gpboost,
-    field_posteriors,
     propagated_posteriors,
     bias_correction,
     field_scaling,

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import cpgbayes as cpg
-from benchmarks import fields, peers, terms
+from benchmarks import fields, nuts, peers, terms
 from benchmarks.common import data_file, markdown, read, timed
 from benchmarks.rows import (
     VERSIONS,
@@ -209,7 +209,7 @@ def leaks():
 
 
 OWN = (density, fits, cores, large_survey, scaling, truncated, leaks)
-GROUPS = {group.__name__: group for group in (*OWN, *terms.GROUPS, *fields.GROUPS)}
+GROUPS = {group.__name__: group for group in (*OWN, *terms.GROUPS, *fields.GROUPS, *nuts.GROUPS)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", cpg.FitWarning)

@@ -121,7 +121,8 @@ def test_the_samplers_density_is_the_posterior_in_other_coordinates(kind, form, 
     monkeypatch.setattr(plan, "_STRONGLY_INFORMED", np.inf)
     if form == "tail":
         monkeypatch.setattr(plan, "MOST_LEVELS", 0)
-        monkeypatch.setattr(plan, "MOST_DENSE_VERTICES", -1)
+        monkeypatch.setattr(plan, "MOST_DENSE_VERTICES", 0)
+        monkeypatch.setattr(plan, "is_repeated_field", lambda term: False)
     data, flat = examples.table(100), {}
     arguments = {"mesh": examples.lattice(3)} if "field" in KINDS[kind] else {}
     for item in examples.gaussian(kind, data, **arguments).structure.parameters:

@@ -61,7 +61,9 @@ def plan_refits(source: ModelLike, method: str | None, keywords: Mapping[str, ob
         return RefitPlan(Refitter(method, given), option_names, others, known=None)
 
     info = fit.result.info
-    recorded = {name: info[name] for name in option_names if name in info}
+    # A default run of NUTS made just enough draws for its own data, so a refit finds its own.
+    chosen = info.get("chosen", ())
+    recorded = {name: info[name] for name in option_names if name in info and name not in chosen}
     known = None if given else fit.result
     return RefitPlan(Refitter(method, {**recorded, **given}), option_names, others, known)
 

@@ -126,6 +126,8 @@ def sample_posterior(
     info = {
         "draws": kept.count,
         "thinning": kept.thinning,
+        # A refit chooses these afresh.
+        "chosen": [] if options.draws else ["draws"],
         "chains": options.chains,
         "target_accept": plan.target_accept,
         "divergences": int(statistics["diverging"].sum()),

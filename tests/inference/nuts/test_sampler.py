@@ -4,17 +4,18 @@ import numpy as np
 import pytest
 
 import cpgbayes as cpg
+from cpgbayes.analysis.comparison.refitting import plan_refits
 from cpgbayes.inference.nuts import sampler
 from cpgbayes.inference.nuts.draws import KeptDraws
 from cpgbayes.inference.nuts.paths import STATISTICS
 from tests import zoo
 
 
-def fit_with_verdicts(monkeypatch, verdicts, **options):
+def fit_with_verdicts(monkeypatch, verdicts, draws=None):
     """Fit with the diagnostics' verdict after each round given in advance."""
     left = iter(verdicts)
     monkeypatch.setattr(sampler, "has_mixed", lambda summary: next(left, False))
-    return zoo.quietly(zoo.model("poisson"), "nuts", chains=2, **options).result
+    return zoo.quietly(zoo.model("poisson"), "nuts", chains=2, draws=draws).result
 
 
 def test_chains_that_fall_short_go_on_and_nothing_is_thrown_away(monkeypatch):
@@ -37,7 +38,7 @@ def test_large_draws_are_thinned_evenly_and_the_fit_says_so(monkeypatch, tmp_pat
     assert "thinned" not in [finding.code for finding in every.findings]
 
     monkeypatch.setattr(sampler, "MOST_BYTES", every.draws.nbytes // 4)
-    fit = zoo.quietly(zoo.model("poisson"), "nuts", chains=2)
+    fit = zoo.quietly(zoo.model("poisson"), "nuts", chains=2, draws=None)
     assert np.array_equal(fit.result.draws, every.draws[:, 3::4])
     assert np.array_equal(fit.result.sample_stats["lp"], every.sample_stats["lp"][:, 3::4])
     assert fit.result.sample_stats["n_steps"].sum() == every.sample_stats["n_steps"].sum()
@@ -65,3 +66,9 @@ def test_no_divergence_is_thinned_away(diverged):
 def test_more_draws_than_the_memory_can_hold_are_refused():
     with pytest.raises(cpg.InputError, match="NUTS would keep 4 chains of 1,000,000,000,000 draws"):
         zoo.model("poisson").fit("nuts", draws=10**12)
+
+
+@pytest.mark.parametrize("draws", [None, 50])
+def test_a_refit_keeps_only_a_number_of_draws_that_was_asked_for(draws):
+    fit = zoo.quietly(zoo.model("poisson"), "nuts", draws=draws)
+    assert plan_refits(fit, None, {}).refitter.options.get("draws") == draws

@@ -54,8 +54,9 @@ def plan_of(part: Submodel, centre: Centre) -> Plan:
     small, large, fields = _by_size(part.terms, centre)
     repeated = [term for term in fields if is_repeated_field(term)]
     single = [term for term in fields if term.cell_count == 1]
-    is_all_placed = not large and len(repeated) + len(single) == len(fields)
-    if is_all_placed and sum(term.nodes for term in single) <= MOST_DENSE_VERTICES:
+    if sum(term.nodes for term in single) > MOST_DENSE_VERTICES:
+        single = []
+    if not large and len(repeated) + len(single) == len(fields):
         gaussian = JointGaussian(part, centre, blocks_of(single + small + repeated))
         informed = [informed_directions(gaussian, x, centre.working) for x in blocks_of(repeated)]
         if _suits_low_rank(informed):
