@@ -160,7 +160,8 @@ def test_a_term_that_is_switched_off_has_no_effects():
     fixed = {"field:year_sigma": 0, "1|vessel_sigma": 0}
     model = examples.model("(warmth|vessel) + field(X, Y, time=year)", fixed=fixed)
     fit = examples.quietly(model, "nuts", draws=50, tune=50, chains=1, progressbar=False)
-    slopes, field = (fit.result.draws[..., term.effects] for term in model.structure.terms)
+    terms = sorted(model.structure.terms, key=lambda term: term.nodes)
+    slopes, field = (fit.result.draws[..., term.effects] for term in terms)
     assert not field.any()
     assert not slopes[..., ::2].any()
     assert slopes[..., 1::2].all()
