@@ -120,7 +120,8 @@ def with_tide():
     }
     model = zoo.model("tweedie", formula, table, priors=priors)
     whole = model.update(formula=formula + " + tide", priors={**priors, "tide": "Normal(0, 0.3)"})
-    expected = zoo.quietly(whole, "nuts", draws=1500).summary()
+    # Many draws, since the sd of the vessels has a long tail and so a noisy standard error.
+    expected = zoo.quietly(whole, "nuts", draws=10_000).summary()
     with pytest.MonkeyPatch.context() as patch:
         compile_model, compiled = nutpie.compile_pymc_model, []
 

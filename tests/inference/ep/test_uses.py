@@ -122,5 +122,5 @@ def test_a_long_run_of_nuts_is_announced(gradient_seconds, is_said, tmp_path, mo
     assert main(["fit", "a.csv", "catch ~ 1", *options]) == 0
     said = " ".join(capsys.readouterr().out.split())
     # Two chains in turn, of 1,200 draws, at 7 gradients a draw.
-    assert ("about 14 minutes, or up to 63" in said) == is_said
+    assert ("about 14 minutes, or up to 49" in said) == is_said
     assert ("--method mle,ep" in said) == is_said
