@@ -12,7 +12,7 @@ from cpgbayes.fit import Fit
 from cpgbayes.meshes import Mesh
 from cpgbayes.model import Model
 
-# A `Prior` or its text, by the name of a parameter or of a term.
+# Whatever `as_prior` takes, by the name of a parameter or of a term.
 type Priors = Mapping[str, object] | None
 type Fixed = Mapping[str, float] | None
 
@@ -60,7 +60,8 @@ def glmm(
     precision : str, optional
         A column that divides each row's dispersion.
     priors : dict, optional
-        A `Prior`, or its text, by the name of a parameter or of a term.
+        A `Prior`, its text, or a PyMC or PreliZ distribution, by the name of a parameter or of a
+        term.
     fixed : dict, optional
         Values at which to hold parameters, such as ``{"p": 1.3}``.
     functions : dict, optional

@@ -18,6 +18,9 @@ class JointPrior(Protocol):
     def root(self, columns: Sequence[int], sigmas: Mapping[str, float]) -> np.ndarray:
         """Return the Cholesky factor of these coefficients' covariance, given sigma by term."""
 
+    def margins_of(self, term: str) -> list[str]:
+        """Return the terms that an interaction contains and the formula lacks."""
+
 
 @dataclass(frozen=True)
 class Parameter:
@@ -78,6 +81,16 @@ class Parameter:
         """Return the natural values that the prior allows."""
         lower, upper = self.prior.support(self.scale.lower, self.scale.upper)
         return max(lower, self.scale.lower), min(upper, self.scale.upper)
+
+    def prior_text(self) -> str:
+        """Write the prior for a reader, showing the range over which a Beta is stretched."""
+        lower, upper = self.support()
+        if self.prior.name != "Beta" or (lower, upper) == (0, 1):
+            return repr(self.prior)
+        width = "" if upper - lower == 1 else f"{upper - lower:g} * "
+        centered = ", centered=True" if self.prior.centered else ""
+        shapes = f"{self.prior.args['alpha']:.4g}, {self.prior.args['beta']:.4g}"
+        return f"{lower:g} + {width}Beta({shapes}{centered})"
 
     def working_range(self, lower: float, upper: float) -> tuple[float, float]:
         """Turn a natural range, cut to what the parameter can be, into a working one."""

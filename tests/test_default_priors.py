@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cpgbayes as cpg
+from cpgbayes.description.prior_draws import draw_prior
 from tests import surveys, zoo
 from tests.zoo import quietly
 
@@ -99,3 +100,38 @@ def test_a_strong_depth_effect_is_kept(shared_table):
     model = cpg.glmm("density ~ C(year) + log(depth) + I(log(depth)^2)", shared_table("pcod.csv"))
     mle, mode = (quietly(model, x).summary().filter(like="depth", axis=0) for x in ("mle", "map"))
     assert_allclose(mode[["estimate", "se"]], mle[["estimate", "se"]], rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("smooth", "over_a_thousand", "over_a_million"),
+    [("s(depth)", 0.08, 0.03), ("te(X, Y)", 0.05, 0.005)],
+)
+def test_a_smooths_prior_is_seldom_absurd_and_leaves_its_curve(
+    shared_table, smooth, over_a_thousand, over_a_million
+):
+    model = cpg.glmm(f"density ~ C(year) + {smooth}", shared_table("pcod.csv"))
+    structure = model.structure
+    states = draw_prior(structure, 3000, np.random.default_rng(1))
+    means = np.exp(structure.linear(structure.training, states)[0]).mean(axis=1)
+    ratios = means / structure.y.mean()
+    assert np.mean(ratios > 1e3) < over_a_thousand
+    assert np.mean(ratios > 1e6) < over_a_million
+
+    mle, mode = (quietly(model, method).predict() for method in ("mle", "map"))
+    moves = np.log(mode["estimate"] / mle["estimate"]) / (
+        np.log(mle["upper"] / mle["lower"]) / 3.92
+    )
+    assert np.sqrt(np.mean(moves**2)) < 0.1
+
+
+def test_a_saved_smooth_keeps_the_priors_that_were_once_the_default(tmp_path):
+    earlier = {
+        "s(depth)_sigma": "HalfStudentT(4, 2)",
+        "s(depth)_linear": "Normal(0, 2, joint=True)",
+    }
+    model = zoo.model("poisson", "catch ~ s(depth)")
+    quietly(model.update(priors=earlier), "map").save(tmp_path / "fit.nc")
+    opened = cpg.load(tmp_path / "fit.nc").model.priors
+    assert opened["s(depth)_sigma"] == cpg.Prior("HalfStudentT", nu=4, sigma=2)
+    assert opened["s(depth)_linear"].args["sigma"] == 2
+    assert model.priors["s(depth)_sigma"] == cpg.Prior("Exponential", lam=1.5)

@@ -48,6 +48,21 @@ def test_slopes_are_those_of_uncorrelated_covariates_of_unit_spread():
     assert_allclose(covariance("catch ~ depth + I(depth^2)", table), expected)
 
 
+def test_an_interaction_has_margins_only_if_its_prior_names_them():
+    """Fits that were saved before there were margins have priors that name none."""
+    table = survey().query("year < 2003 and zone != 'south'")
+    cells = "catch ~ 0 + C(year):zone"
+    contrasts = np.array([[1, -1, 0, 0], [1, 0, 0, -1], [1, -1, -1, 1]])
+
+    def variances(prior):
+        found = covariance(cells, table, priors={"C(year):zone": prior})
+        return np.diag(contrasts @ found @ contrasts.T)
+
+    assert_allclose(variances("Normal(0, 1, joint=True)"), [2, 2, 4])
+    both = "Normal(0, 1, joint=True, margins={'C(year)': 3, 'zone': 3})"
+    assert_allclose(variances(both), [2 + 18, 2 + 36, 4])
+
+
 def test_a_rare_flag_is_a_factor():
     table = survey().assign(storm=np.arange(90) == 4)
     assert_allclose(covariance("catch ~ storm", table), 8)
@@ -120,7 +135,9 @@ def rewritten(table):
     ("one", "other"),
     [
         ("C(year) + zone + depth + I(depth^2)", "zone + poly(depth, 2) + C(year)"),
-        ("C(year) * zone", "zone * C(year)"),
+        ("C(year) * zone", "zone:C(year)"),
+        ("C(year) * zone", "0 + C(year) + C(year):zone"),
+        ("C(year) + zone * depth", "C(year) + zone + zone:depth"),
         ("C(year) * depth + (1|vessel)", "C(year) * depth + (1|vessel)"),
         ("C(year) + zone * (depth + I(depth^2))", "C(year) + zone * poly(depth, 2)"),
         ("C(year) + zone + depth", "0 + C(year) + zone + depth"),
@@ -157,7 +174,9 @@ def test_the_sampled_index_does_not_depend_on_the_reference_level_or_units():
     assert_allclose(*logs, atol=0.15)
 
 
-@pytest.mark.parametrize("formula", [CROSSED, "catch ~ 0 + C(year) + depth"])
+@pytest.mark.parametrize(
+    "formula", [CROSSED, "catch ~ 0 + C(year) + depth", "catch ~ C(year):zone + s(depth)"]
+)
 def test_priors_survive_text_saving_and_a_new_response(formula, tmp_path):
     table = survey()
     model = cpg.delta(formula, table.assign(catch=table["catch"] * (table["year"] != 2003)))

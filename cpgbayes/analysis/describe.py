@@ -84,7 +84,7 @@ def prior_lines(structure: Structure) -> list[tuple[str, str]]:
     lines = []
     free = (item for item in structure.parameters if item.fixed is None)
     for term, members in groupby(free, lambda item: item.term or item.name):
-        priors = {item.name: repr(item.prior) for item in members}
+        priors = {item.name: item.prior_text() for item in members}
         if len(priors) > 1 and len(shared := set(priors.values())) == 1:
             lines.append((f"{term} (each of {len(priors)})", shared.pop()))
         else:

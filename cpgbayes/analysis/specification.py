@@ -12,6 +12,7 @@ from cpgbayes.analysis.checks.classes import column_classes
 from cpgbayes.analysis.describe import prior_table
 from cpgbayes.analysis.records import record_rows
 from cpgbayes.description import Structure
+from cpgbayes.description.parameters import priors_as_data
 from cpgbayes.description.prior_draws import draw_prior
 from cpgbayes.description.recipe import Recipe
 from cpgbayes.errors import InputError, check_count, check_seed
@@ -147,6 +148,9 @@ def specify(
     """Follow a recipe on a table, with any bases and mesh `learnt` before."""
     with single_blas_thread():
         structure = recipe.describe(data, learnt)
+    if recipe.arguments.get("priors"):
+        priors = priors_as_data(structure.parameters, recipe.arguments["priors"])
+        recipe = recipe.changed(priors=priors)
     return Specification(structure, recipe, SourceTable(as_table(data), structure.table))
 
 

@@ -186,6 +186,8 @@ def _add_prior(name: str, parameter: Parameter) -> TensorVariable:
         return pm.Uniform(name, lower, upper)
     if prior.name == "Flat" and lower == 0:
         return pm.HalfFlat(name)
+    if prior.name == "TruncatedNormal":
+        return pm.TruncatedNormal(name, **(prior.args | {"lower": lower, "upper": upper}))
     distribution = getattr(pm, prior.name)
     if (lower, upper) == prior.support(-np.inf, np.inf):
         return distribution(name, **prior.args)

@@ -97,14 +97,9 @@ def build_structure(
     )
     predictors, parameters = _lay_out_predictors(draft, _guesses(draft))
     parameters = _lay_out_terms(terms, predictors, parameters)
-    chosen = {**(options.priors or {}), **(options.fixed or {})}
-    _check_partial_correlations(terms, parameters, chosen)
-    structure = replace(
-        draft,
-        predictors=predictors,
-        terms=tuple(terms),
-        parameters=customise(parameters, options.priors, options.fixed),
-    )
+    customised = customise(parameters, options.priors, options.fixed)
+    _check_partial_correlations(terms, parameters, customised)
+    structure = replace(draft, predictors=predictors, terms=tuple(terms), parameters=customised)
     if not len(structure.free):
         raise InputError("The model has nothing to estimate: every parameter is fixed or absent.")
     for finding in missing_intercepts(structure):
@@ -221,7 +216,7 @@ def _lay_out_terms(
 
 
 def _check_partial_correlations(
-    terms: Sequence[Term], parameters: list[Parameter], chosen: Mapping[str, object]
+    terms: Sequence[Term], default: Sequence[Parameter], customised: Sequence[Parameter]
 ) -> None:
     """Refuse to set a correlation that is not itself a parameter of the fit.
 
@@ -233,8 +228,9 @@ def _check_partial_correlations(
         width = term.covariance.size
         columns = np.tril_indices(width, -1)[1]
         for index, column in zip(term.parameters[width:], columns, strict=False):
-            parameter = parameters[index]
-            if column > 0 and chosen.get(parameter.name, parameter.prior) != parameter.prior:
+            parameter = customised[index]
+            is_set = parameter.fixed is not None or parameter.prior != default[index].prior
+            if column > 0 and is_set:
                 raise InputError(
                     f"{parameter.name!r} cannot be set by itself: in a term with three or more "
                     "effects only the correlations with the first can. Reorder the term, or "

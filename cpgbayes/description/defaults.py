@@ -8,6 +8,7 @@ from cpgbayes.description.joint_prior import EffectBasis, inverse_gram
 from cpgbayes.description.structure import Structure
 from cpgbayes.families.base import NARROW, WIDE, Guess, Slot
 from cpgbayes.formulas import Design
+from cpgbayes.formulas.algebra import term_text
 from cpgbayes.parameters import Parameter
 from cpgbayes.priors import Prior
 
@@ -19,6 +20,9 @@ _FAR = 4.0
 _LEAST_SHARE = 0.25
 # A contrast keeps the plain unit until slopes have widened its standard error by this much.
 _SLACK = 0.5
+# The widest prior of the straight line or plane in a smooth, whose penalised part adds to it.
+# It grows in proportion for a formula whose other priors are wider than usual, as a logit's are.
+_SMOOTH_SLOPE = 0.7
 
 
 def scalar_parameter(slot: Slot, guess: Guess) -> Parameter:
@@ -80,13 +84,15 @@ def coefficients(
         else:
             # Without an intercept, the coefficients that carry the level are centred on it.
             mean = start if abs(constant[column]) > 1e-9 else 0.0
+            term = term_of[column]
+            margins = {x: sigmas[x.removeprefix(prefix)] for x in basis.margins_of(prefix + term)}
             parameter = Parameter(
                 name,
                 "coefficient",
-                Prior("Normal", mu=mean, sigma=sigmas[term_of[column]], joint=True),
+                Prior("Normal", mu=mean, sigma=sigmas[term], joint=True, margins=margins),
                 start=start,
                 unit=units[column],
-                term=prefix + term_of[column],
+                term=prefix + term,
                 basis=basis,
                 column=column,
             )
@@ -95,16 +101,22 @@ def coefficients(
 
 
 def _spreads(basis: EffectBasis, guess: Guess) -> dict[str, float]:
-    """Return each term's prior standard deviation, in units of the predictor."""
+    """Return the prior standard deviation of each term and margin, in units of the predictor."""
     fewest = {} if guess.informative is None else basis.fewest(guess.informative)
     farthest = basis.farthest()
     spreads = {}
-    for text, term in basis.design.terms.items():
-        if len(term.columns):
-            # The prior widens as the term's sparsest level gains informative rows.
-            informed = min(fewest.get(text, 0) / _ENOUGH_ROWS, 1)
-            share = max(_FAR / max(farthest.get(text, 0), _FAR), _LEAST_SHARE)
-            spreads[text] = (guess.spread + (WIDE - guess.spread) * informed) * share
+    terms = [text for text, term in basis.design.terms.items() if len(term.columns)]
+    margins = [margin for text in terms for margin in basis.margins_of(basis.prefix + text)]
+    for text in [*terms, *(margin.removeprefix(basis.prefix) for margin in margins)]:
+        # The prior widens as the term's sparsest level gains informative rows.
+        informed = min(fewest.get(text, 0) / _ENOUGH_ROWS, 1)
+        share = max(_FAR / max(farthest.get(text, 0), _FAR), _LEAST_SHARE)
+        spreads[text] = (guess.spread + (WIDE - guess.spread) * informed) * share
+    written = {term_text(term) for term in basis.design.formula.fixed}
+    for text in terms:
+        is_from_smooth = text not in written and text != "Intercept"
+        if is_from_smooth:
+            spreads[text] = min(spreads[text], _SMOOTH_SLOPE * max(guess.spread / WIDE, 1))
     return spreads
 
 

@@ -3,11 +3,16 @@
 The prior is set on the predictor. Every level of a factor (the reference too) and every cell of
 an interaction has an independent normal effect, and so has every covariate, once the covariates
 are centred, uncorrelated and of unit spread. The coefficients are whatever gives that predictor.
+
+``a*b`` and ``a:b`` span the same predictors, but only the first names effects of `a` and of `b`. So
+the prior of an interaction may also hold its *margins*: the terms that are left when some of its
+factors are taken out, and that the formula lacks.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +21,15 @@ from scipy import linalg, sparse
 
 from cpgbayes.findings import held_findings
 from cpgbayes.formulas import Design
-from cpgbayes.formulas.algebra import term_text
+from cpgbayes.formulas.algebra import Interaction, term_text
 from cpgbayes.formulas.coding import Coding
 from cpgbayes.formulas.evaluate import Evaluator
+from cpgbayes.formulas.syntax import Node
 
 # Less than this share of a column's length is rounding error.
 _ROUNDING = 1e-9
+# An interaction of more factors than this is given no margins, whose number doubles with each.
+_MOST_FACTORS = 6
 
 
 class JointNormal(NamedTuple):
@@ -63,6 +71,13 @@ class _Effects(NamedTuple):
     covariates: dict[str, np.ndarray]
 
 
+class _Margin(NamedTuple):
+    """A term that the formula lacks, and the text of the interactions that contain it."""
+
+    nodes: Interaction
+    interactions: list[str]
+
+
 @dataclass(frozen=True, eq=False)
 class EffectBasis:
     """The independent effects behind a design's coefficients.
@@ -76,23 +91,37 @@ class EffectBasis:
     weights: np.ndarray
     prefix: str
     level_ratio: float
+    _loadings_by_margins: dict[tuple[str, ...], list[tuple[str, np.ndarray]]] = field(
+        default_factory=dict, repr=False
+    )
 
     def root(self, columns: Sequence[int], sigmas: Mapping[str, float]) -> np.ndarray:
         """Return the Cholesky factor of these coefficients' covariance, given sigma by term."""
         widest = max(sigmas.values())
+        margins = tuple(text for text in self._margins if self.prefix + text in sigmas)
+        if margins not in self._loadings_by_margins:
+            self._loadings_by_margins[margins] = self._loadings(margins)
         scaled = [
             loading[columns] * sigmas.get(self.prefix + term, widest)
-            for term, loading in self._loadings
+            for term, loading in self._loadings_by_margins[margins]
         ]
         # QR gives the factor without forming the covariance, which would square its condition.
         upper = np.linalg.qr(np.hstack(scaled).T, mode="r")
         return upper.T * np.sign(np.diag(upper))
 
+    def margins_of(self, term: str) -> list[str]:
+        """Return the terms that an interaction contains and the formula lacks, with the prefix."""
+        return [
+            self.prefix + text
+            for text, margin in self._margins.items()
+            if term.removeprefix(self.prefix) in margin.interactions
+        ]
+
     def fewest(self, rows: np.ndarray) -> dict[str, float]:
         """Return, per term of factors alone, the fewest of the marked rows that any cell has."""
         return {
             term: float(np.bincount(cells, self.weights * rows).min())
-            for cells, plain, _ in self._effects()
+            for cells, plain, _ in self._effects(self._margins)
             for term in plain
         }
 
@@ -102,20 +131,46 @@ class EffectBasis:
             return {}
         shares = self.weights / self.weights.sum()
         distances: dict[str, float] = {}
-        for _, _, covariates in self._effects():
+        for _, _, covariates in self._effects(self._margins):
             if covariates:
                 columns = _standardise(np.hstack([*covariates.values()]), shares, centre=True)
                 distances |= dict.fromkeys(covariates, float(np.linalg.norm(columns, axis=1).max()))
         return distances
 
     @cached_property
-    def _loadings(self) -> list[tuple[str, np.ndarray]]:
+    def _margins(self) -> dict[str, _Margin]:
+        """The margins of all the formula's interactions, by their text."""
+        terms = self.design.formula.fixed
+        if all(len(term) < 2 for term in terms):
+            return {}
+        factors, _ = self._learn()
+        written = {frozenset(term) for term in terms}
+        margins: dict[frozenset[Node], _Margin] = {}
+        for term in terms:
+            its_factors = [node for node in term if node in factors]
+            for count in range(len(its_factors) if len(its_factors) <= _MOST_FACTORS else 0):
+                for kept in combinations(its_factors, count):
+                    nodes = tuple(node for node in term if node in kept or node not in factors)
+                    if nodes and frozenset(nodes) not in written:
+                        margin = margins.setdefault(frozenset(nodes), _Margin(nodes, []))
+                        margin.interactions.append(term_text(term))
+        return {term_text(margin.nodes): margin for margin in margins.values()}
+
+    def _learn(self) -> tuple[list[Node], dict[Node, np.ndarray]]:
+        """Return the formula's factors, and the codes or the columns of all its variables."""
+        formula = self.design.formula
+        coding = Coding(formula.has_intercept, formula.fixed)
+        with held_findings():
+            values = coding.learn(Evaluator(self.table, formula.functions, frequency=self.weights))
+        return list(coding.levels), values
+
+    def _loadings(self, margins: Iterable[str]) -> list[tuple[str, np.ndarray]]:
         """Per term, the coefficients (rows) that one unit of each effect (columns) gives."""
         constant, has_constant = self._project(np.zeros(len(self.table), dtype=int))
         shares = self.weights / self.weights.sum()
         means = self.design.training.fixed.T @ shares
         loadings = []
-        for cells, plain, covariates in self._effects():
+        for cells, plain, covariates in self._effects(margins):
             of_cells, has_cells = self._project(cells)
             if plain:
                 loadings.append((plain[0], of_cells))
@@ -132,8 +187,8 @@ class EffectBasis:
         centred = [(term, loading - constant * (means @ loading)) for term, loading in loadings]
         return [*centred, ("", constant * self.level_ratio)]
 
-    def _effects(self) -> Iterator[_Effects]:
-        """Sort the terms by the factors that they hold."""
+    def _effects(self, margins: Iterable[str]) -> Iterator[_Effects]:
+        """Sort the terms, and these margins, by the factors that they hold."""
         design = self.design
         formula = design.formula
         everywhere = np.zeros(len(self.table), dtype=int)
@@ -141,10 +196,8 @@ class EffectBasis:
         if covariates is not None:
             yield _Effects(everywhere, [], covariates)
             return
-        coding = Coding(formula.has_intercept, formula.fixed)
-        with held_findings():
-            values = coding.learn(Evaluator(self.table, formula.functions, frequency=self.weights))
-        codes = {node: values[node] for node in coding.levels}
+        true_factors, values = self._learn()
+        codes = {node: values[node] for node in true_factors}
         for node, value in values.items():
             # A flag is a factor in all but type; scaling a rare one by its spread would not do.
             if node not in codes and value.shape[1] == 1 and len(np.unique(value)) == 2:
@@ -152,18 +205,20 @@ class EffectBasis:
 
         by_factors: dict[frozenset, _Effects] = {}
         without_factors = {text: term.columns for text, term in design.terms.items()}
-        for term in formula.fixed:
+        common_slopes = {}
+        for term in [*formula.fixed, *(self._margins[text].nodes for text in margins)]:
             factors = frozenset(node for node in term if node in codes)
-            if not factors:
-                continue
             text = term_text(term)
-            del without_factors[text]
+            numbers = [values[node].T for node in term if node not in codes]
+            if not factors:
+                if text not in design.terms:
+                    common_slopes[text] = _products(numbers)
+                continue
+            without_factors.pop(text, None)
             cells = reduce(_cross, (codes[node] for node in term if node in codes), everywhere)
             effects = by_factors.setdefault(factors, _Effects(cells, [], {}))
-            numbers = [values[node].T for node in term if node not in codes]
             if numbers:
-                # Every product of one column from each covariate.
-                effects.covariates[text] = reduce(linalg.khatri_rao, numbers).T
+                effects.covariates[text] = _products(numbers)
             else:
                 effects.plain.append(text)
         yield from by_factors.values()
@@ -173,7 +228,7 @@ class EffectBasis:
             for text, columns in without_factors.items()
             if len(columns)
         }
-        yield _Effects(everywhere, [], covariates)
+        yield _Effects(everywhere, [], covariates | common_slopes)
 
     def _only_slopes(self) -> dict[str, np.ndarray] | None:
         """Return each term's columns, if they show that none holds a factor or a flag."""
@@ -211,6 +266,11 @@ def inverse_gram(gram: np.ndarray) -> np.ndarray:
     scale = np.sqrt(np.diag(gram))
     outer = np.outer(scale, scale)
     return np.linalg.inv(gram / outer) / outer
+
+
+def _products(covariates: list[np.ndarray]) -> np.ndarray:
+    """Return every product of one column from each covariate; those are shaped (columns, rows)."""
+    return reduce(linalg.khatri_rao, covariates).T
 
 
 def _cross(first: np.ndarray, second: np.ndarray) -> np.ndarray:

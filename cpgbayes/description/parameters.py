@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from cpgbayes.description.joint_prior import JointNormal
-from cpgbayes.errors import InputError, check_choice
+from cpgbayes.errors import InputError, check_choice, listing
 from cpgbayes.parameters import JointPrior, Parameter
-from cpgbayes.priors import Prior, as_prior
+from cpgbayes.priors import Prior, as_prior, for_each, has_lists
 
 
 def customise(
@@ -36,16 +36,39 @@ def customise(
             check_choice("parameter in `priors`", name, known)
     for name in fixed:
         check_choice("parameter in `fixed`", name, names)
+    chosen = priors_as_data(parameters, priors)
     result = []
     for parameter in parameters:
-        prior = priors.get(parameter.name, priors.get(parameter.term))
+        prior = chosen.get(parameter.name, chosen.get(parameter.term))
         if prior is not None:
-            parameter = _with_prior(parameter, as_prior(prior))
+            parameter = _with_prior(parameter, prior)
         if parameter.name in fixed:
             parameter = _with_value(parameter, fixed[parameter.name])
         result.append(parameter)
     _joint_sigmas(result)  # refuses priors that disagree now, and not in the middle of a fit
     return tuple(result)
+
+
+def priors_as_data(
+    parameters: Sequence[Parameter], priors: Mapping[str, object]
+) -> dict[str, Prior]:
+    """Return the user's priors as `Prior` objects, with any lists shared out by name.
+
+    A coefficient then keeps its prior in a model of other rows, which may lack some levels.
+    """
+    from_lists: dict[str, Prior] = {}
+    plain: dict[str, Prior] = {}
+    for name, value in priors.items():
+        if value is None:
+            continue
+        prior = as_prior(value)
+        if has_lists(prior):
+            members = [item.name for item in parameters if item.term == name]
+            from_lists |= for_each(prior, name, members or [name])
+        else:
+            plain[name] = prior
+    # A coefficient's own prior comes before that of its term.
+    return from_lists | plain
 
 
 def applicable(parameters: Sequence[Parameter], arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -74,7 +97,7 @@ def joint_normals(parameters: Sequence[Parameter]) -> list[JointNormal]:
 
 
 def _joint_sigmas(parameters: Sequence[Parameter]) -> dict[str, float]:
-    """Return the one sigma of each term that has joint priors."""
+    """Return the one sigma of each term that has joint priors, and of the margins they name."""
     sigmas: dict[str, float] = {}
     for parameter in parameters:
         if not parameter.is_joint:
@@ -85,6 +108,11 @@ def _joint_sigmas(parameters: Sequence[Parameter]) -> dict[str, float]:
                 f"The joint priors of {parameter.term!r} must share one sigma. Set the prior of "
                 f"the whole term, or give {parameter.name!r} a prior without joint=True."
             )
+    for parameter in parameters:
+        margins = parameter.prior.margins if parameter.is_joint else {}
+        for term, sigma in margins.items():
+            if sigmas.setdefault(term, sigma) != sigma:
+                raise InputError(f"The joint priors give the margin {term!r} different sigmas.")
     return sigmas
 
 
@@ -95,6 +123,17 @@ def _with_prior(parameter: Parameter, prior: Prior) -> Parameter:
             f"{parameter.name!r} cannot have a joint prior, which is for the coefficients of a "
             "formula's terms. Leave out joint=True."
         )
+    margins = (
+        []
+        if parameter.basis is None or not prior.margins
+        else parameter.basis.margins_of(parameter.term)
+    )
+    for margin in prior.margins:
+        if margin not in margins:
+            raise InputError(
+                f"{margin!r} is not a margin of {parameter.term!r} that the formula lacks. "
+                + (f"Those are {listing(map(repr, margins))}." if margins else "It has none.")
+            )
     possible = (parameter.scale.lower, parameter.scale.upper)
     lower, upper = parameter.support()
     if lower >= upper:

@@ -13,6 +13,7 @@ from cpgbayes.parameters import Parameter
 
 # Kinds of density. `_SKIP` is that of a fixed parameter.
 _SKIP, _FLAT, _NORMAL, _STUDENT, _GAMMA, _INVERSE_GAMMA, _LOGNORMAL, _BETA, _JOINT = range(9)
+_LAPLACE, _LOGISTIC = range(9, 11)
 # Kinds of scale.
 _SCALES = ("identity", "log", "logit", "arcsine")
 _IDENTITY, _LOG, _LOGIT, _ARCSINE = range(4)
@@ -51,8 +52,11 @@ def _density(parameter: Parameter) -> tuple[float, ...]:
     if parameter.fixed is not None:
         return (_SKIP,)
     match name:
-        case "Normal" | "HalfNormal":
+        case "Normal" | "HalfNormal" | "TruncatedNormal":
             return _NORMAL, args.get("mu", 0.0), args["sigma"]
+        case "Laplace":
+            lower, upper = parameter.support()
+            return _LAPLACE, args["mu"], args["b"], lower < args["mu"] < upper
         case "StudentT" | "HalfStudentT":
             return _STUDENT, args.get("mu", 0.0), args["sigma"], args["nu"]
         case "Cauchy" | "HalfCauchy":
@@ -101,6 +105,19 @@ def prior_table(parameters: Sequence[Parameter], bounds: Bounds) -> PriorTable:
     return PriorTable(codes, numbers, stacked_links, np.hstack(all_weights))
 
 
+def without_corners(table: PriorTable) -> PriorTable:
+    """Return the priors as a search for the mode should see them, with a curvature everywhere.
+
+    A Laplace prior has a corner, on which a mode often sits and has no standard error. The
+    logistic distribution of the same scale takes its place. That has the same tails, and at its
+    mode the curvature of a normal with the Laplace's variance. Samplers keep the corner.
+    """
+    codes = table.codes.copy()
+    corner_is_in_range = table.numbers[:, 2] != 0
+    codes[(codes[:, _DENSITY] == _LAPLACE) & corner_is_in_range, _DENSITY] = _LOGISTIC
+    return table._replace(codes=codes)
+
+
 @kernel
 def _natural(scale: int, lower: float, working: float) -> tuple[float, float, float]:
     """Return the natural value, its derivative, and the derivative of that derivative's log."""
@@ -121,6 +138,11 @@ def _log_density(
     if kind == _STUDENT:
         z = (x - a) / b
         return -0.5 * (c + 1) * math.log1p(z * z / c), -(c + 1) * z / (b * (c + z * z))
+    if kind == _LAPLACE:
+        return -abs(x - a) / b, -np.sign(x - a) / b
+    if kind == _LOGISTIC:
+        z = (x - a) / b
+        return -abs(z) - 2 * math.log1p(math.exp(-abs(z))), -math.tanh(z / 2) / b
     if kind == _GAMMA:
         return (a - 1) * math.log(x) - b * x, (a - 1) / x - b
     if kind == _INVERSE_GAMMA:

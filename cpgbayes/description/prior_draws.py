@@ -59,6 +59,12 @@ def prior_law(parameter: Parameter) -> Distribution:
     match parameter.prior.name:
         case "Normal" | "HalfNormal":
             return stats.norm(args.get("mu", 0.0), args["sigma"])
+        case "TruncatedNormal":
+            # SciPy's own, since the normal's distribution function has no digits left far out.
+            low, high = (np.array(parameter.support()) - args["mu"]) / args["sigma"]
+            return stats.truncnorm(low, high, args["mu"], args["sigma"])
+        case "Laplace":
+            return stats.laplace(args["mu"], args["b"])
         case "StudentT" | "HalfStudentT":
             return stats.t(args["nu"], args.get("mu", 0.0), args["sigma"])
         case "Cauchy" | "HalfCauchy":

@@ -13,12 +13,22 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorLike, TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
+from cpgbayes.errors import InputError
+
 # The next state of a random generator, and the draws that advanced it.
 type Draws = tuple[Variable, TensorVariable]
 
 
 def as_doubles(*parameters: TensorLike) -> list[TensorVariable]:
     """Return tensors of 64 bits: PyTensor would hold 1.5 in 32, and take its log so."""
+    for parameter in parameters:
+        if isinstance(parameter, Variable) and hasattr(parameter, "dims"):
+            dims = ", ".join(map(repr, parameter.dims))
+            raise InputError(
+                "These distributions take plain tensors, not those of pymc.dims. Put the parameter "
+                f"in the order of the observed values, as in x.transpose({dims}).values, and give "
+                "the distribution `dims`."
+            )
     return [pt.as_tensor(x).astype("float64") for x in parameters]
 
 

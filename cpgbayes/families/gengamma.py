@@ -12,7 +12,6 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import special
 
 from cpgbayes.families.arrays import average, broadcast_like, log_rate
 from cpgbayes.families.base import (
@@ -33,9 +32,9 @@ from cpgbayes.findings import Finding, warning
 from cpgbayes.jit import kernel
 from cpgbayes.priors import Prior
 from cpgbayes.scales import IDENTITY
-from cpgbayes.stats._count_tails import gamma_tails
+from cpgbayes.stats import _gengamma_arrays
 from cpgbayes.stats._counts import Floats
-from cpgbayes.stats._gengamma import LEAST_Q, gap_and_peak, gengamma_parts, gengamma_terms
+from cpgbayes.stats._gengamma import gap_and_peak, gengamma_parts, gengamma_terms
 from cpgbayes.stats._rowwise import RowDensity
 
 # Halfway from the lognormal to the exponential.
@@ -144,34 +143,14 @@ class GeneralizedGammaFamily(CompiledFamily):
 
     def tails(self, y: np.ndarray, inputs: Inputs) -> Tails:
         """Return the log-probabilities below, at and above `y`."""
-        log_mean, log_sigma, q = inputs
-        gap, _ = gap_and_peak(log_sigma, q)
-        w = (np.log(y) - log_mean + gap) * np.exp(-log_sigma)
-        nearly_lognormal = np.abs(q) < LEAST_Q
-        shape = 1 / np.where(nearly_lognormal, 1.0, q) ** 2
-        gamma_below, gamma_above = gamma_tails(shape, q * w + np.log(shape))
-        # With a negative q, the gamma variable falls as y rises.
-        below = np.where(q > 0, gamma_below, gamma_above)
-        above = np.where(q > 0, gamma_above, gamma_below)
-        z = w + q * (w**2 + 2) / 6  # standard normal, to first order in q
-        return Tails(
-            np.where(nearly_lognormal, special.log_ndtr(z), below),
-            np.full(np.shape(w), -np.inf),
-            np.where(nearly_lognormal, special.log_ndtr(-z), above),
-        )
+        _, _, q = inputs
+        w = _gengamma_arrays.standardise(np.log(y), inputs)
+        below, above = _gengamma_arrays.log_tails(w, q)
+        return Tails(below, np.full(np.shape(w), -np.inf), above)
 
     def draw(self, inputs: Inputs, rng: np.random.Generator) -> np.ndarray:
         """Return one draw for each element of the broadcast inputs; NaN where there is no mean."""
-        log_mean, log_sigma, q = np.broadcast_arrays(*inputs)
-        gap, _ = gap_and_peak(log_sigma, q)
-        q = np.where(np.abs(q) < LEAST_Q, LEAST_Q, q)
-        # A gamma of shape k is one of shape k + 1 times U^(1/k), whose log cannot underflow.
-        larger_gamma = rng.gamma(1 + 1 / q**2)
-        minus_log_uniform = rng.exponential(size=q.shape)
-        w = np.log(larger_gamma * q**2) / q - q * minus_log_uniform
-        draws = np.exp(log_mean - gap + np.exp(log_sigma) * w)
-        draws = np.maximum(draws, np.finfo(float).tiny)
-        return np.where(np.isfinite(gap), draws, np.nan)
+        return _gengamma_arrays.draw(inputs, rng)
 
     def mean(self, inputs: Inputs) -> np.ndarray:
         """Return the expected response."""
@@ -179,12 +158,7 @@ class GeneralizedGammaFamily(CompiledFamily):
 
     def variance(self, inputs: Inputs) -> np.ndarray:
         """Return the variance, which is infinite unless sigma q > -1/2."""
-        log_mean, log_sigma, q = inputs
-        gap, _ = gap_and_peak(log_sigma, q)
-        # The square of y is a generalised gamma too, with twice the sigma.
-        gap_of_square, _ = gap_and_peak(log_sigma + math.log(2), q)
-        gap = np.where(np.isinf(gap), 0, gap)  # so that two infinite gaps give inf, and not NaN
-        return np.exp(2 * log_mean) * np.expm1(gap_of_square - 2 * gap)
+        return _gengamma_arrays.variance(inputs)
 
     def deviance(self, y: np.ndarray, inputs: Inputs) -> np.ndarray:
         """Return twice the log-density that a row would gain if its mean fitted it best."""

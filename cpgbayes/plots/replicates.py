@@ -19,6 +19,9 @@ from cpgbayes.plots import style
 _BINS = 30
 # The most replicates whose variances are drawn against their means.
 _MOST_SCATTERED = 100
+# Axes stop this factor from the data's mean, and its square from their variance. Some replicates
+# from a prior lie so far out that the rest would shrink to a dot.
+_REACH = {"mean": 1e4, "variance": 1e8}
 _LABELS = {
     "zero_share": "Share of zeros",
     "one_share": "Share of ones",
@@ -103,6 +106,8 @@ def _by_level(table: pd.DataFrame) -> Figure:
         panel.set_ylabel(_LABELS[name])
         if name in ("mean", "variance") and rows["upper"].max() > 30 * rows["observed"].min() > 0:
             style.log_axis(panel, "y")
+            drawn = rows[["lower", "upper"]].to_numpy()
+            panel.set_ylim(_limits(rows["observed"].to_numpy(), drawn, _REACH[name]))
     style.legend(figure, axes[0])
     return figure
 
@@ -168,7 +173,9 @@ def _overall(
 
     means = drawn.means[:_MOST_SCATTERED].ravel()
     variances = drawn.variances[:_MOST_SCATTERED].ravel()
-    spread.plot(means, variances, ".", color=style.ORANGE, alpha=0.3, mew=0, rasterized=True)
+    # Without classes there is one point for each replicate, and so room for larger ones.
+    marker = "o" if by_mean is None else "."
+    spread.plot(means, variances, marker, color=style.ORANGE, alpha=0.4, mew=0, rasterized=True)
     spread.plot(observed.means[0], observed.variances[0], linestyle="", **style.look(0))
     x_label = "Mean" if by_mean is None else "Mean, in classes of the fitted mean"
     spread.set(xlabel=x_label, ylabel="Variance")
@@ -177,8 +184,34 @@ def _overall(
         style.log_axis(body, "x")
         style.log_axis(tail, "x")
         style.log_axis(spread, "xy")
+        if spread.get_xscale() == spread.get_yscale() == "log":
+            _keep_in_reach(spread, observed, means, variances)
     style.legend(figure, body)
     return figure
+
+
+def _limits(observed: np.ndarray, drawn: np.ndarray, reach: float) -> tuple[float, float]:
+    """Return the ends of a log axis for the data, and for replicates within `reach` of them."""
+    observed = observed[observed > 0]
+    drawn = drawn[drawn > 0].clip(observed.min() / reach, observed.max() * reach)
+    shown = np.concatenate([observed, drawn])
+    margin = max(shown.max() / shown.min(), 2) ** 0.05
+    return shown.min() / margin, shown.max() * margin
+
+
+def _keep_in_reach(
+    axes: Axes, observed: _Summary, means: np.ndarray, variances: np.ndarray
+) -> None:
+    """Limit the panel of variances against means, and say what share of points that leaves out."""
+    if not (observed.variances > 0).any():
+        return
+    left, right = _limits(observed.means, means, _REACH["mean"])
+    bottom, top = _limits(observed.variances, variances, _REACH["variance"])
+    axes.set(xlim=(left, right), ylim=(bottom, top))
+    beyond = np.mean((means > right) | (variances > top))
+    if beyond >= 0.005:
+        words = f"{beyond:.0%} lie beyond the top or right"
+        axes.text(0.03, 0.97, words, transform=axes.transAxes, va="top", fontsize="small")
 
 
 def _edges(y: np.ndarray, counts: bool) -> np.ndarray:

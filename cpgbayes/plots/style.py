@@ -161,14 +161,23 @@ def level_axis(axis: Axis, levels: pd.Index, most: int = 40, numbers: bool = Tru
 
 
 def log_axis(axes: Axes, which: str) -> None:
-    """Make the axes in `which` ("x", "y" or "xy") logarithmic, with plain numbers."""
+    """Make the axes in `which` ("x", "y" or "xy") logarithmic, with short labels."""
     for name in which:
         if not getattr(axes.dataLim, f"{name}1") > 0:
             continue  # nothing positive to show
         getattr(axes, f"set_{name}scale")("log")
         axis = getattr(axes, f"{name}axis")
-        axis.set_major_formatter(lambda value, _: f"{value:g}")
+        axis.set_major_formatter(functools.partial(_major_label, axis))
         axis.set_minor_formatter(functools.partial(_minor_label, axis))
+
+
+def _major_label(axis: Axis, value: float, _: int) -> str:
+    """Write plain numbers, unless they would be long enough to run into each other."""
+    low, high = sorted(axis.get_view_interval())
+    spans_decades = high >= 1000 * low
+    if spans_decades and (high >= 1e5 or low <= 1e-4):
+        return f"1e{round(np.log10(value))}"
+    return f"{value:g}"
 
 
 def _minor_label(axis: Axis, value: float, _: int) -> str:

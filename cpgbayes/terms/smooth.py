@@ -22,6 +22,7 @@ from cpgbayes.formulas.evaluate import Evaluator
 from cpgbayes.formulas.splines import Basis, learn_basis
 from cpgbayes.formulas.syntax import Node
 from cpgbayes.parameters import Parameter, standard_deviation
+from cpgbayes.priors import Prior
 from cpgbayes.terms.base import Display, Evidence, Term
 from cpgbayes.terms.calls import Call
 from cpgbayes.terms.context import Arrays, BuildContext
@@ -31,6 +32,9 @@ from cpgbayes.terms.precision import Precision, Vector
 
 # A curve whose root mean square is this many units is a large one.
 _LARGE_CURVE = 2.0
+# The rate of that size's exponential prior, as in a field's penalised-complexity prior. A curve
+# swings most at the ends of the data, so a heavier tail gives absurd catches there.
+_PRIOR_RATE = 1.5
 # The test of whether k is too small: its level, and the most rows that it reads.
 _PATTERN_P_VALUE = 1e-3
 _MOST_REVIEWED = 20_000
@@ -257,8 +261,9 @@ class Smooth(Term):
             # The penalties are diagonal already, so any distinct diagonal has their eigenvectors.
             generator = sparse.diags_array(np.arange(1.0, self.nodes + 1), format="csr")
             self.within = Precision(parts, margin_weights, (0, 1), unit, generator=generator)
+        prior = Prior("Exponential", lam=_PRIOR_RATE / unit)
         return [
-            standard_deviation(f"{self.name}_sigma{suffix}", _LARGE_CURVE * unit, start=unit)
+            standard_deviation(f"{self.name}_sigma{suffix}", _LARGE_CURVE * unit, unit, prior)
             for suffix in suffixes
         ]
 

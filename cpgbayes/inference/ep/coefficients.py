@@ -138,7 +138,7 @@ class CoefficientPriors:
         """Return the other priors at the nodes of `PRIOR_RULE`, shaped (nodes, others)."""
         points = PRIOR_RULE.points(marginal)[0]
         logs = np.empty(points.shape)
-        priors = [repr(item.prior) for item in self.others]
+        priors = [item.prior.to_text() for item in self.others]
         for prior in set(priors):
             alike = np.equal(priors, prior)
             logs[:, alike] = self._laws[priors.index(prior)].logpdf(points[:, alike])

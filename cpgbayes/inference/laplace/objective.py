@@ -9,7 +9,12 @@ import numpy as np
 
 from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
-from cpgbayes.description.prior_density import log_prior, prior_curvature, prior_table
+from cpgbayes.description.prior_density import (
+    log_prior,
+    prior_curvature,
+    prior_table,
+    without_corners,
+)
 from cpgbayes.description.walls import bounded_coefficients
 from cpgbayes.errors import InputError
 from cpgbayes.inference.laplace.marginal import Marginal
@@ -136,6 +141,8 @@ class Target[Detail: Evaluation]:
             working[self.free] = within_priors(structure, working, marginal.metric)[self.free]
         self.bounds = self._support.without(self._bounded) if straight else self._support
         self.table = prior_table(parameters, self.bounds) if priors else None
+        # Samplers read the exact `table`. The search for the mode needs a curvature everywhere.
+        self._smooth_table = None if self.table is None else without_corners(self.table)
         origin = self.bounds.coordinates(working)
         self.origin = np.where(np.isfinite(origin), origin, 0.0)
 
@@ -187,14 +194,14 @@ class Target[Detail: Evaluation]:
 
     def prior_curvature(self, whole: np.ndarray) -> np.ndarray:
         """Return minus the Hessian of the log prior density, in all parameters' coordinates."""
-        assert self.table is not None
+        assert self._smooth_table is not None
         if not self._straight:
-            return prior_curvature(whole, self.table, self._prior_steps)
+            return prior_curvature(whole, self._smooth_table, self._prior_steps)
         bounded = self._bounded
         distances = self._distances_to_bounds(whole)
         steps = self._prior_steps.copy()
         steps[bounded] = np.minimum(steps[bounded], _PRIOR_STEP * distances.min(axis=0))
-        curvature = prior_curvature(whole, self.table, steps)
+        curvature = prior_curvature(whole, self._smooth_table, steps)
         curvature[bounded, bounded] += (distances**-2.0).sum(axis=0)
         return curvature
 
@@ -262,8 +269,8 @@ class Target[Detail: Evaluation]:
 
     def _log_prior(self, whole: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
         """Return what `log_prior` does, with the Jacobian that straight coefficients leave out."""
-        assert self.table is not None
-        value, gradient, working, derivatives = log_prior(whole, *self.table)
+        assert self._smooth_table is not None
+        value, gradient, working, derivatives = log_prior(whole, *self._smooth_table)
         if self._straight:
             distances = self._distances_to_bounds(whole)
             value += np.log(distances[np.isfinite(distances)]).sum()
