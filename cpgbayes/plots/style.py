@@ -11,7 +11,6 @@ from typing import Any, Literal, TypedDict
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
-from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis, XAxis
 from matplotlib.backend_bases import RendererBase
@@ -19,6 +18,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from cpgbayes.formulas.factors import level_label
+from cpgbayes.plots.ticks import LogFormatter, SpacedLocator
 
 BLUE = "#0072B2"
 ORANGE = "#E69F00"
@@ -107,6 +107,8 @@ def panels(
         rows, columns, squeeze=False, sharex=sharex, sharey=sharey, width_ratios=width_ratios
     )
     axes = list(grid.ravel())
+    for panel in axes:
+        panel.xaxis.set_major_locator(SpacedLocator())
     for spare in range(count, len(axes)):
         axes[spare].remove()
         # The panel above it is now the last of its column.
@@ -149,7 +151,7 @@ def level_axis(axis: Axis, levels: pd.Index, most: int = 40, numbers: bool = Tru
     axis.set_label_text(str(levels.name))
     if numbers and levels.dtype.kind in "iuf":
         whole = bool((levels % 1 == 0).all())
-        axis.set_major_locator(ticker.MaxNLocator("auto", integer=whole, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(SpacedLocator(integer=whole, steps=[1, 2, 5, 10]))
         return levels.to_numpy(float)
     positions = np.arange(len(levels))
     step = math.ceil(len(levels) / most)
@@ -161,31 +163,14 @@ def level_axis(axis: Axis, levels: pd.Index, most: int = 40, numbers: bool = Tru
 
 
 def log_axis(axes: Axes, which: str) -> None:
-    """Make the axes in `which` ("x", "y" or "xy") logarithmic, with short labels."""
+    """Make the axes in `which` ("x", "y" or "xy") logarithmic, with plain numbers."""
     for name in which:
         if not getattr(axes.dataLim, f"{name}1") > 0:
             continue  # nothing positive to show
         getattr(axes, f"set_{name}scale")("log")
         axis = getattr(axes, f"{name}axis")
-        axis.set_major_formatter(functools.partial(_major_label, axis))
-        axis.set_minor_formatter(functools.partial(_minor_label, axis))
-
-
-def _major_label(axis: Axis, value: float, _: int) -> str:
-    """Write plain numbers, unless they would be long enough to run into each other."""
-    low, high = sorted(axis.get_view_interval())
-    spans_decades = high >= 1000 * low
-    if spans_decades and (high >= 1e5 or low <= 1e-4):
-        return f"1e{round(np.log10(value))}"
-    return f"{value:g}"
-
-
-def _minor_label(axis: Axis, value: float, _: int) -> str:
-    """Label every minor tick of a short axis, and the twos and fives of up to two decades."""
-    low, high = sorted(axis.get_view_interval())
-    first_digit = f"{value:e}"[0]
-    is_shown = high < 4 * low or (high < 100 * low and first_digit in "25")
-    return f"{value:g}" if is_shown else ""
+        axis.set_major_formatter(LogFormatter())
+        axis.set_minor_formatter(LogFormatter())
 
 
 def intervals(axes: Axes, x: np.ndarray, table: pd.DataFrame, color: str, **style: Any) -> None:
