@@ -71,6 +71,8 @@ def test_a_preliz_distribution(name, arguments):
     in_pymc = as_prior(getattr(pm, name).dist(**arguments))
     prior = as_prior(theirs)
     assert prior.name == in_pymc.name
+    if name in ARGUMENTS:  # PreliZ works out the usual arguments too
+        assert prior.args == pytest.approx({key: getattr(theirs, key) for key in prior.args})
     assert prior.args == pytest.approx(in_pymc.args, rel=1e-13)
 
 
@@ -107,7 +109,7 @@ def test_more_of_pymc():
         (lambda: pm.Normal.dist(pm.Data("m", 1.0, model=pm.Model())), "must be numbers"),
         (lambda: pm.Normal.dist(np.zeros((2, 2))), r"not of shape \(2, 2\)"),
         (lambda: pm.HalfNormal.dist(-1), "finite and positive"),
-        (lambda: pm.Gamma.dist(mu=1, sigma=-1), "sigma > 0"),
+        (lambda: pm.Gamma.dist(mu=1, sigma=-1), "finite and positive"),
         (lambda: pm.HalfNormal, r"pm.Normal.dist\(0, 1\)"),
     ],
 )
