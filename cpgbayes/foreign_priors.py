@@ -101,11 +101,7 @@ def _constant(name: str, tensor: "TensorVariable") -> np.ndarray:
             f"The arguments of the {name} prior must be numbers, not other variables or pm.Data. "
             "For a hierarchical prior, use a random term such as (1|year), or `Model.to_pymc`."
         )
-    try:
-        return np.asarray(_in_doubles(tensor).eval(mode="FAST_COMPILE"), dtype=float)
-    except ValueError as error:  # one of PyMC's checks
-        reason = str(error).partition("\n")[0]
-        raise InputError(f"The {name} prior's arguments are invalid: it needs {reason}.") from None
+    return np.asarray(_in_doubles(tensor).eval(mode="FAST_COMPILE"), dtype=float)
 
 
 def _in_doubles(tensor: "TensorVariable") -> "TensorVariable":

@@ -177,6 +177,7 @@ def test_the_sampled_index_does_not_depend_on_the_reference_level_or_units():
 @pytest.mark.parametrize(
     "formula", [CROSSED, "catch ~ 0 + C(year) + depth", "catch ~ C(year):zone + s(depth)"]
 )
+@pytest.mark.filterwarnings("ignore:Dropped aliased columns")
 def test_priors_survive_text_saving_and_a_new_response(formula, tmp_path):
     table = survey()
     model = cpg.delta(formula, table.assign(catch=table["catch"] * (table["year"] != 2003)))

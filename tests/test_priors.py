@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import cpgbayes as cpg
+from cpgbayes.cli import main
 from cpgbayes.description.bounds import Bounds
 from cpgbayes.description.prior_density import log_prior, prior_table
 from cpgbayes.description.prior_draws import draw_prior
@@ -173,3 +174,28 @@ def test_a_fit_with_three_correlated_effects_opens_with_its_priors(tmp_path):
     model = zoo.model("poisson", "catch ~ (1 + depth + hooks|vessel)")
     zoo.quietly(model, "map").save(tmp_path / "fit.nc")
     assert cpg.load(tmp_path / "fit.nc").model.priors == model.priors
+
+
+def test_a_model_file_takes_the_same_text(tmp_path):
+    zoo.table().to_csv(tmp_path / "tows.csv", index=False)
+    (tmp_path / "model.toml").write_text(
+        """
+        data.file = "tows.csv"
+        fit.method = "map"
+        model.formula = "catch ~ C(year)"
+        model.priors."C(year)" = "Laplace([0.5, -1, 2], 1)"
+        model.priors.p = "TruncatedNormal(1.4, 0.1, upper=1.6)"
+        """
+    )
+    assert main(["run", str(tmp_path / "model.toml"), "--out", str(tmp_path / "out")]) == 0
+    (saved,) = (tmp_path / "out").glob("*.nc")
+    priors = cpg.load(saved).model.priors
+    assert priors["C(year)[2003]"] == cpg.Prior("Laplace", mu=-1, b=1)
+    assert priors["p"] == cpg.Prior("TruncatedNormal", mu=1.4, sigma=0.1, upper=1.6)
+
+
+@pytest.mark.parametrize("text", ["Laplace(2, 0.001)", "TruncatedNormal(1, 0.03, lower=2)"])
+@pytest.mark.parametrize("method", ["map", "nuts"])
+def test_the_law_of_leaks_takes_the_same_priors(method, text):
+    fit = zoo.quietly(zoo.model("rlol", priors={"a": text}), method)
+    assert fit.summary().at["a", "estimate"] == pytest.approx(2, abs=0.003)
