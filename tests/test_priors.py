@@ -187,7 +187,8 @@ def test_a_model_file_takes_the_same_text(tmp_path):
         model.priors.p = "TruncatedNormal(1.4, 0.1, upper=1.6)"
         """
     )
-    assert main(["run", str(tmp_path / "model.toml"), "--out", str(tmp_path / "out")]) == 0
+    command = ["run", str(tmp_path / "model.toml"), "--no-report", "--out", str(tmp_path / "out")]
+    assert main(command) == 0
     (saved,) = (tmp_path / "out").glob("*.nc")
     priors = cpg.load(saved).model.priors
     assert priors["C(year)[2003]"] == cpg.Prior("Laplace", mu=-1, b=1)
