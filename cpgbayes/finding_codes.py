@@ -175,6 +175,7 @@ CODES: dict[str, Meaning] = {
     "folder-not-locked": Meaning("output", "Another command could write to the same folder."),
     "output-missing": Meaning("output", "A table that was asked for could not be made."),
     "section-incomplete": Meaning("output", "Part of a section of the report could not be made."),
+    "draws-missing": Meaning("assessment", "The file of draws lacks values that have no bound."),
     "zero-years-omitted": Meaning("assessment", "Stock Synthesis rows omit an index of zero."),
     "intervals-unchecked": Meaning("approximation", "No posterior was set beside a quick fit."),
     "analysis-failed": Meaning("comparison", "One of several families or responses failed."),

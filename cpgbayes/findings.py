@@ -13,6 +13,7 @@ from contextvars import ContextVar
 from types import MappingProxyType
 from typing import Literal, NamedTuple, Self
 
+from cpgbayes import markup
 from cpgbayes.errors import FitWarning
 from cpgbayes.finding_codes import CODES
 
@@ -22,6 +23,7 @@ type Detail = str | int | float | bool | list[Detail] | dict[str, Detail] | None
 
 # The code of a finding that a release without codes saved.
 UNCODED = "uncoded"
+NOTHING_DOUBTFUL = "Nothing doubtful was found."
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
 
@@ -74,13 +76,20 @@ class Finding(_Statement):
     def __str__(self) -> str:
         return f"{self.message} {self.advice}".strip()
 
+    def _repr_html_(self) -> str:
+        return Findings([self])._repr_html_()
+
 
 class Findings(list[Finding]):
     """What `Fit.check` found: a list that is empty when nothing is doubtful, and prints well."""
 
     def __repr__(self) -> str:
         lines = (f"{finding.severity.capitalize()}: {with_code(finding)}" for finding in self)
-        return "\n".join(lines) or "Nothing doubtful was found."
+        return "\n".join(lines) or NOTHING_DOUBTFUL
+
+    def _repr_html_(self) -> str:
+        remarks = [markup.remark(finding.severity, str(finding), finding.code) for finding in self]
+        return markup.for_notebook(remarks or [markup.element("p", NOTHING_DOUBTFUL)])
 
 
 def warning(code: str, message: str, advice: str = "", /, **details: object) -> Finding:

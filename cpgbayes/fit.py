@@ -93,17 +93,24 @@ class Fit[M: ModelLike](Fitted):
         report(self, path, index, **options)
 
     def __repr__(self) -> str:
+        lines = [f"{heading}: {text}" for heading, text in self._facts().items()]
+        table = self.summary().to_string(float_format="{:.4g}".format, index_names=False, na_rep="")
+        return "\n".join([*lines, "", table, "", repr(self.check())])
+
+    def _repr_html_(self) -> str:
+        from cpgbayes.reporting.notebook import fit_html
+
+        return fit_html(self, self._facts())
+
+    def _facts(self) -> dict[str, str]:
         facts = model_facts(self.structure, self.specification.recipe.arguments)
         facts["Method"] = self.label + ("" if self.converged else ", NOT CONVERGED")
         if self.loglik is not None:
             facts["Log-likelihood"] = f"{self.loglik:.3f} (AIC {self.aic:.2f})"
-        lines = [f"{heading}: {text}" for heading, text in facts.items()]
-        table = self.summary().to_string(float_format="{:.4g}".format, index_names=False, na_rep="")
-        lines += ["", table, "", repr(self.check())]
         if self.method == "mcem":
             info = self.result.info
-            lines.append(
+            facts["Monte Carlo"] = (
                 f"{info['steps']:,} EM steps. Of {info['particles']:,} particles a stratum, at "
                 f"least {min(info['effective_particles']):,.0f} are effective."
             )
-        return "\n".join(lines)
+        return facts

@@ -7,6 +7,35 @@ from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import NamedTuple
 
+# A notebook's page is not ours, so the rules are confined to our class. They set no colour of text
+# and only tints that show the page through, which suits a light theme and a dark one alike.
+_NOTEBOOK_STYLE = """
+.cpgbayes { max-width: 60rem; line-height: 1.4; overflow-wrap: anywhere; }
+.cpgbayes dl {
+  display: grid; grid-template-columns: max-content 1fr; gap: .1em 1.2em; margin: 0 0 .6em;
+}
+.cpgbayes dl dt, .cpgbayes dl dd {
+  float: none; width: auto; margin: 0; padding: 0; font-weight: normal;
+}
+.cpgbayes dl dt, .cpgbayes caption, .cpgbayes p code { opacity: .75; }
+.cpgbayes p { margin: .4em 0; text-align: left; }
+.cpgbayes p code { background: none; color: inherit; font-size: .85em; white-space: nowrap; }
+.cpgbayes .note, .cpgbayes .warning {
+  padding: .3em .7em; border-left: 4px solid #2b8fcb; background: #2b8fcb1f;
+}
+.cpgbayes .warning { border-color: #e06c0f; background: #e06c0f26; }
+.cpgbayes .scroll { max-height: 32em; overflow: auto; margin-top: .6em; }
+.cpgbayes table {
+  border-collapse: collapse; margin: 0; color: inherit; font-variant-numeric: tabular-nums;
+}
+.cpgbayes caption { caption-side: top; text-align: left; color: inherit; padding: 0 0 .3em; }
+.cpgbayes th, .cpgbayes td {
+  padding: .15em .6em; text-align: right; white-space: nowrap; border-bottom: 1px solid #8884;
+}
+.cpgbayes th.name { text-align: left; }
+.cpgbayes tbody th { font-weight: normal; }
+"""
+
 
 class Cells(NamedTuple):
     """A table as text. The first `label_count` columns name the rows."""
@@ -52,17 +81,24 @@ def image(svg_base64: str, caption: str) -> str:
 def table(cells: Cells, caption: str = "") -> str:
     """Return a table that scrolls sideways where the page is too narrow for it."""
     count = cells.label_count
-    headings = [element("th", text, 'scope="col" class="label"') for text in cells.headings[:count]]
+    headings = [element("th", text, 'scope="col" class="name"') for text in cells.headings[:count]]
     headings += [element("th", text, 'scope="col"') for text in cells.headings[count:]]
     lines = ['<div class="scroll"><table>']
     if caption:
         lines.append(element("caption", caption))
     lines.append(f"<thead>{_row(headings)}</thead><tbody>")
     for row in cells.rows:
-        labels = [element("th", text, 'scope="row" class="label"') for text in row[:count]]
+        labels = [element("th", text, 'scope="row" class="name"') for text in row[:count]]
         lines.append(_row([*labels, *(element("td", text) for text in row[count:])]))
     lines.append("</tbody></table></div>")
     return "\n".join(lines)
+
+
+def for_notebook(parts: Iterable[str]) -> str:
+    """Join pieces of HTML from this module into the output of one cell."""
+    # The last two classes stop MathJax from setting a name such as $x$ as mathematics.
+    opening = '<div class="cpgbayes tex2jax_ignore mathjax_ignore">'
+    return "\n".join([opening, f"<style>{_NOTEBOOK_STYLE}</style>", *parts, "</div>"])
 
 
 def _row(elements: Iterable[str]) -> str:

@@ -247,6 +247,11 @@ class Model:
     def __repr__(self) -> str:
         return describe_model(self.structure, self.recipe.arguments)
 
+    def _repr_html_(self) -> str:
+        from cpgbayes.reporting.notebook import model_html
+
+        return model_html(self._specification)
+
 
 def as_model(source: Model | Fit) -> Model:
     """Return the model, or the model of a fit."""

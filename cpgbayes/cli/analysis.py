@@ -89,12 +89,19 @@ class PlannedAnalysis:
             index_at(structure, np.r_[structure.start, effects], self.by, options)
         else:
             unusable = set(self.plan.index.given())
+            if not self.plan.index.draws:
+                unusable.discard("draws")
             if structure.stratum_column is not None:
-                unusable.discard("areas")  # they give the total over the strata
+                unusable -= {"areas", "draws"}  # such a model's strata serve as its index
             if unusable:
                 raise InputError(
                     f"The index option {min(unusable)!r} needs a column: add --index year."
                 )
+        labels = {self.by or structure.stratum_column, self.plan.index.stratum}
+        if self.plan.index.draws and (taken := labels & set(outputs.COLUMNS_OF_DRAWS)):
+            raise InputError(
+                f"index_draws.csv has a column {taken.pop()!r} of its own. Rename that of the data."
+            )
         if isinstance(self.design, str):
             design_beside(as_specification(self.model), self.by, options, self.design)
 

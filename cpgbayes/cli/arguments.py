@@ -84,9 +84,9 @@ def _option(
     )
 
 
-def _switch(group: _Group, key: str, text: str) -> None:
+def _switch(group: _Group, key: str, text: str, flag: str | None = None) -> None:
     """Add a flag that takes no value."""
-    group.add_argument(_flag_for(key), dest=key, help=text, action="store_true")
+    group.add_argument(flag or _flag_for(key), dest=key, help=text, action="store_true")
 
 
 def _flag_for(key: str) -> str:
@@ -121,7 +121,8 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
 def _add_index(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("index")
     _option(group, "index.by", "the column to index by, usually the year", "COLUMN", "--index")
-    _option(group, "index.relative", "'geometric', or a base year", "BASE")
+    bases = "mean, geometric, a base year, or a period to average, as in 2003:2007 or 2003,2005"
+    _option(group, "index.relative", bases, "BASE")
     _option(group, "index.average", "subject (the default) or population", "KIND")
     _option(group, "index.at", "hold a column at a value", "NAME=VALUE", action="append")
     stratum = "give a series for each level (the grid's too), or sum over them with --areas"
@@ -138,6 +139,8 @@ def _add_index(command: argparse.ArgumentParser) -> None:
     _option(group, "index.bias_correct", correction, "KIND", type=str.lower, choices=kinds)
     _option(group, "index.fleet", "write Stock Synthesis rows for this fleet", "N", type=int)
     _option(group, "index.month", "the month in those rows (default: 7)", "X", type=float)
+    draws = "write the index's draws to index_draws.csv, for an assessment model"
+    _switch(group, "index.draws", draws, "--index-draws")
 
 
 def _add_model(command: argparse.ArgumentParser) -> None:

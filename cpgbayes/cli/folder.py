@@ -18,6 +18,7 @@ _TABLES = (
     "summary",
     "index",
     "index_covariance",
+    "index_draws",
     "comparison",
     "random_effects",
     "centre_of_gravity",
@@ -37,7 +38,7 @@ _PATTERNS = (
     "stock_synthesis.txt",
     "fitted_mesh.json",
     "rival-[0-9]*.nc",
-    *(f"{method}.nc" for method in METHOD_NAMES),
+    *(f"{method}.nc" for method in METHOD_NAMES if method != "prior"),
     *(f"{name}.csv" for name in _TABLES),
 )
 

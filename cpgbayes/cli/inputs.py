@@ -9,8 +9,11 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes import datasets
+from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.indices.options import OPTION_NAMES
+from cpgbayes.analysis.records import ordered_levels
 from cpgbayes.cli.plan import DataPlan, Level, Plan
+from cpgbayes.cli.planning import read_levels
 from cpgbayes.cli.space import given_mesh, load_grid, project
 from cpgbayes.errors import InputError, check_choice, check_seed
 from cpgbayes.findings import Finding, note
@@ -122,7 +125,17 @@ def _index_options(plan: Plan, table: pd.DataFrame) -> dict[str, Any]:
         options["areas"] = _read_areas(index.areas)
     if index.at is not None:
         options["at"] = {name: _held_value(table, name, value) for name, value in index.at.items()}
+    if isinstance(index.relative, str) and index.by in table:
+        options["relative"] = _base(index.relative, table[index.by])
     return options
+
+
+def _base(text: str, column: pd.Series) -> str | list[Level]:
+    """Read 2003:2007 or 2003,2005 as a period, unless a level has that very name."""
+    is_list = "," in text or ":" in text
+    if not is_list or positions(ordered_levels(column.dropna()), [text])[0] >= 0:
+        return text
+    return read_levels(text)
 
 
 def _held_value(table: pd.DataFrame, column: str, value: Level) -> Level:

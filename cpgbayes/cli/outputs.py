@@ -6,19 +6,23 @@ from pathlib import Path
 import pandas as pd
 
 from cpgbayes.analysis.describe import plain_labels
+from cpgbayes.analysis.indices.relative import is_absolute
+from cpgbayes.analysis.indices.wording import name_labels
 from cpgbayes.analysis.space import fields_of
 from cpgbayes.cli.plan import IndexRequest
 from cpgbayes.cli.terminal import say, say_finding, show
 from cpgbayes.errors import InputError
-from cpgbayes.findings import warn, warning
+from cpgbayes.findings import held_findings, warn, warning
 from cpgbayes.inference.result import LEVEL
 from cpgbayes.reporting.fitted_analysis import FittedAnalysis
-from cpgbayes.reporting.statements import statements
+from cpgbayes.reporting.statements import chances_by_stratum, statements
 from cpgbayes.tables import atomic_path, write_csv
 from cpgbayes.workflow.assessment import stock_synthesis
 
 # By the name of each one's file, less ".csv".
 type Tables = dict[str, pd.DataFrame]
+
+COLUMNS_OF_DRAWS = ("chain", "draw", "absolute", "relative", "method")
 
 
 def write_tables(analysis: FittedAnalysis, request: IndexRequest, folder: Path) -> Tables:
@@ -26,6 +30,8 @@ def write_tables(analysis: FittedAnalysis, request: IndexRequest, folder: Path) 
     tables = _main_tables(analysis) | _check_tables(analysis)
     if analysis.is_nonnegative:
         tables["index_covariance"] = _log_covariance(analysis)
+    if request.draws:
+        tables["index_draws"] = _index_draws(analysis)
     for name, table in tables.items():
         write_csv(table, folder / f"{name}.csv")
     if request.fleet is not None or request.month is not None:
@@ -56,6 +62,8 @@ def print_results(analysis: FittedAnalysis, tables: Mapping[str, pd.DataFrame]) 
     say("\nVerdict", "bold")
     for sentence in statements(analysis):
         say(sentence)
+    if (chances := chances_by_stratum(analysis)) is not None:
+        show("The chance that the stock is low", chances)
     if analysis.comparison is not None:
         say(analysis.comparison.attrs["description"])
     for finding in analysis.findings:
@@ -104,6 +112,31 @@ def _log_covariance(analysis: FittedAnalysis) -> pd.DataFrame:
     if covariance.columns.nlevels > 1:
         covariance.columns = plain_labels(covariance.columns)
     return covariance
+
+
+def _index_draws(analysis: FittedAnalysis) -> pd.DataFrame:
+    """Return a row for each draw of each value of the index, before and after any rescaling."""
+    fit = analysis.main
+    by = analysis.by
+    options = analysis.options
+    if by is None:  # the strata of RLOL or RDLOL serve as the index, and areas are for the total
+        by = str(fit.structure.stratum_column)
+        options = {}
+    with held_findings():  # the verdict has the index's
+        table = fit.index_draws(by, **{**options, "relative": None}).to_dataframe("absolute")
+        if not is_absolute(options.get("relative")):
+            table["relative"] = fit.index_draws(by, **options).to_numpy().ravel()
+
+    is_missing = table.isna().any(axis=1)
+    if is_missing.any():
+        labels = table.index[is_missing].droplevel(["chain", "draw"]).unique()
+        message = (
+            f"index_draws.csv has empty cells for {name_labels(labels)}, since the likelihood sets "
+            "no bound on the index there."
+        )
+        advice = "A posterior has draws of every value: use --method mle,nuts."
+        warn(warning("draws-missing", message, advice, levels=plain_labels(labels)))
+    return table.assign(method=fit.method)
 
 
 def _write_stock_synthesis(analysis: FittedAnalysis, request: IndexRequest, folder: Path) -> None:

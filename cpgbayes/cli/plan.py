@@ -106,13 +106,14 @@ class IndexRequest(_Section):
     areas: str | Mapping[str, float] | None = None
     grid: str | Mapping[str, str] | None = None
     weights: str | float | None = None
-    relative: Level | bool | None = None
+    relative: Level | bool | Sequence[Level] | None = None
     bias_correct: bool | str | None = None
     levels: Sequence[Level] | None = None
     # These ask for further outputs, and are not options of `Fit.index`.
     design: str | bool | None = None
     fleet: int | None = None
     month: float | None = None
+    draws: bool | None = None
 
 
 @dataclass(frozen=True)

@@ -83,7 +83,7 @@ def _flag_value(name: str, given: Any) -> Any:
         case "model.priors" | "index.at":
             return dict(map(_name_and_value, given))
         case "index.levels":
-            return _levels(given)
+            return read_levels(given)
         case "index.bias_correct":
             return {"true": True, "false": False}.get(given, given)
     return given
@@ -126,6 +126,11 @@ def _fit_plan(section: Toml) -> FitPlan:
     methods = list(dict.fromkeys(joined.lower().replace(",", " ").split()))
     if not methods:
         raise InputError("No method was named. Choose from mle, map, ep, nuts, pql and mcem.")
+    if "prior" in methods:
+        raise InputError(
+            "The command fits the data, and the method 'prior' would leave them out. To see what "
+            "the priors imply, call model.fit('prior') in Python."
+        )
     return FitPlan(methods, seed, options.get("cores"), options)
 
 
@@ -156,7 +161,7 @@ def _name_and_value(text: str) -> tuple[str, str]:
     raise InputError(f"Expected NAME=VALUE, not {text!r}.")
 
 
-def _levels(text: str) -> list[Level]:
+def read_levels(text: str) -> list[Level]:
     """Read values joined by commas, where 2003:2006 stands for each whole number, as in R."""
     levels: list[Level] = []
     for item in _split(text):

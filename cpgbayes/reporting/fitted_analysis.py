@@ -25,6 +25,7 @@ from cpgbayes.formulas.columns import as_table
 from cpgbayes.inference.methods import run_method
 from cpgbayes.inference.result import LEVEL, Result
 from cpgbayes.parallel import attempt
+from cpgbayes.reporting.chances import LowStock, low_stock
 from cpgbayes.reporting.merging import gravest_first, merged
 
 # Keywords of `Fit.index`, as the plots and the refits take them.
@@ -63,6 +64,11 @@ class FittedAnalysis:
     mesh_sensitivity: MeshSensitivity | None = None
 
     def __post_init__(self) -> None:
+        if any(fit.result.is_prior for fit in (*self.fits, *self.rivals.values())):
+            raise InputError(
+                "A report is of fits to the data, and fit('prior') has not seen them. Leave it "
+                "out; to see what the priors imply, give it to plots.index or plots.predictive."
+            )
         if len({fit.method for fit in self.fits}) < len(self.fits):
             raise InputError("A report takes one fit per method. Give other models as `rivals`.")
         self.fits = sorted(
@@ -138,6 +144,11 @@ class FittedAnalysis:
     def is_positive_series(self) -> bool:
         """Whether there is one index, not one for each stratum, and it cannot be negative."""
         return self.is_nonnegative and self.index.index.nlevels == 1
+
+    @cached_property
+    def low_stock(self) -> LowStock | None:
+        """The main fit's chances that the last year is low, if the index runs over time."""
+        return None if self.by is None else low_stock(self.main, self.absolute_index)
 
     @cached_property
     def truth(self) -> pd.Series | None:

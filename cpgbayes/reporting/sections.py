@@ -6,7 +6,7 @@ from cpgbayes import plots
 from cpgbayes.analysis.comparison.comparable import check_comparable
 from cpgbayes.analysis.comparison.ranking import compare
 from cpgbayes.analysis.comparison.steps import step_indices
-from cpgbayes.analysis.describe import model_facts, prior_lines
+from cpgbayes.analysis.describe import model_facts
 from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.indices.cells import covariates, is_factor
 from cpgbayes.analysis.records import records_with_catch
@@ -17,7 +17,8 @@ from cpgbayes.inference.ep import diagnostics as ep
 from cpgbayes.inference.nuts.sampler import ESS_FLOOR, R_HAT_LIMIT
 from cpgbayes.reporting.blocks import Blocks, Facts, Paragraph, Remark, figure, remark, table
 from cpgbayes.reporting.fitted_analysis import FittedAnalysis
-from cpgbayes.reporting.statements import statements
+from cpgbayes.reporting.notebook import table_of_priors
+from cpgbayes.reporting.statements import chances_by_stratum, statements
 
 _MOST_PLOTS = 4
 _MOST_STEPS = 12
@@ -39,6 +40,8 @@ def opening(analysis: FittedAnalysis) -> Blocks:
 def verdict(analysis: FittedAnalysis) -> Blocks:
     """What the fits say and how far to trust them, in plain words."""
     yield from map(Paragraph, statements(analysis))
+    if (chances := chances_by_stratum(analysis)) is not None:
+        yield table(chances)
     if all(fit.converged for fit in analysis.fits):
         count = {1: "The fit", 2: "Both fits"}.get(len(analysis.fits), "All fits")
         yield Paragraph(f"{count} converged.")
@@ -132,9 +135,7 @@ def priors(analysis: FittedAnalysis) -> Blocks:
     """The priors, if any fit used them."""
     with_priors = next((fit for fit in analysis.fits if fit.result.uses_priors), None)
     if with_priors is not None:
-        lines = pd.DataFrame(prior_lines(with_priors.structure), columns=["parameter", "prior"])
-        caption = "Priors. A centered prior applies at the average covariates and response."
-        yield table(lines.set_index("parameter"), caption)
+        yield table_of_priors(with_priors.structure)
 
 
 def parameters(analysis: FittedAnalysis) -> Blocks:

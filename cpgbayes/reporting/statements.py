@@ -1,6 +1,7 @@
 """What an index says about the stock, in the sentences that open a verdict."""
 
 import numpy as np
+import pandas as pd
 
 from cpgbayes.errors import InputError
 from cpgbayes.formulas.factors import level_label
@@ -10,7 +11,20 @@ from cpgbayes.reporting.fitted_analysis import FittedAnalysis
 
 def statements(analysis: FittedAnalysis) -> list[str]:
     """Return those of the sentences that apply."""
-    return [sentence for sentence in (change(analysis), recovery(analysis)) if sentence]
+    sentences = [change(analysis), chances(analysis), recovery(analysis)]
+    return [sentence for sentence in sentences if sentence]
+
+
+def chances(analysis: FittedAnalysis) -> str | None:
+    """Give the chances that the last year is low, unless they need a table of strata."""
+    low_stock = analysis.low_stock
+    return low_stock.sentences() if low_stock and low_stock.strata is None else None
+
+
+def chances_by_stratum(analysis: FittedAnalysis) -> pd.DataFrame | None:
+    """Return those chances for an index that has a series in each stratum."""
+    low_stock = analysis.low_stock
+    return low_stock.table() if low_stock and low_stock.strata is not None else None
 
 
 def change(analysis: FittedAnalysis) -> str | None:

@@ -83,13 +83,14 @@ KEYS: dict[str, Wanted] = {
         "weights": (str, *_NUMBER),
         "at": dict,
         "areas": (dict, str),
-        "relative": (str, bool, *_NUMBER),
+        "relative": (str, bool, list, *_NUMBER),
         "grid": (str, dict),
         "levels": list,
         "design": (str, bool),
         "bias_correct": (bool, str),
         "fleet": int,
         "month": _NUMBER,
+        "draws": bool,
     },
 }
 # The sections and keys that name a file.

@@ -59,6 +59,11 @@ def stock_synthesis(index: pd.DataFrame, fleet: int = 1, month: float = 7) -> pd
     """
     if not isinstance(index, pd.DataFrame) or not {"estimate", "cv"} <= set(index.columns):
         raise InputError("Pass the table that Fit.index returns.")
+    if index.attrs.get("prior"):
+        raise InputError(
+            "This index is from fit('prior'), which has not seen the data, so an assessment must "
+            "not take it for an observation. Export that of another fit."
+        )
     if index.index.nlevels > 1:
         raise InputError("This index has a series per stratum. Pass one, as in index.loc['north'].")
     years = pd.to_numeric(index.index.to_series(), errors="coerce").to_numpy(float)

@@ -14,6 +14,7 @@ from cpgbayes.analysis.indices.cells import Cells, is_factor, positions, referen
 from cpgbayes.analysis.indices.layout import choose_cells
 from cpgbayes.analysis.indices.options import OPTION_NAMES, IndexOptions, index_options
 from cpgbayes.analysis.indices.plan import plan_over
+from cpgbayes.analysis.indices.relative import is_absolute, named_levels
 from cpgbayes.analysis.indices.standardise import carry_out
 from cpgbayes.analysis.records import level_codes, levels_of
 from cpgbayes.analysis.specification import ModelLike, Specification, as_specification, specify
@@ -147,13 +148,13 @@ def check_peels(
             f"The data have {len(years)} values of {by}, and a peel must keep two, so `peels` "
             f"can be at most {max(len(years) - 2, 0)}, not {peels}."
         )
-    base = options.get("relative")
-    is_one_year = base is not None and not isinstance(base, bool) and base != "geometric"
+    relative = options.get("relative")
+    bases = None if is_absolute(relative) else named_levels(relative, years)
     last_kept = len(years) - 1 - peels
-    if is_one_year and not _is_up_to(pd.Index([base]), years, last_kept)[0]:
+    if bases and not _is_up_to(pd.Index(bases), years, last_kept).all():
         raise InputError(
-            f"The base {base!r} is peeled off. Choose one up to {level_label(years[last_kept])}, "
-            "or relative='geometric'."
+            f"The base {relative!r} is peeled off. Choose one up to "
+            f"{level_label(years[last_kept])}, or relative='geometric'."
         )
     return years
 
