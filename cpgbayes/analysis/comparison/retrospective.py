@@ -77,7 +77,7 @@ def retrospective(
     """Refit without the last year, the last two and so on, to see how new data revise the index.
 
     Every peel keeps the model's mesh, and its index is at the same reference values and effort.
-    With ``relative="geometric"``, all are over their geometric mean in the years that all have.
+    With ``relative="mean"`` or ``"geometric"``, all are over their mean in the years that all have.
 
     Parameters
     ----------
@@ -149,9 +149,9 @@ def check_peels(
             f"can be at most {max(len(years) - 2, 0)}, not {peels}."
         )
     relative = options.get("relative")
-    bases = None if is_absolute(relative) else named_levels(relative, years)
+    base = None if is_absolute(relative) else named_levels(relative, years)
     last_kept = len(years) - 1 - peels
-    if bases and not _is_up_to(pd.Index(bases), years, last_kept).all():
+    if base is not None and not _is_up_to(pd.Index(base), years, last_kept).all():
         raise InputError(
             f"The base {relative!r} is peeled off. Choose one up to "
             f"{level_label(years[last_kept])}, or relative='geometric'."
