@@ -44,4 +44,5 @@ def table_of_priors(structure: Structure) -> Table:
     caption = "Priors."
     if any(structure.parameters[index].prior.centered for index in structure.free):
         caption += " A centered prior applies at the average covariates and response."
-    return table(lines.set_index("parameter"), caption)
+    # As labels, both columns are set flush left.
+    return table(lines.set_index(["parameter", "prior"]), caption)
