@@ -32,3 +32,9 @@ def shared_table(shared):
 @pytest.fixture(scope="session")
 def reference_fits(shared):
     return json.loads((shared / "reference" / "fits.json").read_text())
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Spare a test that reads only a report's words the time of turning its figures into SVG."""
+    monkeypatch.setattr("cpgbayes.reporting.drawing._svg", lambda plot: "undrawn")

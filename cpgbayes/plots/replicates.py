@@ -19,6 +19,8 @@ from cpgbayes.plots import style
 _BINS = 30
 # The most replicates whose variances are drawn against their means.
 _MOST_SCATTERED = 100
+# Of those, one whose mean is this many times the largest observation is left off the axes.
+_VAST = 1e4
 _LABELS = {
     "zero_share": "Share of zeros",
     "one_share": "Share of ones",
@@ -168,6 +170,12 @@ def _overall(
 
     means = drawn.means[:_MOST_SCATTERED].ravel()
     variances = drawn.variances[:_MOST_SCATTERED].ravel()
+    # Wide priors give a few replicates so vast that the rest would shrink to a dot.
+    is_vast = np.abs(means) > _VAST * np.abs(y).max()
+    if is_vast.any():
+        spread.set_title(f"{is_vast.mean():.0%} of the replicates lie far beyond")
+        means = means[~is_vast]
+        variances = variances[~is_vast]
     spread.plot(means, variances, ".", color=style.ORANGE, alpha=0.3, mew=0, rasterized=True)
     spread.plot(observed.means[0], observed.variances[0], linestyle="", **style.look(0))
     x_label = "Mean" if by_mean is None else "Mean, in classes of the fitted mean"

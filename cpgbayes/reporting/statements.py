@@ -28,11 +28,12 @@ def chances_by_stratum(analysis: FittedAnalysis) -> pd.DataFrame | None:
 
 
 def change(analysis: FittedAnalysis) -> str | None:
-    """Say how the index changed from its first level with a catch to its last."""
+    """Say how the index changed from its first surveyed level with a catch to its last."""
     if not analysis.is_positive_series or analysis.index.index.dtype.kind not in "iuf":
         return None
     index = analysis.indices[0]
-    with_catch = np.flatnonzero(~index.empty)
+    is_surveyed = ~index.labels.isin(index.unsurveyed)  # the others are predictions
+    with_catch = np.flatnonzero(is_surveyed & ~index.empty)
     if analysis.main.structure.stratum_column or len(with_catch) < 2:
         return None
     ends = with_catch[[0, -1]]
@@ -57,7 +58,7 @@ def change(analysis: FittedAnalysis) -> str | None:
         f"{after / before:,.0%} of what it was in {level_label(first)} (95% interval "
         f"{lower:,.0%} to {upper:,.0%}): {trend}."
     )
-    if index.empty[[0, -1]].any():
+    if index.empty[is_surveyed][[0, -1]].any():
         sentence += " Those are the first and the last whose catches show the stock's level."
     return sentence
 

@@ -166,7 +166,9 @@ class Curve:
                 warning(
                     "smooth-extrapolated",
                     f"{self.label} is extrapolated in {rows_where(evaluator.table, outside)}, "
-                    f"outside the data's range of {ranges}. A smooth says little there.",
+                    f"outside the data's range of {ranges}. Predictions there, and an index "
+                    "that sums them, can be far off.",
+                    "Leave those rows out, or clip their values to that range.",
                     term=self.label,
                     count=outside.sum(),
                 )

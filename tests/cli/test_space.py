@@ -65,7 +65,7 @@ def test_bad_positions_and_meshes_are_named_before_a_fit(options, words, capsys)
     assert not Path("out").exists()
 
 
-def test_the_command_refits_on_other_meshes(capsys):
+def test_the_command_refits_on_other_meshes(capsys, undrawn):
     Path("model.toml").write_text(
         f"""
         data = {{ file = "tows.csv", lon = "lon", lat = "lat" }}
@@ -90,6 +90,6 @@ def test_the_command_refits_on_other_meshes(capsys):
 def test_strict_fails_if_a_finer_mesh_moves_the_index(largest_shift, status, monkeypatch):
     monkeypatch.setattr(mesh_sensitivity, "_LARGE_SHIFT", largest_shift)
     monkeypatch.setattr(Fitted, "check", lambda *arguments, **options: [])
-    grid = ["--grid", "cells.csv", "--grid-weights", "km2", "--vertices", "60", "--cores", "1"]
+    grid = ["--grid", "cells.csv", "--grid-weights", "km2", "--vertices", "40", "--cores", "1"]
     flags = ["--mesh-sensitivity", "--strict", "--no-report"]
     assert main([*COMMAND, *DEGREES, *grid, *flags]) == status

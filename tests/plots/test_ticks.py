@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
+import cpgbayes as cpg
 from cpgbayes.plots import style
 
 
@@ -31,3 +32,11 @@ def test_long_numbers_in_a_narrow_panel_keep_apart(ends, is_log):
     boxes = [x.get_window_extent() for x in labels if low <= x.get_position()[0] <= high]
     assert len(boxes) >= 2
     assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
+
+
+def test_a_few_vast_replicates_of_the_priors_do_not_stretch_the_axis():
+    tows = cpg.datasets.schools(tows=50)
+    model = cpg.glmm("weight_kg ~ 1", tows, priors={"Intercept": "Normal(0, 20)"})
+    panel = cpg.plots.predictive(model, n=50, seed=1).axes[3]
+    assert panel.dataLim.x1 <= 1e4 * tows["weight_kg"].max()
+    assert "lie far beyond" in panel.get_title("left")

@@ -8,7 +8,7 @@ from scipy import stats
 import cpgbayes as cpg
 from cpgbayes.reporting.chances import Chance
 from cpgbayes.reporting.fitted_analysis import FittedAnalysis
-from cpgbayes.reporting.statements import chances, chances_by_stratum
+from cpgbayes.reporting.statements import chances, chances_by_stratum, change
 from tests import zoo
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpgbayes.FitWarning")
@@ -72,6 +72,7 @@ def test_predictions_count_neither_as_the_last_year_nor_in_the_mean():
     surveyed = draws.sel(year=[2001, 2002, 2004, 2005])
     expected = (surveyed.sel(year=2005) < surveyed.mean("year") / 2).mean()
     assert 0.05 < analysis.low_stock.series[0].below_half.share == expected < 0.95
+    assert change(analysis).startswith("In 2005")
     assert "in 2005 is below its mean over 2001 to 2005" in chances(analysis)
     assert "Predictions (year 2003, 2006, 2007, 2008) are left out" in chances(analysis)
 

@@ -38,6 +38,7 @@ def test_the_report_opens_with_the_index_and_verdict(odd_report):
     assert headings(page)[:3] == ["Verdict", "Index", "Data"]
     assert {"Convergence", "Random effects", "Influence", "Rival models"} < set(headings(page))
     assert re.search(r"In 2004 the index is \d+% of what it was in 2001 .*: a fall", page)
+    assert re.search(r"index in 2004 is below its mean over 2001 to 2004 is over \d+%", page)
     assert "left out" not in page
     assert not re.search(r'(src|href)="(?!data:|#)|https?:', page)
 
@@ -90,7 +91,7 @@ def test_each_factory_has_a_whole_report(name, method, section, tmp_path):
     assert "left out" not in page
 
 
-def test_doubts_reach_the_verdict(tmp_path):
+def test_doubts_reach_the_verdict(tmp_path, undrawn):
     data = zoo.table("poisson").assign(catch=lambda x: x["catch"] * (x["year"] != 2003))
     fits = [zoo.quietly(zoo.model("poisson", zoo.FIXED, data), x) for x in ("mle", "map")]
     cpg.report(fits, tmp_path / "r.html", "year")
@@ -102,7 +103,9 @@ def test_doubts_reach_the_verdict(tmp_path):
     assert "resemble" not in verdict
 
 
-def test_the_verdict_quotes_the_table_and_each_index_is_computed_once(tmp_path, monkeypatch):
+def test_the_verdict_quotes_the_table_and_each_index_is_computed_once(
+    tmp_path, monkeypatch, undrawn
+):
     calls, draws = [], Totals.draws
     monkeypatch.setattr(Totals, "draws", lambda *given: calls.append(1) or draws(*given))
     comparisons, compare = [], fitted_analysis.compare_uncertainty

@@ -117,9 +117,11 @@ def _finding(structure: Structure, misses: dict[str, _Miss], records: int) -> Fi
         message += f", in a sample of {records:,} records"
     message += "."
     if has_heavier_tail:
-        message += " The data have a heavier tail."
+        message += (
+            " The data have a heavier tail, with more very large catches than the fit allows."
+        )
     if affects_index:
-        message += " Intervals may mislead."
+        message += " So the intervals, the index's too, may be too narrow or too wide."
     for_heavier_tail, otherwise = structure.family.alternatives
     alternative = for_heavier_tail if has_heavier_tail else otherwise
     advice = f"Try {alternative}. For a missing term, see predictive_check(by=...)."
@@ -132,4 +134,6 @@ def _finding(structure: Structure, misses: dict[str, _Miss], records: int) -> Fi
 def _in_words(name: str, miss: _Miss) -> str:
     observed, simulated = np.exp(miss) if name == "log_mean" else miss
     style = ".1%" if name.endswith("share") else ".3g"
+    if 1000 <= max(observed, simulated) < 1e12 and min(observed, simulated) >= 10:
+        style = ",.0f"
     return f"{_STATISTICS[name].words} ({observed:{style}} observed, {simulated:{style}} simulated)"

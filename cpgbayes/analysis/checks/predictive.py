@@ -131,8 +131,9 @@ def predictive_check(
     verdict = _verdict(table, level)
     count = sum(len(batch["mean"]) for batch in batches)
     words = (
-        f"{count:,} replicates {source}. {verdict} The log statistics are of the positive values, "
-        f"and the tail lies above {statistics.threshold:.4g}. {classes.words if classes else ''}"
+        f"{count:,} replicates {source}. {verdict} log_mean and log_sd are of the logs of the "
+        f"positive values, and tail_share is the share above {statistics.threshold:.4g}. "
+        f"{classes.words if classes else ''}"
     )
     return described(table, words.strip(), verdict=verdict)
 

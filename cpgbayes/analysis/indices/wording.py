@@ -47,9 +47,9 @@ def meaning(plan: IndexPlan, is_corrected: bool, tows_outside: float = 0.0) -> s
         sentences.append(sentence)
     left_out = listing((term.name for term in plan.left_out), most=20)
     if left_out and plan.averages:
-        sentences.append(f"Population-average over {left_out}")
+        sentences.append(f"Averaged over the effects of {left_out} (population-average)")
     elif left_out:
-        sentences.append(f"Subject-specific: {left_out} at zero")
+        sentences.append(f"With the effects of {left_out} at zero, as for a typical level")
     if len(plan.unsurveyed):
         unsurveyed = name_labels(plan.unsurveyed)
         sentences.append(f"There are no data for {unsurveyed}: those are predictions")

@@ -199,7 +199,7 @@ def _separation(
     yield warning(
         "separation",
         f"The likelihood sets no bound on {listing(names)}{because}. "
-        "The summary gives the limit; the other parameters are not affected.",
+        "Such a coefficient has no usable estimate or error; the others are not affected.",
         advice,
         **_named(names),
     )

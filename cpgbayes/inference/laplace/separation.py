@@ -61,7 +61,7 @@ def describe_cause(structure: Structure, gaussian: Gaussian) -> str | None:
             unbounded, sign = gaussian.unbounded(beyond / predictor.unit)
         for side in (-1, 1, 0):
             causes += _levels(structure, predictor.design, unbounded & (sign == side))
-    return listing(dict.fromkeys(causes), most=8) or None
+    return "; ".join(dict.fromkeys(causes)) or None
 
 
 def _levels(structure: Structure, design: Design, runs_off: np.ndarray) -> Iterator[str]:
@@ -77,13 +77,17 @@ def _levels(structure: Structure, design: Design, runs_off: np.ndarray) -> Itera
         if not is_unexplained.any():
             return
         cells = pd.Series(runs_off).groupby([table[name].to_numpy() for name in names]).indices
+        # Levels with the same fault share one clause.
+        by_fault: dict[str, list[str]] = {}
         for key, rows in cells.items():
             if runs_off[rows].all() and is_unexplained[rows].any():
                 is_unexplained[rows] = False
                 values = key if isinstance(key, tuple) else (key,)
                 pairs = zip(names, values, strict=True)
                 cell = " with ".join(f"{name} {level_label(value)}" for name, value in pairs)
-                yield f"{cell} {_holds(y[rows])}"
+                by_fault.setdefault(_holds(y[rows]), []).append(cell)
+        for fault, named in by_fault.items():
+            yield f"{'each of ' if len(named) > 1 else ''}{listing(named, most=8)} {fault}"
     if is_unexplained.any():
         yield f"the set of {name_rows(table.index[is_unexplained])} {_holds(y[is_unexplained])}"
 

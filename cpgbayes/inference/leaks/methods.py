@@ -201,8 +201,9 @@ def _strata_findings(result: Result, survey: Survey) -> Iterator[Finding]:
     if np.min(c) <= 1 and empty:
         where = "" if result.draws is None else f" in {np.mean(c <= 1):.2%} of the draws"
         message = (
-            f"c is at most 1{where}, so clump size and biomass have no mean in the {empty} empty "
-            f"{_strata(empty)}, and neither has a total that includes one."
+            f"Clump size varies so much between strata (c is at most 1{where}) that it and the "
+            f"biomass have no mean in the {empty} empty {_strata(empty)}, and neither has a total "
+            "that includes one."
         )
         advice = "Use the medians and intervals, or keep c above 1 with a prior or with `fixed`."
         yield note("empty-strata-no-mean", message, advice, strata=empty, least_c=np.min(c))
