@@ -19,10 +19,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         collect_rarely()
     try:
         # Only now, so that --help is instant.
-        from cpgbayes.cli.planning import make_plan
         from cpgbayes.cli.run import run
 
-        return run(make_plan(arguments))
+        return run(arguments)
     except (InputError, UnsupportedNumbaError) as error:
         print(f"Error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
         return 2

@@ -218,7 +218,9 @@ def test_model_files_are_read_as_editors_save_them(encoding, capsys):
     text = 'title = "Pêche"\n' + TOML.replace("hauls.csv", "../hauls.csv")
     Path("in/model.toml").write_text(text, encoding, newline="\r\n")
     assert main(["run", "in/model.toml", *QUICK]) == 0
-    assert "Pêche" in capsys.readouterr().out
+    printed = capsys.readouterr()
+    assert "Pêche" in printed.out
+    assert ("[encoding-guessed]" in printed.err) == (encoding == "cp1252")
 
 
 @pytest.mark.parametrize(

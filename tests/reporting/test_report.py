@@ -38,7 +38,7 @@ def test_the_report_opens_with_the_index_and_verdict(odd_report):
     assert headings(page)[:3] == ["Verdict", "Index", "Data"]
     assert {"Convergence", "Random effects", "Influence", "Rival models"} < set(headings(page))
     assert re.search(r"In 2004 the index is \d+% of what it was in 2001 .*: a fall", page)
-    assert re.search(r"index in 2004 is below its mean over 2001 to 2004 is over \d+%", page)
+    assert re.search(r"index in 2004 is below its mean over 2001 to 2004 is \w+ 9\d%", page)
     assert "left out" not in page
     assert not re.search(r'(src|href)="(?!data:|#)|https?:', page)
 
