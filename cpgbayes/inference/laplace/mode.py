@@ -144,8 +144,10 @@ class ModeSearch:
         here = self._start(anchor)
         if here.value == np.inf:
             return None
-        old_factor = None if anchor is None else _OldFactor(anchor.cholesky)
         analysis = latent.information.analysis
+        # An anchor from a fit to fewer rows gives a start, but its factor is far too small.
+        is_comparable = anchor is not None and anchor.cholesky.analysis is analysis
+        old_factor = _OldFactor(anchor.cholesky) if anchor and is_comparable else None
         is_dear = is_slow or analysis.operations > _DEAR_FACTOR * self._base.shape[1]
         near_enough_for_old_factor = np.inf if is_dear else _VERY_NEAR
         steps_per_factor = analysis.operations / (_STEP_WORK * max(analysis.stored, 1))
