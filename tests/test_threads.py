@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import cpgbayes as cpg
 from cpgbayes.errors import library_warnings_ignored
-from cpgbayes.findings import held_findings, warn
+from cpgbayes.findings import held_findings, warn, warning
 from cpgbayes.plots.style import temporary_settings
 from cpgbayes.threads import available_cores, share_out, single_blas_thread, using_cores
 from tests import zoo
@@ -53,7 +53,7 @@ def test_one_threads_silence_is_not_anothers():
     filters = list(warnings.filters)
     with in_another_thread(held_findings()) as leave:
         with pytest.warns(cpg.FitWarning, match="ours"):
-            warn("ours")
+            warn(warning("not-converged", "ours"))
         leave()
     with warnings.catch_warnings(action="error"):
         with in_another_thread(library_warnings_ignored()) as leave:
@@ -105,8 +105,8 @@ def test_fits_on_a_threaded_dask_client_are_right_and_leave_no_trace():
         filters = list(warnings.filters)
         together = cpg.fit_many(models, "map", client=client)
         assert warnings.filters == filters
-        warn("a later warning")
-    assert str(caught[-1].message) == "a later warning"
+        warn(warning("not-converged", "a later warning"))
+    assert str(caught[-1].message).startswith("a later warning")
     assert blas_threads() == {2}
     for name in models:
         pd.testing.assert_frame_equal(together[name].summary(), alone[name].summary())

@@ -14,7 +14,7 @@ from cpgbayes.threads import available_cores, using_cores
 from tests import zoo
 
 MANY = "catch ~ C(year) * poly(depth, 2) + offset(log(hooks)) + (1|vessel)"
-FIELDS = "catch_kg ~ C(year) + field(X, Y) + field(X, Y, time=year, process='ar1')"
+FIELDS = "catch_kg ~ C(year) + field(X, Y) + field(X, Y, time=year)"
 
 
 def count_calls(monkeypatch, owner, name):
@@ -113,6 +113,15 @@ def test_a_slow_search_ends_where_a_quick_one_does_on_any_number_of_cores(survey
     gaps = (alone.summary() - usual.summary())["estimate"] / usual.summary()["se"]
     assert gaps.abs().max() < 1e-3
     assert_allclose(alone.summary()["se"], usual.summary()["se"], rtol=5e-3)
+
+
+def test_a_slow_search_follows_a_ridge_to_its_end(survey, monkeypatch):
+    # A series whose rho is 1 is the lasting field over again.
+    formula = FIELDS.replace("time=year", "time=year, process='ar1'")
+    model = survey.update(formula=formula)
+    usual = zoo.quietly(model)
+    monkeypatch.setattr(marginal, "_SLOW_OPERATIONS", 0)
+    assert zoo.quietly(model).loglik == pytest.approx(usual.loglik, abs=3e-8)
 
 
 def test_a_roughly_found_mode_gives_the_value_and_gradient_of_the_true_one(survey, monkeypatch):

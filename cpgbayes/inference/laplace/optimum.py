@@ -13,13 +13,14 @@ from cpgbayes.inference.laplace.newton import (
     Objective,
     Point,
     damped_step,
+    descend,
     line_search,
     made_positive,
     principal_axes,
 )
 
 _MOST_TRUE_HESSIANS = 25
-_MOST_LAST_STEPS = 3
+_MOST_LAST_STEPS = 4
 
 
 class Rival(NamedTuple):
@@ -58,47 +59,56 @@ def finish[Detail](
 
     Without `polish`, the true Hessian is found only if the descent did not converge.
     """
+    if objective.exact or (descent.converged and not polish):
+        hessian = objective.curvature(descent.point)
+    else:
+        descent, hessian = _polished(objective, descent)
+        if objective.is_slow and descent.converged:
+            descent, hessian = _settled(objective, descent, hessian)
     point, steps, converged, _ = descent
-    hessian = objective.curvature(point)
-    if not objective.exact and (polish or not converged):
-        for _ in range(_MOST_TRUE_HESSIANS):
-            hessian, downhill = true_hessian(objective, point, hessian)
-            step = damped_step(objective, point, hessian)
-            converged = -point.gradient @ step < ROUNDING_TOLERANCE and downhill is None
-            if converged:
-                point, last_steps = _settle(objective, point, hessian)
-                steps += last_steps
-                break
-            if downhill is None:
-                trial = line_search(objective, point, step, radius=2.0)
-            else:
-                trial = _leave_saddle(objective, point, (step, downhill, -downhill))
-            if trial is None:
-                break
-            point = trial
-            steps += 1
-            hessian = objective.curvature(point)
     axes, curvatures = principal_axes(hessian, objective.metric)
     if objective.exact and _is_saddle(objective, point, curvatures):
         converged = False
     return Optimum(point, axes / np.sqrt(made_positive(curvatures)), converged, steps)
 
 
-def _settle[Detail](
-    objective: Objective[Detail], point: Point[Detail], hessian: np.ndarray
-) -> tuple[Point[Detail], int]:
-    """Take the last steps of a slow search by the true Hessian; return their end and number."""
-    steps = 0
-    while objective.is_slow and steps < _MOST_LAST_STEPS:
+def _polished[Detail](
+    objective: Objective[Detail], descent: Descent[Detail]
+) -> tuple[Descent[Detail], np.ndarray]:
+    """Step by the true Hessian until it shows a minimum; return the end, and its Hessian."""
+    point = descent.point
+    steps = descent.steps
+    for _ in range(_MOST_TRUE_HESSIANS):
+        hessian, downhill = true_hessian(objective, point, objective.curvature(point))
         step = damped_step(objective, point, hessian)
-        if -point.gradient @ step < objective.tolerance:
-            break
-        trial = line_search(objective, point, step, radius=2.0)
+        if downhill is not None:
+            trial = _leave_saddle(objective, point, (step, downhill, -downhill))
+        elif -point.gradient @ step < ROUNDING_TOLERANCE:
+            return Descent(point, steps, converged=True), hessian
+        else:
+            trial = line_search(objective, point, step, radius=2.0)
         if trial is None:
-            break
+            return Descent(point, steps, converged=False), hessian
         point = trial
         steps += 1
-    return point, steps
+    return Descent(point, steps, converged=False), objective.curvature(point)
+
+
+def _settled[Detail](
+    objective: Objective[Detail], descent: Descent[Detail], hessian: np.ndarray
+) -> tuple[Descent[Detail], np.ndarray]:
+    """Take the last steps of a slow search, which stopped a little short, by the true Hessian."""
+    point = descent.point
+    for steps in range(descent.steps, descent.steps + _MOST_LAST_STEPS):
+        step = damped_step(objective, point, hessian)
+        is_there = -point.gradient @ step < objective.tolerance
+        trial = None if is_there else line_search(objective, point, step, radius=2.0)
+        if trial is None:
+            return Descent(point, steps, converged=True), hessian
+        point = trial
+    # The objective is far from quadratic, as on a ridge, so that Hessian may not be the optimum's.
+    rest = descend(objective, point)
+    return _polished(objective, rest._replace(steps=steps + 1 + rest.steps))
 
 
 def _leave_saddle[Detail](
