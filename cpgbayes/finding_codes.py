@@ -149,7 +149,7 @@ CODES: dict[str, Meaning] = {
     "no-finer-mesh": Meaning("mesh", "No finer mesh gave an index to compare."),
     "mesh-refit-failed": Meaning("mesh", "The fit on another mesh failed."),
     # PyMC and saved fits.
-    "extra-term": Meaning("extra", "The model has a term that was added in PyMC."),
+    "extra-term": Meaning("extra", "A term was added in PyMC, and its function is absent."),
     "unknown-origin": Meaning("origin", "Draws hold variables that the model lacks."),
     "no-sampler-statistics": Meaning("sampler", "Draws came without their divergences."),
     # Studies and the papers' analyses.

@@ -47,11 +47,28 @@ class Fit[M: ModelLike](Fitted):
     def idata(self) -> "xr.DataTree":
         """The draws for ArviZ; for a quick method, 4,000 from its approximation.
 
-        ``posterior_predictive`` and, for a posterior, ``log_likelihood`` are computed on demand.
+        ``prior``, ``posterior_predictive`` and, for a posterior, ``log_likelihood`` are computed
+        when first read. The draws of ``fit("prior")`` are ``prior`` and ``prior_predictive``.
         """
         from cpgbayes.bridge.idata import inference_data
 
         return inference_data(self.structure, self.answers.drawn)
+
+    @property
+    def var_names(self) -> list[str]:
+        """The parameters' names in `idata`, without effects and helper variables.
+
+        They are for ArviZ's ``var_names=``. Fixed parameters are left out, and the variables of a
+        term from ``extra`` come last.
+
+        Examples
+        --------
+        >>> import arviz as az
+        >>> table = az.summary(fit.idata, var_names=fit.var_names, kind="stats")
+        """
+        from cpgbayes.bridge.variables import summary_variable_names
+
+        return summary_variable_names(self.structure)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its model and the rows in use, to one netCDF file; see `load`.

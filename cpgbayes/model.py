@@ -1,6 +1,6 @@
 """The public `Model`: a description of the data, waiting to be fitted."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -193,6 +193,7 @@ class Model:
         precondition: bool = False,
         *,
         centered: bool = False,
+        mean: bool = False,
     ) -> "pm.Model":
         """Return a PyMC model with the same posterior, to read, extend or predict with.
 
@@ -211,35 +212,66 @@ class Model:
         centered : bool, default False
             Sample the effects of groups themselves, not their standardised values. Those of RLOL
             and RDLOL, ``mu`` and ``rho`` or ``p`` by stratum, are always centered.
+        mean : bool, default False
+            Add each row's expected response as a variable, named as in ``catch_kg_mean``. It is
+            what `Fit.predict` gives, and a trace then holds it for every draw and row.
+
+        Returns
+        -------
+        pymc.Model
 
         Examples
         --------
-        >>> def tide(rows):
-        ...     return pm.Normal("tide", 0, 1) * rows["tide_m"].to_numpy()
-        >>> with model.to_pymc(extra=tide, precondition=True):  # doctest: +SKIP
+        >>> import pymc as pm
+        >>> def shallows(rows):
+        ...     return pm.Normal("shallows", 0, 1) * (rows["depth"].to_numpy() < 100)
+        >>> graph = model.to_pymc(extra=shallows, mean=True)
+        >>> with model.to_pymc(extra=shallows, precondition=True):  # doctest: +SKIP
         ...     idata = pm.sample()
         """
         from cpgbayes.bridge.export import to_pymc
+        from cpgbayes.bridge.options import GraphOptions
 
-        return to_pymc(self._specification, data, extra, precondition, centered)
+        return to_pymc(self._specification, data, GraphOptions(extra, precondition, centered, mean))
 
-    def from_idata(self, idata: "xr.DataTree") -> "Fit[Model]":
+    def from_idata(self, idata: "xr.DataTree", *, extra: "Extra" = None) -> "Fit[Model]":
         """Return a fit from the draws that any sampler made of `to_pymc`.
+
+        Parameters
+        ----------
+        idata : xarray.DataTree
+            As ``pm.sample`` returns it.
+        extra : callable or dict, optional
+            What `to_pymc` was given. The fit's predictions, indices, checks and comparisons then
+            include the term, and the columns that it reads count as covariates. Without it, a fit
+            of such draws gives its parameters and refuses all those.
+
+        Returns
+        -------
+        Fit
+            With `extra`, its `model` has the term too, and so cannot be refitted here.
 
         Raises
         ------
         InputError
-            If the draws lack a variable, or are of another model or other data.
+            If the draws lack a variable, or are of another model, `extra` or table.
 
         Warns
         -----
         FitWarning
-            If the chains fail the checks of ``fit("nuts")``, or the model had an `extra` term,
-            which the fit's predictions and indices leave out.
+            If the chains fail the checks of ``fit("nuts")``, or `extra` is needed and not given.
+
+        Examples
+        --------
+        >>> sampled = model.fit("nuts", seed=1, draws=200, tune=200, chains=2, progressbar=False)
+        >>> fit = model.from_idata(sampled.idata)
         """
         from cpgbayes.bridge.traces import added_variables, read_trace
 
-        fit = Fit(self, read_trace(self.structure, idata))
+        if extra is None and self.structure.added and self.structure.added.evaluator:
+            extra = cast("Extra", self.structure.added.evaluator.extra)
+        sampled, result = read_trace(self._specification, idata, extra)
+        fit = Fit(self if sampled is self._specification else Model(sampled), result)
         if added := added_variables(self.structure, idata):
             fit.idata["posterior"] = fit.idata["posterior"].to_dataset().assign(added)
         return fit

@@ -31,6 +31,8 @@ class Stream(IntEnum):
     CENTRE_OF_GRAVITY = 11
     # A quick fit's `index_draws`.
     INDEX_APPROXIMATION = 20
+    # The group ``prior`` of `Fit.idata`.
+    PRIOR_GROUP = 30
 
 
 def stream_of(seed: int, stream: Stream, *part: int) -> np.random.Generator:

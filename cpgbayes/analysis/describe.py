@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from cpgbayes.description import Structure
+from cpgbayes.description.added import AddedTerm
 from cpgbayes.errors import listing
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.priors import Prior
@@ -55,6 +56,8 @@ def model_facts(structure: Structure, arguments: Mapping[str, Any]) -> dict[str,
     for slot, predictor in zip(structure.family.slots, structure.predictors, strict=True):
         if predictor.design is not None:
             facts[f"Formula for {slot.name}"] = predictor.design.formula.text
+    if structure.added is not None:
+        facts["Added in PyMC"] = _added_term(structure, structure.added)
     zeros = structure.weights @ (structure.y == 0) / structure.weights.sum()
     facts["Data"] = f"{len(structure.y):,} rows, {zeros:.1%} zeros"
     if structure.frequency is not None:
@@ -77,6 +80,16 @@ def model_facts(structure: Structure, arguments: Mapping[str, Any]) -> dict[str,
     if held := [item for item in structure.parameters if item.fixed is not None]:
         facts["Fixed"] = ", ".join(f"{item.name} = {item.fixed:g}" for item in held)
     return facts
+
+
+def _added_term(structure: Structure, added: AddedTerm) -> str:
+    slots = " and ".join(structure.family.slots[slot].name for slot in added.slots)
+    words = f"a term in {slots}"
+    if added.variables:
+        words += f", with {listing([variable.name for variable in added.variables])}"
+    if added.columns:
+        words += f"; it reads {listing(added.columns)}"
+    return words
 
 
 def prior_lines(structure: Structure) -> list[tuple[str, str]]:

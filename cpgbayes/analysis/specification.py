@@ -12,6 +12,7 @@ from cpgbayes.analysis.checks.classes import column_classes
 from cpgbayes.analysis.describe import prior_table
 from cpgbayes.analysis.records import record_rows
 from cpgbayes.description import Structure
+from cpgbayes.description.added import AddedTerm
 from cpgbayes.description.prior_draws import draw_prior
 from cpgbayes.description.recipe import Recipe
 from cpgbayes.errors import InputError, check_count, check_seed
@@ -48,6 +49,22 @@ class Specification:
         """Return the model with another table, or with some of its factory's arguments changed."""
         recipe = self.recipe.changed(**arguments)
         return specify(recipe, self.whole_table() if data is None else data)
+
+    def with_added(self, added: AddedTerm) -> "Specification":
+        """Return the model with a term that was added in PyMC, and the columns that it reads."""
+        table = self.structure.table
+        whole = self.whole_table()
+        table = table.assign(**{x: whole[x].array for x in added.columns if x not in table})
+        structure = replace(self.structure, table=table, added=added)
+        recipe = replace(self.recipe, has_added_term=True)
+        return Specification(structure, recipe, SourceTable(whole, table))
+
+    def without_added(self) -> "Specification":
+        """Return the model that was handed to PyMC, before the user added a term to it."""
+        if self.structure.added is None:
+            return self
+        structure = replace(self.structure, added=None)
+        return Specification(structure, replace(self.recipe, has_added_term=False), self.source)
 
     def on_rows(self, kept: np.ndarray) -> "Specification":
         """Return the model for some of its rows. It keeps its mesh, so that it reaches them all."""

@@ -6,13 +6,12 @@ import numpy as np
 import xarray as xr
 
 from cpgbayes.analysis.describe import prior_lines
+from cpgbayes.bridge.variables import safe_name
 from cpgbayes.description import Structure
 from cpgbayes.description.structure import Rows
 
 NAME = "model_facts"
 DIM = "model_fact"
-# The key in a result's `info` that lists the predictors to which `extra` added.
-EXTRA = "extra"
 # The labels of the two checksums.
 RESPONSE = "the response"
 DESIGN = "the covariates, offsets and weights"
@@ -21,6 +20,22 @@ DESIGN = "the covariates, offsets and weights"
 def extra_name(slot: str) -> str:
     """Name the mean over the rows of what `extra` adds to a predictor."""
     return f"extra_{slot}_mean"
+
+
+def extra_sums(slot: str, rows: int) -> dict[str, np.ndarray]:
+    """Return the names and weights of the sums over rows that a trace keeps of what `extra` adds.
+
+    By them `Model.from_idata` tells that it has been given the function that was sampled.
+    """
+    return {
+        extra_name(slot): np.full(rows, 1 / rows),
+        f"extra_{slot}_checksum": _checksum_weights(rows) / rows,
+    }
+
+
+def mean_name(structure: Structure) -> str:
+    """Name the variable that holds each row's expected response."""
+    return f"{safe_name(structure.response)}_mean"
 
 
 def of_model(

@@ -3,6 +3,7 @@
 Here `states` is shaped (chains, draws, size), and `pooled` is the same with the chains end to end.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -18,7 +19,7 @@ from cpgbayes.bridge.free_variables import (
     prior_values,
     standard_normals,
 )
-from cpgbayes.bridge.lazy_draws import Compute, lazy_variable
+from cpgbayes.bridge.lazy_draws import Compute, deferred_dataset, lazy_variable
 from cpgbayes.bridge.variables import (
     DRAW_DIMS,
     ROW_DIM,
@@ -30,9 +31,10 @@ from cpgbayes.bridge.variables import (
     row_labels,
     safe_name,
 )
-from cpgbayes.description import Structure
+from cpgbayes.description import Parameter, Structure
+from cpgbayes.description.added import by_variable
 from cpgbayes.description.parameters import joint_normals
-from cpgbayes.description.prior_draws import prior_law
+from cpgbayes.description.prior_draws import draw_prior, prior_law
 from cpgbayes.inference.result import Result
 from cpgbayes.streams import Stream, stream_of
 from cpgbayes.terms import Term
@@ -42,40 +44,85 @@ _BLOCK = 20
 
 
 def inference_data(structure: Structure, result: Result) -> xr.DataTree:
-    """Return the draws, the sampler's statistics, the response and its replicates."""
+    """Return the draws, the priors, the sampler's statistics, the response and its replicates."""
     states = all_states(structure, result)
     pooled = states.reshape(-1, structure.size)
     response = safe_name(structure.response)
     y = as_observed(structure, structure.y)
-    extended = result.info.get(facts.EXTRA, [])
+    seed = result.info["seed"]
+    added = structure.added
+    extended = [structure.family.slots[slot].name for slot in added.slots] if added else []
 
-    posterior = _all_variables(structure, states)
-    posterior.attrs.update(inference_library="cpgbayes", method=result.method)
-    draw_coords = {dim: posterior[dim] for dim in DRAW_DIMS}
+    variables = _all_variables(structure, states)
+    drawn = variables.assign(_users_variables(structure, states, variables))
+    drawn.attrs.update(inference_library="cpgbayes", method=result.method)
+    draw_coords = {dim: drawn[dim] for dim in DRAW_DIMS}
     row_coords = {ROW_DIM: row_labels(structure.table)}
 
     def by_row(compute: Compute, dtype: np.dtype | type) -> xr.Dataset:
         variable = lazy_variable(ROW_DIM, (*states.shape[:2], len(y)), compute, dtype)
         return xr.Dataset({response: variable}, {**draw_coords, **row_coords})
 
+    kind = "prior" if result.is_prior else "posterior"
     groups = {
-        "posterior": posterior,
+        kind: drawn,
         "observed_data": xr.Dataset({response: (ROW_DIM, y)}, row_coords),
         "constant_data": facts.of_model(structure, extended).to_dataset(),
     }
     if result.sample_stats:
         statistics = {name: (DRAW_DIMS, values) for name, values in result.sample_stats.items()}
         groups["sample_stats"] = xr.Dataset(statistics, draw_coords)
-    if result.has_draws:
+    is_posterior = result.has_draws and not result.is_prior
+    if is_posterior:
         groups["log_prior"] = xr.Dataset(_log_prior(structure, states), draw_coords)
-    # Without the term that was added in PyMC, these would be those of another model.
-    if not extended:
-        replicates = partial(_replicates, structure, pooled, result.info["seed"])
-        groups["posterior_predictive"] = by_row(replicates, y.dtype)
+    if structure.can_predict:
+        replicates = partial(_replicates, structure, pooled, seed)
+        groups[f"{kind}_predictive"] = by_row(replicates, y.dtype)
         # ArviZ would count each row once, whatever its frequency.
-        if result.has_draws and structure.frequency is None:
+        if is_posterior and structure.frequency is None:
             groups["log_likelihood"] = by_row(partial(_log_likelihood, structure, pooled), float)
+    if not result.is_prior and not any(map(_is_improper, structure.parameters)):
+        # As many draws as the posterior, so that one selection of them suits the whole tree.
+        draw = partial(_prior_variables, structure, states.shape[:2], seed)
+        has_priors = added is not None and added.evaluator and added.evaluator.has_priors
+        groups["prior"] = deferred_dataset(drawn if has_priors else variables, draw)
     return xr.DataTree.from_dict(groups)
+
+
+def _is_improper(parameter: Parameter) -> bool:
+    """Say whether it is free, and has a prior from which nothing can be drawn."""
+    is_flat = parameter.fixed is None and parameter.prior.name == "Flat"
+    return is_flat and not np.isfinite(np.ptp(parameter.support()))
+
+
+def _prior_variables(structure: Structure, shape: tuple[int, ...], seed: int) -> xr.Dataset:
+    """Return every variable, drawn from the priors; `shape` gives the chains and draws."""
+    rng = stream_of(seed, Stream.PRIOR_GROUP)
+    count = shape[0] * shape[1]
+    ours = replace(structure, added=None)
+    states = draw_prior(ours, count, rng).reshape(*shape, -1)
+    variables = _all_variables(ours, states)
+    evaluator = structure.added.evaluator if structure.added else None
+    if evaluator is None or not evaluator.has_priors:
+        return variables
+    values = evaluator.draw_priors(count, rng).reshape(*shape, -1)
+    states = np.concatenate([states, values], axis=2)
+    return variables.assign(_users_variables(structure, states, variables))
+
+
+def _users_variables(
+    structure: Structure, states: np.ndarray, ours: xr.Dataset
+) -> dict[str, xr.DataArray]:
+    """Label the variables that a term added in PyMC reads, apart from those that are `ours`."""
+    added = structure.added
+    if added is None:
+        return {}
+    values = by_variable(added.variables, states[..., added.indices])
+    return {
+        name: xr.DataArray(values[name], dict(zip(dims, labels, strict=True)), (*DRAW_DIMS, *dims))
+        for name, _, dims, labels in added.variables
+        if name not in ours
+    }
 
 
 def _all_variables(structure: Structure, states: np.ndarray) -> xr.Dataset:
@@ -148,8 +195,7 @@ def _log_prior(
     for index in structure.free:
         parameter = structure.parameters[index]
         support = parameter.support()
-        is_improper = parameter.prior.name == "Flat" and not np.isfinite(np.ptp(support))
-        if parameter.is_joint or is_improper:
+        if parameter.is_joint or _is_improper(parameter):
             continue
         law = prior_law(parameter)
         mass_in_support = np.ptp(law.cdf(support))

@@ -15,7 +15,8 @@ from pytensor.tensor import TensorVariable
 
 from cpgbayes.bridge import pymc_rows
 from cpgbayes.bridge.free_variables import offset_names, parameter_stand_ins, standard_normals
-from cpgbayes.bridge.pymc_extra import Extra, add_extra
+from cpgbayes.bridge.options import GraphOptions
+from cpgbayes.bridge.pymc_extra import add_extra
 from cpgbayes.bridge.pymc_model import add_predictors
 from cpgbayes.bridge.pymc_priors import add_correlations
 from cpgbayes.bridge.pymc_rows import Observations
@@ -85,11 +86,11 @@ class PreconditionedModel(pm.Model):
 
 
 def preconditioned_model(
-    structure: Structure, observations: Observations, extra: Extra
+    structure: Structure, observations: Observations, options: GraphOptions
 ) -> pm.Model:
     """Return a model with one free vector of ours, from which all our variables follow."""
     with PreconditionedModel(coords=pymc_rows.coordinates(structure, observations)) as model:
-        added = add_extra(structure, observations, extra)
+        added = add_extra(structure, observations, options.extra)
         users_data = list(model.data_vars)
         added_by_row = [pt.broadcast_to(value, structure.y.shape) for value in added.values()]
 
@@ -106,7 +107,7 @@ def preconditioned_model(
         natural = _add_parameters(structure, state)
         effects = _add_effects(structure, state)
         linear = add_predictors(structure, observations.rows, natural, effects)
-        likelihood = pymc_rows.add_response(structure, observations, linear, added)
+        likelihood = pymc_rows.add_response(structure, observations, linear, added, options.mean)
 
     log_posterior = routines("posterior", pt.concatenate([coordinates, *added_by_row]))[0]
     our_data = {x: x.get_value() for x in model.data_vars if x not in users_data}

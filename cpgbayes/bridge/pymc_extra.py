@@ -1,6 +1,7 @@
 """The terms that a user adds to a PyMC model's predictors, with ``extra=``."""
 
 from collections.abc import Callable, Mapping
+from typing import cast
 
 import pandas as pd
 import pymc as pm
@@ -17,20 +18,29 @@ type TermFunction = Callable[[pd.DataFrame], Numeric]
 type Extra = TermFunction | Mapping[str, TermFunction] | None
 
 
+def extra_of(structure: Structure, given: Extra) -> Extra:
+    """Return the functions given or else, for the model of a fit that has some, its own."""
+    if given is not None or structure.added is None:
+        return given
+    return cast(Extra, structure.added.required_evaluator().extra)
+
+
 def add_extra(
     structure: Structure, observations: Observations, extra: Extra
 ) -> dict[int, TensorVariable]:
     """Run the user's functions in the model in context; return what they add, by slot."""
     added: dict[int, TensorVariable] = {}
-    for slot, function in _by_slot(structure, extra):
+    for slot, function in functions_by_slot(structure, extra):
         value = _per_row(function(observations.table.copy()), len(observations.rows))
         added[slot] = added[slot] + value if slot in added else value
     for slot, value in added.items():
-        pm.Deterministic(facts.extra_name(structure.family.slots[slot].name), value.mean())
+        sums = facts.extra_sums(structure.family.slots[slot].name, len(observations.rows))
+        for name, weights in sums.items():
+            pm.Deterministic(name, (value * weights).sum())
     return added
 
 
-def _by_slot(structure: Structure, extra: Extra) -> list[tuple[int, TermFunction]]:
+def functions_by_slot(structure: Structure, extra: Extra) -> list[tuple[int, TermFunction]]:
     """Return each of the user's functions, with the slot of the predictor that it adds to."""
     if extra is None:
         return []

@@ -8,7 +8,8 @@ from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from cpgbayes.bridge import pymc_rows
-from cpgbayes.bridge.pymc_extra import Extra, add_extra
+from cpgbayes.bridge.options import GraphOptions
+from cpgbayes.bridge.pymc_extra import add_extra
 from cpgbayes.bridge.pymc_priors import add_parameters
 from cpgbayes.bridge.pymc_rows import Observations
 from cpgbayes.bridge.variables import ROW_DIM, effect_variables
@@ -99,13 +100,16 @@ def _stratum_codes(structure: Structure, rows: Rows) -> np.ndarray:
 
 
 def leaks_model(
-    structure: Structure, observations: Observations, extra: Extra, precondition: bool
+    structure: Structure, observations: Observations, options: GraphOptions
 ) -> pm.Model:
-    """Return the hierarchical model. ``fit("nuts")`` mixes better: it integrates the strata out."""
+    """Return the hierarchical model, whose effects are always centered.
+
+    ``fit("nuts")`` mixes better: it integrates the strata out.
+    """
     rows = observations.rows
     slots = structure.family.slots
     names = ("mu", slots[1].name)
-    transforms = _standardising_transforms(structure) if precondition else None
+    transforms = _standardising_transforms(structure) if options.precondition else None
     with pm.Model(coords=pymc_rows.coordinates(structure, observations)) as model:
         stratum = pm.Data("stratum_code", _stratum_codes(structure, rows), dims=ROW_DIM)
         effort = pm.Data("tow_effort", np.exp(rows.offsets[0]), dims=ROW_DIM)
@@ -125,6 +129,6 @@ def leaks_model(
                 values = pt.concatenate([values, new])
             linear.append(scale.working(values[stratum], pt))
         linear[0] += pt.log(effort)
-        added = add_extra(structure, observations, extra)
-        pymc_rows.add_response(structure, observations, linear, added)
+        added = add_extra(structure, observations, options.extra)
+        pymc_rows.add_response(structure, observations, linear, added, options.mean)
     return model

@@ -6,7 +6,8 @@ from pytensor.tensor import TensorVariable
 from scipy import sparse
 
 from cpgbayes.bridge import pymc_rows
-from cpgbayes.bridge.pymc_extra import Extra, add_extra
+from cpgbayes.bridge.options import GraphOptions
+from cpgbayes.bridge.pymc_extra import add_extra
 from cpgbayes.bridge.pymc_priors import NaturalValues, add_parameters, working_values
 from cpgbayes.bridge.pymc_rows import Observations, add_offset, add_product
 from cpgbayes.bridge.pymc_terms import add_effects, add_new_cells, new_dim
@@ -17,7 +18,7 @@ from cpgbayes.terms import Term
 
 
 def plain_model(
-    structure: Structure, observations: Observations, extra: Extra, centered: bool
+    structure: Structure, observations: Observations, options: GraphOptions
 ) -> pm.Model:
     """Return a model whose variables are named as in `Fit.idata`."""
     with pm.Model(coords=pymc_rows.coordinates(structure, observations)) as model:
@@ -25,10 +26,10 @@ def plain_model(
         effects = []
         for term in structure.terms:
             working = working_values(structure, term.parameters, natural)
-            effects.append(add_effects(structure, term, working, centered))
+            effects.append(add_effects(structure, term, working, options.centered))
         linear = add_predictors(structure, observations.rows, natural, effects)
-        added = add_extra(structure, observations, extra)
-        pymc_rows.add_response(structure, observations, linear, added)
+        added = add_extra(structure, observations, options.extra)
+        pymc_rows.add_response(structure, observations, linear, added, options.mean)
     return model
 
 

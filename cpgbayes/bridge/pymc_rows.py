@@ -11,6 +11,7 @@ from scipy import sparse
 
 from cpgbayes.analysis.specification import Specification
 from cpgbayes.bridge import facts
+from cpgbayes.bridge.mean_op import expected_response
 from cpgbayes.bridge.variables import (
     ROW_DIM,
     as_observed,
@@ -83,16 +84,20 @@ def _response(structure: Structure, table: pd.DataFrame) -> np.ndarray | None:
     return y
 
 
-def coordinates(
-    structure: Structure, observations: Observations
-) -> dict[str | None, list[str] | np.ndarray]:
-    """Return the labels of every dimension that all forms of the model have."""
-    coords = {
+def state_coordinates(structure: Structure) -> dict[str | None, list[str] | np.ndarray]:
+    """Return the labels of the dimensions of the parameters and the effects."""
+    return {
         pymc_dim(variable.dim): list(variable.labels)
         for variable in state_variables(structure)
         if variable.labels is not None
     }
-    return {**coords, ROW_DIM: row_labels(observations.table)}
+
+
+def coordinates(
+    structure: Structure, observations: Observations
+) -> dict[str | None, list[str] | np.ndarray]:
+    """Return the labels of every dimension that all forms of the model have."""
+    return {**state_coordinates(structure), ROW_DIM: row_labels(observations.table)}
 
 
 def add_product(
@@ -146,6 +151,7 @@ def add_response(
     observations: Observations,
     linear: list[TensorVariable],
     added: dict[int, TensorVariable],
+    with_mean: bool,
 ) -> list[TensorVariable]:
     """Add the response, given the predictors and what the user has added to them, by slot.
 
@@ -160,6 +166,12 @@ def add_response(
         name = f"{structure.family.slots[0].name}_link"
         offset = add_offset(name, 0.0, observations.rows.link_offset)
         inputs[0] = structure.link.input(inputs[0], offset, pt)
+    if with_mean:
+        # A model with only an intercept has the same inputs in every row.
+        rows = pm.modelcontext(None).dim_lengths[ROW_DIM]
+        by_row = [pt.broadcast_to(value, (rows,)) for value in inputs]
+        mean = expected_response(structure.family, by_row)
+        pm.Deterministic(facts.mean_name(structure), mean, dims=ROW_DIM)
     return _add_likelihood(structure, observations, inputs)
 
 

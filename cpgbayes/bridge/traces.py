@@ -1,12 +1,14 @@
 """Draws that some other sampler made of `Model.to_pymc`, as a result of ours."""
 
 import zlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from cpgbayes.analysis.specification import Specification
 from cpgbayes.bridge import facts
 from cpgbayes.bridge.free_variables import (
     offset_names,
@@ -23,11 +25,15 @@ from cpgbayes.bridge.variables import (
     state_variables,
 )
 from cpgbayes.description import Structure
+from cpgbayes.description.added import AddedTerm, by_variable
 from cpgbayes.errors import InputError, listing
 from cpgbayes.findings import Finding, note, warn, warning
 from cpgbayes.inference.nuts.sampler import judge_chains, summarise_draws
 from cpgbayes.inference.result import Result
 from cpgbayes.versions import versions
+
+if TYPE_CHECKING:
+    from cpgbayes.bridge.pymc_extra import Extra
 
 _FEWEST_DRAWS = 4
 # Our name for each of the sampler's statistics, and nutpie's.
@@ -43,8 +49,15 @@ _STATISTICS = {
 }
 
 
-def read_trace(structure: Structure, idata: xr.DataTree) -> Result:
-    """Check that the draws are of this model, judge them, and warn of each grave finding."""
+def read_trace(
+    model: Specification, idata: xr.DataTree, extra: "Extra"
+) -> tuple[Specification, Result]:
+    """Check that the draws are of this model, judge them, and warn of each grave finding.
+
+    Return the model as it was sampled, with any term that the user added, and the draws.
+    """
+    model = model.without_added()
+    structure = model.structure
     posterior = _posterior(idata)
     states = _states(structure, posterior)
     chains, draws, _ = states.shape
@@ -53,13 +66,30 @@ def read_trace(structure: Structure, idata: xr.DataTree) -> Result:
     _check_origin(structure, idata, recorded, extended)
 
     summary = summarise_draws(structure, states)
-    statistics = _statistics(_group(idata, "sample_stats"), (chains, draws))
-    findings = _judge_chains(summary, statistics, (chains, draws))
-    converged = not any(finding.is_warning for finding in findings)
-    if extended:
-        findings.append(_extra_is_left_out(extended))
+    mixing = summary
+    doubts = []
+    if extra is not None:
+        # Only here is PyMC needed, and it takes seconds to import.
+        from cpgbayes.bridge.added.binding import term_of_trace
+        from cpgbayes.bridge.pymc_extra import functions_by_slot
+
+        if extended or recorded is not None:
+            _check_same_slots(structure, extended, dict(functions_by_slot(structure, extra)))
+        term, values = term_of_trace(model, posterior, extra)
+        model = model.with_added(term)
+        states = np.concatenate([states, values], axis=2)
+        mixing = pd.concat([summary, _mixing(term, values)])
+    elif extended:
+        slot_names = [slot.name for slot in structure.family.slots]
+        term = AddedTerm(tuple(map(slot_names.index, extended)), structure.size)
+        model = model.with_added(term)
+        doubts.append(term.absence())
     elif recorded is None and (foreign := list(added_variables(structure, idata))):
-        findings.append(_unknown_origin(foreign))
+        doubts.append(_unknown_origin(foreign))
+
+    statistics = _statistics(_group(idata, "sample_stats"), (chains, draws))
+    of_chains = _judge_chains(mixing, statistics, (chains, draws))
+    findings = (*of_chains, *doubts)
     for finding in findings:
         if finding.is_warning:
             warn(finding)
@@ -72,24 +102,25 @@ def read_trace(structure: Structure, idata: xr.DataTree) -> Result:
         "seed": zlib.crc32(states.tobytes()),
         "seconds": float(posterior.attrs.get("sampling_time", 0.0)),
         "versions": versions(),
-        facts.EXTRA: extended,
     }
-    return Result(
+    result = Result(
         method="nuts",
         point=states.mean(axis=(0, 1)),
         summary=summary,
-        converged=converged,
-        findings=tuple(findings),
+        converged=not any(finding.is_warning for finding in of_chains),
+        findings=findings,
         draws=states,
         sample_stats=statistics,
         info=info,
     )
+    return model, result
 
 
 def added_variables(structure: Structure, idata: xr.DataTree) -> xr.Dataset:
     """Return the draws of the variables that the user added to the model."""
     ours = {
         COORDINATES,
+        facts.mean_name(structure),
         *(variable.name for variable in state_variables(structure)),
         *parameter_stand_ins(structure, structure.start),
         *(name for term in structure.terms for name in offset_names(term)),
@@ -203,6 +234,16 @@ def _extended_slots(
     return [slot.name for slot in structure.family.slots if facts.extra_name(slot.name) in signs]
 
 
+def _check_same_slots(structure: Structure, sampled: list[str], given: Iterable[int]) -> None:
+    """Refuse functions for other predictors than those to which the sampled model added."""
+    names = [structure.family.slots[slot].name for slot in sorted(given)]
+    if names != sampled:
+        raise InputError(
+            f"`extra` adds to {listing(names) or 'nothing'}, but the model that was sampled added "
+            f"to {listing(sampled) or 'nothing'}. Pass the same `extra` as to_pymc was given."
+        )
+
+
 def _check_origin(
     structure: Structure, idata: xr.DataTree, recorded: xr.DataArray | None, extended: list[str]
 ) -> None:
@@ -260,13 +301,26 @@ def _judge_chains(
     return findings
 
 
-def _extra_is_left_out(extended: list[str]) -> Finding:
-    message = (
-        f"The term that `extra` added to {' and '.join(extended)} cannot enter this fit's "
-        "predictions, indices, residuals or checks, which all take it as zero."
-    )
-    advice = "For results with it, use pm.sample_posterior_predictive on the PyMC model."
-    return warning("extra-term", message, advice, predictors=extended)
+def _mixing(term: AddedTerm, values: np.ndarray) -> pd.DataFrame:
+    """Return the worst bulk ESS and R-hat of each of the user's variables."""
+    from arviz_stats.base import array_stats
+
+    chains, draws, _ = values.shape
+    rows = {}
+    for name, array in by_variable(term.variables, values).items():
+        by_element = np.moveaxis(array.reshape(chains, draws, -1), 2, 0)
+        # An element that is held constant has nothing to mix.
+        by_element = by_element[np.ptp(by_element, axis=(1, 2)) > 0]
+        if not len(by_element):
+            continue
+        # R-hat needs two chains, so the halves of a single one stand in.
+        halves = by_element[..., : draws // 2 * 2].reshape(len(by_element), -1, draws // 2)
+        with np.errstate(all="ignore"):
+            rows[name] = {
+                "ess_bulk": np.min(array_stats.ess(by_element, method="bulk")),
+                "r_hat": np.max(array_stats.rhat(by_element if chains > 1 else halves)),
+            }
+    return pd.DataFrame.from_dict(rows, orient="index")
 
 
 def _unknown_origin(variables: list[Hashable]) -> Finding:

@@ -105,6 +105,18 @@ def state_variables(structure: Structure) -> list[Variable]:
     return parameter_variables(structure) + effect_variables(structure)
 
 
+def summary_variable_names(structure: Structure) -> list[str]:
+    """Name the variables of the free parameters, then those that a user's own term reads."""
+    names = [
+        variable.name
+        for variable in parameter_variables(structure)
+        if np.isin(variable.indices, structure.free).any()
+    ]
+    if structure.added is not None:
+        names += [variable.name for variable in structure.added.variables]
+    return list(dict.fromkeys(names))
+
+
 def fixed_indices(structure: Structure) -> np.ndarray:
     """Return where a state holds the parameters that the user has fixed."""
     return np.setdiff1d(np.arange(len(structure.parameters)), structure.free)

@@ -28,6 +28,8 @@ def residual_df(structure: Structure, point: np.ndarray) -> float:
             if not term.is_gaussian:
                 raise InputError("This model has no dispersion parameter to estimate.")
             used += term.squared_length(point)
+    if structure.added is not None and structure.added.slots != (structure.family.dispersion_slot,):
+        used += sum(variable.size for variable in structure.added.variables)
     left = structure.weights.sum() - used
     if left <= 0:
         raise InputError(

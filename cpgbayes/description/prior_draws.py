@@ -26,6 +26,7 @@ class Distribution(Protocol):
 
 def draw_prior(structure: Structure, count: int, rng: np.random.Generator) -> np.ndarray:
     """Return `count` states, random effects included, drawn from the prior."""
+    structure.require_fittable()
     states = np.zeros((count, structure.size))
     states[:, : len(structure.parameters)] = structure.start
     index = {name: position for position, name in enumerate(structure.names)}

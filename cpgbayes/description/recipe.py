@@ -6,10 +6,11 @@ from typing import Any
 
 import pandas as pd
 
+from cpgbayes.description.added import NO_REFIT
 from cpgbayes.description.leaks import describe_leaks
 from cpgbayes.description.regressions import REGRESSIONS
 from cpgbayes.description.structure import Learnt, Structure
-from cpgbayes.errors import check_choice
+from cpgbayes.errors import InputError, check_choice
 from cpgbayes.families.leaks import DiscreteLawOfLeaksFamily, LawOfLeaksFamily
 
 # Factory -> its arguments that hold the formulas for the mean, in the order of the slots.
@@ -28,10 +29,12 @@ class Recipe:
     """A factory's name and its arguments, less the table.
 
     `arguments` hold only what JSON can, apart from ``priors``, ``functions`` and ``mesh``.
+    With `has_added_term` they describe only part of the model, so the recipe cannot be followed.
     """
 
     factory: str
     arguments: Mapping[str, Any]
+    has_added_term: bool = False
 
     def __post_init__(self) -> None:
         check_choice("model", self.factory, FACTORIES)
@@ -51,10 +54,12 @@ class Recipe:
             names = ["data", *names, *accepted]
         for name in changes:
             check_choice(f"argument of {self.factory}", name, dict.fromkeys(names))
-        return Recipe(self.factory, {**self.arguments, **changes})
+        return Recipe(self.factory, {**self.arguments, **changes}, self.has_added_term)
 
     def describe(self, data: pd.DataFrame, learnt: Learnt | None = None) -> Structure:
         """Describe the model on a table, with any bases and mesh `learnt` before."""
+        if self.has_added_term:
+            raise InputError(NO_REFIT)
         if self.factory in _LEAKS:
             return describe_leaks(_LEAKS[self.factory], data, **self.arguments)
         regression = REGRESSIONS[self.factory](**self.arguments)

@@ -1,7 +1,8 @@
 """A model's linear predictors, random terms, family and parameters, and the data they act on.
 
 A *state* is one value of everything unknown: the parameters on their working scales, then the
-random effects. Arrays of states are shaped (draws, size).
+random effects, then the variables of any term that the user added in PyMC. Arrays of states are
+shaped (draws, size).
 """
 
 from collections.abc import Collection, Iterator, Mapping
@@ -13,8 +14,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from cpgbayes.description.added import NO_REFIT, AddedRows, AddedTerm, some_rows
 from cpgbayes.description.parameters import customise
 from cpgbayes.description.weights import positive_column
+from cpgbayes.errors import InputError
 from cpgbayes.families.base import Family, Likelihood
 from cpgbayes.families.links import LinkedLikelihood, PowerLink
 from cpgbayes.formulas import Design, Matrices, numeric_column
@@ -75,12 +78,15 @@ class Rows:
         The first predictor's offset where a power link keeps it outside, and otherwise zeros.
     unseen : tuple of Unseen
         The parts of terms that fall on new levels or times, for which a state holds no effects.
+    added : numpy.ndarray, pandas.DataFrame or None
+        The same rows for a term added in PyMC, which `Structure.linear` adds to the predictors.
     """
 
     matrices: tuple[sparse.csr_array, ...]
     offsets: tuple[np.ndarray, ...]
     link_offset: np.ndarray
     unseen: tuple[Unseen, ...] = ()
+    added: AddedRows | None = None
 
     def __len__(self) -> int:
         return len(self.link_offset)
@@ -91,6 +97,7 @@ class Rows:
             tuple(offset[chosen] for offset in self.offsets),
             self.link_offset[chosen],
             tuple(part._replace(matrix=part.matrix[chosen]) for part in self.unseen),
+            None if self.added is None else some_rows(self.added, chosen),
         )
 
     def chunks(self, draws: int) -> Iterator[tuple[slice, "Rows"]]:
@@ -132,6 +139,8 @@ class Structure:
         How many records each row stands for; None for one each.
     precision : str or None
         The column of precision weights.
+    added : AddedTerm or None
+        What the user added to the predictors in PyMC. Only the model of a fit can have one.
     """
 
     family: Family
@@ -144,6 +153,7 @@ class Structure:
     y: np.ndarray
     frequency: np.ndarray | None = None
     precision: str | None = None
+    added: AddedTerm | None = None
 
     @cached_property
     def names(self) -> list[str]:
@@ -163,6 +173,8 @@ class Structure:
     @property
     def size(self) -> int:
         """The length of a state."""
+        if self.added is not None:
+            return self.added.indices.stop
         return max([len(self.parameters), *(term.effects.stop for term in self.terms)])
 
     @property
@@ -203,6 +215,16 @@ class Structure:
         """Return the effects that ArviZ should also show off their working scale."""
         return []
 
+    @property
+    def can_predict(self) -> bool:
+        """False if it has a term that was added in PyMC, and that term's function is absent."""
+        return self.added is None or self.added.evaluator is not None
+
+    def require_fittable(self) -> None:
+        """Refuse to fit the model, or to draw from its priors, if it has a term added in PyMC."""
+        if self.added is not None:
+            raise InputError(NO_REFIT)
+
     def with_role(self, *roles: str) -> np.ndarray:
         """Return the indices of the parameters that have one of these roles."""
         return np.flatnonzero([parameter.role in roles for parameter in self.parameters])
@@ -226,6 +248,7 @@ class Structure:
 
     def likelihood(self) -> Likelihood:
         """Bind the family to the response, as a function of the linear predictors."""
+        self.require_fittable()
         bound = self.family.likelihood(self.observed, self.frequency)
         if self.link is None:
             return bound
@@ -297,7 +320,10 @@ class Structure:
                     unseen.append(on_new_cells)
             matrices.append(matrix)
         offsets, link_offset = self._offsets(encoded, table, offset)
-        return Rows(tuple(matrices), offsets, link_offset, tuple(unseen))
+        added = None
+        if self.added is not None:
+            added = np.arange(len(table)) if is_training else table
+        return Rows(tuple(matrices), offsets, link_offset, tuple(unseen), added)
 
     def draw_unseen(self, rows: Rows, states: np.ndarray, rng: np.random.Generator) -> Effects:
         """Draw effects for the unseen levels of `rows`, to pass to `inputs` for any chunk of it."""
@@ -330,6 +356,9 @@ class Structure:
         for (term, matrix, _), effects in zip(rows.unseen, unseen, strict=True):
             if effects is not None:
                 linear[term.slot] = linear[term.slot] + _apply(matrix, effects)
+        if self.added is not None and rows.added is not None:
+            for slot, addition in self.added.at(rows.added, states).items():
+                linear[slot] = linear[slot] + addition
         return linear
 
     def apply_link(self, rows: Rows, linear: list[np.ndarray]) -> list[np.ndarray]:

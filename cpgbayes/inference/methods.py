@@ -39,6 +39,7 @@ type GivenOptions = Mapping[str, object]
 
 def engine_for(structure: Structure) -> Engine:
     """Return what fits this kind of model."""
+    structure.require_fittable()
     return _ENGINES[type(structure)]
 
 

@@ -76,7 +76,8 @@ def _outline(structure: Structure) -> tuple[object, ...]:
     """Return what two fits of one model share."""
     family = structure.family
     fixed_values = [parameter.fixed for parameter in structure.parameters]
-    return family.name, family.slots, structure.link, structure.names, fixed_values
+    added = structure.added and (structure.added.slots, structure.added.variables)
+    return family.name, family.slots, structure.link, structure.names, fixed_values, added
 
 
 def check_comparable(fits: Mapping[str, Fitted]) -> dict[str, np.ndarray]:

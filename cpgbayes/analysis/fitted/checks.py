@@ -243,7 +243,7 @@ class CheckMethods(IndexMethods):
     @cached_property
     def _term_findings(self) -> list[Finding]:
         """What the random terms doubt of themselves, such as a smooth's ``k``."""
-        if not self.result.is_usable:
+        if not (self.result.is_usable and self.structure.can_predict):
             return []
         rng = self.simulator.generator(stream=Stream.TERM_REVIEW)
         with single_blas_thread():
@@ -252,7 +252,7 @@ class CheckMethods(IndexMethods):
     @cached_property
     def _misfit(self) -> list[Finding]:
         """What a quick predictive check finds."""
-        if not self.result.is_usable:
+        if not (self.result.is_usable and self.structure.can_predict):
             return []
         rng = self.simulator.generator(stream=Stream.MISFIT)
         try:

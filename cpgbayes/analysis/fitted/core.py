@@ -5,10 +5,10 @@ from functools import cached_property
 from cpgbayes.analysis.answers import Answers
 from cpgbayes.analysis.simulator import Simulator
 from cpgbayes.analysis.specification import Specification
+from cpgbayes.analysis.strata.added import AddedStrataAnswers
 from cpgbayes.analysis.strata.answers import StrataAnswers
 from cpgbayes.description import Structure
 from cpgbayes.description.leaks import StrataStructure
-from cpgbayes.findings import warn
 from cpgbayes.inference.methods import METHOD_NAMES
 from cpgbayes.inference.result import Result
 
@@ -16,6 +16,7 @@ _ANSWERS: dict[type[Structure], type[Answers]] = {
     Structure: Answers,
     StrataStructure: StrataAnswers,
 }
+_ANSWERS_WITH_ADDED_TERM = {**_ANSWERS, StrataStructure: AddedStrataAnswers}
 
 
 class FittedCore:
@@ -35,7 +36,8 @@ class FittedCore:
         if self.result.is_prior:
             # Without data there is nothing to integrate out exactly: the draws are all there is.
             return Answers(self.structure, self.result)
-        return _ANSWERS[type(self.structure)](self.structure, self.result)
+        kinds = _ANSWERS if self.structure.added is None else _ANSWERS_WITH_ADDED_TERM
+        return kinds[type(self.structure)](self.structure, self.result)
 
     @property
     def simulator(self) -> Simulator:
@@ -73,9 +75,3 @@ class FittedCore:
     def aic(self) -> float | None:
         """Akaike's criterion, counting every free parameter; None where `loglik` is."""
         return None if self.loglik is None else 2 * len(self.structure.free) - 2 * self.loglik
-
-    def _warn_of_extra(self) -> None:
-        """Say again that a term added in PyMC is left out."""
-        for finding in self.result.findings:
-            if finding.topic == "extra":
-                warn(finding)

@@ -147,7 +147,7 @@ class EstimateMethods(FittedCore):
 
     @cached_property
     def _edf(self) -> dict[str, float]:
-        if self.result.is_prior:
+        if self.result.is_prior or self.structure.added is not None:
             return {}
         with single_blas_thread():
             return smooth_edf(self.structure, self.result.point)

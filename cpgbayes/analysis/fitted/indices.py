@@ -97,7 +97,6 @@ class IndexMethods(FittedCore):
         >>> catch_rate = fit.index("year", relative="geometric")
         >>> biomass = fit.index("year", grid=cells, weights="km2")
         """
-        self._warn_of_extra()
         index = self.computed_index(
             by,
             at=at,

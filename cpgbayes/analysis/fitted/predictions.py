@@ -58,7 +58,6 @@ class PredictionMethods(FittedCore):
         >>> expected = fit.predict()
         >>> chance_of_nothing = fit.predict(tows.head(), "zero_probability")
         """
-        self._warn_of_extra()
         return self.answers.predict(as_table(data), kind, random_effects, level)
 
     def predict_draws(

@@ -142,6 +142,7 @@ class StrataMethods(PredictionMethods):
         >>> of_density = leaks.pp_points().loc["mu"]
         """
         effects = strata_answers(self.answers).effects
+        self.structure.require_fittable()
         min_positive = check_count("min_positive", min_positive)
         theta = np.exp(self.result.point[:4])  # a, b, c and d
         strata = tables.strata_labels(self.structure)

@@ -1,0 +1,5 @@
+"""Bringing a user's own term back from PyMC; `description.added` says how a fit carries it.
+
+`graph` runs the user's functions on one table. `evaluator` makes sure that they mean the same on
+any other. `binding` checks them against a trace or a saved fit.
+"""
