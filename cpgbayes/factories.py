@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -11,6 +12,9 @@ from cpgbayes.description.regressions import Functions
 from cpgbayes.fit import Fit
 from cpgbayes.meshes import Mesh
 from cpgbayes.model import Model
+
+if TYPE_CHECKING:
+    from cpgbayes.bridge.pymc_extra import Extra
 
 # A `Prior` or its text, by the name of a parameter or of a term.
 type Priors = Mapping[str, object] | None
@@ -318,7 +322,10 @@ def rdlol(
 
 
 def load(
-    path: str | os.PathLike[str], *, functions: Mapping[str, Callable] | None = None
+    path: str | os.PathLike[str],
+    *,
+    functions: Mapping[str, Callable] | None = None,
+    extra: "Extra" = None,
 ) -> Fit[Model]:
     """Open a fit that `Fit.save` wrote, with this release or an earlier one.
 
@@ -327,6 +334,9 @@ def load(
     path : str or path
     functions : dict, optional
         Those that the model was given, if any; a file holds no code.
+    extra : callable or dict, optional
+        What `Model.from_idata` was given, if anything. Without it such a fit gives its parameters,
+        and refuses predictions, indices and checks.
 
     Returns
     -------
@@ -335,7 +345,8 @@ def load(
     Raises
     ------
     InputError
-        If the file is damaged, is no saved fit, or is of a newer format.
+        If the file is damaged, is no saved fit, or is of a newer format; or if a function is not
+        the one with which the fit was made.
 
     Examples
     --------
@@ -343,7 +354,8 @@ def load(
     >>> cpg.glmm("catch_kg ~ C(year)", cpg.datasets.survey()).fit("mle").save("survey.nc")
     >>> fit = cpg.load("survey.nc")
     """
+    from cpgbayes.storage.added_terms import with_added_functions
     from cpgbayes.storage.netcdf import read
 
-    fitted = read(path, functions)
+    fitted = with_added_functions(read(path, functions), extra)
     return Fit(Model(fitted.specification), fitted.result)

@@ -1,4 +1,4 @@
-"""A family's expected response as a PyTensor Op, so that no family needs a second formula for it."""
+"""A family's expected response as a PyTensor Op, so that no family needs it written twice."""
 
 from collections.abc import Callable, Sequence
 

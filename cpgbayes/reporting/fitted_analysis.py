@@ -68,6 +68,10 @@ class FittedAnalysis:
         self.fits = sorted(
             self.fits, key=lambda fit: (not fit.converged, _METHODS_BEST_FIRST.index(fit.method))
         )
+        # Else each section would be left out in turn.
+        for fit in self.fits:
+            if fit.structure.added is not None:
+                fit.structure.added.required_evaluator()
         for fit in self.fits[1:]:
             check_same_model(self.main, fit)
 

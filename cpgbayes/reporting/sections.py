@@ -302,6 +302,8 @@ def influence(analysis: FittedAnalysis) -> Blocks:
             f"values, and standardising lowers that {by}."
         )
         yield figure(plots.cdi(fit, by, name), caption)
+    if fit.structure.added is not None:
+        return  # the steps are refits
     if spatial and (fit.structure.size > _MOST_REFITTED or not analysis.grid_options):
         yield Paragraph("For the index as each term is added, use step_indices with a grid.")
     elif len(overall) <= (_MOST_SPATIAL_STEPS if spatial else _MOST_STEPS):

@@ -49,6 +49,8 @@ def laws(analysis: FittedAnalysis) -> Blocks:
         "part, the model misdescribes the catches, and its intervals may mislead."
     )
     yield figure(plots.catch_histogram(analysis.main), caption)
+    if analysis.main.structure.added is not None:
+        return  # the rest are refits
     caption = (
         "The estimates from each stratum's tows alone, against the distributions that the model "
         "fits across strata. They should follow the line; few tows widen the scatter."

@@ -22,6 +22,7 @@ from cpgbayes.errors import InputError, listing
 from cpgbayes.findings import Detail, Finding, held_findings
 from cpgbayes.inference.result import Gaussian, Result
 from cpgbayes.sparse import Covariance
+from cpgbayes.storage.added_terms import ABSENCE, added_from, describe_added
 from cpgbayes.storage.arrow_tables import table_arrays, table_from
 from cpgbayes.terms.space import MESH, saved_mesh
 
@@ -38,9 +39,13 @@ def take_apart(fit: Fitted) -> tuple[Description, Arrays]:
     """Return everything that `put_together` needs."""
     model_description, model_arrays = _describe_model(fit.specification)
     result_description, result_arrays = _describe_result(fit.result)
-    probe = _probe(fit.structure, fit.result.point)
+    probe = _probe(fit.specification.without_added().structure, fit.result.point)
+    description = model_description | result_description
     arrays = {**model_arrays, **result_arrays, "probe": probe}
-    return model_description | result_description, arrays
+    if fit.structure.added is not None:
+        description["added"], added_arrays = describe_added(fit.structure, fit.structure.added)
+        arrays |= added_arrays
+    return description, arrays
 
 
 def put_together(description: Description, arrays: Arrays, functions: Functions | None) -> Fitted:
@@ -51,6 +56,8 @@ def put_together(description: Description, arrays: Arrays, functions: Functions 
             "The model rebuilt from the file is not the one that was fitted"
             + (", perhaps because a function has changed." if description["functions"] else ".")
         )
+    if "added" in description:
+        model = model.with_added(added_from(model.structure, description["added"], arrays))
     return Fitted(model, _result(model.structure, description, arrays))
 
 
@@ -130,7 +137,7 @@ def _state_names(structure: Structure) -> list[str]:
 def _probe(structure: Structure, point: np.ndarray) -> np.ndarray:
     """Return the family's inputs for evenly spaced rows, shaped (inputs, rows)."""
     rows = np.unique(np.linspace(0, len(structure.y) - 1, _PROBED_ROWS).astype(int))
-    inputs = structure.inputs(structure.training[rows], point[None])
+    inputs = structure.inputs(structure.training[rows], point[None, : structure.size])
     return np.vstack(np.broadcast_arrays(*inputs))
 
 
@@ -142,7 +149,9 @@ def _describe_result(result: Result) -> tuple[Description, Arrays]:
         "method": result.method,
         "converged": bool(result.converged),
         "loglik": result.loglik,
-        "findings": [_describe_finding(finding) for finding in result.findings],
+        "findings": [
+            _describe_finding(finding) for finding in result.findings if finding.code != ABSENCE
+        ],
         "info": result.info,
         "summary": list(result.summary.columns),
         "sample_stats": list(result.sample_stats),

@@ -14,7 +14,6 @@ _FORMULAS = ("formula", "summand", "presence", "dispersion")
 # The topics under which formats 1 and 2 had only one kind of finding.
 _CODE_BY_TOPIC = {
     "basis": "basis-too-small",
-    "extra": "extra-term",
     "origin": "unknown-origin",
     "separation": "separation",
 }
@@ -68,7 +67,11 @@ def _as_once_read(text: str, has_response: bool, functions: Functions) -> str:
 
 
 def _from_format_2(description: Description) -> Description:
-    """Format 2 held each finding as four texts, without a code or details."""
+    """Format 2 held each finding as four texts, without a code or details.
+
+    Of a term added in PyMC it held only the names of the predictors, and a finding that it was
+    taken as zero. That is no longer so, and loading gives such a fit today's finding.
+    """
     findings = [
         {
             "code": _CODE_BY_TOPIC.get(topic, UNCODED),
@@ -79,5 +82,11 @@ def _from_format_2(description: Description) -> Description:
             "details": {},
         }
         for severity, topic, message, advice in description["findings"]
+        if topic != "extra"
     ]
-    return {**description, "findings": findings}
+    info = dict(description["info"])
+    slot_names = info.pop("extra", None)
+    description = {**description, "findings": findings, "info": info}
+    if slot_names:
+        description["added"] = {"slots": slot_names, "variables": [], "columns": [], "factors": []}
+    return description

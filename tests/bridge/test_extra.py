@@ -68,12 +68,13 @@ def as_trace(whole, **renamed):
     posterior = whole.idata["posterior"].to_dataset()
     for name, change in renamed.items():
         posterior[name] = change(posterior)
-    return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": whole.idata.sample_stats})
+    return xr.DataTree.from_dict({"posterior": posterior.drop_attrs()})
 
 
 def brought_back(model, whole, extra, **renamed):
     fit = model.from_idata(as_trace(whole, **renamed), extra=extra)
     fit.result.info["seed"] = whole.seed
+    vars(fit).pop("idata", None)  # which was made with the other seed
     return fit
 
 
@@ -162,17 +163,18 @@ def test_its_plots_and_report(tmp_path):
 
 def test_with_a_smooth_and_a_field():
     model = examples.model("C(year) + s(depth, k=4) + field(X, Y)", mesh=examples.lattice(3))
-    whole = sampled(model.update(formula="catch ~ C(year) + warmth + s(depth, k=4) + field(X, Y)"))
+    formula = "catch ~ C(year) + warmth + s(depth, k=4) + field(X, Y)"
+    whole = zoo.quietly(model.update(formula=formula), "ep", draws=200)
     fit = brought_back(model, whole, lambda rows: pm.Normal("warmth") * rows["warmth"].to_numpy())
     cells = examples.table(30, seed=4)[["X", "Y", "depth", "warmth"]]
     for ask in (
         lambda x: x.index("year", grid=cells),
-        lambda x: x.centre_of_gravity("year", cells),
+        lambda x: x.centre_of_gravity("year", grid=cells),
     ):
         assert_allclose(ask(fit), ask(whole), rtol=1e-7)
-    assert [x.code for x in fit.check()] == [x.code for x in whole.check()]
-    for figure in (cpg.plots.smooth(fit), cpg.plots.map(fit, cells, "year")):
-        plt.close(figure)
+    assert not [x for x in fit.check() if "PyMC" in x.message]
+    assert_allclose(fit.effect("s(depth, k=4)"), whole.effect("s(depth, k=4)"), atol=1e-7)
+    plt.close(cpg.plots.map(fit, cells, "year"))
 
 
 @pytest.mark.parametrize("name", zoo.LEAKS)
@@ -319,7 +321,7 @@ def recorded():
     whole, fit = pair("saturation")
     model = whole.model.update(formula=zoo.FIXED)
     graph = model.to_pymc(extra=saturation)
-    posterior = fit.idata["posterior"].to_dataset().drop_vars("log(hooks)")
+    posterior = fit.idata["posterior"].to_dataset()
     names = list(facts.extra_sums("mu", 1))
     sums = evaluate([graph[name] for name in names], {graph["saturation"]: 1.0})
     posterior = posterior.assign(
@@ -411,7 +413,7 @@ REFITS = {
     "compare": lambda fit: cpg.compare({"a": fit, "b": fit}, "kfold"),
     "retrospective": lambda fit: cpg.retrospective(fit, "year", peels=1),
     "steps": lambda fit: cpg.step_indices(fit, "year"),
-    "study": lambda fit: cpg.simulation_study(fit, n=2),
+    "study": lambda fit: cpg.simulation_study(fit, replicates=2),
 }
 
 

@@ -24,6 +24,10 @@ def tide(rows):
     return pm.Normal("tide", 0, 0.3) * np.sin(np.arange(len(rows)))
 
 
+def tide_in_table(rows):
+    return pm.Normal("tide", 0, 0.3) * rows["tide"].to_numpy()
+
+
 def small(terms, **arguments):
     mesh = {"mesh": examples.lattice(3)} if "field" in terms else {}
     return examples.model(
@@ -107,7 +111,7 @@ def test_the_density_follows_new_data_later_terms_and_a_pickle():
 
 @pytest.fixture(scope="module")
 def with_tide():
-    """A table, a model without the tide, its graph with it, and the summary with it in a formula.
+    """A table, a model without the tide, its graph with it, and a fit with it in a formula.
 
     nutpie compiles the graph only once.
     """
@@ -120,7 +124,7 @@ def with_tide():
     }
     model = zoo.model("tweedie", formula, table, priors=priors)
     whole = model.update(formula=formula + " + tide", priors={**priors, "tide": "Normal(0, 0.3)"})
-    expected = zoo.quietly(whole, "nuts", draws=1500).summary()
+    whole = zoo.quietly(whole, "nuts", draws=1500)
     with pytest.MonkeyPatch.context() as patch:
         compile_model, compiled = nutpie.compile_pymc_model, []
 
@@ -130,19 +134,19 @@ def with_tide():
             return compiled[0]
 
         patch.setattr(nutpie, "compile_pymc_model", compile_once)
-        yield table, model, model.to_pymc(extra=tide, precondition=True), expected
+        yield table, model, model.to_pymc(extra=tide_in_table, precondition=True, mean=True), whole
 
 
 @pytest.mark.parametrize("nuts", [{}, {"exact_normal_trajectory": True}])
 def test_sampling_with_an_added_term_and_coming_back(with_tide, nuts):
     """A term added in PyMC gives what the same term gives in the formula."""
-    table, model, graph, expected = with_tide
+    table, model, graph, whole = with_tide
+    expected = whole.summary()
     with pytensor.config.change_flags(mode="NUMBA"), graph:
         idata = pm.sample(
             1500, chains=2, cores=1, random_seed=1, progressbar=False, target_accept=0.9, nuts=nuts
         )
-    with pytest.warns(cpg.FitWarning, match="`extra` added to mu cannot enter"):
-        fit = model.from_idata(idata)
+    fit = model.from_idata(idata, extra=tide_in_table)
     assert fit.converged
     found = fit.summary()
     found.loc["tide", ["estimate", "se"]] = [
@@ -153,11 +157,12 @@ def test_sampling_with_an_added_term_and_coming_back(with_tide, nuts):
         < 0.15 * expected["se"].reindex(sorted(found.index))
     ).all()
     assert_allclose(found["se"] / expected["se"], 1, atol=0.12)
-    assert not {"posterior_predictive", "log_likelihood"} & set(fit.idata.children)
-    for ask in (fit.predict, lambda: fit.index("year")):
-        with pytest.warns(cpg.FitWarning, match="`extra`"):
-            ask()
-    graph = model.to_pymc(table.drop(columns="catch"), tide)
+    ours, theirs = fit.index("year"), whole.index("year")
+    assert ((ours["estimate"] - theirs["estimate"]).abs() < 0.15 * theirs["se"]).all()
+    ranking = cpg.compare({"extra": fit, "formula": whole})
+    assert np.ptp(ranking["elpd"]) < 1
+    np.testing.assert_allclose(idata.posterior["catch_mean"], fit.predict_draws(), rtol=1e-9)
+    graph = model.to_pymc(table.drop(columns="catch"), tide_in_table)
     drawn = pm.sample_posterior_predictive(few(idata, 60), graph, random_seed=1, progressbar=False)
     assert drawn.posterior_predictive["catch"].mean() == pytest.approx(
         table["catch"].mean(), rel=0.06

@@ -1,16 +1,21 @@
 """`to_pymc` and `Fit.idata` describe one model, on its own rows and on others."""
 
+import importlib.util
+
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import cpgbayes as cpg
 from cpgbayes.analysis.prediction.draws import all_states
+from cpgbayes.bridge.mean_op import expected_response
 from tests import zoo
-from tests.bridge.graphs import evaluate, few, first_draw, uncompiled  # noqa: F401
+from tests.bridge.graphs import MODE, evaluate, few, first_draw, uncompiled  # noqa: F401
 from tests.terms import examples
 
 AWKWARD = {
@@ -80,6 +85,30 @@ def test_log_densities_and_interventions_of_pymc_work_with_our_draws():
     alike = pm.do(graph, {"1|vessel_sigma": 0.0})
     found = pm.sample_posterior_predictive(idata, alike, var_names=["1|vessel"], progressbar=False)
     assert not found.posterior_predictive["1|vessel"].any()
+
+
+@pytest.mark.parametrize("name", zoo.NAMES)
+def test_the_mean_can_be_a_variable(name):
+    fit = zoo.fit(name)
+    structure, graph = fit.structure, fit.model.to_pymc(mean=True)
+    mean, given = graph[f"{structure.response}_mean"], first_draw(graph, fit.idata)
+    assert_allclose(evaluate(mean, given), fit.predict_draws(draws=1)[0, 0], rtol=1e-8)
+
+
+def test_the_mean_has_derivatives_on_each_back_end():
+    inputs = pt.dmatrix()
+    mean = expected_response(
+        zoo.fit("delta_gamma").structure.family, [inputs[0], inputs[1], inputs[2]]
+    )
+    values = np.random.default_rng(0).normal(size=(3, 5))
+    outputs = [mean, pt.grad((mean * np.arange(5)).sum(), inputs)]
+    modes = [MODE, "NUMBA", *(["JAX"] if importlib.util.find_spec("jax") else [])]
+    # Under the Poisson link, it is the density of groups times their weight.
+    expected = np.exp(values[0] + values[1])
+    for mode in modes:
+        found, slopes = pytensor.function([inputs], outputs, mode=mode)(values)
+        assert_allclose(found, expected)
+        assert_allclose(slopes, np.outer([1, 1, 0], expected * np.arange(5)), rtol=1e-8)
 
 
 def test_set_data_changes_the_rows():

@@ -53,6 +53,7 @@ def step_indices(
     ['C(year)', '+ depth_class']
     """
     specification = as_specification(model)
+    specification.structure.require_fittable()
     formulas = _formulas(specification)
     steps = _plan_steps(specification, formulas, by)
     if grid is not None:

@@ -19,6 +19,7 @@ from cpgbayes.analysis.prediction.delta_method import predictors_at
 from cpgbayes.analysis.prediction.draws import generator, some_states
 from cpgbayes.analysis.records import level_codes
 from cpgbayes.description import Rows, Structure
+from cpgbayes.description.added import AddedTerm
 from cpgbayes.errors import InputError, check_choice, listing
 from cpgbayes.formulas import numeric_column
 from cpgbayes.formulas.factors import level_label
@@ -33,11 +34,15 @@ _UNIT_EFFORT = Rows((), (), np.zeros(1))
 
 @dataclass(frozen=True)
 class Term:
-    """A term's table columns, those of them that are labels, and its places in a state by slot."""
+    """A term's table columns, those of them that are labels, and its places in a state by slot.
+
+    `added` is the term itself if it was added in PyMC, and so is no product with a design.
+    """
 
     variables: tuple[str, ...]
     labels: frozenset[str]
     places: dict[int, np.ndarray]
+    added: AddedTerm | None = None
 
 
 def terms_of(structure: Structure) -> dict[str, Term]:
@@ -59,6 +64,10 @@ def terms_of(structure: Structure) -> dict[str, Term]:
         variables = tuple(dict.fromkeys(term.variables + term.slope_variables))
         places, groups = np.arange(term.effects.start, term.effects.stop), term.variables
         add(term.whole_label, variables, groups if term.is_exchangeable else (), term.slot, places)
+    if (added := structure.added) is not None:
+        labels = frozenset(name for name in added.columns if is_factor(structure, name))
+        indices = np.arange(structure.size)[added.indices]
+        terms["extra"] = Term(added.columns, labels, dict.fromkeys(added.slots, indices), added)
     return terms
 
 
@@ -167,12 +176,29 @@ class Influence:
     ) -> np.ndarray:
         """Return the log expected catch, shaped (states, rows), when only this term varies."""
         linear = [np.full((1, 1), value) for value in self.average]
+        if term.added is not None:
+            for slot, change in self._added_changes(term.added, states, averaging).items():
+                linear[slot] = linear[slot] + change
+            return self._log_mean(linear)
         for slot, places in term.places.items():
             matrix, values = self.structure.training.matrices[slot][:, places], states[:, places].T
             centre = self.shares[slot] @ matrix @ values
             matrix = matrix if averaging is None else averaging @ matrix
             linear[slot] = linear[slot] + (matrix @ values - centre).T
         return self._log_mean(linear)
+
+    def _added_changes(
+        self, added: AddedTerm, states: np.ndarray, averaging: sparse.csr_array | None
+    ) -> dict[int, np.ndarray]:
+        """Return, by slot, what a term from PyMC adds beyond its average; see `_effects`."""
+        count = len(self.codes)
+        averaging = sparse.eye_array(count, format="csr") if averaging is None else averaging
+        changes = {slot: np.zeros((len(states), averaging.shape[0])) for slot in added.slots}
+        for chosen, _ in self.structure.training.chunks(len(states)):
+            for slot, values in added.at(np.arange(count)[chosen], states).items():
+                centre = values @ self.shares[slot][chosen]
+                changes[slot] += (averaging[:, chosen] @ values.T).T - centre[:, None]
+        return changes
 
     def _log_mean(self, linear: list[np.ndarray]) -> np.ndarray:
         with np.errstate(all="ignore"):

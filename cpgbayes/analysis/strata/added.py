@@ -14,7 +14,7 @@ from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.layout import choose_cells
 from cpgbayes.analysis.indices.options import IndexOptions
 from cpgbayes.analysis.strata.answers import StrataAnswers
-from cpgbayes.analysis.strata.effects import Product, StratumEffects
+from cpgbayes.analysis.strata.effects import Product, QuantityMoments, StratumEffects
 from cpgbayes.analysis.strata.tables import strata_labels
 from cpgbayes.inference.leaks.survey import survey_of
 
@@ -37,11 +37,11 @@ class AddedStratumEffects(StratumEffects):
             with_term[:, term.effects] = linear[term.slot]
         return with_term
 
-    def _moments(self, quantity: Product) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _moments(self, quantity: Product) -> QuantityMoments:
         """Return the mean, no separate variance, and a root of the draws' covariance."""
         draws = self.draws(quantity)
         mean = draws.mean(axis=0)
-        return mean, np.zeros_like(mean), (draws - mean) / np.sqrt(len(draws) - 1)
+        return QuantityMoments(mean, np.zeros_like(mean), (draws - mean) / np.sqrt(len(draws) - 1))
 
 
 class AddedStrataAnswers(StrataAnswers):

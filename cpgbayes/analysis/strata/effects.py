@@ -59,7 +59,7 @@ SIZE = Product(density=0, size=(0.0, 1.0))
 BIOMASS = Product(density=1, size=(0.0, 1.0))
 
 
-class _QuantityMoments(NamedTuple):
+class QuantityMoments(NamedTuple):
     """A quantity's mean by stratum, and the two sources of its variance.
 
     Attributes
@@ -109,7 +109,7 @@ class StratumEffects:
         self.survey = survey
         # By the number of simulations and their seed.
         self.refits: dict[tuple[int, int | None], Refits] = {}
-        self._known: dict[Product, _QuantityMoments] = {}
+        self._known: dict[Product, QuantityMoments] = {}
 
     @cached_property
     def drawn(self) -> Result:
@@ -181,7 +181,7 @@ class StratumEffects:
             "median": median,
         }
 
-    def _moments(self, quantity: Product) -> _QuantityMoments:
+    def _moments(self, quantity: Product) -> QuantityMoments:
         """Return a quantity's moments, working them out only once.
 
         Given the parameters they are exact, since averaging draws of so heavy a tail would be
@@ -202,7 +202,7 @@ class StratumEffects:
             parameter_root = (means - mean) / np.sqrt(len(parameters))
         else:
             parameter_root = self._delta_method_root(quantity, gaussian)
-        self._known[quantity] = _QuantityMoments(mean, variance, parameter_root)
+        self._known[quantity] = QuantityMoments(mean, variance, parameter_root)
         return self._known[quantity]
 
     def _thinned_draws(self) -> np.ndarray:

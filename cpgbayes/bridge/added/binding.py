@@ -118,7 +118,7 @@ def _end_to_end(posterior: xr.Dataset, variables: list[xr.DataArray]) -> np.ndar
 def _check_as_sampled(
     slot: str, added: np.ndarray, drawn: dict[str, xr.DataArray], trials: tuple[np.ndarray, ...]
 ) -> None:
-    """Set what the functions add, shaped (draws, rows), against the sums that the trace recorded."""
+    """Set what the functions add, shaped (draws, rows), against the sums in the trace."""
     tolerance = _TRACE_TOLERANCE * np.abs(added).mean(axis=1)
     for name, weights in facts.extra_sums(slot, added.shape[1]).items():
         if name not in drawn:

@@ -154,9 +154,8 @@ class TermEvaluator:
     def _like_the_data(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return the columns that the functions read, in the types that they know."""
         if missing := [name for name in self._table.columns if name not in table.columns]:
-            raise InputError(
-                f"The function in `extra` reads {listing(map(repr, missing))}, which these rows lack."
-            )
+            names = listing(map(repr, missing))
+            raise InputError(f"The function in `extra` reads {names}, which these rows lack.")
         columns = {}
         for name, known in self._table.items():
             column = find_column(table, name)
@@ -178,7 +177,7 @@ def are_close(found: np.ndarray, expected: np.ndarray, tolerance: float = 1e-9) 
 
 
 def _choose_anchors(table: pd.DataFrame) -> np.ndarray:
-    """Return the first row of each level and of each pair of levels, the extremes, and a few more."""
+    """Return the first row of each level and combination of levels, the extremes, and others."""
     anchors = [np.linspace(0, len(table) - 1, _SPREAD_ANCHORS).astype(int)]
     level_codes = []
     for _, column in table.items():

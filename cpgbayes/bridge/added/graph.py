@@ -102,7 +102,9 @@ class TermGraph:
     def draw_priors(self, count: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """Return `count` draws of each of the `inputs`, by name."""
         with _BUILDING:
-            draw = pm.compile([], self.inputs, random_seed=rng, mode=_FOR_SHAPES)
+            draw = pm.compile(
+                [], self.inputs, random_seed=int(rng.integers(2**63)), mode=_FOR_SHAPES
+            )
         by_input = zip(*(draw() for _ in range(count)), strict=True)
         return {x.name: np.array(draws) for x, draws in zip(self.inputs, by_input, strict=True)}
 
