@@ -157,6 +157,7 @@ CODES: dict[str, Meaning] = {
     "mesh-refit-failed": Meaning("mesh", "The fit on another mesh failed."),
     # PyMC and saved fits.
     "extra-term": Meaning("extra", "A term was added in PyMC, and its function is absent."),
+    "extra-changes-meaning": Meaning("extra", "On other rows, `extra` gives another term."),
     "unknown-origin": Meaning("origin", "Draws hold variables that the model lacks."),
     "no-sampler-statistics": Meaning("sampler", "Draws came without their divergences."),
     # Studies and the papers' analyses.

@@ -6,6 +6,7 @@ import pandas as pd
 import pymc as pm
 
 from cpgbayes.analysis.specification import Specification
+from cpgbayes.bridge.added.other_rows import warn_if_another_term
 from cpgbayes.bridge.options import GraphOptions
 from cpgbayes.bridge.preconditioned import preconditioned_model
 from cpgbayes.bridge.pymc_extra import extra_of
@@ -27,7 +28,11 @@ def to_pymc(model: Specification, data: pd.DataFrame | None, options: GraphOptio
     options = replace(options, extra=extra_of(model.structure, options.extra))
     model = model.without_added()
     build = _GRAPHS[type(model.structure)]
-    return build(model.structure, Observations.of(model, data), options)
+    observations = Observations.of(model, data)
+    graph = build(model.structure, observations, options)
+    if data is not None and options.extra is not None:
+        warn_if_another_term(model, observations.table, options.extra)
+    return graph
 
 
 def _regression_graph(

@@ -312,6 +312,32 @@ def test_rows_that_the_term_cannot_take_are_refused(rows, message):
         pair("levels")[1].predict(rows)
 
 
+def test_a_year_before_the_first_does_not_wrap_round_to_the_last():
+    whole, _ = pair("saturation")
+    fit = brought_back(
+        zoo.model("tweedie", zoo.FIXED, table().assign(day=np.resize([1, 2, 3], 400))),
+        whole,
+        lambda rows: pm.Normal("daily", shape=3)[rows["day"].to_numpy(int) - 1],
+        daily=lambda x: x["C(year)"],
+    )
+    with pytest.raises(cpg.InputError, match="negative index"):
+        fit.predict(NEW_ROWS.assign(day=0))
+
+
+def test_pymc_is_warned_of_a_term_that_changes_with_its_rows():
+    model = zoo.model("tweedie", zoo.FIXED, table())
+    for changing in (
+        tide_and_gear,
+        lambda rows: tide(rows.assign(tide=rows.tide - rows.tide.mean())),
+    ):
+        with pytest.warns(cpg.FitWarning, match="extra-changes-meaning"):
+            model.to_pymc(NEW_ROWS, changing)
+        with warnings.catch_warnings(action="error", category=cpg.FitWarning):
+            model.to_pymc(table().drop(columns="catch"), changing)
+    with warnings.catch_warnings(action="error", category=cpg.FitWarning):
+        model.to_pymc(NEW_ROWS, tide)
+
+
 # The wrong function, or none.
 
 

@@ -72,6 +72,7 @@ class TermEvaluator:
         graph = TermGraph(functions, table)
         # Shaped (slots, trial draws, rows).
         self._known = self._evaluate(graph, trial_values)
+        self._counts_from_end = graph.has_negative_index()
         self.has_priors = graph.has_priors
         self.is_by_row = self._keeps_its_values_among_other_rows()
         self.factors = tuple(name for name in table.columns if self._holds_labels(name))
@@ -117,6 +118,12 @@ class TermEvaluator:
         anchors = len(self._anchors)
         together = pd.concat([self._table.iloc[self._anchors], table], ignore_index=True)
         graph = TermGraph(self._functions, together)
+        if graph.has_negative_index() and not self._counts_from_end:
+            # As pandas gives to an unknown level, or as a year before the first would have.
+            raise InputError(
+                "For some of these rows the function in `extra` looks up a negative index, which "
+                "would take another level's effect. Use values that the data have."
+            )
         additions = self._evaluate(graph, np.vstack([self._trial_values, values]))
         trials = len(self._trial_values)
         if not are_close(additions[:, :trials, :anchors], self._known[..., self._anchors]):
@@ -141,15 +148,11 @@ class TermEvaluator:
         if not self.is_by_row or column.dtype.kind == "m" or not 1 < len(values) <= _MOST_LEVELS:
             return False
         between = self._table.iloc[:1].assign(**{name: (values[0] + values[1]) / 2})
-        anchors = self._table.iloc[self._anchors]
         try:
             additions = self._after_anchors(between, self._trial_values)
-            # The same row with and without its new value, to see whether it was found.
-            tables = (pd.concat([anchors, row]) for row in (between, self._table.iloc[:1]))
-            new, old = (TermGraph(self._functions, table).negative_indices() for table in tables)
         except InputError:
             return True
-        return additions is None or not np.isfinite(additions).all() or new > old
+        return additions is None or not np.isfinite(additions).all()
 
     def _like_the_data(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return the columns that the functions read, in the types that they know."""

@@ -36,14 +36,14 @@ class UsersFunctions(NamedTuple):
     Attributes
     ----------
     by_slot : list of (int, callable)
-    shapes : dict
-        The shape of one draw of every variable whose draws are at hand.
+    shapes : dict or None
+        The shape of one draw of every variable whose draws are at hand; None if there are no draws.
     coords : dict
         The dimensions that `Model.to_pymc` had defined when it called them.
     """
 
     by_slot: list[tuple[int, TermFunction]]
-    shapes: Mapping[str, tuple[int, ...]]
+    shapes: Mapping[str, tuple[int, ...]] | None
     coords: Mapping[str | None, list[str] | np.ndarray]
 
     @property
@@ -74,6 +74,8 @@ class TermGraph:
     ----------
     inputs : list of tensors
         The variables that the additions are worked out from.
+    shapes : dict
+        Their shapes, by name.
     has_priors : bool
         False if the functions refer to a variable of ours, or give one a flat prior.
     """
@@ -84,7 +86,7 @@ class TermGraph:
             workspace = _Workspace(
                 coords={**functions.coords, ROW_DIM: range(len(table))}, model=None
             )
-            workspace.shapes = functions.shapes
+            workspace.shapes = functions.shapes or {}
             workspace.looked_up = {}
             with workspace:
                 self._outputs = _run(functions, table)
@@ -92,8 +94,9 @@ class TermGraph:
             self._nodes = list(ancestors(self._outputs, blockers=variables))
             is_used = set(self._nodes).__contains__
             self.inputs = list(filter(is_used, variables))
-            for variable in self.inputs:
-                _check_shape(variable, functions.shapes)
+            self.shapes = {variable.name: _shape_of(variable) for variable in self.inputs}
+            if functions.shapes is not None:
+                _check_shapes(self.shapes, functions.shapes)
             self.has_priors = not workspace.looked_up and not any(
                 isinstance(variable.owner.op, FlatRV | HalfFlatRV)
                 for variable in workspace.free_RVs
@@ -108,16 +111,16 @@ class TermGraph:
         by_input = zip(*(draw() for _ in range(count)), strict=True)
         return {x.name: np.array(draws) for x, draws in zip(self.inputs, by_input, strict=True)}
 
-    def negative_indices(self) -> int:
-        """Count the indices under zero, such as the -1 that pandas gives to an unknown level."""
-        count = 0
+    def has_negative_index(self) -> bool:
+        """Say whether it looks a variable up at an index under zero, which counts from the end."""
         for node in self._nodes:
             if node.owner is not None and isinstance(node.owner.op, AdvancedSubtensor):
                 for index in node.owner.inputs[1:]:
                     if isinstance(index, Constant | SharedVariable):
                         values = index.data if isinstance(index, Constant) else index.get_value()
-                        count += int(np.count_nonzero(np.asarray(values) < 0))
-        return count
+                        if np.any(values < 0):
+                            return True
+        return False
 
     def evaluate(
         self, values: Mapping[str, np.ndarray], draws: int, rows: np.ndarray | slice = slice(None)
@@ -166,19 +169,23 @@ def _failure(error: Exception) -> InputError:
     return InputError(f"The function in `extra` failed with {type(error).__name__}: {reason:.200}.")
 
 
-def _check_shape(variable: TensorVariable, shapes: Mapping[str, tuple[int, ...]]) -> None:
-    if variable.name not in shapes:
-        raise InputError(
-            f"The function in `extra` uses {variable.name!r}, of which there are no draws."
-        )
-    shape = variable.type.shape
-    if None in shape:
-        shape = tuple(variable.shape.eval(mode=_FOR_SHAPES).tolist())
-    if shape != shapes[variable.name]:
-        raise InputError(
-            f"The function in `extra` gives {variable.name!r} the shape {shape}, and its draws "
-            f"have the shape {shapes[variable.name]}."
-        )
+def _shape_of(variable: TensorVariable) -> tuple[int, ...]:
+    if None in variable.type.shape:
+        return tuple(variable.shape.eval(mode=_FOR_SHAPES).tolist())
+    return variable.type.shape
+
+
+def _check_shapes(
+    made: Mapping[str, tuple[int, ...]], drawn: Mapping[str, tuple[int, ...]]
+) -> None:
+    for name, shape in made.items():
+        if name not in drawn:
+            raise InputError(f"The function in `extra` uses {name!r}, of which there are no draws.")
+        if shape != drawn[name]:
+            raise InputError(
+                f"The function in `extra` gives {name!r} the shape {shape}, and its draws have the "
+                f"shape {drawn[name]}."
+            )
 
 
 def _as_type(values: np.ndarray, dtype: str) -> np.ndarray:
