@@ -182,6 +182,17 @@ def test_files_of_format_2_answer_as_they_did(name):
         assert_allclose(found["tables"][key], table, rtol=1e-6, atol=1e-9, err_msg=key)
 
 
+def test_a_file_of_format_3_answers_as_it_did():
+    # These import PyMC, which the new process of the test above need not.
+    from tests.bridge.test_extra import tide_and_gear
+    from tests.storage import format_3
+
+    expected = json.loads(format_3.ANSWERS.read_text("utf-8"))
+    found = format_3.answers(cpg.load(format_3.FILE, extra=tide_and_gear))
+    assert_allclose(found["index"], expected["index"], rtol=1e-6)
+    assert found["findings"] == expected["findings"]
+
+
 @pytest.mark.parametrize(
     "labels",
     [
