@@ -16,7 +16,7 @@ from cpgbayes.model import Model
 if TYPE_CHECKING:
     from cpgbayes.bridge.pymc_extra import Extra
 
-# A `Prior` or its text, by the name of a parameter or of a term.
+# Whatever `as_prior` takes, by the name of a parameter or of a term.
 type Priors = Mapping[str, object] | None
 type Fixed = Mapping[str, float] | None
 
@@ -64,7 +64,8 @@ def glmm(
     precision : str, optional
         A column that divides each row's dispersion.
     priors : dict, optional
-        A `Prior`, or its text, by the name of a parameter or of a term.
+        A `Prior`, its text, or a PyMC or PreliZ distribution, by the name of a parameter or of a
+        term.
     fixed : dict, optional
         Values at which to hold parameters, such as ``{"p": 1.3}``.
     functions : dict, optional

@@ -31,8 +31,10 @@ class Stream(IntEnum):
     CENTRE_OF_GRAVITY = 11
     # A quick fit's `index_draws`.
     INDEX_APPROXIMATION = 20
+    # The chains of NUTS.
+    NUTS = 30
     # The group ``prior`` of `Fit.idata`.
-    PRIOR_GROUP = 30
+    PRIOR_GROUP = 47
 
 
 def stream_of(seed: int, stream: Stream, *part: int) -> np.random.Generator:

@@ -1,6 +1,7 @@
 """What an index says about the stock, in the sentences that open a verdict."""
 
 import numpy as np
+import pandas as pd
 
 from cpgbayes.errors import InputError
 from cpgbayes.formulas.factors import level_label
@@ -10,15 +11,29 @@ from cpgbayes.reporting.fitted_analysis import FittedAnalysis
 
 def statements(analysis: FittedAnalysis) -> list[str]:
     """Return those of the sentences that apply."""
-    return [sentence for sentence in (change(analysis), recovery(analysis)) if sentence]
+    sentences = [change(analysis), chances(analysis), recovery(analysis)]
+    return [sentence for sentence in sentences if sentence]
+
+
+def chances(analysis: FittedAnalysis) -> str | None:
+    """Give the chances that the last year is low, unless they need a table of strata."""
+    low_stock = analysis.low_stock
+    return low_stock.sentences() if low_stock and low_stock.strata is None else None
+
+
+def chances_by_stratum(analysis: FittedAnalysis) -> pd.DataFrame | None:
+    """Return those chances for an index that has a series in each stratum."""
+    low_stock = analysis.low_stock
+    return low_stock.table() if low_stock and low_stock.strata is not None else None
 
 
 def change(analysis: FittedAnalysis) -> str | None:
-    """Say how the index changed from its first level with a catch to its last."""
+    """Say how the index changed from its first surveyed level with a catch to its last."""
     if not analysis.is_positive_series or analysis.index.index.dtype.kind not in "iuf":
         return None
     index = analysis.indices[0]
-    with_catch = np.flatnonzero(~index.empty)
+    is_surveyed = ~index.labels.isin(index.unsurveyed)  # the others are predictions
+    with_catch = np.flatnonzero(is_surveyed & ~index.empty)
     if analysis.main.structure.stratum_column or len(with_catch) < 2:
         return None
     ends = with_catch[[0, -1]]
@@ -43,7 +58,7 @@ def change(analysis: FittedAnalysis) -> str | None:
         f"{after / before:,.0%} of what it was in {level_label(first)} (95% interval "
         f"{lower:,.0%} to {upper:,.0%}): {trend}."
     )
-    if index.empty[[0, -1]].any():
+    if index.empty[is_surveyed][[0, -1]].any():
         sentence += " Those are the first and the last whose catches show the stock's level."
     return sentence
 

@@ -14,6 +14,8 @@ _FORMULAS = ("formula", "summand", "presence", "dispersion")
 # The topics under which formats 1 and 2 had only one kind of finding.
 _CODE_BY_TOPIC = {
     "basis": "basis-too-small",
+    "divergences": "divergences",
+    "moments": "empty-strata-no-mean",
     "origin": "unknown-origin",
     "separation": "separation",
 }

@@ -124,7 +124,8 @@ def with_tide():
     }
     model = zoo.model("tweedie", formula, table, priors=priors)
     whole = model.update(formula=formula + " + tide", priors={**priors, "tide": "Normal(0, 0.3)"})
-    whole = zoo.quietly(whole, "nuts", draws=1500)
+    # Many draws, since the sd of the vessels has a long tail and so a noisy standard error.
+    whole = zoo.quietly(whole, "nuts", draws=10_000)
     with pytest.MonkeyPatch.context() as patch:
         compile_model, compiled = nutpie.compile_pymc_model, []
 
