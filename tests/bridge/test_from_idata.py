@@ -67,7 +67,7 @@ def test_damaged_draws_are_refused_by_name(change, message):
     [
         ({"formula": zoo.FIXED}, r"another model, which has mu: .*\(1\|vessel\)"),
         ({"fixed": {"p": 1.3}}, "this one has p = 1.3"),
-        ({"priors": {"p": "Beta(5, 5)"}}, r"p ~ Beta\(alpha=5"),
+        ({"priors": {"p": "Beta(5, 5)"}}, r"p ~ 1 \+ Beta\(5, 5\)"),
         ({"data": zoo.table(seed=2)}, "other data: they differ in the response"),
         ({"data": zoo.table().assign(vessel=lambda x: np.roll(x["vessel"], 1))}, "the covariates"),
     ],
