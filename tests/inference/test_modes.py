@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import optimize, signal, stats
 
 import cpgbayes as cpg
 from cpgbayes.findings import held_findings
+from cpgbayes.inference.laplace import marginal, modes
 from cpgbayes.inference.laplace.marginal import Marginal
 from cpgbayes.inference.laplace.objective import Target
 from tests.terms import examples
@@ -187,3 +188,19 @@ def test_an_anisotropy_is_tried_at_right_angles():
     several_starts = target.minimise(polish=False).point.value
     target._proposers = list
     assert several_starts < target.minimise(polish=False).point.value - 20
+
+
+def test_a_slow_search_keeps_a_close_sign_and_rules_out_a_hopeless_one(ambiguous, monkeypatch):
+    monkeypatch.setattr(marginal, "_SLOW_OPERATIONS", 0)
+    assert Target(Marginal(model(ambiguous).structure), priors=False).minimise().rivals
+
+    rng = np.random.default_rng(1)
+    series = signal.lfilter([0.4], [1, -0.9], rng.normal(size=150))
+    year = np.repeat(np.arange(150), 8)
+    counts = pd.DataFrame({"year": year, "y": rng.poisson(np.exp(2 + series[year]))})
+    descents = []
+    descend = modes.descend
+    monkeypatch.setattr(modes, "descend", lambda *x, **y: descents.append(x) or descend(*x, **y))
+    fit = cpg.glmm("y ~ ar1(year)", counts, "poisson").fit("mle")
+    assert fit.summary()["estimate"].iloc[-1] == pytest.approx(0.9, abs=0.1)
+    assert len(descents) == 1

@@ -8,6 +8,7 @@ marginal likelihood is
 docs/engine.md derives its gradient in the symbols used here.
 """
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -114,10 +115,15 @@ class Marginal:
         chosen = np.flatnonzero(np.random.default_rng(0).random(rows) < _THINNED_SHARE)
         return Marginal(self.structure, integrated=self.integrated, chosen=chosen)
 
-    def value(self, working: np.ndarray) -> float:
-        """Return the value alone, to about 0.01, or infinity where it is not finite."""
+    def value(self, working: np.ndarray, accuracy: float) -> float:
+        """Return the value alone, far from the anchor, or infinity where it is not finite."""
+        # So far off, the anchor's own latent values are a better start than its derivatives give.
+        anchor = copy(self.anchor)
+        if anchor is not None:
+            anchor.working = working
+        # The log-determinant moves by some ten times the distance that remains to the mode.
         with np.errstate(all="ignore"):
-            mode = self._mode(working, tolerance=1e-6)
+            mode = self._mode(working, anchor, tolerance=(accuracy / 10) ** 2)
         return np.inf if mode is None else finite_or_infinite(mode.value)
 
     def evaluate(self, working: np.ndarray) -> Mode | None:
@@ -126,7 +132,7 @@ class Marginal:
         Under REML the integrated coefficients in `working` are the origin of their latent values.
         """
         with np.errstate(all="ignore"):
-            mode = self._mode(working, self._mode_tolerance(working))
+            mode = self._mode(working, self.anchor, self._mode_tolerance(working))
             if mode is None or not np.isfinite(mode.value):
                 return None
             mode.gradient = self._gradient(mode)
@@ -222,14 +228,14 @@ class Marginal:
         squared_length = abs(step @ anchor.curvature @ step)  # in standard errors
         return float(np.clip(1e-6 * min(squared_length, squared_length**2), TOLERANCE, 1e-4))
 
-    def _mode(self, working: np.ndarray, tolerance: float) -> Mode | None:
+    def _mode(self, working: np.ndarray, anchor: Mode | None, tolerance: float) -> Mode | None:
         base = self.design.without_effects(working)
         if self.exact:
             rows = self.derivatives(base)
             return Mode(working, np.zeros(0), base, rows, finite_or_infinite(-rows.value.sum()))
         try:
             search = ModeSearch(self.latent, self.derivatives, working, base)
-            return search.run(self.anchor, tolerance, self.is_slow)
+            return search.run(anchor, tolerance, self.is_slow)
         except np.linalg.LinAlgError:
             return None
 

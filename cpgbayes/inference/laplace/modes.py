@@ -12,6 +12,7 @@ from cpgbayes.errors import listing
 from cpgbayes.findings import Finding, warning
 from cpgbayes.inference.laplace.newton import Descent, Objective, Point, descend
 from cpgbayes.inference.laplace.optimum import Optimum, Rival, finish
+from cpgbayes.progress import progress
 
 # In log units: a mode must be higher by this much to replace another.
 _BETTER = 0.01
@@ -89,8 +90,11 @@ def _search_from[Detail](
     if not np.isfinite(start.x).all():  # the priors rule it out
         return None
     x = np.clip(start.x, objective.lower, objective.upper)
-    if objective.is_slow and _is_ruled_out(objective, start._replace(x=x), best):
-        return None
+    if objective.is_slow:
+        with progress("Trying other starts") as advance:
+            advance()
+            if _is_ruled_out(objective, start._replace(x=x), best):
+                return None
     point = objective.evaluate(x)
     if point is None or (start.must_gain and point.value >= best.value):
         return None
@@ -107,14 +111,14 @@ def _search_from[Detail](
 def _is_ruled_out(objective: Objective, start: Start, best: Point) -> bool:
     """Judge a start by one value of the objective, which costs a third of a gradient."""
     if start.must_gain:
-        return objective.value(start.x) >= best.value
+        return objective.value(start.x, _BETTER) >= best.value
     changes_sign = start.moved.any() and (start.x * best.x)[start.moved].max() < 0
     if not changes_sign:
         return False
     # The other sign has a mode because the data say little of the sign, as when most gaps between
     # years are even. The best mode's mirror image is then nearly as high as itself.
     mirrored = np.clip(np.where(start.moved, -best.x, best.x), objective.lower, objective.upper)
-    return objective.value(mirrored) > best.value + _SIGN_IS_KNOWN
+    return objective.value(mirrored, accuracy=1.0) > best.value + _SIGN_IS_KNOWN
 
 
 def _leads_nowhere_new(start: Start, best: Point, point: Point, promised_gain: float) -> bool:

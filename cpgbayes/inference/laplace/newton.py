@@ -29,6 +29,7 @@ _MOST_RADIUS = 50.0
 # So many of the latest steps correct an inexact curvature, if none had more than this reach.
 _SECANT_MEMORY = 4
 _SECANT_REACH = 0.3
+_SECANT_DECREMENT = 10.0
 # A damped coordinate moves at most about this many of its units, and has this least curvature.
 _DAMPED_STEP = 0.7
 _DAMPING = 1e-3
@@ -88,8 +89,8 @@ class Objective[Detail](Protocol):
     def evaluate(self, x: np.ndarray) -> Point[Detail] | None:
         """Return None where the objective is not finite."""
 
-    def value(self, x: np.ndarray) -> float:
-        """Return the value alone, or infinity."""
+    def value(self, x: np.ndarray, accuracy: float) -> float:
+        """Return the value alone, to about this accuracy, or infinity."""
 
     def curvature(self, point: Point[Detail]) -> np.ndarray:
         """Return the Hessian or an approximation."""
@@ -166,8 +167,10 @@ def descend[Detail](
                 radius = min(2 * radius, _MOST_RADIUS)
             else:
                 radius = max(reach, _LEAST_RADIUS)
-            # Gradients from far apart say little about the curvature here.
-            is_short = not objective.exact and reach < _SECANT_REACH
+            # Gradients from far apart say little about the curvature here. A slow search also
+            # learns from a step that is short in standard errors, along a weak direction.
+            is_near = reach < _SECANT_REACH or (objective.is_slow and decrement < _SECANT_DECREMENT)
+            is_short = is_near and not objective.exact
             if is_short and (trial.x == objective.canonical(trial.x)).all():
                 # Each independent part learns from its own share of the step.
                 change = trial.gradient - point.gradient

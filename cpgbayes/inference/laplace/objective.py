@@ -187,16 +187,16 @@ class Target[Detail: Evaluation]:
         gradient = mode.gradient * derivatives - prior_gradient
         return Point(x, mode.value - prior, gradient[self.free], mode)
 
-    def value(self, x: np.ndarray) -> float:
+    def value(self, x: np.ndarray, accuracy: float) -> float:
         """Return the value without the gradient, or infinity where it is not finite."""
         assert isinstance(self.marginal, Marginal)
         whole = self.whole(x)
         if self.table is None:
-            return self.marginal.value(whole)
+            return self.marginal.value(whole, accuracy)
         if not (self._distances_to_bounds(whole) > 0).all():
             return np.inf
         prior, _, working, _ = self._log_prior(whole)
-        return self.marginal.value(working) - prior if np.isfinite(prior) else np.inf
+        return self.marginal.value(working, accuracy) - prior if np.isfinite(prior) else np.inf
 
     def curvature(self, point: Point[Detail]) -> np.ndarray:
         """Return the marginal's curvature in x, plus the priors'."""
