@@ -202,5 +202,6 @@ def test_a_slow_search_keeps_a_close_sign_and_rules_out_a_hopeless_one(ambiguous
     descend = modes.descend
     monkeypatch.setattr(modes, "descend", lambda *x, **y: descents.append(x) or descend(*x, **y))
     fit = cpg.glmm("y ~ ar1(year)", counts, "poisson").fit("mle")
-    assert fit.summary()["estimate"].iloc[-1] == pytest.approx(0.9, abs=0.1)
+    realised = np.corrcoef(series[1:], series[:-1])[0, 1]
+    assert fit.summary()["estimate"].iloc[-1] == pytest.approx(realised, abs=0.05)
     assert len(descents) == 1
