@@ -69,6 +69,7 @@ CODES: dict[str, Meaning] = {
     "infinite-mean": Meaning("family", "The data point to a tail too heavy to have a mean."),
     "no-zero-inflation": Meaning("family", "The chance of an extra zero runs to 0 in every row."),
     # Random terms.
+    "on-land": Meaning("mesh", "Tows or cells lie on the land of a barrier."),
     "range-too-short": Meaning("range", "A field's range is too short for its mesh."),
     "range-too-long": Meaning("range", "A field's range is longer than the survey."),
     "stray-time": Meaning("data", "One time is far from all the others."),

@@ -9,6 +9,7 @@ from cpgbayes.memory import memory_allowance
 
 FILE_BYTES = 2_000_000_000  # on disk, and again once unpacked
 MODEL_FILE_CHARACTERS = 1_000_000
+COAST_BYTES = 200_000_000  # of GeoJSON, once unpacked
 TABLE_CELLS = 500_000_000
 TABLE_COLUMNS = 20_000
 

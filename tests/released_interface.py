@@ -30,7 +30,7 @@ def public_objects():
             found[f"{name}.dist"] = owner.dist
     if "Mesh" in found:
         triangle = cpg.Mesh([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]])
-        for member in ("crs", "save", "triangles", "vertices"):
+        for member in ("crs", "save", "triangles", "vertices", "with_barrier"):
             found[f"Mesh.{member}"] = getattr(triangle, member)
     return {name: value for name, value in found.items() if not is_internal(value)}
 

@@ -62,12 +62,13 @@ def build_structure(
 
     designs: list[Design | None] = [None] * len(formulas)
     terms: list[Term] = []
+    model_calls = [call for formula in formulas if formula for call in formula.calls]
     for slot, formula in enumerate(formulas):
         if formula is None:
             continue
         evaluator = Evaluator(table, formula.functions, frequency=frequency)
         saved = (learnt or {}).get(family.slots[slot].name, {})
-        context = BuildContext(evaluator, options.mesh, saved)
+        context = BuildContext(evaluator, options.mesh, saved, model_calls)
         designs[slot], formula_terms = _learn(formula, context, frequency)
         for term in formula_terms:
             term.slot = slot

@@ -236,14 +236,23 @@ def separate_calls(terms: Expansion, user_functions: Collection[str]) -> list[No
                 raise InputError(f'In {call.text}, put the word in quotes: {name}="{arg.value}".')
             settings[name] = arg.value
         if call.value == "s" and settings.get("bs") == "re":
-            terms.random.append(_smooth_as_random_intercept(call))
+            terms.random.append(_smooth_as_random_term(call))
         else:
             calls.append(call)
     return calls
 
 
-def _smooth_as_random_intercept(call: Node) -> RandomTerm:
-    if len(call.args) != 2 or call.keywords[0] is not None:
+def _smooth_as_random_term(call: Node) -> RandomTerm:
+    """Return mgcv's ``s(g, bs="re")`` as ``(1|g)`` or, with ``by=x``, as ``(0 + x||g)``."""
+    if call.keywords[0] is not None or call.keywords[1:] not in (
+        ("bs",),
+        ("bs", "by"),
+        ("by", "bs"),
+    ):
         raise InputError(f"Write {call.text} as (1|g), (1|a:b) or, for a slope, (0 + x|g).")
     grouping = _plain_terms(call.args[0], call)[0]
+    if "by" in call.keywords:
+        # As in mgcv, each level of a factor has a variance of its own.
+        slope = _plain_terms(call.args[call.keywords.index("by")], call)[0]
+        return RandomTerm(intercept=False, slopes=(slope,), grouping=grouping, independent=True)
     return RandomTerm(intercept=True, slopes=(), grouping=grouping)

@@ -44,7 +44,8 @@ def resolution(mesh: Mesh, points: np.ndarray) -> float:
 def finite_elements(mesh: Mesh) -> tuple[np.ndarray, "csr_array", "csr_array", "csr_array"]:
     """Return the finite-element matrices of a Matérn field (Lindgren, Rue & Lindström 2011).
 
-    With anisotropy A, the stiffness is ``A[0, 0] * Gxx + A[1, 1] * Gyy + A[0, 1] * Gxy``.
+    With anisotropy A, the stiffness is ``A[0, 0] * Gxx + A[1, 1] * Gyy + A[0, 1] * Gxy``. With a
+    barrier, land's parts of them all are multiplied by the square of its range fraction.
 
     Returns
     -------
@@ -59,6 +60,8 @@ def finite_elements(mesh: Mesh) -> tuple[np.ndarray, "csr_array", "csr_array", "
     size = len(mesh.vertices)
     corners = mesh.vertices[mesh.triangles]
     areas = np.abs(geometry.signed_areas(corners))
+    if mesh.barrier is not None:
+        areas = np.where(mesh.is_land, mesh.barrier.range_fraction**2 * areas, areas)
     gradients = geometry.gradients(corners)
     d_dx = gradients[:, :, 0]  # (triangles, 3)
     d_dy = gradients[:, :, 1]
@@ -77,3 +80,15 @@ def finite_elements(mesh: Mesh) -> tuple[np.ndarray, "csr_array", "csr_array", "
     stiffness_yy = symmetric_integral(d_dy, d_dy / 2)
     stiffness_xy = symmetric_integral(d_dx, d_dy)
     return mass, stiffness_xx, stiffness_yy, stiffness_xy
+
+
+def consistent_mass(mesh: Mesh) -> "csr_array":
+    """Return the integrals of products of the basis functions, over land and sea alike."""
+    from scipy import sparse
+
+    size = len(mesh.vertices)
+    areas = np.abs(geometry.signed_areas(mesh.vertices[mesh.triangles]))
+    blocks = areas[:, None, None] * (np.ones((3, 3)) + np.eye(3)) / 12
+    rows = np.repeat(mesh.triangles, 3, axis=1).ravel()
+    columns = np.tile(mesh.triangles, 3).ravel()
+    return sparse.csr_array((blocks.ravel(), (rows, columns)), shape=(size, size))

@@ -1,9 +1,5 @@
 """`add_xy`: longitude and latitude to kilometres."""
 
-import itertools
-from numbers import Integral
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
@@ -11,13 +7,12 @@ from cpgbayes.errors import InputError
 from cpgbayes.findings import warn, warning
 from cpgbayes.formulas.columns import rows_where
 from cpgbayes.meshes.positions import positions, projection_of
+from cpgbayes.meshes.projector import Projector
 from cpgbayes.meshes.triangulation import Mesh
 
 _EARTH_RADIUS = 6371  # km
 _UTM_REACH = 900  # km from a zone's meridian, where distances are stretched by 1%
 _TOLERATED_STRETCH = 0.1
-_TEAR_RATIO = 2.0  # points that a map puts this many times too far apart may straddle its edge
-_PATH_POINTS = 50  # along the shortest path between two such points, at which to look for the edge
 
 
 def add_xy(
@@ -61,7 +56,7 @@ def add_xy(
     known = ~np.isnan(degrees[:, 0])
     degrees = degrees[known]
     degrees[degrees[:, 0] > 180, 0] -= 360
-    projection = _Projection(_default_crs(degrees) if crs is None else crs)
+    projection = Projector(_default_crs(degrees) if crs is None else _named_crs(crs))
     points = np.full((len(table), 2), np.nan)
     points[known] = projection(degrees)
     advice = f"Check that {lon!r} is longitude, negative in the west, and {lat!r} latitude"
@@ -146,67 +141,14 @@ def _default_crs(degrees: np.ndarray) -> str:
     return f"+proj=aeqd +lat_0={round(middle_lat)} +lon_0={round(middle_lon)} +datum=WGS84"
 
 
-class _Tear(NamedTuple):
-    """The distance between two points that lie on either side of a map's edge."""
-
-    true_km: float
-    projected_km: float
-
-
-class _Projection:
-    """A projection to km, whatever its own unit."""
-
-    def __init__(self, crs: str | int | pd.DataFrame | Mesh) -> None:
-        import pyproj  # slow to import
-
-        if isinstance(crs, pd.DataFrame | Mesh):
-            crs = crs.crs if isinstance(crs, Mesh) else projection_of(crs)
-            if crs is None:
-                raise InputError(
-                    "The table or mesh given as crs has no projection; a table loses it in a file "
-                    "or a merge. Give the projection itself, as in crs='EPSG:32609'."
-                )
-        try:
-            system = pyproj.CRS.from_user_input(int(crs) if isinstance(crs, Integral) else crs)
-            self._transformer = pyproj.Transformer.from_crs(4326, system, always_xy=True)
-        except pyproj.exceptions.ProjError:
-            raise InputError(
-                f"Unknown projection {crs!r:.80}. Give an EPSG code such as 32609, PROJ text, or "
-                "a table that add_xy returned."
-            ) from None
-        if not system.is_projected:
-            raise InputError(
-                f"crs={crs!r:.80} is not a map projection. It names the projection of X and Y, "
-                "such as 32609 for UTM zone 9N; leave it out to have one chosen."
-            )
-        self.text: str = system.to_string()
-        self._km_per_unit = system.axis_info[0].unit_conversion_factor / 1000
-        self._earth = pyproj.Geod(ellps="WGS84")
-
-    def __call__(self, degrees: np.ndarray) -> np.ndarray:
-        return np.column_stack(self._transformer.transform(*degrees.T)) * self._km_per_unit
-
-    def find_tear(self, degrees: np.ndarray) -> _Tear | None:
-        """Look for two points that the map's edge separates, as the date line does on many maps."""
-        for start, end in itertools.combinations(np.unique(degrees, axis=0), 2):
-            ends = (start[0], start[1], end[0], end[1])
-            _, _, true_metres = self._earth.inv(*ends)
-            true_km = true_metres / 1000
-            between = self._earth.npts(*ends, _PATH_POINTS)
-            path = self(np.array([start, *between, end]))
-            projected_km = float(np.linalg.norm(path[-1] - path[0]))
-            longest_step = np.linalg.norm(np.diff(path, axis=0), axis=1).max()
-            # A stretch grows evenly along the shortest path between them, and a tear all at once.
-            if projected_km > _TEAR_RATIO * true_km + 1 and longest_step > projected_km / 2:
-                return _Tear(true_km, projected_km)
-        return None
-
-    def stretch(self, degrees: np.ndarray) -> float:
-        """Return the largest relative error of a kilometre's step north or east from points."""
-        starts = np.repeat(degrees, 2, axis=0)
-        bearings = np.tile([0.0, 90.0], len(degrees))
-        metres = np.full(len(starts), 1000.0)
-        end_lon, end_lat, _ = self._earth.fwd(starts[:, 0], starts[:, 1], bearings, metres)
-        ends = np.column_stack([end_lon, end_lat])
-        projected_km = np.linalg.norm(self(ends) - self(starts), axis=1)
-        return float(np.abs(projected_km - 1).max())
+def _named_crs(crs: str | int | pd.DataFrame | Mesh) -> str | int:
+    """Return a projection as it was given, or that of a table or a mesh."""
+    if not isinstance(crs, pd.DataFrame | Mesh):
+        return crs
+    shared = crs.crs if isinstance(crs, Mesh) else projection_of(crs)
+    if shared is None:
+        raise InputError(
+            "The table or mesh given as crs has no projection; a table loses it in a file "
+            "or a merge. Give the projection itself, as in crs='EPSG:32609'."
+        )
+    return shared

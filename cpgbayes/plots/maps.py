@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib import colors, ticker
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
+from matplotlib.path import Path
 
 from cpgbayes.analysis.fitted import Fitted, as_fitted
 from cpgbayes.analysis.indices.cells import positions
@@ -19,7 +20,9 @@ from cpgbayes.errors import InputError, check_choice, listing
 from cpgbayes.findings import warn, warning
 from cpgbayes.formulas.columns import as_table, check_table
 from cpgbayes.formulas.factors import level_label
+from cpgbayes.meshes import Land, projected_land, projection_of
 from cpgbayes.plots import style
+from cpgbayes.plots.land import draw_land, land_path
 from cpgbayes.plots.sheets import Sheet, rasterise, sheet
 
 MOST_PANELS = 36
@@ -38,6 +41,8 @@ def map(
     levels: Iterable[object] | None = None,
     at: Mapping[str, object] | None = None,
     coordinates: tuple[str, str] | None = None,
+    land: Land | None = None,
+    tows: bool = False,
 ) -> Figure:
     """Map a fit over the cells of a grid, with a panel for each level of `by`, on one scale.
 
@@ -56,6 +61,10 @@ def map(
         As in `Fit.index`.
     coordinates : tuple of str, optional
         The columns to plot by; by default those of the model's fields, or else ``X`` and ``Y``.
+    land : optional
+        Land to draw, as `Mesh.with_barrier` takes it. By default that of the mesh's barrier.
+    tows : bool, default False
+        Mark where the data are, each in the panel of its own level of `by`.
 
     Returns
     -------
@@ -76,7 +85,7 @@ def map(
     check_choice("kind of map", kind, [*_OF_DENSITY, "residuals", *fields])
     by = time_column(structure) if by is None else by
     if kind == "residuals":
-        return _residuals(fit, by, levels, coordinates)
+        return _residuals(fit, by, levels, coordinates, land)
     cells = as_table(cells)
     if cells is None:
         raise InputError(f"A map of {kind} needs a grid of cells, as in plots.map(fit, cells).")
@@ -86,11 +95,13 @@ def map(
         surface = field_surface(structure, fit.result, fields[kind], cells, by, **options)
     else:
         surface = density_surface(structure, fit.result, cells, by, **options)
-    return surface_map(fit, surface, kind)
+    return surface_map(fit, surface, kind, land, tows)
 
 
 @style.styled
-def surface_map(fit: Fitted, surface: Surface, kind: str) -> Figure:
+def surface_map(
+    fit: Fitted, surface: Surface, kind: str, land: Land | None = None, tows: bool = False
+) -> Figure:
     """Draw cells whose values are known already."""
     estimate = surface.values["estimate"].to_numpy()
     se = surface.values["se"].to_numpy()
@@ -114,6 +125,7 @@ def surface_map(fit: Fitted, surface: Surface, kind: str) -> Figure:
     shown, titles = _panels(surface.levels)
     page = sheet(surface.points, surface.names, titles, _unit(fit, surface.names))
     raster = rasterise(surface.points)
+    coast = _coast(fit, land, surface.names, raster.extent.reshape(2, 2).T)
     for panel, (axes, shift) in zip(shown, page.panels, strict=True):
         in_panel = surface.panels == panel
         # The extra, last value is for pixels that lie in no cell.
@@ -128,9 +140,43 @@ def surface_map(fit: Fitted, surface: Surface, kind: str) -> Figure:
             origin="lower",
             extent=(west + shift, east + shift, south, north),
         )
+        draw_land(axes, coast, shift)
+        if tows:
+            x, y = _tows_in(fit, surface, panel).T
+            axes.scatter(x + shift, y, 2, "black", linewidths=0, rasterized=True, zorder=3)
         if kind not in _OF_DENSITY:
             axes.set_facecolor("0.88")  # white is zero
     return _with_key(page, image, label)
+
+
+def _coast(
+    fit: Fitted, land: Land | None, names: Iterable[str], corners: np.ndarray
+) -> Path | None:
+    """Return the outline of the land between a map's lower left and upper right `corners`."""
+    space = next((field.space for field in fields_of(fit.structure)), None)
+    projected = ("X", "Y") if space is None else tuple(node.label for node in space.coordinates)
+    is_projected = tuple(names) == projected
+    if land is None:
+        barrier = space.mesh.barrier if space and is_projected else None
+        return None if barrier is None else land_path(barrier.land, *corners)
+    crs = space.crs if space else projection_of(fit.structure.table)
+    if crs is None or not is_projected:
+        raise InputError(
+            "Land is drawn only on X and Y in a known projection. Make them with cpg.add_xy, or "
+            "give the model a mesh that has a crs."
+        )
+    return land_path(projected_land(land, crs, corners), *corners)
+
+
+def _tows_in(fit: Fitted, surface: Surface, panel: int) -> np.ndarray:
+    """Return the positions of the fitted rows that belong to one panel."""
+    table = fit.specification.whole_table()
+    fields = fields_of(fit.structure)
+    is_of_fields = fields and surface.names == tuple(x.label for x in fields[0].space.coordinates)
+    points = positions_in(fit.structure, table, None if is_of_fields else surface.names).points
+    if surface.levels is None:
+        return points
+    return points[positions(surface.levels, table[surface.levels.name]) == panel]
 
 
 def _colour_scale(
@@ -157,6 +203,7 @@ def _residuals(
     by: str | None,
     wanted: Iterable[object] | None,
     coordinates: tuple[str, str] | None,
+    land: Land | None,
 ) -> Figure:
     """Map the quantile residuals where the tows were, for the `wanted` levels of `by`."""
     names, points = positions_in(fit.structure, fit.specification.whole_table(), coordinates)
@@ -174,6 +221,7 @@ def _residuals(
 
     shown, titles = _panels(levels)
     page = sheet(points, names, titles, _unit(fit, names))
+    coast = _coast(fit, land, names, np.array([points.min(axis=0), points.max(axis=0)]))
     norm = colors.CenteredNorm(halfrange=3)
     # In square points, of which there are 72 to an inch. The dots cover about a tenth of it.
     total_area = 72**2 * page.scale**2 * np.ptp(points, axis=0).prod() * len(titles)
@@ -192,6 +240,7 @@ def _residuals(
             linewidths=0,
             rasterized=True,
         )
+        draw_land(axes, coast, shift)
         axes.set_facecolor("0.88")
     return _with_key(page, dots, "Quantile residual")
 

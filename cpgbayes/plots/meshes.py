@@ -2,16 +2,20 @@
 
 import numpy as np
 import pandas as pd
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from cpgbayes.errors import InputError
 from cpgbayes.meshes import Mesh, locate, positions
 from cpgbayes.plots import style
+from cpgbayes.plots.land import draw_land, land_path
 
 
 @style.styled
 def mesh(mesh: Mesh, table: pd.DataFrame | None = None, x: str = "X", y: str = "Y") -> Figure:
     """Plot a mesh and, if given, the positions in a table, marking any that are outside it.
+
+    A barrier's land is drawn, and the triangles that count as land are shaded.
 
     Parameters
     ----------
@@ -40,6 +44,10 @@ def mesh(mesh: Mesh, table: pd.DataFrame | None = None, x: str = "X", y: str = "
     width, height = np.ptp(mesh.vertices, axis=0)
     figure, (axes,) = style.panels(height=float(np.clip(style.WIDTH * height / width, 3, 8)))
     axes.triplot(*mesh.vertices.T, mesh.triangles, color=style.GREY, linewidth=0.5, zorder=3)
+    if mesh.barrier is not None:
+        draw_land(axes, land_path(mesh.barrier.land, mesh.vertices.min(0), mesh.vertices.max(0)))
+        corners = mesh.vertices[mesh.triangles[mesh.is_land]]
+        axes.add_collection(PolyCollection(list(corners), facecolor="0.3", alpha=0.25, linewidth=0))
     if table is not None:
         points = positions(table, x, y)
         inside = locate(mesh, points)[2]
@@ -48,6 +56,11 @@ def mesh(mesh: Mesh, table: pd.DataFrame | None = None, x: str = "X", y: str = "
         if outside.any():
             label = f"Outside the mesh ({outside.sum():,})"
             axes.plot(*points[outside].T, "x", color=style.RED, label=label)
+        if mesh.barrier is not None and (on_land := mesh.barrier.is_on_land(points)).any():
+            axes.plot(
+                *points[on_land].T, "+", color=style.RED, label=f"On land ({on_land.sum():,})"
+            )
+        if axes.get_legend_handles_labels()[0]:
             style.legend(figure, axes)
     unit = " (km)" if mesh.crs else ""
     title = f"Mesh of {len(mesh.vertices):,} vertices"

@@ -108,7 +108,7 @@ def read_table(
     if data.startswith(_ZIP):
         from cpgbayes.tables.excel import read_workbook  # openpyxl is slow to import
 
-        with _damage_reported(source, "an Excel workbook"):
+        with damage_reported(source, "an Excel workbook"):
             text_table = read_workbook(data, source, sheet, header, set(skip))
     else:
         _check_is_text(data, source, sheet)
@@ -153,7 +153,7 @@ def _check_is_text(data: bytes, source: str, sheet: str | None) -> None:
 
 
 @contextmanager
-def _damage_reported(source: str, kind: str) -> Iterator[None]:
+def damage_reported(source: str, kind: str) -> Iterator[None]:
     """Each format's library has its own many errors for a damaged file."""
     try:
         yield
@@ -170,12 +170,12 @@ def _read_typed_file(
     data: bytes, source: str, name: str | None, encoding: str | None
 ) -> pd.DataFrame:
     if data.startswith(_PARQUET):
-        with _damage_reported(source, "Parquet"):
+        with damage_reported(source, "Parquet"):
             frame = _read_parquet(data, source)
     else:
         from cpgbayes.tables.rfiles import read_r  # rdata imports xarray
 
-        with _damage_reported(source, "an R data file"):
+        with damage_reported(source, "an R data file"):
             frame = read_r(data, source, name, encoding)
     if frame.empty:
         raise InputError(f"{source} has no rows of data.")

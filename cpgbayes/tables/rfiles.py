@@ -77,6 +77,40 @@ def read_r(data: bytes, source: str, name: str | None, encoding: str | None) -> 
     return table.set_axis([key for key, _ in kept], axis=1)
 
 
+class RList:
+    """A named list in an R file, whose entries are converted only when asked for."""
+
+    def __init__(self, item: RObject, convert: Convert) -> None:
+        self._convert = convert
+        self.entries = dict(zip(_text_attribute(item, "names", convert), item.value, strict=False))
+        self.names = list(self.entries)
+
+    def numbers(self, name: str) -> np.ndarray:
+        """Return a numeric vector or matrix; it is empty if the entry is anything else."""
+        entry = self.entries[name]
+        if entry.info.type not in (RObjectType.INT, RObjectType.REAL):
+            return np.zeros(0)
+        values = np.ma.filled(self._convert(replace(entry, attributes=None)).astype(float), np.nan)
+        shape = dict(_pairs(entry.attributes, self._convert)).get("dim")
+        return values if shape is None else values.reshape(self._convert(shape), order="F")
+
+
+def read_r_lists(data: bytes, source: str) -> dict[str, RList]:
+    """Return the named lists in a file, nested ones too, by paths such as ``$mesh$graph``."""
+    convert = rdata.conversion.SimpleConverter(default_encoding="utf-8").convert
+    with library_warnings_ignored():
+        top = parse_r(data, source).object
+        is_workspace = top.info.type is RObjectType.LIST
+        waiting = list(_pairs(top, convert)) if is_workspace else [("", top)]
+        lists = {}
+        while waiting:
+            path, item = waiting.pop(0)
+            if item.info.type is RObjectType.VEC:
+                lists[path] = RList(item, convert)
+                waiting += [(f"{path}${key}", x) for key, x in lists[path].entries.items()]
+    return lists
+
+
 def _pairs(cell: RObject | None, convert: Convert) -> Iterator[tuple[str, RObject]]:
     """Yield the names and values of a pairlist: a workspace, or an object's attributes."""
     while cell is not None and cell.info.type is RObjectType.LIST:

@@ -8,6 +8,7 @@ import pandas as pd
 from cpgbayes.errors import InputError, check_choice
 from cpgbayes.formulas import Group
 from cpgbayes.formulas.algebra import RandomTerm, expand
+from cpgbayes.formulas.coding import is_categorical
 from cpgbayes.formulas.evaluate import Evaluator
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.formulas.syntax import Node
@@ -83,6 +84,49 @@ class Call:
                 f"In {self.text}, {node.text} must be one factor, or several joined by :"
             )
         return Group(RandomTerm(True, (), groupings[0]))
+
+
+class Multiplier:
+    """A call's ``by=``: a number that multiplies the term, and so makes it a slope.
+
+    Attributes
+    ----------
+    node : Node or None
+        None if the call has no ``by``, and every row's multiplier is 1.
+    columns : tuple of str
+    size : float
+        Its root mean square over the data, which sets the unit of the term's sigma.
+    """
+
+    def __init__(self, call: Call) -> None:
+        self._text = call.text
+        self.node = call.named.get("by")
+        self.columns = self.node.columns if self.node else ()
+        self.size = 1.0
+
+    def learn(self, evaluator: Evaluator, for_a_factor: str) -> None:
+        """Check it on the training rows; `for_a_factor` is advice that ends with an argument."""
+        if self.node is None:
+            return
+        if is_categorical(evaluator.value(self.node)):
+            raise InputError(
+                f"In {self._text}, `by` must be a number. {for_a_factor}{self.node.text}."
+            )
+        mean_square = np.average(self.values(evaluator) ** 2, weights=evaluator.frequency)
+        self.size = float(np.sqrt(mean_square))
+        if self.size == 0:
+            raise InputError(
+                f"In {self._text}, `by` is zero in every row, so the term has no effect. Check "
+                "that column, or leave the term out."
+            )
+
+    def values(self, evaluator: Evaluator, required: bool = True) -> np.ndarray:
+        """Return each row's multiplier. Unless `required`, rows that lack it get 0."""
+        if self.node is None:
+            return np.ones(evaluator.rows)
+        if not required and not has_columns(evaluator.table, self.columns):
+            return np.zeros(evaluator.rows)
+        return evaluator.vector(self.node)
 
 
 def series_names(table: pd.DataFrame, columns: tuple[str, ...]) -> SeriesNamer:

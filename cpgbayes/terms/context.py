@@ -1,11 +1,12 @@
 """What a term is built from."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cpgbayes.formulas.evaluate import Evaluator
+from cpgbayes.formulas.syntax import Node
 from cpgbayes.meshes import Mesh
 
 # A basis or a mesh, as the named arrays that a saved fit stores.
@@ -23,8 +24,11 @@ class BuildContext(NamedTuple):
         The user's `mesh` argument, not yet checked.
     saved : mapping
         By label, what `Term.learnt` gave when the model was saved. It is empty for a new model.
+    model_calls : sequence of Node
+        The calls of all the model's formulas, for what terms share across them.
     """
 
     evaluator: Evaluator
     mesh: Mesh | None
     saved: Mapping[str, Arrays]
+    model_calls: Sequence[Node] = ()

@@ -9,14 +9,13 @@ from cpgbayes import limits
 from cpgbayes.errors import InputError, check_choice
 from cpgbayes.findings import Finding, note
 from cpgbayes.formulas import Matrices
-from cpgbayes.formulas.coding import is_categorical
 from cpgbayes.formulas.evaluate import Evaluator
 from cpgbayes.formulas.syntax import Node
 from cpgbayes.parameters import Parameter, standard_deviation
 from cpgbayes.priors import Prior
 from cpgbayes.scales import IDENTITY, LOG
 from cpgbayes.terms.base import Evidence, SpatialTerm, Term
-from cpgbayes.terms.calls import Call, has_columns, series_names
+from cpgbayes.terms.calls import Call, Multiplier, has_columns, series_names
 from cpgbayes.terms.context import Arrays, BuildContext
 from cpgbayes.terms.located import Located
 from cpgbayes.terms.precision import Precision, Vector
@@ -76,51 +75,78 @@ def fields(nodes: Sequence[Node], context: BuildContext) -> list[Term]:
             raise InputError(f"{call.text} needs two coordinates first, as in field(X, Y).")
         if call.positional != calls[0].positional:
             raise InputError(f"{calls[0].text} and {call.text} must have the same coordinates.")
+    shares_anisotropy = _shares_anisotropy(context.model_calls)
     # A list, so that every call's setting is checked.
-    anisotropic = any([call.flag("anisotropy") for call in calls])
+    anisotropic = any([_is_anisotropic(call) for call in calls]) or shares_anisotropy
     space = Space(calls[0], context, anisotropic)
     has_shared_range = not all(call.flag("own_range") for call in calls)
     terms = [Field(call, space, context.evaluator) for call in calls]
     for term in terms:
+        term.shares_anisotropy = shares_anisotropy
         if term.own_range and term.label == "field" and has_shared_range:
             term.range_stem = "field:space"  # `field_range` is the one that the others share
     return list(terms)
+
+
+def _is_anisotropic(call: Call) -> bool:
+    setting = call.settings.get("anisotropy", False)
+    if not isinstance(setting, bool) and not (isinstance(setting, str) and setting == "shared"):
+        raise InputError(f"In {call.text}, anisotropy must be TRUE, FALSE or 'shared'.")
+    return bool(setting)
+
+
+def _shares_anisotropy(model_calls: Sequence[Node]) -> bool:
+    """Say whether a field in any of the model's formulas asks for one anisotropy for them all."""
+    calls = [node for node in model_calls if node.value == "field"]
+    settings = [
+        dict(zip(node.keywords, node.args, strict=True)).get("anisotropy") for node in calls
+    ]
+    written = [(node, x.value) for node, x in zip(calls, settings, strict=True) if x is not None]
+    sharing = [node for node, value in written if value == "shared"]
+    if not sharing:
+        return False
+    for node, value in written:
+        if isinstance(value, bool):
+            raise InputError(
+                f"{sharing[0].text} gives every field of the model one anisotropy, but {node.text} "
+                "asks for another. Write anisotropy='shared' in both, or leave one setting out."
+            )
+    coordinates = {tuple(argument.text for argument in node.args[:2]) for node in calls}
+    if len(coordinates) > 1:
+        raise InputError(
+            f"{sharing[0].text} gives every field of the model one anisotropy, so they must all "
+            "have the same coordinates."
+        )
+    return True
 
 
 class Field(SpatialTerm):
     """A field in space: one, one for each time, or a series of them; `by` makes it a slope."""
 
     within: Precision
+    # Whether the fields of all the model's formulas have one anisotropy.
+    shares_anisotropy = False
 
     def __init__(self, call: Call, space: Space, evaluator: Evaluator) -> None:
         self.call = call
         self.space = space
         self.text = call.text
         self.time = call.named.get("time")
-        self.by = call.named.get("by")
-        self.label = ":".join(["field", *(node.label for node in (self.by, self.time) if node)])
+        self.by = Multiplier(call)
+        self.label = ":".join(
+            ["field", *(node.label for node in (self.by.node, self.time) if node)]
+        )
         self.own_range = call.flag("own_range")
         self.range_stem = self.label if self.own_range else "field"
         time_columns = self.time.columns if self.time else ()
         self.variables = tuple(dict.fromkeys(space.columns + time_columns))
-        self.slope_variables = self.by.columns if self.by else ()
+        self.slope_variables = self.by.columns
         self.nodes = len(space.mass)
 
         series, steps = self._learn_times(evaluator)
         limits.check_effects(call.text, self.shape[0])
-        if self.by is not None and is_categorical(evaluator.value(self.by)):
-            raise InputError(
-                f"In {call.text}, `by` must be a number. For a field in each level of a factor, "
-                f"write time={self.by.text}."
-            )
-        multiplier = self._multiplier(evaluator)
-        mean_square = np.average(multiplier**2, weights=evaluator.frequency)
-        self._multiplier_size = float(np.sqrt(mean_square))
-        if self._multiplier_size == 0:
-            raise InputError(
-                f"In {call.text}, `by` is zero in every row, so the field has no effect. Check "
-                "that column, or leave the term out."
-            )
+        self.by.learn(evaluator, "For a field in each level of a factor, write time=")
+        multiplier = self.by.values(evaluator)
         vertices, weights = space.training
         values = weights * multiplier[:, None]
         self.training = Located(series, values[:, :, None], steps, vertices)
@@ -133,7 +159,7 @@ class Field(SpatialTerm):
             anisotropic_weights if space.anisotropic else matern_weights,
             tuple(range(range_index, range_index + len(space.stiffness))),
             mass=space.mass,
-            generator=None if space.anisotropic else space.stiffness[0],
+            generator=space.generator,
         )
 
     def _learn_times(self, evaluator: Evaluator) -> tuple[np.ndarray, np.ndarray | None]:
@@ -190,7 +216,7 @@ class Field(SpatialTerm):
         return parameters
 
     def _sigma_parameter(self, unit: float) -> Parameter:
-        unit = unit / self._multiplier_size
+        unit = unit / self.by.size
         if self.process is not None:
             unit /= np.sqrt(self.process.steps_per_gap)
         is_walk = self.process is not None and self.process.kind == "rw"
@@ -209,7 +235,9 @@ class Field(SpatialTerm):
         return Parameter(self.range_name, "dependence", prior, LOG, start, limits=ends)
 
     def _anisotropy_parameter(self, part: str) -> Parameter:
-        name = f"{self.prefix}field_anisotropy_{part}"
+        # Parameters of one name are one parameter.
+        prefix = "" if self.shares_anisotropy else self.prefix
+        name = f"{prefix}field_anisotropy_{part}"
         prior = Prior("StudentT", nu=4, sigma=1)
         ends = (-_MOST_STRETCH, _MOST_STRETCH)
         return Parameter(name, "dependence", prior, IDENTITY, limits=ends)
@@ -233,8 +261,7 @@ class Field(SpatialTerm):
             elif self.process is not None:
                 steps = self.process.steps(evaluator, self.text)
 
-        has_multiplier = required or has_columns(table, self.slope_variables)
-        values = weights * (self._multiplier(evaluator)[:, None] if has_multiplier else 0.0)
+        values = weights * self.by.values(evaluator, required)[:, None]
         names = series_names(table, self.group.variables if self.group else ())
         return Located(series, values[:, :, None], steps, vertices, names)
 
@@ -327,7 +354,3 @@ class Field(SpatialTerm):
                 range=field_range,
                 survey_length=space.length,
             )
-
-    def _multiplier(self, evaluator: Evaluator) -> np.ndarray:
-        """Return each row's ``by``, or ones."""
-        return np.ones(evaluator.rows) if self.by is None else evaluator.vector(self.by)

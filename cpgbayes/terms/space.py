@@ -21,7 +21,10 @@ MESH = "mesh"  # its label among what a model has learnt
 def saved_mesh(arrays: Arrays) -> meshes.Mesh:
     """Return the mesh that `Space.to_arrays` stored."""
     crs = arrays["crs"].tobytes().decode() or None
-    return meshes.Mesh(arrays["vertices"], arrays["triangles"], crs)
+    barrier = None
+    if "coast" in arrays:
+        barrier = meshes.Barrier(arrays["coast"].tobytes(), float(arrays["range_fraction"][0]))
+    return meshes.Mesh(arrays["vertices"], arrays["triangles"], crs, barrier)
 
 
 class Space:
@@ -83,7 +86,12 @@ class Space:
 
         self.mass, xx, yy, xy = meshes.finite_elements(self.mesh)
         self.stiffness = (xx + yy, xx - yy, xy) if anisotropic else (xx + yy,)
-        self.matrices = _precision_matrices(self.mass, self.stiffness)
+        self.matrices = _precision_matrices(self.mesh, self.mass, self.stiffness)
+
+    @property
+    def generator(self) -> sparse.csr_array | None:
+        """The matrix whose eigenvectors make all the `matrices` diagonal, if there is one."""
+        return None if self.anisotropic or self.mesh.barrier else self.stiffness[0]
 
     @property
     def finer_advice(self) -> str:
@@ -113,12 +121,33 @@ class Space:
                 f"{np.count_nonzero(~inside):,} of {len(points):,} positions lie outside the mesh: "
                 f"{rows_where(table, ~inside)}. {meshes.explain_outside(self.mesh, points, crs)}"
             )
+        self._warn_if_on_land(points, table)
         return vertices, weights
 
+    def _warn_if_on_land(self, points: np.ndarray, table: pd.DataFrame) -> None:
+        if self.mesh.barrier is None:
+            return
+        on_land = self.mesh.barrier.is_on_land(points)
+        if on_land.any():
+            # A grid comes once for each year, and a station may be fished many times.
+            count = len(np.unique(points[on_land], axis=0))
+            message = (
+                f"{count:,} {'position is' if count == 1 else 'positions are'} on land: "
+                f"{rows_where(table, on_land)}. A field there is hardly tied to the sea around it, "
+                "so they are poorly predicted, and cells on land still count in an index."
+            )
+            advice = "Correct or drop them, or use a finer coast; plots.mesh shows where they are."
+            warn(warning("on-land", message, advice, count=count))
+
     def to_arrays(self) -> Arrays:
-        """Return the mesh and its projection, for a saved fit."""
+        """Return the mesh with its projection and barrier, for a saved fit."""
         crs = np.frombuffer((self.crs or "").encode(), np.uint8)
-        return {"vertices": self.mesh.vertices, "triangles": self.mesh.triangles, "crs": crs}
+        arrays = {"vertices": self.mesh.vertices, "triangles": self.mesh.triangles, "crs": crs}
+        barrier = self.mesh.barrier
+        if barrier is not None:
+            arrays["coast"] = np.frombuffer(barrier.coast, np.uint8)
+            arrays["range_fraction"] = np.array([barrier.range_fraction], dtype=float)
+        return arrays
 
     def _projection(self, table: pd.DataFrame) -> str | None:
         return meshes.projection_of(table, *(node.label for node in self.coordinates))
@@ -136,9 +165,13 @@ def _choose_mesh(context: BuildContext, positions: np.ndarray, crs: str | None) 
 
 
 def _precision_matrices(
-    mass: np.ndarray, stiffness: tuple[sparse.csr_array, ...]
+    mesh: meshes.Mesh, mass: np.ndarray, stiffness: tuple[sparse.csr_array, ...]
 ) -> tuple[sparse.csr_array, ...]:
-    """Return C, the parts of G, and a symmetric part of G C⁻¹ G for each pair of those."""
+    """Return C, the parts of G, and a symmetric part of G C⁻¹ G for each pair of those.
+
+    These are the terms of (κ² M + G) C⁻¹ (κ² M + G) when M is C. With a barrier, M is instead the
+    consistent mass (Bakka et al. 2019), which changes the first two kinds.
+    """
     inverse_mass = sparse.diags_array(1 / mass)
     products = []
     for first, second in itertools.combinations_with_replacement(stiffness, 2):
@@ -146,5 +179,11 @@ def _precision_matrices(
         if first is not second:
             product = product + second @ inverse_mass @ first
         products.append(product)
-    matrices = (sparse.diags_array(mass), *stiffness, *products)
+    if mesh.barrier is None:
+        matrices = (sparse.diags_array(mass), *stiffness, *products)
+    else:
+        consistent = meshes.consistent_mass(mesh)
+        crossed = [consistent @ inverse_mass @ part for part in stiffness]
+        symmetric = [(product + product.T) / 2 for product in crossed]
+        matrices = (consistent @ inverse_mass @ consistent, *symmetric, *products)
     return tuple(sparse.csr_array(matrix) for matrix in matrices)

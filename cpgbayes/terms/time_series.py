@@ -1,4 +1,7 @@
-"""Time series: ``ar1(year)`` and ``rw(year)``, with ``group=`` for one in each stratum."""
+"""Time series: ``ar1(year)`` and ``rw(year)``, with ``group=`` for one in each stratum.
+
+With ``by=``, the series is a slope that changes over time.
+"""
 
 from collections.abc import Sequence
 
@@ -11,7 +14,7 @@ from cpgbayes.formulas import Matrices
 from cpgbayes.formulas.syntax import Node
 from cpgbayes.parameters import Parameter, standard_deviation
 from cpgbayes.terms.base import Display, Term
-from cpgbayes.terms.calls import Call, has_columns, series_names
+from cpgbayes.terms.calls import Call, Multiplier, has_columns, series_names
 from cpgbayes.terms.context import BuildContext
 from cpgbayes.terms.located import Located
 from cpgbayes.terms.process import Process
@@ -34,7 +37,7 @@ class TimeSeries(Term):
 
     def __init__(self, node: Node, context: BuildContext) -> None:
         evaluator = context.evaluator
-        call = Call(node, evaluator, columns=("group",), settings=())
+        call = Call(node, evaluator, columns=("group", "by"), settings=())
         if len(call.positional) != 1 or call.positional[0].value == "|":
             raise InputError(
                 f"{node.text} takes one column of times, as in {node.value}(year) or "
@@ -43,8 +46,14 @@ class TimeSeries(Term):
         time = call.positional[0]
         self._call = call
         self.text = node.text
-        self.variables = node.columns
+        self.by = Multiplier(call)
+        self.by.learn(evaluator, "For a series in each level of a factor, write group=")
+        self.slope_variables = self.by.columns
+        grouping = call.named["group"].columns if "group" in call.named else ()
+        self.variables = tuple(name for name in node.columns if name in (*time.columns, *grouping))
         self.label = f"{node.value}({time.label})"
+        if self.by.node is not None:
+            self.label += f":{self.by.node.label}"
         self.process = Process.learn(node.value, time, evaluator, node.text)
         series = np.zeros(evaluator.rows, dtype=np.int64)
         if "group" in call.named:
@@ -53,7 +62,7 @@ class TimeSeries(Term):
             self.series = len(self.group.levels)
         limits.check_effects(node.text, self.shape[0])
         steps = self.process.steps(evaluator, node.text)
-        self.training = Located(series, np.ones((evaluator.rows, 1, 1)), steps)
+        self.training = Located(series, self.by.values(evaluator)[:, None, None], steps)
 
     @property
     def levels(self) -> Sequence[str]:
@@ -64,7 +73,7 @@ class TimeSeries(Term):
 
     @property
     def display(self) -> Display:
-        """A curve over time for each group."""
+        """A curve over time for each group; a slope is drawn per unit of its ``by``."""
         return Display(tuple(self.process.time.columns), self.group)
 
     @property
@@ -76,6 +85,7 @@ class TimeSeries(Term):
 
     def hyperparameters(self, unit: float) -> list[Parameter]:
         """Return sigma and, for an AR(1), rho."""
+        unit = unit / self.by.size
         start = 0.4 * unit
         if self.process.kind == "rw":
             # A walk's steps add up, so those of a longer one start smaller.
@@ -96,8 +106,8 @@ class TimeSeries(Term):
             series = self.group.codes(evaluator)
         if required or has_columns(table, self.process.time.columns):
             steps = self.process.steps(evaluator, self.text)
-        ones = np.ones((len(table), 1, 1))
-        return Located(series, ones, steps, names=series_names(table, grouping))
+        values = self.by.values(evaluator, required)[:, None, None]
+        return Located(series, values, steps, names=series_names(table, grouping))
 
     def vanished(self, name: str) -> str:
         """Say that nothing changes."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import cpgbayes as cpg
+from cpgbayes.meshes import Barrier
 
 KINDS = {
     "grouped": "(1|vessel)",
@@ -20,8 +21,12 @@ KINDS = {
     "ar1": "ar1(year)",
     "ar1s": "ar1(year, group=zone)",
     "walk": "rw(year)",
+    "changing_slope": "warmth + ar1(year, by=warmth)",
+    "walking_slopes": "warmth + rw(year, by=warmth, group=zone)",
+    "shrunk": "s(depth, bs='ts', k=5)",
     "field": "field(X, Y)",
     "yearly": "field(X, Y) + field(X, Y, time=year)",
+    "barrier": "field(X, Y) + field(X, Y, time=year)",
     "stretched": "field(X, Y, anisotropy=TRUE)",
     "own_range": "field(X, Y) + field(X, Y, time=year, own_range=TRUE)",
     "stretched_own_range": (
@@ -39,6 +44,13 @@ def lattice(side=5, low=-10.0, high=110.0):
     corner = np.arange(side * side).reshape(side, side)[:-1, :-1].reshape(-1, 1)
     triangles = np.vstack([corner + np.array(x) for x in ([0, 1, side + 1], [0, side + 1, side])])
     return cpg.Mesh(np.column_stack([400 + x, 5000 + y]), triangles)
+
+
+def with_island(mesh):
+    """Two specks of land, each about a triangle's centroid and clear of every tow."""
+    centroids = mesh.vertices[mesh.triangles[[5, 21]]].mean(axis=1, keepdims=True)
+    specks = centroids + 1e-3 * np.array([[-1, -1], [1, -1], [0, 1]])
+    return cpg.Mesh(mesh.vertices, mesh.triangles, barrier=Barrier.of_triangles(specks, 0.3))
 
 
 def table(rows=400, seed=0):
@@ -63,7 +75,7 @@ def table(rows=400, seed=0):
 def model(kind, factory=cpg.glmm, response="catch", data=None, **arguments):
     terms = KINDS.get(kind, kind)
     if "field" in terms:
-        arguments.setdefault("mesh", lattice())
+        arguments.setdefault("mesh", with_island(lattice()) if kind == "barrier" else lattice())
     return factory(f"{response} ~ {terms}", table() if data is None else data, **arguments)
 
 

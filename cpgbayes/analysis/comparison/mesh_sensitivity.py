@@ -1,7 +1,7 @@
 """Refits on coarser and finer meshes, to see how far an index depends on its mesh."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -187,7 +187,7 @@ def choose_meshes(
         if not _is_on(mesh, cells).all():
             # The model's own mesh was made to reach cells far from any row, so this one must.
             mesh = meshes.build_mesh(np.vstack([space.positions, cells]), space.crs, vertices=size)
-        chosen.setdefault(len(mesh.vertices), mesh)
+        chosen.setdefault(len(mesh.vertices), replace(mesh, barrier=space.mesh.barrier))
     if len(chosen) == 1:
         raise InputError(
             f"The model's own mesh has {original:,} vertices. Ask for other `vertices`."

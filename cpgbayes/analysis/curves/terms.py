@@ -84,7 +84,9 @@ def term_curve(
     if term.process.time.kind == "column":
         x = np.arange(x[0], x[-1] + 1)  # the series has effects in the gaps too
     table = pd.DataFrame({**level, column: x})
-    located = term.locate(table, structure.designs[0].training, required=True)
+    located = term.locate(table, structure.designs[0].training, required=False)
+    # The series itself, so that a slope is per unit of what it multiplies.
+    located = located._replace(values=np.ones_like(located.values))
     return x, effects_at(structure, result, term, located, coverage)
 
 

@@ -4,10 +4,12 @@ import numpy as np
 
 from cpgbayes.formulas.splines.basis import Basis, Functions, distinct_rows, evaluate_in_parts
 from cpgbayes.formulas.splines.cubic import Curves, Splines, cardinal_splines, wrap
-from cpgbayes.formulas.splines.settings import Margin, smooth_settings, tensor_settings
+from cpgbayes.formulas.splines.settings import THIN_PLATES, Margin, smooth_settings, tensor_settings
 from cpgbayes.formulas.splines.thin_plate import thin_plate_curves, thin_plate_surfaces
 
 _ALIASED = 1e-7  # the share of a column that the earlier ones leave, below which it repeats them
+# The penalty of a shrunk straight line, over that of the smoothest curve of the same size.
+_SHRINKAGE = 0.1
 
 
 def learn_basis(
@@ -63,6 +65,8 @@ def learn_basis(
     mixing, penalties = _standardise(root, penalties)
     if centred:  # the other columns are orthogonal to the constant, so they sum to zero
         mixing = mixing[:, 1:]
+    if margins[0].bs == "ts":
+        mixing, penalties = _with_shrinkage(mixing, penalties.shape[1], root)
 
     bounds = np.column_stack([points.min(axis=0), points.max(axis=0)])
     for variable, margin in enumerate(margins):
@@ -112,7 +116,7 @@ def _splines(values: np.ndarray, margin: Margin, what: str) -> Splines:
         values = np.union1d(values, knots[[0, -1]])
         what = f"{what}, counting the cycle's ends"
     _check_enough(len(values), k, what)
-    if bs == "tp":
+    if bs in THIN_PLATES:
         return thin_plate_curves(values, k)
     if knots is None or len(knots) < k:
         # At even quantiles of the distinct values, as mgcv places them.
@@ -183,6 +187,23 @@ def _standardise(root: np.ndarray, penalties: np.ndarray) -> tuple[np.ndarray, n
     mixing[order[:count], count:] = -inverse @ overlap @ scaling
     mixing[order[count:], count:] = scaling
     return mixing, penalties / total
+
+
+def _with_shrinkage(
+    mixing: np.ndarray, penalised: int, root: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Penalise the free columns a little too, so that the whole curve can vanish.
+
+    This is the shrinkage of Marra & Wood (2011), with the penalty's eigenvalues taken against the
+    curves' mean squares over the records. `root` is from `_gram_root`.
+    """
+    free = mixing.shape[1] - penalised
+    sizes = np.linalg.norm(root @ mixing, axis=0)  # each column's root mean square
+    scaling = np.ones(len(sizes))
+    scaling[:free] = sizes[free:].max() / np.sqrt(_SHRINKAGE) / sizes[:free]
+    # As for any basis, the curve's expected mean square is 1 when sigma is.
+    scaling /= np.linalg.norm(sizes * scaling)
+    return mixing * scaling, np.ones((1, len(sizes)))
 
 
 def _balance_margins(penalties: np.ndarray, mean_squares: np.ndarray) -> np.ndarray:

@@ -10,13 +10,14 @@ from typing import NamedTuple, TypeGuard
 import numpy as np
 
 MOST_COLUMNS = 1_000
-_LEAST_K = {"tp": 3, "cr": 3, "cc": 4}
+THIN_PLATES = ("tp", "ts")
+_LEAST_K = {"tp": 3, "ts": 3, "cr": 3, "cc": 4}
 
 
 class Margin(NamedTuple):
     """What one margin, or a whole smooth that is no tensor product, is built from."""
 
-    bs: str  # "tp" for thin plate, "cr" for cubic or "cc" for cyclic cubic
+    bs: str  # "tp" for thin plate, "ts" for the same shrunk, "cr" for cubic, "cc" for cyclic
     k: int  # the dimension of the basis, as in mgcv
     knots: np.ndarray | None  # sorted; for "cc", perhaps only the two ends of the cycle
 
@@ -28,7 +29,7 @@ def smooth_settings(variables: int, bs: object, k: object, knots: object) -> Mar
     bs = _basis_name(bs, "tp")
     if variables == 1:
         return _curve_settings(bs, k, knots, default_k=10)
-    if bs != "tp":
+    if bs not in THIN_PLATES:
         raise ValueError(f"bs={bs!r} is for one variable; for two, use te() or bs='tp'")
     if knots is not None:
         raise ValueError("a thin plate of two variables places its own knots; leave knots out")
@@ -40,6 +41,8 @@ def tensor_settings(variables: int, bs: object, k: object, knots: object) -> lis
     if variables != 2:
         raise ValueError(f"a tensor product takes two variables, not {variables}")
     kinds = [_basis_name(name, "cr") for name in _pair("bs", bs)]
+    if "ts" in kinds:
+        raise ValueError("bs='ts' is for s(); in te(), use 'tp' or 'cr'")
     if _is_list_of_numbers(knots):
         if kinds.count("cc") != 1:
             raise ValueError("knots are for the cyclic variable, so just one bs must be 'cc'")
@@ -59,7 +62,7 @@ def _curve_settings(bs: str, k: object, knots: object, default_k: int) -> Margin
     if knots is None:
         return Margin(bs, _checked_k(default_k if k is None else k, least_k), None)
     knots = _checked_knots(knots)
-    if bs == "tp":
+    if bs in THIN_PLATES:
         raise ValueError("a thin plate places its own knots; with knots, use bs='cr' or 'cc'")
     are_ends_of_cycle = bs == "cc" and len(knots) == 2
     if not are_ends_of_cycle:
@@ -93,7 +96,8 @@ def _basis_name(bs: object, default: str) -> str:
         return default
     if not isinstance(bs, str) or bs not in _LEAST_K:
         raise ValueError(
-            f"bs={bs!r} is unknown; choose 'tp' (thin plate), 'cr' (cubic) or 'cc' (cyclic)"
+            f"bs={bs!r} is unknown; choose 'tp' (thin plate), 'ts' (thin plate with shrinkage), "
+            "'cr' (cubic) or 'cc' (cyclic)"
         )
     return bs
 
