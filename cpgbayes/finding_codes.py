@@ -91,6 +91,13 @@ CODES: dict[str, Meaning] = {
     ),
     "ep-at-bound": Meaning("non_gaussian", "Many of EP's draws passed a bound."),
     # NUTS.
+    "divergences": Meaning("divergences", "The sampler could not follow part of the posterior."),
+    "chains-disagree": Meaning("convergence", "R-hat is over 1.01."),
+    "few-effective-draws": Meaning("convergence", "An effective sample size is under 400."),
+    "long-paths": Meaning("sampler", "Many draws took the longest path allowed."),
+    "thinned": Meaning("sampler", "Only some of the draws are kept, to bound their memory."),
+    "modes-covered": Meaning("modes", "The chains moved freely between two modes."),
+    "modes-not-covered": Meaning("modes", "The chains seldom moved between two modes."),
     # RLOL and RDLOL.
     "mcem-not-converged": Meaning("convergence", "Monte Carlo EM stopped short of its tolerance."),
     "too-many-clumps": Meaning("limit", "The likelihood needs more clumps than can be summed."),
@@ -176,6 +183,7 @@ CODES: dict[str, Meaning] = {
     "folder-not-locked": Meaning("output", "Another command could write to the same folder."),
     "output-missing": Meaning("output", "A table that was asked for could not be made."),
     "section-incomplete": Meaning("output", "Part of a section of the report could not be made."),
+    "draws-missing": Meaning("assessment", "The file of draws lacks values that have no bound."),
     "zero-years-omitted": Meaning("assessment", "Stock Synthesis rows omit an index of zero."),
     "intervals-unchecked": Meaning("approximation", "No posterior was set beside a quick fit."),
     "analysis-failed": Meaning("comparison", "One of several families or responses failed."),

@@ -6,6 +6,7 @@ from dataclasses import fields
 from typing import Any
 
 from cpgbayes.cli.plan import (
+    MESH_SOURCES,
     ChecksPlan,
     DataPlan,
     FitPlan,
@@ -69,8 +70,9 @@ def _drop_overruled(contents: Toml, flags: Mapping[str, object]) -> None:
         data.pop("source", None)
         if data.pop("simulated", None):
             contents.pop("title", None)  # it would call the user's data simulated
-    if any(name.startswith("mesh.") for name in flags):
-        contents["mesh"] = {}  # its keys are alternatives
+    if any(f"mesh.{key}" in flags for key in MESH_SOURCES):
+        for key in MESH_SOURCES:
+            contents.get("mesh", {}).pop(key, None)
 
 
 def _flag_value(name: str, given: Any) -> Any:
@@ -83,7 +85,7 @@ def _flag_value(name: str, given: Any) -> Any:
         case "model.priors" | "index.at":
             return dict(map(_name_and_value, given))
         case "index.levels":
-            return _levels(given)
+            return read_levels(given)
         case "index.bias_correct":
             return {"true": True, "false": False}.get(given, given)
     return given
@@ -126,6 +128,11 @@ def _fit_plan(section: Toml) -> FitPlan:
     methods = list(dict.fromkeys(joined.lower().replace(",", " ").split()))
     if not methods:
         raise InputError("No method was named. Choose from mle, map, ep, nuts, pql and mcem.")
+    if "prior" in methods:
+        raise InputError(
+            "The command fits the data, and the method 'prior' would leave them out. To see what "
+            "the priors imply, call model.fit('prior') in Python."
+        )
     return FitPlan(methods, seed, options.get("cores"), options)
 
 
@@ -156,7 +163,7 @@ def _name_and_value(text: str) -> tuple[str, str]:
     raise InputError(f"Expected NAME=VALUE, not {text!r}.")
 
 
-def _levels(text: str) -> list[Level]:
+def read_levels(text: str) -> list[Level]:
     """Read values joined by commas, where 2003:2006 stands for each whole number, as in R."""
     levels: list[Level] = []
     for item in _split(text):

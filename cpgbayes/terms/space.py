@@ -55,6 +55,8 @@ class Space:
         The stiffness matrix G or, if `anisotropic`, the three parts of which it is a weighted sum.
     matrices : tuple of scipy.sparse.csr_array
         C, the parts of G, and the parts of G C⁻¹ G. A field's precision is their weighted sum.
+    root_matrices : tuple of scipy.sparse.csr_array
+        M and the parts of G, where that precision is a multiple of (κ² M + G) C⁻¹ (κ² M + G).
     """
 
     def __init__(self, call: Call, context: BuildContext, anisotropic: bool) -> None:
@@ -86,6 +88,11 @@ class Space:
 
         self.mass, xx, yy, xy = meshes.finite_elements(self.mesh)
         self.stiffness = (xx + yy, xx - yy, xy) if anisotropic else (xx + yy,)
+        if self.mesh.barrier is None:
+            inner_mass = sparse.diags_array(self.mass, format="csr")
+        else:
+            inner_mass = meshes.consistent_mass(self.mesh)
+        self.root_matrices = (inner_mass, *self.stiffness)
         self.matrices = _precision_matrices(self.mesh, self.mass, self.stiffness)
 
     @property

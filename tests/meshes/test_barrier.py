@@ -11,6 +11,7 @@ import shapely
 
 import cpgbayes as cpg
 from cpgbayes import limits
+from cpgbayes.cli import main
 from tests.terms.examples import lattice
 
 CRS = "EPSG:32609"
@@ -187,3 +188,22 @@ def test_a_second_projection_or_a_file_past_the_limit_is_refused(walled, tmp_pat
     monkeypatch.setattr(limits, "COAST_BYTES", 100)
     with pytest.raises(cpg.InputError, match="the limit is 100"):
         walled.with_barrier(tmp_path / "land.json")
+
+
+def test_the_command_lays_a_model_files_land_on_the_mesh_of_a_flag(tows, tmp_path, capsys):
+    transformer = pyproj.Transformer.from_crs(CRS, 4326, always_xy=True)
+    lon, lat = transformer.transform(1000 * tows["X"], 1000 * tows["Y"])
+    table = pd.DataFrame({"lon": lon, "lat": lat, "catch": np.exp(tows["level"])})
+    table.to_csv(tmp_path / "tows.csv", index=False)
+    (tmp_path / "land.geojson").write_text(shapely.to_geojson(in_degrees(PENINSULA)))
+    (tmp_path / "model.toml").write_text(
+        '[data]\nfile = "tows.csv"\nlon = "lon"\nlat = "lat"\n'
+        '[mesh]\nvertices = 50\nland = "land.geojson"\nrange_fraction = 0.2\n'
+        '[model]\nformula = "catch ~ field(X, Y)"\nfamily = "gamma"\n'
+    )
+    flags = ["--cutoff", "8", "--method", "mle", "--no-report", "--out", str(tmp_path / "out")]
+    assert main(["run", str(tmp_path / "model.toml"), *flags]) == 0, capsys.readouterr().err
+    mesh = cpg.read_mesh(tmp_path / "out" / "fitted_mesh.json")
+    assert mesh.barrier.range_fraction == 0.2
+    assert mesh.is_land.any()
+    assert len(mesh.vertices) > 100

@@ -88,3 +88,15 @@ def test_mgcvs_random_slope_is_the_grouped_term(by):
     pd.testing.assert_frame_equal(
         written, examples.model(f"(0 + {by}||vessel)").fit("mle").summary()
     )
+
+
+@pytest.mark.parametrize("barrier", [False, True])
+@pytest.mark.parametrize("anisotropy", ["FALSE", "TRUE"])
+def test_the_samplers_root_gives_the_fields_precision(barrier, anisotropy):
+    mesh = examples.with_island(examples.lattice()) if barrier else examples.lattice()
+    within = (
+        examples.model(f"field(X, Y, anisotropy={anisotropy})", mesh=mesh).structure.terms[0].within
+    )
+    values = np.array([1, np.log(40), 0.4, -0.7])
+    precision, root = (x.matrix(x.evaluate(values).data).toarray() for x in (within, within.root))
+    np.testing.assert_allclose(root / within.mass @ root, precision, atol=1e-10)
