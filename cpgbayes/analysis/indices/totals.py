@@ -12,6 +12,7 @@ from scipy import sparse
 from cpgbayes.analysis.indices.averaging import Abundance, Covariances, curvature_correction
 from cpgbayes.analysis.indices.cells import Block
 from cpgbayes.analysis.indices.plan import IndexPlan
+from cpgbayes.analysis.indices.products import predictors_by_tile
 from cpgbayes.analysis.indices.sources import Sources
 from cpgbayes.analysis.prediction.delta_method import (
     predictor_derivatives,
@@ -64,6 +65,27 @@ class _ChunkSums(NamedTuple):
     means: np.ndarray
 
 
+class _SumWeights(NamedTuple):
+    """A matrix shaped (sums, rows) and, if the sums are few, its dense transpose."""
+
+    matrix: sparse.csc_array
+    transposed: np.ndarray | None
+
+    @classmethod
+    def of(cls, matrix: sparse.csc_array) -> "_SumWeights":
+        # A chunk of a grid adds to few sums, and a dense product spares transposing the values.
+        return cls(matrix, matrix.toarray().T if matrix.shape[0] <= _FEW_SUMS else None)
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Return ``matrix @ values.T``; `values` is shaped (draws, rows)."""
+        if self.transposed is not None:
+            sums = values @ self.transposed
+            # An overflow in one sum would spread to the others, by its product with their zeros.
+            if np.isfinite(sums).all():
+                return sums.T
+        return self.matrix @ values.T
+
+
 @dataclass(frozen=True)
 class Totals:
     """The sums of a plan; with several `moments`, all of the first one's sums come first.
@@ -107,19 +129,27 @@ class Totals:
     ) -> _ChunkSums:
         """Return what some of a block's rows add to the sums of every draw."""
         chosen, rows = chunk
-        linear = self.plan.structure.linear(rows, states, unseen)
         spread = self._population(rows, states)
-        reached = []
-        sums = []
-        means = np.empty(len(rows))
+        reached = {}
+        weights = {}
         for abundance, adder in adders.items():
-            values = abundance.averaged(rows, linear, spread)  # (draws, rows)
-            weights = adder[:, chosen]
-            reached.append(np.unique(weights.indices))
-            sums.append(_weighted_sums(weights[reached[-1]], values))
-            if abundance.power == 1:
-                means = values.mean(axis=0)
-        return _ChunkSums(chosen, np.concatenate(reached), np.vstack(sums), means)
+            of_chunk = adder[:, chosen]
+            reached[abundance] = np.unique(of_chunk.indices)
+            weights[abundance] = _SumWeights.of(of_chunk[reached[abundance]])
+
+        sums = []
+        totals = np.zeros(len(rows))
+        for draws, linear in predictors_by_tile(self.plan.structure, rows, states, unseen):
+            variances = {pair: variance[draws] for pair, variance in spread.items()}
+            of_draws = []
+            for abundance in adders:
+                values = abundance.averaged(rows, linear, variances)  # (draws, rows)
+                of_draws.append(weights[abundance].sums(values))
+                if abundance.power == 1:
+                    totals += values.sum(axis=0)
+            sums.append(np.vstack(of_draws))
+        all_reached = np.concatenate(list(reached.values()))
+        return _ChunkSums(chosen, all_reached, np.hstack(sums), totals / len(states))
 
     def linearised(self, advance: Callable[[int], None]) -> Linearised:
         """Return the sums with their derivatives.
@@ -295,14 +325,3 @@ class Totals:
         for pair, variance in self._population(rows, state[None]).items():
             covariances[pair] = covariances.get(pair, 0) + variance[0]
         return abundance.averaged(rows, linear, covariances)
-
-
-def _weighted_sums(weights: sparse.csc_array, values: np.ndarray) -> np.ndarray:
-    """Return ``weights @ values.T``; `values` is shaped (draws, rows)."""
-    # A chunk of a grid adds to few sums, and a dense product then spares transposing the values.
-    if weights.shape[0] <= _FEW_SUMS:
-        sums = values @ weights.toarray().T
-        # An overflow in one sum would spread to the others, through its product with their zeros.
-        if np.isfinite(sums).all():
-            return sums.T
-    return weights @ values.T
