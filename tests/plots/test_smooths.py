@@ -51,10 +51,10 @@ def test_a_series_runs_through_its_gaps(fit):
     assert_allclose(y, fit.random_effects().loc["rw(year)", "estimate"])
 
 
-def test_the_report_shows_each_term(fit, tmp_path):
+def test_the_report_shows_each_term(fit, tmp_path, undrawn):
     fit.report(tmp_path / "report.html", index="year")
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert all(f"What {name} adds" in page for name in ("s(x):gear", "te(u,v)", "rw(year)"))
+    assert all(f"curve of {name}," in page for name in ("s(x):gear", "te(u,v)", "rw(year)"))
     assert "left out" not in page
 
 
