@@ -55,7 +55,7 @@ def test_the_report_shows_each_term(fit, tmp_path, undrawn):
     fit.report(tmp_path / "report.html", index="year")
     page = (tmp_path / "report.html").read_text("utf-8")
     assert all(f"curve of {name}," in page for name in ("s(x):gear", "te(u,v)", "rw(year)"))
-    assert "left out" not in page
+    assert "[section-incomplete]" not in page
 
 
 def test_an_index_says_once_that_a_smooth_is_extrapolated(fit):

@@ -39,7 +39,7 @@ def test_the_report_opens_with_the_index_and_verdict(odd_report):
     assert {"Convergence", "Random effects", "Influence", "Rival models"} < set(headings(page))
     assert re.search(r"In 2004 the index is \d+% of what it was in 2001 .*: a fall", page)
     assert re.search(r"index in 2004 is below its mean over 2001 to 2004 is \w+ 9\d%", page)
-    assert "left out" not in page
+    assert "[section-incomplete]" not in page
     assert not re.search(r'(src|href)="(?!data:|#)|https?:', page)
 
 
@@ -88,7 +88,7 @@ def test_each_factory_has_a_whole_report(name, method, section, tmp_path):
     page = (tmp_path / "r.html").read_text("utf-8")
     assert section in headings(page)
     assert "Convergence" not in headings(page)
-    assert "left out" not in page
+    assert "[section-incomplete]" not in page
 
 
 def test_doubts_reach_the_verdict(tmp_path, undrawn):
