@@ -94,6 +94,8 @@ CODES: dict[str, Meaning] = {
     "misfit": Meaning("predictive", "Data simulated from the fit are clearly unlike the real."),
     "misfit-unchecked": Meaning("predictive", "The predictive check could not be made."),
     "neighbours-alike": Meaning("mesh", "Nearby residuals are alike: the mesh may be too coarse."),
+    "prior-conflict": Meaning("prior", "The data contradict a parameter's prior."),
+    "prior-decides-index": Meaning("prior", "The priors, more than the data, set the index."),
     "profile-gap": Meaning("convergence", "A profile's fit did not converge at some values."),
     "prior-only": Meaning("prior", "The draws are from the priors, and have seen no data."),
     # Indices.

@@ -8,22 +8,23 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
-from cpgbayes.analysis.checks.agreement import RATIO_LIMITS
 from cpgbayes.analysis.checks.ranks import BINS, RANKS, Calibration
 from cpgbayes.analysis.comparison.uncertainty import compare_uncertainty
 from cpgbayes.analysis.fitted import Fitted, as_fitted
+from cpgbayes.analysis.verdict import agreement
 from cpgbayes.errors import InputError
+from cpgbayes.inference.result import LEVEL
 from cpgbayes.plots import style
 
-# Intervals are cut off at this many posterior standard deviations, and ratios at these ends.
+# Intervals are cut off at this many posterior standard deviations, and coverages here.
 _MOST_SDS = 6.0
-_RATIO_RANGE = (0.25, 4.0)
+_LEAST_COVERAGE_SHOWN = 0.7
 _PARAMETERS_TRACED = 3
 
 
 @style.styled
 def comparison(*fits: Any, most: int = 45, **options: Any) -> Figure:
-    """Plot quick intervals against the posterior's, and the ratio of their standard errors.
+    """Plot quick intervals against the posterior's, and how much of the posterior each holds.
 
     Parameters
     ----------
@@ -37,7 +38,8 @@ def comparison(*fits: Any, most: int = 45, **options: Any) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
-        The intervals on the left and the ratios on the right, with those that differ in red.
+        The intervals on the left, and their coverage on the right, over the band that agrees.
+        Those that differ are in red. An arrow marks a coverage below 70%.
 
     Examples
     --------
@@ -53,14 +55,15 @@ def comparison(*fits: Any, most: int = 45, **options: Any) -> Figure:
     posterior_label = table.attrs.get("posterior", "Posterior")
     count = len(table)
     # Those that disagree come first, and among them those whose intervals cover least.
-    worst = np.lexsort((table["coverage"], table["agrees"]))[:most]
+    differs = table["verdict"] == agreement.DIFFERS
+    worst = np.lexsort((table["coverage"], table["agrees"], ~differs))[:most]
     table = table.iloc[np.sort(worst)]
 
     height = 1.4 + 0.19 * len(table)
-    figure, (ranges, ratios) = style.panels(2, height=height, sharey=True, width_ratios=(2, 1))
+    figure, (ranges, coverages) = style.panels(2, height=height, sharey=True, width_ratios=(2, 1))
     _draw_intervals(ranges, table, posterior_label, quick_label)
     ranges.set_title(f"The {len(table)} of {count:,} that differ most" if count > most else "")
-    _draw_ratios(ratios, table, ranges)
+    _draw_coverages(coverages, table, ranges)
     style.legend(figure, ranges)
     return figure
 
@@ -90,29 +93,35 @@ def _draw_intervals(
     axes.set(
         ylim=(len(table) - 0.4, -0.6), xlabel="95% intervals, in posterior standard deviations"
     )
-    for tick, agrees in zip(axes.get_yticklabels(), table["agrees"], strict=True):
-        if not agrees:
+    for tick, verdict in zip(axes.get_yticklabels(), table["verdict"], strict=True):
+        if verdict == agreement.DIFFERS:
             tick.set(color=style.RED, fontweight="bold")
 
 
-def _draw_ratios(axes: Axes, table: pd.DataFrame, legend_axes: Axes) -> None:
-    """Draw each ratio of standard errors, marked by its verdict, over the band that agrees."""
+def _draw_coverages(axes: Axes, table: pd.DataFrame, legend_axes: Axes) -> None:
+    """Draw each quick interval's coverage, marked by its verdict, over the band that agrees."""
     y = np.arange(len(table))
-    ratio = table["sd_ratio"].clip(*_RATIO_RANGE).to_numpy()
-    differs = ~table["agrees"].to_numpy()
-    borderline = (table["verdict"] == "borderline").to_numpy()
-    agrees = ~differs & ~borderline
-    axes.axvspan(*RATIO_LIMITS, color="0.9", linewidth=0)
-    axes.axvline(1, color=style.GREY, linewidth=0.8)
-    axes.plot(ratio[agrees], y[agrees], "o", color=style.GREY)
-    axes.plot(ratio[borderline], y[borderline], "o", color=style.GREY, fillstyle="none")
-    axes.plot(ratio[differs], y[differs], "X", color=style.RED, markersize=6)
-    axes.set_xlabel("Ratio of standard errors")
-    # Empty lines put these marks in the legend.
-    if borderline.any():
-        legend_axes.plot([], [], "o", color=style.GREY, fillstyle="none", label="Borderline")
-    if differs.any():
-        legend_axes.plot([], [], "X", color=style.RED, markersize=6, label="Differs")
+    percent = 100 * table["coverage"].clip(lower=_LEAST_COVERAGE_SHOWN).to_numpy()
+    is_cut_off = (table["coverage"] < _LEAST_COVERAGE_SHOWN).to_numpy()
+    band = 100 * agreement.LEAST_COVERAGE, 100 * agreement.MOST_COVERAGE
+    axes.axvspan(*band, color="0.9", linewidth=0)
+    axes.axvline(100 * LEVEL, color=style.GREY, linewidth=0.8)
+
+    looks: dict[str, dict[str, Any]] = {
+        agreement.AGREES: {"marker": "o", "color": style.GREY},
+        agreement.UNDECIDED: {"marker": "o", "color": style.GREY, "fillstyle": "none"},
+        agreement.DIFFERS: {"marker": "X", "color": style.RED, "markersize": 6},
+    }
+    for verdict, look in looks.items():
+        has_verdict = (table["verdict"] == verdict).to_numpy()
+        is_shown = has_verdict & ~is_cut_off
+        is_beyond = has_verdict & is_cut_off
+        axes.plot(percent[is_shown], y[is_shown], linestyle="", **look)
+        axes.plot(percent[is_beyond], y[is_beyond], linestyle="", **{**look, "marker": "<"})
+        if has_verdict.any():
+            # An empty line puts the mark in the legend.
+            legend_axes.plot([], [], linestyle="", label=verdict.capitalize(), **look)
+    axes.set(xlim=(min(percent.min(), 85) - 2, 102), xlabel="Posterior in the quick interval, %")
 
 
 @style.styled

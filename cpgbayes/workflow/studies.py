@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpgbayes.analysis.comparison.uncertainty import index_names
 from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.indices.standardise import index_at
 from cpgbayes.analysis.specification import as_specification
+from cpgbayes.analysis.verdict.quantities import index_names
 from cpgbayes.description.parameters import customise
 from cpgbayes.errors import InputError, check_choice, listing
 from cpgbayes.fit import Fit

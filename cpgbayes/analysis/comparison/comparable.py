@@ -85,6 +85,7 @@ def check_comparable(fits: Mapping[str, Fitted]) -> dict[str, np.ndarray]:
     first = fits[first_name].structure
     orders = {}
     for name, fit in fits.items():
+        fit.result.require_data("A ranking or a test")
         other = fit.structure
         orders[name] = check_same_data(first, other, (first_name, name))
         if not np.array_equal(first.observed, other.observed[orders[name]], equal_nan=True):

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 from cpgbayes.analysis.checks.pointwise import loglik_chunks
 from cpgbayes.analysis.comparison.folds import FoldsBy, assign_folds
-from cpgbayes.analysis.comparison.refitting import Refitter
+from cpgbayes.analysis.comparison.refitting import Refitter, refuse_prior
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.prediction.draws import generator, some_states
@@ -98,6 +98,7 @@ def kfold(
     """
     specification = as_specification(model)
     structure = specification.structure
+    refuse_prior(method)
     check_options(structure, method, options)
     folds = assign_folds(specification, k, by, seed, blocks, coordinates)
     score = partial(_score_fold, specification, Refitter(method, options), folds)

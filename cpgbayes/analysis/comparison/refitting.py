@@ -11,6 +11,7 @@ from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.standardise import index_at
 from cpgbayes.analysis.specification import ModelLike, as_specification
 from cpgbayes.description import Structure
+from cpgbayes.errors import InputError
 from cpgbayes.findings import held_findings
 from cpgbayes.inference.methods import GivenOptions, check_options, run_quietly
 from cpgbayes.inference.result import Result
@@ -50,10 +51,20 @@ class RefitPlan:
     known: Result | None
 
 
+def refuse_prior(method: str) -> None:
+    """Refuse to refit by the one method that does not look at the data."""
+    if method == "prior":
+        raise InputError(
+            "Refits by 'prior' would not see the data, so there would be nothing to compare. "
+            "Give another `method`, such as 'map'."
+        )
+
+
 def plan_refits(source: ModelLike, method: str | None, keywords: Mapping[str, object]) -> RefitPlan:
     """Choose the method, by default a fit's own or else ``"mle"``, and sort out its options."""
     fit = as_fitted(source) if isinstance(source, Fitted) else None
     method = method or (fit.method if fit else "mle")
+    refuse_prior(method)
     option_names = check_options(as_specification(source).structure, method, {})
     given = {name: keywords[name] for name in option_names if name in keywords}
     others = {name: value for name, value in keywords.items() if name not in given}

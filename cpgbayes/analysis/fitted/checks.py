@@ -1,5 +1,6 @@
 """A fit's methods that set it against the data."""
 
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import pandas as pd
@@ -7,18 +8,21 @@ import pandas as pd
 from cpgbayes.analysis.checks import predictive, residuals
 from cpgbayes.analysis.checks.classes import FITTED, Classes, column_classes
 from cpgbayes.analysis.checks.envelope import envelope
-from cpgbayes.analysis.checks.importance import importance_check
 from cpgbayes.analysis.checks.misfit import misfit
 from cpgbayes.analysis.checks.rootogram import rootogram
 from cpgbayes.analysis.checks.terms import review_terms
 from cpgbayes.analysis.fitted.indices import IndexMethods
-from cpgbayes.analysis.indices.levels import likely_year
+from cpgbayes.analysis.indices import options as indices
+from cpgbayes.analysis.indices.index import Index
+from cpgbayes.analysis.indices.levels import evident_year, likely_year
 from cpgbayes.analysis.indices.options import Weights
+from cpgbayes.analysis.power_scaling.review import review_priors
+from cpgbayes.analysis.verdict.importance import importance_check
+from cpgbayes.analysis.verdict.quantities import Quantities
 from cpgbayes.description.fitted import fitted_inputs
 from cpgbayes.errors import InputError, check_choice, check_count
-from cpgbayes.findings import Finding, Findings, note
+from cpgbayes.findings import Finding, Findings, held_findings, note
 from cpgbayes.formulas.columns import as_table
-from cpgbayes.inference.methods import posterior_density
 from cpgbayes.inference.result import LEVEL
 from cpgbayes.streams import Stream
 from cpgbayes.threads import single_blas_thread
@@ -31,7 +35,8 @@ class CheckMethods(IndexMethods):
         """Return what is doubtful about this fit, and what to try.
 
         The first call also makes a predictive check, on at most 20,000 records, and reports it if
-        it clearly fails. It looks too at each smooth's ``k`` and each field's range. The answer
+        it clearly fails. It looks too at each smooth's ``k`` and each field's range and, in a fit
+        with priors, for one that conflicts with the data or decides the yearly index. The answer
         does not depend on what was asked of the fit before.
 
         Parameters
@@ -50,12 +55,16 @@ class CheckMethods(IndexMethods):
         >>> findings = fit.check(grid=cells, weights="km2")
         >>> rest = [finding for finding in findings if finding.code != "basis-too-small"]
         """
-        of_index = []
-        if grid is not None or weights is not None:
+        if grid is None and weights is None:
+            of_index = []
+            of_priors = self._prior_findings
+        else:
             by = likely_year(self.structure, as_table(grid))
             index = self.computed_index(by, grid=grid, weights=weights)
             of_index = [finding for finding in index.findings if finding.is_warning]
-        return Findings([*self.result.findings, *self._term_findings, *of_index, *self._misfit])
+            of_priors = self._review_priors(lambda: index)
+        of_fit = [*self.result.findings, *self._term_findings]
+        return Findings([*of_fit, *of_priors, *of_index, *self._misfit])
 
     def predictive_check(
         self,
@@ -186,10 +195,18 @@ class CheckMethods(IndexMethods):
         rng = self.simulator.generator(seed)
         return envelope(self.structure, self.simulator.one_state(seed), kind, n, level, rng)
 
-    def importance_check(self, n: int = 4000, seed: int | None = None) -> pd.DataFrame:
+    def importance_check(
+        self,
+        n: int = 4000,
+        seed: int | None = None,
+        *,
+        index: str | None = None,
+        index_options: Mapping[str, object] | None = None,
+    ) -> pd.DataFrame:
         """Find out cheaply whether a quick fit can stand in for the posterior.
 
-        Draws from the Laplace approximation are weighted by the exact posterior density.
+        It gives the verdict of `compare_uncertainty` without NUTS, from draws around the Laplace
+        approximation that are weighted by the exact posterior density.
 
         Parameters
         ----------
@@ -197,26 +214,32 @@ class CheckMethods(IndexMethods):
             The number of draws.
         seed : int, optional
             By default the fit's own.
+        index : str, optional
+            Add a row for each level of this index.
+        index_options : dict, optional
+            For `index`.
 
         Returns
         -------
         pandas.DataFrame
-            By parameter: the reweighted ``estimate`` and ``se``, and ``shift``, ``sd_ratio`` and
-            ``agrees`` as in `compare_uncertainty`. ``attrs`` holds ``trusted``, ``pareto_k`` and
-            ``effective_draws``.
+            By parameter and index value: the reweighted ``estimate`` and ``se``, and the
+            ``shift``, ``sd_ratio``, ``agrees``, ``kind``, ``coverage``, ``verdict``,
+            ``draws_needed`` and ``cause`` of `compare_uncertainty`. ``attrs`` holds its last three
+            too, with ``pareto_k``, ``effective_draws``, and ``trusted``, which is True if the
+            weights are reliable and every row agrees.
 
         Examples
         --------
-        >>> trusted = fit.importance_check().attrs["trusted"]
+        >>> trusted = fit.importance_check(index="year").attrs["trusted"]
         """
         self.result.require_data("This check")
         if self.result.has_draws:
             raise InputError("This check is for quick fits, and this fit is a posterior already.")
         n = check_count("n", n, 200)
+        of_index = None if index is None else indices.index_options(index, index_options or {})
         rng = self.simulator.generator(seed)
         with single_blas_thread():
-            density = posterior_density(self.structure, self.seed)
-            return importance_check(self.structure, density, self.result.summary, n, rng)
+            return importance_check(self.answers, Quantities(index=of_index), n, rng)
 
     def rootogram(self, largest: int | None = None) -> pd.DataFrame:
         """Return how often each count was seen and is expected, over draws of the random effects.
@@ -248,6 +271,27 @@ class CheckMethods(IndexMethods):
         rng = self.simulator.generator(stream=Stream.TERM_REVIEW)
         with single_blas_thread():
             return review_terms(self.structure, self.result, rng)
+
+    @cached_property
+    def _prior_findings(self) -> list[Finding]:
+        """What is doubtful in the priors, judged by the index that takes no options."""
+        return self._review_priors(self._plain_index)
+
+    def _review_priors(self, get_index: Callable[[], Index | None]) -> list[Finding]:
+        result = self.result
+        if not (result.uses_priors and result.is_usable) or result.is_prior:
+            return []
+        with single_blas_thread():
+            return review_priors(self.structure, self.answers.drawn, get_index)
+
+    def _plain_index(self) -> Index | None:
+        """Return the index by year, or by stratum for one survey, if the model has one."""
+        by = self.structure.stratum_column or evident_year(self.structure)
+        try:
+            with held_findings():
+                return None if by is None else self.computed_index(by)
+        except InputError:  # it needs options, such as a grid
+            return None
 
     @cached_property
     def _misfit(self) -> list[Finding]:

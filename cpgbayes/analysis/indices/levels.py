@@ -47,6 +47,16 @@ def likely_year(structure: Structure, grid: pd.DataFrame | None) -> str:
     return time_column(structure) or candidates[0]
 
 
+def evident_year(structure: Structure) -> str | None:
+    """Return the column that is plainly the model's time, or None if it has no such column."""
+    by = likely_year(structure, None)
+    if by and (by == time_column(structure) or by in series_times(structure)):
+        return by
+    if by and are_calendar_years(as_floats(structure.table[by].drop_duplicates())):
+        return by
+    return next((name for name in model_columns(structure) if "year" in name.casefold()), None)
+
+
 def default_levels(structure: Structure, by: str, followers: tuple[Follower, ...]) -> pd.Index:
     """Return the levels in the data, with any times between them that a time series bridges."""
     levels = levels_of(structure, by)

@@ -1,0 +1,238 @@
+"""Findings about the priors: one that fights the data, and one that decides the index."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cpgbayes.analysis.indices.index import Index
+from cpgbayes.analysis.power_scaling.influence import (
+    Influence,
+    QuadraticPriors,
+    bounds_in_reach,
+    quadratic_priors,
+)
+from cpgbayes.description import Structure
+from cpgbayes.errors import listing
+from cpgbayes.findings import Finding, note, warning
+from cpgbayes.inference.methods import marginal_likelihood
+from cpgbayes.inference.result import Result
+
+# A prior and the data conflict if they are this many standard deviations apart.
+_CONFLICT = 3.0
+# In that distance, the prior's share is kept within these limits. The lower one ignores a conflict
+# that moves the posterior by less than about one standard deviation. The upper one allows for
+# Monte Carlo error where the data say next to nothing.
+_SHARE_LIMITS = (0.2, 0.95)
+# The priors decide a value if they supply this share of its precision, or if they move it by this
+# many posterior standard deviations.
+_DECIDING_SHARE = 0.5
+_DECIDING_DISPLACEMENT = 1.0
+# A standard deviation below this share of its unit may be held down by its prior. A default prior
+# has that unit for its scale, so it does not hold one there.
+_SMALL_SD = 0.25
+_MOST_DOUBLINGS = 10
+
+
+class Conflict(NamedTuple):
+    """A `parameter`'s index, and how many standard deviations the data lie above its prior."""
+
+    parameter: int
+    distance: float
+
+
+def review_priors(
+    structure: Structure, result: Result, get_index: Callable[[], Index | None]
+) -> list[Finding]:
+    """Return what is doubtful in the priors of a posterior, or of its mode.
+
+    `get_index` gives that result's index, if it has one. It is called only where the priors are
+    strong enough to decide something.
+    """
+    priors = quadratic_priors(structure, result)
+    if conflicts := find_conflicts(structure, priors):
+        return [conflict_finding(structure, priors, conflicts)]
+    if not _decides(priors.greatest_influence()) or (index := get_index()) is None:
+        return []
+    return _decided_values(structure, result, priors, index)
+
+
+def find_conflicts(structure: Structure, priors: QuadraticPriors) -> list[Conflict]:
+    """Return the parameters whose priors the data contradict, the worst first."""
+    distance, share = _studentised_priors(priors)
+
+    # Power-scaling looks only around the posterior, which is not enough in two cases. Each is rare
+    # with sensible priors, and is settled by evaluating the marginal likelihood.
+    sides = bounds_in_reach(structure, priors)
+    if sides.any():
+        beyond = sides * _distance_to_data(structure, priors)
+        distance = np.where(beyond > np.abs(distance), sides * beyond, distance)
+    for index in np.intersect1d(structure.with_role("sd"), structure.free):
+        is_small = priors.centre[index] < _SMALL_SD * structure.parameters[index].unit
+        if is_small and share[index] > _SHARE_LIMITS[0] and distance[index] >= 0:
+            distance[index] = max(distance[index], _distance_to_larger_sd(structure, priors, index))
+
+    worst_first = np.argsort(-np.abs(distance), kind="stable")
+    return [
+        Conflict(int(index), float(distance[index]))
+        for index in worst_first
+        if abs(distance[index]) >= _CONFLICT
+    ]
+
+
+def _studentised_priors(priors: QuadraticPriors) -> tuple[np.ndarray, np.ndarray]:
+    """Return how far the data lie above each parameter's prior, and that prior's share.
+
+    Take a prior as one more observation. Its share is then its leverage, and the distance is its
+    studentised residual, shift / √(share (1 - share)). If a normal prior is true, that is standard
+    normal.
+    """
+    shift = np.zeros(len(priors.centre))
+    share = np.zeros(len(priors.centre))
+    for part in priors.parts:
+        precision = np.diag(part.precision)
+        explained = np.einsum("ij,ji->i", part.precision @ priors.covariance, part.precision)
+        with np.errstate(all="ignore"):
+            leverage = np.where(precision > 0, explained / precision, 0.0)
+            # Of the value that the prior is on, which for a centered or joint one is a contrast.
+            variance = np.where(precision > 0, leverage / precision, np.diag(priors.covariance))
+        shift[part.owners] = (part.gradient * np.sqrt(variance.clip(0)))[part.owners]
+        share[part.owners] = leverage[part.owners]
+    limited = share.clip(*_SHARE_LIMITS)
+    return -shift / np.sqrt(limited * (1 - limited)), share
+
+
+def _distance_to_larger_sd(structure: Structure, priors: QuadraticPriors, index: int) -> float:
+    """Double a standard deviation while the likelihood rises; return the root of the deviance won.
+
+    The likelihood is flat where that is near zero, however much the data want a larger one.
+    """
+    marginal = marginal_likelihood(structure)
+    working = priors.centre.copy()
+    losses: list[float] = []
+    for _ in range(_MOST_DOUBLINGS):
+        mode = marginal.evaluate(working)
+        if mode is None or (losses and mode.value >= losses[-1]):
+            break
+        losses.append(mode.value)
+        working = working.copy()
+        working[index] *= 2
+    return float(np.sqrt(2 * (losses[0] - losses[-1]))) if losses else 0.0
+
+
+def _distance_to_data(structure: Structure, priors: QuadraticPriors) -> np.ndarray:
+    """Return Newton's step from the posterior's centre if there were no bounds, in standard errors.
+
+    A power leaves a bound where it is, so power-scaling cannot tell how hard the data press on it.
+    """
+    distance = np.zeros(len(structure.parameters))
+    marginal = marginal_likelihood(structure)
+    mode = marginal.evaluate(priors.centre)
+    if mode is None:
+        return distance
+    free = structure.free
+    scale = priors.sd[free]
+    information = marginal.curvature(mode)[np.ix_(free, free)] * np.outer(scale, scale)
+    curvatures, axes = np.linalg.eigh(information)
+    # Far from its maximum a likelihood need not be concave, and it may be flat.
+    covariance = (axes / np.abs(curvatures).clip(1e-6)) @ axes.T
+    step = -covariance @ (mode.gradient[free] * scale)
+    distance[free] = step / np.sqrt(np.diag(covariance))
+    return distance
+
+
+def conflict_finding(
+    structure: Structure, priors: QuadraticPriors, conflicts: Sequence[Conflict]
+) -> Finding:
+    """Word the conflicts, with the worst in full."""
+    index, distance = conflicts[0]
+    parameter = structure.parameters[index]
+    names = [structure.names[conflict.parameter] for conflict in conflicts]
+    estimate = float(parameter.scale.natural(priors.centre[index]))
+    message = (
+        f"The prior of {parameter.name}, {parameter.prior}, conflicts with the data. It holds "
+        f"the estimate at {estimate:.3g}, while the data point to a "
+        f"{'higher' if distance > 0 else 'lower'} value that the prior all but rules out."
+    )
+    if len(names) > 1:
+        message += f" So too for {listing(names[1:], most=3)}."
+    message += " The posterior, and any index from it, is a compromise that suits neither."
+    advice = (
+        "Check that prior's scale and units, and widen it unless you have evidence for it. "
+        "fit('mle') shows what the data say alone."
+    )
+    distances = [conflict.distance for conflict in conflicts]
+    return warning("prior-conflict", message, advice, parameters=names, distances=distances)
+
+
+def _decides(influence: Influence) -> np.ndarray:
+    is_displaced = np.abs(influence.displacement) >= _DECIDING_DISPLACEMENT
+    return is_displaced | (influence.share >= _DECIDING_SHARE)
+
+
+def _decided_values(
+    structure: Structure, result: Result, priors: QuadraticPriors, index: Index
+) -> list[Finding]:
+    """Return a finding if the priors decide some values of the index, or of its trend."""
+    by_prior = priors.by_prior(index_loadings(structure, result, index))
+    total = Influence(by_prior.shift.sum(axis=0), by_prior.share.sum(axis=0))
+    is_decided = _decides(total)
+    if not is_decided.any():
+        return []
+
+    share = float(min(total.share[is_decided].max(), 1))
+    displacement = float(np.abs(total.displacement[is_decided]).max())
+    if share >= _DECIDING_SHARE:
+        blame = by_prior.share[:, total.share.argmax()]
+        effect = f"They supply up to {share:.0%} of the information there"
+    else:
+        worst = np.abs(total.displacement).argmax()
+        blame = by_prior.shift[:, worst] * np.sign(total.shift[worst])
+        effect = f"They move it by up to {displacement:.1f} standard errors"
+    parameter = structure.parameters[int(blame.argmax())]
+    # The level's columns come first, and then the trend's.
+    is_level_decided = is_decided.reshape(2, -1).any(axis=0)
+    message = (
+        f"The priors, more than the data, decide the index in {index.name(is_level_decided)}. "
+        f"{effect}, chiefly through that of {parameter.name}, {parameter.prior}."
+    )
+    advice = "Refit with another plausible prior, and report how far the index moves."
+    details = {
+        "levels": index.labels[is_level_decided],
+        "parameter": parameter.name,
+        "share": share,
+        "displacement": displacement,
+    }
+    return [note("prior-decides-index", message, advice, **details)]
+
+
+def index_loadings(structure: Structure, result: Result, index: Index) -> np.ndarray:
+    """Return the parameters' covariances with an index, over its standard deviations.
+
+    The result is shaped (parameters, 2 * values): for the log of each value, and then for that log
+    less their mean, which is the trend that an assessment reads.
+    """
+    count = len(structure.parameters)
+    if result.draws is not None:
+        assert index.draws is not None
+        with np.errstate(all="ignore"):
+            values = np.nan_to_num(np.log(index.draws)) if index.positive else index.draws
+        parameters = result.draws[..., :count].reshape(-1, count)
+        # A root of a covariance has a row for each quantity, and here a column for each draw.
+        index_root = (values - values.mean(axis=0)).T / np.sqrt(len(values) - 1)
+        parameter_root = (parameters - parameters.mean(axis=0)).T / np.sqrt(len(values) - 1)
+        cross = parameter_root @ index_root.T
+        covariance = index_root @ index_root.T
+    else:
+        assert result.gaussian is not None
+        jacobian = index.jacobian / index.estimate[:, None] if index.positive else index.jacobian
+        factor = result.gaussian.factor
+        cross = factor[:count] @ (jacobian @ factor).T
+        covariance = index.covariance(log=index.positive).to_numpy()
+
+    identity = np.eye(len(covariance))
+    contrasts = np.hstack([identity, identity - 1 / len(identity)])
+    variance = np.einsum("ij,ij->j", contrasts, covariance @ contrasts)
+    # A value that hardly varies, such as the middle of a straight trend, is decided by nothing.
+    varies = variance > 1e-9 * variance.max()
+    return np.where(varies, cross @ contrasts / np.sqrt(np.where(varies, variance, 1)), 0.0)

@@ -1,0 +1,1 @@
+"""Whether a quick fit can stand in for the posterior and, if not, why."""
