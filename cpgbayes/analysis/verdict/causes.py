@@ -37,6 +37,7 @@ UNKNOWN = "unknown"
 # this share, can account for an interval's failing.
 _TELLING_DISPLACEMENT = 0.3
 _TELLING_SHARE = 0.2
+_PINNING_SHARE = 0.5
 # Beside a failure of the approximation, they must do this many times as much to be named too.
 _BESIDE_APPROXIMATION = 2.5
 # A standard deviation is low if it is under this share of the posterior's median.
@@ -59,8 +60,8 @@ class Diagnosis:
     ----------
     causes : numpy.ndarray of str
         For each row; empty where it is not known to differ.
-    reml_agrees : numpy.ndarray of bool
-        Where REML was tried, and its interval seems to agree with the posterior.
+    by_reml : Agreement or None
+        Of the same model fitted by REML, if that was tried.
     low_sds : list of LowSd
         The lowest first.
     conflicts : list of Finding
@@ -68,7 +69,7 @@ class Diagnosis:
     """
 
     causes: np.ndarray
-    reml_agrees: np.ndarray
+    by_reml: Agreement | None = None
     low_sds: list[LowSd] = field(default_factory=list)
     conflicts: list[Finding] = field(default_factory=list)
 
@@ -78,18 +79,17 @@ def diagnose(
 ) -> Diagnosis:
     """Find the cause of each difference. That takes a fit by REML, and the `mode` if not given."""
     differs = agreement.verdict == DIFFERS
-    nowhere = np.zeros(len(differs), dtype=bool)
     if not differs.any() or quick.result.has_draws or not quick.result.converged:
         # EP has the posterior's priors, so whatever it gets wrong is its approximation.
         is_ep = quick.result.has_draws and _has_same_priors(quick, reference.posterior)
-        return Diagnosis(np.where(differs, APPROXIMATION if is_ep else UNKNOWN, ""), nowhere)
+        return Diagnosis(np.where(differs, APPROXIMATION if is_ep else UNKNOWN, ""))
 
     structure = reference.posterior.structure
     priors = quadratic_priors(structure, reference.posterior.result)
     conflicts = find_conflicts(structure, priors)
     findings = [conflict_finding(structure, priors, conflicts)] if conflicts else []
     if _is_mode_of(quick, reference.posterior):
-        return Diagnosis(np.where(differs, APPROXIMATION, ""), nowhere, [], findings)
+        return Diagnosis(np.where(differs, APPROXIMATION, ""), conflicts=findings)
 
     low_sds = _low_sds(quick, reference)
     can_be_low = agreement.is_short & bool(low_sds)
@@ -100,8 +100,9 @@ def diagnose(
         by_mode: Agreement | None = reference.judge(reference.quantities.table(mode))
     else:
         by_mode = _judge_refit(reference, "map")
+    reml_mends = _mends(by_reml, agreement)
     mode_mends = _mends(by_mode, agreement)
-    mode_differs = nowhere if by_mode is None else by_mode.verdict == DIFFERS
+    mode_differs = np.zeros_like(differs) if by_mode is None else by_mode.verdict == DIFFERS
 
     weight_of_priors = _weight_of_priors(quick, agreement, reference)
     # Power-scaling sees only small changes of the posterior's own priors. It misses a bound, the
@@ -110,17 +111,19 @@ def diagnose(
         bool(conflicts) or bounds_in_reach(structure, priors).any() or quick.result.uses_priors
     )
     priors_tell = (weight_of_priors >= 1) | is_beyond_scaling
+    # Nor does a prior that has already pinned a coefficient do much more when it is raised.
+    if priors.greatest_influence().share >= _PINNING_SHARE:
+        priors_tell |= ~can_be_low
     tests = [
         (~differs, ""),
-        (can_be_low & _mends(by_reml, agreement) & ~priors_tell, LOW_VARIANCES),
+        (can_be_low & reml_mends & ~priors_tell, LOW_VARIANCES),
         (mode_mends & priors_tell, PRIOR),
         (mode_mends & can_be_low, LOW_VARIANCES),
         (mode_differs & (weight_of_priors >= _BESIDE_APPROXIMATION), BOTH),
         (mode_differs & ~mode_mends, APPROXIMATION),
     ]
     causes = np.select([holds for holds, _ in tests], [cause for _, cause in tests], UNKNOWN)
-    reml_agrees = nowhere if by_reml is None else by_reml.seems_to_agree
-    return Diagnosis(causes, reml_agrees, low_sds, findings)
+    return Diagnosis(causes, by_reml, low_sds, findings)
 
 
 def main_cause(causes: pd.Series) -> str:

@@ -197,9 +197,13 @@ def _of_low_variances(comparison: Comparison) -> tuple[str, str]:
         for sd in comparison.diagnosis.low_sds
     )
     reason = f"Its intervals {fault}, because it underestimates {listing(sds, most=2)}."
-    if comparison.diagnosis.reml_agrees[comparison.is_explained].all():
+    by_reml = comparison.diagnosis.by_reml
+    if by_reml is None:
+        return reason, "Use the posterior."
+    if by_reml.seems_to_agree[comparison.is_explained].all():
         return reason, "Use reml=True, which agrees here, or the posterior."
-    return reason, "Use the posterior; reml=True would not mend all of this."
+    held = _range(pd.Series(by_reml.coverage[comparison.is_explained]))
+    return reason, f"Use the posterior. With reml=True, these intervals would hold {held} of it."
 
 
 def _of_approximation(comparison: Comparison) -> tuple[str, str]:
