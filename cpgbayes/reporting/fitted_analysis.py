@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.comparison.comparable import check_same_model
@@ -22,19 +21,13 @@ from cpgbayes.analysis.space import fields_of
 from cpgbayes.errors import InputError
 from cpgbayes.findings import Finding, held_findings
 from cpgbayes.formulas.columns import as_table
-from cpgbayes.inference.methods import run_method
-from cpgbayes.inference.result import LEVEL, Result
-from cpgbayes.parallel import attempt
+from cpgbayes.inference.result import LEVEL
 from cpgbayes.reporting.merging import gravest_first, merged
 
 # Keywords of `Fit.index`, as the plots and the refits take them.
 type IndexKeywords = dict[str, Any]
 
 _METHODS_BEST_FIRST = ("nuts", "ep", "mle", "mcem", "map", "pql")
-# A quick 95% interval that holds less of the posterior than this, or is this many times as wide
-# as the posterior's, is off by enough that the comparison will want to say why.
-_LEAST_COVERAGE = 0.93
-_MOST_WIDTH = 1.25
 
 
 @dataclass
@@ -235,12 +228,6 @@ class FittedAnalysis:
         fits = [fit for fit in self.fits if fit.result.uses_priors or fit is likelihood]
         if posterior is None or len(fits) < 2:
             return None
-        lacks_mode = self.by_method("map") is None
-        if likelihood and lacks_mode and self._index_is_off(likelihood, posterior):
-            # The posterior's mode shows whether the prior or the approximation moved the index.
-            mode = attempt(run_method, posterior.structure, "map", posterior.seed)
-            if isinstance(mode, Result) and mode.converged:
-                fits.append(Fitted(posterior.specification, mode))
         return compare_uncertainty(
             fits, random_effects=True, index=self.by, index_options=self.options
         )
@@ -280,19 +267,6 @@ class FittedAnalysis:
             or any(fit.check() for fit in self.rivals.values())
             or any(finding.is_warning for finding in self.findings)
         )
-
-    def _index_is_off(self, quick: Fitted, posterior: Fitted) -> bool:
-        """Take a first look, to spare the fit of the mode where there is nothing to explain."""
-        if self.by is None:
-            return False
-        exact = self.indices[self.fits.index(posterior)]
-        assert exact.draws is not None
-        ends = ["lower", "upper"]
-        lower, upper = self.indices[self.fits.index(quick)].table(LEVEL)[ends].to_numpy().T
-        exact_lower, exact_upper = exact.table(LEVEL)[ends].to_numpy().T
-        coverage = ((exact.draws >= lower) & (exact.draws <= upper)).mean(axis=0)
-        is_too_wide = upper - lower > _MOST_WIDTH * (exact_upper - exact_lower)
-        return bool(np.any((coverage < _LEAST_COVERAGE) | is_too_wide))
 
     def _side_by_side(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
         others = [

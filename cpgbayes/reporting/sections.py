@@ -11,6 +11,7 @@ from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.indices.cells import covariates, is_factor
 from cpgbayes.analysis.records import records_with_catch
 from cpgbayes.analysis.space import fields_of, time_column
+from cpgbayes.analysis.verdict.agreement import AGREES, DIFFERS
 from cpgbayes.errors import InputError
 from cpgbayes.findings import held_findings, note
 from cpgbayes.inference.ep import diagnostics as ep
@@ -61,9 +62,9 @@ def verdict(analysis: FittedAnalysis) -> Blocks:
 def _agreement(comparison: pd.DataFrame, kind: str) -> Blocks:
     """Those sentences of `compare_uncertainty` that bear on one kind of its rows."""
     sentences = comparison.attrs["sentences"]
-    agrees = comparison.loc[comparison["kind"] == kind, "agrees"].all()
+    agrees = comparison.attrs["verdict"] == AGREES
     paragraphs = [["convergence", "judge", "size", kind]]
-    if not agrees:
+    if comparison.attrs["verdict"] == DIFFERS:
         paragraphs.append(["cause", "scarcity", "advice"])
     for keys in paragraphs:
         if paragraph := " ".join(sentences[key] for key in keys if key in sentences):
@@ -149,13 +150,14 @@ def comparison(analysis: FittedAnalysis) -> Blocks:
         return
     yield from map(Paragraph, rows.attrs["sentences"].values())
     caption = (
-        "The fits agree where the estimates are within half a posterior standard deviation and the "
-        "ratio of standard errors is in the grey band, allowing for Monte Carlo error."
+        "A quick 95% interval agrees if it holds at least 92% of the posterior, unless it holds "
+        "over 99% and is a quarter too wide. An open circle needs more draws to tell."
     )
     yield figure(plots.comparison(rows[rows["kind"] == "parameter"]), caption)
-    if not rows["agrees"].all():
+    differs = rows["verdict"] == DIFFERS
+    if differs.any():
         columns = ["quick_estimate", "posterior_estimate", "shift", "sd_ratio", "coverage", "cause"]
-        differing = rows[~rows["agrees"]].sort_values("coverage", kind="stable").filter(columns)
+        differing = rows[differs].sort_values("coverage", kind="stable").filter(columns)
         caption = "Where they differ most. Coverage is the posterior's share in the quick interval."
         yield table(differing.head(15), caption)
 

@@ -118,7 +118,7 @@ def test_the_verdict_quotes_the_table_and_each_index_is_computed_once(tmp_path, 
     cpg.report(fits, tmp_path / "r.html", "year", relative="geometric")
     page = (tmp_path / "r.html").read_text("utf-8")
     assert len(calls) == 1
-    assert comparisons == [3], "once, and with the posterior's mode"
+    assert comparisons == [2]
     with pytest.warns(cpg.FitWarning):
         index = fits[1].index("year", relative="geometric")["estimate"]
     assert f"In 2003 the index is {index[2003] / index[2001]:.0%} of what it was in 2001" in page

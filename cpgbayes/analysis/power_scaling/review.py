@@ -12,6 +12,7 @@ from cpgbayes.analysis.power_scaling.influence import (
     bounds_in_reach,
     quadratic_priors,
 )
+from cpgbayes.analysis.space import fields_of
 from cpgbayes.description import Structure
 from cpgbayes.errors import listing
 from cpgbayes.findings import Finding, note, warning
@@ -51,7 +52,7 @@ def review_priors(
     """
     priors = quadratic_priors(structure, result)
     if conflicts := find_conflicts(structure, priors):
-        return [conflict_finding(structure, priors, conflicts)]
+        return [conflict_finding(structure, conflicts)]
     if not _decides(priors.greatest_influence()) or (index := get_index()) is None:
         return []
     return _decided_values(structure, result, priors, index)
@@ -141,18 +142,14 @@ def _distance_to_data(structure: Structure, priors: QuadraticPriors) -> np.ndarr
     return distance
 
 
-def conflict_finding(
-    structure: Structure, priors: QuadraticPriors, conflicts: Sequence[Conflict]
-) -> Finding:
+def conflict_finding(structure: Structure, conflicts: Sequence[Conflict]) -> Finding:
     """Word the conflicts, with the worst in full."""
     index, distance = conflicts[0]
     parameter = structure.parameters[index]
     names = [structure.names[conflict.parameter] for conflict in conflicts]
-    estimate = float(parameter.scale.natural(priors.centre[index]))
     message = (
-        f"The prior of {parameter.name}, {parameter.prior}, conflicts with the data. It holds "
-        f"the estimate at {estimate:.3g}, while the data point to a "
-        f"{'higher' if distance > 0 else 'lower'} value that the prior all but rules out."
+        f"The prior of {parameter.name}, {parameter.prior}, conflicts with the data, which point "
+        f"to a {'higher' if distance > 0 else 'lower'} value than it allows."
     )
     if len(names) > 1:
         message += f" So too for {listing(names[1:], most=3)}."
@@ -174,7 +171,11 @@ def _decided_values(
     structure: Structure, result: Result, priors: QuadraticPriors, index: Index
 ) -> list[Finding]:
     """Return a finding if the priors decide some values of the index, or of its trend."""
-    by_prior = priors.by_prior(index_loadings(structure, result, index))
+    loadings = index_loadings(structure, result, index)
+    if fields_of(structure) and not index.over_grid:
+        # Such an index leaves the fields out, so its level is not the stock's, and is not used.
+        loadings[:, : len(index.labels)] = 0
+    by_prior = priors.by_prior(loadings)
     total = Influence(by_prior.shift.sum(axis=0), by_prior.share.sum(axis=0))
     is_decided = _decides(total)
     if not is_decided.any():

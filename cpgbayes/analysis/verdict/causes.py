@@ -87,7 +87,7 @@ def diagnose(
     structure = reference.posterior.structure
     priors = quadratic_priors(structure, reference.posterior.result)
     conflicts = find_conflicts(structure, priors)
-    findings = [conflict_finding(structure, priors, conflicts)] if conflicts else []
+    findings = [conflict_finding(structure, conflicts)] if conflicts else []
     if _is_mode_of(quick, reference.posterior):
         return Diagnosis(np.where(differs, APPROXIMATION, ""), conflicts=findings)
 
@@ -102,7 +102,8 @@ def diagnose(
         by_mode = _judge_refit(reference, "map")
     reml_mends = _mends(by_reml, agreement)
     mode_mends = _mends(by_mode, agreement)
-    mode_differs = np.zeros_like(differs) if by_mode is None else by_mode.verdict == DIFFERS
+    mode_fails = np.zeros_like(differs) if by_mode is None else ~by_mode.seems_to_agree
+    mode_fails &= ~mode_mends
 
     weight_of_priors = _weight_of_priors(quick, agreement, reference)
     # Power-scaling sees only small changes of the posterior's own priors. It misses a bound, the
@@ -119,8 +120,8 @@ def diagnose(
         (can_be_low & reml_mends & ~priors_tell, LOW_VARIANCES),
         (mode_mends & priors_tell, PRIOR),
         (mode_mends & can_be_low, LOW_VARIANCES),
-        (mode_differs & (weight_of_priors >= _BESIDE_APPROXIMATION), BOTH),
-        (mode_differs & ~mode_mends, APPROXIMATION),
+        (mode_fails & (weight_of_priors >= _BESIDE_APPROXIMATION), BOTH),
+        (mode_fails, APPROXIMATION),
     ]
     causes = np.select([holds for holds, _ in tests], [cause for _, cause in tests], UNKNOWN)
     return Diagnosis(causes, by_reml, low_sds, findings)
