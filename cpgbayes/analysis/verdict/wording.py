@@ -192,11 +192,12 @@ def _of_low_variances(comparison: Comparison) -> tuple[str, str]:
     quick_width = rows["quick_upper"] - rows["quick_lower"]
     shortfall = 1 - (quick_width / (rows["posterior_upper"] - rows["posterior_lower"])).min()
     fault = f"are up to {shortfall:.0%} too narrow" if shortfall >= 0.05 else "are misplaced"
-    sds = (
-        f"{sd.name} ({sd.estimate:.2g}, where the posterior's median is {sd.median:.2g})"
-        for sd in comparison.diagnosis.low_sds
+    lowest, *others = comparison.diagnosis.low_sds
+    reason = (
+        f"Its intervals {fault}, because it underestimates {lowest.name} ({lowest.estimate:.2g}, "
+        f"where the posterior's median is {lowest.median:.2g})"
     )
-    reason = f"Its intervals {fault}, because it underestimates {listing(sds, most=2)}."
+    reason += f" and also {listing((sd.name for sd in others), most=3)}." if others else "."
     by_reml = comparison.diagnosis.by_reml
     if by_reml is None:
         return reason, "Use the posterior."
