@@ -55,8 +55,8 @@ def comparison(*fits: Any, most: int = 45, **options: Any) -> Figure:
     posterior_label = table.attrs.get("posterior", "Posterior")
     count = len(table)
     # Those that disagree come first, and among them those whose intervals cover least.
-    differs = table["verdict"] == agreement.DIFFERS
-    worst = np.lexsort((table["coverage"], table["agrees"], ~differs))[:most]
+    is_cleared = table["verdict"] == agreement.AGREES
+    worst = np.lexsort((table["coverage"], is_cleared, table["agrees"]))[:most]
     table = table.iloc[np.sort(worst)]
 
     height = 1.4 + 0.19 * len(table)

@@ -44,7 +44,7 @@ def test_errors_an_eighth_too_small_need_more_than_2000_draws_and_then_differ(qu
     table = cpg.compare_uncertainty(quick, made_up_posterior(quick, 2000, 0.87))
     assert_allclose(table["coverage"], 2 * stats.norm.cdf(1.96 * 0.87) - 1, atol=0.001)
     assert set(table["verdict"]) == {"too few draws"}
-    assert not table["agrees"].any()
+    assert "fit agrees with the posterior on all" not in repr(table)
     assert set(table["cause"]) == {""}
     needed = table.attrs["draws_needed"]
     assert f"About {needed:,} draws in all would tell, in place of 2,000" in repr(table)

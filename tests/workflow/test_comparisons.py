@@ -45,7 +45,7 @@ def test_monte_carlo_error_alone_is_no_disagreement():
     ]
     table = pd.concat(tables)
     assert (~table["sd_ratio"].between(0.9, 1.25)).mean() > 0.1
-    assert (table["verdict"] == "differs").mean() < 0.06
+    assert table["agrees"].mean() > 0.94
     assert (table["verdict"] == "too few draws").mean() > 0.7
     assert "did not converge" in repr(tables[0])
 

@@ -226,7 +226,7 @@ class CheckMethods(IndexMethods):
             ``shift``, ``sd_ratio``, ``agrees``, ``kind``, ``coverage``, ``verdict``,
             ``draws_needed`` and ``cause`` of `compare_uncertainty`. ``attrs`` holds its last three
             too, with ``pareto_k``, ``effective_draws``, and ``trusted``, which is True if the
-            weights are reliable and every row agrees.
+            weights are reliable and every verdict is ``"agrees"``.
 
         Examples
         --------

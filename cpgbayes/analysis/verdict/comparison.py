@@ -57,7 +57,7 @@ def compare_with(
     table["shift"], table["sd_ratio"] = reference.distance(of_quick)
     table["coverage"] = agreement.coverage
     table["verdict"] = agreement.verdict
-    table["agrees"] = agreement.verdict == AGREES
+    table["agrees"] = agreement.verdict != DIFFERS
     table["draws_needed"] = draws_needed(len(reference.states), agreement.draws_factor)
     table["cause"] = diagnosis.causes
     return Comparison(quick, reference, table, agreement, diagnosis)

@@ -9,7 +9,7 @@ from cpgbayes.analysis.answers import Answers
 from cpgbayes.analysis.checks.pointwise import pareto_limit
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.verdict import wording
-from cpgbayes.analysis.verdict.agreement import DIFFERS, UNDECIDED
+from cpgbayes.analysis.verdict.agreement import AGREES, DIFFERS, UNDECIDED
 from cpgbayes.analysis.verdict.comparison import compare_with
 from cpgbayes.analysis.verdict.quantities import Quantities
 from cpgbayes.analysis.verdict.reference import Reference
@@ -62,7 +62,7 @@ def importance_check(
     return described(
         table.rename_axis("parameter"),
         "\n".join(sentences.values()),
-        trusted=bool(table["agrees"].all()),
+        trusted=bool((table["verdict"] == AGREES).all()),
         pareto_k=draws.pareto_k,
         effective_draws=draws.effective,
         **headline,

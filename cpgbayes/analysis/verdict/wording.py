@@ -78,7 +78,8 @@ def _range(shares: pd.Series) -> str:
 
 def _how(rows: pd.DataFrame) -> str:
     ratio = rows["sd_ratio"][np.isfinite(rows["sd_ratio"])]
-    shift = rows["shift"][np.isfinite(rows["shift"])].abs()
+    # An estimate with no bound is wherever the search stopped.
+    shift = rows["shift"][np.isfinite(rows["shift"]) & np.isfinite(rows["sd_ratio"])].abs()
     ways = []
     if (least := rows["coverage"].min()) < LEAST_COVERAGE:
         ways.append(f"its 95% intervals hold as little as {least:.0%} of the posterior")
