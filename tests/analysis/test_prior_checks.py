@@ -86,6 +86,8 @@ def test_arviz_finds_the_same_parameters_sensitive():
         ("C(year)[2004]", "Normal(0, 0.1)"),  # the truth is -1.06
         ("C(year)[2004]", "Uniform(-0.5, 0.5)"),
         ("C(year)[2004]", "HalfNormal(1)"),
+        ("C(year)[2004]", "Laplace(0, 0.02)"),
+        ("C(year)[2004]", "TruncatedNormal(mu=-1, sigma=1, lower=-0.5)"),
         ("Intercept", "Normal(0, 0.2)"),
         ("1|vessel_sigma", "HalfNormal(0.02)"),
         ("1|vessel_sigma", "Exponential(100)"),
@@ -117,6 +119,13 @@ def test_a_strong_prior_that_is_true_decides_the_index_without_a_conflict(method
     # The data give a year's effect an error near 0.17, and the prior one of 0.05.
     assert finding.details["share"] == pytest.approx(0.92, abs=0.08)
     assert not of_priors(model.fit("mle"))
+
+
+@pytest.mark.parametrize("prior", ["Laplace(0, 0.03)", "Uniform(-0.05, 0.05)"])
+@pytest.mark.parametrize("method", ["map", "ep"])
+def test_a_prior_with_no_curvature_can_decide_the_index(prior, method):
+    model = cases.true_strong_prior(np.random.default_rng(1)).update(priors={"C(year)": prior})
+    assert list(of_priors(zoo.quietly(model, method))) == ["prior-decides-index"]
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,13 @@ import numpy as np
 
 from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
-from cpgbayes.description.prior_density import PriorTable, log_prior, prior_curvature, prior_table
+from cpgbayes.description.prior_density import (
+    PriorTable,
+    log_prior,
+    prior_curvature,
+    prior_table,
+    without_corners,
+)
 from cpgbayes.inference.result import Result
 
 _MOST_DRAWS_FOR_GRADIENT = 500
@@ -146,7 +152,7 @@ def quadratic_priors(structure: Structure, result: Result) -> QuadraticPriors:
     steps = 1e-3 * np.sqrt(np.diag(covariance)).clip(1e-12)
     parts = []
     for owners in filter(len, groups):
-        table = _table_of(structure, owners)
+        table = without_corners(_table_of(structure, owners))
         gradient = np.mean([log_prior(point, *table)[1] for point in points], axis=0)
         precision = prior_curvature(centre, table, steps)
         precision[owners, owners] = np.maximum(

@@ -15,7 +15,6 @@ from scipy.sparse.csgraph import connected_components
 
 from cpgbayes.description import Structure
 from cpgbayes.families.base import Likelihood
-from cpgbayes.families.links import LinkedLikelihood
 from cpgbayes.inference.ep.tilting import Rule, gauss_hermite
 
 # A wider marginal meets more of the likelihood's shape, and needs more nodes. By the number of
@@ -67,7 +66,7 @@ def row_blocks(structure: Structure, slots: np.ndarray, widths: np.ndarray) -> l
             rule = gauss_hermite(tuple(own_counts.tolist()))
             pieces = -(-len(alike) * rule.count // _BLOCK_CELLS)
             for piece in np.array_split(rows[alike], pieces):
-                blocks.append(RowBlock(piece, part, rule, _likelihood_of(structure, piece)))
+                blocks.append(RowBlock(piece, part, rule, structure.likelihood(piece)))
     return blocks
 
 
@@ -91,13 +90,3 @@ def _alike_columns(table: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]
     groups = pd.DataFrame(table.T).groupby(list(range(len(table))))
     for positions in groups.indices.values():
         yield positions, table[:, positions[0]]
-
-
-def _likelihood_of(structure: Structure, rows: np.ndarray) -> Likelihood:
-    """Bind the family to some rows, as `Structure.likelihood` does to all."""
-    frequency = None if structure.frequency is None else structure.frequency[rows]
-    bound = structure.family.likelihood(structure.observed[rows], frequency)
-    if structure.link is None:
-        return bound
-    _, link_offset = structure.training_offsets
-    return LinkedLikelihood(bound, structure.link, link_offset[rows])

@@ -23,7 +23,8 @@ from cpgbayes.inference.leaks.survey import (
     law_moments,
     survey_of,
 )
-from cpgbayes.inference.nuts.sampler import Settings, sample_posterior
+from cpgbayes.inference.nuts.options import NutsOptions
+from cpgbayes.inference.nuts.sampler import sample_posterior
 from cpgbayes.inference.result import LEVEL, Result
 from cpgbayes.streams import Stream, stream_of
 
@@ -107,10 +108,10 @@ class Posterior:
         return complete_states(self._survey, working, self._rng)
 
 
-def fit_nuts(structure: Structure, settings: Settings) -> Result:
+def fit_nuts(structure: Structure, options: NutsOptions) -> Result:
     """Sample a, b, c and d with the strata integrated out, then draw the strata exactly."""
     survey = survey_of(structure)
-    result = sample_posterior(structure, Posterior(structure, survey, settings.seed), settings)
+    result = sample_posterior(structure, [Posterior(structure, survey, options.seed)], options)
     return _with_findings(result, survey)
 
 
@@ -201,8 +202,9 @@ def _strata_findings(result: Result, survey: Survey) -> Iterator[Finding]:
     if np.min(c) <= 1 and empty:
         where = "" if result.draws is None else f" in {np.mean(c <= 1):.2%} of the draws"
         message = (
-            f"c is at most 1{where}, so clump size and biomass have no mean in the {empty} empty "
-            f"{_strata(empty)}, and neither has a total that includes one."
+            f"Clump size varies so much between strata (c is at most 1{where}) that it and the "
+            f"biomass have no mean in the {empty} empty {_strata(empty)}, and neither has a total "
+            "that includes one."
         )
         advice = "Use the medians and intervals, or keep c above 1 with a prior or with `fixed`."
         yield note("empty-strata-no-mean", message, advice, strata=empty, least_c=np.min(c))
