@@ -37,6 +37,18 @@ def test_a_conflict_is_the_prior_predictive_z_score_of_a_normal_mean(prior_mean,
         assert ("higher" if z > 0 else "lower") in found["prior-conflict"].message
 
 
+def test_wrong_priors_of_one_term_are_judged_together():
+    data = pd.DataFrame({"year": np.repeat(list("abcd"), 16)})
+    data["y"] = 10 + np.tile(np.linspace(-3, 3, 16), 4) + 1.8 * (data["year"] != "a")
+    priors = {"year": "Normal(0, 0.5)"}
+    fixed = {"sigma": 2, "Intercept": 10}
+    model = cpg.glmm("y ~ year", data, "gaussian", "identity", priors=priors, fixed=fixed)
+    z = 1.8 / np.hypot(0.5, 0.5)  # 2.5 for each of three
+    together = stats.norm.isf(stats.chi2.sf(3 * z**2, 3) / 2)
+    details = of_priors(model.fit("map"))["prior-conflict"].details
+    assert details["distances"] == [pytest.approx(together, rel=1e-4)]
+
+
 def test_the_influence_is_what_refitting_with_a_scaled_prior_gives():
     """With random effects, whose own law must not be scaled."""
 

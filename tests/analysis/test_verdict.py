@@ -119,7 +119,7 @@ def test_a_known_cause_is_named_with_its_remedy(case, cause, remedy):
     model = case(np.random.default_rng(1))
     by = "year" if "year" in model.data else "stratum"
     mle = model.fit("mle", seed=1)
-    by_nuts = cpg.compare_uncertainty(mle, zoo.quietly(model, "nuts"), index=by)
+    by_nuts = cpg.compare_uncertainty(mle, zoo.quietly(model, "nuts", draws=None), index=by)
     for table in (by_nuts, mle.importance_check(2000, index=by)):
         assert (table.attrs["verdict"], table.attrs["cause"]) == ("differs", cause)
         assert remedy in table.attrs["description"]

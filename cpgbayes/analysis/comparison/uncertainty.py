@@ -63,8 +63,8 @@ def compare_uncertainty(
         - ``coverage``, the share of the posterior inside the quick interval; ``shift``, in
           posterior standard deviations; and ``sd_ratio``. For an index value with a cv above 0.3,
           those two are on the log scale.
-        - ``verdict``: ``"agrees"``, ``"differs"`` or ``"too few draws"``. ``draws_needed`` is filled
-          in for the last. ``agrees`` is False only for the second, so it does not show agreement.
+        - ``verdict``: ``"agrees"``, ``"differs"`` or ``"too few draws"``. The last has a number of
+          ``draws_needed``. ``agrees`` is False only for the second, so True proves nothing.
         - ``cause``, where they differ: ``"prior"``, ``"low variances"``, ``"approximation"``,
           ``"both"`` (the prior and the approximation) or ``"unknown"``.
         - With a likelihood fit and a MAP fit: the latter's four columns, prefixed ``map_``;

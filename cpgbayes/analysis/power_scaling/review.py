@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.power_scaling.influence import (
@@ -61,6 +62,11 @@ def review_priors(
 def find_conflicts(structure: Structure, priors: QuadraticPriors) -> list[Conflict]:
     """Return the parameters whose priors the data contradict, the worst first."""
     distance, share = _studentised_priors(priors)
+    # Several wrong priors in one term hide each other, so they are also judged together.
+    for members in _coefficients_by_term(structure):
+        worst = members[np.abs(distance[members]).argmax()]
+        together = _distance_together(priors, members)
+        distance[worst] = np.copysign(max(abs(distance[worst]), together), distance[worst])
 
     # Power-scaling looks only around the posterior, which is not enough in two cases. Each is rare
     # with sensible priors, and is settled by evaluating the marginal likelihood.
@@ -101,6 +107,31 @@ def _studentised_priors(priors: QuadraticPriors) -> tuple[np.ndarray, np.ndarray
         share[part.owners] = leverage[part.owners]
     limited = share.clip(*_SHARE_LIMITS)
     return -shift / np.sqrt(limited * (1 - limited)), share
+
+
+def _coefficients_by_term(structure: Structure) -> list[np.ndarray]:
+    """Return the free coefficients of each term that has several."""
+    terms = np.array([structure.parameters[index].term for index in structure.free])
+    groups = [structure.free[terms == term] for term in dict.fromkeys(terms) if term]
+    return [members for members in groups if len(members) > 1]
+
+
+def _distance_together(priors: QuadraticPriors, members: np.ndarray) -> float:
+    """Test several priors at once by chi-square; return the normal deviate with that p-value."""
+    part = next(part for part in priors.parts if members[0] in part.owners)
+    precision = part.precision[members]
+    try:
+        root = np.linalg.cholesky(precision[:, members])
+    except np.linalg.LinAlgError:  # some have no curvature
+        return 0.0
+    # Along these axes the priors are standard normal, and their residuals are independent.
+    whitened = np.linalg.solve(root, precision)
+    share, axes = np.linalg.eigh(whitened @ priors.covariance @ whitened.T)
+    shift = axes.T @ np.linalg.solve(root, part.gradient[members]) * np.sqrt(share.clip(0))
+    limited = share.clip(*_SHARE_LIMITS)
+    chi_square = np.sum(shift**2 / (limited * (1 - limited)))
+    p_value = max(special.chdtrc(len(members), chi_square), 1e-300)
+    return float(-special.ndtri(p_value / 2))
 
 
 def _distance_to_larger_sd(structure: Structure, priors: QuadraticPriors, index: int) -> float:
