@@ -158,7 +158,7 @@ def test_its_plots_and_report(tmp_path):
     fit.report(tmp_path / "report.html", "year")
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "Added in PyMC" in page
-    assert "[section-incomplete]" not in page
+    assert "left out" not in page
 
 
 def test_with_a_smooth_and_a_field():
