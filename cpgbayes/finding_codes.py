@@ -109,6 +109,8 @@ CODES: dict[str, Meaning] = {
     "misfit": Meaning("predictive", "Data simulated from the fit are clearly unlike the real."),
     "misfit-unchecked": Meaning("predictive", "The predictive check could not be made."),
     "neighbours-alike": Meaning("mesh", "Nearby residuals are alike: the mesh may be too coarse."),
+    "prior-conflict": Meaning("prior", "The data contradict a parameter's prior."),
+    "prior-decides-index": Meaning("prior", "The priors, more than the data, set the index."),
     "profile-gap": Meaning("convergence", "A profile's fit did not converge at some values."),
     "prior-only": Meaning("prior", "The draws are from the priors, and have seen no data."),
     # Indices.
@@ -164,7 +166,8 @@ CODES: dict[str, Meaning] = {
     "no-finer-mesh": Meaning("mesh", "No finer mesh gave an index to compare."),
     "mesh-refit-failed": Meaning("mesh", "The fit on another mesh failed."),
     # PyMC and saved fits.
-    "extra-term": Meaning("extra", "The model has a term that was added in PyMC."),
+    "extra-term": Meaning("extra", "A term was added in PyMC, and its function is absent."),
+    "extra-changes-meaning": Meaning("extra", "On other rows, `extra` gives another term."),
     "unknown-origin": Meaning("origin", "Draws hold variables that the model lacks."),
     "no-sampler-statistics": Meaning("sampler", "Draws came without their divergences."),
     # Studies and the papers' analyses.

@@ -33,6 +33,8 @@ class Stream(IntEnum):
     INDEX_APPROXIMATION = 20
     # The chains of NUTS.
     NUTS = 30
+    # The group ``prior`` of `Fit.idata`.
+    PRIOR_GROUP = 47
 
 
 def stream_of(seed: int, stream: Stream, *part: int) -> np.random.Generator:
