@@ -69,6 +69,7 @@ CODES: dict[str, Meaning] = {
     "infinite-mean": Meaning("family", "The data point to a tail too heavy to have a mean."),
     "no-zero-inflation": Meaning("family", "The chance of an extra zero runs to 0 in every row."),
     # Random terms.
+    "on-land": Meaning("mesh", "Tows or cells lie on the land of a barrier."),
     "range-too-short": Meaning("range", "A field's range is too short for its mesh."),
     "range-too-long": Meaning("range", "A field's range is longer than the survey."),
     "stray-time": Meaning("data", "One time is far from all the others."),
@@ -108,6 +109,8 @@ CODES: dict[str, Meaning] = {
     "misfit": Meaning("predictive", "Data simulated from the fit are clearly unlike the real."),
     "misfit-unchecked": Meaning("predictive", "The predictive check could not be made."),
     "neighbours-alike": Meaning("mesh", "Nearby residuals are alike: the mesh may be too coarse."),
+    "prior-conflict": Meaning("prior", "The data contradict a parameter's prior."),
+    "prior-decides-index": Meaning("prior", "The priors, more than the data, set the index."),
     "profile-gap": Meaning("convergence", "A profile's fit did not converge at some values."),
     "prior-only": Meaning("prior", "The draws are from the priors, and have seen no data."),
     # Indices.

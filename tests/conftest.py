@@ -38,3 +38,15 @@ def reference_fits(shared):
 def undrawn(monkeypatch):
     """Spare a test that reads only a report's words the time of turning its figures into SVG."""
     monkeypatch.setattr("cpgbayes.reporting.drawing._svg", lambda plot: "undrawn")
+
+
+@pytest.fixture
+def reference(shared, shared_table):
+    from cpgbayes.cli.inputs import keep_rows
+
+    def load(file, name):
+        entry = json.loads((shared / "reference" / file).read_text())[name]
+        table = shared_table(entry["data"])
+        return entry, keep_rows(table, entry["rows"]) if "rows" in entry else table
+
+    return load

@@ -6,6 +6,7 @@ from dataclasses import fields
 from typing import Any
 
 from cpgbayes.cli.plan import (
+    MESH_SOURCES,
     ChecksPlan,
     DataPlan,
     FitPlan,
@@ -69,8 +70,9 @@ def _drop_overruled(contents: Toml, flags: Mapping[str, object]) -> None:
         data.pop("source", None)
         if data.pop("simulated", None):
             contents.pop("title", None)  # it would call the user's data simulated
-    if any(name.startswith("mesh.") for name in flags):
-        contents["mesh"] = {}  # its keys are alternatives
+    if any(f"mesh.{key}" in flags for key in MESH_SOURCES):
+        for key in MESH_SOURCES:
+            contents.get("mesh", {}).pop(key, None)
 
 
 def _flag_value(name: str, given: Any) -> Any:

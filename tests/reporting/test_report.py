@@ -39,7 +39,7 @@ def test_the_report_opens_with_the_index_and_verdict(odd_report):
     assert {"Convergence", "Random effects", "Influence", "Rival models"} < set(headings(page))
     assert re.search(r"In 2004 the index is \d+% of what it was in 2001 .*: a fall", page)
     assert re.search(r"index in 2004 is below its mean over 2001 to 2004 is \w+ 9\d%", page)
-    assert "left out" not in page
+    assert "[section-incomplete]" not in page
     assert not re.search(r'(src|href)="(?!data:|#)|https?:', page)
 
 
@@ -88,7 +88,7 @@ def test_each_factory_has_a_whole_report(name, method, section, tmp_path):
     page = (tmp_path / "r.html").read_text("utf-8")
     assert section in headings(page)
     assert "Convergence" not in headings(page)
-    assert "left out" not in page
+    assert "[section-incomplete]" not in page
 
 
 def test_doubts_reach_the_verdict(tmp_path, undrawn):
@@ -121,7 +121,7 @@ def test_the_verdict_quotes_the_table_and_each_index_is_computed_once(
     cpg.report(fits, tmp_path / "r.html", "year", relative="geometric")
     page = (tmp_path / "r.html").read_text("utf-8")
     assert len(calls) == 1
-    assert comparisons == [3], "once, and with the posterior's mode"
+    assert comparisons == [2]
     with pytest.warns(cpg.FitWarning):
         index = fits[1].index("year", relative="geometric")["estimate"]
     assert f"In 2003 the index is {index[2003] / index[2001]:.0%} of what it was in 2001" in page

@@ -1,14 +1,11 @@
 """Smooths against mgcv, AR(1) against glmmTMB and fields against sdmTMB, on real surveys."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import cpgbayes as cpg
-from cpgbayes.cli.inputs import keep_rows
 
 SMOOTHS = ["thin_plate", "cubic", "surface", "by_factor", "tensor", "cyclic"]
 SERIES = ["ar1_by_stratum", "ar1_with_gaps"]
@@ -20,16 +17,6 @@ MARGIN = 10
 LOGLIK_GAP = MARGIN * 1e-8
 INDEX_GAP = MARGIN * 1e-6
 ERROR_GAP = MARGIN * 2e-4
-
-
-@pytest.fixture
-def reference(shared, shared_table):
-    def load(file, name):
-        entry = json.loads((shared / "reference" / file).read_text())[name]
-        table = shared_table(entry["data"])
-        return entry, keep_rows(table, entry["rows"]) if "rows" in entry else table
-
-    return load
 
 
 @pytest.mark.parametrize("name", SMOOTHS)
