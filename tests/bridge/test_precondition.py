@@ -87,6 +87,19 @@ def test_the_density_is_the_plain_models_after_the_change_of_variables(name):
     assert quick_slopes @ direction == pytest.approx(change / 2e-5, rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:Skipping .* as JAX tracing")
+def test_jax_has_the_same_density_and_gradient():
+    jax = pytest.importorskip("jax")
+    from pymc.sampling.jax import get_jaxified_logp
+
+    graph = zoo.model("poisson").to_pymc(extra=trend, precondition=True)
+    point = {name: value + 0.1 for name, value in graph.initial_point().items()}
+    values = [point[variable.name] for variable in graph.value_vars]
+    logp, slopes = jax.value_and_grad(get_jaxified_logp(graph))(values)
+    assert logp == pytest.approx(graph.compile_logp(mode=MODE)(point))
+    assert_allclose(np.hstack(slopes), graph.compile_dlogp(mode=MODE)(point), rtol=1e-9)
+
+
 def test_our_coordinates_move_with_an_added_term():
     """The trend is a second slope in depth, so without that its curvature would be the data's."""
     graph = zoo.model("tweedie").to_pymc(extra=trend, precondition=True)
