@@ -15,9 +15,11 @@ from cpgbayes.tables import read_table
 
 def given_mesh(plan: MeshPlan) -> meshes.Mesh | None:
     """Return the mesh in the file that the plan names, if it does."""
-    if len(keys := plan.given()) > 1:
+    if plan.range_fraction is not None and plan.land is None:
+        raise InputError("`range_fraction` is for a barrier. Name its `land` too.")
+    if len(plan.sources) > 1:
         raise InputError(
-            f"A mesh takes one of file, cutoff and vertices, not {' and '.join(keys)}."
+            f"A mesh takes one of file, cutoff and vertices, not {' and '.join(plan.sources)}."
         )
     return None if plan.file is None else meshes.read_mesh(plan.file)
 
@@ -74,5 +76,21 @@ def on_mesh(models: list[Model], plan: MeshPlan, mesh: meshes.Mesh | None) -> li
         points = [positions_in(structure, structure.table).points for structure in spatial]
         positions = pd.concat([pd.DataFrame(part, columns=["X", "Y"]) for part in points])
         positions.attrs["crs"] = fields_of(spatial[0])[0].space.crs
-        mesh = meshes.mesh(positions, **plan.given())
+        mesh = meshes.mesh(positions, cutoff=plan.cutoff, vertices=plan.vertices)
+    if plan.land is not None:
+        mesh = _with_land(mesh, plan.land, plan.range_fraction, fields_of(spatial[0])[0].space.crs)
     return [model.update(mesh=mesh) if fields_of(model.structure) else model for model in models]
+
+
+def _with_land(
+    mesh: meshes.Mesh, land: str, range_fraction: float | None, table_crs: str | None
+) -> meshes.Mesh:
+    crs = mesh.crs or table_crs
+    if crs is None:
+        raise InputError(
+            "Land is in degrees, so the projection of X and Y must be known. Make them with --lon "
+            "and --lat, and with --crs if the mesh or the grid is in a given projection."
+        )
+    if range_fraction is None:
+        return mesh.with_barrier(land, crs=crs)
+    return mesh.with_barrier(land, range_fraction, crs)
