@@ -422,7 +422,7 @@ def test_without_the_function_nothing_goes_on_as_if_it_were_zero(without_functio
     ]
     for ask in asked:
         with pytest.raises(cpg.InputError, match="function is not at hand"):
-            ask(fit)
+            pytest.fail(f"Line {ask.__code__.co_firstlineno} gave {ask(fit)!r}")
     assert not {"posterior_predictive", "log_likelihood"} & set(fit.idata.children)
     assert [x.code for x in fit.check() if x.topic == "extra"] == ["extra-term"]
     assert "zero." not in repr(fit.check())
@@ -447,6 +447,20 @@ REFITS = {
 def test_whatever_would_refit_refuses(name):
     with pytest.raises(cpg.InputError, match="nothing here can refit it"):
         REFITS[name](pair("saturation")[1])
+
+
+def test_a_prior_that_presses_on_its_bound_does_not_stop_the_checks():
+    whole, _ = pair("saturation")
+    middle = whole.idata.posterior["depth"].median().item()
+    model = zoo.model("tweedie", zoo.FIXED, table(), priors={"depth": f"Uniform(-1, {middle:.9f})"})
+    fit = brought_back(
+        model,
+        whole,
+        saturation,
+        saturation=lambda x: x["log(hooks)"],
+        depth=lambda x: x["depth"].clip(max=middle - 1e-8),
+    )
+    assert "Added in PyMC" in repr(fit)
 
 
 def test_it_is_another_model_than_the_one_without_the_term():

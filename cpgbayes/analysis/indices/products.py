@@ -53,6 +53,11 @@ def predictors_by_tile(
     structure: Structure, rows: Rows, states: np.ndarray, unseen: Effects
 ) -> Iterator[tuple[slice, list[np.ndarray]]]:
     """Yield some of the draws at a time, with what `Structure.linear` gives for them."""
+    if structure.added is not None:
+        # A term added in PyMC is no product with a design, and enters only through `linear`.
+        yield slice(None), structure.linear(rows, states, unseen)
+        return
+
     # For each slot, the designs that add to it, each with its values by draw.
     products = [[(_Design.of(matrix), states)] for matrix in rows.matrices]
     for part, effects in zip(rows.unseen, unseen, strict=True):

@@ -68,6 +68,10 @@ def find_conflicts(structure: Structure, priors: QuadraticPriors) -> list[Confli
         together = _distance_together(priors, members)
         distance[worst] = np.copysign(max(abs(distance[worst]), together), distance[worst])
 
+    if structure.added is not None:
+        # With a term added in PyMC there is no marginal likelihood, for the two cases below.
+        return _worst_first(distance)
+
     # Power-scaling looks only around the posterior, which is not enough in two cases. Each is rare
     # with sensible priors, and is settled by evaluating the marginal likelihood.
     sides = bounds_in_reach(structure, priors)
@@ -79,6 +83,11 @@ def find_conflicts(structure: Structure, priors: QuadraticPriors) -> list[Confli
         if is_small and share[index] > _SHARE_LIMITS[0] and distance[index] >= 0:
             distance[index] = max(distance[index], _distance_to_larger_sd(structure, priors, index))
 
+    return _worst_first(distance)
+
+
+def _worst_first(distance: np.ndarray) -> list[Conflict]:
+    """Return the parameters whose distance makes a conflict."""
     worst_first = np.argsort(-np.abs(distance), kind="stable")
     return [
         Conflict(int(index), float(distance[index]))
