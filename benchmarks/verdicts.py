@@ -69,5 +69,5 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", cpg.FitWarning)
     main(
         int(sys.argv[1]) if len(sys.argv) > 1 else 100,
-        int(sys.argv[2]) if len(sys.argv) > 2 else 1000,
+        int(sys.argv[2]) if len(sys.argv) > 2 else 2000,
     )

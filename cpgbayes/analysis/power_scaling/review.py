@@ -68,8 +68,26 @@ def find_conflicts(structure: Structure, priors: QuadraticPriors) -> list[Confli
         together = _distance_together(priors, members)
         distance[worst] = np.copysign(max(abs(distance[worst]), together), distance[worst])
 
-    # Power-scaling looks only around the posterior, which is not enough in two cases. Each is rare
-    # with sensible priors, and is settled by evaluating the marginal likelihood.
+    # The marginal likelihood knows nothing of a term that was added in PyMC.
+    if structure.added is None:
+        distance = _with_distant_conflicts(structure, priors, distance, share)
+
+    worst_first = np.argsort(-np.abs(distance), kind="stable")
+    return [
+        Conflict(int(index), float(distance[index]))
+        for index in worst_first
+        if abs(distance[index]) >= _CONFLICT
+    ]
+
+
+def _with_distant_conflicts(
+    structure: Structure, priors: QuadraticPriors, distance: np.ndarray, share: np.ndarray
+) -> np.ndarray:
+    """Add what power-scaling misses by looking only around the posterior.
+
+    Both cases are rare with sensible priors, and are settled by the marginal likelihood.
+    """
+    distance = distance.copy()
     sides = bounds_in_reach(structure, priors)
     if sides.any():
         beyond = sides * _distance_to_data(structure, priors)
@@ -78,13 +96,7 @@ def find_conflicts(structure: Structure, priors: QuadraticPriors) -> list[Confli
         is_small = priors.centre[index] < _SMALL_SD * structure.parameters[index].unit
         if is_small and share[index] > _SHARE_LIMITS[0] and distance[index] >= 0:
             distance[index] = max(distance[index], _distance_to_larger_sd(structure, priors, index))
-
-    worst_first = np.argsort(-np.abs(distance), kind="stable")
-    return [
-        Conflict(int(index), float(distance[index]))
-        for index in worst_first
-        if abs(distance[index]) >= _CONFLICT
-    ]
+    return distance
 
 
 def _studentised_priors(priors: QuadraticPriors) -> tuple[np.ndarray, np.ndarray]:
