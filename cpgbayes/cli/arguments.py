@@ -179,9 +179,10 @@ def _add_space(command: argparse.ArgumentParser) -> None:
     _option(group, "data.lon", "the longitudes, from which to make X and Y in km", "COLUMN")
     _option(group, "data.lat", "the latitudes; a grid with both is projected alike", "COLUMN")
     _option(group, "data.crs", "their projection (default: the mesh's, or a UTM zone)", "CRS")
-    _option(group, "mesh.file", "a mesh as JSON (default: one is built)", "FILE", "--mesh")
+    _option(group, "mesh.file", "a mesh as JSON or .rds (default: one is built)", "FILE", "--mesh")
     _option(group, "mesh.cutoff", "build one with vertices this far apart", "KM", type=float)
     _option(group, "mesh.vertices", "build one with about this many vertices", "N", type=int)
+    _option(group, "mesh.land", "GeoJSON of land that the fields do not cross", "FILE")
     refits = "refit with half and twice the vertices, and show how far the index moves"
     _switch(group, "checks.mesh_sensitivity", refits)
 

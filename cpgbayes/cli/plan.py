@@ -50,13 +50,23 @@ class DataPlan:
     crs: str | int | None = None
 
 
+MESH_SOURCES = ("file", "cutoff", "vertices")
+
+
 @dataclass(frozen=True)
 class MeshPlan(_Section):
-    """A mesh to read or to build. The keys are alternatives."""
+    """A mesh to read or to build, by one of the first three keys, and any barrier."""
 
     file: str | None = None
     cutoff: float | None = None
     vertices: int | None = None
+    land: str | None = None
+    range_fraction: float | None = None
+
+    @property
+    def sources(self) -> list[str]:
+        """Which of the keys that are alternatives were given."""
+        return [key for key in self.given() if key in MESH_SOURCES]
 
 
 @dataclass(frozen=True)
@@ -146,5 +156,5 @@ class Plan:
     @property
     def input_files(self) -> list[str]:
         """The files that the run reads, and so must not overwrite."""
-        named = (self.data.file, self.index.grid, self.index.areas, self.mesh.file)
+        named = (self.data.file, self.index.grid, self.index.areas, self.mesh.file, self.mesh.land)
         return [name for name in named if isinstance(name, str)]
