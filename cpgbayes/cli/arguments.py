@@ -103,7 +103,7 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     _option(
         group,
         "fit.draws",
-        "draws in each chain (default: 1000), or in all for ep (4000)",
+        "draws in each chain (default: 500 or 1000, and more if needed), or in all for ep (4000)",
         "N",
         type=int,
     )

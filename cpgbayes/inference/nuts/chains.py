@@ -4,6 +4,7 @@ Each chain has its own stream of random numbers, and chains meet only between ru
 threads changes no draw.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextvars import copy_context
@@ -23,6 +24,10 @@ _WINDOW_ENDS = (0.1, 0.2, 0.4, 0.8)
 _WEIGHT_OF_OLD_SCALES = 3
 # A run holds its draws, so it has at most this many numbers for each chain.
 _MOST_NUMBERS_IN_A_RUN = 2_000_000
+# A path holds three vectors for each of its points. It may be doubled as often as this many
+# numbers allow, within these limits.
+_MOST_NUMBERS_IN_A_PATH = 25_000_000
+_DOUBLINGS = (6, 10)
 
 
 class Density(Protocol):
@@ -114,7 +119,9 @@ class Chains:
         self._target_accept = target_accept
         addresses = (self.routine.entry, self.routine.data)
         scaling = (np.zeros(density.size), np.ones(density.size))
-        self._dynamics = Dynamics(addresses, *scaling, float(longest_path), self.stop)
+        affordable = int(math.log2(_MOST_NUMBERS_IN_A_PATH / (3 * density.size)))
+        path_limits = (float(longest_path), min(max(affordable, _DOUBLINGS[0]), _DOUBLINGS[1]))
+        self._dynamics = Dynamics(addresses, *scaling, *path_limits, self.stop)
         self._positions = [self._start(rng) for rng in generators]
         self._steps = np.full(self.count, _FIRST_STEP)
         self._moments = _Moments(density.size)

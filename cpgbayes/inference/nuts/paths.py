@@ -19,7 +19,6 @@ import numpy as np
 from cpgbayes import native
 from cpgbayes.jit import kernel
 
-MOST_DOUBLINGS = 10
 # Three such steps turn a normal value by more than half a circle, which ends a path. Longer ones
 # would land each draw opposite the last, and leave the variances unexplored.
 LONGEST_STEP = 1.3
@@ -62,6 +61,8 @@ class Dynamics(NamedTuple):
     centre, scale : numpy.ndarray, shape (size,)
     longest_path : float
         A path is not doubled once it has lasted this long; a standard normal's period is 2π.
+    most_doublings : int
+        Nor more often than this.
     stop : numpy.ndarray, shape (1,)
         Another thread sets it to end a run early, whose draws are then worthless.
     """
@@ -70,6 +71,7 @@ class Dynamics(NamedTuple):
     centre: np.ndarray
     scale: np.ndarray
     longest_path: float
+    most_doublings: int
     stop: np.ndarray
 
 
@@ -269,7 +271,7 @@ def _draw(dynamics: Dynamics, points: _Points, step: float, rng: np.random.Gener
             latest = last
         else:
             earliest = last
-        is_long = doublings == MOST_DOUBLINGS or last * step >= dynamics.longest_path
+        is_long = doublings == dynamics.most_doublings or last * step >= dynamics.longest_path
         if is_long or _has_turned(points, far_end, near_end, count, last, direction):
             return _Draw(chosen, doublings, accepted / last, False)
 
@@ -306,7 +308,7 @@ def run_chain(
     """
     size = len(start)
     # Only the rows that a path reaches ever take up memory.
-    room = 2**MOST_DOUBLINGS + 1
+    room = 2**dynamics.most_doublings + 1
     points = _Points(
         np.empty((room, size)),
         np.empty((room, size)),
@@ -340,7 +342,7 @@ def run_chain(
         statistics[k, 4] = points.gradients[0]
         statistics[k, 5] = jittered
         statistics[k, 6] = draw.acceptance
-        statistics[k, 7] = draw.doublings == MOST_DOUBLINGS
+        statistics[k, 7] = draw.doublings == dynamics.most_doublings
         step *= math.exp(tuning_rates[k] * (draw.acceptance - target_accept))
         step = min(step, LONGEST_STEP)
         done[0] += 1

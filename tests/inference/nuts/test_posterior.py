@@ -1,5 +1,7 @@
 """The preconditioned sampler: its density, and its posterior against plain NUTS in PyMC."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -165,6 +167,14 @@ def test_a_term_that_is_switched_off_has_no_effects():
     assert not field.any()
     assert not slopes[..., ::2].any()
     assert slopes[..., 1::2].all()
+
+
+def test_a_root_that_is_not_the_precisions_is_refused():
+    structure = examples.model("field(X, Y, time=year)").structure
+    (term,) = structure.terms
+    term.within = replace(term.within, mass=1.001 * term.within.mass, generator=None)
+    with pytest.raises(AssertionError, match="is not root"):
+        Posterior(structure)
 
 
 def two_parts(**arguments):

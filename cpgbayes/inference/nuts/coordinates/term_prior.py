@@ -78,6 +78,8 @@ class TermPrior:
         positions[read] = self._positions[read]
         factor = covariance_factor(arguments, covariance.size)[0]
         self._regressions = parameters.effect_regressions(tape, positions, factor)
+        for axis in term.precisions:
+            _check_root(axis, at_centre[term.parameters])
         self._axis_weights = [self.matrix_weights(axis) for axis in term.precisions]
 
     def matrix_weights(self, precision: Precision) -> Span:
@@ -171,6 +173,22 @@ class TermPrior:
                 factors.count_log_determinant(tape, repeats, axis.root.matrices, root_weights)
             else:
                 factors.count_log_determinant(tape, repeats / 2, axis.matrices, weights)
+
+
+def _check_root(axis: Precision, values: np.ndarray) -> None:
+    """Refuse a root that is not the precision's, for it would silently change the prior."""
+    if axis.root is None or axis.mass is None:
+        return
+
+    def times(precision: Precision, x: np.ndarray) -> np.ndarray:
+        pairs = zip(precision.weights_at(values)[0], precision.matrices, strict=True)
+        return np.sum([weight * (matrix @ x) for weight, matrix in pairs], axis=0)
+
+    probe = np.random.default_rng(0).standard_normal(axis.size)
+    expected = times(axis, probe)
+    found = times(axis.root, times(axis.root, probe) / axis.mass)
+    if np.linalg.norm(found - expected) > 1e-8 * np.linalg.norm(expected):
+        raise AssertionError("a term's precision is not root @ inv(mass) @ root")
 
 
 # Eigenvectors are dense, so a longer axis does without.
