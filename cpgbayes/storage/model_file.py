@@ -60,7 +60,13 @@ KEYS: dict[str, Wanted] = {
         "lat": str,
         "crs": (str, int),
     },
-    "mesh": {"file": str, "cutoff": _NUMBER, "vertices": int},
+    "mesh": {
+        "file": str,
+        "cutoff": _NUMBER,
+        "vertices": int,
+        "land": str,
+        "range_fraction": _NUMBER,
+    },
     "model": {**_MODEL, "family": (str, list), "responses": list},
     "checks": {"retrospective": int, "folds": int, "mesh_sensitivity": (bool, list)},
     "rivals": dict,
@@ -94,7 +100,13 @@ KEYS: dict[str, Wanted] = {
     },
 }
 # The sections and keys that name a file.
-_FILE_KEYS = (("data", "file"), ("mesh", "file"), ("index", "grid"), ("index", "areas"))
+_FILE_KEYS = (
+    ("data", "file"),
+    ("mesh", "file"),
+    ("mesh", "land"),
+    ("index", "grid"),
+    ("index", "areas"),
+)
 _TYPE_WORDS = {
     str: "text in quotes",
     int: "a whole number",
