@@ -13,9 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::cpgbayes.FitWarning")
 METHODS = {
     name: value
     for name, value in public_objects().items()
-    if name.startswith(("Fit.", "Model."))
-    and inspect.isfunction(value)
-    and name not in ("Model.to_pymc", "Model.from_idata")
+    if name.startswith(("Fit.", "Model.")) and inspect.isfunction(value)
 }
 
 

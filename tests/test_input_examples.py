@@ -13,6 +13,8 @@ PUBLIC = [
     cpg.read_mesh,
     cpg.Mesh,
     cpg.Mesh.save,
+    cpg.Mesh.with_barrier,
+    cpg.design_index,
     cpg.Prior,
     *(getattr(cpg.datasets, name) for name in cpg.datasets.__all__),
 ]

@@ -13,7 +13,7 @@ from matplotlib.path import Path
 
 from cpgbayes.analysis.fitted import Fitted, as_fitted
 from cpgbayes.analysis.indices.cells import positions
-from cpgbayes.analysis.indices.surfaces import Surface, density_surface, field_surface
+from cpgbayes.analysis.indices.surfaces import MapOptions, Surface, density_surface, field_surface
 from cpgbayes.analysis.records import level_codes
 from cpgbayes.analysis.space import fields_of, positions_in, time_column
 from cpgbayes.errors import InputError, check_choice, listing
@@ -90,11 +90,11 @@ def map(
     if cells is None:
         raise InputError(f"A map of {kind} needs a grid of cells, as in plots.map(fit, cells).")
     check_table(cells)
-    options = {"levels": levels, "at": at, "coordinates": coordinates}
+    options = MapOptions(at, levels, coordinates)
     if kind in fields:
-        surface = field_surface(structure, fit.result, fields[kind], cells, by, **options)
+        surface = field_surface(structure, fit.result, fields[kind], cells, by, options)
     else:
-        surface = density_surface(structure, fit.result, cells, by, **options)
+        surface = density_surface(structure, fit.result, cells, by, options)
     return surface_map(fit, surface, kind, land, tows)
 
 

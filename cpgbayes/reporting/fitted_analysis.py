@@ -16,7 +16,7 @@ from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.indices.design_beside import Design, design_beside
 from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.layout import at_each_level, with_area
-from cpgbayes.analysis.indices.surfaces import Surface, density_surface
+from cpgbayes.analysis.indices.surfaces import MapOptions, Surface, density_surface
 from cpgbayes.analysis.space import fields_of
 from cpgbayes.errors import InputError
 from cpgbayes.findings import Finding, held_findings
@@ -217,8 +217,7 @@ class FittedAnalysis:
                 self.main.result,
                 self.cells,
                 self.by,
-                at=self.options.get("at"),
-                levels=self.options.get("levels"),
+                MapOptions(self.options.get("at"), self.options.get("levels")),
             )
 
     @cached_property

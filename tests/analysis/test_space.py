@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import cpgbayes as cpg
 from cpgbayes.analysis.comparison.folds import assign_folds
-from cpgbayes.analysis.indices.surfaces import density_surface, field_surface
+from cpgbayes.analysis.indices.surfaces import MapOptions, density_surface, field_surface
 from cpgbayes.analysis.space import fields_of
 from cpgbayes.analysis.specification import as_specification
 
@@ -150,10 +150,11 @@ def test_an_index_from_cells_far_from_any_tow_is_flagged(tows, fit, grid):
 
 def test_a_maps_cells_are_the_predictions_and_its_fields_their_parts(fit, grid):
     structure, result = fit.structure, fit.result
-    cells = density_surface(structure, result, grid, "year").table().loc[2016]
+    cells = density_surface(structure, result, grid, "year", MapOptions()).table().loc[2016]
     assert_allclose(cells, densities(fit, grid, 2016), rtol=1e-6)
     lasting, yearly = (
-        field_surface(structure, result, x, grid, "year").table() for x in fields_of(structure)
+        field_surface(structure, result, x, grid, "year", MapOptions()).table()
+        for x in fields_of(structure)
     )
     level = fit.summary().estimate[["Intercept", "C(year)[2016]"]].sum()
     assert_allclose(level + lasting.estimate + yearly.estimate[2016], np.log(cells.estimate))

@@ -78,6 +78,15 @@ def design_index(
     FitWarning
         Naming each stratum with one tow in a year, which then has no error or interval, and each
         with none, whose year has no estimate.
+
+    Examples
+    --------
+    >>> import cpgbayes as cpg
+    >>> tows = cpg.datasets.survey()
+    >>> areas = cpg.datasets.survey_grid().groupby("region")["km2"].sum()
+    >>> biomass = cpg.design_index(
+    ...     tows, "catch_kg", "year", stratum="region", areas=areas, effort="swept_km2"
+    ... )
     """
     named = {"response": response, "by": by, "stratum": stratum, "effort": effort}
     for argument, name in named.items():

@@ -7,7 +7,7 @@ whether hooks were counted in ones or thousands.
 
 from collections.abc import Collection
 from dataclasses import dataclass, fields, replace
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -46,8 +46,10 @@ class _AtTypicalEffort(Structure):
 
     typical: tuple[float, ...] = ()
 
-    def rows(self, *arguments: Any, offset: bool = True, **options: Any) -> Rows:
-        rows = super().rows(*arguments, offset=offset, **options)
+    def rows(
+        self, table: pd.DataFrame | None = None, *, offset: bool = True, fresh: Collection[str] = ()
+    ) -> Rows:
+        rows = super().rows(table, offset=offset, fresh=fresh)
         if offset:
             return rows
         *inside, outside = (np.full(len(rows), value) for value in self.typical)

@@ -169,25 +169,43 @@ def _by_table(data: _Data, name: str, keys: list[str]) -> tuple[Follower | None,
 def _judged(
     data: _Data, name: str, sources: tuple[str, ...], groups: np.ndarray, by: str
 ) -> tuple[Follower | None, MayFollow | None]:
-    """Decide whether a column that is constant within `groups` follows from them."""
-    codes, count = data.codes[name], groups.max() + 1
+    """Decide whether a column that is constant within `groups` follows from them.
+
+    With the year as the source, for example:
+
+    - a copy of the year follows, and nothing is said;
+    - a period or a yearly temperature follows, with a note;
+    - a vessel that could have had its years to itself by chance is held, with a note.
+    """
+    codes = data.codes[name]
+    group_count = groups.max() + 1
+
     # A cell of stratum and period merges years, and merges them alike in every stratum. Vessels
     # that each had some cells to themselves show no such order.
     classes = [_merged_levels(data.codes[source], codes) for source in sources]
     merged = combined_codes(
         [x[data.codes[source]] for x, source in zip(classes, sources, strict=True)]
     )
-    orderly, by_chance = _decides(merged, codes), data.could_be_chance(groups, name)
-    if not orderly:
+    is_orderly = _decides(merged, codes)
+    if not is_orderly:
         classes = [np.arange(data.count(source)) for source in sources]
-    renames = data.count(name) == count and not data.is_measure(name)
-    follows = orderly or (data.is_measure(name) and data.count(name) > count / 2)
-    follows = follows and (not by_chance or (renames and name not in data.covariates))
-    copies = renames and (positions(data.values[by], data.values[name]) >= 0).all()
-    certain = copies or (renames and len(sources) > 1 and not by_chance)
 
-    is_open = not certain if follows else len(sources) < _MOST_SOURCES
-    doubt = MayFollow(name, sources, follows) if by in sources and is_open else None
+    # A measurement, such as a temperature, has a value of its own in most groups.
+    is_measured_by_group = data.is_measure(name) and data.count(name) > group_count / 2
+    # Labels with one value for each group are only other names for the groups.
+    renames_groups = data.count(name) == group_count and not data.is_measure(name)
+    may_be_chance = data.could_be_chance(groups, name)
+    is_by_design = not may_be_chance or (renames_groups and name not in data.covariates)
+    follows = (is_orderly or is_measured_by_group) and is_by_design
+
+    if follows:
+        is_copy = renames_groups and (positions(data.values[by], data.values[name]) >= 0).all()
+        names_cells = renames_groups and len(sources) > 1 and not may_be_chance
+        is_doubtful = not (is_copy or names_cells)
+    else:
+        # Almost any column is constant within the cells of very many sources.
+        is_doubtful = len(sources) < _MOST_SOURCES
+    doubt = MayFollow(name, sources, follows) if by in sources and is_doubtful else None
     if not follows:
         return None, doubt
     return Follower(name, sources, _Lookup(data, name, sources, classes)), doubt

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -49,14 +48,20 @@ class Surface:
         return self.values.set_axis(pd.MultiIndex.from_frame(pd.DataFrame(labels)))
 
 
-def density_surface(
-    structure: Structure, result: Result, grid: pd.DataFrame, by: str | None, **options: Any
-) -> Surface:
-    """Return what an index sums: the expected response per unit of effort in each cell.
+@dataclass(frozen=True)
+class MapOptions:
+    """Which values a map shows, and in which coordinates; `plots.map` documents them."""
 
-    The `options` are ``at``, ``levels`` and ``coordinates``.
-    """
-    effort = choose_effort(structure, options.get("at") or ())
+    at: Mapping[str, object] | None = None
+    levels: Iterable[Hashable] | None = None
+    coordinates: Sequence[str] | None = None
+
+
+def density_surface(
+    structure: Structure, result: Result, grid: pd.DataFrame, by: str | None, options: MapOptions
+) -> Surface:
+    """Return what an index sums: the expected response per unit of effort in each cell."""
+    effort = choose_effort(structure, options.at or ())
     result = _thinned(result)
     quantity = structure.family.abundance()
     quantity = quantity if structure.link is None else quantity._replace(scale=LOG)
@@ -68,7 +73,7 @@ def density_surface(
         values = predict_rows(structure, result, rows, quantity, LEVEL)
         return values.drop(columns="median", errors="ignore") / effort.amount
 
-    return _surface(structure, evaluate, grid, by, **options)
+    return _surface(structure, evaluate, grid, by, options)
 
 
 def field_surface(
@@ -77,7 +82,7 @@ def field_surface(
     term: SpatialTerm,
     grid: pd.DataFrame,
     by: str | None,
-    **options: Any,
+    options: MapOptions,
 ) -> Surface:
     """Return one field on its predictor's scale; with ``by=``, the coefficient itself."""
     result = _thinned(result)
@@ -90,9 +95,10 @@ def field_surface(
         return effects_at(structure, result, term, located._replace(values=weights[:, :, None]))
 
     if term.time is None:
-        by, options = None, {**options, "levels": None}
+        by = None
+        options = replace(options, levels=None)
         grid = grid.drop_duplicates(list(term.space.columns))
-    return _surface(structure, evaluate, grid, by, **options)
+    return _surface(structure, evaluate, grid, by, options)
 
 
 def _surface(
@@ -100,11 +106,11 @@ def _surface(
     evaluate: Callable[[pd.DataFrame, set[str]], pd.DataFrame],
     grid: pd.DataFrame,
     by: str | None,
-    at: Mapping[str, object] | None = None,
-    levels: Iterable[Hashable] | None = None,
-    coordinates: Sequence[str] | None = None,
+    options: MapOptions,
 ) -> Surface:
-    names, points = positions_in(structure, grid, coordinates)
+    at = options.at
+    levels = options.levels
+    names, points = positions_in(structure, grid, options.coordinates)
     points, places = np.unique(points, axis=0, return_inverse=True)
     blocks: Iterable[Block]
     if by is None:
@@ -117,8 +123,8 @@ def _surface(
         table = table.assign(**{name: reference_value(structure, name) for name in unset})
         blocks = [Block(table, np.ones(size), np.arange(size), np.zeros(size, dtype=int))]
     else:
-        options = index_options(by, {"at": at, "grid": grid, "levels": levels})
-        cells = choose_cells(structure, options)
+        asked = index_options(by, {"at": at, "grid": grid, "levels": levels})
+        cells = choose_cells(structure, asked)
         for doubt in cells.doubts:
             warn(wording.finding(doubt))
         blocks, chosen, levels, size = cells.blocks(), cells.chosen, cells.levels, cells.size
