@@ -153,7 +153,7 @@ CODES: dict[str, Meaning] = {
     "records-repeated": Meaning("records", "A year's records are in the data more than once."),
     "unit-jumps": Meaning("records", "A column seems to change its unit in some years."),
     "longitudes-split": Meaning("records", "The longitudes jump by 360 degrees."),
-    "no-bound": Meaning("no bound", "The likelihood sets no bound on an index or a prediction."),
+    "no-bound": Meaning("no bound", "The likelihood sets no bound on some values or draws."),
     # Comparisons and refits.
     "score-unreliable": Meaning("comparison", "A posterior that is ranked did not converge."),
     "high-pareto-k": Meaning("comparison", "Some rows sway a fit too much for LOO to score them."),

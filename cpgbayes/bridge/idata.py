@@ -35,6 +35,8 @@ from cpgbayes.description import Parameter, Structure
 from cpgbayes.description.added import by_variable
 from cpgbayes.description.parameters import joint_normals
 from cpgbayes.description.prior_draws import draw_prior, prior_law
+from cpgbayes.errors import listing
+from cpgbayes.findings import warn, warning
 from cpgbayes.inference.result import Result
 from cpgbayes.streams import Stream, stream_of
 from cpgbayes.terms import Term
@@ -45,6 +47,7 @@ _BLOCK = 20
 
 def inference_data(structure: Structure, result: Result) -> xr.DataTree:
     """Return the draws, the priors, the sampler's statistics, the response and its replicates."""
+    _warn_of_unbounded(result)
     states = all_states(structure, result)
     pooled = states.reshape(-1, structure.size)
     response = safe_name(structure.response)
@@ -87,6 +90,20 @@ def inference_data(structure: Structure, result: Result) -> xr.DataTree:
         has_priors = added is not None and added.evaluator and added.evaluator.has_priors
         groups["prior"] = deferred_dataset(drawn if has_priors else variables, draw)
     return xr.DataTree.from_dict(groups)
+
+
+def _warn_of_unbounded(result: Result) -> None:
+    """Warn of a quick fit's parameters that have no bound, since its Gaussian holds them still."""
+    if result.has_draws:
+        return
+    names = result.summary.index[np.isinf(result.summary["se"])].tolist()
+    if names:
+        message = (
+            f"The likelihood sets no bound on {listing(names)}. There the draws in idata lie "
+            "where the search stopped, and look far more precise than they are."
+        )
+        advice = "See check() for the cause, or use a posterior."
+        warn(warning("no-bound", message, advice, parameters=names))
 
 
 def _is_improper(parameter: Parameter) -> bool:

@@ -121,6 +121,7 @@ def cdi(fit: Fitted, by: str, term: str) -> Figure:
     >>> figure = cpg.plots.cdi(fit, "year", "depth")
     """
     fit = as_fitted(fit)
+    fit.result.require_data("The influence of a term")
     terms = Influence(fit.structure, fit.result, by)
     name = terms.find(term)
     effects, shares = terms.parts(name, LEVEL)

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cpgbayes.analysis.comparison.retrospective import Retrospective
+from cpgbayes.analysis.indices.levels import time_order
 from cpgbayes.errors import InputError
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.plots import style
@@ -56,6 +57,7 @@ def retrospective(result: Retrospective) -> Figure:
 def _draw_peels(index: pd.DataFrame, peels: list[int], left: Axes, right: Axes) -> None:
     """Draw one series' peels on the left, and their differences from the full fit on the right."""
     full = index.loc[0]
+    full = full.iloc[time_order(full.index)]
     x = pd.Series(style.level_axis(left.xaxis, full.index, most=20), full.index)
     style.level_axis(right.xaxis, full.index, most=20)
     is_bounded = np.isfinite(full["upper"])
@@ -65,6 +67,7 @@ def _draw_peels(index: pd.DataFrame, peels: list[int], left: Axes, right: Axes) 
     colours = mpl.colormaps["viridis"](np.linspace(0.1, 0.85, len(peels)))
     for peel, colour in zip(peels, colours, strict=True):
         estimate = index.loc[peel]["estimate"]
+        estimate = estimate.iloc[time_order(estimate.index)]
         years = estimate.index
         label = f"To {level_label(years[-1])}"
         left.plot(x[years], estimate, label=label, color=colour, marker="o", markevery=[-1])

@@ -17,6 +17,7 @@ from matplotlib.backend_bases import RendererBase
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.plots.ticks import LogFormatter, SpacedLocator
 
@@ -73,6 +74,10 @@ class Plot(Figure):
         return image.getvalue()
 
 
+def _is_prior(argument: object) -> bool:
+    return isinstance(argument, Fitted) and argument.result.is_prior
+
+
 def styled[**Arguments](function: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
     """Make a plot in the package's style, leaving the user's own settings alone."""
 
@@ -80,6 +85,9 @@ def styled[**Arguments](function: Callable[Arguments, Figure]) -> Callable[Argum
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
         with temporary_settings(_STYLE), np.errstate(all="ignore"):
             figure = function(*args, **kwargs)
+            # Whatever a plot shows of `fit("prior")`, it must not pass for an estimate.
+            if any(_is_prior(argument) for argument in (*args, *kwargs.values())):
+                figure.suptitle("From the priors alone, before the data")
             # A panel whose ticks are left to the one below it needs no label either.
             for axes in figure.axes:
                 ticks = axes.xaxis.get_major_ticks()

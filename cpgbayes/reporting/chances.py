@@ -10,7 +10,7 @@ from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.indices.cells import series_times
 from cpgbayes.analysis.indices.index import Index
-from cpgbayes.analysis.indices.levels import are_calendar_years
+from cpgbayes.analysis.indices.levels import are_calendar_years, time_order
 from cpgbayes.analysis.indices.wording import name_labels
 from cpgbayes.analysis.prediction.draws import APPROXIMATE_DRAWS
 from cpgbayes.analysis.space import time_column
@@ -131,6 +131,12 @@ def is_by_time(structure: Structure, levels: pd.Index) -> bool:
     return are_calendar_years(numbers) or (is_named_as_time and bool(np.isfinite(numbers).all()))
 
 
+def in_time_order(levels: pd.Index, chosen: np.ndarray) -> np.ndarray:
+    """Return the positions of the `chosen` times, earliest first."""
+    order = time_order(levels)
+    return order[chosen[order]]
+
+
 def low_stock(fit: Fitted, index: Index) -> LowStock | None:
     """Return the chances for a fit's unscaled index, if it is a positive series over time.
 
@@ -151,7 +157,7 @@ def low_stock(fit: Fitted, index: Index) -> LowStock | None:
     rng = fit.simulator.generator(stream=Stream.INDEX_APPROXIMATION)
     draws = relative.sample(APPROXIMATE_DRAWS, rng)
     ratios = draws.reshape(len(draws), -1, len(levels))
-    first, last = np.flatnonzero(is_surveyed)[[0, -1]]
+    first, last = in_time_order(levels, is_surveyed)[[0, -1]]
     is_unbounded = relative.unbounded()[0].reshape(-1, len(levels))
     is_empty = index.empty.reshape(-1, len(levels))
     series = []

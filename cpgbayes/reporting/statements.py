@@ -6,6 +6,7 @@ import pandas as pd
 from cpgbayes.errors import InputError
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.inference.result import LEVEL
+from cpgbayes.reporting.chances import in_time_order
 from cpgbayes.reporting.fitted_analysis import FittedAnalysis
 
 
@@ -33,7 +34,7 @@ def change(analysis: FittedAnalysis) -> str | None:
         return None
     index = analysis.indices[0]
     is_surveyed = ~index.labels.isin(index.unsurveyed)  # the others are predictions
-    with_catch = np.flatnonzero(is_surveyed & ~index.empty)
+    with_catch = in_time_order(index.labels, is_surveyed & ~index.empty)
     if analysis.main.structure.stratum_column or len(with_catch) < 2:
         return None
     ends = with_catch[[0, -1]]
@@ -58,7 +59,7 @@ def change(analysis: FittedAnalysis) -> str | None:
         f"{after / before:,.0%} of what it was in {level_label(first)} (95% interval "
         f"{lower:,.0%} to {upper:,.0%}): {trend}."
     )
-    if index.empty[is_surveyed][[0, -1]].any():
+    if index.empty[in_time_order(index.labels, is_surveyed)[[0, -1]]].any():
         sentence += " Those are the first and the last whose catches show the stock's level."
     return sentence
 

@@ -252,3 +252,52 @@ def test_a_retrospective_takes_a_mean_or_a_period_that_is_not_peeled_off(tows):
     np.testing.assert_allclose(index.unstack()[[2015, 2016, 2017]].mean(axis=1), 1)
     with pytest.raises(cpg.InputError, match="peeled off"):
         cpg.retrospective(model, "year", relative=[2017, 2018], **options)
+
+
+@pytest.mark.parametrize("kind", [int, str])
+def test_a_retrospective_peels_the_last_year_whatever_the_order_of_categories(tows, kind):
+    order = [kind(year) for year in (2018, 2015, 2017, 2016)]
+    reordered = tows.assign(year=pd.Categorical(tows["year"].astype(kind), order))
+    options = {"peels": 2, "workers": 1, "progressbar": False}
+    expected = cpg.retrospective(cpg.glmm("catch_kg ~ C(year) + depth", tows), "year", **options)
+    found = cpg.retrospective(cpg.glmm("catch_kg ~ year + depth", reordered), "year", **options)
+    estimates = found.index["estimate"].rename(int, level="year").sort_index()
+    pd.testing.assert_series_equal(estimates, expected.index["estimate"], rtol=1e-4)
+    assert found.rho == pytest.approx(expected.rho, abs=1e-4)
+    _, labels = cpg.plots.retrospective(found).axes[0].get_legend_handles_labels()
+    assert labels == ["All the data", "To 2017", "To 2016"]
+
+
+def test_a_square_in_its_own_column_moves_with_the_effect(tows):
+    scaled = tows.assign(z=(tows["depth"] - 200) / 100).eval("z2 = z ** 2")
+    by_column = cpg.glmm("catch_kg ~ region + z + z2 + (1|year)", scaled).fit("mle")
+    by_formula = cpg.glmm("catch_kg ~ region + z + I(z^2) + (1|year)", scaled).fit("mle")
+    for variable, at in [("z", {}), ("region", {}), ("region", {"z": 1.5})]:
+        expected = by_formula.effect(variable, at=at)
+        np.testing.assert_allclose(by_column.effect(variable, at=at), expected, rtol=1e-4)
+    words = by_column.effect("z").attrs["description"]
+    assert "z varies, and z2 with it" in words
+    assert "region = " in words
+    assert "catch_kg" not in words
+    assert "year" not in words
+
+
+def test_idata_warns_of_draws_that_have_no_bound(with_empty_year):
+    fit = with_empty_year.model.fit("mle", 1)
+    with pytest.warns(cpg.FitWarning, match=r"C\(year\)\[2016\].*\[no-bound\]"):
+        assert "posterior" in fit.idata
+
+
+def test_plots_and_effects_of_the_priors_say_so(quick):
+    prior = quick.model.fit("prior", 1, draws=50)
+    for plot in (
+        lambda fit: cpg.plots.nominal(fit, "year"),
+        lambda fit: cpg.plots.random_effects(fit=fit),
+        lambda fit: cpg.plots.map(fit, GRID["grid"], "year", coordinates=("lon", "lat")),
+    ):
+        assert "priors alone" in plot(prior).get_suptitle()
+        assert not plot(quick).get_suptitle()
+    for variable in ("depth", "s(depth)"):
+        assert "priors alone" in prior.effect(variable).attrs["description"]
+    with pytest.raises(cpg.InputError, match="has not seen the data"):
+        cpg.plots.cdi(prior, "year", "s(depth)")

@@ -123,3 +123,11 @@ def test_the_priors_are_never_reported_or_exported_as_a_fit(tmp_path):
             cpg.report(fits, tmp_path / "report.html", "year", rivals=rivals)
     with pytest.raises(cpg.InputError, match="has not seen the data"):
         cpg.stock_synthesis(prior.index("year"))
+
+
+@pytest.mark.parametrize("order", [[2003, 2001, 2002], [2003, 2002, 2001]])
+def test_the_last_year_is_the_latest_whatever_the_order_of_categories(order):
+    table = counts([400, 300, 60], [2001, 2002, 2003])
+    analysis = analyse(table.assign(year=pd.Categorical(table["year"], order)))
+    assert "in 2003 is below its mean over 2001 to 2003 is over 99%" in chances(analysis)
+    assert change(analysis).startswith("In 2003 the index is 15% of what it was in 2001")

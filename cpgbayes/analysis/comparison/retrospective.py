@@ -12,6 +12,7 @@ from cpgbayes.analysis.comparison.refitting import Refitter, bare_table, plan_re
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.indices.cells import Cells, is_factor, positions, reference_value
 from cpgbayes.analysis.indices.layout import choose_cells
+from cpgbayes.analysis.indices.levels import time_order
 from cpgbayes.analysis.indices.options import OPTION_NAMES, IndexOptions, index_options
 from cpgbayes.analysis.indices.plan import plan_over
 from cpgbayes.analysis.indices.relative import is_absolute, named_levels
@@ -143,6 +144,7 @@ def check_peels(
     structure.require("years")
     try_index(structure, by, options)
     years = levels_of(structure, by)
+    years = years[time_order(years)]
     if check_count("peels", peels) > len(years) - 2:
         raise InputError(
             f"The data have {len(years)} values of {by}, and a peel must keep two, so `peels` "
@@ -204,8 +206,8 @@ class _PeelStudy:
 
     def _is_kept(self, peel: int) -> np.ndarray:
         """Say which rows a peel keeps."""
-        year_of_row, _ = level_codes(self.model.structure, self.options.by)
-        return year_of_row <= self._last_year(peel)
+        level_of_row, levels = level_codes(self.model.structure, self.options.by)
+        return _is_up_to(levels, self.years, self._last_year(peel))[level_of_row]
 
     def _cells(self, peel: int) -> Cells:
         """Lay out the whole model's cells, for the years of a peel."""

@@ -7,10 +7,18 @@ import pandas as pd
 
 from cpgbayes.analysis.curves.terms import LevelValues
 from cpgbayes.analysis.describe import described
-from cpgbayes.analysis.indices.cells import covariates, is_factor, reference_value
+from cpgbayes.analysis.indices.cells import (
+    Follower,
+    covariates,
+    effort_columns,
+    is_factor,
+    model_columns,
+    reference_value,
+)
+from cpgbayes.analysis.indices.followers import find_followers
 from cpgbayes.analysis.records import levels_of
 from cpgbayes.description import Structure
-from cpgbayes.errors import check_choice
+from cpgbayes.errors import check_choice, listing
 from cpgbayes.formulas import numeric_column
 from cpgbayes.formulas.factors import level_label
 
@@ -30,9 +38,16 @@ def covariate_table(
         labels = {**level, variable: table[variable]}
         curves.append(predict(table.assign(**level)).assign(**labels).set_index(list(labels)))
 
-    held = table.drop(columns=list(labels), errors="ignore").to_dict("list")
-    values = [f"{name} = {_in_words(column[0])}" for name, column in held.items()]
-    words = f"The prediction as {variable} varies, with any random effects at zero"
+    # The table also has columns that do not change the prediction, such as the response.
+    read = {*covariates(structure), *effort_columns(structure), *at}
+    read |= {name for term in structure.terms if term.is_structural for name in term.variables}
+    others = [name for name in table if name in read and name not in labels]
+    moving = [name for name in others if table[name].nunique() > 1]
+    values = [f"{name} = {_in_words(table[name].iloc[0])}" for name in others if name not in moving]
+    words = f"The prediction as {variable} varies"
+    if moving:
+        words += f", and {listing(moving)} with it"
+    words += ", with any random effects at zero"
     if values:
         words += f", at {', '.join(values)}"
     return described(pd.concat(curves), f"{words}.")
@@ -57,10 +72,27 @@ def levels_with_curves(
     return {"": {}}
 
 
+def _derived_columns(
+    structure: Structure, variable: str, at: Mapping[str, object]
+) -> list[Follower]:
+    """Return the columns that are another one shifted, rescaled, squared or cubed.
+
+    One that merely goes with the variable, as a yearly temperature does with the year, is held.
+    """
+    asked = [name for name in dict.fromkeys([variable, *at]) if name in model_columns(structure)]
+    if not asked:
+        return []
+    followers, _ = find_followers(structure, asked[0], asked)
+    return [follower for follower in followers if follower.degree is not None]
+
+
 def varying(
     structures: list[Structure], variable: str, at: Mapping[str, object] | None
 ) -> pd.DataFrame:
-    """Return a table in which one column runs over its range, and the rest are held."""
+    """Return a table in which one column runs over its range, and the rest are held.
+
+    A column that was worked out from another, such as a square, keeps in step with it.
+    """
     # Each column's values come from the first model that has it.
     owners = {name: item for item in reversed(structures) for name in item.table.columns}
     all_covariates = [name for structure in structures for name in covariates(structure)]
@@ -76,6 +108,9 @@ def varying(
         values = np.linspace(numbers.min(), numbers.max(), _POINTS)
     held = {name: reference_value(structure, name) for name, structure in owners.items()}
     table = pd.DataFrame({**held, **(at or {}), variable: values})
+    for structure in structures:
+        for follower in _derived_columns(structure, variable, at or {}):
+            table[follower.name] = follower.values(table)
 
     # A mean position can lie off the mesh, and a mean year between two.
     terms = [term for structure in structures for term in structure.terms]

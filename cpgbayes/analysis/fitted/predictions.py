@@ -108,7 +108,8 @@ class PredictionMethods(FittedCore):
         """Return the prediction as one covariate varies, or one term: what `plots.effect` draws.
 
         Unless set in `at`, other numbers (effort too) are at their means, factors at their most
-        common levels, and random effects at zero.
+        common levels, and random effects at zero. A column that is another one shifted, rescaled,
+        squared or cubed keeps in step with it.
 
         Parameters
         ----------
@@ -136,12 +137,18 @@ class PredictionMethods(FittedCore):
         name = find_term(self.structure, variable)
         if name is not None:
             refuse_options(name, kind, at)
-            return term_table(self.structure, self.result, name, level)
+            return self._with_source(term_table(self.structure, self.result, name, level))
 
         def predict(table: pd.DataFrame) -> pd.DataFrame:
             return self.predict(table, kind, random_effects=False, level=level)
 
-        return covariate_table(self.structure, predict, variable, at or {})
+        return self._with_source(covariate_table(self.structure, predict, variable, at or {}))
+
+    def _with_source(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Say under a table of `fit("prior")` that it has not seen the data."""
+        if self.result.is_prior:
+            table.attrs["description"] += " It is drawn from the priors alone."
+        return table
 
     def simulate(
         self,

@@ -31,6 +31,17 @@ def are_calendar_years(values: np.ndarray) -> bool:
     return len(values) > 0 and bool(((values % 1 == 0) & (values > 1800) & (values < 2200)).all())
 
 
+def time_order(levels: pd.Index) -> np.ndarray:
+    """Return the positions that put years or dates in order; other levels keep their own.
+
+    A categorical column's levels come in its own order, often with the reference year first.
+    """
+    if isinstance(levels, pd.DatetimeIndex | pd.PeriodIndex):
+        return levels.argsort()
+    numbers = as_floats(levels)
+    return numbers.argsort() if are_calendar_years(numbers) else np.arange(len(levels))
+
+
 def likely_year(structure: Structure, grid: pd.DataFrame | None) -> str:
     """Return the column by which to index over a grid when the user has named none.
 
