@@ -125,7 +125,7 @@ def share_out[Item, Outcome](
     returns or raises only once no task is running. If the items depend on the problem alone, and
     not on the number of cores, then so do the results, to the last bit.
     """
-    threads = min(available_cores(), len(items))
+    threads = min(available_cores(), len(items)) if len(items) > 1 else 1
     if threads <= 1:
         return [task(item) for item in items]
     waiting = deque(enumerate(items))
