@@ -71,6 +71,10 @@ def model_facts(structure: Structure, arguments: Mapping[str, object]) -> dict[s
     if structure.terms:
         sizes = (f"{term.name} ({term.size_in_words})" for term in structure.terms)
         facts["Random terms"] = ", ".join(sizes)
+    fields = (term.as_spatial() for term in structure.terms)
+    barriers = [field.space.mesh.barrier for field in fields if field is not None]
+    if barriers and barriers[0] is not None:  # a model's fields share one mesh
+        facts["Barrier"] = f"the range on land is {barriers[0].range_fraction:g} of that at sea"
     aliased = [
         predictor.prefix + name
         for predictor in structure.predictors

@@ -114,6 +114,11 @@ def test_the_meshes_of_a_sensitivity_analysis_have_the_same_land(tows, walled):
     assert [mesh.barrier for mesh in found.meshes.values()] == [walled.barrier] * 2
 
 
+def test_a_printed_model_says_that_it_has_a_barrier(tows, plain, walled):
+    assert "Barrier: the range on land is 0.1 of that at sea" in repr(model(tows, walled))
+    assert "Barrier" not in repr(model(tows, plain))
+
+
 def test_positions_on_land_are_named(fit):
     with pytest.warns(cpg.FitWarning, match="1 position is on land: row 1") as caught:
         fit.predict(pd.DataFrame({"X": [440, 450], "Y": [5020, 5020]}))
