@@ -14,9 +14,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import cpgbayes as cpg
 from cpgbayes.errors import library_warnings_ignored
-from cpgbayes.findings import held_findings, warn
+from cpgbayes.findings import held_findings, warn, warning
 from cpgbayes.plots.style import temporary_settings
-from cpgbayes.threads import single_blas_thread
+from cpgbayes.threads import available_cores, share_out, single_blas_thread, using_cores
 from tests import zoo
 from tests.terms import examples
 
@@ -53,7 +53,7 @@ def test_one_threads_silence_is_not_anothers():
     filters = list(warnings.filters)
     with in_another_thread(held_findings()) as leave:
         with pytest.warns(cpg.FitWarning, match="ours"):
-            warn("ours")
+            warn(warning("not-converged", "ours"))
         leave()
     with warnings.catch_warnings(action="error"):
         with in_another_thread(library_warnings_ignored()) as leave:
@@ -105,8 +105,8 @@ def test_fits_on_a_threaded_dask_client_are_right_and_leave_no_trace():
         filters = list(warnings.filters)
         together = cpg.fit_many(models, "map", client=client)
         assert warnings.filters == filters
-        warn("a later warning")
-    assert str(caught[-1].message) == "a later warning"
+        warn(warning("not-converged", "a later warning"))
+    assert str(caught[-1].message).startswith("a later warning")
     assert blas_threads() == {2}
     for name in models:
         pd.testing.assert_frame_equal(together[name].summary(), alone[name].summary())
@@ -131,3 +131,28 @@ def test_threads_do_not_meet_a_half_imported_jax():
     command = [sys.executable, "-c", LAZY_IMPORT_IN_THREADS]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert done.stdout.split() == ["0.0"] * 4
+
+
+def test_shared_tasks_keep_their_order_and_have_one_core_each():
+    both_running = threading.Barrier(2, timeout=60)
+
+    def task(item):
+        if item < 2:
+            both_running.wait()
+        return item, available_cores()
+
+    with using_cores(2):
+        assert share_out(task, range(9)) == [(item, 1) for item in range(9)]
+        assert available_cores() == 2
+
+
+@pytest.mark.parametrize("failing", [0, 1])
+def test_an_error_in_a_shared_task_reaches_the_caller(failing):
+    both_running = threading.Barrier(2, timeout=60)
+
+    def task(item):
+        both_running.wait()
+        return 1 / (item - failing)
+
+    with using_cores(2), pytest.raises(ZeroDivisionError):
+        share_out(task, range(2))

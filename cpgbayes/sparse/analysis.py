@@ -1,41 +1,22 @@
 """The layout of a Cholesky factor, worked out once for every matrix with one pattern."""
 
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from cpgbayes import limits
 from cpgbayes.sparse.ordering import Ordering, best_ordering, compressed, in_order
+from cpgbayes.sparse.panels import Panels
+from cpgbayes.sparse.schedule import Schedule
 from cpgbayes.sparse.symbolic import find_supernodes, panel_rows
 
 # Up to this size a matrix goes to LAPACK whole, which is as fast and compiles nothing.
 DENSE_SIZE = 320
-
-
-class Panels(NamedTuple):
-    """A lower triangle as dense panels, one for each supernode: a run of columns with equal rows.
-
-    Rows and columns are numbered in the order of elimination. A panel's rows start with its own
-    columns, so it is a square, of which the lower triangle counts, over a block of *lower rows*.
-
-    Attributes
-    ----------
-    first : numpy.ndarray, shape (panels + 1,)
-        Panel s has the columns from ``first[s]`` up to ``first[s + 1]``.
-    row_start, value_start : numpy.ndarray, shape (panels + 1,)
-        Where its rows begin in `rows`, and where its values begin, column after column.
-    rows : numpy.ndarray
-    owner : numpy.ndarray, shape (size,)
-        Each column's panel.
-    """
-
-    first: np.ndarray
-    row_start: np.ndarray
-    value_start: np.ndarray
-    rows: np.ndarray
-    owner: np.ndarray
+# A wider supernode is cut into several panels. That stores less of its unused upper triangle, and
+# leaves little that threads cannot share.
+_WIDEST_PANEL = 384
 
 
 class SymbolicAnalysis:
@@ -104,6 +85,11 @@ class SymbolicAnalysis:
         return len(self.panels.first) == 2
 
     @cached_property
+    def schedule(self) -> Schedule:
+        """How the work on the factor is shared between threads."""
+        return Schedule(self.panels)
+
+    @cached_property
     def diagonal(self) -> np.ndarray:
         """Where each unknown's diagonal entry is stored."""
         return self.positions(np.arange(self.size), np.arange(self.size))
@@ -123,6 +109,13 @@ class SymbolicAnalysis:
         height = np.diff(panels.row_start)[panel]
         return panels.value_start[panel] + column_in_panel * height + row_in_panel
 
+    def holds(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Mark the entries, of either triangle, for which the factor has room."""
+        ranks = (self.rank[rows], self.rank[columns])
+        keys = self.panels.owner[np.minimum(*ranks)] * self.size + np.maximum(*ranks)
+        # The last key is the largest that there can be.
+        return self._row_keys[np.searchsorted(self._row_keys, keys)] == keys
+
     def values(self, matrix: sparse.sparray) -> np.ndarray:
         """Lay out a symmetric matrix, of which the lower triangle is read."""
         lower = sparse.tril(matrix, format="coo")
@@ -140,15 +133,30 @@ def _one_panel(size: int) -> Panels:
     return Panels(ends, ends, ends * size, np.arange(size), np.zeros(size, dtype=int))
 
 
+def _first_columns(ordering: Ordering) -> np.ndarray:
+    """Return the first column of each panel, and last the number of columns."""
+    size = len(ordering.order)
+    first = np.empty(size, dtype=np.int64)
+    count = find_supernodes(ordering.parent, ordering.counts, first)
+    first = np.r_[first[:count], size]
+    cuts = []
+    for wide in np.flatnonzero(np.diff(first) > _WIDEST_PANEL):
+        start, stop = first[wide : wide + 2]
+        pieces = -(-(stop - start) // _WIDEST_PANEL)
+        for cut in start + (stop - start) * np.arange(1, pieces) // pieces:
+            # Only the last column of a panel may have its parent outside it.
+            if ordering.parent[start : cut - 1].max() < cut:
+                cuts.append(cut)
+    return np.union1d(first, np.array(cuts, dtype=np.int64))
+
+
 def _panels(ordering: Ordering) -> Panels:
     """Group the factor's columns into supernodes, and find the rows of each."""
     size = len(ordering.order)
-    opens_panel = np.zeros(size, dtype=bool)
-    find_supernodes(ordering.parent, ordering.counts, opens_panel)
-    first = np.r_[np.flatnonzero(opens_panel), size]
-    owner = np.cumsum(opens_panel) - 1
+    first = _first_columns(ordering)
     last = first[1:] - 1
     widths = np.diff(first)
+    owner = np.repeat(np.arange(len(widths)), widths)
     heights = widths + ordering.counts[last] - 1
     row_start = np.r_[0, np.cumsum(heights)]
     value_start = np.r_[0, np.cumsum(heights * widths)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Protocol
 
 import numpy as np
@@ -19,7 +19,7 @@ from cpgbayes.description.walls import bounded_coefficients
 from cpgbayes.errors import InputError
 from cpgbayes.inference.laplace.marginal import Marginal
 from cpgbayes.inference.laplace.modes import Proposer, Start, best_mode, with_rivals
-from cpgbayes.inference.laplace.newton import TOLERANCE, Point
+from cpgbayes.inference.laplace.newton import TOLERANCE, Point, Refinement, descend
 from cpgbayes.inference.laplace.optimum import Optimum
 from cpgbayes.inference.laplace.starts import mixture_starts, term_starts, within_priors
 from cpgbayes.inference.result import Gaussian
@@ -27,6 +27,8 @@ from cpgbayes.terms import Term
 
 # With fewer coefficients than this, it is as quick to measure each one's curvature.
 _FEWEST_REFINED = 8
+# The decrement at which the search on a part of the rows stops.
+_ROUGHLY = 1.0
 # In units of a coordinate, for the differences that give the priors' curvature.
 _PRIOR_STEP = 1e-4
 
@@ -128,7 +130,13 @@ class Target[Detail: Evaluation]:
         self.tolerance = tolerance
         searched = [i for i in structure.free if i != hold and i not in marginal.integrated]
         self.free = np.array(searched, dtype=int)
+        self.parts = np.zeros(len(self.free), dtype=int)
+        self.is_slow = False
+        if isinstance(marginal, Marginal) and not marginal.exact:
+            self.parts = marginal.parts[self.free]
+            self.is_slow = marginal.is_slow
         self._hold = hold
+        self._is_start_given = start is not None
         self._straight = straight
         self._start = structure.start if start is None else start
 
@@ -179,6 +187,17 @@ class Target[Detail: Evaluation]:
         gradient = mode.gradient * derivatives - prior_gradient
         return Point(x, mode.value - prior, gradient[self.free], mode)
 
+    def value(self, x: np.ndarray, accuracy: float) -> float:
+        """Return the value without the gradient, or infinity where it is not finite."""
+        assert isinstance(self.marginal, Marginal)
+        whole = self.whole(x)
+        if self.table is None:
+            return self.marginal.value(whole, accuracy)
+        if not (self._distances_to_bounds(whole) > 0).all():
+            return np.inf
+        prior, _, working, _ = self._log_prior(whole)
+        return self.marginal.value(working, accuracy) - prior if np.isfinite(prior) else np.inf
+
     def curvature(self, point: Point[Detail]) -> np.ndarray:
         """Return the marginal's curvature in x, plus the priors'."""
         hessian = self.marginal.curvature(point.detail)
@@ -205,17 +224,17 @@ class Target[Detail: Evaluation]:
         curvature[bounded, bounded] += (distances**-2.0).sum(axis=0)
         return curvature
 
-    def refinement(self, point: Point[Detail]) -> tuple[np.ndarray, np.ndarray] | None:
-        """Return what `curvature` leaves out among some coordinates, and which those are."""
-        coefficients = np.intersect1d(self.free, self.marginal.structure.with_role("coefficient"))
-        if not isinstance(self.marginal, Marginal) or len(coefficients) < _FEWEST_REFINED:
+    def refinement(self, point: Point[Detail]) -> Refinement | None:
+        """Return what `curvature` leaves out among the coefficients, if they are many."""
+        marginal = self.marginal
+        is_coefficient = np.isin(self.free, marginal.structure.with_role("coefficient"))
+        # On a log or logit scale the chain rule has a term that `curvature` only approximates.
+        is_coefficient &= ~self.bounds.curved[self.free]
+        most_in_a_part = np.bincount(self.parts[is_coefficient]).max(initial=0)
+        if not isinstance(marginal, Marginal) or most_in_a_part < _FEWEST_REFINED:
             return None
-        added, is_refined = self.marginal.refinement(point.detail)
-        if is_refined[self.free].sum() < _FEWEST_REFINED:
-            return None
-        derivatives = self._working_derivatives(point.x)
-        added = added * np.outer(derivatives, derivatives)
-        return added[np.ix_(self.free, self.free)], is_refined[self.free]
+        left_out = cache(partial(marginal.refinement, point.detail, self.free[is_coefficient]))
+        return Refinement(is_coefficient, lambda sketches: left_out().estimate(sketches))
 
     def reach(self, change: np.ndarray) -> float:
         """Return the largest effect of a change in x."""
@@ -239,7 +258,8 @@ class Target[Detail: Evaluation]:
         """
         if len(self._bounded) and not self._straight:
             return self._minimise_straight(polish)
-        start = self.evaluate(np.clip(self.origin[self.free], self.lower, self.upper))
+        x = np.clip(self.origin[self.free], self.lower, self.upper)
+        start = self._start_from_fewer_rows(x) or self.evaluate(x)
         if start is None:
             raise InputError(
                 "The likelihood is zero or not finite at the starting values, so the fit cannot "
@@ -255,6 +275,32 @@ class Target[Detail: Evaluation]:
         root = np.zeros((len(self.origin), len(self.free)))
         root[self.free] = optimum.root
         return root * self._working_derivatives(optimum.point.x)[:, None]
+
+    def _start_from_fewer_rows(self, x: np.ndarray) -> Point[Detail] | None:
+        """Search roughly on a part of the rows, if they are very many; evaluate where that ends."""
+        marginal = self.marginal
+        if self._is_start_given or not isinstance(marginal, Marginal):
+            return None
+        thinned = marginal.thinned()
+        if thinned is None:
+            return None
+        # Stopping early also keeps a level that has lost its catches from running off.
+        priors = self.table is not None
+        rough = Target(thinned, priors=priors, straight=self._straight, tolerance=_ROUGHLY)
+        first = rough.evaluate(x)
+        if first is None:
+            return None
+        with np.errstate(all="ignore"):
+            end = descend(rough, first).point
+        if not priors:
+            # A standard deviation at zero has no gradient to leave it by.
+            is_folded = np.isin(self.free, marginal.structure.folded)
+            end = end._replace(x=np.where(is_folded, np.maximum(end.x, 0.1 * x), end.x))
+        marginal.anchor = thinned.anchor
+        start = self.evaluate(end.x)
+        if start is None:
+            marginal.anchor = None
+        return start
 
     def _working_derivatives(self, x: np.ndarray) -> np.ndarray:
         """Return the derivative of every working value in its coordinate."""
@@ -282,7 +328,7 @@ class Target[Detail: Evaluation]:
         straight = Target(
             self.marginal,
             priors=True,
-            start=self._start,
+            start=self._start if self._is_start_given else None,
             hold=self._hold,
             straight=True,
             tolerance=self.tolerance,
