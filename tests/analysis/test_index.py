@@ -75,7 +75,8 @@ def test_bias_correction_brings_a_sum_to_the_posterior_mean(fishery):
     held = {"1|stratum:year_sigma": 0.6, "1|vessel_sigma": 0.25}
     model = fishery["mle"].model.update(formula=CELLS.replace("+ stratum ", ""), fixed=held)
     options = {"areas": dict.fromkeys(model.data["stratum"].unique(), 1), "stratum": "stratum"}
-    quick, posterior = model.fit("mle"), zoo.quietly(model, "nuts").index("year", **options)
+    quick = model.fit("mle")
+    posterior = model.fit("nuts", 1, draws=4000, progressbar=False).index("year", **options)
     corrected, plain = (quick.index("year", bias_correct=x, **options) for x in (True, False))
     assert_allclose(corrected["estimate"], posterior["estimate"], rtol=0.015)
     assert (plain["estimate"] < 0.96 * posterior["estimate"]).all()

@@ -89,7 +89,7 @@ def test_the_command_reports_how_far_the_mle_is_off_and_why(tmp_path, monkeypatc
     Path("a.toml").write_text(
         '[data]\nfile = "a.csv"\n[model]\nkind = "delta"\nfamily = "gamma"\n'
         'formula = "kg ~ C(year)"\npresence = "~ C(year) + (1|vessel)"\n'
-        '[fit]\nmethod = ["mle", "ep"]\nseed = 1\ndraws = 1000\n[index]\nby = "year"\n'
+        '[fit]\nmethod = ["mle", "ep"]\nseed = 1\ndraws = 4000\n[index]\nby = "year"\n'
     )
     assert main(["run", "a.toml", "--out", "out"]) == 0
     index = pd.read_csv("out/index.csv")
