@@ -65,7 +65,7 @@ def verdict(analysis: FittedAnalysis) -> Blocks:
 def _agreement(comparison: pd.DataFrame, kind: str) -> Blocks:
     """Those sentences of `compare_uncertainty` that bear on one kind of its rows."""
     sentences = comparison.attrs["sentences"]
-    agrees = comparison.attrs["verdict"] == AGREES
+    agrees = comparison.attrs["verdict"] == AGREES and "size" not in sentences
     paragraphs = [["convergence", "judge", "size", kind]]
     if comparison.attrs["verdict"] == DIFFERS:
         paragraphs.append(["cause", "scarcity", "advice"])

@@ -190,3 +190,14 @@ def test_the_default_priors_pass_and_cost_no_likelihood(name, monkeypatch):
 def test_draws_from_the_priors_are_not_judged():
     fit = cases.wrong_prior(np.random.default_rng(1)).fit("prior", draws=200)
     assert list(of_priors(fit)) == ["prior-only"]
+
+
+def test_a_variance_held_near_zero_is_judged_with_the_other_parameters_free(shared_table):
+    tows = shared_table("lingcod_trawl.csv").query("year <= 2007").sample(600, random_state=1)
+    formula = "catch_kg ~ C(year) + depth_m + offset(log(area_swept_ha)) + (1|vessel)"
+    model = cpg.glmm(formula, tows, priors={"1|vessel_sigma": "HalfNormal(0.01)"})
+    found = {finding.code: finding for finding in model.fit("ep", 1, progressbar=False).check()}
+    free = model.fit("mle").loglik
+    held = model.update(priors=None, fixed={"1|vessel_sigma": 0.008}).fit("mle").loglik
+    distance = found["prior-conflict"].details["distances"][0]
+    assert distance == pytest.approx((2 * (free - held)) ** 0.5, abs=0.3)

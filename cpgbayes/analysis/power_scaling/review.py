@@ -17,6 +17,7 @@ from cpgbayes.analysis.space import fields_of
 from cpgbayes.description import Structure
 from cpgbayes.errors import listing
 from cpgbayes.findings import Finding, note, warning
+from cpgbayes.inference.laplace.profile import Profile
 from cpgbayes.inference.methods import marginal_likelihood
 from cpgbayes.inference.result import Result
 
@@ -34,6 +35,9 @@ _DECIDING_DISPLACEMENT = 1.0
 # has that unit for its scale, so it does not hold one there.
 _SMALL_SD = 0.25
 _MOST_DOUBLINGS = 10
+# Two refits are spent on a distance of at least this, if a factorisation takes no more operations.
+_WORTH_REFITTING = 1.5
+_MOST_REFITTED = 3e8
 
 
 class Conflict(NamedTuple):
@@ -161,7 +165,18 @@ def _distance_to_larger_sd(structure: Structure, priors: QuadraticPriors, index:
         losses.append(mode.value)
         working = working.copy()
         working[index] *= 2
-    return float(np.sqrt(2 * (losses[0] - losses[-1]))) if losses else 0.0
+    distance = float(np.sqrt(2 * (losses[0] - losses[-1]))) if losses else 0.0
+    if not _WORTH_REFITTING <= distance < _CONFLICT or marginal.operations > _MOST_REFITTED:
+        return distance
+
+    # The other parameters have adjusted to the small value, which hides part of the gain. So a
+    # near miss is settled by the profile likelihood.
+    profile = Profile(marginal, priors.centre.copy(), losses[0], index)
+    small = profile.at(priors.centre[index])
+    large = profile.at(priors.centre[index] * 2 ** (len(losses) - 1))
+    if small is None or large is None:
+        return distance
+    return max(distance, float(np.sqrt(2 * max(small.value - large.value, 0))))
 
 
 def _distance_to_data(structure: Structure, priors: QuadraticPriors) -> np.ndarray:
@@ -201,6 +216,11 @@ def conflict_finding(structure: Structure, conflicts: Sequence[Conflict]) -> Fin
         "Check that prior's scale and units, and widen it unless you have evidence for it. "
         "fit('mle') shows what the data say alone."
     )
+    if parameter.role == "coefficient" and distance < 0:
+        advice += (
+            " If this is a year or a stratum with no catch, the data say only that it is low, and "
+            "a wider prior will not help: report that its value rests on the prior."
+        )
     distances = [conflict.distance for conflict in conflicts]
     return warning("prior-conflict", message, advice, parameters=names, distances=distances)
 

@@ -30,6 +30,7 @@ _FEW_CATCHES = 10
 _MANY_ZEROS = 0.3
 # Smaller differences than these are not worth a mention.
 _NOTABLE_SHIFT = 0.25
+_SHIFT_OF_AN_INDEX = 0.5
 _NOTABLE_RATIOS = (0.95, 1.25)
 
 
@@ -96,7 +97,12 @@ def size_in_index(comparison: Comparison, label: str) -> dict[str, str]:
     """Say what an assessment would see of a difference: the index's level, trend and errors."""
     options = comparison.reference.quantities.index
     index = comparison.table[comparison.table["kind"] == "index"]
-    if options is None or not (index["verdict"] == DIFFERS).any():
+    if options is None:
+        return {}
+    differs = (index["verdict"] == DIFFERS).any()
+    # A wide interval can hold the posterior while its estimate is far off.
+    is_shifted = index["shift"].abs().max() > _SHIFT_OF_AN_INDEX
+    if not (differs or is_shifted):
         return {}
     values = index.filter(regex="^(quick|posterior)_(estimate|lower|upper)$")
     is_usable = (np.isfinite(values) & (values > 0)).all(axis=1)
@@ -119,6 +125,8 @@ def size_in_index(comparison: Comparison, label: str) -> dict[str, str]:
         f"scale, are {_span(error)} the posterior's, and its 95% intervals hold "
         f"{_range(rows['coverage'])} of the posterior."
     )
+    if not differs:
+        sentence += " So its intervals may serve, but take the estimates from the posterior."
     return {"size": sentence}
 
 

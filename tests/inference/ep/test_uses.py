@@ -79,7 +79,7 @@ def test_many_fits_folds_and_retrospectives():
     assert peeled[0] == pytest.approx(peeled[1], abs=0.03)
 
 
-def test_the_command_reports_how_far_the_mle_is_off_and_why(tmp_path, monkeypatch, capsys):
+def test_the_command_reports_how_far_the_mle_is_off(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     # Simulated: many vessels with three hauls each, nearly all of them empty.
     rng, vessel = np.random.default_rng(5), np.repeat(np.arange(300), 3)
@@ -100,7 +100,8 @@ def test_the_command_reports_how_far_the_mle_is_off_and_why(tmp_path, monkeypatc
     for text in (" ".join(capsys.readouterr().out.split()), page.split("<h2>")[1]):
         assert "NUTS was not run" in text
         assert f" {1 - lowest:.0%} below the posterior mean" in text
-        assert f"{1 - is_caught.mean():.0%} of these records are zeros" in text
+        # Its intervals are wide enough to hold the posterior, which must not hide that.
+        assert "take the estimates from the posterior" in text
     assert "Sweeps that did not settle" in page
 
 
