@@ -120,7 +120,7 @@ def test_in_a_biennial_survey_rho_is_tested_at_its_boundary():
         ({"family": "truncated_nbinom1"}, "Choose from"),
         ({"link": "cloglog"}, "Choose from"),
         ({"link": "logit"}, "Choose from"),
-        ({"priors": {"phi": "TruncatedNormal(0, 1)"}}, "Choose from"),
+        ({"priors": {"phi": "Weibull(1, 1)"}}, "Choose from"),
         ({"family": "delta_gamma"}, "cpg.delta"),
         ({"family": "nbinom2"}, "Did you mean 'negbinomial'"),
         ({"family": "Tweedie"}, "Did you mean 'tweedie'"),
