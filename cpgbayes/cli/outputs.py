@@ -123,7 +123,8 @@ def _index_draws(analysis: FittedAnalysis) -> pd.DataFrame:
         by = str(fit.structure.stratum_column)
         options = {}
     with held_findings():  # the verdict has the index's
-        table = fit.index_draws(by, **{**options, "relative": None}).to_dataframe("absolute")
+        absolute = {name: value for name, value in options.items() if name != "relative"}
+        table = fit.index_draws(by, **absolute).to_dataframe("absolute")
         if not is_absolute(options.get("relative")):
             table["relative"] = fit.index_draws(by, **options).to_numpy().ravel()
 

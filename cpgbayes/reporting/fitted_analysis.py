@@ -26,7 +26,7 @@ from cpgbayes.reporting.chances import LowStock, low_stock
 from cpgbayes.reporting.merging import gravest_first, merged
 
 # Keywords of `Fit.index`, as the plots and the refits take them.
-type IndexKeywords = dict[str, Any]
+type GivenKeywords = dict[str, Any]
 
 _METHODS_BEST_FIRST = ("nuts", "ep", "mle", "mcem", "map", "pql")
 
@@ -49,7 +49,7 @@ class FittedAnalysis:
 
     fits: Sequence[Fitted]
     by: str | None = None
-    options: IndexKeywords = field(default_factory=dict)
+    options: GivenKeywords = field(default_factory=dict)
     rivals: Mapping[str, Fitted] = field(default_factory=dict)
     simulated_index: pd.Series | None = None
     design: Design = True
@@ -182,7 +182,7 @@ class FittedAnalysis:
     # Where the stock is.
 
     @cached_property
-    def grid_options(self) -> IndexKeywords:
+    def grid_options(self) -> GivenKeywords:
         """The options for maps and the centre of gravity; none unless a grid reaches the fields."""
         fields = fields_of(self.main.structure)
         grid = as_table(self.options.get("grid"))
@@ -194,7 +194,7 @@ class FittedAnalysis:
         return {name: value for name, value in self.options.items() if name not in for_index_only}
 
     @property
-    def common_grid(self) -> IndexKeywords:
+    def common_grid(self) -> GivenKeywords:
         """The options with which other models of these data are summed over the same cells."""
         if not self.grid_options:
             return {}

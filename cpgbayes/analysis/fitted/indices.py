@@ -1,7 +1,7 @@
 """A fit's methods that sum it over cells or years."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Unpack
 
 import pandas as pd
 
@@ -9,7 +9,7 @@ from cpgbayes.analysis.fitted.core import FittedCore
 from cpgbayes.analysis.indices.distribution import OPTION_NAMES, Distribution
 from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.influence import Influence
-from cpgbayes.analysis.indices.options import Areas, Relative, Weights, index_options
+from cpgbayes.analysis.indices.options import Areas, IndexKeywords, Relative, Weights, index_options
 from cpgbayes.analysis.labelled import labelled_draws
 from cpgbayes.analysis.prediction.draws import APPROXIMATE_DRAWS
 from cpgbayes.analysis.records import nominal
@@ -111,7 +111,7 @@ class IndexMethods(FittedCore):
         )
         return index.warned().table(level)
 
-    def index_draws(self, by: str, **options: object) -> "xr.DataArray":
+    def index_draws(self, by: str, **options: Unpack[IndexKeywords]) -> "xr.DataArray":
         """Return the draws of an index, from which to answer any question about it.
 
         A posterior gives the draws that `index` summarises. A quick fit gives 4,000 from the
@@ -148,7 +148,9 @@ class IndexMethods(FittedCore):
         description = f"{index.description}\nThe draws are {self.result.source_of_draws}."
         return labelled_draws(draws, chains, axes, "index", description)
 
-    def index_covariance(self, by: str, *, log: bool = True, **options: object) -> pd.DataFrame:
+    def index_covariance(
+        self, by: str, *, log: bool = True, **options: Unpack[IndexKeywords]
+    ) -> pd.DataFrame:
         """Return the covariance between the levels of an index, by default of its logarithm.
 
         A relative index has a singular covariance, so give an assessment the absolute one.

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -38,6 +38,20 @@ class IndexOptions:
     relative: Relative = None
     bias_correct: bool | str = True
     levels: Iterable[Hashable] | None = None
+
+
+class IndexKeywords(TypedDict, total=False):
+    """The same options as keywords, for the functions that pass them on."""
+
+    at: Mapping[str, object] | None
+    average: str
+    stratum: str | None
+    areas: Areas | None
+    grid: pd.DataFrame | None
+    weights: Weights
+    relative: Relative
+    bias_correct: bool | str
+    levels: Iterable[Hashable] | None
 
 
 OPTION_NAMES = tuple(field.name for field in fields(IndexOptions) if field.name != "by")
