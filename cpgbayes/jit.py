@@ -142,7 +142,9 @@ class _CompileNotice(event.Listener):
 
     def on_start(self, started: event.Event) -> None:
         module = started.data["dispatcher"].py_func.__module__ or ""
-        if module.startswith("cpgbayes.") and not self.told:
+        # The bridge's wrappers are compiled with each PyMC graph, so "once" would be untrue.
+        is_kernel = module.startswith("cpgbayes.") and not module.startswith("cpgbayes.bridge.")
+        if is_kernel and not self.told:
             self.told = True
             logging.getLogger("cpgbayes").warning(
                 "cpgbayes is compiling its numerical code. This happens once; later runs are quick."
