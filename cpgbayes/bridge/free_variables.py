@@ -4,7 +4,6 @@ PyMC takes any variable that a trace lacks from its prior, without a word. So ev
 holds them all. These functions give them from a state, as arrays or as tensors.
 """
 
-import functools
 from types import ModuleType
 
 import numpy as np
@@ -195,7 +194,7 @@ def correlate_along(
             return xp.dot(runs, inverse.T) * root_precision
         return xp.dot(runs / root_precision, vectors.T)
 
-    entries = xp.dot(weights, _entries(axis))
+    entries = xp.dot(weights, axis.matrix_entries)
     if xp is np:
         precision = axis.matrix(entries).toarray()
     else:
@@ -205,9 +204,3 @@ def correlate_along(
     if undo:
         return xp.dot(runs, lower)
     return xp.linalg.solve_triangular(lower.T, runs.T, lower=False).T
-
-
-@functools.lru_cache(maxsize=8)
-def _entries(axis: Precision) -> np.ndarray:
-    """Return each of the axis's matrices on their common pattern, shaped (matrices, entries)."""
-    return np.array([matrix[axis.pattern.coords] for matrix in axis.matrices])

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from cpgbayes.analysis.checks.pointwise import loglik_chunks
+from cpgbayes.analysis.labelled import row_labels
 from cpgbayes.analysis.prediction.draws import all_states
 from cpgbayes.analysis.prediction.simulate import simulate
 from cpgbayes.bridge import facts
@@ -28,7 +29,6 @@ from cpgbayes.bridge.variables import (
     effect_variables,
     labelled_states,
     parameter_variables,
-    row_labels,
     safe_name,
 )
 from cpgbayes.description import Parameter, Structure
@@ -60,7 +60,7 @@ def inference_data(structure: Structure, result: Result) -> xr.DataTree:
     drawn = variables.assign(_users_variables(structure, states, variables))
     drawn.attrs.update(inference_library="cpgbayes", method=result.method)
     draw_coords = {dim: drawn[dim] for dim in DRAW_DIMS}
-    row_coords = {ROW_DIM: row_labels(structure.table)}
+    row_coords = {ROW_DIM: row_labels(structure.table.index)}
 
     def by_row(compute: Compute, dtype: np.dtype | type) -> xr.Dataset:
         variable = lazy_variable(ROW_DIM, (*states.shape[:2], len(y)), compute, dtype)

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 
+from cpgbayes.analysis.labelled import row_labels
 from cpgbayes.analysis.specification import Specification
 from cpgbayes.bridge import facts
 from cpgbayes.bridge.mean_op import expected_response
@@ -16,7 +17,6 @@ from cpgbayes.bridge.variables import (
     ROW_DIM,
     as_observed,
     pymc_dim,
-    row_labels,
     safe_name,
     state_variables,
 )
@@ -97,7 +97,7 @@ def coordinates(
     structure: Structure, observations: Observations
 ) -> dict[str | None, list[str] | np.ndarray]:
     """Return the labels of every dimension that all forms of the model have."""
-    return {**state_coordinates(structure), ROW_DIM: row_labels(observations.table)}
+    return {**state_coordinates(structure), ROW_DIM: row_labels(observations.table.index)}
 
 
 def add_product(

@@ -5,7 +5,6 @@ from itertools import groupby
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from cpgbayes.description import Structure
 from cpgbayes.terms import Term
@@ -120,20 +119,6 @@ def summary_variable_names(structure: Structure) -> list[str]:
 def fixed_indices(structure: Structure) -> np.ndarray:
     """Return where a state holds the parameters that the user has fixed."""
     return np.setdiff1d(np.arange(len(structure.parameters)), structure.free)
-
-
-def row_labels(table: pd.DataFrame) -> np.ndarray:
-    """Return the table's index where it can serve as a coordinate, else row numbers."""
-    index = table.index
-    usable = index.is_unique and not isinstance(index, pd.MultiIndex)
-    if not usable:
-        return np.arange(len(index))
-    labels = index.to_numpy()
-    # netCDF cannot hold periods, intervals or other objects, so they are given as text.
-    if labels.dtype == object and pd.api.types.infer_dtype(labels) not in ("string", "integer"):
-        text = index.map(str)
-        return text.to_numpy() if text.is_unique else np.arange(len(index))
-    return labels
 
 
 def as_observed(structure: Structure, y: np.ndarray) -> np.ndarray:

@@ -55,9 +55,6 @@ def finite_elements(mesh: Mesh) -> tuple[np.ndarray, "csr_array", "csr_array", "
         The integrals of products of the basis functions' derivatives in x and y. All three are
         symmetric, and have one pattern.
     """
-    from scipy import sparse
-
-    size = len(mesh.vertices)
     corners = mesh.vertices[mesh.triangles]
     areas = np.abs(geometry.signed_areas(corners))
     if mesh.barrier is not None:
@@ -65,15 +62,11 @@ def finite_elements(mesh: Mesh) -> tuple[np.ndarray, "csr_array", "csr_array", "
     gradients = geometry.gradients(corners)
     d_dx = gradients[:, :, 0]  # (triangles, 3)
     d_dy = gradients[:, :, 1]
-    # Each triangle adds a 3 by 3 block, at these positions.
-    rows = np.repeat(mesh.triangles, 3, axis=1).ravel()
-    columns = np.tile(mesh.triangles, 3).ravel()
 
     def symmetric_integral(first: np.ndarray, second: np.ndarray) -> "csr_array":
         """Integrate first[i] * second[j] + first[j] * second[i] over the mesh."""
         products = areas[:, None, None] * (first[:, :, None] * second[:, None, :])
-        blocks = products + products.transpose(0, 2, 1)
-        return sparse.csr_array((blocks.ravel(), (rows, columns)), shape=(size, size))
+        return _assemble(mesh, products + products.transpose(0, 2, 1))
 
     mass = np.bincount(mesh.triangles.ravel(), np.repeat(areas / 3, 3))
     stiffness_xx = symmetric_integral(d_dx, d_dx / 2)
@@ -84,11 +77,16 @@ def finite_elements(mesh: Mesh) -> tuple[np.ndarray, "csr_array", "csr_array", "
 
 def consistent_mass(mesh: Mesh) -> "csr_array":
     """Return the integrals of products of the basis functions, over land and sea alike."""
+    areas = np.abs(geometry.signed_areas(mesh.vertices[mesh.triangles]))
+    blocks = areas[:, None, None] * (np.ones((3, 3)) + np.eye(3)) / 12
+    return _assemble(mesh, blocks)
+
+
+def _assemble(mesh: Mesh, blocks: np.ndarray) -> "csr_array":
+    """Add each triangle's 3 by 3 block into one matrix over the vertices."""
     from scipy import sparse
 
     size = len(mesh.vertices)
-    areas = np.abs(geometry.signed_areas(mesh.vertices[mesh.triangles]))
-    blocks = areas[:, None, None] * (np.ones((3, 3)) + np.eye(3)) / 12
     rows = np.repeat(mesh.triangles, 3, axis=1).ravel()
     columns = np.tile(mesh.triangles, 3).ravel()
     return sparse.csr_array((blocks.ravel(), (rows, columns)), shape=(size, size))

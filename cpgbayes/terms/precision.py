@@ -121,7 +121,7 @@ class Precision:
 
     def cholesky(self, values: np.ndarray) -> Cholesky:
         """Return the factor at a term's working parameters."""
-        return self._factorise(self.weights_at(values)[0] @ self._data)
+        return self._factorise(self.weights_at(values)[0] @ self.matrix_entries)
 
     def evaluate(self, values: np.ndarray, with_slopes: bool = True) -> Evaluated:
         """Return all that a Laplace fit needs at a term's working parameters.
@@ -131,8 +131,8 @@ class Precision:
         weights, weight_derivatives = self.weights_at(values)
         if not with_slopes:
             weight_derivatives = weight_derivatives[:0]
-        data = weights @ self._data
-        derivatives = weight_derivatives @ self._data
+        data = weights @ self.matrix_entries
+        derivatives = weight_derivatives @ self.matrix_entries
         cholesky = self._factorise(data)
         # d log det Q = trace(Q⁻¹ dQ), which needs the inverse only where Q has entries.
         traces = np.zeros(0)
@@ -144,7 +144,7 @@ class Precision:
         """Return the generator's eigenvectors, or else the precision's at these parameters."""
         if self.generator is not None:
             return self.spectrum
-        return self._eigenbasis(self.matrix(self.weights_at(values)[0] @ self._data))
+        return self._eigenbasis(self.matrix(self.weights_at(values)[0] @ self.matrix_entries))
 
     @cached_property
     def spectrum(self) -> Eigenbasis:
@@ -163,7 +163,7 @@ class Precision:
         return Eigenbasis(vectors, np.ascontiguousarray(rotation.T * root), diagonals)
 
     @cached_property
-    def _data(self) -> np.ndarray:
+    def matrix_entries(self) -> np.ndarray:
         """Each matrix's values on the `pattern`, shaped (matrices, entries)."""
         return np.array([matrix[self.pattern.coords] for matrix in self.matrices])
 

@@ -88,12 +88,12 @@ class Space:
 
         self.mass, xx, yy, xy = meshes.finite_elements(self.mesh)
         self.stiffness = (xx + yy, xx - yy, xy) if anisotropic else (xx + yy,)
-        if self.mesh.barrier is None:
-            inner_mass = sparse.diags_array(self.mass, format="csr")
-        else:
-            inner_mass = meshes.consistent_mass(self.mesh)
+        consistent = None if self.mesh.barrier is None else meshes.consistent_mass(self.mesh)
+        inner_mass = (
+            sparse.diags_array(self.mass, format="csr") if consistent is None else consistent
+        )
         self.root_matrices = (inner_mass, *self.stiffness)
-        self.matrices = _precision_matrices(self.mesh, self.mass, self.stiffness)
+        self.matrices = _precision_matrices(self.mass, self.stiffness, consistent)
 
     @property
     def generator(self) -> sparse.csr_array | None:
@@ -172,12 +172,12 @@ def _choose_mesh(context: BuildContext, positions: np.ndarray, crs: str | None) 
 
 
 def _precision_matrices(
-    mesh: meshes.Mesh, mass: np.ndarray, stiffness: tuple[sparse.csr_array, ...]
+    mass: np.ndarray, stiffness: tuple[sparse.csr_array, ...], consistent: sparse.csr_array | None
 ) -> tuple[sparse.csr_array, ...]:
     """Return C, the parts of G, and a symmetric part of G C⁻¹ G for each pair of those.
 
     These are the terms of (κ² M + G) C⁻¹ (κ² M + G) when M is C. With a barrier, M is instead the
-    consistent mass (Bakka et al. 2019), which changes the first two kinds.
+    `consistent` mass (Bakka et al. 2019), which changes the first two kinds.
     """
     inverse_mass = sparse.diags_array(1 / mass)
     products = []
@@ -186,10 +186,9 @@ def _precision_matrices(
         if first is not second:
             product = product + second @ inverse_mass @ first
         products.append(product)
-    if mesh.barrier is None:
+    if consistent is None:
         matrices = (sparse.diags_array(mass), *stiffness, *products)
     else:
-        consistent = meshes.consistent_mass(mesh)
         crossed = [consistent @ inverse_mass @ part for part in stiffness]
         symmetric = [(product + product.T) / 2 for product in crossed]
         matrices = (consistent @ inverse_mass @ consistent, *symmetric, *products)

@@ -17,7 +17,7 @@ from cpgbayes.analysis.space import fields_of
 from cpgbayes.description import Structure
 from cpgbayes.errors import listing
 from cpgbayes.findings import Finding, note, warning
-from cpgbayes.inference.laplace.profile import Profile
+from cpgbayes.inference.laplace.profile import MOST_PROFILED, Profile
 from cpgbayes.inference.methods import marginal_likelihood
 from cpgbayes.inference.result import Result
 
@@ -35,9 +35,8 @@ _DECIDING_DISPLACEMENT = 1.0
 # has that unit for its scale, so it does not hold one there.
 _SMALL_SD = 0.25
 _MOST_DOUBLINGS = 10
-# Two refits are spent on a distance of at least this, if a factorisation takes no more operations.
+# Two refits are spent on a distance of at least this, unless the model is too large to profile.
 _WORTH_REFITTING = 1.5
-_MOST_REFITTED = 3e8
 
 
 class Conflict(NamedTuple):
@@ -166,7 +165,7 @@ def _distance_to_larger_sd(structure: Structure, priors: QuadraticPriors, index:
         working = working.copy()
         working[index] *= 2
     distance = float(np.sqrt(2 * (losses[0] - losses[-1]))) if losses else 0.0
-    if not _WORTH_REFITTING <= distance < _CONFLICT or marginal.operations > _MOST_REFITTED:
+    if not _WORTH_REFITTING <= distance < _CONFLICT or marginal.operations > MOST_PROFILED:
         return distance
 
     # The other parameters have adjusted to the small value, which hides part of the gain. So a

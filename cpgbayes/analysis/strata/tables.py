@@ -12,6 +12,7 @@ from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.indices.design import area_of_each
 from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.options import IndexOptions
+from cpgbayes.analysis.indices.relative import is_absolute
 from cpgbayes.analysis.indices.standardise import compute_index
 from cpgbayes.analysis.prediction.predict import predict as predict_by_draws
 from cpgbayes.analysis.records import effort
@@ -177,7 +178,7 @@ def strata_index(effects: StratumEffects, options: IndexOptions) -> Index:
     index = compute_index(effects.structure, effects.drawn, options)
     assert index.draws is not None
     description = index.meaning
-    if options.relative is None or options.relative is False:
+    if is_absolute(options.relative):
         columns = effects.describe(BIOMASS, 0.5)
         order = positions(strata_labels(effects.structure), index.labels)
         # These are for one unit of effort, and `at` may ask for another.

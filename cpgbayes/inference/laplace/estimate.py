@@ -13,15 +13,13 @@ from cpgbayes.inference.laplace.diagnostics import diagnose
 from cpgbayes.inference.laplace.marginal import Marginal
 from cpgbayes.inference.laplace.modes import rival_findings
 from cpgbayes.inference.laplace.objective import MarginalLikelihood, Target
-from cpgbayes.inference.laplace.profile import Profile
+from cpgbayes.inference.laplace.profile import MOST_PROFILED, Profile
 from cpgbayes.inference.laplace.separation import split_flat
 from cpgbayes.inference.laplace.wald import determination, has_role, wald_summary
 from cpgbayes.inference.result import LEVEL, Result
 
 # In log units: a profile that rises this far above the estimate has found another maximum.
 _HIGHER = 0.05
-# A profile takes some twenty fits, so there is none where one factorisation takes more than this.
-_MOST_PROFILED = 3e8
 
 
 def fit_mle(structure: Structure, reml: bool = False) -> Result:
@@ -112,7 +110,7 @@ def _worth_profiling(marginal: MarginalLikelihood) -> np.ndarray:
     A smooth's size is of no interest, and a weak field's has no bound as its range shrinks.
     """
     structure = marginal.structure
-    is_worth = has_role(structure, "scalar", "sd", "law") & (marginal.operations < _MOST_PROFILED)
+    is_worth = has_role(structure, "scalar", "sd", "law") & (marginal.operations < MOST_PROFILED)
     for term in structure.terms:
         is_worth[term.parameters] &= not term.is_structural and term.within is None
     return is_worth

@@ -8,6 +8,8 @@ from cpgbayes.errors import InputError
 from cpgbayes.inference.laplace.objective import MarginalLikelihood, Target
 from cpgbayes.inference.result import LEVEL, normal_quantile
 
+# A profile takes some twenty fits, so there is none where one factorisation takes more than this.
+MOST_PROFILED = 3e8
 _SEARCH_STEPS = 40
 _TOLERANCE = 1e-3
 _FAILURES_ALLOWED = 1
