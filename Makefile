@@ -24,8 +24,9 @@ lint: $(READY)
 wheels: $(READY)
 	$(BIN)/python .ci/check_wheels.py
 
+# Those whose real data are absent are skipped. `make notebooks SAVE=1` keeps the new outputs.
 notebooks: $(READY)
-	$(BIN)/jupyter execute notebooks/*.ipynb
+	$(BIN)/python -m notebooks.run $(if $(SAVE),--save)
 
 # Needs R with glmmTMB, mgcv and jsonlite, and the real data; see docs/performance.md.
 bench: $(READY)
