@@ -2,7 +2,7 @@
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test quick lint wheels notebooks bench
+.PHONY: demo test quick lint wheels notebooks docs bench
 
 demo: $(READY)
 	$(BIN)/cpgbayes demo
@@ -26,6 +26,11 @@ wheels: $(READY)
 
 notebooks: $(READY)
 	$(BIN)/jupyter execute notebooks/*.ipynb
+
+# Writes the site to build/site. A warning, such as a broken link, fails it.
+docs: $(READY)
+	$(BIN)/sphinx-build --conf-dir docs --doctree-dir build/doctrees --fresh-env \
+	  --fail-on-warning --quiet . build/site
 
 # Needs R with glmmTMB, mgcv and jsonlite, and the real data; see docs/performance.md.
 bench: $(READY)

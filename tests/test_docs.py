@@ -8,10 +8,10 @@ import pytest
 import cpgbayes as cpg
 from cpgbayes.cli import main
 from cpgbayes.finding_codes import CODES
-from tests.released_interface import public_objects
+from tests.released_interface import flags_of, public_objects
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page, language):
@@ -37,13 +37,25 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall("^#+ (.*)", (page.parent / file).read_text("utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
-    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text("utf-8")
 
 
-def test_the_api_page_names_everything_public():
-    named = set(re.findall(r"`(\w+)`", (ROOT / "docs" / "api.md").read_text("utf-8")))
-    promised = [name for name in public_objects() if not re.match(r"stats\.\w+\.|.*\.dist$", name)]
-    assert {name.rpartition(".")[2] for name in promised} - named == set()
+def test_every_page_is_listed_in_a_part_of_the_manual():
+    parts = {"tutorials.md", "how-to.md", "theory.md", "api.md"}
+    lists = "".join((ROOT / "docs" / part).read_text("utf-8") for part in parts)
+    listed = {Path(link).name for link in re.findall(r"^- \[.*?\]\((.*?)\)", lists, re.M)}
+    pages = {path.name for path in [*ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]}
+    assert pages - parts - listed == {"index.md"}
+
+
+def test_the_reference_describes_what_is_promised_and_nothing_else():
+    pytest.importorskip("sphinx")
+    from docs.extensions.reference import reference_pages
+
+    text = "\n".join(reference_pages().values())
+    described = re.findall(r"^\.\. py:\w+:: ([\w.]+)", text, re.M)
+    assert sorted(name.removeprefix("cpgbayes.") for name in described) == sorted(public_objects())
+    flags = set(re.findall(r"^``(--[\w-]+)", text, re.M))
+    assert flags == {flag for command in ("fit", "run", "demo") for flag in flags_of(command)}
 
 
 def test_the_page_of_findings_lists_every_code():

@@ -1,7 +1,7 @@
 """The command's options. Each is stored as ``section.key``, its name in a model file."""
 
 import argparse
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from cpgbayes.errors import suggestion
@@ -30,6 +30,15 @@ class _Parser(argparse.ArgumentParser):
 
 def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
     """Return the options that were given, or exit with a usage message."""
+    parser, commands = build_parsers()
+    arguments, unknown = parser.parse_known_args(argv)
+    if unknown:
+        _refuse(commands[arguments.command], unknown[0])
+    return vars(arguments)
+
+
+def build_parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.ArgumentParser]]:
+    """Return the whole command's parser, and that of each subcommand by its name."""
     parser = _Parser(prog="cpgbayes", description=_ABOUT, epilog=_EXAMPLE)
     parser.add_argument("--version", action="version", version=f"cpgbayes {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -52,11 +61,7 @@ def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
         _add_choices(command)
         _add_space(command)
         _add_reading(command)
-
-    arguments, unknown = parser.parse_known_args(argv)
-    if unknown:
-        _refuse(commands.choices[arguments.command], unknown[0])
-    return vars(arguments)
+    return parser, commands.choices
 
 
 def _refuse(command: argparse.ArgumentParser, argument: str) -> None:
