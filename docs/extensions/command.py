@@ -26,7 +26,7 @@ def heading(title: str, underline: str) -> str:
 
 
 def command_page() -> str:
-    """Return every flag under the heading that ``--help`` gives it, and then a model file's keys."""
+    """Return the flags, grouped as ``--help`` groups them, and then a model file's keys."""
     _, commands = build_parsers()
     groups: dict[str, dict[str, argparse.Action]] = defaultdict(dict)
     commands_by_flag = defaultdict(list)
@@ -34,7 +34,7 @@ def command_page() -> str:
         # argparse has no public way to list a parser's arguments.
         for group in parser._action_groups:
             for action in group._group_actions:
-                if action.option_strings:
+                if action.option_strings and action.dest != "help":
                     flag = action.option_strings[-1]
                     groups[group.title][flag] = action
                     commands_by_flag[flag].append(name)
