@@ -5,10 +5,10 @@ and numbers that it is about. Code that needs to know what was found reads `Find
 `Finding.details`, and never the sentences, which are for people and may be reworded.
 """
 
+import contextlib
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from contextvars import ContextVar
 from types import MappingProxyType
 from typing import Literal, NamedTuple, Self
@@ -24,7 +24,12 @@ type Detail = str | int | float | bool | list[Detail] | dict[str, Detail] | None
 # The code of a finding that a release without codes saved.
 UNCODED = "uncoded"
 NOTHING_DOUBTFUL = "Nothing doubtful was found."
-_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+# A warning points at the first caller outside these. One that is issued as a `with` block ends has
+# contextlib among its callers, and Python 3.12 matches only a prefix shorter than the file's name.
+_NOT_THE_USERS_FILES = (
+    os.path.dirname(__file__) + os.sep,
+    os.path.splitext(contextlib.__file__)[0],
+)
 
 
 class _Statement(NamedTuple):
@@ -140,10 +145,10 @@ def warn(finding: Finding) -> None:
     issued = FitWarning(with_code(finding))
     issued.code = finding.code
     issued.details = finding.details
-    warnings.warn(issued, skip_file_prefixes=(_PACKAGE_FOLDER,), stacklevel=2)
+    warnings.warn(issued, skip_file_prefixes=_NOT_THE_USERS_FILES, stacklevel=2)
 
 
-@contextmanager
+@contextlib.contextmanager
 def findings_to(receiver: Callable[[Finding], None]) -> Iterator[None]:
     """Pass what this thread warns of to a function, in place of issuing it."""
     token = _receiver.set(receiver)
@@ -153,7 +158,7 @@ def findings_to(receiver: Callable[[Finding], None]) -> Iterator[None]:
         _receiver.reset(token)
 
 
-@contextmanager
+@contextlib.contextmanager
 def held_findings() -> Iterator[list[Finding]]:
     """Yield a list that receives what this thread warns of, in place of the user.
 

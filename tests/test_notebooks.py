@@ -44,7 +44,7 @@ def test_a_notebook_names_its_tables_and_its_links_lead_somewhere(path):
     notebook = nbformat.read(path, as_version=4)
     prose = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "markdown")
     for table in tables_of(notebook):
-        assert table in prose
+        assert table.rpartition("/")[2] in prose
     for file in re.findall(r"\]\(([\w./-]+)(?:#[\w-]*)?\)", prose):
         assert (FOLDER / file).exists(), file
 

@@ -91,9 +91,13 @@ def index(
         if stratum is not None:
             panel.set_title(f"{labels.names[0]} {level_label(stratum)}")
 
-    relative = not is_absolute(options.get("relative"))
     response = first.structure.response
-    label = "Relative index" if relative else f"Standardised {response}"
+    if not is_absolute(options.get("relative")):
+        label = "Relative index"
+    elif options.get("weights") is not None or options.get("areas") is not None:
+        label = "Total over the area"
+    else:
+        label = f"Standardised {response}"
     label += f", with {options.get('level', 0.95):.0%} interval"
     if len(axes) > 1:
         figure.supylabel(label, fontsize="medium")

@@ -88,3 +88,12 @@ def test_dollars_are_not_mathematics():
 def test_a_model_in_place_of_a_fit_or_table_is_refused(plot):
     with pytest.raises(cpg.InputError):
         plot(zoo.model("tweedie"))
+
+
+def test_a_sum_over_areas_is_not_labelled_as_a_catch_rate():
+    fit = zoo.fit("tweedie")
+    cells = zoo.table().head(5)[["depth"]]
+    rate = plots.index(fit, "year").axes[0].get_ylabel()
+    total = plots.index(fit, "year", grid=cells, weights=4).axes[0].get_ylabel()
+    assert rate.startswith("Standardised catch")
+    assert total.startswith("Total over the area")

@@ -93,3 +93,12 @@ def test_refusals(sets):
         cpg.truncation_table(FORMULA, sets, "Year")
     with pytest.raises(cpg.InputError, match=r"In the positive rows: .* 1 in every row"):
         cpg.truncation_table(FORMULA, sets.assign(count=sets["count"].clip(upper=1)), "year")
+
+
+def test_a_warning_of_one_fit_points_at_the_callers_line():
+    counts = np.random.default_rng(1).logseries(0.7, 200)
+    records = pd.DataFrame({"count": counts, "year": np.arange(200) % 10})
+    with pytest.warns(cpg.FitWarning) as caught:
+        cpg.truncation_table("count ~ year", records, "year")
+    assert any(str(item.message).startswith("Negative binomial") for item in caught)
+    assert {item.filename for item in caught} == {__file__}
