@@ -9,7 +9,7 @@ import re
 import shutil
 import textwrap
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
 
 from sphinx.application import Sphinx
 from sphinx.ext.napoleon import Config, NumpyDocstring
@@ -35,7 +35,22 @@ _PAGES = {
     "errors": ("Errors and warnings", ["errors", "findings"]),
 }
 _PUBLIC = public_objects()
-_NAPOLEON = Config(napoleon_use_ivar=True, napoleon_use_rtype=False)
+# `Fit` has so many members that they are listed in groups, by the file that defines them.
+_GROUPS_OF_FIT = {
+    "estimates": "Estimates",
+    "indices": "Indices",
+    "predictions": "Predictions",
+    "checks": "Checks",
+    "strata": "For RLOL and RDLOL",
+}
+_OTHERS_OF_FIT = "Facts, draws and files"
+_RESULT = "The result has"
+# Without `use_param`, arguments that share a description stay together.
+_NAPOLEON = Config(
+    napoleon_use_param=False,
+    napoleon_use_rtype=False,
+    napoleon_custom_sections=[("Attributes", "params_style"), (_RESULT, "params_style")],
+)
 
 
 @dataclass(frozen=True)
@@ -100,7 +115,16 @@ class Entry:
         # An argument such as `mesh` must not become a link to the function of that name.
         for argument in self.arguments:
             text = re.sub(rf"(?<!`)`{argument.name}`(?!`)", f"``{argument.name}``", text)
-        return text
+        return text.replace("\nExamples\n--", self._result_section + "\nExamples\n--")
+
+    @property
+    def _result_section(self) -> str:
+        """The attributes of what a function returns, if that class has no entry of its own."""
+        returned = getattr(self.value, "__annotations__", {}).get("return")
+        if not is_dataclass(returned) or returned.__name__ in _PUBLIC:
+            return ""
+        _, _, attributes = inspect.getdoc(returned).partition("\nAttributes\n----------\n")
+        return f"\n{heading(_RESULT, '-').rstrip()}\n{attributes}\n" if attributes else ""
 
 
 def reference_pages() -> dict[str, str]:
@@ -123,12 +147,23 @@ def _page_body(entries: list[Entry]) -> str:
     """Return what the page is about, then a table of its names, then each in full."""
     first, *others = entries
     has_owner = all(entry.name.startswith(f"{first.name}.") for entry in others)
-    if has_owner:
+    if first.name == "Fit":
+        parts = [_described(first), *_grouped_tables(others), *map(_described, others)]
+    elif has_owner:
         parts = [_described(first), _summary_table(others), *map(_described, others)]
     else:
         listed = [entry for entry in entries if not entry.is_member]
         parts = [_summary_table(listed), *map(_described, entries)]
     return "\n".join([".. currentmodule:: cpgbayes\n", *parts])
+
+
+def _grouped_tables(members: list[Entry]) -> list[str]:
+    """Return a titled table for each group of the members of `Fit`."""
+    groups = {title: [] for title in [*_GROUPS_OF_FIT.values(), _OTHERS_OF_FIT]}
+    for member in members:
+        file = getattr(member.value, "__module__", "").rpartition(".")[2]
+        groups[_GROUPS_OF_FIT.get(file, _OTHERS_OF_FIT)].append(member)
+    return [f".. rubric:: {title}\n\n{_summary_table(group)}" for title, group in groups.items()]
 
 
 def _summary_table(entries: list[Entry]) -> str:
@@ -147,7 +182,8 @@ def _described(entry: Entry) -> str:
     body = str(NumpyDocstring(entry.docstring, _NAPOLEON))
     if entry.kind == "module":
         return f".. py:module:: cpgbayes.{entry.name}\n.. currentmodule:: cpgbayes\n\n{body}\n"
-    signature = inspect.Signature(entry.arguments) if entry.arguments else ""
+    has_signature = has_promised_arguments(entry.name, entry.value)
+    signature = inspect.Signature(entry.arguments) if has_signature else ""
     return f".. py:{entry.kind}:: {entry.name}{signature}\n\n{textwrap.indent(body, '   ')}\n"
 
 

@@ -116,7 +116,7 @@ def mesh_sensitivity(
     Returns
     -------
     MeshSensitivity
-        With ``summary``, ``index``, ``meshes`` and ``findings``; `plots.mesh_sensitivity` draws it.
+        Printing it shows its ``summary``, and `plots.mesh_sensitivity` draws it.
 
     Warns
     -----
