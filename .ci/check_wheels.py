@@ -21,7 +21,7 @@ SYSTEMS = {
     "macOS, ARM": "aarch64-apple-darwin",
 }
 OLDEST_MACOS = "14.0"
-EXTRAS = ("bambi", "dask", "jax", "notebooks")
+EXTRAS = ("bambi", "dask", "docs", "jax", "notebooks")
 # The settings of pip that say where packages come from, and uv's variable for each.
 PIP_SETTINGS = {"index-url": "UV_DEFAULT_INDEX", "cert": "SSL_CERT_FILE", "proxy": "HTTPS_PROXY"}
 PAUSES_SECONDS = (2, 10)

@@ -38,7 +38,7 @@ nb_merge_streams = True
 # In a docstring, a public name between single backticks becomes a link.
 default_role = "py:obj"
 toc_object_entries_show_parents = "hide"
-maximum_signature_line_length = 88
+smartquotes_action = "D"  # dashes only: a curled quote in a docstring could not be pasted as code
 
 html_theme = "pydata_sphinx_theme"
 html_title = "cpgbayes"

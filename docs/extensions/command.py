@@ -52,7 +52,8 @@ def _described(flag: str, action: argparse.Action, only_for: list[str]) -> str:
     """Return a flag with its help, the subcommands that take it, and its key in a model file."""
     usage = f"{flag} {action.metavar}" if action.metavar else flag
     escaped = re.sub(r"([_*|`])", r"\\\1", action.help)
-    sentences = [escaped[0].upper() + escaped[1:]]
+    text = re.sub(r"--[a-z-]+", r"``\g<0>``", escaped)
+    sentences = [text[0].upper() + text[1:]]
     if only_for:
         sentences.append("For " + " and ".join(f"``{name}``" for name in only_for))
     section, _, key = action.dest.partition(".")
