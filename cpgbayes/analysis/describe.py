@@ -10,6 +10,7 @@ from cpgbayes.description.added import AddedTerm
 from cpgbayes.errors import listing
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.priors import Prior
+from cpgbayes.terms import whole_terms
 
 
 class DescribedFrame(pd.DataFrame):
@@ -69,7 +70,9 @@ def model_facts(structure: Structure, arguments: Mapping[str, object]) -> dict[s
     if structure.precision is not None:
         facts["Precision weights"] = structure.precision
     if structure.terms:
-        sizes = (f"{term.name} ({term.size_in_words})" for term in structure.terms)
+        wholes = whole_terms(structure.terms)
+        names = [x[0].name if len(x) == 1 else x[0].prefix + x[0].whole_label for x in wholes]
+        sizes = (f"{name} ({x[0].size_in_words})" for name, x in zip(names, wholes, strict=True))
         facts["Random terms"] = ", ".join(sizes)
     fields = (term.as_spatial() for term in structure.terms)
     barriers = [field.space.mesh.barrier for field in fields if field is not None]

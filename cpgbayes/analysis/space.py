@@ -11,7 +11,7 @@ from cpgbayes.description import Structure
 from cpgbayes.errors import InputError, listing
 from cpgbayes.formulas import numeric_column
 from cpgbayes.formulas.columns import as_floats, find_column, holds_numbers
-from cpgbayes.terms import SpatialTerm
+from cpgbayes.terms import SpatialTerm, whole_terms
 
 _USUAL_COORDINATES = (
     ("x", "y"),
@@ -33,6 +33,18 @@ def fields_of(structure: Structure) -> list[SpatialTerm]:
     """Return the model's spatial fields."""
     spatial = (term.as_spatial() for term in structure.terms)
     return [term for term in spatial if term is not None]
+
+
+def fields_by_name(structure: Structure) -> dict[str, list[SpatialTerm]]:
+    """Return each field that a formula wrote: one term, or one for each of its categories."""
+    wholes = whole_terms(fields_of(structure))
+    return {terms[0].prefix + terms[0].whole_label: terms for terms in wholes}
+
+
+def category_column(structure: Structure) -> str | None:
+    """Return the column whose levels each have their own fields, if there is one."""
+    fields = fields_of(structure)
+    return next((term.categories.node.columns[0] for term in fields if term.categories), None)
 
 
 def time_column(structure: Structure) -> str | None:

@@ -107,6 +107,21 @@ class RowEntries(NamedTuple):
         return reduce(np.add, share_out(of_rows, row_spans(len(self.values))))
 
 
+class TermEntries(NamedTuple):
+    """The design of one random term.
+
+    Attributes
+    ----------
+    rows : slice or numpy.ndarray
+        The rows that take the term: all, or those of one category.
+    entries : RowEntries
+        For those rows alone. The columns count from the term's first effect.
+    """
+
+    rows: np.ndarray | slice
+    entries: RowEntries
+
+
 def row_spans(rows: int) -> list[tuple[int, int]]:
     """Cut many rows into a few runs for threads. The cuts do not depend on the number of cores."""
     count = 4 if rows > _WORTH_SHARING else 1
@@ -153,16 +168,17 @@ class RowDesign:
         self.direct = RowEntries.join(parts, self.offsets.shape[1])
 
     @cached_property
-    def terms(self) -> list[RowEntries]:
-        """Each term's entries. Their columns count from the first of a state's effects."""
-        entries = []
+    def terms(self) -> list[TermEntries]:
+        """Each term's entries."""
+        terms = []
         for term in self._structure.terms:
-            columns, values = (part[self.chosen] for part in term.training_entries())
-            if (columns == columns[0]).all():
+            located = term.training.take(self.chosen)
+            rows = term.rows_among(located)
+            columns, values = term.fitted_entries(located.take(rows))
+            if isinstance(rows, slice) and (columns == columns[0]).all():
                 columns = columns[0]
-            first = term.effects.start - len(self._structure.parameters)
-            entries.append(RowEntries.of(columns + first, values, term.slot))
-        return entries
+            terms.append(TermEntries(rows, RowEntries.of(columns, values, term.slot)))
+        return terms
 
     def without_effects(self, working: np.ndarray) -> np.ndarray:
         """Return the predictors at some parameters with every effect zero, shaped (slots, rows)."""

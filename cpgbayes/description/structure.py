@@ -25,6 +25,7 @@ from cpgbayes.parameters import Parameter
 from cpgbayes.scales import Scale
 from cpgbayes.terms import Term, Unseen
 from cpgbayes.terms.context import Arrays
+from cpgbayes.terms.located import Located
 
 # Draws times rows held at once by anything that walks over a table.
 _CHUNK_CELLS = 2_000_000
@@ -302,24 +303,25 @@ class Structure:
         unseen = []
         for slot, (predictor, coded) in enumerate(zip(self.predictors, encoded, strict=True)):
             fixed = predictor.matrix(coded, len(table))
-            matrix = sparse.csr_array(
-                (fixed.data, fixed.indices + predictor.columns.start, fixed.indptr),
-                shape=(len(table), self.size),
-            )
+            compressed = (fixed.data, fixed.indices + predictor.columns.start, fixed.indptr)
+            parts = [sparse.csr_array(compressed, shape=(len(table), self.size))]
+            found: dict[tuple[str, bool], Located] = {}
             for term in self.terms:
                 if term.slot != slot:
                     continue
                 assert coded is not None
                 is_fresh = term.name in fresh
+                # The terms of one call's categories need to locate the rows only once.
+                key = (term.label if term.category is None else term.whole_label, is_fresh)
                 if is_training:
-                    located = term.training
-                else:
-                    located = term.locate(table, coded, required=not is_fresh)
-                on_fitted_cells, on_new_cells = term.design(located, self.size, is_fresh)
-                matrix = matrix + on_fitted_cells
+                    found[key] = term.training
+                elif key not in found:
+                    found[key] = term.locate(table, coded, required=not is_fresh)
+                on_fitted_cells, on_new_cells = term.design(found[key], self.size, is_fresh)
+                parts.append(on_fitted_cells)
                 if on_new_cells is not None:
                     unseen.append(on_new_cells)
-            matrices.append(matrix)
+            matrices.append(_summed(parts))
         offsets, link_offset = self._offsets(encoded, table, offset)
         added = None
         if self.added is not None:
@@ -424,6 +426,14 @@ def with_companion(family: Family, y: np.ndarray, table: pd.DataFrame) -> np.nda
     if is_known.any():
         values[is_known] = numeric_column(table[is_known], name)
     return np.column_stack([y, values])
+
+
+def _summed(matrices: list[sparse.csr_array]) -> sparse.csr_array:
+    """Add matrices by halves, since adding many one by one would copy the sum each time."""
+    if len(matrices) == 1:
+        return matrices[0]
+    half = len(matrices) // 2
+    return _summed(matrices[:half]) + _summed(matrices[half:])
 
 
 def _apply(matrix: sparse.csr_array, states: np.ndarray) -> np.ndarray:

@@ -15,7 +15,13 @@ from cpgbayes.analysis.fitted import Fitted, as_fitted
 from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.indices.surfaces import MapOptions, Surface, density_surface, field_surface
 from cpgbayes.analysis.records import level_codes
-from cpgbayes.analysis.space import fields_of, positions_in, time_column
+from cpgbayes.analysis.space import (
+    category_column,
+    fields_by_name,
+    fields_of,
+    positions_in,
+    time_column,
+)
 from cpgbayes.errors import InputError, check_choice, listing
 from cpgbayes.findings import warn, warning
 from cpgbayes.formulas.columns import as_table, check_table
@@ -24,6 +30,7 @@ from cpgbayes.meshes import Land, projected_land, projection_of
 from cpgbayes.plots import style
 from cpgbayes.plots.land import draw_land, land_path
 from cpgbayes.plots.sheets import Sheet, rasterise, sheet
+from cpgbayes.terms import SpatialTerm
 
 MOST_PANELS = 36
 # A logarithmic colour scale spans at most this many powers of ten.
@@ -52,7 +59,8 @@ def map(
     cells : pandas.DataFrame
         A grid, as for `Fit.index`. Residuals need none.
     by : str, optional
-        By default the time of the model's fields.
+        By default the time of the model's fields or, if `at` sets that or there is none, their
+        ``group``. Fields that have both need one of the two in `at`.
     kind : str, default "density"
         ``"density"``, the expected response per unit of effort; its ``"se"`` or ``"cv"``;
         ``"residuals"``, the quantile residuals where the tows were; or the name of a field, such as
@@ -81,9 +89,9 @@ def map(
     fit = as_fitted(fit)
     structure = fit.structure
     structure.require("positions")
-    fields = {term.name: term for term in fields_of(structure)}
+    fields = fields_by_name(structure)
     check_choice("kind of map", kind, [*_OF_DENSITY, "residuals", *fields])
-    by = time_column(structure) if by is None else by
+    by = _default_panels(fit, fields.get(kind), at or {}) if by is None else by
     if kind == "residuals":
         return _residuals(fit, by, levels, coordinates, land)
     cells = as_table(cells)
@@ -96,6 +104,18 @@ def map(
     else:
         surface = density_surface(structure, fit.result, cells, by, options)
     return surface_map(fit, surface, kind, land, tows)
+
+
+def _default_panels(
+    fit: Fitted, field: list[SpatialTerm] | None, at: Mapping[str, object]
+) -> str | None:
+    """Return the column that gets a panel for each level, if the user has named none."""
+    time = time_column(fit.structure)
+    category = category_column(fit.structure)
+    if category is None or category in at:
+        return time
+    is_lasting = field is not None and field[0].time is None
+    return category if time is None or time in at or is_lasting else time
 
 
 @style.styled

@@ -4,10 +4,14 @@ import pandas as pd
 
 from cpgbayes import plots
 from cpgbayes.analysis.curves.terms import curved_terms
-from cpgbayes.analysis.space import fields_of, positions_in
+from cpgbayes.analysis.records import levels_of
+from cpgbayes.analysis.space import fields_by_name, fields_of, positions_in
+from cpgbayes.errors import listing
+from cpgbayes.formulas.factors import level_label
 from cpgbayes.plots.maps import surface_map
 from cpgbayes.reporting.blocks import Blocks, Paragraph, figure, table
 from cpgbayes.reporting.fitted_analysis import FittedAnalysis
+from cpgbayes.terms import SpatialTerm
 
 _MOST_CURVES = 8
 
@@ -94,13 +98,29 @@ def fields(analysis: FittedAnalysis) -> Blocks:
     yield figure(plots.mesh(space.mesh, pd.DataFrame(points, columns=names), *names), caption)
     if analysis.surface is None:
         yield Paragraph("With an index over a grid of cells, the report maps the fields too.")
-    for term in terms if analysis.surface is not None else ():
-        levels = analysis.options.get("levels")
-        plot = plots.map(fit, analysis.cells, analysis.by, term.name, levels=levels)
-        caption = f"What {term.name} adds to the other terms, on the scale of the link."
-        yield figure(plot, caption)
+    else:
+        for name, (term, *_) in fields_by_name(fit.structure).items():
+            yield from _field_map(analysis, name, term)
     caption = (
         "Quantile residuals. Patches of one colour are pattern that the model misses; a finer mesh "
         "or another covariate may catch it."
     )
     yield figure(plots.map(fit, None, analysis.by, "residuals"), caption)
+
+
+def _field_map(analysis: FittedAnalysis, name: str, term: SpatialTerm) -> Blocks:
+    """One field at each time or, if it has categories, in each of those at the last time."""
+    fit = analysis.main
+    caption = f"What {name} adds to the other terms, on the scale of the link."
+    if term.categories is None:
+        levels = analysis.options.get("levels")
+        yield figure(plots.map(fit, analysis.cells, analysis.by, name, levels=levels), caption)
+        return
+    by = term.categories.node.columns[0]
+    others = [column for column in term.variables if column not in (by, *term.space.columns)]
+    at = {column: levels_of(fit.structure, column).tolist()[-1] for column in others}
+    if at:
+        held = listing(f"{column} {level_label(value)}" for column, value in at.items())
+        caption += f" These are for {held}."
+    cells = analysis.cells[list(term.space.columns)].drop_duplicates()
+    yield figure(plots.map(fit, cells, by, name, at=at), caption)

@@ -89,6 +89,15 @@ class SymbolicAnalysis:
         """How the work on the factor is shared between threads."""
         return Schedule(self.panels)
 
+    @property
+    def trees(self) -> np.ndarray:
+        """For each unknown, the number of its elimination tree. No entry joins two trees."""
+        panels = self.panels
+        # A panel without lower rows is a root, and a tree's panels come just before its root.
+        is_root = np.diff(panels.row_start) == np.diff(panels.first)
+        tree_of_panel = np.cumsum(is_root) - is_root
+        return tree_of_panel[panels.owner[self.rank]]
+
     @cached_property
     def diagonal(self) -> np.ndarray:
         """Where each unknown's diagonal entry is stored."""

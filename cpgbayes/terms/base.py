@@ -35,6 +35,7 @@ from cpgbayes.formulas.syntax import Node
 from cpgbayes.parameters import Parameter
 from cpgbayes.sparse import Covariance
 from cpgbayes.terms.calls import Call
+from cpgbayes.terms.categories import Categories
 from cpgbayes.terms.context import Arrays
 from cpgbayes.terms.covariance import EffectCovariance
 from cpgbayes.terms.located import Located
@@ -110,6 +111,9 @@ class Term(ABC):
         The lengths of those axes.
     group : Group or None
         The factor whose levels are its series.
+    category : int or None
+        If only the rows of one category take it, that category's number in `Located.categories`.
+        The terms of all the categories share a `whole_label`, and `locate` rows alike.
     process : Process or None
         What links its times; None if it has only one.
     within : Precision or None
@@ -144,6 +148,7 @@ class Term(ABC):
     series: int = 1
     nodes: int = 1
     group: Group | None = None
+    category: int | None = None
     covariance = EffectCovariance()
     process: Process | None = None
     within: Precision | None = None
@@ -285,6 +290,12 @@ class Term(ABC):
         """Those over time and within a cell; the levels' precision is their Kronecker product."""
         return [axis for axis in (self.over_time, self.within) if axis is not None]
 
+    def rows_among(self, located: Located) -> np.ndarray | slice:
+        """Return the rows that take it: all, or those of its `category`."""
+        if self.category is None:
+            return slice(None)
+        return np.flatnonzero(located.categories == self.category)
+
     def entries(self, located: Located, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each row's columns among the effects, and its values there.
 
@@ -294,11 +305,11 @@ class Term(ABC):
         levels = cells[:, None].astype(np.int64) * self.nodes + nodes
         width = self.covariance.size
         columns = levels[:, :, None] * width + np.arange(width)
-        return columns.reshape(len(cells), -1), located.values.reshape(len(cells), -1)
+        shape = (len(cells), nodes.shape[1] * width)
+        return columns.reshape(shape), located.values.reshape(shape)
 
-    def training_entries(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the `entries` of the model's own rows."""
-        located = self.training
+    def fitted_entries(self, located: Located) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `entries` of rows that are all in fitted cells, as the model's own are."""
         steps = 0 if located.steps is None else located.steps
         return self.entries(located, located.series * self.times + steps)
 
@@ -310,14 +321,19 @@ class Term(ABC):
         With `fresh`, every cell is taken as new.
         """
         fitted = FittedCells(self.series, self.times, self.cell_size, self.process, self.text)
+        row_count = len(located.series)
+        rows = self.rows_among(located)
+        located = located.take(rows)
         cells, is_new, new_cells = find_cells(fitted, located, fresh)
         columns, values = self.entries(located, cells)
 
         def matrix_of(is_kept: np.ndarray, first_column: int, width: int) -> sparse.csr_array:
-            row_starts = np.r_[0, np.cumsum(is_kept * columns.shape[1])]
+            row_lengths = np.zeros(row_count, dtype=np.int64)
+            row_lengths[rows] = is_kept * columns.shape[1]
+            row_starts = np.r_[0, np.cumsum(row_lengths)]
             indices = first_column + columns[is_kept].ravel()
             data = values[is_kept].ravel()
-            return sparse.csr_array((data, indices, row_starts), shape=(len(cells), width))
+            return sparse.csr_array((data, indices, row_starts), shape=(row_count, width))
 
         on_fitted_cells = matrix_of(~is_new, self.effects.start, size)
         if new_cells is None:
@@ -484,7 +500,8 @@ class Term(ABC):
         growth = np.ones((len(states), len(unseen.cells)))
         for cell in np.flatnonzero(parents >= 0):
             growth[:, cell] = carried**2 * growth[:, parents[cell] - self.cell_count] + added**2
-        first_column_of_row = matrix.indices[matrix.indptr[:-1]]
+        # A row that does not take the term has no entries and no variance, so any cell will do.
+        first_column_of_row = np.r_[matrix.indices, 0][matrix.indptr[:-1]]
         return variance * growth[:, first_column_of_row // self.cell_size]
 
     def _innovation_chain(self, cells: NewCells, values: np.ndarray) -> sparse.csr_array:
@@ -495,6 +512,16 @@ class Term(ABC):
         """Return `NewCells.chain` at some working parameters, for the cells that rows fall in."""
         carried, added = self.step(values[None])
         return cells.chain(self.cell_count, carried[0], added[0], every_cell=False)
+
+
+def whole_terms[Kind: Term](terms: Sequence[Kind]) -> list[list[Kind]]:
+    """Return each term in a list: alone, or with those of its call's other categories."""
+    wholes: list[list[Kind]] = []
+    for term in terms:
+        if term.category in (None, 0):
+            wholes.append([])
+        wholes[-1].append(term)
+    return wholes
 
 
 class SpatialTerm(Term):
@@ -509,11 +536,15 @@ class SpatialTerm(Term):
         As the formula wrote it; its `evaluator` lets `space` find the positions of other tables.
     time : Node or None
         The expression with which it changes, if it does.
+    categories : Categories or None
+        The levels that each have a field, if there are such. Where each has its own sigma too,
+        each is a term, and those share a `whole_label`.
     """
 
     space: Space
     call: Call
     time: Node | None
+    categories: Categories | None
 
     def as_spatial(self) -> "SpatialTerm":
         """Return itself."""

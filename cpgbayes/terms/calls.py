@@ -77,14 +77,17 @@ class Call:
             raise InputError(f"In {self.text}, {key} must be TRUE or FALSE.")
         return value
 
-    def group(self, node: Node) -> Group:
-        """Return the grouping factor that an argument such as ``region:gear`` names."""
-        groupings = list(expand(node).fixed.values())
-        if len(groupings) != 1:
-            raise InputError(
-                f"In {self.text}, {node.text} must be one factor, or several joined by :"
-            )
-        return Group(RandomTerm(True, (), groupings[0]))
+    def group(self, *nodes: Node) -> Group:
+        """Return the grouping factor that arguments such as ``region:gear`` name together."""
+        factors: list[Node] = []
+        for node in nodes:
+            groupings = list(expand(node).fixed.values())
+            if len(groupings) != 1:
+                raise InputError(
+                    f"In {self.text}, {node.text} must be one factor, or several joined by :"
+                )
+            factors += groupings[0]
+        return Group(RandomTerm(True, (), tuple(dict.fromkeys(factors))))
 
 
 class Multiplier:

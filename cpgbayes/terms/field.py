@@ -1,6 +1,7 @@
 """Matérn fields on a triangle mesh (Lindgren, Rue & Lindström 2011): ``field(X, Y)``."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from cpgbayes.priors import Prior
 from cpgbayes.scales import IDENTITY, LOG
 from cpgbayes.terms.base import Evidence, SpatialTerm, Term
 from cpgbayes.terms.calls import Call, Multiplier, has_columns, series_names
+from cpgbayes.terms.categories import Categories
 from cpgbayes.terms.context import Arrays, BuildContext
 from cpgbayes.terms.located import Located
 from cpgbayes.terms.precision import Precision, Vector
@@ -87,8 +89,9 @@ def anisotropic_root_weights(values: Vector, out: Vector) -> None:
 
 def fields(nodes: Sequence[Node], context: BuildContext) -> list[Term]:
     """Return a formula's fields, which share a range and an anisotropy."""
-    settings = ("process", "own_range", "anisotropy")
-    calls = [Call(node, context.evaluator, ("time", "by"), settings) for node in nodes]
+    columns = ("time", "by", "group")
+    settings = ("process", "own_range", "own_sigma", "anisotropy")
+    calls = [Call(node, context.evaluator, columns, settings) for node in nodes]
     for call in calls:
         if len(call.positional) != 2:
             raise InputError(f"{call.text} needs two coordinates first, as in field(X, Y).")
@@ -99,12 +102,14 @@ def fields(nodes: Sequence[Node], context: BuildContext) -> list[Term]:
     anisotropic = any([_is_anisotropic(call) for call in calls]) or shares_anisotropy
     space = Space(calls[0], context, anisotropic)
     has_shared_range = not all(call.flag("own_range") for call in calls)
-    terms = [Field(call, space, context.evaluator) for call in calls]
-    for term in terms:
-        term.shares_anisotropy = shares_anisotropy
-        if term.own_range and term.label == "field" and has_shared_range:
-            term.range_stem = "field:space"  # `field_range` is the one that the others share
-    return list(terms)
+    terms: list[Term] = []
+    for call in calls:
+        field = Field(call, space, context.evaluator)
+        field.shares_anisotropy = shares_anisotropy
+        if field.own_range and field.label == "field" and has_shared_range:
+            field.range_stem = "field:space"  # `field_range` is the one that the others share
+        terms += field.for_each_category() if field.own_sigma else [field]
+    return terms
 
 
 def _is_anisotropic(call: Call) -> bool:
@@ -140,7 +145,11 @@ def _shares_anisotropy(model_calls: Sequence[Node]) -> bool:
 
 
 class Field(SpatialTerm):
-    """A field in space: one, one for each time, or a series of them; `by` makes it a slope."""
+    """A field in space: one, one for each time, or a series of them; `by` makes it a slope.
+
+    With ``group``, there is as much again for each category. Categories that share a sigma are
+    series of one term. With ``own_sigma``, each is a term that only its own rows take.
+    """
 
     within: Precision
     # Whether the fields of all the model's formulas have one anisotropy.
@@ -152,19 +161,29 @@ class Field(SpatialTerm):
         self.text = call.text
         self.time = call.named.get("time")
         self.by = Multiplier(call)
-        self.label = ":".join(
-            ["field", *(node.label for node in (self.by.node, self.time) if node)]
-        )
+        self.categories = Categories(call, evaluator) if "group" in call.named else None
+        self.own_sigma = call.flag("own_sigma")
+        if self.own_sigma and self.categories is None:
+            raise InputError(
+                f"{call.text} has own_sigma but no group whose levels could each have one. Add "
+                "group=age, or leave own_sigma out."
+            )
+        varies_with = (self.by.node, self.time, call.named.get("group"))
+        self.label = ":".join(["field", *(node.label for node in varies_with if node)])
+        self._whole_label = self.label
         self.own_range = call.flag("own_range")
         self.range_stem = self.label if self.own_range else "field"
         time_columns = self.time.columns if self.time else ()
-        self.variables = tuple(dict.fromkeys(space.columns + time_columns))
-        self.slope_variables = self.by.columns
+        category_columns = self.categories.node.columns if self.categories else ()
+        self.variables = tuple(dict.fromkeys(space.columns + time_columns + category_columns))
+        # Even a field that is set aside needs the category, to say which sigma it has.
+        self.slope_variables = self.by.columns + (category_columns if self.own_sigma else ())
         self.nodes = len(space.mass)
 
-        series, steps = self._learn_times(evaluator)
-        limits.check_effects(call.text, self.shape[0])
-        self.by.learn(evaluator, "For a field in each level of a factor, write time=")
+        series, steps = self._learn_axes(evaluator)
+        copies = len(self.categories.levels) if self.categories and self.own_sigma else 1
+        limits.check_effects(call.text, copies * self.shape[0])
+        self.by.learn(evaluator, "For a field in each level of a factor, write group=")
         multiplier = self.by.values(evaluator)
         vertices, weights = space.training
         values = weights * multiplier[:, None]
@@ -188,37 +207,66 @@ class Field(SpatialTerm):
             root=root,
         )
 
-    def _learn_times(self, evaluator: Evaluator) -> tuple[np.ndarray, np.ndarray | None]:
+    def _learn_axes(self, evaluator: Evaluator) -> tuple[np.ndarray, np.ndarray | None]:
         """Set the axes of series and times, and return the training rows' series and steps."""
         call = self.call
         kind = call.settings.get("process", "iid")
         check_choice(f"process in {call.text}:", kind, ("iid", "ar1", "rw"))
-        one_series = np.zeros(evaluator.rows, dtype=np.int64)
-        if self.time is None:
-            if "process" in call.settings:
-                raise InputError(f"{call.text} has a process but no time. Add time=year.")
-            return one_series, None
-        if kind == "iid":
+        if self.time is None and "process" in call.settings:
+            raise InputError(f"{call.text} has a process but no time. Add time=year.")
+
+        # What tells one series from another.
+        factors = []
+        if self.categories is not None and not self.own_sigma:
+            factors.append(self.categories.node)
+        steps = None
+        if self.time is not None and kind == "iid":
             # Independent times are separate series, so they need not be numbers.
-            self.group = call.group(self.time)
+            factors.append(self.time)
+        elif self.time is not None:
+            self.process = Process.learn(str(kind), self.time, evaluator, call.text)
+            steps = self.process.steps(evaluator, call.text)
+
+        series = np.zeros(evaluator.rows, dtype=np.int64)
+        if factors:
+            self.group = call.group(*factors)
             series = self.group.learn(evaluator)[0]
             self.series = len(self.group.levels)
-            return series, None
-        self.process = Process.learn(str(kind), self.time, evaluator, call.text)
-        return one_series, self.process.steps(evaluator, call.text)
+        return series, steps
+
+    def for_each_category(self) -> list["Field"]:
+        """Return a term for each category. They share all parameters but sigma."""
+        assert self.categories is not None
+        training = self.training._replace(categories=self.categories.training)
+        terms = []
+        for category, level in enumerate(self.categories.levels):
+            term = copy(self)
+            term.category = category
+            term.label = f"{self.label}[{level}]"
+            term.training = training
+            terms.append(term)
+        return terms
+
+    @property
+    def whole_label(self) -> str:
+        """The label that the fields of all categories share."""
+        return self._whole_label
 
     @property
     def levels(self) -> Sequence[str]:
-        """The numbers of the vertices, within each time."""
-        times: Sequence[str | int] = self.group.levels if self.group else ()
+        """The numbers of the vertices, within each category and time."""
+        stems = [f"{level}:" for level in self.group.levels] if self.group else [""]
         if self.process is not None:
             times = range(self.process.first, self.process.first + self.times)
-        stems = [f"{time}:" for time in times] or [""]
+            stems = [f"{stem}{time}:" for stem in stems for time in times]
         return [f"{stem}{vertex}" for stem in stems for vertex in range(self.nodes)]
 
     @property
     def size_in_words(self) -> str:
-        """Its vertices and times."""
+        """Its vertices, and its times and categories."""
+        if self.categories is not None:
+            count = self.cell_count * (len(self.categories.levels) if self.own_sigma else 1)
+            return f"{self.nodes:,} vertices in each of {count:,} fields"
         if self.time is None:
             return f"{self.nodes:,} vertices"
         return f"{self.nodes:,} vertices at each of {self.cell_count:,} times"
@@ -235,7 +283,7 @@ class Field(SpatialTerm):
         """
         parameters = [self._sigma_parameter(unit)]
         if self.process is not None:
-            parameters += self.process.parameters(self.name)
+            parameters += self.process.parameters(self.prefix + self.whole_label)
         parameters.append(self._range_parameter())
         if self.space.anisotropic:
             parameters += [self._anisotropy_parameter(part) for part in ("xx", "xy")]
@@ -269,7 +317,7 @@ class Field(SpatialTerm):
         return Parameter(name, "dependence", prior, IDENTITY, limits=ends)
 
     def locate(self, table: pd.DataFrame, matrices: Matrices, required: bool) -> Located:
-        """Find each row's triangle and time."""
+        """Find each row's triangle, category and time."""
         evaluator = self.call.evaluator(table)
         if required or has_columns(table, self.space.columns):
             vertices, weights = self.space.locate(evaluator)
@@ -280,16 +328,18 @@ class Field(SpatialTerm):
             weights = np.ones((len(table), 1))
 
         series = np.zeros(len(table), np.int64)
+        if self.group is not None and (required or has_columns(table, self.group.variables)):
+            series = self.group.codes(evaluator)
         steps = None
-        if self.time is not None and (required or has_columns(table, self.time.columns)):
-            if self.group is not None:
-                series = self.group.codes(evaluator)
-            elif self.process is not None:
-                steps = self.process.steps(evaluator, self.text)
+        if self.process is not None and (required or has_columns(table, self.process.time.columns)):
+            steps = self.process.steps(evaluator, self.text)
 
         values = weights * self.by.values(evaluator, required)[:, None]
         names = series_names(table, self.group.variables if self.group else ())
-        return Located(series, values[:, :, None], steps, vertices, names)
+        categories = None
+        if self.categories is not None and self.own_sigma:
+            categories = self.categories.fitted_codes(evaluator, required)
+        return Located(series, values[:, :, None], steps, vertices, names, categories)
 
     def learnt(self) -> dict[str, Arrays]:
         """Return the mesh, with its projection."""
@@ -327,6 +377,12 @@ class Field(SpatialTerm):
 
     def vanished(self, name: str) -> str:
         """Say that the field is not needed."""
+        if self.categories is not None and self.category is not None:
+            level = self.categories.levels[self.category]
+            return (
+                f"The data show no such field for {self.categories.node.label} {level}. Without "
+                "own_sigma, it would borrow its sigma from the others."
+            )
         return f"The data show no such field, and the fit is the same without {self.text}."
 
     def unresolved(self, values: np.ndarray) -> Finding | None:
@@ -352,7 +408,7 @@ class Field(SpatialTerm):
             f"mesh cannot follow such a field, so {unsure} depend on the mesh, and the index "
             "may too.",
             self.space.finer_advice,
-            term=self.name,
+            term=self.prefix + self.whole_label,
             shortest_range=shortest,
             edge=edge,
         )
@@ -376,7 +432,7 @@ class Field(SpatialTerm):
                 f"{space.length:.3g} long. The field acts as a trend, and its range and sigma are "
                 "barely known.",
                 "A covariate or the coordinates as fixed terms may serve better.",
-                term=self.name,
+                term=self.prefix + self.whole_label,
                 range=field_range,
                 survey_length=space.length,
             )

@@ -24,6 +24,8 @@ class Located(NamedTuple):
         None stands for the only node.
     names : callable or None
         Names new series, so that one new vessel gets the same effect in two tables.
+    categories : numpy.ndarray of int, shape (rows,), or None
+        Where each category is a term of its own, the one whose term each row takes.
     """
 
     series: np.ndarray
@@ -31,3 +33,21 @@ class Located(NamedTuple):
     steps: np.ndarray | None = None
     nodes: np.ndarray | None = None
     names: SeriesNamer | None = None
+    categories: np.ndarray | None = None
+
+    def take(self, rows: np.ndarray | slice) -> "Located":
+        """Return the same for a table of only these rows."""
+        steps = None if self.steps is None else self.steps[rows]
+        nodes = self.nodes
+        if nodes is not None and len(nodes) == len(self.series):
+            nodes = nodes[rows]
+        categories = None if self.categories is None else self.categories[rows]
+        name_by_row = self.names
+        row_count = len(self.series)
+
+        def names(examples: np.ndarray) -> list[Hashable]:
+            assert name_by_row is not None
+            return name_by_row(np.arange(row_count)[rows][examples])
+
+        namer = None if name_by_row is None else names
+        return Located(self.series[rows], self.values[rows], steps, nodes, namer, categories)

@@ -32,8 +32,9 @@ def learn_terms(formula: Formula, context: BuildContext) -> list[Term]:
     for build, calls in calls_by_builder.items():
         terms += build(calls, context)
 
-    labels = [term.label for term in terms]
-    repeated = [term.text for term in terms if labels.count(term.label) > 1]
+    label_of_text = {term.text: term.whole_label for term in terms}
+    labels = list(label_of_text.values())
+    repeated = [text for text, label in label_of_text.items() if labels.count(label) > 1]
     if repeated:
         raise InputError(f"{repeated[0]} and {repeated[-1]} describe the same term. Keep one.")
     texts = [node.text for node in formula.calls]

@@ -153,7 +153,7 @@ def test_a_maps_cells_are_the_predictions_and_its_fields_their_parts(fit, grid):
     cells = density_surface(structure, result, grid, "year", MapOptions()).table().loc[2016]
     assert_allclose(cells, densities(fit, grid, 2016), rtol=1e-6)
     lasting, yearly = (
-        field_surface(structure, result, x, grid, "year", MapOptions()).table()
+        field_surface(structure, result, [x], grid, "year", MapOptions()).table()
         for x in fields_of(structure)
     )
     level = fit.summary().estimate[["Intercept", "C(year)[2016]"]].sum()

@@ -40,10 +40,11 @@ def test_the_row_design_gives_the_structures_predictors():
     formula = "catch ~ C(year) + s(depth, k=5) + offset(log(hooks)) + (depth|vessel)"
     structure = cpg.delta(formula, zoo.table()).structure
     state = np.random.default_rng(0).normal(size=structure.size)
-    working, effects = np.split(state, [len(structure.parameters)])
+    working = state[: len(structure.parameters)]
     design = RowDesign(structure)
     predictors = design.without_effects(working)
-    predictors += sum(entries.times(effects, 3) for entries in design.terms)
+    for term, (rows, entries) in zip(structure.terms, design.terms, strict=True):
+        predictors[:, rows] += entries.times(state[term.effects], 3)
     expected = structure.linear(structure.training, state[None])
     for found, wanted in zip(design.inputs(predictors), expected, strict=True):
         assert_allclose(found, wanted.squeeze(), atol=1e-10)

@@ -34,6 +34,8 @@ KINDS = {
     ),
     "linked": "field(X, Y, time=year, process='ar1')",
     "walking": "field(X, Y, time=year, process='rw')",
+    "by_category": "field(X, Y, group=zone)",
+    "own_sigmas": "field(X, Y, time=year, process='ar1', group=zone, own_sigma=TRUE)",
     "sloping": "warmth + field(X, Y, by=warmth)",
 }
 YEARS = (2001, 2002, 2003, 2005, 2006)
@@ -109,3 +111,18 @@ def dense_covariance(term, values):
         if term.process.kind == "ar1":
             time = np.sin(values[1]) ** np.abs(np.subtract.outer(steps, steps))
     return functools.reduce(np.kron, [np.eye(term.series), time, space, factor @ factor.T])
+
+
+def ages(count=3, tows=150, years=3, seed=0):
+    """A row for each tow and age. Each age has its own pattern, and older ones stronger ones."""
+    rng = np.random.default_rng(seed)
+    x, y = rng.uniform(0, 100, (2, tows))
+    columns = {"X": 400 + x, "Y": 5000 + y, "year": 2001 + np.arange(tows) % years}
+    rows = pd.DataFrame(columns | {"depth": rng.normal(size=tows)})
+    rows = rows.merge(pd.DataFrame({"age": np.arange(1, count + 1)}), how="cross")
+    age = rows["age"]
+    lasting = np.sin(rows["X"] / 20 + age) * np.cos(rows["Y"] / 25)
+    yearly = np.sin(rows["Y"] / 18 + 2 * age + rows["year"])
+    eta = (0.6 + age / count) * (lasting + 0.6 * yearly) + 0.3 * rows["depth"]
+    catch = rng.gamma(2 * rng.poisson(2 * np.exp(eta / 2)), np.exp(eta / 2))
+    return rows.assign(catch=catch, level=eta + rng.normal(0, 0.5, len(rows)))

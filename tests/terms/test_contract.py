@@ -142,7 +142,7 @@ def test_the_marginal_gradient_and_the_modes_slope_match_differences(
         slope = (up.value - down.value) / 2e-5
         assert mode.gradient[place] * units[place] == pytest.approx(slope, rel=1e-4, abs=1e-3)
         assert_allclose(
-            mode.sensitivity[:, place] * units[place], (up.latent - down.latent) / 2e-5, atol=2e-3
+            mode.sensitivity.times(step) / 1e-5, (up.latent - down.latent) / 2e-5, atol=2e-3
         )
 
 

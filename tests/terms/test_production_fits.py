@@ -29,6 +29,18 @@ def test_production_fits_match_sdmtmb(name, reference, shared):
         np.testing.assert_allclose(index["cv"], expected["log_se"], rtol=1e-2)
 
 
+def test_fields_by_age_match_tinyvast(reference, shared):
+    entry, table = reference("production.json", "ages")
+    mesh = cpg.read_mesh(shared / "reference" / entry["mesh"])
+    fit = cpg.glmm(entry["model"]["formula"], table, mesh=mesh).fit("mle")
+    assert fit.converged
+    assert fit.loglik == pytest.approx(entry["loglik"], abs=1e-5)
+    grid = pd.read_csv(shared / "data" / entry["grid"])
+    for age, totals in pd.DataFrame(entry["totals"]).groupby("age"):
+        index = fit.index("year", grid=grid, weights="km2", at={"age": age}, bias_correct="epsilon")
+        np.testing.assert_allclose(index["estimate"], totals["total"], rtol=1e-4)
+
+
 def delta(terms, presence=None, **arguments):
     return examples.model(terms, cpg.delta, presence=presence, family="gamma", **arguments)
 

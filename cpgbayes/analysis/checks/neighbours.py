@@ -58,14 +58,20 @@ def coarse_mesh(
 def neighbour_correlation(
     structure: Structure, result: Result, fields: list[SpatialTerm], rng: np.random.Generator
 ) -> NeighbourCorrelation:
-    """Pool pairs of nearby positions: at any times and, if a field changes, at the same time."""
+    """Pool pairs of nearby positions: at any times and, if a field changes, at the same time.
+
+    Where categories have their own fields, a pair is of one category.
+    """
     space = fields[0].space
     scores = _drawn_residuals(structure, result, rng)
-    groupings = [np.zeros(len(structure.y))]
+    by_category = next((field.categories for field in fields if field.categories), None)
+    categories = np.zeros(len(structure.y), int) if by_category is None else by_category.training
+    groupings = [categories]
     changing = next((field for field in fields if field.time is not None), None)
     if changing is not None:
         located = changing.training
-        groupings.append(located.series if located.steps is None else located.steps)
+        times = located.series if located.steps is None else located.steps
+        groupings.append(categories.astype(np.int64) * (times.max() + 1) + times)
     products = np.concatenate(
         [_products(scores, space.positions, times, space.resolution) for times in groupings]
     )

@@ -162,6 +162,8 @@ def _has_the_same_cells(linked: Term, independent: Term, order: np.ndarray) -> b
     assert in_linked.steps is not None
     if independent.cell_size != linked.cell_size:
         return False
+    if not np.array_equal(_is_taken(linked)[order], _is_taken(independent)):
+        return False
     if in_independent.values.shape != in_linked.values.shape:
         return False
     if in_independent.nodes is None or in_linked.nodes is None:
@@ -173,6 +175,13 @@ def _has_the_same_cells(linked: Term, independent: Term, order: np.ndarray) -> b
     return _is_one_to_one(linked_cells, in_independent.series) and np.allclose(
         in_independent.values, in_linked.values[order], rtol=1e-9, atol=0
     )
+
+
+def _is_taken(term: Term) -> np.ndarray:
+    """Mark the model's rows that take a term."""
+    is_taken = np.zeros(len(term.training.series), dtype=bool)
+    is_taken[term.rows_among(term.training)] = True
+    return is_taken
 
 
 def _is_one_to_one(first: np.ndarray, second: np.ndarray) -> bool:

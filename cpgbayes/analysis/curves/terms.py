@@ -87,7 +87,7 @@ def term_curve(
     located = term.locate(table, structure.designs[0].training, required=False)
     # The series itself, so that a slope is per unit of what it multiplies.
     located = located._replace(values=np.ones_like(located.values))
-    return x, effects_at(structure, result, term, located, coverage)
+    return x, effects_at(structure, result, [term], located, coverage)
 
 
 def term_values(

@@ -79,25 +79,35 @@ def density_surface(
 def field_surface(
     structure: Structure,
     result: Result,
-    term: SpatialTerm,
+    terms: Sequence[SpatialTerm],
     grid: pd.DataFrame,
     by: str | None,
     options: MapOptions,
 ) -> Surface:
-    """Return one field on its predictor's scale; with ``by=``, the coefficient itself."""
+    """Return one field on its predictor's scale; with ``by=``, the coefficient itself.
+
+    `terms` is the field alone, or those of all its categories.
+    """
+    term = terms[0]
     result = _thinned(result)
 
     def evaluate(table: pd.DataFrame, chosen: set[str]) -> pd.DataFrame:
         if missing := [name for name in term.variables if name not in chosen]:
-            raise InputError(f"{term.text} changes with {missing[0]}: give by={missing[0]!r}.")
+            name = missing[0]
+            example = structure.table[name].tolist()[-1]
+            raise InputError(
+                f"{term.text} changes with {name}. Give by={name!r} for a map of each, or choose "
+                f"one with at={{{name!r}: {example!r}}}."
+            )
         weights = term.space.locate(term.call.evaluator(table))[1]
         located = term.locate(table, structure.designs[0].training, required=False)
-        return effects_at(structure, result, term, located._replace(values=weights[:, :, None]))
+        return effects_at(structure, result, terms, located._replace(values=weights[:, :, None]))
 
-    if term.time is None:
+    if term.time is None and (term.categories is None or by not in term.variables):
         by = None
         options = replace(options, levels=None)
-        grid = grid.drop_duplicates(list(term.space.columns))
+    if term.time is None:
+        grid = grid.drop_duplicates([name for name in term.variables if name in grid.columns])
     return _surface(structure, evaluate, grid, by, options)
 
 

@@ -1,5 +1,7 @@
 """One term's own part of its predictor, with its uncertainty."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -14,11 +16,20 @@ from cpgbayes.terms.base import Located
 
 
 def effects_at(
-    structure: Structure, result: Result, term: Term, located: Located, level: float = LEVEL
+    structure: Structure,
+    result: Result,
+    terms: Sequence[Term],
+    located: Located,
+    level: float = LEVEL,
 ) -> pd.DataFrame:
-    """Return ``estimate``, ``se``, ``lower`` and ``upper`` of a term's effects at some rows."""
-    matrix, new = term.design(located, structure.size, fresh=False)
-    return _alone(structure, result, term.slot, matrix, () if new is None else (new,), level)
+    """Return ``estimate``, ``se``, ``lower`` and ``upper`` of a term's effects at some rows.
+
+    `terms` is the term alone, or those of all its categories.
+    """
+    designs = [term.design(located, structure.size, fresh=False) for term in terms]
+    matrix = sparse.csr_array(sum(on_fitted_cells for on_fitted_cells, _ in designs))
+    unseen = tuple(on_new_cells for _, on_new_cells in designs if on_new_cells is not None)
+    return _alone(structure, result, terms[0].slot, matrix, unseen, level)
 
 
 def part_of_predictor(

@@ -56,7 +56,10 @@ class DeterminantCurvature:
         self._derivatives = derivatives
         self._mode = mode
         self._coefficients = coefficients
-        self._sensitivity = mode.sensitivity.take(coefficients, axis=1)
+        # Matrices of latent values by coefficients are packed, as the sensitivity is.
+        self._whole_packing = mode.sensitivity.packing
+        self._packing, self._columns = self._whole_packing.only(coefficients)
+        self._sensitivity = mode.sensitivity.values.take(self._columns, axis=1)
         # For each predictor that has latent values, the derivative of the rows' Hessians in it.
         self._third: dict[int, np.ndarray] = {}
         self._first_trace = self._quadratic_form(self._first_trace_by_row())
@@ -115,16 +118,17 @@ class DeterminantCurvature:
         along_sketch = sum(third * by_row[slot] for slot, third in self._third.items())
         assert isinstance(along_sketch, np.ndarray)
         _, products = self._latent_products(along_sketch)
-        whitened = cholesky.whiten(products)
-        return whitened.T @ whitened
+        # Back in the latent values' own order, the result has the same blocks.
+        whitened = cholesky.whiten(products)[cholesky.analysis.rank]
+        return self._packing.inner_products(whitened, whitened)
 
     def _latent_products(self, hessians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return AᵀWX and AᵀW (X + A sensitivity), where W is minus these `hessians`."""
         design = self._mode.scaled.design
         information = self._latent.information
-        shape = (self._latent.size, len(self._mode.working))
-        direct = design.information(self._design.direct, hessians, shape)
-        direct = direct.take(self._coefficients, axis=1)
+        shape = (self._latent.size, self._whole_packing.width)
+        entries = self._whole_packing.packed(self._design.direct)
+        direct = design.information(entries, hessians, shape).take(self._columns, axis=1)
         among_latent = information.symmetric_matrix(information.assemble(design, hessians))
         return direct, direct + among_latent @ self._sensitivity
 
@@ -135,4 +139,5 @@ class DeterminantCurvature:
         among_direct = entries.information(entries, hessians, (count, count))
         direct, products = self._latent_products(hessians)
         form = among_direct[np.ix_(self._coefficients, self._coefficients)]
-        return form + direct.T @ self._sensitivity + self._sensitivity.T @ products
+        form += self._packing.inner_products(direct, self._sensitivity)
+        return form + self._packing.inner_products(self._sensitivity, products)

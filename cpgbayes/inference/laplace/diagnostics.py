@@ -237,10 +237,10 @@ def _named(names: list[str]) -> dict[str, object]:
 
 
 def _irrelevant_parameters(structure: Structure, determined: Determination) -> set[int]:
-    """Return the correlations and the like of terms that have a standard deviation of zero."""
+    """Return the correlations and the like that belong only to terms with a sigma of zero."""
     shapes = set(structure.with_role("correlation", "dependence"))
-    vanished = [term for term in structure.terms if determined.at_zero[term.parameters].any()]
-    return shapes.intersection(index for term in vanished for index in term.parameters)
+    present = [term for term in structure.terms if not determined.at_zero[term.parameters].any()]
+    return shapes.difference(index for term in present for index in term.parameters)
 
 
 def _weak_scalars(

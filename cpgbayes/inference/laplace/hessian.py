@@ -3,15 +3,17 @@
 It is found along axes in which the approximate Hessian is the identity, so each is well scaled.
 Among many coefficients it is worked out (`Objective.refinement`), and checked by two differences of
 the gradient in random directions. Each other axis takes one difference, and independent parts of
-the model share theirs. Flat axes keep their approximate curvature, which differences would drown in
-rounding.
+the model share theirs. So do the terms' parameters of different blocks, such as the sigmas of the
+ages. Flat axes keep their approximate curvature, which differences would drown in rounding.
 """
 
-from itertools import zip_longest
+from collections.abc import Sequence
+from itertools import chain, zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
+from cpgbayes.inference.laplace.blocks import NO_BLOCK
 from cpgbayes.inference.laplace.newton import (
     FLAT_REACH,
     Objective,
@@ -44,10 +46,20 @@ class Measured(NamedTuple):
 
 
 class _Axes(NamedTuple):
-    """Axes as `columns`; for each, its independent part, and whether only refined values move."""
+    """Axes as the `columns` of a matrix.
+
+    Attributes
+    ----------
+    columns : numpy.ndarray, shape (size, size)
+    parts, blocks : numpy.ndarray of int, shape (size,)
+        The independent part of each, and its block if only that block's parameters move along it.
+    is_refined : numpy.ndarray of bool, shape (size,)
+        Whether only refined coordinates move along it.
+    """
 
     columns: np.ndarray
     parts: np.ndarray
+    blocks: np.ndarray
     is_refined: np.ndarray
 
 
@@ -81,6 +93,10 @@ def true_hessian(objective: Objective, point: Point, approximate: np.ndarray) ->
     succeeded = ~np.isnan(of_axes).any(axis=1)
     whitened[to_measure[succeeded]] = of_axes[succeeded]
     whitened[np.ix_(is_known, ~is_known)] = whitened[np.ix_(~is_known, is_known)].T
+    # Blocks moved together, so their effects on the shared axes are read from those axes' moves.
+    is_local = axes.blocks != NO_BLOCK
+    is_shared = ~is_local & ~axes.is_refined
+    whitened[np.ix_(is_local, is_shared)] = whitened[np.ix_(is_shared, is_local)].T
     is_known[to_measure[succeeded]] = True
     symmetric = np.where(is_known[:, None] & is_known, (whitened + whitened.T) / 2, identity)
 
@@ -94,7 +110,7 @@ def true_hessian(objective: Objective, point: Point, approximate: np.ndarray) ->
 
 
 def _axes(objective: Objective, hessian: np.ndarray, is_refined: np.ndarray) -> _Axes:
-    """Return each part's axes among its refined coordinates, and then its other ones."""
+    """Return each part's axes among its refined coordinates, its blocks', and then the rest."""
     identity = np.eye(len(hessian))
 
     def whitened(basis: np.ndarray) -> np.ndarray:
@@ -104,17 +120,26 @@ def _axes(objective: Objective, hessian: np.ndarray, is_refined: np.ndarray) -> 
 
     columns = [identity[:, :0]]
     parts: list[int] = []
+    blocks: list[int] = []
     is_refined_axis: list[bool] = []
+    is_local = objective.blocks != NO_BLOCK
     for part in np.unique(objective.parts):
         in_part = objective.parts == part
         refined = whitened(identity[:, in_part & is_refined])
-        # Along the other axes, the refined coordinates keep to their best values.
-        others = identity[:, in_part & ~is_refined]
-        others = whitened(others - refined @ (refined.T @ hessian @ others))
-        columns += [refined, others]
+        local_blocks = np.sort(objective.blocks[in_part & is_local])
+        local = [whitened(identity[:, objective.blocks == x]) for x in np.unique(local_blocks)]
+        # Along the other axes, all those coordinates keep to their best values. The approximate
+        # Hessian has nothing between coefficients and terms, or between blocks.
+        earlier = np.hstack([refined, *local])
+        others = identity[:, in_part & ~is_refined & ~is_local]
+        others = whitened(others - earlier @ (earlier.T @ hessian @ others))
+        columns += [earlier, others]
         parts += [part] * in_part.sum()
-        is_refined_axis += [True] * refined.shape[1] + [False] * others.shape[1]
-    return _Axes(np.hstack(columns), np.array(parts), np.array(is_refined_axis, dtype=bool))
+        blocks += [NO_BLOCK] * refined.shape[1] + [*local_blocks] + [NO_BLOCK] * others.shape[1]
+        is_refined_axis += [True] * refined.shape[1]
+        is_refined_axis += [False] * (in_part.sum() - refined.shape[1])
+    marks = np.array(is_refined_axis, dtype=bool)
+    return _Axes(np.hstack(columns), np.array(parts), np.array(blocks, dtype=int), marks)
 
 
 def _probed_axes(objective: Objective, axes: _Axes) -> np.ndarray:
@@ -148,10 +173,14 @@ def _checked_block(
 
 
 class _Move(NamedTuple):
-    """A small change of x, `length` times the share that one part has of direction `number`."""
+    """A small change of x, `length` times the share that one part has of direction `number`.
+
+    If only the parameters of one block move, it has that `block`'s number.
+    """
 
     number: int
     part: int
+    block: int
     length: float
     change: np.ndarray
 
@@ -165,7 +194,10 @@ class _Differences:
         self._axes = axes
 
     def products(self, directions: np.ndarray) -> np.ndarray:
-        """Return the Hessian times each row of `directions`; NaN for one that is flat or fails."""
+        """Return the Hessian times each row of `directions`; NaN for one that is flat or fails.
+
+        A direction within one block has nothing of use along the axes that blocks share.
+        """
         products = np.zeros(directions.shape)
         by_part = []
         for part in np.unique(self._axes.parts):
@@ -177,15 +209,15 @@ class _Differences:
                     products[number] = np.nan
                 else:
                     moves.append(move)
-            by_part.append(moves)
+            by_part.append(_in_turns(moves))
 
-        # One evaluation serves a move of every part.
-        batches = [[move for move in batch if move] for batch in zip_longest(*by_part)]
+        # One evaluation serves a turn of every part.
+        batches = [list(chain(*turns)) for turns in zip_longest(*by_part, fillvalue=())]
         threads = available_cores() if self._objective.is_slow else 1
-        changes = map_in_order(self._gradient_change, batches, threads)
+        changes = map_in_order(self._gradient_changes, batches, threads)
         with progress("Standard errors", len(batches)) as advance:
-            for batch, change in zip(batches, changes, strict=True):
-                for move in batch:
+            for batch, of_moves in zip(batches, changes, strict=True):
+                for move, change in zip(batch, of_moves, strict=True):
                     in_part = self._axes.parts == move.part
                     products[move.number, in_part] += change[in_part] / move.length
                 advance()
@@ -198,13 +230,33 @@ class _Differences:
         if not reach <= FLAT_REACH * size:
             return None
         step = _DIFFERENCE_STEP / max(1.0, reach)
-        return _Move(number, part, float(step / size), step * unit_change)
+        blocks = np.unique(self._axes.blocks[direction != 0])
+        block = int(blocks[0]) if len(blocks) == 1 else NO_BLOCK
+        return _Move(number, part, block, float(step / size), step * unit_change)
 
-    def _gradient_change(self, moves: list[_Move]) -> np.ndarray:
-        """Return the change of the gradient over some moves, from the other side if need be."""
+    def _gradient_changes(self, moves: list[_Move]) -> np.ndarray:
+        """Return the gradient's change for each of some moves, from the other side if need be."""
+        point = self._point
         change = np.sum([move.change for move in moves], axis=0)
         for sign in (1, -1):
-            moved = self._objective.evaluate(self._point.x + sign * change)
-            if moved is not None:
-                return sign * (moved.gradient - self._point.gradient) @ self._axes.columns
-        return np.full(len(change), np.nan)
+            moved = self._objective.evaluate(point.x + sign * change)
+            if moved is None:
+                continue
+            by_move = [
+                moved.gradient - point.gradient
+                if move.block == NO_BLOCK
+                else self._objective.change_from_block(point, moved, move.block)
+                for move in moves
+            ]
+            return sign * np.array(by_move) @ self._axes.columns
+        return np.full((len(moves), len(change)), np.nan)
+
+
+def _in_turns(moves: list[_Move]) -> list[Sequence[_Move]]:
+    """Return one part's moves in turns: each that blocks share alone, then one of every block."""
+    turns: list[Sequence[_Move]] = [[move] for move in moves if move.block == NO_BLOCK]
+    by_block: dict[int, list[_Move]] = {}
+    for move in moves:
+        if move.block != NO_BLOCK:
+            by_block.setdefault(move.block, []).append(move)
+    return turns + [[move for move in turn if move] for turn in zip_longest(*by_block.values())]

@@ -5,6 +5,7 @@ e has the precision Q. So a standard deviation of zero is an ordinary point. Und
 coefficients are latent too, after all the terms.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from cpgbayes.inference.laplace.information import Information, Leverages
 from cpgbayes.inference.laplace.latent_design import LatentDesign
 from cpgbayes.inference.laplace.latent_prior import LatentPrior, PriorPoint
 from cpgbayes.sparse import Cholesky
-from cpgbayes.terms import Term
+from cpgbayes.terms import Term, whole_terms
 
 # A coefficient's column that fills more of the rows than this is kept with the dense ones.
 _DENSE_FILL = 0.5
@@ -30,19 +31,23 @@ class LatentTerm:
     Attributes
     ----------
     term : Term
+    rows : slice or numpy.ndarray
+        The rows that take it.
     entries : RowEntries
-        Its design, before F scales it.
+        Its design in those rows, before F scales it. The columns count within `latent`.
     latent : slice
         Where the latent values hold its own.
     prior : LatentPrior or None
         None where Q is the identity.
     span : slice
-        Where the design's sparse entries, or its dense ones, hold its own.
+        Where the design's sparse entries, or its dense ones, hold its own. The terms of one
+        call's categories have different rows, and share a span.
     prior_elements : numpy.ndarray
         Which element of H each entry of Q is, or each of its diagonal if it is the identity.
     """
 
     term: Term
+    rows: np.ndarray | slice
     entries: RowEntries
     latent: slice
     prior: LatentPrior | None
@@ -52,7 +57,29 @@ class LatentTerm:
     @property
     def is_dense(self) -> bool:
         """Whether every row takes the same effects, as with a smooth."""
-        return len(self.entries.columns) == 1
+        return isinstance(self.rows, slice) and len(self.entries.columns) == 1
+
+    def transposed_times(self, by_row: np.ndarray) -> np.ndarray:
+        """Turn a gradient in all rows' predictors, (slots, rows), into one in its effects."""
+        size = self.latent.stop - self.latent.start
+        return self.entries.transposed_times(by_row[:, self.rows], size)
+
+
+def interleaved(items: Sequence[LatentTerm], parts: Sequence[RowEntries], rows: int) -> RowEntries:
+    """Return entries for all rows, given `parts` for the rows of each of one call's terms.
+
+    Every row has one category, so their entries fit in the same places, and a row has no more of
+    them however many categories there are.
+    """
+    if isinstance(items[0].rows, slice):
+        return parts[0]
+    shape = (rows, len(parts[0].slots))
+    columns = np.zeros(shape, dtype=np.uint32)
+    values = np.zeros(shape)
+    for item, part in zip(items, parts, strict=True):
+        columns[item.rows] = part.columns
+        values[item.rows] = part.values
+    return RowEntries(columns, values, parts[0].slots)
 
 
 class Scaled(NamedTuple):
@@ -105,6 +132,10 @@ class Latent:
     effects, size : int
         The number of latent values that belong to terms, and the number of all of them.
     terms : list of LatentTerm
+    wholes : list of list of LatentTerm
+        The same, each alone or with the terms of its call's other categories.
+    unscaled : LatentDesign
+        A, as it would be if every F were the identity.
     slots : numpy.ndarray
         The predictors that hold latent values.
     information : Information
@@ -126,13 +157,15 @@ class Latent:
         count = len(structure.parameters)
         self.effects = structure.size - count
         self.size = self.effects + len(integrated)
-        self.terms = []
-        for term, entries in zip(structure.terms, rows.terms, strict=True):
+        self.terms: list[LatentTerm] = []
+        for term, (term_rows, entries) in zip(structure.terms, rows.terms, strict=True):
             latent = slice(term.effects.start - count, term.effects.stop - count)
             prior = LatentPrior(term) if term.precisions else None
-            self.terms.append(LatentTerm(term, entries, latent, prior))
-        self._design = self._unscaled_design()
-        self.slots = np.unique(np.r_[self._design.sparse.slots, self._design.dense.slots])
+            self.terms.append(LatentTerm(term, term_rows, entries, latent, prior))
+        item_of = {item.term: item for item in self.terms}
+        self.wholes = [[item_of[term] for term in terms] for terms in whole_terms(structure.terms)]
+        self.unscaled = self._unscaled_design()
+        self.slots = np.unique(np.r_[self.unscaled.sparse.slots, self.unscaled.dense.slots])
         self.information = self._analyse(order)
 
     def scaled(self, working: np.ndarray, with_derivatives: bool = True) -> Scaled:
@@ -142,7 +175,7 @@ class Latent:
         """
         sparse_part, dense_part = (
             entries._replace(values=entries.values.copy())
-            for entries in (self._design.sparse, self._design.dense)
+            for entries in (self.unscaled.sparse, self.unscaled.dense)
         )
         factors = []
         priors = []
@@ -150,9 +183,10 @@ class Latent:
             factor, derivatives = item.term.covariance.factor(working[item.term.parameters])
             values = (dense_part if item.is_dense else sparse_part).values[:, item.span]
             if len(factor) == 1:
-                values *= factor[0, 0]
+                values[item.rows] *= factor[0, 0]
             else:
-                values[:] = (values.reshape(-1, len(factor)) @ factor).reshape(values.shape)
+                by_level = item.entries.values.reshape(-1, len(factor))
+                values[item.rows] = (by_level @ factor).reshape(item.entries.values.shape)
             factors.append((factor, derivatives))
             priors.append(None if item.prior is None else item.prior.at(working, with_derivatives))
         return Scaled(LatentDesign(sparse_part, dense_part), factors, priors, self.ridge)
@@ -223,10 +257,12 @@ class Latent:
             pairs.append(movement)
         for item, (factor, derivatives) in zip(self.terms, scaled.factors, strict=True):
             width = len(factor)
-            weighted = (leverages.dense if item.is_dense else leverages.sparse)[:, item.span]
+            weighted = (leverages.dense if item.is_dense else leverages.sparse)[
+                item.rows, item.span
+            ]
             by_factor = item.entries.values.reshape(-1, width).T @ weighted.reshape(-1, width)
             for by_row, latent in pairs:
-                by_effect = item.entries.transposed_times(by_row, self.size)[item.latent]
+                by_effect = item.transposed_times(by_row)
                 by_factor += by_effect.reshape(-1, width).T @ latent[item.latent].reshape(-1, width)
             gradient[item.term.parameters] += (derivatives * by_factor).sum(axis=(1, 2))
 
@@ -265,13 +301,17 @@ class Latent:
         """Put the terms' entries side by side, and after them the integrated coefficients'."""
         sparse_parts: list[RowEntries] = []
         dense_parts: list[RowEntries] = []
-        for item in self.terms:
-            parts = dense_parts if item.is_dense else sparse_parts
-            start = sum(len(entries.slots) for entries in parts)
-            item.span = slice(start, start + len(item.entries.slots))
-            parts.append(item.entries)
-
         rows = len(self._observed)
+        for items in self.wholes:
+            parts = dense_parts if items[0].is_dense else sparse_parts
+            start = sum(len(entries.slots) for entries in parts)
+            among_all = []
+            for item in items:
+                item.span = slice(start, start + len(item.entries.slots))
+                columns = item.entries.columns + np.uint32(item.latent.start)
+                among_all.append(item.entries._replace(columns=columns))
+            parts.append(interleaved(items, among_all, rows))
+
         for slot, predictor in enumerate(self.structure.predictors):
             first = predictor.columns.start
             chosen = (self.integrated >= first) & (self.integrated < predictor.columns.stop)
@@ -287,11 +327,11 @@ class Latent:
 
     def _pair_counts(self, first: int, second: int) -> np.ndarray:
         """Mark the rows in which two sparse entries meet in the likelihood."""
-        entries = self._design.sparse
+        entries = self.unscaled.sparse
         slots = (entries.slots[first], entries.slots[second])
         counts = self.structure.family.couples(self._observed, *slots)
         # The coefficients' entries, which follow the terms', are padded with zeros.
-        of_terms = sum(len(item.entries.slots) for item in self.terms if not item.is_dense)
+        of_terms = max((item.span.stop for item in self.terms if not item.is_dense), default=0)
         for entry in (first, second):
             if entry >= of_terms:
                 counts = counts & (entries.values[:, entry] != 0)
@@ -309,7 +349,7 @@ class Latent:
         blocks.append(np.array(self._ridge_entries) + self.effects)
 
         entries = np.hstack(blocks)
-        information = Information(self._design, self.size, entries, self._pair_counts, order)
+        information = Information(self.unscaled, self.size, entries, self._pair_counts, order)
         ends = np.cumsum([block.shape[1] for block in blocks[:-1]], dtype=int)
         *of_terms, self._ridge_elements = np.split(information.prior_elements, ends)
         for item, elements in zip(self.terms, of_terms, strict=True):

@@ -19,6 +19,7 @@ from cpgbayes.description.bounds import Bounds
 from cpgbayes.description.parts import part_numbers
 from cpgbayes.description.row_design import RowDesign
 from cpgbayes.families.base import Derivatives
+from cpgbayes.inference.laplace.blocks import Blocks, find_blocks
 from cpgbayes.inference.laplace.curvature import approximate_curvature
 from cpgbayes.inference.laplace.determinant import DeterminantCurvature
 from cpgbayes.inference.laplace.latent import Latent, ModeMovement
@@ -107,6 +108,11 @@ class Marginal:
         """The number of each parameter's independent part."""
         return part_numbers(self.structure)
 
+    @cached_property
+    def blocks(self) -> Blocks:
+        """What is independent given the shared parameters; there must be latent values."""
+        return find_blocks(self.latent, self.design.direct)
+
     def thinned(self) -> "Marginal | None":
         """Return the same model on a random part of its rows, if it has very many."""
         rows = self.design.offsets.shape[1]
@@ -150,21 +156,24 @@ class Marginal:
         if mode.curvature is not None:
             self.anchor = mode
             return mode.curvature.copy()
-        hessian, mode.sensitivity = approximate_curvature(self.latent, direct, mode)
+        packing = self.blocks.packing
+        hessian, mode.sensitivity = approximate_curvature(self.latent, direct, packing, mode)
         self.anchor = mode
         # The average information vanishes at a fold, such as a standard deviation of zero. There
         # the curvature comes instead from the derivative in the variance.
-        for index in self.structure.folded:
-            hessian[index, index] += self._fold_curvature(mode, index, 0.0)
-        for index in self.structure.with_role("correlation"):
-            fold = np.copysign(np.pi / 2, mode.working[index])
-            hessian[index, index] += self._fold_curvature(mode, index, fold)
+        for index, curvature in self._fold_curvatures(mode).items():
+            hessian[index, index] += curvature
         mode.curvature = hessian.copy()
         return hessian
 
     def refinement(self, mode: Mode, coefficients: np.ndarray) -> DeterminantCurvature:
         """Return what `curvature`, called first, leaves out among some coefficients."""
         return DeterminantCurvature(self.latent, self.design, self.derivatives, mode, coefficients)
+
+    def direct_change(self, before: Mode, after: Mode, block: int) -> np.ndarray:
+        """Return what one block adds to the gradient's change, in the coefficients and scalars."""
+        change = (after.by_predictor - before.by_predictor) * (self.blocks.of_row == block)
+        return self.design.direct.transposed_times(change, len(before.working))
 
     def reach(self, change: np.ndarray) -> float:
         """Return the most that a change moves any predictor or covariance, in their units."""
@@ -260,6 +269,7 @@ class Marginal:
         by_predictor = log_det_gradient - scores
         for slot in latent.slots:
             by_predictor += mode.rows.hessian[slot] * adjoint_by_row[slot]
+        mode.by_predictor = by_predictor
 
         movement = ModeMovement(scores, adjoint)
         of_terms = latent.term_gradient(mode.scaled, mode.latent, by_predictor, leverages, movement)
@@ -292,25 +302,45 @@ class Marginal:
         predictors[slot] += step
         return self.derivatives(predictors).hessian
 
-    def _fold_curvature(self, mode: Mode, index: int, fold: float) -> float:
-        """Return a parameter's gradient over its distance from a fold, if that is positive."""
-        parameter = self.structure.parameters[index]
-        distance = mode.working[index] - fold
-        step = _DIFFERENCE_STEP * parameter.unit
-        if abs(distance) > step / 10:
-            return max(mode.gradient[index] / distance, 0)
-        if parameter.fixed is not None:
-            return 0.0
-        # Here the ratio is lost in rounding, and the direction would pass for a flat one. So it is
-        # measured a little way off. The gradient is zero, so a slow search does that only once.
-        if not (self.is_slow and index in self._curvature_at_fold):
+    def _fold_curvatures(self, mode: Mode) -> dict[int, float]:
+        """Return each parameter's gradient over its distance from a fold, if that is positive."""
+        structure = self.structure
+        folds = dict.fromkeys(structure.folded.tolist(), 0.0)
+        for index in structure.with_role("correlation").tolist():
+            folds[index] = np.copysign(np.pi / 2, mode.working[index])
+
+        curvatures = {}
+        to_measure = {}
+        for index, fold in folds.items():
+            parameter = structure.parameters[index]
+            distance = mode.working[index] - fold
+            if abs(distance) > _DIFFERENCE_STEP * parameter.unit / 10:
+                curvatures[index] = max(mode.gradient[index] / distance, 0)
+            elif parameter.fixed is None:
+                # Here the ratio is lost in rounding, and the direction would pass for a flat one.
+                # So it is measured a little way off. The gradient is zero, so a slow search does
+                # that only once.
+                if self.is_slow and index in self._curvature_at_fold:
+                    curvatures[index] = self._curvature_at_fold[index]
+                else:
+                    to_measure[index] = fold
+        return curvatures | self._measured_at_folds(mode, to_measure)
+
+    def _measured_at_folds(self, mode: Mode, folds: dict[int, float]) -> dict[int, float]:
+        """Measure the curvature beside some folds. Those of different blocks move together."""
+        column_of = self.blocks.packing.column_of
+        curvatures: dict[int, float] = {}
+        for column in np.unique(column_of[list(folds)]):
+            indices = [index for index in folds if column_of[index] == column]
+            steps = [_DIFFERENCE_STEP * self.structure.parameters[index].unit for index in indices]
             working = mode.working.copy()
-            working[index] = fold + (step if fold <= 0 else -step)
+            for index, step in zip(indices, steps, strict=True):
+                working[index] = folds[index] + (step if folds[index] <= 0 else -step)
             moved = self.evaluate(working)
-            if moved is None:
-                return 0.0
-            self._curvature_at_fold[index] = abs(moved.gradient[index]) / step
-        return self._curvature_at_fold[index]
+            if moved is not None:
+                curvatures |= dict(zip(indices, abs(moved.gradient[indices]) / steps, strict=True))
+        self._curvature_at_fold |= curvatures
+        return curvatures
 
 
 def _metric(structure: Structure) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 
 from cpgbayes.families.base import Derivatives
 from cpgbayes.inference.laplace.latent import Latent, Scaled
+from cpgbayes.inference.laplace.packing import PackedMatrix
 from cpgbayes.sparse import Cholesky
 
 _MOST_STEPS = 200
@@ -49,9 +50,11 @@ class Mode:
         The gradient of their log-density, and Newton's step: zero but for the search's tolerance.
     variances : numpy.ndarray, shape (slots, slots, rows)
         The covariance of each row's predictors, given the data and the parameters.
+    by_predictor : numpy.ndarray, shape (slots, rows)
+        The derivative of the `value` in each predictor of each row.
     skew : numpy.ndarray, shape (latent values,)
-        Their mean less their mode. A model without latent values has none of these six.
-    sensitivity : numpy.ndarray, shape (latent values, parameters), or None
+        Their mean less their mode. A model without latent values has none of these seven.
+    sensitivity : PackedMatrix of latent values by parameters, or None
     curvature : numpy.ndarray, shape (parameters, parameters), or None
         The mode's derivatives and the approximate Hessian, once that has been asked for.
     """
@@ -67,8 +70,9 @@ class Mode:
     score: np.ndarray = field(init=False)
     remaining_step: np.ndarray = field(init=False)
     variances: np.ndarray = field(init=False)
+    by_predictor: np.ndarray = field(init=False)
     skew: np.ndarray = field(init=False)
-    sensitivity: np.ndarray | None = None
+    sensitivity: PackedMatrix | None = None
     curvature: np.ndarray | None = None
 
 
@@ -186,7 +190,8 @@ class ModeSearch:
     def _start(self, anchor: Mode | None) -> Mode:
         if anchor is not None:
             assert anchor.sensitivity is not None
-            start = self._at(anchor.latent + anchor.sensitivity @ (self._working - anchor.working))
+            shift = anchor.sensitivity.times(self._working - anchor.working)
+            start = self._at(anchor.latent + shift)
             if start.value < np.inf:
                 return start
         return self._at(np.zeros(self._latent.size))

@@ -71,6 +71,9 @@ class Objective[Detail](Protocol):
         Their steps are kept short, lest they hold back the rest.
     parts : numpy.ndarray of int, shape (size,)
         The objective is a sum of functions, each of the coordinates that share one number here.
+    blocks : numpy.ndarray of int, shape (size,)
+        For a term's parameter that reaches only one block of the model, such as one age, the
+        number of that block. It is negative for every other coordinate.
     is_slow : bool
         Whether an evaluation takes so long that it pays to spare some, and to use threads.
     tolerance : float
@@ -83,6 +86,7 @@ class Objective[Detail](Protocol):
     upper: np.ndarray
     damped: np.ndarray
     parts: np.ndarray
+    blocks: np.ndarray
     is_slow: bool
     tolerance: float
 
@@ -97,6 +101,14 @@ class Objective[Detail](Protocol):
 
     def refinement(self, point: Point[Detail]) -> Refinement | None:
         """Return what `curvature` leaves out, if that can be worked out for many coordinates."""
+
+    def change_from_block(
+        self, before: Point[Detail], after: Point[Detail], block: int
+    ) -> np.ndarray:
+        """Return what one block's move did to the gradient, where only `blocks` have moved.
+
+        The result is zero in the terms' parameters that blocks share, where it is not known.
+        """
 
     def reach(self, change: np.ndarray) -> float:
         """Return the largest effect of a change, where 1 is large."""

@@ -17,13 +17,15 @@ from cpgbayes.description.prior_density import (
 )
 from cpgbayes.description.walls import bounded_coefficients
 from cpgbayes.errors import InputError
+from cpgbayes.inference.laplace.blocks import NO_BLOCK
 from cpgbayes.inference.laplace.marginal import Marginal
+from cpgbayes.inference.laplace.mode import Mode
 from cpgbayes.inference.laplace.modes import Proposer, Start, best_mode, with_rivals
 from cpgbayes.inference.laplace.newton import TOLERANCE, Point, Refinement, descend
 from cpgbayes.inference.laplace.optimum import Optimum
 from cpgbayes.inference.laplace.starts import mixture_starts, term_starts, within_priors
 from cpgbayes.inference.result import Gaussian
-from cpgbayes.terms import Term
+from cpgbayes.terms import Term, whole_terms
 
 # With fewer coefficients than this, it is as quick to measure each one's curvature.
 _FEWEST_REFINED = 8
@@ -131,9 +133,12 @@ class Target[Detail: Evaluation]:
         searched = [i for i in structure.free if i != hold and i not in marginal.integrated]
         self.free = np.array(searched, dtype=int)
         self.parts = np.zeros(len(self.free), dtype=int)
+        self.blocks = np.full(len(self.free), NO_BLOCK)
         self.is_slow = False
         if isinstance(marginal, Marginal) and not marginal.exact:
             self.parts = marginal.parts[self.free]
+            is_of_term = np.isin(self.free, structure.with_role("sd", "correlation", "dependence"))
+            self.blocks[is_of_term] = marginal.blocks.of_parameter[self.free[is_of_term]]
             self.is_slow = marginal.is_slow
         self._hold = hold
         self._is_start_given = start is not None
@@ -235,6 +240,20 @@ class Target[Detail: Evaluation]:
             return None
         left_out = cache(partial(marginal.refinement, point.detail, self.free[is_coefficient]))
         return Refinement(is_coefficient, lambda sketches: left_out().estimate(sketches))
+
+    def change_from_block(
+        self, before: Point[Detail], after: Point[Detail], block: int
+    ) -> np.ndarray:
+        """Return what one block's move did to the gradient, where only `blocks` have moved."""
+        assert isinstance(self.marginal, Marginal)
+        assert isinstance(before.detail, Mode)
+        assert isinstance(after.detail, Mode)
+        by_working = self.marginal.direct_change(before.detail, after.detail, block)
+        change = (by_working * self._working_derivatives(before.x))[self.free]
+        # The prior of a term's parameter involves no other, so these changes are all the block's.
+        is_in_block = self.blocks == block
+        change[is_in_block] = (after.gradient - before.gradient)[is_in_block]
+        return change
 
     def reach(self, change: np.ndarray) -> float:
         """Return the largest effect of a change in x."""
@@ -348,8 +367,8 @@ class Target[Detail: Evaluation]:
     def _proposers(self) -> list[Proposer]:
         if self._hold is not None:
             return []
-        terms = self.marginal.structure.terms
-        return [self._mixture_starts, *(partial(self._term_starts, term) for term in terms)]
+        wholes = whole_terms(self.marginal.structure.terms)
+        return [self._mixture_starts, *(partial(self._term_starts, terms) for terms in wholes)]
 
     def _mixture_starts(self, best: Point) -> Iterator[Start]:
         structure = self.marginal.structure
@@ -359,7 +378,7 @@ class Target[Detail: Evaluation]:
             x = self.bounds.coordinates(working)[self.free]
             yield Start(x, np.zeros(len(x), dtype=bool))
 
-    def _term_starts(self, term: Term, best: Point) -> Iterator[Start]:
-        for start in term_starts(self.marginal.structure, term, best.detail.working):
+    def _term_starts(self, terms: list[Term], best: Point) -> Iterator[Start]:
+        for start in term_starts(self.marginal.structure, terms, best.detail.working):
             x = self.bounds.coordinates(start.x)
             yield start._replace(x=x[self.free], moved=start.moved[self.free])

@@ -38,7 +38,7 @@ def state_gaussian(latent: Latent, mode: Mode, root: np.ndarray, bounds: Bounds)
 def _through_parameters(latent: Latent, mode: Mode, root: np.ndarray) -> np.ndarray:
     """Return how the state moves with each column of `root`, shaped (size of a state, columns)."""
     assert mode.sensitivity is not None
-    factor = latent.to_state(mode.scaled, mode.sensitivity @ root)
+    factor = latent.to_state(mode.scaled, mode.sensitivity.times(root))
     factor[: len(root)] += root
     # The effects e Fᵀ move with F as well as with the mode e.
     for item, (_, derivatives) in zip(latent.terms, mode.scaled.factors, strict=True):

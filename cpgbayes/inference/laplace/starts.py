@@ -43,12 +43,17 @@ def within_priors(structure: Structure, working: np.ndarray, metric: np.ndarray)
     return np.where(is_outside, nearest, working)
 
 
-def term_starts(structure: Structure, term: Term, best: np.ndarray) -> list[Start]:
-    """Return a term's other starts as working values, given those at the `best` mode so far."""
-    sd = term.parameters[0]
+def term_starts(structure: Structure, terms: list[Term], best: np.ndarray) -> list[Start]:
+    """Return a term's other starts as working values, given those at the `best` mode so far.
+
+    `terms` is the term alone, or those of all its categories, which differ only in their sigmas.
+    """
+    term = terms[0]
+    sds = [each.parameters[0] for each in terms]
     is_free = np.isin(np.arange(len(best)), structure.free)
-    vanished = has_vanished(structure, sd, best)
-    if vanished and not is_free[sd]:
+    vanished = all(has_vanished(structure, sd, best) for sd in sds)
+    free_sds = [sd for sd in sds if is_free[sd]]
+    if vanished and not free_sds:
         return []
     starts = []
     for values in term.other_starts(best[term.parameters], vanished):
@@ -60,7 +65,7 @@ def term_starts(structure: Structure, term: Term, best: np.ndarray) -> list[Star
         working = np.where(is_free, working, best)
         if vanished:
             # At zero it has no slope to leave by, and the best mode says nothing of the rest.
-            working[sd] = _SMALL_SD * structure.parameters[sd].unit
+            working[free_sds] = [_SMALL_SD * structure.parameters[sd].unit for sd in free_sds]
             moved[:] = False
         starts.append(Start(working, moved, must_gain=vanished))
     return starts
