@@ -99,7 +99,7 @@ def test_a_new_level_has_the_shared_sigma_and_no_own_one():
     predicted = shared.predict(rows, kind="link")
     assert predicted["estimate"].iloc[1] == shared.summary().at["Intercept", "estimate"]
     assert predicted["se"].iloc[1] > 1.5 * predicted["se"].iloc[0]
-    with pytest.raises(cpg.InputError, match=r"no sigma for the age of .*It has 1, 2 and 3"):
+    with pytest.raises(cpg.InputError, match=r"no sigma for the age of .*It has 1, 2, 3"):
         fit(OWN).predict(rows)
 
 

@@ -127,7 +127,7 @@ def test_degrees_given_for_km_are_warned_of():
         ("field(X, Y, process='ar1')", "no time"),
         ("field(X, Y, time=year, process='ar2')", "Did you mean 'ar1'"),
         ("field(X, Y, time=depth, process='rw')", "whole number"),
-        ("field(X, Y, by=zone)", "time=zone"),
+        ("field(X, Y, by=zone)", "group=zone"),
         ("field(X, Y, anisotropy='yes')", "TRUE, FALSE or 'shared'"),
         ("field(X * 0 + 450, Y * 0 + 5050)", "more than one position"),
     ],

@@ -214,7 +214,7 @@ class _Differences:
         # One evaluation serves a turn of every part.
         batches = [list(chain(*turns)) for turns in zip_longest(*by_part, fillvalue=())]
         threads = available_cores() if self._objective.is_slow else 1
-        changes = map_in_order(self._gradient_changes, batches, threads)
+        changes = map_in_order(self._gradient_change, batches, threads)
         with progress("Standard errors", len(batches)) as advance:
             for batch, of_moves in zip(batches, changes, strict=True):
                 for move, change in zip(batch, of_moves, strict=True):
@@ -234,7 +234,7 @@ class _Differences:
         block = int(blocks[0]) if len(blocks) == 1 else NO_BLOCK
         return _Move(number, part, block, float(step / size), step * unit_change)
 
-    def _gradient_changes(self, moves: list[_Move]) -> np.ndarray:
+    def _gradient_change(self, moves: list[_Move]) -> np.ndarray:
         """Return the gradient's change for each of some moves, from the other side if need be."""
         point = self._point
         change = np.sum([move.change for move in moves], axis=0)
