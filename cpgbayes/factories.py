@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -24,10 +24,12 @@ type Fixed = Mapping[str, float] | None
 def glmm(
     formula: str,
     data: pd.DataFrame,
-    family: str = "tweedie",
-    link: str | float = "log",
+    family: str | Mapping[Any, str] = "tweedie",
+    link: str | float | None = None,
     dispersion: str = "~ 1",
     *,
+    trials: str | None = None,
+    family_by: str | None = None,
     zero_inflation: str | None = None,
     frequency: str | None = None,
     precision: str | None = None,
@@ -46,15 +48,25 @@ def glmm(
     data : pandas.DataFrame
         Or a Polars or Arrow table. Rows with a missing value in a column that is used are
         dropped, with a warning.
-    family : str, default "tweedie"
+    family : str or dict, default "tweedie"
         Or ``"truncated_poisson"``, ``"truncated_negbinomial"``, ``"poisson"``, ``"negbinomial"``,
-        ``"gamma"``, ``"gengamma"``, ``"gaussian"``.
-    link : str or float, default "log"
-        Or ``"sqrt"``, ``"identity"``, ``"inverse"``, or any power of the mean; an offset still
+        ``"gamma"``, ``"gengamma"``, ``"lognormal"``, ``"gaussian"``, ``"binomial"``. With
+        `family_by`, a dict of families by kind of record, as in
+        ``{"weight": "tweedie", "count": "poisson", "encounter": "binomial"}``.
+    link : str or float, optional
+        For the binomial, ``"logit"`` (the default) or ``"cloglog"``. Otherwise ``"log"`` (the
+        default), ``"sqrt"``, ``"identity"``, ``"inverse"``, or any power of the mean; an offset still
         multiplies the mean by ``exp(offset)``, except that the Gaussian's identity link adds it.
         The truncated families also take ``"excess"``, the log of the truncated mean less one.
     dispersion : str, default "~ 1"
         A formula for the log of ``phi``, ``alpha`` or ``sigma``.
+    trials : str, optional
+        For the binomial, the column of the numbers of trials; the response is then the number of
+        successes. By default each row is one trial, and the response is 0 or 1, or true or false.
+    family_by : str, optional
+        The column that says each row's kind. The formula is then the log of every kind's expected
+        catch, so it should have a term for the kind; a binomial kind has the chance of catching
+        anything. Each kind has its own scalars, named as in ``weight_phi``.
     zero_inflation : str, optional
         For ``"poisson"`` and ``"negbinomial"``, a formula for the logit of the chance of an extra
         zero. ``"~ 1"`` gives that chance itself, as the parameter ``zero_inflation``; any other
@@ -101,8 +113,8 @@ def glmm(
         "mesh": mesh,
         "functions": functions,
     }
-    if zero_inflation is not None:
-        arguments["zero_inflation"] = zero_inflation
+    optional = {"zero_inflation": zero_inflation, "trials": trials, "family_by": family_by}
+    arguments |= {name: value for name, value in optional.items() if value is not None}
     return Model(specify(Recipe("glmm", arguments), data))
 
 

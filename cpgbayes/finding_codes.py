@@ -63,6 +63,7 @@ CODES: dict[str, Meaning] = {
     "pql-not-converged": Meaning("convergence", "PQL's rounds did not settle."),
     "quasi-power-biased": Meaning("approximation", "The quasi-deviance's p is not the MLE's."),
     # Families.
+    "no-kind-effect": Meaning("family", "Several kinds of record share one level of catch."),
     "no-counts": Meaning("family", "No catch has a count, so only the weights are fitted."),
     "overdispersed-counts": Meaning("family", "Counts of animals vary more than Poisson counts."),
     "infinite-variance": Meaning("family", "The fitted tail is too heavy to have a variance."),

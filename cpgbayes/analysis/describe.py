@@ -3,10 +3,12 @@
 from collections.abc import Mapping
 from itertools import groupby
 
+import numpy as np
 import pandas as pd
 
 from cpgbayes.description import Structure
 from cpgbayes.description.added import AddedTerm
+from cpgbayes.description.kinds import OneKind, by_kind
 from cpgbayes.errors import listing
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.priors import Prior
@@ -49,16 +51,21 @@ def prior_table(structure: Structure) -> dict[str, Prior]:
 
 def model_facts(structure: Structure, arguments: Mapping[str, object]) -> dict[str, str]:
     """Return what a reader needs to know of a model, apart from its priors, by heading."""
-    link = arguments.get("link", "log")
-    link = link if isinstance(link, str) else f"power {link:g}"
-    facts = {"Family": f"{structure.family.name}, {link} link"}
+    family = structure.family
+    link = family.own_link or arguments.get("link")
+    link = f"power {link:g}" if isinstance(link, int | float) else link or "log"
+    facts = {"Family": f"{family.name}, {link} link"}
+    if family.kind_column is not None:
+        cloglog = " (cloglog for a binomial)" if not np.isnan(structure.trials).all() else ""
+        facts["Family"] = f"by {family.kind_column}: {family.name}; log link{cloglog}"
+    if family.trials_column is not None:
+        facts["Trials"] = family.trials_column
     for slot, predictor in zip(structure.family.slots, structure.predictors, strict=True):
         if predictor.design is not None:
             facts[f"Formula for {slot.name}"] = predictor.design.formula.text
     if structure.added is not None:
         facts["Added in PyMC"] = _added_term(structure, structure.added)
-    zeros = structure.weights @ (structure.y == 0) / structure.weights.sum()
-    facts["Data"] = f"{len(structure.y):,} rows, {zeros:.1%} zeros"
+    facts["Data"] = "; ".join(map(_rows_and_zeros, by_kind(structure)))
     if structure.frequency is not None:
         facts["Data"] += f"; they stand for {structure.frequency.sum():,.10g} records"
     companion = structure.family.companion
@@ -86,6 +93,12 @@ def model_facts(structure: Structure, arguments: Mapping[str, object]) -> dict[s
     if held:
         facts["Fixed"] = ", ".join(f"{item.name} = {item.fixed:g}" for item in held)
     return facts
+
+
+def _rows_and_zeros(structure: Structure) -> str:
+    zeros = structure.weights @ (structure.y == 0) / structure.weights.sum()
+    of_kind = f" of {structure.kind.label}" if isinstance(structure, OneKind) else ""
+    return f"{len(structure.y):,} rows{of_kind}, {zeros:.1%} zeros"
 
 
 def _added_term(structure: Structure, added: AddedTerm) -> str:

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.describe import described
+from cpgbayes.analysis.kinds import table_by_kind
 from cpgbayes.description import Structure
+from cpgbayes.description.kinds import positions_of
 from cpgbayes.errors import InputError, check_choice
 
 _MOST_RECORDS = 5_000_000
@@ -69,14 +71,25 @@ def effort(structure: Structure, table: pd.DataFrame | None = None) -> np.ndarra
     return np.ones(len(structure.y) if table is None else len(table))
 
 
+def effort_or_trials(structure: Structure) -> np.ndarray:
+    """Return what a raw rate divides each row's response by: its trials, or else its effort."""
+    trials = structure.trials
+    return np.where(np.isnan(trials), effort(structure), trials)
+
+
 def nominal(structure: Structure, by: str) -> pd.DataFrame:
     """Return the records, zeros, catch, effort and raw catch rate at each level of `by`."""
+    spent = effort_or_trials(structure)
+    return table_by_kind(structure, lambda part: _nominal(part, by, spent[positions_of(part)]))
+
+
+def _nominal(structure: Structure, by: str, by_row: np.ndarray) -> pd.DataFrame:
     codes, levels = level_codes(structure, by)
     weights = structure.weights
     records = np.bincount(codes, weights)
     zeros = np.bincount(codes, weights * (structure.y == 0))
     catch = np.bincount(codes, weights * structure.y)
-    spent = np.bincount(codes, weights * effort(structure))
+    spent = np.bincount(codes, weights * by_row)
     columns = {
         "records": records,
         "zero_share": zeros / records,
@@ -85,4 +98,6 @@ def nominal(structure: Structure, by: str) -> pd.DataFrame:
         "rate": catch / spent,
     }
     words = f"The nominal rate is the total of {structure.response} over the total effort."
+    if not np.isnan(structure.trials).any():
+        words = "The nominal rate is the share of successes, and the effort the number of trials."
     return described(pd.DataFrame(columns, levels), words)

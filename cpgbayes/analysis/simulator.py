@@ -10,6 +10,7 @@ from cpgbayes.analysis.checks.classes import FITTED, Classes, tenths
 from cpgbayes.analysis.checks.drawn import drawn_states
 from cpgbayes.analysis.prediction import draws
 from cpgbayes.analysis.records import record_rows
+from cpgbayes.description import Structure
 from cpgbayes.errors import check_count, check_seed
 from cpgbayes.streams import Stream
 
@@ -18,13 +19,18 @@ class Simulator:
     """Draws from one fit. A `seed` of None stands for the fit's own.
 
     Throughout, `random_effects` is ``"keep"`` for effects drawn given the data, or ``"new"`` for
-    effects drawn afresh from their law.
+    effects drawn afresh from their law. Responses are for all the rows, or for the `part` of them
+    that is one kind of record.
     """
 
-    def __init__(self, answers: Answers) -> None:
+    def __init__(self, answers: Answers, part: Structure | None = None) -> None:
         self.answers = answers
-        self.structure = answers.structure
+        self.structure = part or answers.structure
         self.result = answers.result
+
+    def of(self, part: Structure) -> "Simulator":
+        """Return the simulator of one of the parts that `by_kind` gives."""
+        return Simulator(self.answers, part)
 
     def generator(
         self, seed: int | None = None, stream: Stream = Stream.CHECKS

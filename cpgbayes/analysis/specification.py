@@ -10,13 +10,15 @@ import pandas as pd
 from cpgbayes.analysis.checks import predictive
 from cpgbayes.analysis.checks.classes import column_classes
 from cpgbayes.analysis.describe import prior_table
+from cpgbayes.analysis.kinds import table_by_kind
 from cpgbayes.analysis.records import record_rows
 from cpgbayes.description import Structure
 from cpgbayes.description.added import AddedTerm
+from cpgbayes.description.kinds import positions_of
 from cpgbayes.description.parameters import priors_as_data
 from cpgbayes.description.prior_draws import draw_prior
 from cpgbayes.description.recipe import Recipe
-from cpgbayes.description.structure import Learnt
+from cpgbayes.description.structure import Learnt, with_known
 from cpgbayes.errors import InputError, check_count, check_seed
 from cpgbayes.formulas.columns import (
     SourceTable,
@@ -140,18 +142,28 @@ class Specification:
         seed: int | None = None,
         *,
         level: float = LEVEL,
+        only: object = None,
     ) -> pd.DataFrame:
         """Set the data against replicates from the priors."""
-        simulated = self.replicates(n, np.random.default_rng(check_seed(seed)))
-        classes = None if by is None else column_classes(self.structure, self.column(by))
-        source = "from the priors"
-        return predictive.predictive_check(self.structure, simulated, classes, level, source)
+        rng = np.random.default_rng(check_seed(seed))
 
-    def replicates(self, n: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        """Return batches of responses drawn from the priors."""
+        def check(part: Structure) -> pd.DataFrame:
+            simulated = self.replicates(n, rng, part)
+            classes = None
+            if by is not None:
+                classes = column_classes(part, self.column(by).iloc[positions_of(part)])
+            return predictive.predictive_check(part, simulated, classes, level, "from the priors")
+
+        return table_by_kind(self.structure, check, only)
+
+    def replicates(
+        self, n: int, rng: np.random.Generator, part: Structure | None = None
+    ) -> Iterator[np.ndarray]:
+        """Return batches of responses drawn from the priors, for all rows or for one kind's."""
+        part = part or self.structure
         states = draw_prior(self.structure, check_count("n", n, 20), rng)
-        rows = self.structure.training[record_rows(self.structure)]
-        return predictive.replicates(self.structure, rows, lambda chosen: states[chosen], n, rng)
+        rows = part.training[record_rows(part)]
+        return predictive.replicates(part, rows, lambda chosen: states[chosen], n, rng)
 
 
 def _check_response(structure: Structure, y: np.ndarray, observed: np.ndarray) -> None:
@@ -160,8 +172,9 @@ def _check_response(structure: Structure, y: np.ndarray, observed: np.ndarray) -
         raise InputError(
             f"The new response must be {len(structure.y):,} finite numbers, one a row."
         )
-    reasons = [reason for is_bad, reason in structure.family.invalid(observed) if is_bad.any()]
-    reason = reasons[0] if reasons else structure.family.degenerate(y)
+    rules = structure.family.invalid(with_known(observed, structure.known))
+    reasons = [reason for is_bad, reason in rules if is_bad.any()]
+    reason = reasons[0] if reasons else structure.family.degenerate(with_known(y, structure.known))
     if reason:
         raise InputError(f"The new response is {reason}.")
 

@@ -60,6 +60,8 @@ def _statements(structure: Structure) -> list[str]:
     """Return a line for the family, and for each formula, fixed value and prior."""
     family = structure.family
     link = "its own link" if structure.link is None else f"link power {structure.link.power:g}"
+    if family.own_link is not None:
+        link = f"the {family.own_link} link"
     slot_names = ", ".join(slot.name for slot in family.slots)
     lines = [f"family {family.name} ({slot_names}) with {link}"]
     for slot, predictor in zip(family.slots, structure.predictors, strict=True):
@@ -82,7 +84,7 @@ def _design_checksum(structure: Structure, rows: Rows, frequency: np.ndarray | N
     column_weights = _checksum_weights(structure.size)
     row_weights = _checksum_weights(len(rows)) * (1.0 if frequency is None else frequency)
     parts = [abs(matrix) @ column_weights for matrix in rows.matrices]
-    parts += [*rows.offsets, rows.link_offset]
+    parts += [*rows.offsets, rows.link_offset, *rows.known]
     # The arcsinh keeps a covariate in large units from hiding the others.
     return sum(
         number * row_weights @ np.abs(np.arcsinh(part)) for number, part in enumerate(parts, 1)

@@ -21,7 +21,7 @@ from cpgbayes.bridge.variables import (
     state_variables,
 )
 from cpgbayes.description import Structure
-from cpgbayes.description.structure import Rows, with_companion
+from cpgbayes.description.structure import Rows, with_companion, with_known
 from cpgbayes.description.weights import positive_column
 from cpgbayes.errors import InputError, name_rows
 from cpgbayes.formulas.columns import as_table, check_table
@@ -57,7 +57,7 @@ class Observations(NamedTuple):
         table = as_table(data)
         check_table(table)
         rows = structure.rows(table)
-        y = _response(structure, table)
+        y = _response(structure, table, rows)
         frequency = None
         column = model.recipe.arguments.get("frequency") or ""
         if y is not None and column in table.columns:
@@ -65,7 +65,7 @@ class Observations(NamedTuple):
         return cls(table, rows, y, frequency)
 
 
-def _response(structure: Structure, table: pd.DataFrame) -> np.ndarray | None:
+def _response(structure: Structure, table: pd.DataFrame, rows: Rows) -> np.ndarray | None:
     """Return the response of other rows, or None unless every row has one."""
     formula = structure.designs[0].formula
     columns = list(formula.response_columns)
@@ -74,11 +74,11 @@ def _response(structure: Structure, table: pd.DataFrame) -> np.ndarray | None:
     y = formula.evaluate_response(table)
     if structure.family.companion in table.columns:
         y = with_companion(structure.family, y, table)
-    for is_invalid, reason in structure.family.invalid(y):
+    for is_invalid, reason in structure.family.invalid(with_known(y, rows.known)):
         if is_invalid.any():
-            rows = name_rows(table.index[is_invalid])
+            named = name_rows(table.index[is_invalid])
             raise InputError(
-                f"In `data`, {formula.response!r} is {reason}: {rows}. "
+                f"In `data`, {formula.response!r} is {reason}: {named}. "
                 "To predict it, leave that column out."
             )
     return y
@@ -166,6 +166,7 @@ def add_response(
         name = f"{structure.family.slots[0].name}_link"
         offset = add_offset(name, 0.0, observations.rows.link_offset)
         inputs[0] = structure.link.input(inputs[0], offset, pt)
+    inputs += _add_known_inputs(structure, observations.rows)
     if with_mean:
         # A model with only an intercept has the same inputs in every row.
         rows = pm.modelcontext(None).dim_lengths[ROW_DIM]
@@ -173,6 +174,20 @@ def add_response(
         mean = expected_response(structure.family, by_row)
         pm.Deterministic(facts.mean_name(structure), mean, dims=ROW_DIM)
     return _add_likelihood(structure, observations, inputs)
+
+
+def _add_known_inputs(structure: Structure, rows: Rows) -> list[TensorVariable]:
+    """Put what the family reads from the table, such as the trials, in ``pm.Data``."""
+    if not rows.known:
+        return []
+    # The mean needs them all, and so refuses a table that lacks one.
+    structure.family.mean([*np.zeros(len(structure.predictors)), *rows.known])
+    name = safe_name(structure.response)
+    labels = ("trials",) if structure.family.kind_column is None else ("kind", "trials")
+    return [
+        pm.Data(f"{name}_{label}_data", values, dims=ROW_DIM)
+        for label, values in zip(labels, rows.known, strict=True)
+    ]
 
 
 def _add_facts(structure: Structure, observations: Observations, extended: list[int]) -> None:

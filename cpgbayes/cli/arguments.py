@@ -146,7 +146,9 @@ def _add_index(command: argparse.ArgumentParser) -> None:
 def _add_model(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("model")
     _option(group, "model.kind", "glmm (the default), pgm, delta, rlol or rdlol", "KIND", "--model")
-    _option(group, "model.link", "log (the default), sqrt, identity, excess, or a power", "NAME")
+    links = "log (the default), sqrt, identity, excess, or a power; for binomial, logit or cloglog"
+    _option(group, "model.link", links, "NAME")
+    _option(group, "model.trials", "for binomial, the column of numbers of trials", "COLUMN")
     _option(group, "model.dispersion", "a formula for the dispersion", "FORMULA")
     _option(group, "model.zero_inflation", "for counts, a formula for extra zeros", "FORMULA")
     _option(group, "model.count", "for pgm, the column of numbers caught", "COLUMN")
@@ -164,11 +166,13 @@ def _add_model(command: argparse.ArgumentParser) -> None:
 def _add_choices(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("families and species (join several by commas to compare)")
     families = (
-        "tweedie (the default), pgm, gamma, gengamma or gaussian; lognormal, gamma or gengamma "
+        "tweedie (the default), pgm, gamma, gengamma, lognormal, gaussian or binomial; lognormal, gamma or gengamma "
         "after delta_ or delta_poisson_link_; poisson or negbinomial, alone or after hurdle_, "
-        "zero_inflated_ or truncated_. With --model delta, also the positive part's own name"
+        "zero_inflated_ or truncated_. With --model delta, also the positive part's own name. With --family-by, one "
+        "for each kind of record, as in weight=tweedie,count=poisson,encounter=binomial"
     )
     _option(group, "model.family", families, "NAMES")
+    _option(group, "model.family_by", "the column that says each row's kind of record", "COLUMN")
     _option(group, "model.responses", "columns to put in turn left of the ~", "COLUMNS")
     folds = "rank families by K-fold cross-validation, or 0 for none (default: LOO, or else 5)"
     _option(group, "checks.folds", folds, "K", type=int)

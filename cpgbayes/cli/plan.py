@@ -76,7 +76,9 @@ class ModelPlan(_Section):
     kind: str = "glmm"
     formula: str | None = None
     response: str | None = None
-    family: str | None = None
+    family: str | Mapping[str, str] | None = None
+    family_by: str | None = None
+    trials: str | None = None
     link: str | float | None = None
     dispersion: str | None = None
     zero_inflation: str | None = None

@@ -78,6 +78,8 @@ def _drop_overruled(contents: Toml, flags: Mapping[str, object]) -> None:
 def _flag_value(name: str, given: Any) -> Any:
     """Return a flag's value as a model file would hold it."""
     match name:
+        case "model.family" if "=" in given:
+            return _families_by_kind(given)
         case "model.family" | "model.responses":
             return _split(given)
         case "model.fixed":
@@ -93,7 +95,9 @@ def _flag_value(name: str, given: Any) -> Any:
 
 def _as_plan(contents: Toml) -> Plan:
     model = dict(contents.get("model", {}))
-    families = _names("family", model.pop("family", None))
+    # A table of families by kind is one model, and stays with the model's other keys.
+    is_by_kind = isinstance(model.get("family"), dict)
+    families = [] if is_by_kind else _names("family", model.pop("family", None))
     responses = _names("responses", model.pop("responses", None))
     if isinstance(model.get("link"), str):
         model["link"] = _number_if_possible(model["link"])
@@ -149,6 +153,14 @@ def _names(key: str, names: str | Sequence[str] | None) -> list[str]:
 
 def _split(text: str) -> list[str]:
     return [item.strip() for item in text.split(",") if item.strip()]
+
+
+def _families_by_kind(text: str) -> dict[str, str]:
+    """Read pairs such as ``weight=tweedie,count=poisson``."""
+    pairs = [_name_and_value(item) for item in _split(text)]
+    if len(dict(pairs)) < len(pairs):
+        raise InputError(f"--family gives one kind two families: {text}.")
+    return dict(pairs)
 
 
 def _name_and_value(text: str) -> tuple[str, str]:

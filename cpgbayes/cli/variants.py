@@ -43,6 +43,8 @@ def by_family(model: ModelPlan, names: Sequence[str]) -> dict[str, ModelPlan]:
         may_inflate = name in ZERO_INFLATED and not some_inflated
         if not (may_inflate or name.startswith("zero_inflated")):
             accepted.discard("zero_inflation")
+        if name != "binomial":
+            accepted.discard("trials")
         models[name] = replace(choice, **{key: shared[key] for key in shared.keys() & accepted})
         used |= accepted
     if unused := sorted(shared.keys() - used):

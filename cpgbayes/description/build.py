@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.description import defaults
-from cpgbayes.description.level import missing_intercepts
+from cpgbayes.description.level import kinds_without_levels, missing_intercepts
 from cpgbayes.description.parameters import customise
-from cpgbayes.description.structure import Learnt, Predictor, Structure, with_companion
+from cpgbayes.description.structure import Learnt, Predictor, Structure, with_companion, with_known
 from cpgbayes.description.weights import positive_column
 from cpgbayes.errors import InputError, name_rows
 from cpgbayes.families.base import Family, Guess
@@ -54,7 +54,7 @@ def build_structure(
     _check_weight_names(family, options)
     columns = [column for formula in formulas if formula for column in formula.columns]
     columns += [name for name in (options.frequency, options.precision) if name is not None]
-    table = select_rows(data, columns, [] if family.companion is None else [family.companion])
+    table = _rows_in_use(family, data, columns)
     frequency = None
     if options.frequency is not None:
         frequency = positive_column(table, options.frequency, "frequency")
@@ -103,7 +103,7 @@ def build_structure(
     structure = replace(draft, predictors=predictors, terms=tuple(terms), parameters=customised)
     if not len(structure.free):
         raise InputError("The model has nothing to estimate: every parameter is fixed or absent.")
-    for finding in missing_intercepts(structure):
+    for finding in (*missing_intercepts(structure), *kinds_without_levels(structure)):
         warn(finding)
     return structure
 
@@ -111,6 +111,17 @@ def build_structure(
 def name_prefix(family: Family, slot: int) -> str:
     """Return what the names of a slot's parameters start with; those of the first are bare."""
     return f"{family.slots[slot].name}_" if slot else ""
+
+
+def _rows_in_use(family: Family, data: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """Copy the columns that the formulas and the family read, dropping incomplete rows.
+
+    A row with no kind, or with no trials, is kept for the family to refuse: to drop it would
+    often be to drop a whole survey.
+    """
+    of_family = [family.companion, family.trials_column, family.kind_column]
+    needed = [name for name in columns if name != family.kind_column]
+    return select_rows(data, needed, [name for name in of_family if name is not None])
 
 
 def _learn(
@@ -129,13 +140,14 @@ def _learn(
 def checked_response(family: Family, formula: Formula, table: pd.DataFrame) -> np.ndarray:
     """Return the response, or name the rows that the family cannot have produced."""
     y = formula.evaluate_response(table)
-    for bad, reason in family.invalid(with_companion(family, y, table)):
+    known = family.known_inputs(table)
+    for bad, reason in family.invalid(with_known(with_companion(family, y, table), known)):
         if bad.any():
             raise InputError(
                 f"{formula.response!r} is {reason}: {name_rows(table.index[bad])} "
                 f"(the first holds {y[bad][0]:g}). Correct or remove them, or use another family."
             )
-    degeneracy = family.degenerate(y)
+    degeneracy = family.degenerate(with_known(y, known))
     if degeneracy:
         raise InputError(f"{formula.response!r} is {degeneracy}.")
     return y
@@ -155,7 +167,7 @@ def _check_weight_names(family: Family, options: BuildOptions) -> None:
 def _guesses(draft: Structure) -> list[Guess]:
     """Return a rough value for each slot, the first on the scale of any power link."""
     offsets, link_offset = draft.training_offsets
-    guesses = draft.family.guess(draft.observed, offsets, draft.weights)
+    guesses = draft.family.guess(draft.records, offsets, draft.weights)
     if draft.link is None:
         return guesses
     rate = draft.weights @ draft.y / (draft.weights @ np.exp(link_offset))

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from cpgbayes.description.joint_prior import EffectBasis, inverse_gram
+from cpgbayes.description.level import coefficients_for
 from cpgbayes.description.structure import Structure
 from cpgbayes.families.base import NARROW, WIDE, Guess, Slot
 from cpgbayes.formulas import Design
@@ -63,13 +64,17 @@ def coefficients(
     has_intercept = design.formula.has_intercept
     # The coefficients that add one to every row, or come as near to it as any can.
     constant = np.eye(1, len(means))[0] if has_intercept else inverse @ means * total
+    departures = np.zeros(len(means))
+    if guess.departures is not None:
+        found = coefficients_for(guess.departures, design, draft.weights)
+        departures = departures if found is None else found
     shift_by_scalars = sum(weight * scalars[name] for name, weight in guess.shift_per.items())
     level = guess.value + guess.shift + shift_by_scalars
     term_of = {column: text for text, term in design.terms.items() for column in term.columns}
     names = [prefix + name for name in design.names]
     parameters = []
     for column, name in enumerate(names):
-        start = guess.value * constant[column]
+        start = guess.value * constant[column] + departures[column]
         if has_intercept and column == 0:
             other_means = dict(zip(names[1:], means[1:], strict=True))
             parameter = Parameter(
@@ -83,7 +88,7 @@ def coefficients(
             )
         else:
             # Without an intercept, the coefficients that carry the level are centred on it.
-            mean = start if abs(constant[column]) > 1e-9 else 0.0
+            mean = start if abs(constant[column]) > 1e-9 else float(departures[column])
             term = term_of[column]
             margins = {x: sigmas[x.removeprefix(prefix)] for x in basis.margins_of(prefix + term)}
             parameter = Parameter(

@@ -1,4 +1,4 @@
-"""A formula that leaves its overall level to random effects, whose mean is zero."""
+"""A formula that lacks a term for its overall level, or for the level of each kind of record."""
 
 from collections.abc import Iterator
 
@@ -28,6 +28,39 @@ def missing_intercepts(structure: Structure) -> Iterator[Finding]:
                 "time_varying = ~ 1 is written ~ rw(year) here.",
                 term=term.text,
             )
+
+
+def kinds_without_levels(structure: Structure) -> Iterator[Finding]:
+    """Yield a warning if the formula cannot give each kind of record a level of its own."""
+    column = structure.family.kind_column
+    if column is None or any(column in term.variables for term in structure.terms):
+        return
+    codes = structure.known[0]
+    design = structure.designs[0]
+    contrasts = (codes == code for code in range(1, int(codes.max()) + 1))
+    if any(coefficients_for(x, design, structure.weights) is None for x in contrasts):
+        yield warning(
+            "no-kind-effect",
+            f"The formula has no term for {column}, so every kind of record must have the same "
+            "expected catch, whatever its gear and its unit. Any real difference between them "
+            "then goes into the years and places in which each was sampled, and so into the index.",
+            f"Add {column} to the formula as a factor, unless an offset calibrates the gears.",
+            column=column,
+        )
+
+
+def coefficients_for(values: np.ndarray, design: Design, weights: np.ndarray) -> np.ndarray | None:
+    """Return the coefficients that add these values to the rows, or None if there are none."""
+    if not design.names:
+        return None
+    matrix = design.training.fixed
+    coefficients = inverse_gram(design.gram) @ (matrix.T @ (weights * values))
+    size = np.abs(values).max()
+    if np.abs(matrix @ coefficients - values).max() > 1e-4 * size:
+        return None
+    # What is left of a zero after rounding would show in a printed prior.
+    largest_effects = np.abs(coefficients) * abs(matrix).max(axis=0).toarray().ravel()
+    return np.where(largest_effects > 1e-7 * size, coefficients, 0.0)
 
 
 def _holds_a_constant(design: Design, weights: np.ndarray) -> bool:

@@ -12,6 +12,7 @@ from cpgbayes.description.regressions import REGRESSIONS
 from cpgbayes.description.structure import Learnt, Structure
 from cpgbayes.errors import InputError, check_choice
 from cpgbayes.families.leaks import DiscreteLawOfLeaksFamily, LawOfLeaksFamily
+from cpgbayes.formulas.factors import level_label
 
 # Factory -> its arguments that hold the formulas for the mean, in the order of the slots.
 FACTORIES: dict[str, tuple[str, ...]] = {
@@ -43,6 +44,9 @@ class Recipe:
         for name in ("priors", "fixed"):
             if isinstance(arguments.get(name), Mapping | pd.Series):
                 arguments[name] = dict(arguments[name])
+        if isinstance(arguments.get("family"), Mapping):
+            # JSON's keys are text, so a kind such as gear 2 goes by its label.
+            arguments["family"] = {level_label(x): name for x, name in arguments["family"].items()}
         self.arguments = arguments
 
     def changed(self, **changes: object) -> "Recipe":

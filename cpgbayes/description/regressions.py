@@ -12,8 +12,9 @@ from cpgbayes.description.structure import Learnt, Structure
 from cpgbayes.errors import InputError
 from cpgbayes.families.base import Family
 from cpgbayes.families.counted import CountedFamily
+from cpgbayes.families.links import PowerLink
 from cpgbayes.families.poisson_gamma import PoissonGammaFamily
-from cpgbayes.families.registry import find_delta, find_family, inflate
+from cpgbayes.families.registry import find_delta, find_family, find_kinds, inflate
 from cpgbayes.findings import warn, warning
 from cpgbayes.formulas import Formula, parse_formula
 
@@ -43,14 +44,16 @@ class Regression(BuildOptions, ABC):
 class GlmmRegression(Regression):
     """The arguments of `glmm`."""
 
-    family: str
-    link: str | float
+    family: str | Mapping[str, str]
+    link: str | float | None
     dispersion: str
     zero_inflation: str | None = None
+    trials: str | None = None
+    family_by: str | None = None
 
     def describe(self, data: pd.DataFrame, learnt: Learnt | None) -> Structure:
         """Describe a generalised linear mixed model."""
-        family, link = find_family(self.family, self.link)
+        family, link = self._family_and_link()
         if self.zero_inflation is not None:
             family = inflate(family)
         formulas = _formulas_by_slot(family, self.main_formula())
@@ -72,6 +75,37 @@ class GlmmRegression(Regression):
                 )
             )
         return structure
+
+    def _family_and_link(self) -> tuple[Family, PowerLink | None]:
+        for argument, name in (("trials", self.trials), ("family_by", self.family_by)):
+            if name is not None and not isinstance(name, str):
+                raise InputError(f"`{argument}` takes the name of a column of the table.")
+        if not isinstance(self.family, Mapping):
+            if self.family_by is not None:
+                raise InputError(
+                    f"With `family_by`, `family` must name the family of each value of "
+                    f"{self.family_by!r}, as in {{'weight': 'tweedie', 'count': 'poisson'}}."
+                )
+            return find_family(self.family, self.link, self.trials)
+
+        if self.family_by is None:
+            raise InputError(
+                "`family` names several kinds of record, so `family_by` must name the column that "
+                "says which kind each row is."
+            )
+        is_given = {
+            "link": self.link not in (None, "log"),
+            "dispersion": _unless_constant(self.dispersion, self.functions) is not None,
+            "zero_inflation": self.zero_inflation is not None,
+            "precision": self.precision is not None,
+        }
+        for argument in filter(is_given.get, is_given):
+            raise InputError(
+                f"`{argument}` cannot be used with `family_by`. Each kind has the log link (a "
+                "binomial, the cloglog) and one dispersion of its own. For two dispersions, make "
+                "two kinds with the same family."
+            )
+        return find_kinds(self.family, self.family_by, self.trials), None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -80,6 +80,8 @@ class Rows:
         The parts of terms that fall on new levels or times, for which a state holds no effects.
     added : numpy.ndarray, pandas.DataFrame or None
         The same rows for a term added in PyMC, which `Structure.linear` adds to the predictors.
+    known : tuple of numpy.ndarray, shape (rows,)
+        The family's known inputs, such as the numbers of trials.
     """
 
     matrices: tuple[sparse.csr_array, ...]
@@ -87,6 +89,7 @@ class Rows:
     link_offset: np.ndarray
     unseen: tuple[Unseen, ...] = ()
     added: AddedRows | None = None
+    known: tuple[np.ndarray, ...] = ()
 
     def __len__(self) -> int:
         return len(self.link_offset)
@@ -98,6 +101,7 @@ class Rows:
             self.link_offset[chosen],
             tuple(part._replace(matrix=part.matrix[chosen]) for part in self.unseen),
             None if self.added is None else some_rows(self.added, chosen),
+            tuple(values[chosen] for values in self.known),
         )
 
     def chunks(self, draws: int) -> Iterator[tuple[slice, "Rows"]]:
@@ -187,6 +191,27 @@ class Structure:
         """All that the likelihood is of: `y`, with the family's companion column if it has one."""
         return with_companion(self.family, self.y, self.table)
 
+    @cached_property
+    def known(self) -> tuple[np.ndarray, ...]:
+        """The family's known inputs in the model's own rows."""
+        return self.family.known_inputs(self.table)
+
+    @cached_property
+    def records(self) -> np.ndarray:
+        """What a family is bound to: `observed`, with any known inputs as further columns."""
+        return with_known(self.observed, self.known)
+
+    @property
+    def trials(self) -> np.ndarray:
+        """Each row's number of trials, or NaN if it is not binomial."""
+        trials = self.family.trials(self.known)
+        return np.full(len(self.y), np.nan) if trials is None else trials
+
+    @property
+    def is_presence(self) -> bool:
+        """Whether every row is one trial, so that the response can only be 0 or 1."""
+        return bool((self.trials == 1).all())
+
     @property
     def designs(self) -> list[Design]:
         """The designs of the predictors that have a formula."""
@@ -250,7 +275,7 @@ class Structure:
         """Bind the family to the response in these rows, as a function of the linear predictors."""
         self.require_fittable()
         frequency = None if self.frequency is None else self.frequency[rows]
-        bound = self.family.likelihood(self.observed[rows], frequency)
+        bound = self.family.likelihood(self.records[rows], frequency)
         if self.link is None:
             return bound
         return LinkedLikelihood(bound, self.link, self.training_offsets[1][rows])
@@ -324,7 +349,8 @@ class Structure:
         added = None
         if self.added is not None:
             added = np.arange(len(table)) if is_training else table
-        return Rows(tuple(matrices), offsets, link_offset, tuple(unseen), added)
+        known = self.known if is_training else self.family.known_inputs(table)
+        return Rows(tuple(matrices), offsets, link_offset, tuple(unseen), added, known)
 
     def draw_unseen(self, rows: Rows, states: np.ndarray, rng: np.random.Generator) -> Effects:
         """Draw effects for the unseen levels of `rows`, to pass to `inputs` for any chunk of it."""
@@ -363,10 +389,13 @@ class Structure:
         return linear
 
     def apply_link(self, rows: Rows, linear: list[np.ndarray]) -> list[np.ndarray]:
-        """Turn linear predictors into the family's inputs."""
-        if self.link is None:
-            return linear
-        return [self.link.input(linear[0], rows.link_offset), *linear[1:]]
+        """Turn linear predictors into the family's inputs, and put any known ones after them."""
+        first, *others = linear
+        # With as many axes as the predictors, so that all inputs can be indexed alike.
+        known = [np.array(values, ndmin=np.ndim(first), copy=None) for values in rows.known]
+        if self.link is not None:
+            first = self.link.input(first, rows.link_offset)
+        return [first, *others, *known]
 
     def inputs(
         self, rows: Rows, states: np.ndarray, unseen: Effects | None = None
@@ -424,6 +453,11 @@ def with_companion(family: Family, y: np.ndarray, table: pd.DataFrame) -> np.nda
     if is_known.any():
         values[is_known] = numeric_column(table[is_known], name)
     return np.column_stack([y, values])
+
+
+def with_known(y: np.ndarray, known: tuple[np.ndarray, ...]) -> np.ndarray:
+    """Return `y`, and beside it any known inputs."""
+    return np.column_stack([y, *known]) if known else y
 
 
 def _apply(matrix: sparse.csr_array, states: np.ndarray) -> np.ndarray:

@@ -5,12 +5,16 @@ abstract methods; all the others have defaults. `gamma.py` is a short example, a
 by subclassing `CompiledFamily`, which writes `logpdf` and `derivatives` from compiled kernels;
 `RowDensity`, in `stats/_rowwise.py`, says what those are given and return.
 
-Three words recur:
+Four words recur:
 
 - A *slot* is one argument of the distribution. The gamma has two, its mean and its shape. The
   model fills a slot from a formula, or with one scalar parameter.
 - An *input* is a slot's value on its working scale: log(mu), not mu. Methods are given `inputs`,
   one for each slot and in the slots' order, and all derivatives are in the inputs.
+- A *known input* is an argument that is read from the table and not estimated, such as a row's
+  number of trials, or its kind. Most families have none. They follow the slots' in `inputs`, so
+  they stay with their rows, but have no derivatives; a `Likelihood` holds them, and is not given
+  them again.
 - A row's *frequency* is the number of identical records that it stands for.
 
 Shapes are written with n for the number of rows, and m for the number of slots. An input is a
@@ -19,6 +23,9 @@ response `y`, and a result has the shape of them all together unless its method 
 
 A family with a `companion` column is given `y` shaped (n, 2), the response and then that column,
 in `invalid`, `guess`, `likelihood`, `couples`, `logpdf`, `review` and `to_pymc`.
+
+A family with known inputs is given them as further columns of `y` in `invalid`, `degenerate`,
+`guess`, `likelihood` and `review`, which are about the records themselves.
 """
 
 from abc import ABC, abstractmethod
@@ -27,6 +34,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from cpgbayes.findings import Finding
 from cpgbayes.native import Callback, Routine
@@ -101,6 +109,9 @@ class Guess:
     informative : ndarray of shape (n,) or None
         A mask of the only rows that say much about the slot. A factor with several of them in
         every level has nothing to borrow, so its spread grows to `WIDE`.
+    departures : ndarray of shape (n,) or None
+        How far each row's rough input lies from `value`, where rows are in different units. The
+        coefficients that can give these differences start there, and their priors centre there.
     """
 
     value: float
@@ -110,6 +121,7 @@ class Guess:
     shift_per: Mapping[str, float] = field(default_factory=dict)
     spread: float = WIDE
     informative: np.ndarray | None = None
+    departures: np.ndarray | None = None
 
 
 class Derivatives(NamedTuple):
@@ -146,15 +158,20 @@ class Tails(NamedTuple):
 
 
 class Quantity(NamedTuple):
-    """Something to predict: a function of the inputs, and the scale for its Wald interval."""
+    """Something to predict: a function of the inputs, and the scale for its Wald interval.
+
+    If it `is_monotone` in the first input, and no other slot moves it, its interval is instead
+    that of the first input, transformed. That keeps it within any bounds that the row has.
+    """
 
     function: Callable[[Inputs], np.ndarray]
     scale: Scale = LOG
+    is_monotone: bool = False
 
 
 # Phrases for `Family.alternatives`.
 TRY_HEAVIER = "delta(family='lognormal') or delta(family='gengamma'), which allow a heavier tail"
-TRY_LOGNORMAL = "a lognormal model: the log of the response, family='gaussian', link='identity'"
+TRY_LOGNORMAL = "family='lognormal'"
 
 
 class Family(ABC):
@@ -168,7 +185,7 @@ class Family(ABC):
         As users write it.
     slots : tuple of Slot
         The first takes the model's main formula.
-    measure : {"mixed", "continuous", "count", "positive count"}
+    measure : {"mixed", "continuous", "count", "positive count", "by kind"}
         What the density is taken against; "mixed" is a mass at zero and a density above it.
         Likelihoods can be compared only within one measure.
     dispersion_slot : int or None
@@ -189,6 +206,10 @@ class Family(ABC):
         What to try after a failed predictive check: if the data have the heavier tail, and if not.
     companion : str or None
         A column that is observed with the response, and whose values may be missing.
+    trials_column, kind_column : str or None
+        The columns from which `known_inputs` reads each row's number of trials, and its kind.
+    own_link : str or None
+        The name of the link, if it is no power of the mean and users choose it.
     """
 
     name: str
@@ -204,6 +225,9 @@ class Family(ABC):
         "delta(family='gamma'), which models the zeros separately",
     )
     companion: str | None = None
+    trials_column: str | None = None
+    kind_column: str | None = None
+    own_link: str | None = None
 
     # What every family writes.
 
@@ -259,6 +283,17 @@ class Family(ABC):
 
     # What a family may change.
 
+    def known_inputs(self, table: pd.DataFrame) -> tuple[np.ndarray, ...]:
+        """Read the known inputs, each shaped (n,), and refuse values that cannot be.
+
+        One whose column the table lacks is NaN, and only a method that needs it refuses that.
+        """
+        return ()
+
+    def trials(self, known: Inputs) -> np.ndarray | None:
+        """Return, from the known inputs, the most that a response can be; None if no row has one."""
+        return None
+
     def degenerate(self, y: np.ndarray) -> str | None:
         """Complete "'catch' is ...", if nothing can be estimated from the response as a whole."""
         if (y != 0).any():
@@ -275,6 +310,20 @@ class Family(ABC):
     def abundance(self) -> Quantity:
         """Return what an index follows: the mean, untruncated where zeros are missing."""
         return self.quantities()["mean"]
+
+    def without_deviance(self, inputs: Inputs) -> np.ndarray:
+        """Return the response at which a deviance residual changes its sign."""
+        return self.mean(inputs)
+
+    def advice_at_limits(self, name: str) -> tuple[str, str] | None:
+        """Return the `limit_advice` for a scalar, if there is any."""
+        return self.limit_advice.get(name)
+
+    def boundaries_to(self, simpler: "Family") -> int | None:
+        """Count the scalars that must reach a limit to give another family; None if none does."""
+        if simpler.name == self.name:
+            return 0
+        return 1 if simpler.name in self.boundary_families else None
 
     def review(self, y: np.ndarray, inputs: RowInputs, frequency: np.ndarray) -> list[Finding]:
         """Return doubts about a fit that only this family can have, given the fitted inputs.

@@ -97,9 +97,6 @@ class DeltaLognormalFamily(DeltaFamily):
     def _log_mean_excess(self, shape: Sequence[Tensor], xp: ModuleType) -> Tensor:
         return xp.exp(2 * shape[0]) / 2
 
-    def _without_zeros(self) -> str:
-        return "family='gamma', or with family='gaussian' for its log"
-
     def _hurdle(self, name: str, chance: Tensor, inputs: Sequence[Tensor], **kwargs: Any) -> Tensor:
         import pymc as pm
 

@@ -1,10 +1,12 @@
 """The families and links that `glmm` and `delta` offer, by the names that users write."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 
 from cpgbayes.errors import InputError, listing
 from cpgbayes.families.base import Family
+from cpgbayes.families.binomial import BinomialFamily
 from cpgbayes.families.delta import DeltaFamily
 from cpgbayes.families.delta_gamma import DeltaGammaFamily
 from cpgbayes.families.delta_lognormal import DeltaLognormalFamily
@@ -12,7 +14,9 @@ from cpgbayes.families.gamma import GammaFamily
 from cpgbayes.families.gaussian import GaussianFamily
 from cpgbayes.families.gengamma import DeltaGeneralizedGammaFamily, GeneralizedGammaFamily
 from cpgbayes.families.hurdle import HurdleNegativeBinomialFamily, HurdlePoissonFamily
+from cpgbayes.families.kinds import KindsFamily
 from cpgbayes.families.links import NAMED_POWERS, PowerLink
+from cpgbayes.families.lognormal import LognormalFamily
 from cpgbayes.families.negbinomial import NegativeBinomialFamily
 from cpgbayes.families.poisson import PoissonFamily
 from cpgbayes.families.truncated import TruncatedNegativeBinomialFamily, TruncatedPoissonFamily
@@ -36,8 +40,12 @@ FAMILIES: dict[str, dict[str, Callable[[], Family]]] = {
     "negbinomial": {"log": NegativeBinomialFamily},
     "gamma": {"log": GammaFamily},
     "gengamma": {"log": GeneralizedGammaFamily},
+    "lognormal": {"log": LognormalFamily},
     "gaussian": {"identity": GaussianFamily},
+    "binomial": {link: partial(BinomialFamily, link) for link in ("logit", "cloglog")},
 }
+# What a kind of record may follow: the families whose mean is exp(eta), and the binomial.
+KIND_FAMILIES = ("tweedie", "poisson", "negbinomial", "gamma", "gengamma", "lognormal", "binomial")
 # What takes a family's place under `zero_inflation`.
 ZERO_INFLATED: dict[str, Callable[[], Family]] = {
     "poisson": InflatedPoissonFamily,
@@ -54,6 +62,7 @@ DELTA_FAMILIES: dict[str, Callable[[str], DeltaFamily]] = {
 # What other packages call the same laws.
 _OTHER_NAMES = {
     "normal": "gaussian",
+    "bernoulli": "binomial",
     "tw": "tweedie",
     "nb": "negbinomial",
     "nbinom2": "negbinomial",
@@ -61,6 +70,7 @@ _OTHER_NAMES = {
     "negative_binomial": "negbinomial",
     "truncated_nbinom2": "truncated_negbinomial",
 }
+_NOT_TRIALS = "Effort belongs in an offset, as in offset(log(hooks))."
 
 
 def check_family(name: str, known: Collection[str], what: str = "family") -> None:
@@ -93,11 +103,26 @@ def inflate(family: Family) -> Family:
     return ZERO_INFLATED[family.name]()
 
 
-def find_family(name: str, link: str | float) -> tuple[Family, PowerLink | None]:
-    """Return a family, and the link to put before it unless that is one of its own."""
+def find_family(
+    name: str, link: str | float | None, trials: str | None = None
+) -> tuple[Family, PowerLink | None]:
+    """Return a family, and the link to put before it unless that is one of its own.
+
+    The default link is the logit for the binomial, and otherwise the log.
+    """
     check_family(name, FAMILIES)
     by_link = FAMILIES[name]
-    if isinstance(link, str):
+    if name == "binomial":
+        link = "logit" if link is None else link
+        check_law("link for the binomial family", link, by_link)
+        return BinomialFamily(str(link), trials), None
+    if trials is not None:
+        raise InputError(f"`trials` is for the binomial family, not {name}. {_NOT_TRIALS}")
+    if link is None:
+        link = "log"
+    elif link in ("logit", "cloglog"):
+        raise InputError(f"The {link} link is for family='binomial', not {name!r}.")
+    elif isinstance(link, str):
         check_law(f"link for the {name} family", link, {**NAMED_POWERS, **by_link})
     elif isinstance(link, bool) or not isinstance(link, int | float) or not math.isfinite(link):
         raise InputError(f"`link` must be a name such as 'log', or a power, not {link!r}.")
@@ -109,3 +134,28 @@ def find_family(name: str, link: str | float) -> tuple[Family, PowerLink | None]
     family = by_link[default_link]()
     power = NAMED_POWERS[link] if isinstance(link, str) else float(link)
     return family, PowerLink(power, family.slots[0].scale)
+
+
+def find_kinds(names: Mapping[str, str], column: str, trials: str | None) -> KindsFamily:
+    """Return the family of a table with several kinds of record, given each kind's by name."""
+    if not names:
+        raise InputError("`family` is empty. Name each kind's, as in {'count': 'poisson'}.")
+    families = {}
+    for label, name in names.items():
+        if isinstance(name, str) and name in FAMILIES and name not in KIND_FAMILIES:
+            raise InputError(
+                f"The kind {label!r} cannot be {name}: all kinds share one predictor, the log of "
+                f"their expected catch. Choose from {listing(map(repr, KIND_FAMILIES), most=9)}."
+            )
+        check_law(f"family for the kind {label!r}:", name, KIND_FAMILIES, _other_name(name))
+        is_binomial = name == "binomial"
+        families[label] = BinomialFamily("cloglog", trials) if is_binomial else FAMILIES[name]["log"]()
+    if trials is not None and "binomial" not in names.values():
+        raise InputError(f"`trials` is for a binomial kind, and there is none. {_NOT_TRIALS}")
+    return KindsFamily(families, column)
+
+
+def _other_name(name: object) -> str:
+    """Suggest our name for a law that another package calls `name`."""
+    ours = _OTHER_NAMES.get(str(name).casefold())
+    return f"Did you mean {ours!r}?" if ours in KIND_FAMILIES else ""

@@ -116,7 +116,9 @@ _ADVICE = (
     )
     | {
         "offset": "An offset is added to the right side as a term of its own.",
-        "cbind": "A model has one response, and each covariate is a term of its own.",
+        "cbind": "A model has one response, and each covariate is a term of its own. For R's "
+        "cbind(successes, failures), put the successes left of the ~, and pass family='binomial' "
+        "with trials= a column that holds their sum.",
         "interaction": "Write a:b.",
         "cut": "Make the classes a column of the table, for example with pandas.cut.",
         "weighted": "Name a column of weights with frequency= or precision=.",

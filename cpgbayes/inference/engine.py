@@ -57,7 +57,7 @@ class Engine:
         Given a structure and whether to use REML: the likelihood with the random effects
         integrated out.
     refusals : dict
-        Why there is no such method, for those that a user may well ask for.
+        Why a model lacks a method, for those that a user may well ask for.
     """
 
     methods: Callable[[Structure], dict[str, Method]]

@@ -12,6 +12,11 @@ from cpgbayes.inference.nuts.options import NutsOptions
 from cpgbayes.inference.nuts.posterior import Posterior, fit_nuts
 from cpgbayes.inference.pql import fit_pql
 
+_NO_PQL = (
+    "Penalised quasi-likelihood ('pql') is only for glmm with family='tweedie', where it "
+    "reproduces Candy (2004). For this model use 'mle', which is more accurate too."
+)
+
 
 @dataclass(frozen=True)
 class MleOptions:
@@ -37,4 +42,5 @@ ENGINE = Engine(
     methods=_methods,
     posterior_density=lambda structure, _: Posterior(structure),
     marginal_likelihood=Marginal,
+    refusals={"pql": _NO_PQL},
 )

@@ -52,9 +52,9 @@ def methods_for(structure: Structure) -> dict[str, Method]:
 def find_method(structure: Structure, name: str) -> Method:
     """Return a method by its name, and refuse one that does not suit the model."""
     refusals = engine_for(structure).refusals
-    if isinstance(name, str) and name in refusals:
-        raise InputError(refusals[name])
     methods = methods_for(structure)
+    if isinstance(name, str) and name in refusals and name not in methods:
+        raise InputError(refusals[name])
     check_choice("method for this model", name, methods)
     return methods[name]
 
@@ -98,7 +98,7 @@ def _family_findings(structure: Structure, result: Result) -> list[Finding]:
         return []
     with np.errstate(all="ignore"):
         inputs = np.broadcast_arrays(structure.y, *fitted_inputs(structure, result.point))[1:]
-        return structure.family.review(structure.observed, inputs, structure.weights)
+        return structure.family.review(structure.records, inputs, structure.weights)
 
 
 def run_quietly(structure: Structure, name: str, seed: int, given: GivenOptions) -> Result:

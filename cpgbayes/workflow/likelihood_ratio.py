@@ -102,5 +102,5 @@ def _on_boundary(small: Structure, large: Structure) -> int:
     holds_one = any(small.parameters[index].fixed for index in small.folded if index in dependence)
     if variances or holds_one:
         correlations = 0
-    is_limit_of_family = small.family.name in large.family.boundary_families
-    return variances + max(correlations, 0) + is_limit_of_family
+    limits_of_family = large.family.boundaries_to(small.family) or 0
+    return variances + max(correlations, 0) + limits_of_family

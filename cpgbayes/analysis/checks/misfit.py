@@ -7,6 +7,7 @@ import numpy as np
 from cpgbayes.analysis.checks.drawn import drawn_states
 from cpgbayes.analysis.checks.predictive import Statistics, replicates
 from cpgbayes.description import Structure
+from cpgbayes.description.kinds import OneKind, by_kind
 from cpgbayes.errors import listing
 from cpgbayes.findings import Finding, note, warning
 from cpgbayes.inference.result import Result
@@ -17,6 +18,13 @@ _RESPONSES = 2_000_000
 _LEAST_REPLICATES = 100
 _MOST_REPLICATES = 400
 _STANDARD_DEVIATIONS = 3.0
+# A family's own `alternatives` include delta models, which one kind among several cannot be.
+_FOR_A_KIND = {
+    "poisson": "'negbinomial' for this kind",
+    "tweedie": "a kind for each survey or gear, so that each has its own dispersion",
+    "negbinomial": "a kind for each survey or gear, so that each has its own dispersion",
+    "binomial": "a term that lets this kind differ from the others, by year or by place",
+}
 
 
 class _Statistic(NamedTuple):
@@ -57,6 +65,15 @@ class _Miss(NamedTuple):
 
 
 def misfit(structure: Structure, result: Result, rng: np.random.Generator) -> list[Finding]:
+    """Return a finding for each kind of record that the fit does not reproduce."""
+    findings = []
+    for part in by_kind(structure):
+        for finding in _misfit(part, result, rng):
+            findings.append(part.about(finding) if isinstance(part, OneKind) else finding)
+    return findings
+
+
+def _misfit(structure: Structure, result: Result, rng: np.random.Generator) -> list[Finding]:
     """Return a finding if a statistic of the data lies far outside those of all replicates."""
     if (structure.weights % 1).any():  # there are no whole records to simulate
         return []
@@ -124,6 +141,8 @@ def _finding(structure: Structure, misses: dict[str, _Miss], records: int) -> Fi
         message += " So the intervals, the index's too, may be too narrow or too wide."
     for_heavier_tail, otherwise = structure.family.alternatives
     alternative = for_heavier_tail if has_heavier_tail else otherwise
+    if isinstance(structure, OneKind):
+        alternative = _FOR_A_KIND.get(structure.family.name, "another family for this kind")
     advice = f"Try {alternative}. For a missing term, see predictive_check(by=...)."
 
     make_finding = warning if affects_index else note

@@ -62,6 +62,7 @@ class Statistics:
             rows = record_rows(structure)
         self.observed = structure.y[rows]
         self.measure = structure.family.measure
+        self.is_presence = structure.is_presence
         self.threshold = float(np.quantile(self.observed, _TAIL))
 
         codes = np.zeros(len(rows), dtype=int) if classes is None else classes.codes[rows]
@@ -80,6 +81,8 @@ class Statistics:
                 values["one_share"] = self._sum(y == 1) / count
             elif self.measure != "continuous":
                 values["zero_share"] = self._sum(y == 0) / count
+            if self.is_presence:
+                return values  # every other statistic follows from that share
             values["mean"], values["variance"] = self._moments(y, count)
             if (self.observed >= 0).all():
                 is_positive = y > 0
@@ -129,12 +132,13 @@ def predictive_check(
         table = table.droplevel(1)
 
     verdict = _verdict(table, level)
-    count = sum(len(batch["mean"]) for batch in batches)
-    words = (
-        f"{count:,} replicates {source}. {verdict} log_mean and log_sd are of the logs of the "
-        f"positive values, and tail_share is the share above {statistics.threshold:.4g}. "
-        f"{classes.words if classes else ''}"
-    )
+    words = f"{len(of_replicates):,} replicates {source}. {verdict} "
+    if not statistics.is_presence:
+        words += (
+            "log_mean and log_sd are of the logs of the positive values, and tail_share is the "
+            f"share above {statistics.threshold:.4g}. "
+        )
+    words += classes.words if classes else ""
     return described(table, words.strip(), verdict=verdict)
 
 

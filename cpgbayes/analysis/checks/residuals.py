@@ -21,7 +21,8 @@ def residuals(
         if kind == "pearson":
             return np.where(difference == 0, 0.0, difference / np.sqrt(family.variance(inputs)))
         if kind == "deviance":
-            return np.sign(difference) * np.sqrt(np.maximum(family.deviance(y, inputs), 0))
+            sign = np.sign(y - family.without_deviance(inputs))
+            return sign * np.sqrt(np.maximum(family.deviance(y, inputs), 0))
         return difference
 
 

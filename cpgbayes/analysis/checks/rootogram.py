@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.checks.drawn import drawn_states
+from cpgbayes.description.kinds import by_kind
 from cpgbayes.description.structure import Structure
 from cpgbayes.errors import InputError
 from cpgbayes.inference.result import Result
@@ -38,6 +39,12 @@ def rootogram(
         "sd": np.sqrt(variance.mean(axis=1) + expected.var(axis=1)),
     }
     return pd.DataFrame(columns, index=pd.Index(counts, name="count"))
+
+
+def kinds_with_counts(structure: Structure) -> list[Structure]:
+    """Return the parts of a model that are worth a rootogram: counts, but not mere presence."""
+    parts = by_kind(structure)
+    return [part for part in parts if "count" in part.family.measure and not part.is_presence]
 
 
 def _counts_shown(structure: Structure, largest: int | None) -> np.ndarray:

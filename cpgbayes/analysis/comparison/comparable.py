@@ -8,6 +8,7 @@ import pandas as pd
 from cpgbayes.analysis.comparison.nesting import same_restriction
 from cpgbayes.analysis.fitted import Fitted, as_fitted
 from cpgbayes.description import Structure
+from cpgbayes.description.kinds import by_kind, positions_of
 from cpgbayes.errors import InputError
 
 Fits = Fitted | Iterable[Fitted] | Mapping[str, Fitted]
@@ -94,13 +95,23 @@ def check_comparable(fits: Mapping[str, Fitted]) -> dict[str, np.ndarray]:
                 f"{first_name} and {name} cannot be compared: they are not fits of the same "
                 "counts as well as the same weights. Give both the same `count`, or neither."
             )
-        if first.family.measure != other.family.measure:
-            raise InputError(
-                f"{first_name} and {name} cannot be compared: the {first.family.name} family "
-                f"{_MEASURES[first.family.measure]}, and the {other.family.name} family "
-                f"{_MEASURES[other.family.measure]}."
-            )
+        pairs = zip(_row_families(first), _row_families(other)[orders[name]], strict=True)
+        for family, other_family in dict.fromkeys(pairs):
+            if family.measure != other_family.measure:
+                raise InputError(
+                    f"{first_name} and {name} cannot be compared: the {family.name} family "
+                    f"{_MEASURES[family.measure]}, and the {other_family.name} family "
+                    f"{_MEASURES[other_family.measure]}."
+                )
     return orders
+
+
+def _row_families(structure: Structure) -> np.ndarray:
+    """Return the family that each row follows."""
+    families = np.empty(len(structure.y), dtype=object)
+    for part in by_kind(structure):
+        families[positions_of(part)] = part.family
+    return families
 
 
 def check_maxima(fits: Mapping[str, Fitted], orders: Mapping[str, np.ndarray]) -> None:

@@ -13,7 +13,7 @@ from cpgbayes.terms import Term
 
 def why_not_nested(small: Structure, large: Structure, order: np.ndarray) -> str | None:
     """Say why `large`, with its rows in `order`, does not contain `small`; None if it does."""
-    if small.family.name not in (large.family.name, *large.family.boundary_families):
+    if large.family.boundaries_to(small.family) is None:
         return f"one is {small.family.name} and the other {large.family.name}"
     if small.link != large.link or not set(small.family.slots) <= set(large.family.slots):
         return "their links differ"
@@ -32,6 +32,10 @@ def why_not_nested(small: Structure, large: Structure, order: np.ndarray) -> str
     if not _contains_fixed_terms(large, small, order):
         return "the large one lacks a term or offset of the small one"
     return None
+
+
+def _family_and_link(structure: Structure) -> tuple[object, ...]:
+    return structure.family.name, structure.family.own_link, structure.link
 
 
 def _implied_values(
@@ -96,7 +100,7 @@ def same_restriction(first: Structure, second: Structure, order: np.ndarray) -> 
     Another order of terms or reference level changes nothing. Other units for a covariate add
     a constant to the restricted likelihood, which the determinants reveal.
     """
-    if (first.family.name, first.link) != (second.family.name, second.link):
+    if _family_and_link(first) != _family_and_link(second):
         return False
     first_matrix, _ = _fixed_part(first, 0)
     second_matrix, _ = _fixed_part(second, 0)

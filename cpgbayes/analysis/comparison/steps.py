@@ -5,6 +5,7 @@ import pandas as pd
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.indices.grids import at_each_level
+from cpgbayes.analysis.indices.kinds import stated_kind
 from cpgbayes.analysis.indices.layout import choose_cells
 from cpgbayes.analysis.indices.options import IndexOptions, Weights, with_area_column
 from cpgbayes.analysis.specification import ModelLike, Specification, as_specification
@@ -32,6 +33,8 @@ def step_indices(
         The column to index by, usually the year.
     grid, weights : optional
         As in `Fit.index`. A model with fields needs them.
+    at : dict, optional
+        As in `Fit.index`, for columns that every step has, such as the kind of record.
 
     Returns
     -------
@@ -60,12 +63,15 @@ def step_indices(
         grid, weights = with_area_column(grid, weights)
         grid = at_each_level(specification.structure, by, grid)
 
+    stated_kind(specification.structure, at, grid)
+
     def index_with(terms: list[str]) -> pd.Series:
         smaller = _with_terms(specification, formulas, terms)
         fit = Fitted(smaller, run_method(smaller.structure, "mle", None))
         if not fit.converged:
             raise InputError("The fit did not converge.")
-        return fit.index(by, relative="geometric", grid=grid, weights=weights)["estimate"]
+        index = fit.index(by, relative="geometric", grid=grid, weights=weights, at=at)
+        return index["estimate"]
 
     outcomes = {name: attempt(index_with, terms) for name, terms in steps.items()}
     failures = {name: str(x) for name, x in outcomes.items() if isinstance(x, Failure)}
@@ -102,7 +108,9 @@ def _plan_steps(
     }
 
     follow_from_by = choose_cells(model.structure, IndexOptions(by)).moving
-    terms = [term for term, columns in columns_of.items() if columns <= follow_from_by]
+    # Kinds of record are in different units, so no step can do without their term.
+    only_kind = {model.structure.family.kind_column}
+    terms = [term for term, x in columns_of.items() if x <= follow_from_by or x == only_kind]
     if not any(by in columns_of[term] for term in terms):
         raise InputError(f"A step plot starts from a term of {by!r} alone, such as C({by}).")
 

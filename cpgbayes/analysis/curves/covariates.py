@@ -39,7 +39,7 @@ def covariate_table(
         curves.append(predict(table.assign(**level)).assign(**labels).set_index(list(labels)))
 
     # The table also has columns that do not change the prediction, such as the response.
-    read = {*covariates(structure), *effort_columns(structure), *at}
+    read = {*covariates(structure), *effort_columns(structure), *at, structure.family.trials_column}
     read |= {name for term in structure.terms if term.is_structural for name in term.variables}
     others = [name for name in table if name in read and name not in labels]
     moving = [name for name in others if table[name].nunique() > 1]
@@ -86,6 +86,12 @@ def _derived_columns(
     return [follower for follower in followers if follower.degree is not None]
 
 
+def _has_plain_trials(structure: Structure) -> bool:
+    """Say whether the model has a column of trials that no formula reads."""
+    name = structure.family.trials_column
+    return name is not None and name not in [*model_columns(structure), *effort_columns(structure)]
+
+
 def varying(
     structures: list[Structure], variable: str, at: Mapping[str, object] | None
 ) -> pd.DataFrame:
@@ -107,6 +113,8 @@ def varying(
         numbers = numeric_column(owner.table, variable)
         values = np.linspace(numbers.min(), numbers.max(), _POINTS)
     held = {name: reference_value(structure, name) for name, structure in owners.items()}
+    # A binomial's curve is for one trial.
+    held |= {x.family.trials_column: 1 for x in structures if _has_plain_trials(x)}
     table = pd.DataFrame({**held, **(at or {}), variable: values})
     for structure in structures:
         for follower in _derived_columns(structure, variable, at or {}):

@@ -5,14 +5,21 @@ import pandas as pd
 
 from cpgbayes.analysis.checks.residuals import residuals
 from cpgbayes.analysis.describe import described
+from cpgbayes.analysis.kinds import table_by_kind
 from cpgbayes.description import Structure
 from cpgbayes.description.fitted import fitted_inputs, residual_df
 
 
 def dispersion(structure: Structure, point: np.ndarray) -> pd.DataFrame:
     """Return the Pearson and deviance estimates, as ratios to the fitted dispersion and as phi."""
+    # Kinds of record share the degrees of freedom in proportion to their records.
+    per_record = residual_df(structure, point) / structure.weights.sum()
+    return table_by_kind(structure, lambda part: _estimates(part, point, per_record))
+
+
+def _estimates(structure: Structure, point: np.ndarray, df_per_record: float) -> pd.DataFrame:
     inputs = fitted_inputs(structure, point)
-    degrees_of_freedom = residual_df(structure, point)
+    degrees_of_freedom = float(df_per_record * structure.weights.sum())
     rng = np.random.default_rng(0)  # neither kind of residual draws from it
     ratios = {}
     for kind in ("pearson", "deviance"):

@@ -53,7 +53,9 @@ def _expected_hessian(structure: Structure, mode: Mode) -> np.ndarray:
     # In these families the mean is orthogonal to the other parameters.
     hessian[0, :] = 0
     hessian[:, 0] = 0
-    hessian[0, 0] = -structure.weights * mean_derivative**2 / family.variance(inputs_at(0))
+    # An outcome that is certain has no variance, and no weight.
+    variance = np.maximum(family.variance(inputs_at(0)), np.finfo(float).tiny)
+    hessian[0, 0] = -structure.weights * mean_derivative**2 / variance
     return hessian
 
 

@@ -9,17 +9,20 @@ from cpgbayes.analysis.checks import predictive, residuals
 from cpgbayes.analysis.checks.classes import FITTED, Classes, column_classes
 from cpgbayes.analysis.checks.envelope import envelope
 from cpgbayes.analysis.checks.misfit import misfit
-from cpgbayes.analysis.checks.rootogram import rootogram
+from cpgbayes.analysis.checks.rootogram import kinds_with_counts, rootogram
 from cpgbayes.analysis.checks.terms import review_terms
 from cpgbayes.analysis.fitted.indices import IndexMethods
 from cpgbayes.analysis.indices import options as indices
 from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.levels import evident_year, likely_year
 from cpgbayes.analysis.indices.options import Weights
+from cpgbayes.analysis.kinds import table_by_kind
 from cpgbayes.analysis.power_scaling.review import review_priors
 from cpgbayes.analysis.verdict.importance import importance_check
 from cpgbayes.analysis.verdict.quantities import Quantities
+from cpgbayes.description import Structure
 from cpgbayes.description.fitted import fitted_inputs
+from cpgbayes.description.kinds import positions_of
 from cpgbayes.errors import InputError, check_choice, check_count
 from cpgbayes.findings import Finding, Findings, held_findings, note
 from cpgbayes.formulas.columns import as_table
@@ -74,12 +77,13 @@ class CheckMethods(IndexMethods):
         *,
         random_effects: str = "keep",
         level: float = LEVEL,
+        only: object = None,
     ) -> pd.DataFrame:
         """Set statistics of the data against those of replicates.
 
         They are the share of zeros (of ones, where zeros are missing), the mean, the variance,
         the mean and standard deviation of the log of the positive values, the share above the
-        data's 95% point, and the maximum.
+        data's 95% point, and the maximum. Presence and absence have only the share of zeros.
 
         Parameters
         ----------
@@ -95,6 +99,9 @@ class CheckMethods(IndexMethods):
             Draw each replicate's effects given the data, or afresh from their law.
         level : float, default 0.95
             The share of the uncertainty that the intervals cover.
+        only : optional
+            In a model of several kinds of record, the one to check. By default each is checked,
+            and the table has the kind as its outer level.
 
         Returns
         -------
@@ -107,7 +114,23 @@ class CheckMethods(IndexMethods):
         >>> table = fit.predictive_check("region", n=100)
         >>> failed = table[table["outside"]]
         """
-        simulator = self.simulator
+
+        def check(part: Structure) -> pd.DataFrame:
+            return self._predictive_check(part, by, n, seed, random_effects, level)
+
+        return table_by_kind(self.structure, check, only)
+
+    def _predictive_check(
+        self,
+        part: Structure,
+        by: str | pd.Series | None,
+        n: int,
+        seed: int | None,
+        random_effects: str,
+        level: float,
+    ) -> pd.DataFrame:
+        """Make the predictive check of some rows that have one family."""
+        simulator = self.simulator.of(part)
         classes: Classes | None = None
         if isinstance(by, str) and by == FITTED and not self.specification.has_column(by):
             replicates, classes = simulator.replicates_by_mean(n, seed, random_effects)
@@ -115,7 +138,7 @@ class CheckMethods(IndexMethods):
         else:
             replicates = simulator.replicates(n, simulator.generator(seed), random_effects)
             if by is not None:
-                classes = column_classes(self.structure, self.specification.column(by))
+                classes = column_classes(part, self.specification.column(by).iloc[positions_of(part)])
             effects_are = "drawn given the data"
         if random_effects == "new":
             effects_are = "drawn afresh"
@@ -123,7 +146,7 @@ class CheckMethods(IndexMethods):
         source = self.result.source_of_draws if self.result.has_draws else "at the estimates"
         if self.structure.terms and not self.result.is_prior:
             source += f", with random effects {effects_are}"
-        return predictive.predictive_check(self.structure, replicates, classes, level, source)
+        return predictive.predictive_check(part, replicates, classes, level, source)
 
     def residuals(
         self, kind: str = "quantile", seed: int | None = None, *, random_effects: str | None = None
@@ -163,7 +186,7 @@ class CheckMethods(IndexMethods):
         return pd.Series(values, structure.table.index, name=kind)
 
     def envelope(
-        self, kind: str = "deviance", n: int = 100, seed: int | None = None, *, level: float = LEVEL
+        self, kind: str = "deviance", n: int = 100, seed: int | None = None, *, level: float = LEVEL, only: object = None
     ) -> pd.DataFrame:
         """Set the sorted residuals against those of `n` responses simulated from the fit.
 
@@ -179,6 +202,9 @@ class CheckMethods(IndexMethods):
             By default the fit's own.
         level : float, default 0.95
             The share of the uncertainty that the intervals cover.
+        only : optional
+            In a model of several kinds of record, the one to check. By default each is checked,
+            and the table has the kind as its outer level.
 
         Returns
         -------
@@ -192,8 +218,12 @@ class CheckMethods(IndexMethods):
         """
         self.result.require_data("Residuals")
         n = check_count("n", n, 20)
-        rng = self.simulator.generator(seed)
-        return envelope(self.structure, self.simulator.one_state(seed), kind, n, level, rng)
+        state = self.simulator.one_state(seed)
+
+        def of_part(part: Structure) -> pd.DataFrame:
+            return envelope(part, state, kind, n, level, self.simulator.generator(seed))
+
+        return table_by_kind(self.structure, of_part, only)
 
     def importance_check(
         self,
@@ -241,7 +271,7 @@ class CheckMethods(IndexMethods):
         with single_blas_thread():
             return importance_check(self.answers, Quantities(index=of_index), n, rng)
 
-    def rootogram(self, largest: int | None = None) -> pd.DataFrame:
+    def rootogram(self, largest: int | None = None, *, only: object = None) -> pd.DataFrame:
         """Return how often each count was seen and is expected, over draws of the random effects.
 
         Parameters
@@ -249,6 +279,9 @@ class CheckMethods(IndexMethods):
         largest : int, optional
             The last row, which pools that count and all above it. By default one more than the
             largest seen, but at most 60.
+        only : optional
+            In a model of several kinds of record, the one to check. By default each kind of
+            count is, and the table has the kind as its outer level.
 
         Returns
         -------
@@ -261,7 +294,13 @@ class CheckMethods(IndexMethods):
         >>> table = cpg.glmm("count ~ 1", sets, "negbinomial").fit("mle").rootogram(10)
         """
         self.result.require_data("A rootogram")
-        return rootogram(self.structure, self.answers.drawn, largest, self.simulator.generator())
+
+        def of_part(part: Structure) -> pd.DataFrame:
+            return rootogram(part, self.answers.drawn, largest, self.simulator.generator())
+
+        # Without any kind of count, the first kind's refusal says why there is no rootogram.
+        among = kinds_with_counts(self.structure) if only is None else None
+        return table_by_kind(self.structure, of_part, only, among or None)
 
     @cached_property
     def _term_findings(self) -> list[Finding]:

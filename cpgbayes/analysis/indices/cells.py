@@ -25,6 +25,8 @@ def covariates(structure: Structure) -> list[str]:
     names += [name for term in structure.terms for name in term.slope_variables]
     if structure.added is not None:
         names += structure.added.columns
+    if structure.family.kind_column is not None:
+        names.append(structure.family.kind_column)
     return list(dict.fromkeys(names))
 
 
@@ -53,6 +55,8 @@ def series_times(structure: Structure) -> list[str]:
 
 def has_fixed_levels(structure: Structure, name: str) -> bool:
     """Say whether a column is a factor of the fixed terms, so that no new level has an effect."""
+    if name == structure.family.kind_column:
+        return True
     if structure.added is not None and name in structure.added.factors:
         return True
     return any(name in design.factors for design in structure.designs)

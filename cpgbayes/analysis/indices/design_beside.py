@@ -10,15 +10,16 @@ from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.indices.design import Tows, stratified
 from cpgbayes.analysis.indices.grids import level_column
+from cpgbayes.analysis.indices.kinds import stated_kind
 from cpgbayes.analysis.indices.layout import choose_cells
 from cpgbayes.analysis.indices.options import Areas, IndexOptions, Relative, with_area_column
 from cpgbayes.analysis.indices.relative import is_absolute, is_arithmetic, named_levels
-from cpgbayes.analysis.records import effort, record_rows
+from cpgbayes.analysis.records import effort_or_trials, record_rows
 from cpgbayes.analysis.specification import Specification
 from cpgbayes.errors import InputError
 from cpgbayes.findings import warn, warning
 from cpgbayes.formulas import numeric_column
-from cpgbayes.formulas.columns import get_column
+from cpgbayes.formulas.columns import as_table, get_column
 from cpgbayes.inference.result import LEVEL
 
 type Design = bool | str | pd.DataFrame
@@ -87,7 +88,7 @@ def _over_areas(model: Specification, by: str | None, options: Mapping[str, Any]
         stratum = structure.stratum_column
     elif stratum is None:
         stratum = choose_cells(structure, IndexOptions(str(by), areas=areas)).table.columns[0]
-    return _estimate(model, by, stratum, areas, options.get("level", LEVEL))
+    return _estimate(model, by, stratum, areas, options)
 
 
 def _over_grid(
@@ -99,17 +100,16 @@ def _over_grid(
     if by is not None:
         years = level_column(model.structure, by, grid, (stratum, region, weights))
         grid = grid if years is None else grid.assign(**{by: years.values.array})
-    level = options.get("level", LEVEL)
     if stratum not in grid:
         raise InputError(f"The grid has no column {stratum!r} from which to add up the areas.")
     if region is None:
-        return _estimate(model, by, stratum, _grid_areas(grid, by, stratum, options), level)
+        return _estimate(model, by, stratum, _grid_areas(grid, by, stratum, options), options)
     regions = get_column(grid, region)
     codes, names = pd.factorize(regions)
     own = positions(pd.Index(names), model.column(region))
     parts = {
         name: _estimate(
-            model, by, stratum, _grid_areas(cells, by, stratum, options), level, own == place
+            model, by, stratum, _grid_areas(cells, by, stratum, options), options, own == place
         )
         for place, name in enumerate(names)
         if numeric_column(cells := grid[codes == place], options["weights"]).any()
@@ -136,16 +136,23 @@ def _estimate(
     by: str | None,
     stratum: str,
     areas: Areas | None,
-    level: float,
+    options: Mapping[str, Any],
     chosen: np.ndarray | None = None,
 ) -> pd.DataFrame:
     structure = model.structure
     if structure.family.measure == "positive count":
         raise InputError("It needs the tows that caught nothing, which this model lacks.")
     rows = record_rows(structure)
+    kind = stated_kind(structure, options.get("at"), as_table(options.get("grid")))
+    if kind is not None:
+        if kind.kind.has_trials:
+            raise InputError("Encounters alone give no estimate of a density.")
+        rows = rows[np.isin(rows, kind.chosen)]
     if not len(rows := rows if chosen is None else rows[chosen[rows]]):
         raise InputError("A region of the grid has no tow.")
     table = pd.DataFrame({name: model.column(name) for name in (by, stratum) if name is not None})
     years, strata = (None if x is None else get_column(table.iloc[rows], x) for x in (by, stratum))
-    tows = Tows((structure.y / effort(structure))[rows], years, strata)
-    return stratified(tows, areas, f"{structure.response} per unit of effort", level)
+    tows = Tows((structure.y / effort_or_trials(structure))[rows], years, strata)
+    unit = "unit of effort" if np.isnan(structure.trials[rows]).any() else "trial"
+    what = f"{(kind or structure).response} per {unit}"
+    return stratified(tows, areas, what, options.get("level", LEVEL))

@@ -75,7 +75,9 @@ def choose_effort(
         typical=tuple(np.average(x, weights=whole.weights) for x in values),
     )
     logs = np.log(effort(whole))
-    if not logs.any():
+    # A chance is not per unit of anything.
+    is_chance = structure.family.abundance().scale.upper == 1
+    if is_chance or not logs.any():
         return Effort("typical offset", typical)
     return Effort("typical", typical, float(np.exp(np.average(logs, weights=whole.weights))))
 

@@ -16,7 +16,10 @@ from cpgbayes.analysis.prediction.heavy_tails import few_draws_decide
 from cpgbayes.errors import InputError
 from cpgbayes.findings import Finding, warn
 from cpgbayes.inference.result import Gaussian, describe_draws, normal_quantile
-from cpgbayes.scales import IDENTITY, LOG
+from cpgbayes.scales import IDENTITY, LOG, LOGIT
+
+# A chance within this of 1 has run there, if the likelihood has a flat direction.
+_CERTAIN = 1e-6
 
 
 def _absent() -> np.ndarray:
@@ -31,6 +34,7 @@ class Index:
     that new levels add. `meaning` says what was computed, and `doubts` what came up in doing so.
     `empty` marks the values that rest on no catch, and `unsurveyed` lists the levels without data.
     A relative index keeps the `absolute` one and its `base`. One `from_priors` has seen no data.
+    A sum of chances has a `ceiling`, its area, and its intervals are on the logit of its share.
     """
 
     labels: pd.Index
@@ -48,6 +52,7 @@ class Index:
     gaussian: Gaussian | None = None
     absolute: "Index | None" = None
     base: Base | None = None
+    ceiling: np.ndarray | None = None
 
     @property
     def is_relative(self) -> bool:
@@ -102,6 +107,10 @@ class Index:
         with np.errstate(all="ignore"):
             if self.draws is not None:
                 columns = describe_draws(self.draws, level, by_median=self.from_priors)
+            elif self.ceiling is not None:
+                se = np.linalg.norm(self._logit_root(), axis=1)
+                shares = wald_table(self._share, se, LOGIT, z, self.unbounded())
+                columns = {name: values * self.ceiling for name, values in shares.items()}
             else:
                 se = np.linalg.norm(self._root(self.positive), axis=1)
                 scale = LOG if self.positive else IDENTITY
@@ -133,7 +142,15 @@ class Index:
         if self.gaussian is None:
             return np.zeros(len(self.labels), dtype=bool), np.zeros(len(self.labels))
         with np.errstate(all="ignore"):
-            return self.gaussian.unbounded(self.jacobian / np.abs(self.estimate)[:, None])
+            unbounded, side = self.gaussian.unbounded(self.jacobian / np.abs(self.estimate)[:, None])
+        # At a chance of 1 the derivatives vanish, so that the value would pass for a known one.
+        absolute = self.absolute or self
+        if absolute.ceiling is not None and self.gaussian.flat is not None:
+            is_certain = absolute._share > 1 - _CERTAIN
+            unbounded = unbounded | is_certain
+            if absolute is self:
+                side = np.where(is_certain, 1.0, side)
+        return unbounded, side
 
     def relative_to(self, relative: Relative, among: np.ndarray | None = None) -> "Index":
         """Divide each series as the option `relative` asks.
@@ -145,7 +162,7 @@ class Index:
         series = Series(self.labels, self.levels, self.empty, *self.unbounded())
         base = series.base(relative, among)
         meaning = f"{self.meaning} Relative to {base.words}."
-        index = replace(self, meaning=meaning, absolute=self, base=base)
+        index = replace(self, meaning=meaning, absolute=self, base=base, ceiling=None)
         with np.errstate(all="ignore"):
             if self.draws is not None:
                 return replace(index, draws=self.draws / base.divisor(self.draws))
@@ -160,8 +177,8 @@ class Index:
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return its `draws`, or else `count` from the distribution that its table describes.
 
-        That is lognormal, or normal for an index that can be negative. A value with no bound is 0
-        if it has run to zero, and otherwise NaN. The shape is (draws, values).
+        That is lognormal; normal for an index that can be negative; or logit-normal for a chance.
+        A value with no bound is 0 if it has run to zero, and otherwise NaN. The shape is (draws, values).
         """
         if self.draws is not None:
             return self.draws
@@ -177,10 +194,13 @@ class Index:
                 # Each draw is divided by its own base.
                 values = self.absolute._sample_bounded(count, rng)
                 return values / self.base.divisor(values)
-            root = np.nan_to_num(self._root(self.positive), posinf=0.0, neginf=0.0)
+            root = self._root(self.positive) if self.ceiling is None else self._logit_root()
+            root = np.nan_to_num(root, posinf=0.0, neginf=0.0)
             # A square root with no more columns than there are values.
             root = np.linalg.qr(root.T, mode="r").T
             change = rng.standard_normal((count, root.shape[1])) @ root.T
+            if self.ceiling is not None:
+                return self.ceiling * LOGIT.natural(LOGIT.working(self._share) + change)
             return self.estimate * np.exp(change) if self.positive else self.estimate + change
 
     def _with_notes(self, frame: pd.DataFrame) -> pd.DataFrame:
@@ -198,6 +218,15 @@ class Index:
             # By cv, which stays the same when rows are picked out or their unit is changed.
             notes["lognormal"] = dict(zip(frame["cv"], shapes.tolist(), strict=True))
         return described(frame, self.description, **notes)
+
+    @property
+    def _share(self) -> np.ndarray:
+        """The estimate over its ceiling."""
+        assert self.ceiling is not None
+        return np.minimum(self.estimate / self.ceiling, 1.0)
+
+    def _logit_root(self) -> np.ndarray:
+        return self._root(log=True) / (1 - self._share)[:, None]
 
     def _root(self, log: bool) -> np.ndarray:
         assert self.gaussian is not None

@@ -12,7 +12,6 @@ from cpgbayes.analysis.indices.cells import (
     effort_columns,
     model_columns,
     positions,
-    reference_value,
     row_positions,
 )
 from cpgbayes.analysis.indices.doubts import Doubt, NearMiss, UnusedEffort
@@ -25,6 +24,7 @@ from cpgbayes.analysis.indices.grids import (
     similar_name,
     with_area,
 )
+from cpgbayes.analysis.indices.kinds import reference_values
 from cpgbayes.analysis.indices.levels import MOST_LEVELS, chosen_levels, default_levels
 from cpgbayes.analysis.indices.options import IndexOptions
 from cpgbayes.analysis.records import levels_of
@@ -61,7 +61,7 @@ def choose_cells(structure: Structure, options: IndexOptions) -> Cells:
     followers, open_questions = find_followers(structure, by, asked)
     given = {*asked, *(follower.name for follower in followers)}
     unset = [name for name in covariates(structure) if name not in given]
-    held = {name: reference_value(structure, name) for name in unset} | _at(structure, at)
+    held = reference_values(structure, unset, at, table) | _at(structure, at)
 
     own_level = None
     if ground.level_column is not None:

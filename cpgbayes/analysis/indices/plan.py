@@ -7,11 +7,13 @@ import pandas as pd
 from cpgbayes.analysis.indices.cells import Cells, covariates, is_factor, positions
 from cpgbayes.analysis.indices.doubts import Doubt, FieldsLeftOut, Trend
 from cpgbayes.analysis.indices.effort import Effort, choose_effort
+from cpgbayes.analysis.indices.kinds import kind_of
 from cpgbayes.analysis.indices.layout import choose_cells
 from cpgbayes.analysis.indices.options import IndexOptions
 from cpgbayes.analysis.records import levels_of
 from cpgbayes.analysis.space import fields_of
 from cpgbayes.description import Structure
+from cpgbayes.description.kinds import OneKind
 from cpgbayes.errors import InputError
 from cpgbayes.terms import Term
 
@@ -34,6 +36,8 @@ class IndexPlan:
         How a quick fit allows for the spread of the effects that are counted.
     is_trend : bool
         Whether the levels differ only through a slope or a curve.
+    kind : OneKind or None
+        The kind of record that the index is of, if the model has several.
     """
 
     structure: Structure
@@ -44,12 +48,18 @@ class IndexPlan:
     averages: bool
     bias_correct: bool | str
     is_trend: bool
+    kind: OneKind | None = None
 
     @property
     def is_positive(self) -> bool:
         """Whether the expected response cannot be negative."""
         structure = self.structure
         return structure.family.abundance().scale.lower >= 0 or structure.link is not None
+
+    @property
+    def is_chance(self) -> bool:
+        """Whether each cell's value is a chance, and not a catch."""
+        return self.structure.family.abundance().scale.upper == 1
 
     @property
     def unsurveyed(self) -> pd.Index:
@@ -88,6 +98,7 @@ def plan_over(
 
     A model of some of the rows of a `whole` one is taken at the whole's effort.
     """
+    kind = kind_of(structure, cells)
     counted = tuple(term for term in structure.terms if set(term.variables) <= cells.chosen)
     moves_effects = any(cells.moving & set(term.variables) for term in counted)
     moving_covariates = cells.moving & set(covariates(structure))
@@ -112,4 +123,5 @@ def plan_over(
         averages=options.average == "population",
         bias_correct=options.bias_correct if has_effects else False,
         is_trend=not (moves_effects or moves_factor),
+        kind=kind,
     )

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.indices import wording
-from cpgbayes.analysis.indices.cells import Block, covariates, reference_value
+from cpgbayes.analysis.indices.cells import Block, covariates
 from cpgbayes.analysis.indices.effort import choose_effort
+from cpgbayes.analysis.indices.kinds import reference_values, stated_kind
 from cpgbayes.analysis.indices.layout import choose_cells
 from cpgbayes.analysis.indices.options import index_options
 from cpgbayes.analysis.prediction.partial import effects_at
@@ -61,6 +62,7 @@ def density_surface(
     structure: Structure, result: Result, grid: pd.DataFrame, by: str | None, options: MapOptions
 ) -> Surface:
     """Return what an index sums: the expected response per unit of effort in each cell."""
+    stated_kind(structure, options.at, grid)
     effort = choose_effort(structure, options.at or ())
     result = _thinned(result)
     quantity = structure.family.abundance()
@@ -120,7 +122,7 @@ def _surface(
             check_choice("column in `at`", name, structure.table.columns)
         table, size = grid.assign(**(at or {})), len(grid)
         chosen, unset = set(table.columns), [x for x in covariates(structure) if x not in table]
-        table = table.assign(**{name: reference_value(structure, name) for name in unset})
+        table = table.assign(**reference_values(structure, unset, at, grid))
         blocks = [Block(table, np.ones(size), np.arange(size), np.zeros(size, dtype=int))]
     else:
         asked = index_options(by, {"at": at, "grid": grid, "levels": levels})

@@ -60,7 +60,12 @@ def _what_was_summed(plan: IndexPlan) -> str:
     structure = plan.structure
     cells = plan.cells
     zeros = ", zeros included," if least_catch(structure) else ""
-    parts = [f"Expected {structure.response}{zeros} by {cells.by}", _effort(plan), _scope(cells)]
+    what = f"Expected {(plan.kind or structure).response}{zeros}"
+    if plan.is_chance:
+        what = f"The chance of a success in one trial of {structure.response},"
+    elif plan.kind is not None and plan.kind.kind.has_trials:
+        what = f"Expected number of animals met in one trial of {plan.kind.response}, not a chance,"
+    parts = [f"{what} by {cells.by}", _effort(plan), _scope(cells)]
     if cells.strata is not None:
         parts.append(f"in each {cells.strata.name}")
     if cells.held:

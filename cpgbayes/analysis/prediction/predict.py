@@ -146,6 +146,9 @@ def _by_delta_method(
 ) -> Iterator[dict[str, np.ndarray]]:
     gaussian = result.gaussian
     assert gaussian is not None
+    transformed = quantity if quantity is not None and quantity.is_monotone else None
+    if transformed is not None:
+        quantity = None
     scale = IDENTITY if quantity is None else quantity.scale
     unit = structure.predictors[0].unit if scale is IDENTITY else 1.0
     for _, chunk in rows.chunks(max(gaussian.factor.shape[1], 20)):
@@ -163,4 +166,30 @@ def _by_delta_method(
             )
         estimate = _evaluate(structure, chunk, quantity, linear)
         unbounded = gaussian.unbounded(matrix / unit)
-        yield wald_table(estimate, np.sqrt(variance), scale, z, unbounded)
+        table = wald_table(estimate, np.sqrt(variance), scale, z, unbounded)
+        if transformed is not None:
+            table = _transform(structure, chunk, transformed, linear, table)
+        yield table
+
+
+def _transform(
+    structure: Structure,
+    rows: Rows,
+    quantity: Quantity,
+    linear: list[np.ndarray],
+    of_predictor: dict[str, np.ndarray],
+) -> dict[str, np.ndarray]:
+    """Turn the first predictor's Wald table into that of a quantity which is monotone in it."""
+
+    def at(first: np.ndarray) -> np.ndarray:
+        return _evaluate(structure, rows, quantity, [first, *linear[1:]])
+
+    derivative, *_ = predictor_derivatives(structure, lambda moved: at(moved[0]), linear)
+    se = of_predictor["se"]
+    ends = [at(of_predictor["lower"]), at(of_predictor["upper"])]
+    return {
+        "estimate": at(of_predictor["estimate"]),
+        "se": np.where(np.isinf(se), np.inf, np.abs(derivative) * se),
+        "lower": np.minimum(*ends),
+        "upper": np.maximum(*ends),
+    }

@@ -171,7 +171,7 @@ def _scalars_at_limits(
         is_upper = bool(determined.limit_side[index] > 0)
         limit = parameter.scale.upper if is_upper else parameter.scale.lower
         value = parameter.scale.natural(point[index])
-        advice = structure.family.limit_advice.get(parameter.name, (_USE_NUTS, _USE_NUTS))
+        advice = structure.family.advice_at_limits(parameter.name) or (_USE_NUTS, _USE_NUTS)
         yield warning(
             "parameter-at-limit",
             f"{parameter.name} runs to its limit of {limit:g}; the fit stopped at {value:.4g}.",

@@ -67,7 +67,6 @@ def describe_cause(structure: Structure, gaussian: Gaussian) -> str | None:
 def _levels(structure: Structure, design: Design, runs_off: np.ndarray) -> Iterator[str]:
     """Describe the rows that run off: by whole levels, simplest first, and any others by name."""
     table = structure.table
-    y = structure.y
     is_unexplained = runs_off.copy()
     groupings = [
         [name for name in term.variables if name in design.factors]
@@ -85,14 +84,18 @@ def _levels(structure: Structure, design: Design, runs_off: np.ndarray) -> Itera
                 values = key if isinstance(key, tuple) else (key,)
                 pairs = zip(names, values, strict=True)
                 cell = " with ".join(f"{name} {level_label(value)}" for name, value in pairs)
-                by_fault.setdefault(_holds(y[rows]), []).append(cell)
+                by_fault.setdefault(_holds(structure, rows), []).append(cell)
         for fault, named in by_fault.items():
             yield f"{'each of ' if len(named) > 1 else ''}{listing(named, most=8)} {fault}"
     if is_unexplained.any():
-        yield f"the set of {name_rows(table.index[is_unexplained])} {_holds(y[is_unexplained])}"
+        fault = _holds(structure, is_unexplained)
+        yield f"the set of {name_rows(table.index[is_unexplained])} {fault}"
 
 
-def _holds(y: np.ndarray) -> str:
+def _holds(structure: Structure, rows: np.ndarray) -> str:
+    y = structure.y[rows]
+    if (y == structure.trials[rows]).all():
+        return "has only successes"
     if (y == 0).all():
         return "has only zeros"
     if (y == 1).all():

@@ -14,6 +14,7 @@ from cpgbayes.analysis.indices.plan import IndexPlan
 from cpgbayes.analysis.indices.sparse_levels import least_catch
 from cpgbayes.analysis.indices.support import varied_measures
 from cpgbayes.analysis.records import effort
+from cpgbayes.description.kinds import positions_of
 from cpgbayes.formulas import numeric_column
 
 # The ratios that pass: where the records are of the index's own ground, and where they may not be.
@@ -32,6 +33,9 @@ def judge_magnitude(plan: IndexPlan, values: np.ndarray, tows: TowsOnGrid | None
     cells = plan.cells
     if not plan.is_positive or (structure.y < 0).any() or not structure.y.any():
         return []
+    # A chance cannot run away, and encounters set no upper limit on a density.
+    if not np.isnan((plan.kind or structure).trials).any():
+        return []
     areas = cells.areas()
     implied = values.reshape(areas.shape).sum(axis=0) / areas.sum(axis=0)
     if plan.effort.kind == "given":
@@ -40,7 +44,7 @@ def judge_magnitude(plan: IndexPlan, values: np.ndarray, tows: TowsOnGrid | None
     weights = _weights_of_records(plan, tows)
     has_catches = np.count_nonzero(weights * structure.y) >= _FEWEST_CATCHES
     if not has_catches:
-        weights = structure.weights
+        weights = structure.weights * _is_of_kind(plan)
     is_same_ground = has_catches and (tows is not None or cells.kind == "areas")
     rates = structure.y / effort(structure)
     cap = np.quantile(rates[weights * rates > 0], _CAP_QUANTILE)
@@ -80,6 +84,13 @@ def _mean_rates(
     return by_level, float(np.average(rates, weights=weights))
 
 
+def _is_of_kind(plan: IndexPlan) -> np.ndarray:
+    """Mark the rows that are in the index's own unit."""
+    is_of_kind = np.zeros(len(plan.structure.y), dtype=bool)
+    is_of_kind[positions_of(plan.kind or plan.structure)] = True
+    return is_of_kind
+
+
 def _weights_of_records(plan: IndexPlan, tows: TowsOnGrid | None) -> np.ndarray:
     """Weigh the records so that they stand for the plan's cells; those unlike any get 0."""
     structure = plan.structure
@@ -98,7 +109,7 @@ def _weights_of_records(plan: IndexPlan, tows: TowsOnGrid | None) -> np.ndarray:
         in_cells = numeric_column(set_values[name].to_frame(name), name)
         margin = 0.1 * np.ptp(in_data)
         is_like &= (in_data >= in_cells.min() - margin) & (in_data <= in_cells.max() + margin)
-    weights = structure.weights * is_like
+    weights = structure.weights * is_like * _is_of_kind(plan)
 
     if cells.kind == "areas":
         # Each stratum counts by its area, however many tows it had.
