@@ -167,12 +167,13 @@ class Model:
         seed: int | None = None,
         *,
         level: float = LEVEL,
+        only: object = None,
     ) -> pd.DataFrame:
         """Set the data against replicates from the priors.
 
         Parameters
         ----------
-        by, n, seed, level
+        by, n, seed, level, only
             As in `Fit.predictive_check`.
 
         Returns
@@ -184,7 +185,7 @@ class Model:
         --------
         >>> table = model.predictive_check(n=100, seed=1)
         """
-        return self._specification.predictive_check(by, n, seed, level=level)
+        return self._specification.predictive_check(by, n, seed, level=level, only=only)
 
     def to_pymc(
         self,

@@ -108,6 +108,11 @@ def by_kind(structure: Structure, only: object = None) -> Sequence[Structure]:
     return kinds_of(structure) or [structure]
 
 
+def label_of(part: Structure) -> str | None:
+    """Return the kind of one of the parts that `by_kind` gave; None if it is the whole model."""
+    return part.kind.label if isinstance(part, OneKind) else None
+
+
 def positions_of(part: Structure) -> np.ndarray | slice:
     """Return where the whole model holds the rows of one of the parts that `by_kind` gave."""
     return part.chosen if isinstance(part, OneKind) else slice(None)

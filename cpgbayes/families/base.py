@@ -311,6 +311,11 @@ class Family(ABC):
         """Return what an index follows: the mean, untruncated where zeros are missing."""
         return self.quantities()["mean"]
 
+    @property
+    def is_of_chances(self) -> bool:
+        """Whether what an index follows is a chance, and so is not per unit of any effort."""
+        return self.abundance().scale.upper == 1
+
     def without_deviance(self, inputs: Inputs) -> np.ndarray:
         """Return the response at which a deviance residual changes its sign."""
         return self.mean(inputs)

@@ -9,6 +9,7 @@ from cpgbayes.analysis.curves.covariates import levels_with_curves, varying
 from cpgbayes.analysis.curves.terms import find_term, refuse_options
 from cpgbayes.analysis.fitted import Fitted, as_fitted
 from cpgbayes.analysis.indices.cells import is_factor
+from cpgbayes.description.kinds import one_kind
 from cpgbayes.errors import InputError
 from cpgbayes.formulas import numeric_column
 from cpgbayes.inference.result import normal_quantile
@@ -94,7 +95,11 @@ def effect(
             style.band(axes, x, values["lower"], values["upper"], colour)
             # Bands overlap, so they are fainter the more there are.
             axes.collections[-1].set_alpha(0.25 / np.sqrt(len(curves) + 1))
-    what = f"Expected {first.response}" if kind == "mean" else kind.replace("_", " ").capitalize()
+    response = first.response
+    kind_column = first.family.kind_column
+    if kind_column is not None and kind_column != variable:
+        response = one_kind(first, table[kind_column].iloc[0]).response
+    what = f"Expected {response}" if kind == "mean" else kind.replace("_", " ").capitalize()
     axes.set_ylabel(f"{what}, with 95% interval")
     style.legend(figure, axes)
     return figure

@@ -14,6 +14,8 @@ from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.indices.design_beside import Design, design_beside, scaled_like
 from cpgbayes.analysis.indices.relative import is_absolute
 from cpgbayes.analysis.indices.standardise import checked_options
+from cpgbayes.analysis.indices.kinds import index_subject
+from cpgbayes.formulas.columns import as_table
 from cpgbayes.errors import InputError, listing
 from cpgbayes.findings import warn, warning
 from cpgbayes.formulas.factors import level_label
@@ -92,7 +94,7 @@ def index(
             panel.set_title(f"{labels.names[0]} {level_label(stratum)}")
 
     relative = not is_absolute(options.get("relative"))
-    response = first.structure.response
+    response = index_subject(first.structure, options.get("at"), as_table(options.get("grid")))
     label = "Relative index" if relative else f"Standardised {response}"
     label += f", with {options.get('level', 0.95):.0%} interval"
     if len(axes) > 1:
@@ -203,13 +205,18 @@ def nominal(fit: Fitted, by: str, **options: Any) -> Figure:
     """
     fit = as_fitted(fit)
     table = _to_draw(fit.index(by, **{**options, "relative": "geometric"}))
-    rate = fit.nominal(by)["rate"].reindex(table.index)
+    rates = fit.nominal(by)["rate"]
+    by_label = {"Nominal": rates}
+    if rates.index.nlevels > 1:
+        by_label = {f"Nominal, {kind}": rates[kind] for kind in rates.index.unique(0)}
     figure, (axes,) = style.panels()
     x = style.level_axis(axes.xaxis, table.index)
     style.intervals(axes, x, table, label="Standardised", linestyle="-", **style.look(0))
     _ring(axes, x, table)
-    geometric_mean = np.exp(np.log(rate[rate > 0]).mean())
-    axes.plot(x, rate / geometric_mean, label="Nominal", linestyle="--", **style.look(1))
+    for number, (label, rate) in enumerate(by_label.items(), start=1):
+        rate = rate.reindex(table.index)
+        geometric_mean = np.exp(np.log(rate[rate > 0]).mean())
+        axes.plot(x, rate / geometric_mean, label=label, linestyle="--", **style.look(number))
     axes.set(ylabel="Over the geometric mean", ylim=(0, None))
     style.legend(figure, axes)
     return figure

@@ -117,7 +117,7 @@ def surface_map(
     finite = values[np.isfinite(values)]
     if not len(finite):
         raise InputError(f"No cell has a finite {kind}. See check() for the cause.")
-    label, palette, norm = _colour_scale(kind, fit.structure.response, finite)
+    label, palette, norm = _colour_scale(kind, surface.subject, finite)
     if isinstance(norm, colors.LogNorm):
         assert norm.vmin is not None
         values = values.clip(norm.vmin / 2)  # so that zeros get the lowest colour, and not none
@@ -180,7 +180,7 @@ def _tows_in(fit: Fitted, surface: Surface, panel: int) -> np.ndarray:
 
 
 def _colour_scale(
-    kind: str, response: str, values: np.ndarray
+    kind: str, density: str, values: np.ndarray
 ) -> tuple[str, str, colors.Normalize]:
     """Return the key's label, the palette and its scale, which a few wild cells cannot stretch."""
     if kind not in _OF_DENSITY:
@@ -189,7 +189,6 @@ def _colour_scale(
     linear = colors.Normalize(*np.quantile(values, [0.005, 0.995]))
     if kind == "cv":
         return "Standard error over density", "magma_r", linear
-    density = f"{response} per unit of effort"
     label = f"Standard error of {density}" if kind == "se" else f"Expected {density}"
     least = values[values != 0].min(initial=np.inf)
     top = np.quantile(values, 0.999)

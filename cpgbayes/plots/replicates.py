@@ -1,6 +1,8 @@
 """The data against replicates from the priors or from a fit."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +12,11 @@ from matplotlib.figure import Figure
 
 from cpgbayes.analysis.checks.classes import Classes
 from cpgbayes.analysis.checks.predictive import Statistics
+from cpgbayes.analysis.checks.rootogram import kinds_with_counts
 from cpgbayes.analysis.fitted import Fitted, as_fitted
 from cpgbayes.analysis.specification import ModelLike, as_specification
 from cpgbayes.description import Structure
+from cpgbayes.description.kinds import by_kind, label_of
 from cpgbayes.errors import check_seed
 from cpgbayes.plots import style
 
@@ -40,6 +44,8 @@ def predictive(
     n: int = 200,
     seed: int | None = None,
     random_effects: str = "keep",
+    *,
+    only: object = None,
 ) -> Figure:
     """Plot the data against replicates from a fit or, given a model, from its priors.
 
@@ -54,12 +60,15 @@ def predictive(
         For a fit, by default its own.
     random_effects : {"keep", "new"}
         For a fit: draw each replicate's effects given the data, or afresh.
+    only : optional
+        In a model of several kinds of record, the one to show. By default each has its panels.
 
     Returns
     -------
     matplotlib.figure.Figure
         The panels are the share of zeros, the positive values on a log scale, the tail, and the
         variance against the mean. With `by`, they are the statistics of `Fit.predictive_check`.
+        Presence and absence have the share of zeros, overall and by the fitted chance.
 
     Examples
     --------
@@ -68,26 +77,43 @@ def predictive(
     >>> overall = cpg.plots.predictive(fit, n=50)
     >>> by_year = cpg.plots.predictive(fit, "year", n=50)
     """
-    if isinstance(source, Fitted):
-        fit = as_fitted(source)
-        if by is not None:
-            return _by_level(fit.predictive_check(by, n, seed, random_effects=random_effects))
-        simulated = fit.simulator.replicates(n, fit.simulator.generator(seed), random_effects)
-        by_mean = fit.simulator.replicates_by_mean(min(n, _MOST_SCATTERED), seed, random_effects)
-        return _overall(fit.structure, simulated, by_mean)
-    source = as_specification(source)
+    fit = as_fitted(source) if isinstance(source, Fitted) else None
+    model = as_specification(source)
+    parts = by_kind(model.structure, only)
     if by is not None:
-        return _by_level(source.predictive_check(by, n, seed))
-    simulated = source.replicates(n, np.random.default_rng(check_seed(seed)))
-    return _overall(source.structure, simulated, None)
+        check: Callable[..., pd.DataFrame] = model.predictive_check
+        if fit is not None:
+            check = partial(fit.predictive_check, random_effects=random_effects)
+        return _by_level([(part, check(by, n, seed, only=label_of(part))) for part in parts])
+
+    counts = [2 if part.is_presence else 4 for part in parts]
+    figure, axes = style.panels(sum(counts), height=2.7)
+    for part, count, end in zip(parts, counts, accumulate(counts), strict=True):
+        by_mean = None
+        if fit is None:
+            simulated = model.replicates(n, np.random.default_rng(check_seed(seed)), part)
+        else:
+            simulator = fit.simulator.of(part)
+            simulated = simulator.replicates(n, simulator.generator(seed), random_effects)
+            by_mean = simulator.replicates_by_mean(min(n, _MOST_SCATTERED), seed, random_effects)
+        draw = _presence if part.is_presence else _overall
+        draw(axes[end - count : end], part, simulated, by_mean)
+        axes[end - count].set_title(label_of(part) or "")
+    style.legend(figure, axes[1])
+    return figure
 
 
-def _by_level(table: pd.DataFrame) -> Figure:
-    """Draw the table of `Fit.predictive_check`, with a panel for each statistic."""
-    names = [name for name in table.index.unique(0) if name in _LABELS]
-    figure, axes = style.panels(len(names), height=2.2, sharex=True)
-    for name, panel in zip(names, axes, strict=True):
-        rows = table.loc[name]
+def _by_level(tables: list[tuple[Structure, pd.DataFrame]]) -> Figure:
+    """Draw each kind's table of `Fit.predictive_check`, with a panel for each statistic."""
+    shown = [
+        (part, name, table.loc[name])
+        for part, table in tables
+        for name in table.index.unique(0)
+        if name in _LABELS
+    ]
+    # Kinds may have been sampled at different levels.
+    figure, axes = style.panels(len(shown), height=2.2, sharex=len(tables) == 1)
+    for (part, name, rows), panel in zip(shown, axes, strict=True):
         x = style.level_axis(panel.xaxis, rows.index, most=20)
         panel.vlines(
             x,
@@ -103,7 +129,7 @@ def _by_level(table: pd.DataFrame) -> Figure:
         panel.plot(
             x[outside], rows["observed"][outside], "X", color=style.RED, label="Outside", ms=6
         )
-        panel.set_ylabel(_LABELS[name])
+        panel.set(ylabel=_LABELS[name], title=label_of(part) if len(tables) > 1 else "")
         if name in ("mean", "variance") and rows["upper"].max() > 30 * rows["observed"].min() > 0:
             style.log_axis(panel, "y")
             drawn = rows[["lower", "upper"]].to_numpy()
@@ -122,11 +148,40 @@ class _Summary(NamedTuple):
     variances: np.ndarray
 
 
-def _overall(
+def _presence(
+    axes: list[Axes],
     structure: Structure,
     simulated: Iterator[np.ndarray],
     by_mean: tuple[Iterator[np.ndarray], Classes] | None,
-) -> Figure:
+) -> None:
+    """Draw the two panels for a response of zeros and ones; see `_overall`."""
+    zeros, calibration = axes
+    overall = Statistics(structure)
+    y = overall.observed[None]
+    shares = np.vstack([overall(batch)["zero_share"] for batch in simulated])
+    _against_histogram(zeros, overall(y)["zero_share"].item(), shares[:, 0], "zero_share")
+    if by_mean is None:
+        calibration.set_axis_off()  # the priors give no fitted chances
+        return
+    replicates, classes = by_mean
+    by_class = Statistics(structure, classes)
+    drawn = np.vstack([1 - by_class(batch)["zero_share"] for batch in replicates])
+    _against_range(calibration, classes.levels.to_numpy(), 1 - by_class(y)["zero_share"][0], drawn)
+    calibration.set(xlabel="Fitted chance, in classes", ylabel="Share of ones")
+
+
+def _against_histogram(axes: Axes, observed: float, drawn: np.ndarray, statistic: str) -> None:
+    axes.hist(drawn, 20, color=style.ORANGE, alpha=0.5)
+    axes.axvline(observed, color=style.BLUE, linewidth=2)
+    axes.set(xlabel=_LABELS[statistic], ylabel="Replicates")
+
+
+def _overall(
+    axes: list[Axes],
+    structure: Structure,
+    simulated: Iterator[np.ndarray],
+    by_mean: tuple[Iterator[np.ndarray], Classes] | None,
+) -> None:
     """Draw the four panels of a check of all rows together.
 
     `simulated` yields batches shaped (replicates, rows). For a fit, `by_mean` has other replicates
@@ -155,10 +210,8 @@ def _overall(
             variances=np.vstack([batch["variance"] for batch in moments]),
         )
 
-    figure, (zeros, body, tail, spread) = style.panels(4, height=2.7)
-    zeros.hist(drawn.zero_share[:, 0], 20, color=style.ORANGE, alpha=0.5)
-    zeros.axvline(observed.zero_share[0, 0], color=style.BLUE, linewidth=2)
-    zeros.set(xlabel=_LABELS[share_name], ylabel="Replicates")
+    zeros, body, tail, spread = axes
+    _against_histogram(zeros, observed.zero_share[0, 0], drawn.zero_share[:, 0], share_name)
 
     logged = edges[0] > 0
     middles = np.sqrt(edges[1:] * edges[:-1]) if logged else (edges[1:] + edges[:-1]) / 2
@@ -186,8 +239,6 @@ def _overall(
         style.log_axis(spread, "xy")
         if spread.get_xscale() == spread.get_yscale() == "log":
             _keep_in_reach(spread, observed, means, variances)
-    style.legend(figure, body)
-    return figure
 
 
 def _limits(observed: np.ndarray, drawn: np.ndarray, reach: float) -> tuple[float, float]:
@@ -239,7 +290,7 @@ def rootogram(fit: Fitted, largest: int | None = None) -> Figure:
     Parameters
     ----------
     fit : Fit
-        Of counts.
+        Of counts. Each kind of record that is a count gets a panel.
     largest : int, optional
         The last bar, which pools that count and all above it; see `Fit.rootogram`.
 
@@ -255,10 +306,19 @@ def rootogram(fit: Fitted, largest: int | None = None) -> Figure:
     >>> figure = cpg.plots.rootogram(counts.fit("mle"), largest=15)
     """
     fit = as_fitted(fit)
-    table = fit.rootogram(largest)
+    # Without any kind of count, the first kind's refusal says why there is no rootogram.
+    parts = kinds_with_counts(fit.structure) or by_kind(fit.structure)
+    figure, axes = style.panels(len(parts), 1)
+    for part, panel in zip(parts, axes, strict=True):
+        _hang(panel, fit.rootogram(largest, only=label_of(part)), part.response)
+    style.legend(figure, axes[0])
+    return figure
+
+
+def _hang(axes: Axes, table: pd.DataFrame, response: str) -> None:
+    """Draw the table of `Fit.rootogram`."""
     observed = np.sqrt(table["observed"])
     expected = np.sqrt(table["expected"])
-    figure, (axes,) = style.panels()
     x = style.level_axis(axes.xaxis, table.index)
     axes.bar(x, observed, bottom=expected - observed, color=style.BLUE, alpha=0.5, label="Observed")
     axes.plot(x, expected, label="Expected", **style.look(1))
@@ -266,7 +326,5 @@ def rootogram(fit: Fitted, largest: int | None = None) -> Figure:
     low = np.sqrt((table["expected"] - 1.96 * table["sd"]).clip(0))
     style.band(axes, x, expected - high, expected - low, style.GREY, label="95% range of the ends")
     style.reference_line(axes, 0)
-    label = f"{fit.structure.response}; the last bar is {table.index[-1]} or more"
+    label = f"{response}; the last bar is {table.index[-1]} or more"
     axes.set(xlabel=label, ylabel="Square root of the frequency")
-    style.legend(figure, axes)
-    return figure

@@ -1,6 +1,7 @@
 """Residuals, at one draw of the random effects given the data."""
 
 import math
+from itertools import batched
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,9 @@ from cpgbayes.analysis.checks.residuals import residuals as compute_residuals
 from cpgbayes.analysis.comparison.comparable import Fits, named_fits
 from cpgbayes.analysis.fitted import Fitted, as_fitted
 from cpgbayes.analysis.prediction.simulate import simulate
+from cpgbayes.description import Structure
 from cpgbayes.description.fitted import fitted_inputs
+from cpgbayes.description.kinds import by_kind, label_of, positions_of
 from cpgbayes.plots import style
 
 # The line through the residuals joins their means in up to this many classes of the fitted mean.
@@ -38,7 +41,7 @@ def residuals(fits: Fits, kind: str = "quantile", seed: int | None = None) -> Fi
     Returns
     -------
     matplotlib.figure.Figure
-        With a row of two panels for each fit.
+        With a row of two panels for each fit, and for each of its kinds of record.
 
     Examples
     --------
@@ -47,15 +50,17 @@ def residuals(fits: Fits, kind: str = "quantile", seed: int | None = None) -> Fi
     >>> figure = cpg.plots.residuals(fit)
     """
     named = named_fits(fits)
-    figure, axes = style.panels(2 * len(named), height=3.0)
-    for (name, fit), ranks, scatter in zip(named.items(), axes[::2], axes[1::2], strict=True):
-        label = f"{kind.capitalize()} residual"
-        _ranks(ranks, fit.envelope(kind, seed=seed), "normal")
-        ranks.set(xlabel="Normal quantile", ylabel=label, title=name if len(named) > 1 else "")
+    shown = [(name, fit, part) for name, fit in named.items() for part in by_kind(fit.structure)]
+    figure, axes = style.panels(2 * len(shown), height=3.0)
+    label = f"{kind.capitalize()} residual"
+    for (name, fit, part), ranks, scatter in zip(shown, axes[::2], axes[1::2], strict=True):
+        _ranks(ranks, fit.envelope(kind, seed=seed, only=label_of(part)), "normal")
+        title = ", ".join(filter(None, [name if len(named) > 1 else "", label_of(part)]))
+        ranks.set(xlabel="Normal quantile", ylabel=label, title=title)
         values = fit.residuals(kind, seed, random_effects="drawn").to_numpy()
-        _against_fitted(
-            scatter, fit, fit.simulator.mean_at(fit.simulator.one_state(seed)), values, label
-        )
+        mean = fit.simulator.mean_at(fit.simulator.one_state(seed))
+        rows = positions_of(part)
+        _against_fitted(scatter, part, mean[rows], values[rows], label)
     style.legend(figure, axes[0])
     return figure
 
@@ -81,7 +86,7 @@ def envelope(fit: Fitted, kind: str = "response", n: int = 100, seed: int | None
     -------
     matplotlib.figure.Figure
         The observed residuals, those of one simulation, and the sorted residuals in the band of all
-        the simulations.
+        the simulations. Each kind of record has a row of these.
 
     Examples
     --------
@@ -90,8 +95,8 @@ def envelope(fit: Fitted, kind: str = "response", n: int = 100, seed: int | None
     >>> figure = cpg.plots.envelope(fit, "deviance", n=20)
     """
     fit = as_fitted(fit)
-    figure, (observed, simulated, ranks) = style.panels(3, 3, 2.9)
-    table = fit.envelope(kind, n, seed)
+    parts = by_kind(fit.structure)
+    figure, axes = style.panels(3 * len(parts), 3, 2.9)
     label = f"{kind.capitalize()} residual"
     structure = fit.structure
     rng = fit.simulator.generator(seed)
@@ -102,15 +107,17 @@ def envelope(fit: Fitted, kind: str = "response", n: int = 100, seed: int | None
     of_replicate = compute_residuals(structure.family, replicate, inputs, kind, rng)
     of_data = fit.residuals(kind, seed, random_effects="drawn").to_numpy()
 
-    _against_fitted(observed, fit, mean, of_data, label)
-    _against_fitted(simulated, fit, mean, of_replicate, label)
-    simulated.sharey(observed)
-    observed.autoscale()
-    observed.set_title("Observed")
-    simulated.set_title("Simulated once")
-    _ranks(ranks, table, "expected")
-    ranks.set(title="Sorted", xlabel=f"Mean of {n} simulations", ylabel="Observed")
-    style.legend(figure, ranks)
+    for part, (observed, simulated, ranks) in zip(parts, batched(axes, 3), strict=True):
+        rows = positions_of(part)
+        _against_fitted(observed, part, mean[rows], of_data[rows], label)
+        _against_fitted(simulated, part, mean[rows], of_replicate[rows], label)
+        simulated.sharey(observed)
+        observed.autoscale()
+        observed.set_title("Observed")
+        simulated.set_title("Simulated once")
+        _ranks(ranks, fit.envelope(kind, n, seed, only=label_of(part)), "expected")
+        ranks.set(title="Sorted", xlabel=f"Mean of {n} simulations", ylabel="Observed")
+    style.legend(figure, axes[2])
     return figure
 
 
@@ -137,7 +144,7 @@ def _ranks(axes: Axes, table: pd.DataFrame, across: str) -> None:
 
 
 def _against_fitted(
-    axes: Axes, fit: Fitted, mean: np.ndarray, values: np.ndarray, label: str
+    axes: Axes, structure: Structure, mean: np.ndarray, values: np.ndarray, label: str
 ) -> None:
     """Scatter residuals against the fitted mean, with a line through their means by class."""
     order = np.argsort(mean, kind="stable")
@@ -148,12 +155,12 @@ def _against_fitted(
     shown = order[:: math.ceil(len(order) / _MOST_POINTS)]
     style.cloud(axes, mean[shown], values[shown])
     groups = np.array_split(order, max(1, min(_CLASSES, len(order) // 50)))
-    weights = fit.structure.weights
+    weights = structure.weights
     class_means = [np.average(mean[group], weights=weights[group]) for group in groups]
     class_residuals = [np.average(values[group], weights=weights[group]) for group in groups]
     axes.plot(class_means, class_residuals, color=style.RED)
     style.reference_line(axes, 0)
     if positive and mean[order[-1]] > 10 * mean[order[0]] > 0:
         style.log_axis(axes, "x")
-    drawn = ",\nat drawn effects" if fit.structure.terms else ""
-    axes.set(xlabel=f"Fitted {fit.structure.response}{drawn}", ylabel=label)
+    drawn = ",\nat drawn effects" if structure.terms else ""
+    axes.set(xlabel=f"Fitted {structure.response}{drawn}", ylabel=label)

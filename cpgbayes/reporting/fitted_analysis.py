@@ -18,6 +18,7 @@ from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.layout import at_each_level, with_area
 from cpgbayes.analysis.indices.surfaces import MapOptions, Surface, density_surface
 from cpgbayes.analysis.space import fields_of
+from cpgbayes.analysis.indices.kinds import stated_kind
 from cpgbayes.errors import InputError
 from cpgbayes.findings import Finding, held_findings
 from cpgbayes.formulas.columns import as_table
@@ -197,9 +198,20 @@ class FittedAnalysis:
     def common_grid(self) -> GivenKeywords:
         """The options with which other models of these data are summed over the same cells."""
         if not self.grid_options:
-            return {}
+            return self.kind_options
         grid = at_each_level(self.main.structure, str(self.by), self.options["grid"])
+        if self.kind_options:
+            grid = grid.assign(**self.kind_options["at"])
         return {"grid": grid, "weights": self.options.get("weights")}
+
+    @property
+    def kind_options(self) -> GivenKeywords:
+        """The option that states the index's kind of record, if the model has several."""
+        structure = self.main.structure
+        if self.by is None:
+            return {}
+        kind = stated_kind(structure, self.options.get("at"), as_table(self.options.get("grid")))
+        return {} if kind is None else {"at": {structure.family.kind_column: kind.kind.label}}
 
     @property
     def cells(self) -> pd.DataFrame:
@@ -262,7 +274,8 @@ class FittedAnalysis:
             findings += [x for x in self.mesh_sensitivity.findings if x.topic == "mesh"]
         # The predictive check is of the model, whichever method fitted it.
         misfits = [x for check in self.checks for x in check if x.topic == "predictive"]
-        findings += gravest_first(misfits)[:1]
+        for_each_kind = {x.details.get("kind"): x for x in reversed(gravest_first(misfits))}
+        findings += reversed(for_each_kind.values())
         return gravest_first(dict.fromkeys(findings))
 
     @property

@@ -3,6 +3,9 @@
 import pandas as pd
 
 from cpgbayes import plots
+from cpgbayes.analysis.checks.rootogram import kinds_with_counts
+from cpgbayes.description.kinds import kinds_of
+from cpgbayes.analysis.kinds import table_by_kind
 from cpgbayes.analysis.comparison.comparable import check_comparable
 from cpgbayes.analysis.comparison.ranking import compare
 from cpgbayes.analysis.comparison.steps import step_indices
@@ -114,7 +117,10 @@ def data(analysis: FittedAnalysis) -> Blocks:
     yield Paragraph(f"{model_facts(fit.structure, {})['Data']}.")
     if analysis.by is not None:
         rates = fit.nominal(analysis.by)
-        rates.insert(1, "with_catch", records_with_catch(fit.structure, analysis.by))
+        with_catch = table_by_kind(
+            fit.structure, lambda part: records_with_catch(part, str(analysis.by)).to_frame()
+        )
+        rates.insert(1, "with_catch", with_catch.to_numpy()[:, 0])
         yield table(rates)
         for group in analysis.groups[:2]:
             caption = (
@@ -225,7 +231,7 @@ def residuals(analysis: FittedAnalysis) -> Blocks:
         "are more spread out, the model understates how much catches vary."
     )
     yield figure(plots.envelope(fit, "deviance"), caption)
-    if "count" in fit.structure.family.measure:
+    if kinds_with_counts(fit.structure):
         caption = (
             "How often each count was seen, hung from how often the model expects it. A bar that "
             "ends below the grey band is a count that is too common for this family."
@@ -234,21 +240,29 @@ def residuals(analysis: FittedAnalysis) -> Blocks:
 
 
 def predictive(analysis: FittedAnalysis) -> Blocks:
-    """The data against replicates."""
+    """The data against replicates, for each kind of record."""
+    structure = analysis.main.structure
+    for label in [kind.kind.label for kind in kinds_of(structure)]:
+        yield from _predictive(analysis, label, f"For {structure.family.kind_column} {label}. ")
+    if structure.family.kind_column is None:
+        yield from _predictive(analysis, None, "")
+
+
+def _predictive(analysis: FittedAnalysis, only: str | None, opening: str) -> Blocks:
     fit = analysis.main
     caption = (
         "The data (blue) against data simulated from the fit (orange). Where blue leaves orange, "
         "the family misdescribes the catches, and the intervals may be too narrow or too wide."
     )
-    yield figure(plots.predictive(fit), caption)
-    yield table(fit.predictive_check())
+    yield figure(plots.predictive(fit, only=only), opening + caption)
+    yield table(fit.predictive_check(only=only))
     for name in [name for name in (analysis.by, *analysis.groups[:1]) if name is not None]:
         if fit.structure.table[name].nunique() <= _MOST_LEVELS:
             caption = (
                 f"The data against simulated data, for each {name}. Chance alone puts about one "
                 "value in twenty outside; many more call for a term that varies with it."
             )
-            yield figure(plots.predictive(fit, name), caption)
+            yield figure(plots.predictive(fit, name, only=only), opening + caption)
 
 
 def random_effects(analysis: FittedAnalysis) -> Blocks:
@@ -277,7 +291,7 @@ def covariate_effects(analysis: FittedAnalysis) -> Blocks:
             f"The expected {analysis.main.structure.response} against {name}. Other numbers, "
             "effort too, are at their means, and factors at their commonest level."
         )
-        yield figure(plots.effect(analysis.fits, name), caption)
+        yield figure(plots.effect(analysis.fits, name, **analysis.kind_options), caption)
 
 
 def influence(analysis: FittedAnalysis) -> Blocks:

@@ -18,7 +18,7 @@ def maps(analysis: FittedAnalysis) -> Blocks:
         return
     fit = analysis.main
     caption = (
-        f"Expected {fit.structure.response} in each cell; {fit.label}. On a log scale, all cells "
+        f"Expected {surface.subject} in each cell; {fit.label}. On a log scale, all cells "
         "below a thousandth of the top share the lowest colour."
     )
     if fit.result.draws is None:

@@ -1,5 +1,7 @@
 """The index as each term joins the model, for a step plot."""
 
+from collections.abc import Mapping
+
 import pandas as pd
 
 from cpgbayes.analysis.describe import described
@@ -18,7 +20,7 @@ from cpgbayes.parallel import Failure, attempt
 
 
 def step_indices(
-    model: ModelLike, by: str, *, grid: pd.DataFrame | None = None, weights: Weights = None
+    model: ModelLike, by: str, *, grid: pd.DataFrame | None = None, weights: Weights = None, at: Mapping[str, object] | None = None
 ) -> pd.DataFrame:
     """Refit by maximum likelihood as terms are added, and return each step's index.
 

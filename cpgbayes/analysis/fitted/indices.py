@@ -306,7 +306,8 @@ class IndexMethods(FittedCore):
         Returns
         -------
         pandas.DataFrame
-            A row for each level. The rate is the total catch over the total effort.
+            A row for each level. The rate is the total catch over the total effort or, for a
+            binomial, the share of successes. Several kinds of record have an outer level.
 
         Examples
         --------

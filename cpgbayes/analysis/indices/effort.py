@@ -75,9 +75,7 @@ def choose_effort(
         typical=tuple(np.average(x, weights=whole.weights) for x in values),
     )
     logs = np.log(effort(whole))
-    # A chance is not per unit of anything.
-    is_chance = structure.family.abundance().scale.upper == 1
-    if is_chance or not logs.any():
+    if structure.family.is_of_chances or not logs.any():
         return Effort("typical offset", typical)
     return Effort("typical", typical, float(np.exp(np.average(logs, weights=whole.weights))))
 

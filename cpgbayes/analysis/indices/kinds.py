@@ -46,6 +46,18 @@ def stated_kind(
     )
 
 
+def index_subject(
+    structure: Structure, at: Mapping[str, object] | None, grid: pd.DataFrame | None
+) -> str:
+    """Return a few words for an axis that say what an index or a map is of."""
+    kind = stated_kind(structure, at, grid)
+    if kind is not None and kind.kind.has_trials:
+        return f"animals met ({kind.kind.label})"
+    if structure.family.is_of_chances:
+        return f"chance of {structure.response}"
+    return (kind or structure).response
+
+
 def kind_of(structure: Structure, cells: Cells) -> OneKind | None:
     """Return the kind that some cells are of, and refuse none or several."""
     asked = {name: value for name, value in cells.held.items() if name in cells.asked}

@@ -57,11 +57,6 @@ class IndexPlan:
         return structure.family.abundance().scale.lower >= 0 or structure.link is not None
 
     @property
-    def is_chance(self) -> bool:
-        """Whether each cell's value is a chance, and not a catch."""
-        return self.structure.family.abundance().scale.upper == 1
-
-    @property
     def unsurveyed(self) -> pd.Index:
         """The levels for which there are no data."""
         levels = self.cells.levels

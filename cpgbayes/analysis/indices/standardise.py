@@ -70,7 +70,7 @@ def carry_out(
     tows_outside = 0.0 if tows is None else 1 - tows.is_inside.mean()
     meaning = wording.meaning(plan, is_corrected, tows_outside)
     empty = ~sources.rests_on_catch
-    if plan.is_chance and moments == (Moment(),):
+    if plan.structure.family.is_of_chances and moments == (Moment(),):
         sums = [replace(first, ceiling=plan.cells.areas().ravel())]
     return [replace(x, meaning=meaning, empty=empty, doubts=tuple(doubts)) for x in sums]
 

@@ -9,7 +9,7 @@ import pandas as pd
 from cpgbayes.analysis.indices import wording
 from cpgbayes.analysis.indices.cells import Block, covariates
 from cpgbayes.analysis.indices.effort import choose_effort
-from cpgbayes.analysis.indices.kinds import reference_values, stated_kind
+from cpgbayes.analysis.indices.kinds import index_subject, reference_values
 from cpgbayes.analysis.indices.layout import choose_cells
 from cpgbayes.analysis.indices.options import index_options
 from cpgbayes.analysis.prediction.partial import effects_at
@@ -32,6 +32,7 @@ class Surface:
 
     `values` has ``estimate``, ``se``, ``lower`` and ``upper``; `cells` and `panels` give each of
     its rows' place in `points` and in `levels`. There are no `levels` where there is one panel.
+    `subject` says what a density is of.
     """
 
     names: tuple[str, str]
@@ -40,6 +41,7 @@ class Surface:
     values: pd.DataFrame
     cells: np.ndarray
     panels: np.ndarray
+    subject: str = ""
 
     def table(self) -> pd.DataFrame:
         """Return the values by level and position."""
@@ -62,7 +64,9 @@ def density_surface(
     structure: Structure, result: Result, grid: pd.DataFrame, by: str | None, options: MapOptions
 ) -> Surface:
     """Return what an index sums: the expected response per unit of effort in each cell."""
-    stated_kind(structure, options.at, grid)
+    subject = index_subject(structure, options.at, grid)
+    if not structure.family.is_of_chances:
+        subject += " per unit of effort"
     effort = choose_effort(structure, options.at or ())
     result = _thinned(result)
     quantity = structure.family.abundance()
@@ -75,7 +79,7 @@ def density_surface(
         values = predict_rows(structure, result, rows, quantity, LEVEL)
         return values.drop(columns="median", errors="ignore") / effort.amount
 
-    return _surface(structure, evaluate, grid, by, options)
+    return replace(_surface(structure, evaluate, grid, by, options), subject=subject)
 
 
 def field_surface(

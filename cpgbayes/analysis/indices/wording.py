@@ -61,7 +61,7 @@ def _what_was_summed(plan: IndexPlan) -> str:
     cells = plan.cells
     zeros = ", zeros included," if least_catch(structure) else ""
     what = f"Expected {(plan.kind or structure).response}{zeros}"
-    if plan.is_chance:
+    if structure.family.is_of_chances:
         what = f"The chance of a success in one trial of {structure.response},"
     elif plan.kind is not None and plan.kind.kind.has_trials:
         what = f"Expected number of animals met in one trial of {plan.kind.response}, not a chance,"
