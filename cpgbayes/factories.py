@@ -55,9 +55,9 @@ def glmm(
         ``{"weight": "tweedie", "count": "poisson", "encounter": "binomial"}``.
     link : str or float, optional
         For the binomial, ``"logit"`` (the default) or ``"cloglog"``. Otherwise ``"log"`` (the
-        default), ``"sqrt"``, ``"identity"``, ``"inverse"``, or any power of the mean; an offset still
-        multiplies the mean by ``exp(offset)``, except that the Gaussian's identity link adds it.
-        The truncated families also take ``"excess"``, the log of the truncated mean less one.
+        default), ``"sqrt"``, ``"identity"``, ``"inverse"``, or any power of the mean; an offset
+        still multiplies the mean by ``exp(offset)``, except that the Gaussian's identity link adds
+        it. The truncated families also take ``"excess"``, the log of the truncated mean less one.
     dispersion : str, default "~ 1"
         A formula for the log of ``phi``, ``alpha`` or ``sigma``.
     trials : str, optional

@@ -18,9 +18,9 @@ REGRESSION_CASES = [case for case in zoo.CASES if case[0] in zoo.REGRESSIONS]
 every_regression_fit = pytest.mark.parametrize(("name", "method"), REGRESSION_CASES)
 every_regression = pytest.mark.parametrize("name", zoo.REGRESSIONS)
 WITH_ZEROS = ["tweedie", "pgm", "delta_lognormal", "delta_gamma", "poisson", "negbinomial"]
-WITH_ZEROS += ["delta_gengamma", "counted", "hurdle", "inflated"]
+WITH_ZEROS += ["delta_gengamma", "counted", "hurdle", "inflated", "binomial", "kinds"]
 CONTINUOUS = ["tweedie", "pgm", "delta_lognormal", "delta_gamma", "gamma", "gaussian"]
-CONTINUOUS += ["delta_gengamma", "counted"]
+CONTINUOUS += ["delta_gengamma", "counted", "lognormal"]
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
@@ -35,6 +35,8 @@ def year_index(fit):
 
 
 def abundance(name):
+    if name == "kinds":
+        return "rate"
     return "untruncated_mean" if name.startswith("truncated") else "mean"
 
 
@@ -48,8 +50,10 @@ def test_rows_predicted_alone_match_the_full_prediction(name):
         assert_allclose(fit.predict(rows, kind), fit.predict(kind=kind).loc[rows.index], rtol=1e-6)
 
 
-# A hurdle's mean is not proportional to effort.
-@pytest.mark.parametrize(("name", "method"), [x for x in zoo.CASES if x[0] != "hurdle"])
+# A hurdle's mean is not proportional to effort, and nor is a chance.
+@pytest.mark.parametrize(
+    ("name", "method"), [x for x in zoo.CASES if x[0] not in ("hurdle", "binomial")]
+)
 def test_twice_the_effort_is_twice_the_catch(name, method):
     fit, effort = zoo.fit(name, method), "effort" if name in zoo.LEAKS else "hooks"
     rows = fit.model.data.iloc[lambda x: np.flatnonzero(fit.structure.y > 0)[:5]]
@@ -79,7 +83,7 @@ def test_a_year_of_zeros_is_named_and_leaves_the_rest_right(name, year, formula)
         fit = zoo.model(name, formula, data).fit("mle")
     rest = zoo.quietly(zoo.model(name, formula, data[data["year"] != year]))
     assert fit.loglik == pytest.approx(rest.loglik, abs=1e-4)
-    index, expected = (x.index("year", at={"depth": 175}) for x in (fit, rest))
+    index, expected = (x.index("year", at=zoo.at(name, depth=175)) for x in (fit, rest))
     assert index.at[year, "estimate"] == 0
     assert_allclose(index.drop(year), expected, rtol=5e-3)
 
@@ -91,7 +95,7 @@ def test_a_year_of_zeros_by_the_other_methods(name, method):
     data = with_empty_year(name, 2003)
     fixed = {"p": 1.4} if method == "pql" else None
     fit = zoo.quietly(zoo.model(name, data=data, fixed=fixed), method)
-    index = fit.index("year")
+    index = fit.index("year", at=zoo.at(name))
     if method == "pql":
         assert "2003" in repr(fit.check())
         assert index.at[2003, "estimate"] == 0
@@ -163,7 +167,8 @@ def test_frequencies_are_copies(name, method):
             assert_allclose(ours["se"], theirs["se"], rtol=0.15)
         return
     assert_allclose(weighted.summary(), copied.summary(), rtol=2e-3, atol=1e-4)
-    assert_allclose(weighted.index("year"), copied.index("year"), rtol=2e-3)
+    at = zoo.at(name)
+    assert_allclose(weighted.index("year", at=at), copied.index("year", at=at), rtol=2e-3)
 
 
 @every_regression
@@ -250,7 +255,7 @@ def test_missing_values_are_dropped_and_counted(name):
 def test_a_numeric_year_is_said_to_be_a_trend(name):
     fit = zoo.quietly(zoo.model(name, "catch ~ year + offset(log(hooks))"))
     with pytest.warns(cpg.FitWarning, match="trend"):
-        index = fit.index("year")
+        index = fit.index("year", at=zoo.at(name))
     assert fit.converged
     assert "trend" in repr(index)
 
@@ -306,6 +311,10 @@ def test_any_small_table_gives_a_fit_or_an_input_error(
         "n": rng.integers(3, size=rows),
     }
     columns["fish"] = np.where(columns["y"] > 0, np.resize([1, 3, np.nan], rows), 0)
+    columns["traps"] = np.ceil(columns["y"]) + rng.integers(3, size=rows)
+    columns["kind"] = np.resize(list(zoo.KINDS), rows)
+    if name == "kinds":
+        columns["y"] = np.where(columns["kind"] == "encounter", columns["y"] > 1, columns["y"])
     with warnings.catch_warnings(record=True, action="always", category=cpg.FitWarning) as told:
         try:
             fit = zoo.model(name, f"y ~ {' + '.join(terms)}", pd.DataFrame(columns)).fit(method, 1)

@@ -11,6 +11,7 @@ from cpgbayes.workflow.replication import simulated_model
 
 FIXED = "catch ~ C(year) + depth + offset(log(hooks))"
 MIXED = FIXED + " + (1|vessel)"
+KINDS = {"weight": "tweedie", "count": "negbinomial", "encounter": "binomial"}
 
 # Name -> the factory, its arguments, and the column of `table()` that suits it.
 REGRESSIONS = {
@@ -28,8 +29,11 @@ REGRESSIONS = {
     "truncated_negbinomial": (cpg.glmm, {"family": "truncated_negbinomial"}, "some"),
     "gamma": (cpg.glmm, {"family": "gamma"}, "positive"),
     "gaussian": (cpg.glmm, {"family": "gaussian", "link": "sqrt"}, "positive"),
+    "lognormal": (cpg.glmm, {"family": "lognormal"}, "positive"),
+    "binomial": (cpg.glmm, {"family": "binomial", "trials": "traps"}, "successes"),
+    "kinds": (cpg.glmm, {"family": KINDS, "family_by": "kind"}, "by kind"),
 }
-COUNTS = ("number", "some", "patchy")
+COUNTS = ("number", "some", "patchy", "successes", "by kind")
 LEAKS = ("rlol", "rdlol")
 NAMES = (*REGRESSIONS, *LEAKS)
 CASES = [
@@ -55,11 +59,20 @@ def table(name="tweedie", rows=400, seed=1):
         "positive": rng.gamma(6, mean / 6),
         "patchy": rng.poisson(mean * rng.gamma(3, 1, rows)) * (rng.random(rows) > 0.3),
     }
+    traps = rng.integers(5, 25, rows)
+    responses["successes"] = rng.binomial(traps, mean / (mean + 8))
+    kind = np.resize(list(KINDS), rows)
+    of_kinds = [responses["weight"], number, rng.poisson(mean / 4) > 0]
+    responses["by kind"] = np.select([kind == label for label in KINDS], of_kinds)
     column = REGRESSIONS[name][2]
     columns = {"year": 2001 + year, "vessel": np.array(list("ABCDEFGH"))[vessel]}
     frame = pd.DataFrame({**columns, "depth": depth, "hooks": hooks, "catch": responses[column]})
     if name == "counted":
         frame["fish"] = np.where(np.arange(rows) % 8 > 0, fish, np.nan)
+    if name == "binomial":
+        frame["traps"] = traps
+    if name == "kinds":
+        frame["kind"] = kind
     return frame[frame["catch"] > 0] if column == "some" else frame
 
 
@@ -68,6 +81,8 @@ def model(name, formula=MIXED, data=None, **arguments):
         tows = cpg.datasets.strata(name == "rdlol", strata=20, seed=3) if data is None else data
         return getattr(cpg, name)(tows.columns[-1], tows, "stratum", "effort", **arguments)
     factory, own, _ = REGRESSIONS[name]
+    if name == "kinds":
+        formula += " + kind"
     return factory(formula, table(name) if data is None else data, **{**own, **arguments})
 
 
@@ -89,6 +104,15 @@ def replicate(fit, seed):
     if fit.structure.family.companion is None:
         return fit.model.with_response(fit.simulate(seed=seed)[0])
     return simulated_model(fit.model, fit.result.point, np.random.default_rng(seed))
+
+
+def at(name, **values):
+    """Return the `at` of an index, which for several kinds of record must state one."""
+    return {**values, "kind": "weight"} if name == "kinds" else values
+
+
+def index_options(name):
+    return {"at": at(name)} if at(name) else {}
 
 
 def by(name):

@@ -166,10 +166,11 @@ def _add_model(command: argparse.ArgumentParser) -> None:
 def _add_choices(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("families and species (join several by commas to compare)")
     families = (
-        "tweedie (the default), pgm, gamma, gengamma, lognormal, gaussian or binomial; lognormal, gamma or gengamma "
-        "after delta_ or delta_poisson_link_; poisson or negbinomial, alone or after hurdle_, "
-        "zero_inflated_ or truncated_. With --model delta, also the positive part's own name. With --family-by, one "
-        "for each kind of record, as in weight=tweedie,count=poisson,encounter=binomial"
+        "tweedie (the default), pgm, gamma, gengamma, lognormal, gaussian or binomial; "
+        "lognormal, gamma or gengamma after delta_ or delta_poisson_link_; poisson or "
+        "negbinomial, alone or after hurdle_, zero_inflated_ or truncated_. With --model delta, "
+        "also the positive part's own name. With --family-by, one for each kind of record, as in "
+        "weight=tweedie,count=poisson,encounter=binomial"
     )
     _option(group, "model.family", families, "NAMES")
     _option(group, "model.family_by", "the column that says each row's kind of record", "COLUMN")

@@ -291,7 +291,7 @@ class Family(ABC):
         return ()
 
     def trials(self, known: Inputs) -> np.ndarray | None:
-        """Return, from the known inputs, the most that a response can be; None if no row has one."""
+        """Return the numbers of trials, given the known inputs; None if the family has none."""
         return None
 
     def degenerate(self, y: np.ndarray) -> str | None:

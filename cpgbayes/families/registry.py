@@ -149,7 +149,9 @@ def find_kinds(names: Mapping[str, str], column: str, trials: str | None) -> Kin
             )
         check_law(f"family for the kind {label!r}:", name, KIND_FAMILIES, _other_name(name))
         is_binomial = name == "binomial"
-        families[label] = BinomialFamily("cloglog", trials) if is_binomial else FAMILIES[name]["log"]()
+        families[label] = (
+            BinomialFamily("cloglog", trials) if is_binomial else FAMILIES[name]["log"]()
+        )
     if trials is not None and "binomial" not in names.values():
         raise InputError(f"`trials` is for a binomial kind, and there is none. {_NOT_TRIALS}")
     return KindsFamily(families, column)

@@ -12,12 +12,12 @@ from cpgbayes.analysis.describe import plain_labels
 from cpgbayes.analysis.fitted import Fitted, as_fitted
 from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.indices.design_beside import Design, design_beside, scaled_like
+from cpgbayes.analysis.indices.kinds import index_subject
 from cpgbayes.analysis.indices.relative import is_absolute
 from cpgbayes.analysis.indices.standardise import checked_options
-from cpgbayes.analysis.indices.kinds import index_subject
-from cpgbayes.formulas.columns import as_table
 from cpgbayes.errors import InputError, listing
 from cpgbayes.findings import warn, warning
+from cpgbayes.formulas.columns import as_table
 from cpgbayes.formulas.factors import level_label
 from cpgbayes.plots import style
 

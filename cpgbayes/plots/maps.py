@@ -179,9 +179,7 @@ def _tows_in(fit: Fitted, surface: Surface, panel: int) -> np.ndarray:
     return points[positions(surface.levels, table[surface.levels.name]) == panel]
 
 
-def _colour_scale(
-    kind: str, density: str, values: np.ndarray
-) -> tuple[str, str, colors.Normalize]:
+def _colour_scale(kind: str, density: str, values: np.ndarray) -> tuple[str, str, colors.Normalize]:
     """Return the key's label, the palette and its scale, which a few wild cells cannot stretch."""
     if kind not in _OF_DENSITY:
         halfrange = np.quantile(np.abs(values), 0.999) or 1.0

@@ -15,10 +15,10 @@ from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.indices.design_beside import Design, design_beside
 from cpgbayes.analysis.indices.index import Index
+from cpgbayes.analysis.indices.kinds import stated_kind
 from cpgbayes.analysis.indices.layout import at_each_level, with_area
 from cpgbayes.analysis.indices.surfaces import MapOptions, Surface, density_surface
 from cpgbayes.analysis.space import fields_of
-from cpgbayes.analysis.indices.kinds import stated_kind
 from cpgbayes.errors import InputError
 from cpgbayes.findings import Finding, held_findings
 from cpgbayes.formulas.columns import as_table

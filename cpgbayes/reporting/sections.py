@@ -4,17 +4,17 @@ import pandas as pd
 
 from cpgbayes import plots
 from cpgbayes.analysis.checks.rootogram import kinds_with_counts
-from cpgbayes.description.kinds import kinds_of
-from cpgbayes.analysis.kinds import table_by_kind
 from cpgbayes.analysis.comparison.comparable import check_comparable
 from cpgbayes.analysis.comparison.ranking import compare
 from cpgbayes.analysis.comparison.steps import step_indices
 from cpgbayes.analysis.describe import model_facts
 from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.indices.cells import covariates, is_factor
+from cpgbayes.analysis.kinds import table_by_kind
 from cpgbayes.analysis.records import records_with_catch
 from cpgbayes.analysis.space import fields_of, time_column
 from cpgbayes.analysis.verdict.agreement import AGREES, DIFFERS
+from cpgbayes.description.kinds import kinds_of
 from cpgbayes.errors import InputError
 from cpgbayes.findings import held_findings, note
 from cpgbayes.inference.ep import diagnostics as ep

@@ -17,7 +17,11 @@ def test_a_true_model_passes_and_its_priors_can_be_checked(name):
         assert fit.predictive_check(random_effects=effects)["p_value"].min() > 0.01
     assert fit.predictive_check(zoo.by(name))["outside"].mean() < 0.1
     prior = fit.model.predictive_check(n=100, seed=1)
-    assert prior.at["mean", "upper"] > 5 * fit.predictive_check().at["mean", "upper"]
+    only = zoo.at(name).get("kind")
+    widest = (prior if only is None else prior.loc[only]).at["mean", "upper"]
+    # Successes cannot outnumber their trials.
+    ratio = 2 if name == "binomial" else 5
+    assert widest > ratio * fit.predictive_check(only=only).at["mean", "upper"]
 
 
 def test_wrong_models_are_caught():

@@ -195,13 +195,14 @@ def test_every_model_gives_draws_and_a_prior(name, tmp_path):
     model = zoo.model(name)
     by = zoo.by(name)
     fit = model.fit("map", 1)
-    draws = fit.index_draws(by)
-    np.testing.assert_allclose(ends(draws), fit.index(by)[["lower", "upper"]], rtol=0.15)
+    options = zoo.index_options(name)
+    draws = fit.index_draws(by, **options)
+    np.testing.assert_allclose(ends(draws), fit.index(by, **options)[["lower", "upper"]], rtol=0.15)
     assert fit.predict_draws(kind="response", draws=5).shape == (1, 5, len(model.data))
 
     prior = model.fit("prior", 1, draws=50)
-    table = prior.index(by)
-    np.testing.assert_allclose(prior.index_draws(by).median(BY_DRAW), table["estimate"])
+    table = prior.index(by, **options)
+    np.testing.assert_allclose(prior.index_draws(by, **options).median(BY_DRAW), table["estimate"])
     assert "priors alone" in table.attrs["description"]
     assert [finding.code for finding in prior.check()] == ["prior-only"]
     assert "Prior (before the data)" in repr(prior)

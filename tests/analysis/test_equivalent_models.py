@@ -76,11 +76,14 @@ class Analysis:
         model = zoo.model(self.name, self.formula, self.data, **own.get(self.name, {}))
         fit, columns = zoo.quietly(model), ["estimate", "se"]
         rate = self.per_catch / self.per_effort
+        if self.name == "binomial":
+            rate = 1.0  # a chance is not per unit of effort
+        over_areas = {"areas": self.areas, "at": zoo.at(self.name)}
+        in_stratum = zoo.at(self.name, stratum=next(iter(self.areas)))
         return {
-            "total": fit.index("year", areas=self.areas)[columns] / rate,
-            "in one stratum": fit.index("year", at={"stratum": next(iter(self.areas))})[columns]
-            / rate,
-            "relative": fit.index("year", areas=self.areas, relative="geometric")[columns],
+            "total": fit.index("year", **over_areas)[columns] / rate,
+            "in one stratum": fit.index("year", at=in_stratum)[columns] / rate,
+            "relative": fit.index("year", **over_areas, relative="geometric")[columns],
             "prediction": fit.predict(self.data.sort_index())[columns] / self.per_catch,
         }
 

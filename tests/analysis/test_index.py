@@ -22,12 +22,17 @@ def fishery():
 @pytest.mark.parametrize(("name", "method"), [x for x in zoo.CASES if x[0] in zoo.REGRESSIONS])
 def test_the_index_is_a_prediction_at_the_stated_reference(name, method):
     fit = zoo.fit(name, method)
-    index = fit.index("year", at={"depth": 120})
-    # A hurdle's mean is not proportional to effort, so its index is at a typical effort.
-    hooks = np.exp(np.log(fit.model.data["hooks"]).mean()) if name == "hurdle" else 1
-    rows = pd.DataFrame({"year": index.index, "depth": 120, "hooks": hooks})
+    at = zoo.at(name, depth=120)
+    index = fit.index("year", at=at)
+    # These two are not proportional to effort, so their indices are at a typical effort.
+    is_typical = name in ("hurdle", "binomial")
+    hooks = np.exp(np.log(fit.model.data["hooks"]).mean()) if is_typical else 1
+    rows = pd.DataFrame({"year": index.index, **at, "hooks": hooks})
     kind = "untruncated_mean" if name.startswith("truncated") else "mean"
-    expected = fit.predict(rows, kind, random_effects=False) / hooks
+    if name == "binomial":
+        expected = fit.predict(rows, "probability", random_effects=False)
+    else:
+        expected = fit.predict(rows, kind, random_effects=False) / hooks
     assert_allclose(index[expected.columns], expected, rtol=1e-6)
     assert "depth = 120" in index.attrs["description"]
 

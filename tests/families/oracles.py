@@ -40,6 +40,29 @@ def gamma(y, log_mean, log_shape):
     return shape * mp.log(rate * y) - rate * y - mp.log(y) - mp.loggamma(shape)
 
 
+def lognormal(y, log_mean, log_sigma):
+    return gaussian(mp.log(y), log_mean - mp.exp(2 * log_sigma) / 2, log_sigma) - mp.log(y)
+
+
+def binomial(link):
+    def logpdf(y, eta, trials):
+        if link == "logit":
+            log_p, log_q = -mp.log1p(mp.exp(-eta)), -mp.log1p(mp.exp(eta))
+        else:
+            log_q = -mp.exp(eta)
+            log_p = mp.log(-mp.expm1(log_q)) if eta < 0 else mp.log1p(-mp.exp(log_q))
+        return mp.log(mp.binomial(trials, y)) + y * log_p + (trials - y) * log_q
+
+    return logpdf
+
+
+def kinds(y, eta, log_size, log_phi, logit_p, kind, trials):
+    """A negative binomial count, an encounter or a Tweedie weight."""
+    if kind == 1:
+        return binomial("cloglog")(y, eta, trials)
+    return negbinomial(y, eta, log_size) if kind == 0 else tweedie(y, eta, log_phi, logit_p)
+
+
 def gengamma(y, log_mean, log_sigma, q):
     sigma = mp.exp(log_sigma)
     if q == 0:

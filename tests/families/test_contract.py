@@ -10,18 +10,21 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, optimize, stats
 
+from cpgbayes.families.binomial import BinomialFamily
 from cpgbayes.families.gamma import GammaFamily
 from cpgbayes.families.gaussian import GaussianFamily
 from cpgbayes.families.gengamma import GeneralizedGammaFamily
 from cpgbayes.families.leaks import DiscreteLawOfLeaksFamily, LawOfLeaksFamily
+from cpgbayes.families.lognormal import LognormalFamily
 from cpgbayes.families.negbinomial import NegativeBinomialFamily
 from cpgbayes.families.poisson import PoissonFamily
 from cpgbayes.families.poisson_gamma import PoissonGammaFamily
-from cpgbayes.families.registry import DELTA_FAMILIES, FAMILIES, find_delta, inflate
+from cpgbayes.families.registry import DELTA_FAMILIES, FAMILIES, find_delta, find_kinds, inflate
 from cpgbayes.families.truncated import TruncatedNegativeBinomialFamily, TruncatedPoissonFamily
 from cpgbayes.families.truncated_glm import ExcessNegativeBinomialFamily, ExcessPoissonFamily
 from cpgbayes.families.tweedie import TweedieFamily
 from tests.families import oracles
+from tests.families.known import WithKnown
 from tests.families.totals import total
 
 ROWS = 40
@@ -33,11 +36,26 @@ PARTS = {
     "truncated_poisson": [],
     "truncated_negbinomial": [0.3],
 }
+KINDS = {"count": "negbinomial", "encounter": "binomial", "weight": "tweedie"}
 # The family, its textbook log-density in `oracles`, and typical inputs.
 CASES = {
     "poisson": (PoissonFamily(), oracles.poisson, [1.5]),
     "negbinomial": (NegativeBinomialFamily(), oracles.negbinomial, [1.5, 0.3]),
     "gamma": (GammaFamily(), oracles.gamma, [1.5, 0.7]),
+    "lognormal": (LognormalFamily(), oracles.lognormal, [1.5, -0.4]),
+    **{
+        f"binomial_{link}": (
+            WithKnown(BinomialFamily(link, "n"), [12]),
+            oracles.binomial(link),
+            [-1.0],
+        )
+        for link in ("logit", "cloglog")
+    },
+    "kinds": (
+        WithKnown(find_kinds(KINDS, "kind", "n"), [0, 1, 2], [1, 3, 1]),
+        oracles.kinds,
+        [0.2, 0.3, 0.5, -0.3],
+    ),
     "gaussian": (GaussianFamily(), oracles.gaussian, [1.5, 0.7]),
     "truncated_poisson": (TruncatedPoissonFamily(), oracles.truncated, [0.4]),
     "truncated_negbinomial": (TruncatedNegativeBinomialFamily(), oracles.truncated, [0.9, -0.4]),
@@ -62,6 +80,10 @@ CASES = {
 }
 # Those in which the mean has two parts, so that the first input alone does not fit it best.
 TWO_PART_MEANS = ("leaks", "poisson_gamma", *(name for name in CASES if name.startswith("delta_")))
+# What is said of one distribution is tested for each kind's own family.
+one_distribution = pytest.mark.parametrize(
+    "case", [x for x in CASES if x != "kinds"], indirect=True
+)
 # The continuous families that take a response of any sign.
 SIGNED = ("gaussian",)
 
@@ -74,6 +96,7 @@ class Case:
         self.inputs[0] += np.linspace(-3, 3, ROWS)
         self.y = family.draw(self.inputs, rng)
         self.frequency = rng.integers(1, 5, ROWS).astype(float)
+        self.known = family.known(ROWS) if isinstance(family, WithKnown) else []
         self.is_count = "count" in family.measure
 
     def mixtures(self):
@@ -88,15 +111,15 @@ def case(request):
 
 
 def test_every_registered_family_has_a_case():
-    tested = {type(family) for family, _, _ in CASES.values()}
-    assert {make for by_link in FAMILIES.values() for make in by_link.values()} <= tested
+    tested = {type(getattr(family, "wrapped", family)) for family, _, _ in CASES.values()}
+    assert {type(make()) for by_link in FAMILIES.values() for make in by_link.values()} <= tested
     assert set(DELTA_FAMILIES.values()) <= tested
 
 
 def test_logpdf_matches_the_textbook(case):
     rows = slice(None, None, 3)
     with mp.workdps(30):
-        table = np.column_stack([case.y, *case.inputs])[rows]
+        table = np.column_stack([case.y, *case.inputs, *case.known])[rows]
         expected = [float(case.oracle(*map(mp.mpf, row))) for row in table]
     assert_allclose(case.family.logpdf(case.y, case.inputs)[rows], expected, rtol=1e-11)
 
@@ -152,6 +175,18 @@ def test_bound_likelihood_agrees_with_the_rows(case, weighted):
                 assert_allclose(bound.hessian[k], rows[2][k], rtol=1e-9, atol=1e-9)
 
 
+def test_nodes_and_third_derivatives_agree_with_the_rows(case):
+    likelihood = case.family.likelihood(case.y, case.frequency)
+    first, *others = case.inputs
+    nodes = first + np.array([[-1e-5], [1e-5]])
+    below, above = (likelihood.derivatives([x, *others]) for x in nodes)
+    found = likelihood.at_nodes([nodes, *others], 2, 1)
+    assert_allclose(found[:, 1], [above.value, *above.gradient], rtol=1e-9, atol=1e-9)
+    third = likelihood.third_derivatives(case.inputs, likelihood.derivatives(case.inputs))
+    if third is not None:
+        assert_allclose(third, (above.hessian - below.hessian)[0] / 2e-5, rtol=1e-6, atol=1e-6)
+
+
 def test_the_tweedies_third_derivatives_are_the_slopes_of_its_second():
     rng = np.random.default_rng(1)
     y, inputs = np.r_[0, 0, rng.gamma(1, 5, 20)], rng.normal(size=(3, 22))
@@ -199,6 +234,7 @@ def test_everything_broadcasts_over_draws(case):
         assert (draws[0] != draws[1]).any()
 
 
+@one_distribution
 def test_tails_sum_to_one_and_accumulate_the_density(case):
     family = case.family
     assert_allclose(np.exp(family.tails(case.y, case.inputs)).sum(0), 1, rtol=1e-11)
@@ -214,6 +250,7 @@ def test_tails_sum_to_one_and_accumulate_the_density(case):
         assert below[1] - below[0] == pytest.approx(between, rel=1e-7)
 
 
+@one_distribution
 def test_draws_have_the_stated_moments_and_distribution(case):
     family, count, rng = case.family, 40_000, np.random.default_rng(2)
     y = family.draw([np.full(count, x) for x in case.typical], rng)
@@ -228,14 +265,16 @@ def test_draws_have_the_stated_moments_and_distribution(case):
         assert np.log(chance) == pytest.approx(family.logpdf(np.zeros(1), case.typical)[0])
 
 
-@pytest.mark.parametrize("case", [x for x in CASES if x not in TWO_PART_MEANS], indirect=True)
+@pytest.mark.parametrize(
+    "case", [x for x in CASES if x not in (*TWO_PART_MEANS, "kinds")], indirect=True
+)
 def test_deviance_is_twice_the_gain_of_the_best_mean(case):
     family = case.family
     for row in range(0, ROWS, 7):
         y, inputs = case.y[row : row + 1], [x[row] for x in case.inputs]
         best = optimize.minimize_scalar(
             lambda first, y=y, rest=inputs[1:]: -family.logpdf(y, [first, *rest])[0],
-            bounds=(-60, 12),
+            bounds=(-60, 30 if family.own_link == "logit" else 12),
             options={"xatol": 1e-9},
         )
         gain = -best.fun - family.logpdf(y, inputs)[0]
@@ -247,6 +286,7 @@ def guessed(case, y, offsets, frequency):
     return guesses, [guess.value + x for guess, x in zip(guesses, offsets, strict=True)]
 
 
+@one_distribution
 def test_guess_is_near_the_mean_and_counts_frequencies(case):
     family = case.family
     offsets = [np.linspace(2, 3, 600), *np.zeros((len(case.inputs) - 1, 600))]
@@ -261,6 +301,7 @@ def test_guess_is_near_the_mean_and_counts_frequencies(case):
         assert guesses[family.dispersion_slot].prior is not None
 
 
+@one_distribution
 def test_guess_follows_the_units(case):
     family, zeros = case.family, np.zeros((len(case.inputs), ROWS))
     _, inputs = guessed(case, case.y, zeros, case.frequency)
@@ -284,6 +325,7 @@ def test_precision_divides_the_dispersion(case):
         assert family.dispersion_slot is None
 
 
+@one_distribution
 def test_bad_responses_are_named(case):
     family = case.family
     y = np.array([-1.0, 0.0, 1.5, 2.0])

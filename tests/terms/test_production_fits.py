@@ -10,7 +10,9 @@ from tests.terms import examples
 pytestmark = pytest.mark.filterwarnings("ignore::cpgbayes.FitWarning")
 
 
-@pytest.mark.parametrize("name", ["varying_slope", "shared_anisotropy", "barrier"])
+@pytest.mark.parametrize(
+    "name", ["varying_slope", "shared_anisotropy", "barrier", "binomial", "kinds"]
+)
 def test_production_fits_match_sdmtmb(name, reference, shared):
     entry, table = reference("production.json", name)
     mesh = cpg.read_mesh(shared / "reference" / entry["mesh"])

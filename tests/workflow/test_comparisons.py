@@ -13,7 +13,8 @@ from tests import zoo
 @pytest.mark.parametrize("name", zoo.NAMES)
 def test_compare_uncertainty_covers_parameters_effects_and_the_index(name):
     mle, mode, nuts = (zoo.fit(name, method) for method in ("mle", "map", "nuts"))
-    table = cpg.compare_uncertainty(mle, mode, nuts, random_effects=True, index=zoo.by(name))
+    of_index = {"index": zoo.by(name), "index_options": zoo.index_options(name)}
+    table = cpg.compare_uncertainty(mle, mode, nuts, random_effects=True, **of_index)
     quick, exact = mle.summary(), nuts.summary()
     own = table.loc[quick.index]
     assert_allclose(own["shift"], (quick["estimate"] - exact["estimate"]) / exact["se"])

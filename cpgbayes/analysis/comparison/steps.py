@@ -20,7 +20,12 @@ from cpgbayes.parallel import Failure, attempt
 
 
 def step_indices(
-    model: ModelLike, by: str, *, grid: pd.DataFrame | None = None, weights: Weights = None, at: Mapping[str, object] | None = None
+    model: ModelLike,
+    by: str,
+    *,
+    grid: pd.DataFrame | None = None,
+    weights: Weights = None,
+    at: Mapping[str, object] | None = None,
 ) -> pd.DataFrame:
     """Refit by maximum likelihood as terms are added, and return each step's index.
 

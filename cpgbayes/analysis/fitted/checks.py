@@ -138,7 +138,9 @@ class CheckMethods(IndexMethods):
         else:
             replicates = simulator.replicates(n, simulator.generator(seed), random_effects)
             if by is not None:
-                classes = column_classes(part, self.specification.column(by).iloc[positions_of(part)])
+                classes = column_classes(
+                    part, self.specification.column(by).iloc[positions_of(part)]
+                )
             effects_are = "drawn given the data"
         if random_effects == "new":
             effects_are = "drawn afresh"
@@ -186,7 +188,13 @@ class CheckMethods(IndexMethods):
         return pd.Series(values, structure.table.index, name=kind)
 
     def envelope(
-        self, kind: str = "deviance", n: int = 100, seed: int | None = None, *, level: float = LEVEL, only: object = None
+        self,
+        kind: str = "deviance",
+        n: int = 100,
+        seed: int | None = None,
+        *,
+        level: float = LEVEL,
+        only: object = None,
     ) -> pd.DataFrame:
         """Set the sorted residuals against those of `n` responses simulated from the fit.
 

@@ -43,7 +43,8 @@ class PredictionMethods(FittedCore):
             allows, ``"zero_probability"``, ``"summands"``, ``"summand_mean"``,
             ``"positive_mean"`` and ``"untruncated_mean"``. A binomial's mean is its expected
             successes, and ``"probability"`` is the chance in one trial. With several kinds of
-            record, ``"rate"`` is the exponential of the predictor. RLOL and RDLOL add ``"clumps"`` and
+            record, ``"rate"`` is the exponential of the predictor.
+            RLOL and RDLOL add ``"clumps"`` and
             ``"clump_size"``, and give NaN for a mean or error that does not exist; see `strata`.
         random_effects : bool, default True
             If False, every random effect is at its population value and needs no column.

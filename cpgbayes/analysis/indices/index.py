@@ -142,7 +142,9 @@ class Index:
         if self.gaussian is None:
             return np.zeros(len(self.labels), dtype=bool), np.zeros(len(self.labels))
         with np.errstate(all="ignore"):
-            unbounded, side = self.gaussian.unbounded(self.jacobian / np.abs(self.estimate)[:, None])
+            unbounded, side = self.gaussian.unbounded(
+                self.jacobian / np.abs(self.estimate)[:, None]
+            )
         # At a chance of 1 the derivatives vanish, so that the value would pass for a known one.
         absolute = self.absolute or self
         if absolute.ceiling is not None and self.gaussian.flat is not None:
@@ -178,7 +180,8 @@ class Index:
         """Return its `draws`, or else `count` from the distribution that its table describes.
 
         That is lognormal; normal for an index that can be negative; or logit-normal for a chance.
-        A value with no bound is 0 if it has run to zero, and otherwise NaN. The shape is (draws, values).
+        A value with no bound is 0 if it has run to zero, and otherwise NaN.
+        The shape is (draws, values).
         """
         if self.draws is not None:
             return self.draws
