@@ -41,7 +41,7 @@ def answers(fit, by):
     tables = [
         fit.summary(),
         fit.predict(),
-        fit.index(by),
+        fit.index(by, at={"kind": "weight"} if "kind" in fit.model.data else None),
         fit.random_effects(),
         fit.residuals(),
         fit.predictive_check(n=20),
