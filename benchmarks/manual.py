@@ -72,22 +72,26 @@ def run_examples(text: str, name: str) -> Iterator[Example]:
 
 @contextlib.contextmanager
 def _captured() -> Iterator[io.StringIO]:
-    """Collect what is printed, with tables to three decimals, and each `FitWarning` in its turn."""
+    """Collect what is printed, with its tables rounded, and each `FitWarning` in its turn."""
     printed = io.StringIO()
 
     def show(message: Warning | str, category: type[Warning], *_: object) -> None:
         if issubclass(category, FitWarning):
             print(f"FitWarning: {message}", file=printed)
 
-    tables = ("display.precision", 3, "display.width", WIDTH, "display.max_columns", 20)
+    tables = {"display.float_format": _rounded, "display.width": WIDTH, "display.max_columns": 20}
     with (
         contextlib.redirect_stdout(printed),
-        pd.option_context(*tables),
+        pd.option_context(tables),
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("always", FitWarning)
         warnings.showwarning = show
         yield printed
+
+
+def _rounded(value: float) -> str:
+    return f"{value:.3f}" if abs(value) < 1000 else f"{value:.0f}"
 
 
 def _wrapped(printed: str) -> str:
@@ -161,12 +165,13 @@ def refresh(page: Path) -> None:
 
 
 def _shrink(source: Path, target: Path) -> None:
-    """Copy a PNG with the most colours that keep it small."""
-    from PIL import Image
+    """Copy a PNG without its white margins, and with the most colours that keep it small."""
+    from PIL import Image, ImageOps
 
     target.parent.mkdir(exist_ok=True)
     with Image.open(source) as image:
         pixels = image.convert("RGB")
+    pixels = ImageOps.expand(pixels.crop(ImageOps.invert(pixels).getbbox()), 8, "white")
     for colours in (256, 128, 64, 32):
         pixels.quantize(colours, Image.Quantize.MAXCOVERAGE).save(target, optimize=True)
         if target.stat().st_size <= MOST_FIGURE_BYTES:

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import cpgbayes as cpg
+from benchmarks import manual
 from cpgbayes.cli import main
 from cpgbayes.finding_codes import CODES
 from tests.released_interface import public_objects
@@ -21,7 +22,29 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "python")], ids=lambda x: x.stem)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "example"})
+    # Drawing a figure takes longer than most of these fits, and tests/plots does it.
+    monkeypatch.setattr("cpgbayes.plots.style.Plot.savefig", lambda plot, path, **options: None)
+    for example in manual.run_examples(page.read_text("utf-8"), page.name):
+        if example.shown is not None:
+            remedy = f"Run `python -m benchmarks.manual {page.stem}`, and reread the page's text."
+            assert manual.agrees(example.shown, example.printed), f"{example.printed}\n{remedy}"
+
+
+@pytest.mark.parametrize(
+    ("printed", "agrees"),
+    [
+        ("2015    4.70 -0.02  1,229 cells in 3.1 s", True),
+        ("2015 5.20 0.01 1,229 cells in 0.2 s", False),
+        ("2015 -4.50 0.01 1,229 cells in 0.2 s", False),
+        ("2015 4.50 0.30 1,229 cells in 0.2 s", False),
+        ("2016 4.50 0.01 1,229 cells in 0.2 s", False),
+        ("2015 4.50 0.01 1,229 tows in 0.2 s", False),
+        ("2015 NaN 0.01 1,229 cells in 0.2 s", False),
+        ("", False),
+    ],
+)
+def test_shown_output_may_differ_only_by_noise(printed, agrees):
+    assert manual.agrees("2015 4.50 0.01 1,229 cells in 0.2 s", printed) is agrees
 
 
 def test_the_example_model_file_runs(tmp_path):
