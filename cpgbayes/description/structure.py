@@ -25,6 +25,7 @@ from cpgbayes.parameters import Parameter
 from cpgbayes.scales import Scale
 from cpgbayes.terms import Term, Unseen
 from cpgbayes.terms.context import Arrays
+from cpgbayes.terms.located import Located
 
 # Draws times rows held at once by anything that walks over a table.
 _CHUNK_CELLS = 2_000_000
@@ -80,6 +81,8 @@ class Rows:
         The parts of terms that fall on new levels or times, for which a state holds no effects.
     added : numpy.ndarray, pandas.DataFrame or None
         The same rows for a term added in PyMC, which `Structure.linear` adds to the predictors.
+    known : tuple of numpy.ndarray, shape (rows,)
+        The family's known inputs, such as the numbers of trials.
     """
 
     matrices: tuple[sparse.csr_array, ...]
@@ -87,6 +90,7 @@ class Rows:
     link_offset: np.ndarray
     unseen: tuple[Unseen, ...] = ()
     added: AddedRows | None = None
+    known: tuple[np.ndarray, ...] = ()
 
     def __len__(self) -> int:
         return len(self.link_offset)
@@ -98,6 +102,7 @@ class Rows:
             self.link_offset[chosen],
             tuple(part._replace(matrix=part.matrix[chosen]) for part in self.unseen),
             None if self.added is None else some_rows(self.added, chosen),
+            tuple(values[chosen] for values in self.known),
         )
 
     def chunks(self, draws: int) -> Iterator[tuple[slice, "Rows"]]:
@@ -187,6 +192,27 @@ class Structure:
         """All that the likelihood is of: `y`, with the family's companion column if it has one."""
         return with_companion(self.family, self.y, self.table)
 
+    @cached_property
+    def known(self) -> tuple[np.ndarray, ...]:
+        """The family's known inputs in the model's own rows."""
+        return self.family.known_inputs(self.table)
+
+    @cached_property
+    def records(self) -> np.ndarray:
+        """What a family is bound to: `observed`, with any known inputs as further columns."""
+        return with_known(self.observed, self.known)
+
+    @property
+    def trials(self) -> np.ndarray:
+        """Each row's number of trials, or NaN if it is not binomial."""
+        trials = self.family.trials(self.known)
+        return np.full(len(self.y), np.nan) if trials is None else trials
+
+    @property
+    def is_presence(self) -> bool:
+        """Whether every row is one trial, so that the response can only be 0 or 1."""
+        return bool((self.trials == 1).all())
+
     @property
     def designs(self) -> list[Design]:
         """The designs of the predictors that have a formula."""
@@ -250,7 +276,7 @@ class Structure:
         """Bind the family to the response in these rows, as a function of the linear predictors."""
         self.require_fittable()
         frequency = None if self.frequency is None else self.frequency[rows]
-        bound = self.family.likelihood(self.observed[rows], frequency)
+        bound = self.family.likelihood(self.records[rows], frequency)
         if self.link is None:
             return bound
         return LinkedLikelihood(bound, self.link, self.training_offsets[1][rows])
@@ -302,29 +328,31 @@ class Structure:
         unseen = []
         for slot, (predictor, coded) in enumerate(zip(self.predictors, encoded, strict=True)):
             fixed = predictor.matrix(coded, len(table))
-            matrix = sparse.csr_array(
-                (fixed.data, fixed.indices + predictor.columns.start, fixed.indptr),
-                shape=(len(table), self.size),
-            )
+            compressed = (fixed.data, fixed.indices + predictor.columns.start, fixed.indptr)
+            parts = [sparse.csr_array(compressed, shape=(len(table), self.size))]
+            found: dict[tuple[str, bool], Located] = {}
             for term in self.terms:
                 if term.slot != slot:
                     continue
                 assert coded is not None
                 is_fresh = term.name in fresh
+                # The terms of one call's categories need to locate the rows only once.
+                key = (term.label if term.category is None else term.whole_label, is_fresh)
                 if is_training:
-                    located = term.training
-                else:
-                    located = term.locate(table, coded, required=not is_fresh)
-                on_fitted_cells, on_new_cells = term.design(located, self.size, is_fresh)
-                matrix = matrix + on_fitted_cells
+                    found[key] = term.training
+                elif key not in found:
+                    found[key] = term.locate(table, coded, required=not is_fresh)
+                on_fitted_cells, on_new_cells = term.design(found[key], self.size, is_fresh)
+                parts.append(on_fitted_cells)
                 if on_new_cells is not None:
                     unseen.append(on_new_cells)
-            matrices.append(matrix)
+            matrices.append(_summed(parts))
         offsets, link_offset = self._offsets(encoded, table, offset)
         added = None
         if self.added is not None:
             added = np.arange(len(table)) if is_training else table
-        return Rows(tuple(matrices), offsets, link_offset, tuple(unseen), added)
+        known = self.known if is_training else self.family.known_inputs(table)
+        return Rows(tuple(matrices), offsets, link_offset, tuple(unseen), added, known)
 
     def draw_unseen(self, rows: Rows, states: np.ndarray, rng: np.random.Generator) -> Effects:
         """Draw effects for the unseen levels of `rows`, to pass to `inputs` for any chunk of it."""
@@ -363,10 +391,13 @@ class Structure:
         return linear
 
     def apply_link(self, rows: Rows, linear: list[np.ndarray]) -> list[np.ndarray]:
-        """Turn linear predictors into the family's inputs."""
-        if self.link is None:
-            return linear
-        return [self.link.input(linear[0], rows.link_offset), *linear[1:]]
+        """Turn linear predictors into the family's inputs, and put any known ones after them."""
+        first, *others = linear
+        # With as many axes as the predictors, so that all inputs can be indexed alike.
+        known = [np.array(values, ndmin=np.ndim(first), copy=None) for values in rows.known]
+        if self.link is not None:
+            first = self.link.input(first, rows.link_offset)
+        return [first, *others, *known]
 
     def inputs(
         self, rows: Rows, states: np.ndarray, unseen: Effects | None = None
@@ -424,6 +455,19 @@ def with_companion(family: Family, y: np.ndarray, table: pd.DataFrame) -> np.nda
     if is_known.any():
         values[is_known] = numeric_column(table[is_known], name)
     return np.column_stack([y, values])
+
+
+def with_known(y: np.ndarray, known: tuple[np.ndarray, ...]) -> np.ndarray:
+    """Return `y`, and beside it any known inputs."""
+    return np.column_stack([y, *known]) if known else y
+
+
+def _summed(matrices: list[sparse.csr_array]) -> sparse.csr_array:
+    """Add matrices by halves, since adding many one by one would copy the sum each time."""
+    if len(matrices) == 1:
+        return matrices[0]
+    half = len(matrices) // 2
+    return _summed(matrices[:half]) + _summed(matrices[half:])
 
 
 def _apply(matrix: sparse.csr_array, states: np.ndarray) -> np.ndarray:

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.indices import wording
-from cpgbayes.analysis.indices.cells import Block, covariates, reference_value
+from cpgbayes.analysis.indices.cells import Block, covariates
 from cpgbayes.analysis.indices.effort import choose_effort
+from cpgbayes.analysis.indices.kinds import index_subject, reference_values
 from cpgbayes.analysis.indices.layout import choose_cells
 from cpgbayes.analysis.indices.options import index_options
 from cpgbayes.analysis.prediction.partial import effects_at
@@ -31,6 +32,7 @@ class Surface:
 
     `values` has ``estimate``, ``se``, ``lower`` and ``upper``; `cells` and `panels` give each of
     its rows' place in `points` and in `levels`. There are no `levels` where there is one panel.
+    `subject` says what a density is of.
     """
 
     names: tuple[str, str]
@@ -39,6 +41,7 @@ class Surface:
     values: pd.DataFrame
     cells: np.ndarray
     panels: np.ndarray
+    subject: str = ""
 
     def table(self) -> pd.DataFrame:
         """Return the values by level and position."""
@@ -61,6 +64,9 @@ def density_surface(
     structure: Structure, result: Result, grid: pd.DataFrame, by: str | None, options: MapOptions
 ) -> Surface:
     """Return what an index sums: the expected response per unit of effort in each cell."""
+    subject = index_subject(structure, options.at, grid)
+    if not structure.family.is_of_chances:
+        subject += " per unit of effort"
     effort = choose_effort(structure, options.at or ())
     result = _thinned(result)
     quantity = structure.family.abundance()
@@ -73,31 +79,41 @@ def density_surface(
         values = predict_rows(structure, result, rows, quantity, LEVEL)
         return values.drop(columns="median", errors="ignore") / effort.amount
 
-    return _surface(structure, evaluate, grid, by, options)
+    return replace(_surface(structure, evaluate, grid, by, options), subject=subject)
 
 
 def field_surface(
     structure: Structure,
     result: Result,
-    term: SpatialTerm,
+    terms: Sequence[SpatialTerm],
     grid: pd.DataFrame,
     by: str | None,
     options: MapOptions,
 ) -> Surface:
-    """Return one field on its predictor's scale; with ``by=``, the coefficient itself."""
+    """Return one field on its predictor's scale; with ``by=``, the coefficient itself.
+
+    `terms` is the field alone, or those of all its categories.
+    """
+    term = terms[0]
     result = _thinned(result)
 
     def evaluate(table: pd.DataFrame, chosen: set[str]) -> pd.DataFrame:
         if missing := [name for name in term.variables if name not in chosen]:
-            raise InputError(f"{term.text} changes with {missing[0]}: give by={missing[0]!r}.")
+            name = missing[0]
+            example = structure.table[name].tolist()[-1]
+            raise InputError(
+                f"{term.text} changes with {name}. Give by={name!r} for a map of each, or choose "
+                f"one with at={{{name!r}: {example!r}}}."
+            )
         weights = term.space.locate(term.call.evaluator(table))[1]
         located = term.locate(table, structure.designs[0].training, required=False)
-        return effects_at(structure, result, term, located._replace(values=weights[:, :, None]))
+        return effects_at(structure, result, terms, located._replace(values=weights[:, :, None]))
 
-    if term.time is None:
+    if term.time is None and (term.categories is None or by not in term.variables):
         by = None
         options = replace(options, levels=None)
-        grid = grid.drop_duplicates(list(term.space.columns))
+    if term.time is None:
+        grid = grid.drop_duplicates([name for name in term.variables if name in grid.columns])
     return _surface(structure, evaluate, grid, by, options)
 
 
@@ -120,7 +136,7 @@ def _surface(
             check_choice("column in `at`", name, structure.table.columns)
         table, size = grid.assign(**(at or {})), len(grid)
         chosen, unset = set(table.columns), [x for x in covariates(structure) if x not in table]
-        table = table.assign(**{name: reference_value(structure, name) for name in unset})
+        table = table.assign(**reference_values(structure, unset, at, grid))
         blocks = [Block(table, np.ones(size), np.arange(size), np.zeros(size, dtype=int))]
     else:
         asked = index_options(by, {"at": at, "grid": grid, "levels": levels})

@@ -171,7 +171,7 @@ def _scalars_at_limits(
         is_upper = bool(determined.limit_side[index] > 0)
         limit = parameter.scale.upper if is_upper else parameter.scale.lower
         value = parameter.scale.natural(point[index])
-        advice = structure.family.limit_advice.get(parameter.name, (_USE_NUTS, _USE_NUTS))
+        advice = structure.family.advice_at_limits(parameter.name) or (_USE_NUTS, _USE_NUTS)
         yield warning(
             "parameter-at-limit",
             f"{parameter.name} runs to its limit of {limit:g}; the fit stopped at {value:.4g}.",
@@ -237,10 +237,10 @@ def _named(names: list[str]) -> dict[str, object]:
 
 
 def _irrelevant_parameters(structure: Structure, determined: Determination) -> set[int]:
-    """Return the correlations and the like of terms that have a standard deviation of zero."""
+    """Return the correlations and the like that belong only to terms with a sigma of zero."""
     shapes = set(structure.with_role("correlation", "dependence"))
-    vanished = [term for term in structure.terms if determined.at_zero[term.parameters].any()]
-    return shapes.intersection(index for term in vanished for index in term.parameters)
+    present = [term for term in structure.terms if not determined.at_zero[term.parameters].any()]
+    return shapes.difference(index for term in present for index in term.parameters)
 
 
 def _weak_scalars(
