@@ -48,6 +48,7 @@ _EXPORTS = {
     "simulation_study": "workflow.studies",
     "step_indices": "analysis.comparison.steps",
     "stock_synthesis": "workflow.assessment",
+    "stock_synthesis_composition": "workflow.assessment_compositions",
     "summand_check": "workflow.summands",
     "taylor": "workflow.taylor",
     "truncation_table": "workflow.truncation",
@@ -94,6 +95,9 @@ if TYPE_CHECKING:
     from cpgbayes.reporting.page import report as report
     from cpgbayes.tables import read_table as read_table
     from cpgbayes.workflow.assessment import stock_synthesis as stock_synthesis
+    from cpgbayes.workflow.assessment_compositions import (
+        stock_synthesis_composition as stock_synthesis_composition,
+    )
     from cpgbayes.workflow.calibration import calibrate as calibrate
     from cpgbayes.workflow.likelihood_ratio import lr_test as lr_test
     from cpgbayes.workflow.many import fit_many as fit_many

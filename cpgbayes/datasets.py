@@ -16,7 +16,16 @@ from scipy import special
 
 from cpgbayes.errors import InputError
 
-__all__ = ["logbook", "longline", "schools", "strata", "survey", "survey_grid", "trawl"]
+__all__ = [
+    "aged_survey",
+    "logbook",
+    "longline",
+    "schools",
+    "strata",
+    "survey",
+    "survey_grid",
+    "trawl",
+]
 
 _CELL_KM = 4
 _SURVEY_CRS = "EPSG:32609"
@@ -413,10 +422,7 @@ def survey(
     >>> true_biomass_kg = tows.attrs["truth"]["total"]
     """
     _check_sizes(tows=tows, years=years)
-    if tows < years:
-        raise InputError(f"Each of the {years} years needs a tow, but tows is {tows}.")
-    if not 0 < field_range <= 1000:
-        raise InputError(f"field_range must be above 0 and at most 1000 km, not {field_range!r}.")
+    _check_survey(tows, years, field_range)
     if not -1 <= rho <= 1:
         raise InputError(f"rho must lie between -1 and 1, not {rho!r}.")
     p = 1.5
@@ -464,6 +470,95 @@ def survey(
         centre_of_gravity={"X": centre_x.tolist(), "Y": centre_y.tolist()},
         area_occupied=(total**2 / (density**2 @ area)).tolist(),
         **_true_index(2015, np.log(total)),
+    )
+    table.attrs["crs"] = _SURVEY_CRS
+    return table
+
+
+def aged_survey(
+    *, seed: int = 1, tows: int = 600, years: int = 4, ages: int = 6, field_range: float = 80.0
+) -> pd.DataFrame:
+    """Return a simulated survey with a row for each tow and age, whose grid is `survey_grid`.
+
+    The true model is the negative binomial GLMM ``count ~ 0 + C(year):C(age) +
+    offset(log(swept_km2)) + field(X, Y, group=age) + field(X, Y, time=year, group=age)``. Cohorts
+    differ in strength and die off with age, and the oldest age is a plus group. The fields are
+    exact Matérn processes of smoothness 1, drawn without a mesh.
+
+    The truth holds the number of fish over the grid (``total``) and each age's ``share`` of its
+    year, as a list for each year with a value for each of ``ages``.
+
+    Parameters
+    ----------
+    seed : int
+        Seed of the cohorts, the fields, the positions and the catches.
+    tows, years : int
+        The number of tows in all, and of years between which they are evenly shared.
+    ages : int
+        The number of ages, from 1 up.
+    field_range : float
+        The distance in km at which the fields' correlation falls to 0.14.
+
+    Returns
+    -------
+    DataFrame
+        With ``tow``, ``year``, the columns of the tow's cell other than ``km2``, ``swept_km2``,
+        ``age`` and ``count``. The true values are in ``attrs["truth"]``.
+
+    Examples
+    --------
+    >>> import cpgbayes as cpg
+    >>> aged = cpg.datasets.aged_survey(tows=100, years=2, ages=3)
+    >>> aged[["tow", "age"]].head(4).to_numpy().tolist()
+    [[1, 1], [1, 2], [1, 3], [2, 1]]
+    >>> true_shares_in_2015 = aged.attrs["truth"]["share"][0]
+    """
+    _check_sizes(tows=tows, years=years, ages=ages)
+    _check_survey(tows, years, field_range)
+    alpha = 1.5
+    sigma = 0.8
+    yearly_sigma = 0.5
+    mortality = 0.35
+    rng = np.random.default_rng(seed)
+    cells = survey_grid()
+
+    # Fish per km² before the fields, with shape (years, ages). The net lets some young through.
+    recruits = 400 * rng.lognormal(0, 0.6, years + ages - 1)
+    years_since_recruited = np.arange(ages)
+    cohort = np.arange(years)[:, None] - years_since_recruited + ages - 1
+    selectivity = special.expit(2 * years_since_recruited - 0.5)
+    typical = recruits[cohort] * np.exp(-mortality * years_since_recruited) * selectivity
+    typical[:, -1] /= 1 - np.exp(-mortality)
+
+    # For each age, one field is the same in all years, and one is new every year.
+    fields = _matern(rng, cells[["X", "Y"]].to_numpy(), field_range, (1 + years) * ages)
+    fields = fields.reshape(1 + years, ages, len(cells))
+    density = typical[:, :, None] * np.exp(sigma * fields[0] + yearly_sigma * fields[1:])
+    total = density @ cells["km2"].to_numpy()
+
+    tow, age = np.divmod(np.arange(tows * ages), ages)
+    year = tow * years // tows
+    cell = rng.integers(len(cells), size=tows)[tow]
+    swept = np.round(rng.lognormal(np.log(0.05), 0.15, tows), 4)[tow]
+    mean = density[year, age, cell] * swept
+    columns = {
+        "tow": 1 + tow,
+        "year": 2015 + year,
+        **{name: cells[name].to_numpy()[cell] for name in cells.columns.drop("km2")},
+        "swept_km2": swept,
+        "age": 1 + age,
+        "count": rng.negative_binomial(alpha, alpha / (alpha + mean)),
+    }
+    table = _table(
+        columns,
+        alpha=alpha,
+        field_range=float(field_range),
+        field_sigma=sigma,
+        yearly_sigma=yearly_sigma,
+        ages=list(range(1, ages + 1)),
+        total=total.tolist(),
+        share=(total / total.sum(axis=1, keepdims=True)).tolist(),
+        **_true_index(2015, np.log(total.sum(axis=1))),
     )
     table.attrs["crs"] = _SURVEY_CRS
     return table
@@ -529,6 +624,13 @@ def _check_sizes(**sizes: int) -> None:
     for name, size in sizes.items():
         if not isinstance(size, Integral) or size < 1:
             raise InputError(f"{name} must be a whole number of at least 1, not {size!r}.")
+
+
+def _check_survey(tows: int, years: int, field_range: float) -> None:
+    if tows < years:
+        raise InputError(f"Each of the {years} years needs a tow, but tows is {tows}.")
+    if not 0 < field_range <= 1000:
+        raise InputError(f"field_range must be above 0 and at most 1000 km, not {field_range!r}.")
 
 
 def _decline(years: int) -> np.ndarray:

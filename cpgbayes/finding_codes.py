@@ -154,6 +154,16 @@ CODES: dict[str, Meaning] = {
     "unit-jumps": Meaning("records", "A column seems to change its unit in some years."),
     "longitudes-split": Meaning("records", "The longitudes jump by 360 degrees."),
     "no-bound": Meaning("no bound", "The likelihood sets no bound on some values or draws."),
+    "category-unset": Meaning("categories", "An index is for one age or length, not for them all."),
+    "category-without-rows": Meaning(
+        "categories", "An age has no rows in a year, and counts as 0."
+    ),
+    "category-rows-uneven": Meaning("categories", "Some tows lack a row for some ages or lengths."),
+    "shares-fixed": Meaning("categories", "No term lets a composition change between years."),
+    "zero-shares": Meaning("categories", "A share is 0 with no error, since none were caught."),
+    "no-shares": Meaning("categories", "A year has no total to share out."),
+    "bins-closed-above": Meaning("categories", "Bins hold the edge that Stock Synthesis's do not."),
+    "compositions-omitted": Meaning("categories", "Years with no sample size were not exported."),
     # Comparisons and refits.
     "score-unreliable": Meaning("comparison", "A posterior that is ranked did not converge."),
     "high-pareto-k": Meaning("comparison", "Some rows sway a fit too much for LOO to score them."),

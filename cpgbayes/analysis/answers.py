@@ -9,6 +9,11 @@ import pandas as pd
 
 from cpgbayes.analysis.estimates.effects import random_effects
 from cpgbayes.analysis.estimates.summary import summary_at
+from cpgbayes.analysis.indices.composition import (
+    Composition,
+    CompositionOptions,
+    compute_composition,
+)
 from cpgbayes.analysis.indices.distribution import Distribution, compute_distribution
 from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.options import Areas, IndexOptions
@@ -27,6 +32,7 @@ class Answers:
         self._indices = Indices(structure, result)
         # The last one, since its two tables and its plot are usually asked for together.
         self._distributions: dict[Hashable, Distribution] = {}
+        self._compositions: dict[Hashable, Composition] = {}
 
     @property
     def drawn(self) -> Result:
@@ -63,6 +69,15 @@ class Answers:
             )
             self._distributions = {key: distribution}
         return distribution
+
+    def composition(self, options: CompositionOptions) -> Composition:
+        """Return the totals and shares of some categories."""
+        key = contents_key({**vars(options.index), "columns": options.columns})
+        composition = self._compositions.get(key)
+        if composition is None:
+            composition = compute_composition(self.structure, self.result, options)
+            self._compositions = {key: composition}
+        return composition
 
     def further_tables(self, areas: Areas | None) -> dict[str, pd.DataFrame]:
         """Return, by name, the results that a kind of model has beyond those of all."""

@@ -42,6 +42,12 @@ def plain_labels(labels: pd.Index) -> list[str | int | float]:
     ]
 
 
+def name_labels(labels: pd.Index) -> str:
+    """Name some values of an index, as in ``year 2003, 2005``."""
+    values = listing(map(level_label, plain_labels(labels)), most=12)
+    return f"{':'.join(map(str, labels.names))} {values}"
+
+
 def prior_table(structure: Structure) -> dict[str, Prior]:
     """Return the prior of each free parameter."""
     return {item.name: item.prior for item in structure.parameters if item.fixed is None}

@@ -13,6 +13,7 @@ from cpgbayes.analysis.indices.design_beside import design_beside
 from cpgbayes.analysis.indices.standardise import index_at
 from cpgbayes.analysis.specification import as_specification
 from cpgbayes.cli import outputs, space
+from cpgbayes.cli.compositions import check_composition
 from cpgbayes.cli.folder import results_folder, results_in
 from cpgbayes.cli.inputs import Inputs
 from cpgbayes.cli.models import build_model, options_by_method
@@ -46,6 +47,7 @@ class PlannedAnalysis:
             self.model, *rival_models = space.on_mesh(models, self.plan.mesh, inputs.mesh)
             self.rivals = dict(zip(rivals, rival_models, strict=True))
             self.methods = options_by_method(self.model, self.plan.fit)
+            check_composition(self.model.structure, self.plan, inputs.index_options)
             self._check_index()
             self._check_refits()
 
@@ -60,7 +62,7 @@ class PlannedAnalysis:
             results_folder(out, self.plan.input_files) as folder,
         ):
             self.fitted = self._fit_all(folder)
-            tables = outputs.write_tables(self.fitted, self.plan.index, folder)
+            tables = outputs.write_tables(self.fitted, self.plan, folder)
             outputs.print_results(self.fitted, tables)
             if self.plan.writes_report:
                 from cpgbayes.reporting.page import write_report
@@ -128,7 +130,13 @@ class PlannedAnalysis:
             rivals[name] = _fit_and_save(rival, "mle", seed, {}, folder / f"rival-{number}.nc")
 
         analysis = FittedAnalysis(
-            fits, self.by, self.inputs.index_options, rivals, self.inputs.true_index, self.design
+            fits,
+            self.by,
+            self.inputs.index_options,
+            rivals,
+            self.inputs.true_index,
+            self.design,
+            category=self.plan.composition.category,
         )
         if self.by is not None and self.plan.checks.retrospective:
             self._add_retrospective(analysis, self.by)

@@ -59,6 +59,7 @@ def build_parsers() -> tuple[argparse.ArgumentParser, Mapping[str, argparse.Argu
     _add_model(fit)
     for command in (fit, run):
         _add_choices(command)
+        _add_composition(command)
         _add_space(command)
         _add_reading(command)
     return parser, commands.choices
@@ -139,6 +140,8 @@ def _add_index(command: argparse.ArgumentParser) -> None:
     design = "the strata in both the table and the grid, for a design-based index"
     _option(group, "index.design", design, "COLUMN")
     _option(group, "index.levels", "the years to give, as in 2003:2026 or 2003,2005", "VALUES")
+    parts = "add up the levels of this column, for each of which every tow has a row"
+    _option(group, "index.sum_over", parts, "COLUMN")
     kinds = ("true", "false", "epsilon")
     correction = "true (the default), false, or epsilon as in sdmTMB"
     _option(group, "index.bias_correct", correction, "KIND", type=str.lower, choices=kinds)
@@ -146,6 +149,22 @@ def _add_index(command: argparse.ArgumentParser) -> None:
     _option(group, "index.month", "the month in those rows (default: 7)", "X", type=float)
     draws = "write the index's draws to index_draws.csv, for an assessment model"
     _switch(group, "index.draws", draws, "--index-draws")
+
+
+def _add_composition(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("composition (with --fleet, as Stock Synthesis rows too)")
+    category = "the column of ages or lengths, or as in sex,age; the index is then their sum"
+    _option(group, "composition.category", category, "COLUMN", "--composition")
+    kind = "age or length, if the column's name does not say"
+    _option(group, "composition.kind", kind, "KIND", "--composition-kind")
+    bins = "the lower edges of the assessment's bins, as in 1:12 or 10,15,20"
+    _option(group, "composition.bins", bins, "VALUES")
+    _option(group, "composition.sexes", "how many sexes the assessment has", "N", type=int)
+    _option(group, "composition.sex", "0 for both (the default), 1 females, 2 males", "N", type=int)
+    partition = "0 for the whole catch (the default), 1 discarded, 2 retained"
+    _option(group, "composition.partition", partition, "N", type=int)
+    matrix = "the number of the ageing-error matrix (default: 1)"
+    _option(group, "composition.ageing_error", matrix, "N", type=int)
 
 
 def _add_model(command: argparse.ArgumentParser) -> None:

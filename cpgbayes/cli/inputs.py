@@ -19,10 +19,12 @@ from cpgbayes.errors import InputError, check_choice, check_seed
 from cpgbayes.findings import Finding, note
 from cpgbayes.formulas import parse_formula, select_rows
 from cpgbayes.meshes import Mesh
+from cpgbayes.reporting.fitted_analysis import summed_over
 from cpgbayes.tables import read_table
 
 # The functions of `datasets` that a model file may name, each with its settings.
 SIMULATIONS = {
+    "aged_survey": ("seed", "tows", "years", "ages", "field_range"),
     "logbook": ("seed", "sets", "vessels", "years"),
     "longline": ("seed", "hauls", "vessels", "years", "strata", "turnover"),
     "schools": ("seed", "tows"),
@@ -127,7 +129,7 @@ def _index_options(plan: Plan, table: pd.DataFrame) -> dict[str, Any]:
         options["at"] = {name: _held_value(table, name, value) for name, value in index.at.items()}
     if isinstance(index.relative, str) and index.by in table:
         options["relative"] = _base(index.relative, table[index.by])
-    return options
+    return summed_over(options, plan.composition.category)
 
 
 def _base(text: str, column: pd.Series) -> str | list[Level]:

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from cpgbayes.analysis.describe import plain_labels
+from cpgbayes.analysis.describe import name_labels, plain_labels
 from cpgbayes.analysis.indices.relative import is_absolute
-from cpgbayes.analysis.indices.wording import name_labels
 from cpgbayes.analysis.space import fields_of
-from cpgbayes.cli.plan import IndexRequest
+from cpgbayes.cli.compositions import write_composition_rows
+from cpgbayes.cli.plan import IndexRequest, Plan
 from cpgbayes.cli.terminal import say, say_finding, show
 from cpgbayes.errors import InputError
 from cpgbayes.findings import held_findings, warn, warning
@@ -25,17 +25,24 @@ type Tables = dict[str, pd.DataFrame]
 COLUMNS_OF_DRAWS = ("chain", "draw", "absolute", "relative", "method")
 
 
-def write_tables(analysis: FittedAnalysis, request: IndexRequest, folder: Path) -> Tables:
+def write_tables(analysis: FittedAnalysis, plan: Plan, folder: Path) -> Tables:
     """Write every file but the fits and the report, and return the tables."""
     tables = _main_tables(analysis) | _check_tables(analysis)
     if analysis.is_nonnegative:
         tables["index_covariance"] = _log_covariance(analysis)
-    if request.draws:
+    if analysis.compositions:
+        covariance = analysis.compositions[0].covariance()
+        tables["composition_covariance"] = covariance.set_axis(
+            plain_labels(covariance.columns), axis=1
+        )
+    if plan.index.draws:
         tables["index_draws"] = _index_draws(analysis)
     for name, table in tables.items():
         write_csv(table, folder / f"{name}.csv")
-    if request.fleet is not None or request.month is not None:
-        _write_stock_synthesis(analysis, request, folder)
+    if plan.index.wants_rows:
+        _write_stock_synthesis(analysis, plan.index, folder)
+        if analysis.compositions:
+            write_composition_rows(analysis, plan, folder)
     if fields := fields_of(analysis.main.structure):
         fields[0].space.mesh.save(folder / "fitted_mesh.json")
     return tables
@@ -48,6 +55,8 @@ def print_results(analysis: FittedAnalysis, tables: Mapping[str, pd.DataFrame]) 
     if analysis.by is not None:
         others_errors = [f"{fit.method}_se" for fit in analysis.fits[1:]]
         show(f"Index: {label}", analysis.index.drop(columns=others_errors))
+    if analysis.compositions:
+        show(f"Composition: {label}", analysis.composition.loc[:, :"sample_size"])
     if "strata" in tables:
         show(f"Biomass: {label}", tables["strata"].loc["biomass"].drop(columns="method"))
     if "total" in tables:
@@ -78,6 +87,8 @@ def _main_tables(analysis: FittedAnalysis) -> Tables:
     tables = {"summary": analysis.summary}
     if analysis.by is not None:
         tables["index"] = analysis.index
+    if analysis.compositions:
+        tables["composition"] = analysis.composition
     tables |= analysis.distribution
     if analysis.surface is not None:
         tables["cell_density"] = analysis.surface.table()
@@ -142,9 +153,8 @@ def _index_draws(analysis: FittedAnalysis) -> pd.DataFrame:
 
 def _write_stock_synthesis(analysis: FittedAnalysis, request: IndexRequest, folder: Path) -> None:
     """Write the rows as CSV, and as Stock Synthesis reads them: with spaces, under a comment."""
-    given = {key: value for key, value in request.given().items() if key in ("fleet", "month")}
     try:
-        rows = stock_synthesis(_without_zeros(analysis), **given)
+        rows = stock_synthesis(_without_zeros(analysis), **request.row_options())
     except InputError as error:
         message = f"There are no Stock Synthesis rows. {error}"
         warn(warning("output-missing", message, output="stock_synthesis"))

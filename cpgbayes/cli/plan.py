@@ -119,11 +119,38 @@ class IndexRequest(_Section):
     relative: Level | bool | Sequence[Level] | None = None
     bias_correct: bool | str | None = None
     levels: Sequence[Level] | None = None
+    sum_over: str | Sequence[str] | None = None
     # These ask for further outputs, and are not options of `Fit.index`.
     design: str | bool | None = None
     fleet: int | None = None
     month: float | None = None
     draws: bool | None = None
+
+    @property
+    def wants_rows(self) -> bool:
+        """Whether it asks for Stock Synthesis rows."""
+        return bool(self.row_options())
+
+    def row_options(self) -> dict[str, Any]:
+        """Return the keywords for `stock_synthesis`."""
+        return {name: value for name, value in self.given().items() if name in ("fleet", "month")}
+
+
+@dataclass(frozen=True)
+class CompositionRequest(_Section):
+    """The `category` whose shares are wanted, and how Stock Synthesis is to get them."""
+
+    category: str | Sequence[str] | None = None
+    kind: str | None = None
+    bins: Sequence[float] | None = None
+    sexes: int | None = None
+    sex: int | None = None
+    partition: int | None = None
+    ageing_error: int | None = None
+
+    def row_options(self) -> dict[str, Any]:
+        """Return its keywords for `stock_synthesis_composition`."""
+        return {name: value for name, value in self.given().items() if name != "category"}
 
 
 @dataclass(frozen=True)
@@ -147,6 +174,7 @@ class Plan:
     rivals: Mapping[str, ModelPlan]
     fit: FitPlan
     index: IndexRequest
+    composition: CompositionRequest
     checks: ChecksPlan
     out: str
     title: str | None

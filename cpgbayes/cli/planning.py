@@ -8,6 +8,7 @@ from typing import Any
 from cpgbayes.cli.plan import (
     MESH_SOURCES,
     ChecksPlan,
+    CompositionRequest,
     DataPlan,
     FitPlan,
     IndexRequest,
@@ -84,7 +85,9 @@ def _flag_value(name: str, given: Any) -> Any:
             return {key: _number_if_possible(text) for key, text in map(_name_and_value, given)}
         case "model.priors" | "index.at":
             return dict(map(_name_and_value, given))
-        case "index.levels":
+        case "index.sum_over" | "composition.category":
+            return _split(given)
+        case "index.levels" | "composition.bins":
             return read_levels(given)
         case "index.bias_correct":
             return {"true": True, "false": False}.get(given, given)
@@ -106,6 +109,7 @@ def _as_plan(contents: Toml) -> Plan:
         rivals={name: ModelPlan(**keys) for name, keys in contents.get("rivals", {}).items()},
         fit=_fit_plan(contents.get("fit", {})),
         index=IndexRequest(**contents.get("index", {})),
+        composition=CompositionRequest(**contents.get("composition", {})),
         checks=ChecksPlan(**contents.get("checks", {})),
         out=contents.get("out", "cpgbayes-results"),
         title=contents.get("title"),

@@ -21,6 +21,7 @@ _FLAGS = {
     "range-too-short": "--vertices and --mesh-sensitivity",
     "neighbours-alike": "--vertices and --mesh-sensitivity",
     "misfit": "--family, which can compare several",
+    "category-unset": "--composition, --sum-over and --at",
 }
 
 

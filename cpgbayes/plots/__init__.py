@@ -16,6 +16,7 @@ The plots' examples share this simulated survey and its fit.
 ``figure.savefig("index.png")`` then writes it to a file.
 """
 
+from cpgbayes.plots.compositions import composition
 from cpgbayes.plots.curves import effect, mean_variance, profile, taylor
 from cpgbayes.plots.effects import cell_effects, random_effects
 from cpgbayes.plots.indices import index, nominal, steps
@@ -36,6 +37,7 @@ __all__ = [
     "cell_effects",
     "centre_of_gravity",
     "comparison",
+    "composition",
     "convergence",
     "coverage",
     "effect",

@@ -5,13 +5,18 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from cpgbayes.analysis.comparison.comparable import Fits, named_fits
-from cpgbayes.analysis.curves.covariates import levels_with_curves, varying
+from cpgbayes.analysis.curves.covariates import (
+    along_curve,
+    changing_slopes,
+    levels_with_curves,
+    varying,
+)
 from cpgbayes.analysis.curves.terms import find_term, refuse_options
 from cpgbayes.analysis.fitted import Fitted, as_fitted
 from cpgbayes.analysis.indices.cells import is_factor
 from cpgbayes.errors import InputError
 from cpgbayes.formulas import numeric_column
-from cpgbayes.inference.result import normal_quantile
+from cpgbayes.inference.result import LEVEL, normal_quantile
 from cpgbayes.plots import style
 from cpgbayes.plots.smooths import term_plot
 
@@ -29,7 +34,8 @@ def effect(
     """Plot each fit's prediction, with its interval, as one covariate varies; or one term.
 
     Unless set in `at`, other numbers (effort too) are at their means, factors at their most common
-    levels, and random effects at zero. A smooth by a factor gives a curve for each level.
+    levels, and random effects at zero. A smooth by a factor gives a curve for each level, and a
+    slope that changes over time one for each of up to seven years.
 
     Parameters
     ----------
@@ -70,6 +76,11 @@ def effect(
     discrete = is_factor(first, variable)
     x = style.level_axis(axes.xaxis, pd.Index(table[variable]))
     levels = levels_with_curves(first, variable, at or {})
+    if changing_slopes(first, variable, at or {}):
+        # Evenly spread over the years, with a colour for each.
+        names = list(levels)
+        shown = np.unique(np.linspace(0, len(names) - 1, len(style.COLOURS)).round().astype(int))
+        levels = {names[place]: levels[names[place]] for place in shown}
     curves = {}
     for fit_name, fit in named.items():
         for level_name, level in levels.items():
@@ -84,7 +95,7 @@ def effect(
     if not discrete and variable in first.table:
         style.rug(axes, numeric_column(first.table, variable))
     for number, (label, (fit, level)) in enumerate(curves.items()):
-        values = fit.predict(table.assign(**level), kind, random_effects=False)
+        values = along_curve(fit.answers, table.assign(**level), variable, at or {}, kind, LEVEL)
         if discrete:
             dodge = 0.12 * (number - (len(named) - 1) / 2)
             style.intervals(axes, x + dodge, values, label=label, **style.look(number))

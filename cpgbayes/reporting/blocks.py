@@ -24,7 +24,7 @@ _PLAIN_RANGE = (1e-6, 1e15)
 # Columns that have the same number of decimals whatever their size.
 _DECIMALS = {
     **dict.fromkeys(("loglik", "aic", "elpd", "aic_difference", "elpd_difference"), 2),
-    **dict.fromkeys(("ess_bulk", "records", "with_catch"), 0),
+    **dict.fromkeys(("ess_bulk", "records", "with_catch", "sample_size"), 0),
     "r_hat": 3,
 }
 

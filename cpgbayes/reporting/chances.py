@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cpgbayes.analysis.describe import described
+from cpgbayes.analysis.describe import described, name_labels
 from cpgbayes.analysis.fitted import Fitted
 from cpgbayes.analysis.indices.cells import series_times
 from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.levels import are_calendar_years, time_order
-from cpgbayes.analysis.indices.wording import name_labels
 from cpgbayes.analysis.prediction.draws import APPROXIMATE_DRAWS
 from cpgbayes.analysis.space import time_column
 from cpgbayes.description import Structure

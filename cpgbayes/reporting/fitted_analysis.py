@@ -13,9 +13,11 @@ from cpgbayes.analysis.comparison.retrospective import Retrospective
 from cpgbayes.analysis.comparison.uncertainty import compare_uncertainty
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.fitted import Fitted
+from cpgbayes.analysis.indices.composition import Composition
 from cpgbayes.analysis.indices.design_beside import Design, design_beside
 from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.layout import at_each_level, with_area
+from cpgbayes.analysis.indices.options import column_names
 from cpgbayes.analysis.indices.surfaces import MapOptions, Surface, density_surface
 from cpgbayes.analysis.space import fields_of
 from cpgbayes.errors import InputError
@@ -29,6 +31,20 @@ from cpgbayes.reporting.merging import gravest_first, merged
 type GivenKeywords = dict[str, Any]
 
 _METHODS_BEST_FIRST = ("nuts", "ep", "mle", "mcem", "map", "pql")
+
+
+def without_relative(options: GivenKeywords) -> GivenKeywords:
+    """Return the options of an index that a composition takes too."""
+    return {name: value for name, value in options.items() if name != "relative"}
+
+
+def summed_over(options: GivenKeywords, category: str | Sequence[str] | None) -> GivenKeywords:
+    """Return the options of the index that goes with a composition: the sum of its totals."""
+    columns = column_names(category, "composition")
+    if not columns:
+        return options
+    summed = dict.fromkeys([*column_names(options.get("sum_over"), "sum_over"), *columns])
+    return {**options, "sum_over": list(summed)}
 
 
 @dataclass
@@ -45,6 +61,8 @@ class FittedAnalysis:
         The true relative abundance at each level of `by`, where that is known.
     design
         Asks for the design-based index, as in `plots.index`.
+    category : str or list of str, optional
+        Asks for a composition, as in `Fit.composition`. The index is then summed over it.
     """
 
     fits: Sequence[Fitted]
@@ -55,8 +73,12 @@ class FittedAnalysis:
     design: Design = True
     retrospective: Retrospective | None = None
     mesh_sensitivity: MeshSensitivity | None = None
+    category: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
+        if self.category is not None and self.by is None:
+            raise InputError("A composition is given for each year: name that column as `index`.")
+        self.options = summed_over(self.options, self.category)
         if any(fit.result.is_prior for fit in (*self.fits, *self.rivals.values())):
             raise InputError(
                 "A report is of fits to the data, and fit('prior') has not seen them. Leave it "
@@ -179,6 +201,29 @@ class FittedAnalysis:
         columns = dict.fromkeys(column for term in terms for column in term.variables)
         return [column for column in columns if column != self.by]
 
+    # Compositions.
+
+    @cached_property
+    def compositions(self) -> list[Composition]:
+        """Each fit's composition, if one is wanted."""
+        if self.by is None or self.category is None:
+            return []
+        options = without_relative(self.options)
+        return [fit.computed_composition(self.by, self.category, **options) for fit in self.fits]
+
+    @property
+    def composition(self) -> pd.DataFrame:
+        """The composition, laid out as `summary` is."""
+        tables = [each.table(LEVEL) for each in self.compositions]
+        for table in tables:
+            table.attrs = {}
+        return described(self._side_by_side(tables), self.compositions[0].meaning)
+
+    @property
+    def summed_columns(self) -> tuple[str, ...]:
+        """The columns of categories that the index adds up."""
+        return column_names(self.options.get("sum_over"), "sum_over")
+
     # Where the stock is.
 
     @cached_property
@@ -190,7 +235,7 @@ class FittedAnalysis:
             return {}
         if not set(fields[0].space.columns) <= set(grid.columns):
             return {}
-        for_index_only = ("relative", "average", "areas")
+        for_index_only = ("relative", "average", "areas", "sum_over")
         return {name: value for name, value in self.options.items() if name not in for_index_only}
 
     @property
@@ -199,7 +244,8 @@ class FittedAnalysis:
         if not self.grid_options:
             return {}
         grid = at_each_level(self.main.structure, str(self.by), self.options["grid"])
-        return {"grid": grid, "weights": self.options.get("weights")}
+        summed = {"sum_over": self.summed_columns} if self.summed_columns else {}
+        return {"grid": grid, "weights": self.options.get("weights"), **summed}
 
     @property
     def cells(self) -> pd.DataFrame:
@@ -217,13 +263,27 @@ class FittedAnalysis:
                 self.main.result,
                 self.cells,
                 self.by,
-                MapOptions(self.options.get("at"), self.options.get("levels")),
+                MapOptions(
+                    self.options.get("at"),
+                    self.options.get("levels"),
+                    categories=self._mapped_categories,
+                ),
             )
+
+    @property
+    def _mapped_categories(self) -> tuple[str, ...]:
+        """The categories that are summed over, or that each have a series of the index."""
+        stratum = self.options.get("stratum")
+        is_category = stratum is not None and stratum not in self.cells.columns
+        return (*self.summed_columns, *([str(stratum)] if is_category else []))
 
     @cached_property
     def distribution(self) -> dict[str, pd.DataFrame]:
-        """The main fit's centre of gravity and area occupied, where there are such."""
-        if not self.grid_options or not self.indices[0].positive:
+        """The main fit's centre of gravity and area occupied, where there are such.
+
+        A sum over categories has none: they would be of one age at a time.
+        """
+        if not self.grid_options or not self.indices[0].positive or self.summed_columns:
             return {}
         with held_findings():  # the index has the same ones
             found = self.main.computed_distribution(str(self.by), **self.grid_options)
@@ -256,6 +316,13 @@ class FittedAnalysis:
         """What is doubtful about the index and the fits, each thing once and the gravest first."""
         labels = [fit.label for fit in self.fits]
         findings = merged(labels, [index.findings for index in self.indices])
+        if self.compositions:
+            # The index is their sum, so it has the doubts about the grid and the rows already.
+            told = {finding.code for finding in findings}
+            of_shares = [
+                [x for x in each.findings if x.code not in told] for each in self.compositions
+            ]
+            findings += merged(labels, of_shares)
         of_fits = [[x for x in check if x.topic != "predictive"] for check in self.checks]
         findings += merged(labels, of_fits)
         if self.mesh_sensitivity is not None:

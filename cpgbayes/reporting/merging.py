@@ -30,6 +30,23 @@ def gravest_first(findings: Iterable[Finding]) -> list[Finding]:
     return sorted(findings, key=lambda finding: not finding.is_warning)
 
 
+def untold(findings: Iterable[Finding], told: Iterable[Finding]) -> list[Finding]:
+    """Return those that are new.
+
+    A map warns again of the cells that an index did, in other words or with another severity.
+    """
+    known = {_identity(finding) for finding in told}
+    new: dict[Hashable, Finding] = {}
+    for finding in findings:
+        if _identity(finding) not in known:
+            new.setdefault(_identity(finding), finding)
+    return list(new.values())
+
+
+def _identity(finding: Finding) -> Hashable:
+    return (finding.code, repr(finding.details)) if finding.details else finding
+
+
 def _matter(finding: Finding) -> Hashable:
     """Return what a finding is about: its code and names, less the estimates that vary by fit."""
     if finding.code == UNCODED:

@@ -19,9 +19,10 @@ from cpgbayes.description.leaks import StrataStructure
 from cpgbayes.errors import InputError
 from cpgbayes.findings import Finding, held_findings, note
 from cpgbayes.progress import progress
-from cpgbayes.reporting import sections, spatial_sections, strata_sections
+from cpgbayes.reporting import composition_sections, sections, spatial_sections, strata_sections
 from cpgbayes.reporting.blocks import Block, Picture, Remark, remark
 from cpgbayes.reporting.fitted_analysis import FittedAnalysis
+from cpgbayes.reporting.merging import untold
 from cpgbayes.tables import atomic_path
 from cpgbayes.threads import single_blas_thread
 
@@ -32,6 +33,7 @@ _REGRESSION_SECTIONS: dict[str, Section] = {
     "": sections.opening,
     "Verdict": sections.verdict,
     "Index": sections.index_table,
+    "Composition": composition_sections.composition,
     "Maps": spatial_sections.maps,
     "Centre of gravity and area occupied": spatial_sections.distribution,
     "Design-based index": sections.design_index,
@@ -77,6 +79,7 @@ def report(
     index: str | None = None,
     *,
     title: str | None = None,
+    composition: str | Sequence[str] | None = None,
     rivals: Mapping[str, Fitted] | None = None,
     notes: Iterable[str] = (),
     design: Design = True,
@@ -94,6 +97,8 @@ def report(
     index : str, optional
         The column to index by, usually the year.
     title : str, optional
+    composition : str or list of str, optional
+        The column of ages or lengths, whose shares get a section. The index is then their sum.
     rivals : dict of Fit, optional
         Other models to set beside it, by name.
     notes : list of str, optional
@@ -130,6 +135,7 @@ def report(
         design=design,
         retrospective=retrospective,
         mesh_sensitivity=mesh_sensitivity,
+        category=composition,
     )
     write_report(analysis, path, title, (), [notes] if isinstance(notes, str) else list(notes))
 
@@ -148,6 +154,7 @@ def write_report(
     # An index that was asked for and cannot be made is an error, not a gap in the page.
     if analysis.by is not None:
         _ = analysis.index
+        _ = analysis.compositions
     if analysis.design is not True:
         _ = analysis.design_index
 
@@ -155,7 +162,8 @@ def write_report(
     parts = {heading: section(analysis) for heading, section in _SECTIONS[type(structure)].items()}
     # The verdict has the index's findings, which its plots would otherwise repeat.
     of_indices = {finding for index in analysis.indices for finding in index.findings}
-    closing = [remark(finding) for finding in findings if finding not in of_indices]
+    of_indices |= {finding for each in analysis.compositions for finding in each.findings}
+    closing = [remark(finding) for finding in untold(findings, of_indices)]
     closing += [Remark("note", str(sentence)) for sentence in notes]
     parts["Verdict"] = chain(parts["Verdict"], closing)
     default_title = structure.response + (f" by {analysis.by}" if analysis.by else "")
@@ -174,7 +182,7 @@ def write_page(
     with single_blas_thread(), progress("Writing the report", len(parts)) as advance:
         for heading, section in parts.items():
             blocks, findings = _collect(section)
-            blocks += [remark(finding) for finding in findings if finding not in shown]
+            blocks += [remark(finding) for finding in untold(findings, shown)]
             shown.update(findings)
             if blocks:
                 written.append((heading, blocks))

@@ -284,7 +284,8 @@ def influence(analysis: FittedAnalysis) -> Blocks:
     """What standardising changed: influence, CDI and step plots."""
     fit = analysis.main
     by = analysis.by
-    if by is None:
+    # The terms of an age are not standardised away, but summed.
+    if by is None or analysis.summed_columns:
         return
     influences = fit.influence(by)
     overall = influences.attrs["overall"]

@@ -5,6 +5,7 @@ import pandas as pd
 from cpgbayes import plots
 from cpgbayes.analysis.curves.terms import curved_terms
 from cpgbayes.analysis.space import fields_of, positions_in
+from cpgbayes.formulas.factors import level_label
 from cpgbayes.plots.maps import surface_map
 from cpgbayes.reporting.blocks import Blocks, Paragraph, figure, table
 from cpgbayes.reporting.fitted_analysis import FittedAnalysis
@@ -21,6 +22,8 @@ def maps(analysis: FittedAnalysis) -> Blocks:
         f"Expected {fit.structure.response} in each cell; {fit.label}. On a log scale, all cells "
         "below a thousandth of the top share the lowest colour."
     )
+    for name, level in surface.held.items():
+        caption += f" These are for {name} {level_label(level)}, the last that was surveyed."
     if fit.result.draws is None:
         caption += (
             " The fields are at their modes, so the cells add up to less than a corrected index."

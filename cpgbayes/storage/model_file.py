@@ -97,6 +97,16 @@ KEYS: dict[str, Wanted] = {
         "fleet": int,
         "month": _NUMBER,
         "draws": bool,
+        "sum_over": (str, list),
+    },
+    "composition": {
+        "category": (str, list),
+        "kind": str,
+        "bins": list,
+        "sexes": int,
+        "sex": int,
+        "partition": int,
+        "ageing_error": int,
     },
 }
 # The sections and keys that name a file.

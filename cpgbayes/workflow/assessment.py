@@ -57,6 +57,8 @@ def stock_synthesis(index: pd.DataFrame, fleet: int = 1, month: float = 7) -> pd
     >>> list(cpg.stock_synthesis(fit.index("year"), fleet=2))
     ['year', 'month', 'fleet', 'obs', 'se_log']
     """
+    if isinstance(index, pd.DataFrame) and "sample_size" in index.columns:
+        raise InputError("This is a composition: give it to stock_synthesis_composition.")
     if not isinstance(index, pd.DataFrame) or not {"estimate", "cv"} <= set(index.columns):
         raise InputError("Pass the table that Fit.index returns.")
     if index.attrs.get("prior"):
@@ -66,15 +68,10 @@ def stock_synthesis(index: pd.DataFrame, fleet: int = 1, month: float = 7) -> pd
         )
     if index.index.nlevels > 1:
         raise InputError("This index has a series per stratum. Pass one, as in index.loc['north'].")
-    years = pd.to_numeric(index.index.to_series(), errors="coerce").to_numpy(float)
-    is_whole = years % 1 == 0
-    if not is_whole.all():
-        raise InputError(
-            f"Stock Synthesis needs whole years, not {listing(index.index[~is_whole])}."
-        )
-    _check_month(month)
+    years = whole_years(index.index)
+    check_month(month)
 
-    is_surveyed = _is_surveyed(index, years)
+    is_surveyed = surveyed_rows(index, index.index)
     index = index[is_surveyed]
     years = years[is_surveyed]
     _check_values(index)
@@ -89,17 +86,26 @@ def stock_synthesis(index: pd.DataFrame, fleet: int = 1, month: float = 7) -> pd
     return SignificantFrame(columns)
 
 
-def _is_surveyed(index: pd.DataFrame, years: np.ndarray) -> np.ndarray:
-    """Return which rows are observations, and say so if some are not."""
-    unsurveyed = pd.to_numeric(pd.Series(index.attrs.get("unsurveyed", [])), errors="coerce")
-    is_prediction = np.isin(years, unsurveyed)
+def whole_years(labels: pd.Index) -> np.ndarray:
+    """Return labels as numbers, and refuse those that are not whole."""
+    years = pd.to_numeric(labels.to_series(), errors="coerce").to_numpy(float)
+    is_whole = years % 1 == 0
+    if not is_whole.all():
+        raise InputError(f"Stock Synthesis needs whole years, not {listing(labels[~is_whole])}.")
+    return years
+
+
+def surveyed_rows(table: pd.DataFrame, years: pd.Index) -> np.ndarray:
+    """Return which of a table's `years` are observations, and say so if some are not."""
+    unsurveyed = pd.to_numeric(pd.Series(table.attrs.get("unsurveyed", [])), errors="coerce")
+    is_prediction = np.isin(whole_years(years), unsurveyed)
     if is_prediction.all():
         raise InputError("None of these years had a survey, so there is no observation to write.")
     if is_prediction.any():
-        omitted = index.index[is_prediction]
+        omitted = years[is_prediction]
         message = (
             f"The Stock Synthesis rows leave out {listing(omitted, most=12)}, which had no survey. "
-            "The index there is a prediction, which an assessment would take for an observation."
+            "Any value there is a prediction, which an assessment would take for an observation."
         )
         warn(note("unsurveyed-years-omitted", message, levels=omitted))
     return ~is_prediction
@@ -122,7 +128,8 @@ def _check_values(index: pd.DataFrame) -> None:
         warn(warning("relative-index-exported", message, "Export the index without `relative`."))
 
 
-def _check_month(month: float) -> None:
+def check_month(month: float) -> None:
+    """Refuse a month that Stock Synthesis would not read."""
     is_number = isinstance(month, Real) and not isinstance(month, bool)
     if not (is_number and (1 <= month < 13 or 1001 <= month < 1013)):
         raise InputError(

@@ -9,9 +9,11 @@ from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
+import shapely
 
 import cpgbayes as cpg
 from cpgbayes.findings import held_findings
+from tests.meshes.test_barrier import in_degrees
 
 OFFSET = " + offset(log(swept_km2))"
 # The factory, and the terms.
@@ -21,7 +23,14 @@ MODELS = [
     (cpg.glmm, "s(depth, k=4) + field(X, Y, time=year, process='rw')"),
     (cpg.delta, "C(year) + poly(log(depth), 2)"),
     (cpg.glmm, "region + s(depth, k=4) + ar1(year)"),
+    (cpg.delta, "C(year) + log(depth) + field(X, Y, anisotropy='shared')"),
+    (cpg.glmm, "C(year) + s(depth, k=4, bs='ts') + field(X, Y)"),
+    (cpg.glmm, "C(year) + poly(depth, 2) + ar1(year, by=depth) + s(region, bs='re', by=depth)"),
+    (cpg.glmm, "C(year) + poly(depth, 2) + rw(year, by=depth)"),
 ]
+# The model whose mesh has a barrier: a spit that reaches 60 km out from the coast.
+WITH_BARRIER = 6
+SPIT = shapely.box(490, 5112, 600, 5136)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +84,12 @@ def analysis(seed):
     tows = cpg.datasets.survey(seed=seed, tows=years * int(rng.integers(50, 90)), years=years)
     tows["fyear"] = pd.Categorical(tows["year"])
     grid = cpg.datasets.survey_grid().iloc[::3].assign(km2=48.0)
-    fresh = Analysis(*MODELS[seed % len(MODELS)], tows, grid, cpg.mesh(tows, vertices=30))
+    mesh = cpg.mesh(tows, vertices=30)
+    if seed % len(MODELS) == WITH_BARRIER:
+        mesh = mesh.with_barrier(in_degrees(SPIT))
+        assert mesh.is_land.any()
+        tows, grid = (x[~shapely.intersects_xy(SPIT, x["X"], x["Y"])] for x in (tows, grid))
+    fresh = Analysis(*MODELS[seed % len(MODELS)], tows, grid, mesh)
     assert fresh.outcome[0] is not None
     return fresh
 

@@ -125,6 +125,16 @@ def test_positions_on_land_are_named(fit):
     assert caught[0].message.code == "on-land"
 
 
+@pytest.mark.usefixtures("undrawn")
+def test_a_report_tells_of_cells_on_land_once_and_as_a_warning(tows, walled, tmp_path):
+    table = tows.assign(year=np.arange(len(tows)) % 2).iloc[::3]
+    fit = cpg.glmm("exp(level) ~ C(year) + field(X, Y)", table, "gamma", mesh=walled).fit("mle")
+    cells = tows[["X", "Y"]].round(-1).drop_duplicates()
+    cpg.report(fit, tmp_path / "report.html", "year", grid=cells)
+    assert (tmp_path / "report.html").read_text("utf-8").count("[on-land]") == 1
+    assert [x.severity for x in fit.check(grid=cells) if x.code == "on-land"] == ["warning"]
+
+
 def test_maps_draw_the_land_and_the_tows(fit, plain, tows):
     cells = tows[["X", "Y"]].round(-1).drop_duplicates().query("X != 450")
     axes = cpg.plots.map(fit, cells, tows=True).axes[0]

@@ -74,6 +74,24 @@ def test_a_changing_slope_is_recovered_and_does_not_depend_on_its_unit():
     )
 
 
+def test_the_effect_of_a_changing_slope_has_a_curve_for_each_year():
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame({"year": np.repeat(np.arange(10), 40), "x": rng.normal(2, 1, 400)})
+    table["level"] = np.sin(table["year"] / 2) * table["x"] + rng.normal(0, 0.3, 400)
+    fit = examples.gaussian("ar1(year, by=x)", table).fit("mle")
+    curves = fit.effect("x")
+    np.testing.assert_allclose(curves, fit.predict(curves.index.to_frame(index=False)))
+    year, x = (curves.index.get_level_values(name) for name in ("year", "x"))
+    assert (abs(curves["estimate"] - np.sin(year / 2) * x) < 4 * curves["se"]).all()
+    assert "with the effects of ar1(year):x" in curves.attrs["description"]
+    for year in (3, 12):
+        one = fit.effect("x", at={"year": year})
+        np.testing.assert_allclose(one, fit.predict(one.index.to_frame().assign(year=year)))
+    lines = cpg.plots.effect(fit, "x").axes[0].lines
+    assert lines[-1].get_label() == "year 9"
+    np.testing.assert_allclose(lines[-1].get_ydata(), curves.loc[9, "estimate"])
+
+
 def test_a_shrunk_smooth_can_vanish_and_keeps_a_real_curve():
     table = examples.table().assign(noise=np.random.default_rng(2).uniform(size=400))
     shrunk = examples.gaussian("s(depth, bs='ts') + s(noise, bs='ts')", table).fit("mle", reml=True)

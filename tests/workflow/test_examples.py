@@ -15,6 +15,7 @@ NAMES = [
     "report",
     "simulation_study",
     "stock_synthesis",
+    "stock_synthesis_composition",
     "summand_check",
     "taylor",
     "truncation_table",

@@ -1,10 +1,11 @@
 """The prediction as one covariate varies, and the others are held."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
+from cpgbayes.analysis.answers import Answers
 from cpgbayes.analysis.curves.terms import LevelValues
 from cpgbayes.analysis.describe import described
 from cpgbayes.analysis.indices.cells import (
@@ -16,27 +17,28 @@ from cpgbayes.analysis.indices.cells import (
     reference_value,
 )
 from cpgbayes.analysis.indices.followers import find_followers
+from cpgbayes.analysis.prediction.predict import predict
 from cpgbayes.analysis.records import levels_of
 from cpgbayes.description import Structure
 from cpgbayes.errors import check_choice, listing
 from cpgbayes.formulas import numeric_column
 from cpgbayes.formulas.factors import level_label
+from cpgbayes.terms import Term
 
 _POINTS = 80
 
 
 def covariate_table(
-    structure: Structure,
-    predict: Callable[[pd.DataFrame], pd.DataFrame],
-    variable: str,
-    at: Mapping[str, object],
+    fit: Answers, variable: str, at: Mapping[str, object], kind: str, coverage: float
 ) -> pd.DataFrame:
-    """Return what `predict` gives across a covariate's range; see `Fit.effect`."""
+    """Return the prediction across a covariate's range; see `Fit.effect`."""
+    structure = fit.structure
     table = varying([structure], variable, at)
     curves = []
     for level in levels_with_curves(structure, variable, at).values():
         labels = {**level, variable: table[variable]}
-        curves.append(predict(table.assign(**level)).assign(**labels).set_index(list(labels)))
+        values = along_curve(fit, table.assign(**level), variable, at, kind, coverage)
+        curves.append(values.assign(**labels).set_index(list(labels)))
 
     # The table also has columns that do not change the prediction, such as the response.
     read = {*covariates(structure), *effort_columns(structure), *at}
@@ -47,10 +49,39 @@ def covariate_table(
     words = f"The prediction as {variable} varies"
     if moving:
         words += f", and {listing(moving)} with it"
-    words += ", with any random effects at zero"
+    if slopes := changing_slopes(structure, variable, at):
+        names = listing(term.name for term in slopes)
+        words += f", with the effects of {names}, and any other random effects at zero"
+    else:
+        words += ", with any random effects at zero"
     if values:
         words += f", at {', '.join(values)}"
     return described(pd.concat(curves), f"{words}.")
+
+
+def along_curve(
+    fit: Answers,
+    table: pd.DataFrame,
+    variable: str,
+    at: Mapping[str, object],
+    kind: str,
+    coverage: float,
+) -> pd.DataFrame:
+    """Predict a table from `varying`, without random effects other than the `changing_slopes`."""
+    slopes = [term.name for term in changing_slopes(fit.structure, variable, at)]
+    if not slopes:
+        return fit.predict(table, kind, False, coverage)
+    return predict(fit.structure, fit.result, table, kind, True, coverage, only=slopes)
+
+
+def changing_slopes(structure: Structure, variable: str, at: Mapping[str, object]) -> list[Term]:
+    """Return the time series of slopes that a curve includes.
+
+    They are those of the `variable` itself, and any others whose time it or `at` sets.
+    """
+    is_set = {variable, *at}.issuperset
+    series = [x for x in structure.terms if x.process and x.display and x.slope_variables]
+    return [x for x in series if variable in x.slope_variables or is_set(x.variables)]
 
 
 def _in_words(value: object) -> str:
@@ -60,7 +91,33 @@ def _in_words(value: object) -> str:
 def levels_with_curves(
     structure: Structure, variable: str, at: Mapping[str, object]
 ) -> dict[str, LevelValues]:
-    """Return, by their names, the levels of a factor that each have a curve in `variable`."""
+    """Return, by their names, the levels of a factor that each have a curve in `variable`.
+
+    Where its slope changes over time, each time in the data has one.
+    """
+    by_time = _times_with_curves(structure, variable, at)
+    return {
+        ", ".join(filter(None, [time_name, name])): {**level, **time}
+        for time_name, time in by_time.items()
+        for name, level in _factor_levels_with_curves(structure, variable, at).items()
+    }
+
+
+def _times_with_curves(
+    structure: Structure, variable: str, at: Mapping[str, object]
+) -> dict[str, LevelValues]:
+    slopes = changing_slopes(structure, variable, at)
+    needed = dict.fromkeys(name for term in slopes for name in term.variables)
+    unset = [name for name in needed if name not in (variable, *at)]
+    if not unset:
+        return {"": {}}
+    times = structure.table[unset].drop_duplicates().sort_values(unset).to_dict("records")
+    return {", ".join(f"{k} {level_label(v)}" for k, v in time.items()): time for time in times}
+
+
+def _factor_levels_with_curves(
+    structure: Structure, variable: str, at: Mapping[str, object]
+) -> dict[str, LevelValues]:
     for term in structure.terms:
         group = None if term.display is None else term.display.group
         if group is None or not term.is_structural or variable not in term.slope_variables:
@@ -114,10 +171,12 @@ def varying(
 
     # A mean position can lie off the mesh, and a mean year between two.
     terms = [term for structure in structures for term in structure.terms]
+    slopes = [x for structure in structures for x in changing_slopes(structure, variable, at or {})]
+    needed = {*all_covariates, *(x for term in slopes for x in term.variables if x in (at or {}))}
     for term in terms:
         if term.is_exchangeable:
             continue
-        not_needed = set(term.variables) - set(all_covariates)
+        not_needed = set(term.variables) - needed
         table = table.drop(columns=list(not_needed), errors="ignore")
         time = None if term.process is None else term.process.time
         if time is not None and time.kind == "column" and time.value in table:

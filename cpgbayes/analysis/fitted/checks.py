@@ -13,6 +13,7 @@ from cpgbayes.analysis.checks.rootogram import rootogram
 from cpgbayes.analysis.checks.terms import review_terms
 from cpgbayes.analysis.fitted.indices import IndexMethods
 from cpgbayes.analysis.indices import options as indices
+from cpgbayes.analysis.indices.categories import category_columns
 from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.levels import evident_year, likely_year
 from cpgbayes.analysis.indices.options import Weights
@@ -60,7 +61,8 @@ class CheckMethods(IndexMethods):
             of_priors = self._prior_findings
         else:
             by = likely_year(self.structure, as_table(grid))
-            index = self.computed_index(by, grid=grid, weights=weights)
+            categories = category_columns(self.structure, by, as_table(grid))
+            index = self.computed_index(by, grid=grid, weights=weights, sum_over=categories or None)
             of_index = [finding for finding in index.findings if finding.is_warning]
             of_priors = self._review_priors(lambda: index)
         of_fit = [*self.result.findings, *self._term_findings]

@@ -1,15 +1,23 @@
 """A fit's methods that sum it over cells or years."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Unpack
 
 import pandas as pd
 
 from cpgbayes.analysis.fitted.core import FittedCore
+from cpgbayes.analysis.indices.composition import Composition, composition_options
 from cpgbayes.analysis.indices.distribution import OPTION_NAMES, Distribution
 from cpgbayes.analysis.indices.index import Index
 from cpgbayes.analysis.indices.influence import Influence
-from cpgbayes.analysis.indices.options import Areas, IndexKeywords, Relative, Weights, index_options
+from cpgbayes.analysis.indices.options import (
+    Areas,
+    CompositionKeywords,
+    IndexKeywords,
+    Relative,
+    Weights,
+    index_options,
+)
 from cpgbayes.analysis.labelled import labelled_draws
 from cpgbayes.analysis.prediction.draws import APPROXIMATE_DRAWS
 from cpgbayes.analysis.records import nominal
@@ -38,6 +46,7 @@ class IndexMethods(FittedCore):
         relative: Relative = None,
         bias_correct: bool | str = True,
         levels: Iterable[Hashable] | None = None,
+        sum_over: str | Sequence[str] | None = None,
         level: float = LEVEL,
     ) -> pd.DataFrame:
         """Return the standardised expected response, per unit of effort, at each level of `by`.
@@ -75,6 +84,9 @@ class IndexMethods(FittedCore):
         levels : list, optional
             The values of `by` to give, which with a time series may lie ahead of the data. By
             default those in the data, and any gaps that a time series bridges.
+        sum_over : str or list of str, optional
+            A column, such as the age, for each of whose levels every tow has a row. The index is
+            then of the whole catch: the sum of the totals of `composition`.
         level : float, default 0.95
             The share of the uncertainty that the intervals cover.
 
@@ -108,6 +120,7 @@ class IndexMethods(FittedCore):
             relative=relative,
             bias_correct=bias_correct,
             levels=levels,
+            sum_over=sum_over,
         )
         return index.warned().table(level)
 
@@ -175,6 +188,109 @@ class IndexMethods(FittedCore):
         (4, 4)
         """
         return self.computed_index(by, **options).warned().covariance(log)
+
+    def composition(
+        self,
+        by: str,
+        category: str | Sequence[str],
+        *,
+        grid: pd.DataFrame | None = None,
+        weights: Weights = None,
+        areas: Areas | None = None,
+        stratum: str | None = None,
+        at: Mapping[str, object] | None = None,
+        average: str = "subject",
+        bias_correct: bool | str = True,
+        levels: Iterable[Hashable] | None = None,
+        sum_over: str | Sequence[str] | None = None,
+        level: float = LEVEL,
+    ) -> pd.DataFrame:
+        """Return the share of each age or length in the total of each level of `by`.
+
+        The data must have a row for each tow and category, zeros included. Each category's total
+        is an index, with the same options and the same guards.
+
+        Parameters
+        ----------
+        by : str
+            A column of the model, usually the year.
+        category : str or list of str
+            The model's column of ages or length bins. With ``["sex", "age"]``, the shares add up
+            to 1 over both.
+        grid, weights, areas, at, average, bias_correct, levels, level
+            As in `index`. The grid needs no column of categories: each cell is taken at them all.
+        stratum : str, optional
+            A column of the model or the grid for each of whose levels to give compositions, or
+            the column to which `areas` belong.
+        sum_over : str or list of str, optional
+            Other categories to add up, such as the sexes within each age.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By any stratum, `by` and category: ``total`` and ``total_se``; the share as
+            ``estimate``, ``se``, ``lower`` and ``upper``; and the year's input ``sample_size``,
+            which is the median of P (1 - P) / Var(P) over the categories that were caught. A year
+            without a survey has no sample size. ``attrs["flagged"]`` lists the rows that rest on no
+            catch; a likelihood fit with a coefficient for such a row gives it a share of 0.
+
+        Warns
+        -----
+        FitWarning
+            As `index` does. Also if some tows lack a category's row, or if no term lets the shares
+            change from year to year.
+
+        Examples
+        --------
+        >>> aged = cpg.datasets.aged_survey(tows=120, years=2, ages=3)  # simulated
+        >>> by_age = cpg.glmm("count ~ C(year):C(age) + region + offset(log(swept_km2))", aged,
+        ...                   family="negbinomial").fit("mle")
+        >>> shares = by_age.composition("year", "age", grid=cells, weights="km2")
+        >>> shares["estimate"].groupby("year").sum().round(6).tolist()
+        [1.0, 1.0]
+        """
+        composition = self.computed_composition(
+            by,
+            category,
+            grid=grid,
+            weights=weights,
+            areas=areas,
+            stratum=stratum,
+            at=at,
+            average=average,
+            bias_correct=bias_correct,
+            levels=levels,
+            sum_over=sum_over,
+        )
+        return composition.warned().table(level)
+
+    def composition_covariance(
+        self, by: str, category: str | Sequence[str], **options: Unpack[CompositionKeywords]
+    ) -> pd.DataFrame:
+        """Return the covariance of the shares of a composition, within years and between them.
+
+        A year's shares add up to 1, so it is singular.
+
+        Parameters
+        ----------
+        by, category
+            As in `composition`.
+        **options
+            Those of `composition`, apart from `level`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Square, with the labels of the composition. ``.loc[2016, 2016]`` is one year's.
+
+        Examples
+        --------
+        >>> aged = cpg.datasets.aged_survey(tows=120, years=2, ages=3)  # simulated
+        >>> by_age = cpg.glmm("count ~ C(year):C(age)", aged, family="negbinomial").fit("mle")
+        >>> by_age.composition_covariance("year", "age").loc[2016, 2016].shape
+        (3, 3)
+        """
+        return self.computed_composition(by, category, **options).warned().covariance()
 
     def centre_of_gravity(
         self,
@@ -317,6 +433,12 @@ class IndexMethods(FittedCore):
     def computed_index(self, by: str, **options: object) -> Index:
         """Return an index with its draws or covariance, and warn of nothing. For internal use."""
         return self.answers.index(index_options(by, options))
+
+    def computed_composition(
+        self, by: str, category: str | Sequence[str], **options: object
+    ) -> Composition:
+        """Return a composition with its covariance, and warn of nothing. For internal use."""
+        return self.answers.composition(composition_options(by, category, options))
 
     def computed_distribution(
         self,

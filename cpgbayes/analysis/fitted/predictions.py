@@ -109,7 +109,8 @@ class PredictionMethods(FittedCore):
 
         Unless set in `at`, other numbers (effort too) are at their means, factors at their most
         common levels, and random effects at zero. A column that is another one shifted, rescaled,
-        squared or cubed keeps in step with it.
+        squared or cubed keeps in step with it. A slope that changes over time, as in
+        ``ar1(year, by=x)``, gives `x` a curve for each year, or for the one in `at`.
 
         Parameters
         ----------
@@ -138,11 +139,7 @@ class PredictionMethods(FittedCore):
         if name is not None:
             refuse_options(name, kind, at)
             return self._with_source(term_table(self.structure, self.result, name, level))
-
-        def predict(table: pd.DataFrame) -> pd.DataFrame:
-            return self.predict(table, kind, random_effects=False, level=level)
-
-        return self._with_source(covariate_table(self.structure, predict, variable, at or {}))
+        return self._with_source(covariate_table(self.answers, variable, at or {}, kind, level))
 
     def _with_source(self, table: pd.DataFrame) -> pd.DataFrame:
         """Say under a table of `fit("prior")` that it has not seen the data."""

@@ -6,4 +6,6 @@ An index is made in four steps, which `standardise` runs in turn:
 2. `totals` does the arithmetic, and `sources` tallies which cells the sums came from.
 3. `guards` judges the plan and the sums, and returns `doubts`, which are plain data.
 4. `wording` makes every sentence from the plan and the doubts.
+
+A `composition` is such an index with a series for each of its `categories`, and then their shares.
 """

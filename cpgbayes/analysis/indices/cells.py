@@ -84,6 +84,40 @@ def combined_codes(parts: list[np.ndarray]) -> np.ndarray:
     return codes
 
 
+def find_rows(levels: pd.DataFrame, table: pd.DataFrame) -> np.ndarray:
+    """Return where each row of a table is among the distinct rows of `levels`, or -1."""
+    of_levels = []
+    of_rows = []
+    for name in levels.columns:
+        codes, values = pd.factorize(levels[name])
+        of_levels.append(codes)
+        of_rows.append(row_positions(pd.Index(values.tolist()), table[name]))
+    return pd.MultiIndex.from_arrays(of_levels).get_indexer(pd.MultiIndex.from_arrays(of_rows))
+
+
+def decides(groups: np.ndarray, codes: np.ndarray) -> bool:
+    """Say whether `codes` has one value in each group."""
+    first_rows = np.unique(groups, return_index=True)[1]
+    return bool((codes[first_rows][groups] == codes).all())
+
+
+def label_product(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
+    """Return every pair of labels, with the levels of any MultiIndex side by side."""
+    first, second = np.divmod(np.arange(len(outer) * len(inner)), len(inner))
+    return _side_by_side(outer[first], inner[second])
+
+
+def _side_by_side(*parts: pd.Index) -> pd.MultiIndex:
+    return pd.MultiIndex.from_arrays(
+        [part.get_level_values(level) for part in parts for level in range(part.nlevels)]
+    )
+
+
+def least_catch(structure: Structure) -> int:
+    """Return the response that stands for no catch: 0, or 1 where zeros are missing."""
+    return int(structure.family.measure == "positive count")
+
+
 def reference_value(structure: Structure, name: str) -> object:
     """Return a number's mean, or a factor's most common level among those that have catches.
 
@@ -124,6 +158,41 @@ class Block(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
+class CellCategories:
+    """The parts of a catch, such as its ages, at each of which every cell is taken.
+
+    Attributes
+    ----------
+    labels : pandas.Index
+        A MultiIndex if they are named by several columns, such as the sex and the age.
+    of_cell : numpy.ndarray
+        Each cell's place in `labels`.
+    records, has_catch : numpy.ndarray, shape (categories, levels)
+        How many records the data have, and whether any of them caught something.
+    """
+
+    labels: pd.Index
+    of_cell: np.ndarray
+    records: np.ndarray
+    has_catch: np.ndarray
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that name them."""
+        return [str(name) for name in self.labels.names]
+
+    @property
+    def is_absent(self) -> np.ndarray:
+        """Which have no rows in a year that was surveyed, and so count as 0 there."""
+        return (self.records == 0) & self.records.any(axis=0)
+
+    def pairs(self, levels: pd.Index, mask: np.ndarray) -> pd.MultiIndex:
+        """Return the level and the category of each entry that a mask like `records` picks."""
+        level, category = np.nonzero(mask.T)
+        return _side_by_side(levels[level], self.labels[category])
+
+
+@dataclass(frozen=True, eq=False)
 class Cells:
     """What an index adds up.
 
@@ -152,6 +221,8 @@ class Cells:
         The rows of `table`, with all the columns of the user's grid.
     area_column, level_column : str or None
         The grid's columns from which `weights` and `own_level` were read.
+    categories : CellCategories or None
+        Those that are summed over, or each given a series. `table` has every cell once for each.
     doubts : tuple of Doubt
         What laying them out had to assume.
     """
@@ -169,6 +240,7 @@ class Cells:
     grid: pd.DataFrame | None = None
     area_column: str | None = None
     level_column: str | None = None
+    categories: CellCategories | None = None
     doubts: tuple[Doubt, ...] = ()
 
     @property
@@ -181,7 +253,9 @@ class Cells:
         """The rows of the index: the levels, within strata if there is a series for each."""
         if self.strata is None:
             return self.levels
-        return pd.MultiIndex.from_product([self.strata, self.levels])
+        if self.strata.nlevels == 1:
+            return pd.MultiIndex.from_product([self.strata, self.levels])
+        return label_product(self.strata, self.levels)
 
     @property
     def chosen(self) -> set[str]:
@@ -191,7 +265,11 @@ class Cells:
     @property
     def moving(self) -> set[str]:
         """The index's own column, and those that change with it."""
-        return {self.by, *(x.name for x in self.followers if self.by in x.sources)}
+        return self.moving_with(self.by)
+
+    def moving_with(self, name: str) -> set[str]:
+        """Return a column, and those that change with it."""
+        return {name, *(x.name for x in self.followers if name in x.sources)}
 
     @property
     def size(self) -> int:
@@ -210,12 +288,21 @@ class Cells:
 
     def at_levels(self, kept: np.ndarray) -> "Cells":
         """Return the cells of the levels that the mask `kept` picks."""
+        rows = np.ones(len(self.table), bool) if self.own_level is None else kept[self.own_level]
+        categories = self.categories
+        if categories is not None:
+            categories = replace(
+                categories,
+                of_cell=categories.of_cell[rows],
+                records=categories.records[:, kept],
+                has_catch=categories.has_catch[:, kept],
+            )
         if self.own_level is None:
-            return replace(self, levels=self.levels[kept])
-        rows = kept[self.own_level]
+            return replace(self, levels=self.levels[kept], categories=categories)
         return replace(
             self,
             levels=self.levels[kept],
+            categories=categories,
             table=self.table[rows],
             weights=self.weights[rows],
             series=self.series[rows],
@@ -232,6 +319,13 @@ class Cells:
             level, cell = np.divmod(np.arange(start, min(start + step, self.size)), count)
             if self.own_level is not None:
                 level = self.own_level[cell]
+            if self.categories is not None:
+                # The model may have no coefficient for an age in a year that has no rows of it.
+                is_present = ~self.categories.is_absent[self.categories.of_cell[cell], level]
+                if not is_present.any():
+                    continue
+                level = level[is_present]
+                cell = cell[is_present]
             table = self.table.iloc[cell].copy()
             for name, value in self.held.items():
                 table[name] = value

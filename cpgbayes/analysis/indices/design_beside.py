@@ -34,6 +34,14 @@ def design_beside(
     """
     if isinstance(design, pd.DataFrame) and {"estimate", "lower", "upper"} <= set(design.columns):
         return design
+    if options.get("sum_over") and isinstance(design, bool | str):
+        # The model's rows are not whole tows, and nothing says which of them make up one.
+        if isinstance(design, str):
+            raise InputError(
+                "The design-based index needs a row for each tow, and this model has one for each "
+                "category. Add them up, and pass the table of design_index as `design`."
+            )
+        return None
     if isinstance(design, str):
         if options.get("grid") is None or options.get("weights") is None:
             raise InputError(

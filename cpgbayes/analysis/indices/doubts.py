@@ -241,6 +241,54 @@ class SplitLongitudes(Doubt):
     column: str
 
 
+# Where a tow has a row for each category. `pairs` are labels of a year and a category.
+
+
+@dataclass(frozen=True, eq=False)
+class CategoryUnset(Doubt):
+    """The options say nothing of a `column` of categories: it is `held_at` one, or left out."""
+
+    column: str
+    held_at: object
+
+
+@dataclass(frozen=True, eq=False)
+class NoRows(Doubt):
+    """Some categories have no rows in a year that was surveyed."""
+
+    pairs: pd.Index
+
+
+@dataclass(frozen=True, eq=False)
+class UnevenRows(Doubt):
+    """Some categories have fewer rows than another has that year, and at `least` this share."""
+
+    pairs: pd.Index
+    least: float
+
+
+@dataclass(frozen=True, eq=False)
+class SharesFixed(Doubt):
+    """No term lets the shares of the categories in `columns` change with `by`."""
+
+    by: str
+    columns: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class ZeroShares(Doubt):
+    """The likelihood is highest where some shares are 0."""
+
+    labels: pd.Index
+
+
+@dataclass(frozen=True, eq=False)
+class NoShares(Doubt):
+    """The total of some years is 0 or undefined, so it cannot be shared out."""
+
+    labels: pd.Index
+
+
 # Of the values as they are finally given.
 
 

@@ -6,6 +6,7 @@ be either is warned of.
 """
 
 import itertools
+from collections.abc import Collection
 from functools import partial
 
 import numpy as np
@@ -18,6 +19,7 @@ from cpgbayes.analysis.indices.cells import (
     Follower,
     combined_codes,
     covariates,
+    decides,
     groupings,
     has_fixed_levels,
     is_factor,
@@ -41,13 +43,14 @@ _BY_CHANCE = 0.01
 
 
 def find_followers(
-    structure: Structure, by: str, asked: list[str]
+    structure: Structure, by: str, asked: list[str], categories: Collection[str] = ()
 ) -> tuple[tuple[Follower, ...], list[MayFollow]]:
     """Return the model's other columns that follow from those `asked` for, or from a held one.
 
-    With them come the columns of which the data cannot tell whether they should.
+    With them come the columns of which the data cannot tell whether they should. `categories` names
+    those of the `asked` whose levels, such as ages, are parts of each tow.
     """
-    data = _Data(structure)
+    data = _Data(structure, categories)
     unset = [name for name in data.names if name not in asked and data.count(name) > 1]
     keys = [by, *(name for name in asked if name != by and data.names_groups(name))]
     found = {}
@@ -72,7 +75,8 @@ def find_followers(
 class _Data:
     """The columns of a model's predictors, with each row's place among their distinct values."""
 
-    def __init__(self, structure: Structure) -> None:
+    def __init__(self, structure: Structure, categories: Collection[str]) -> None:
+        self.categories = categories
         self.structure, self.table = structure, structure.table
         self.covariates, self.groupings = covariates(structure), groupings(structure)
         self.series_times = series_times(structure)
@@ -97,7 +101,7 @@ class _Data:
 
     def names_groups(self, name: str) -> bool:
         """Say whether a column's values are labels, which a depth's or a position's are not."""
-        if is_factor(self.structure, name):
+        if name in self.categories or is_factor(self.structure, name):
             return True
         return name in self.groupings and not (numeric_column(self.table, name) % 1).any()
 
@@ -113,11 +117,6 @@ class _Data:
 
 def _first_rows(groups: np.ndarray) -> np.ndarray:
     return np.unique(groups, return_index=True)[1]
-
-
-def _decides(groups: np.ndarray, codes: np.ndarray) -> bool:
-    """Say whether `codes` has one value in each group."""
-    return bool((codes[_first_rows(groups)][groups] == codes).all())
 
 
 def _by_polynomial(data: _Data, name: str, sources: list[str]) -> Follower | None:
@@ -161,7 +160,7 @@ def _by_table(data: _Data, name: str, keys: list[str]) -> tuple[Follower | None,
     for size in range(1, _MOST_SOURCES + 1):
         for sources in itertools.combinations(keys, size):
             groups = combined_codes([data.codes[source] for source in sources])
-            if _decides(groups, data.codes[name]):
+            if decides(groups, data.codes[name]):
                 return _judged(data, name, sources, groups, keys[0])
     return None, None
 
@@ -186,9 +185,13 @@ def _judged(
     merged = combined_codes(
         [x[data.codes[source]] for x, source in zip(classes, sources, strict=True)]
     )
-    is_orderly = _decides(merged, codes)
+    is_orderly = decides(merged, codes)
     if not is_orderly:
         classes = [np.arange(data.count(source)) for source in sources]
+
+    # Every tow has every age, so what goes with the age, as a cohort does, is no accident.
+    if any(source in data.categories for source in sources):
+        return Follower(name, sources, _Lookup(data, name, sources, classes)), None
 
     # A measurement, such as a temperature, has a value of its own in most groups.
     is_measured_by_group = data.is_measure(name) and data.count(name) > group_count / 2

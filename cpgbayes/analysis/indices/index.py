@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from cpgbayes.analysis.describe import described, plain_labels
+from cpgbayes.analysis.describe import described, name_labels, plain_labels
 from cpgbayes.analysis.indices import wording
 from cpgbayes.analysis.indices.doubts import Doubt, HeavyTail, NoBound, NoCatch
 from cpgbayes.analysis.indices.options import Relative
@@ -88,7 +88,7 @@ class Index:
 
     def name(self, chosen: np.ndarray) -> str:
         """Name some of the values, as in ``year 2003, 2005``."""
-        return wording.name_labels(self.labels[chosen])
+        return name_labels(self.labels[chosen])
 
     def warned(self) -> "Index":
         """Warn of each finding, and return the index."""

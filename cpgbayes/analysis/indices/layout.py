@@ -1,15 +1,26 @@
 """From the options of an index to its cells."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from cpgbayes.analysis.indices.categories import (
+    Crossing,
+    as_labels,
+    cross,
+    field_groups,
+    require_same_ground,
+    splits_tows,
+    tally,
+)
 from cpgbayes.analysis.indices.cells import (
     Cells,
     covariates,
     effort_columns,
+    find_rows,
+    label_product,
     model_columns,
     positions,
     reference_value,
@@ -45,20 +56,49 @@ class _Ground(NamedTuple):
     grid: pd.DataFrame | None = None
     level_column: LevelColumn | None = None
 
+    def at_each(self, crossing: Crossing) -> "_Ground":
+        """Return the cells at each of their categories."""
+        rows = crossing.source
+        values = {name: x.array[crossing.category] for name, x in crossing.levels.items()}
+        own = self.level_column
+        return _Ground(
+            self.kind,
+            self.table.iloc[rows].assign(**values),
+            self.weights[rows],
+            None if self.grid is None else self.grid.iloc[rows].assign(**values),
+            None if own is None else own._replace(values=own.values.iloc[rows]),
+        )
 
-def choose_cells(structure: Structure, options: IndexOptions) -> Cells:
-    """Check the options against the model, and lay out the cells that they ask for."""
+
+def choose_cells(
+    structure: Structure, options: IndexOptions, series_by: Sequence[str] = ()
+) -> Cells:
+    """Check the options against the model, and lay out the cells that they ask for.
+
+    `series_by` names those columns of ``sum_over`` whose levels each keep a series of their own.
+    """
     _check_columns(structure, options)
     by = options.by
     at = options.at or {}
     ground = _ground(structure, options)
+    summed = options.summed_columns
+    category_columns = list(summed)
+    stratum = options.stratum
+    if stratum is not None and stratum not in ground.table.columns and stratum not in summed:
+        _require_category(structure, stratum, by)
+        ground = ground.at_each(cross(structure, by, [stratum], ground.table))
+        category_columns.append(stratum)
+    names_categories = any(name in ground.table.columns for name in summed)
+    crossing = cross(structure, by, summed, ground.table) if summed else None
+    if crossing is not None:
+        ground = ground.at_each(crossing)
     table = ground.table
     both = [name for name in at if name in table.columns]
     if both:
         raise InputError(f"{listing(both)} cannot be in `at` and vary over the cells too.")
 
     asked = [name for name in model_columns(structure) if name in (by, *table.columns, *at)]
-    followers, open_questions = find_followers(structure, by, asked)
+    followers, open_questions = find_followers(structure, by, asked, category_columns)
     given = {*asked, *(follower.name for follower in followers)}
     unset = [name for name in covariates(structure) if name not in given]
     held = {name: reference_value(structure, name) for name in unset} | _at(structure, at)
@@ -84,6 +124,13 @@ def choose_cells(structure: Structure, options: IndexOptions) -> Cells:
     if options.stratum is not None and ground.kind != "areas":
         series, strata = pd.factorize(get_column(table, options.stratum))
         strata = strata.rename(options.stratum)
+    if crossing is not None and series_by:
+        kept_apart = crossing.levels[list(series_by)].drop_duplicates()
+        series = (
+            series * len(kept_apart) + find_rows(kept_apart, crossing.levels)[crossing.category]
+        )
+        labels = as_labels(kept_apart)
+        strata = labels if strata is None else label_product(strata, labels)
 
     doubts: list[Doubt] = [*open_questions]
     if ground.grid is not None:
@@ -102,8 +149,11 @@ def choose_cells(structure: Structure, options: IndexOptions) -> Cells:
         grid=ground.grid,
         area_column=options.weights,
         level_column=ground.level_column.name if ground.level_column else None,
+        categories=None if crossing is None else tally(structure, crossing, levels),
         doubts=tuple(doubts),
     )
+    if names_categories:
+        require_same_ground(structure, cells)
     if not cells.areas().all():
         raise InputError(f"The grid lacks cells for some pairs of {options.stratum} and {by}.")
     return cells
@@ -127,11 +177,30 @@ def _check_columns(structure: Structure, options: IndexOptions) -> None:
                 f"`at` takes one value for {name}, not {type(value).__name__!r}. For a series at "
                 f"each of several, pass grid=pd.DataFrame({{{name!r}: values}}), stratum={name!r}."
             )
+    for name in options.summed_columns:
+        if name not in others:
+            raise InputError(
+                f"The categories must be a column of the formula besides {by!r} "
+                f"({listing(others, most=12) or 'it has none'}), and {name!r} is not one. Give "
+                f"each tow a row for every category, and the formula a term such as "
+                f"C({by}):C({name}). {suggestion(name, others)}"
+            )
+        if name in (options.at or {}):
+            raise InputError(f"Every {name} is taken in turn, so `at` cannot hold it at one.")
     if options.stratum is not None:
         grid = options.grid
         regions = [] if grid is None else [name for name in grid.columns if name != by]
         owner = "model" if grid is None else "model or the grid"
         check_choice(f"column of the {owner} besides {by!r}:", options.stratum, others + regions)
+
+
+def _require_category(structure: Structure, stratum: str, by: str) -> None:
+    """Refuse a `stratum` that the grid lacks, unless each of its levels is found in every cell."""
+    if stratum not in field_groups(structure) and not splits_tows(structure, stratum, by):
+        raise InputError(
+            f"The grid has no column {stratum!r}, so it does not say which cells are in each "
+            f"{stratum}. Add that column."
+        )
 
 
 def _at(structure: Structure, at: Mapping[str, object]) -> dict[str, object]:
@@ -209,9 +278,10 @@ def _grid_cells(structure: Structure, options: IndexOptions, grid: pd.DataFrame)
             f"The grid has none of the model's columns: {listing(known)}. Its own are "
             f"{listing(grid.columns)}."
         )
-    if options.stratum is not None and options.stratum not in columns:
-        columns.append(options.stratum)
-    own = level_column(structure, options.by, grid, (options.stratum, options.weights))
+    if options.stratum in grid.columns and options.stratum not in columns:
+        columns.append(str(options.stratum))
+    taken = (options.stratum, options.weights, *options.summed_columns)
+    own = level_column(structure, options.by, grid, taken)
     table = grid[columns]
     areas = np.ones(len(grid)) if options.weights is None else numeric_column(grid, options.weights)
     return _Ground("grid", table, areas, grid, own)

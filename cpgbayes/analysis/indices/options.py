@@ -38,10 +38,16 @@ class IndexOptions:
     relative: Relative = None
     bias_correct: bool | str = True
     levels: Iterable[Hashable] | None = None
+    sum_over: str | Sequence[str] | None = None
+
+    @property
+    def summed_columns(self) -> tuple[str, ...]:
+        """The columns that `sum_over` names."""
+        return column_names(self.sum_over, "sum_over")
 
 
-class IndexKeywords(TypedDict, total=False):
-    """The same options as keywords, for the functions that pass them on."""
+class CompositionKeywords(TypedDict, total=False):
+    """The options that a composition takes too, as keywords for the functions that pass them on."""
 
     at: Mapping[str, object] | None
     average: str
@@ -49,9 +55,15 @@ class IndexKeywords(TypedDict, total=False):
     areas: Areas | None
     grid: pd.DataFrame | None
     weights: Weights
-    relative: Relative
     bias_correct: bool | str
     levels: Iterable[Hashable] | None
+    sum_over: str | Sequence[str] | None
+
+
+class IndexKeywords(CompositionKeywords, total=False):
+    """All the options of an index as keywords."""
+
+    relative: Relative
 
 
 OPTION_NAMES = tuple(field.name for field in fields(IndexOptions) if field.name != "by")
@@ -72,6 +84,19 @@ def index_options(by: str, given: Mapping[str, Any]) -> IndexOptions:
     if options.weights is not None and options.grid is None:
         raise InputError("`weights` gives the areas of the cells of `grid`, which was not given.")
     return options
+
+
+def column_names(given: object, argument: str) -> tuple[str, ...]:
+    """Return the distinct names in an `argument` that takes one column, several, or None."""
+    if given is None:
+        return ()
+    names = list(given) if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(
+            f"`{argument}` must be the name of a column, such as 'age', or a list of names, not "
+            f"{given!r:.60}."
+        )
+    return tuple(dict.fromkeys(map(str, names)))
 
 
 def checked_options(options: Mapping[str, Any] | None) -> dict[str, Any]:

@@ -1,9 +1,11 @@
 """The plan of an index: all that is decided before any number is worked out."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import pandas as pd
 
+from cpgbayes.analysis.indices.categories import require_field_groups
 from cpgbayes.analysis.indices.cells import Cells, covariates, is_factor, positions
 from cpgbayes.analysis.indices.doubts import Doubt, FieldsLeftOut, Trend
 from cpgbayes.analysis.indices.effort import Effort, choose_effort
@@ -63,6 +65,19 @@ class IndexPlan:
         return [term for term in fields_of(self.structure) if term in self.left_out]
 
     @property
+    def columns_of_terms(self) -> list[set[str]]:
+        """The columns of each fixed or counted term that bears on the expected response."""
+        structure = self.structure
+        dispersion = structure.family.dispersion_slot
+        found = [{*x.variables, *x.slope_variables} for x in self.counted if x.slot != dispersion]
+        for slot, predictor in enumerate(structure.predictors):
+            if predictor.design is not None and slot != dispersion:
+                found += [set(term.variables) for term in predictor.design.terms.values()]
+        if structure.added is not None:
+            found.append(set(structure.added.columns))
+        return found
+
+    @property
     def doubts(self) -> list[Doubt]:
         """What the plan had to assume."""
         doubts = list(self.cells.doubts)
@@ -72,8 +87,14 @@ class IndexPlan:
         if fields:
             needed = dict.fromkeys(name for term in fields for name in term.variables)
             lacking = [name for name in needed if name not in self.cells.chosen]
-            doubts.append(FieldsLeftOut([term.name for term in fields], lacking))
+            doubts.append(FieldsLeftOut(term_names(fields), lacking))
         return doubts
+
+
+def term_names(terms: Iterable[Term]) -> list[str]:
+    """Name some terms, with a field that has a part for each category named once."""
+    names = (x.name if x.as_spatial() is None else x.prefix + x.whole_label for x in terms)
+    return list(dict.fromkeys(names))
 
 
 def plan_index(structure: Structure, options: IndexOptions) -> IndexPlan:
@@ -88,6 +109,7 @@ def plan_over(
 
     A model of some of the rows of a `whole` one is taken at the whole's effort.
     """
+    require_field_groups(structure, cells.chosen)
     counted = tuple(term for term in structure.terms if set(term.variables) <= cells.chosen)
     moves_effects = any(cells.moving & set(term.variables) for term in counted)
     moving_covariates = cells.moving & set(covariates(structure))

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from cpgbayes.analysis.describe import name_labels
 from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.indices.options import Relative
-from cpgbayes.analysis.indices.wording import name_labels
 from cpgbayes.errors import InputError, listing, suggestion
 from cpgbayes.formulas.factors import level_label
 

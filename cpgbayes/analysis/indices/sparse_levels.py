@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cpgbayes.analysis.indices.cells import combined_codes, is_factor, row_positions
+from cpgbayes.analysis.indices.cells import combined_codes, find_rows, is_factor, least_catch
 from cpgbayes.analysis.indices.plan import IndexPlan
 from cpgbayes.description import Structure
 from cpgbayes.formulas.factors import level_label
@@ -28,18 +28,7 @@ class SparseLevels(NamedTuple):
 
     def find(self, table: pd.DataFrame) -> np.ndarray:
         """Return each row's place among the levels, or -1."""
-        of_levels = []
-        of_rows = []
-        for name in self.levels.columns:
-            codes, values = pd.factorize(self.levels[name])
-            of_levels.append(codes)
-            of_rows.append(row_positions(pd.Index(values.tolist()), table[name]))
-        return pd.MultiIndex.from_arrays(of_levels).get_indexer(pd.MultiIndex.from_arrays(of_rows))
-
-
-def least_catch(structure: Structure) -> int:
-    """Return the response that stands for no catch: 0, or 1 where zeros are missing."""
-    return int(structure.family.measure == "positive count")
+        return find_rows(self.levels, table)
 
 
 def empty_levels(plan: IndexPlan) -> list[SparseLevels]:

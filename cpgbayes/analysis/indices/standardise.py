@@ -9,6 +9,7 @@ import pandas as pd
 
 from cpgbayes.analysis.indices import wording
 from cpgbayes.analysis.indices.doubts import Doubt, Remark, RepeatedGround
+from cpgbayes.analysis.indices.guards.categories import judge_categories
 from cpgbayes.analysis.indices.guards.determined import judge_determined
 from cpgbayes.analysis.indices.guards.ground import judge_ground
 from cpgbayes.analysis.indices.guards.magnitude import judge_magnitude
@@ -46,7 +47,7 @@ def carry_out(
 
     Every index is made here, so none escapes the guards.
     """
-    doubts = [*plan.doubts, *_ground_or_refusal(plan)]
+    doubts = [*plan.doubts, *_ground_or_refusal(plan), *judge_categories(plan)]
 
     with held_findings() as remarks, np.errstate(all="ignore"):
         sources = Sources(plan, result)

@@ -15,9 +15,8 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.indices.averaging import Abundance
-from cpgbayes.analysis.indices.cells import covariates, is_factor
+from cpgbayes.analysis.indices.cells import covariates, is_factor, least_catch
 from cpgbayes.analysis.indices.plan import IndexPlan
-from cpgbayes.analysis.indices.sparse_levels import least_catch
 from cpgbayes.analysis.prediction.delta_method import jacobian, predictor_derivatives, predictors_at
 from cpgbayes.description import Rows, Structure
 from cpgbayes.formulas import numeric_column
@@ -138,11 +137,14 @@ class Support:
 def varied_measures(plan: IndexPlan) -> list[str]:
     """Return the numeric covariates that a grid or `at` sets.
 
-    The year is not among them: an index says which years are predictions.
+    The year is not among them, since an index says which years are predictions. Nor is an age or
+    length that is summed over, since it takes only the data's values.
     """
     structure = plan.structure
     cells = plan.cells
     varied = cells.asked - cells.moving
+    if cells.categories is not None:
+        varied -= set(cells.categories.columns)
     return [x for x in covariates(structure) if x in varied and not is_factor(structure, x)]
 
 

@@ -1,15 +1,18 @@
 """The value of every cell of a grid, with its error: what a map shows."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
+from cpgbayes.analysis.describe import plain_labels
 from cpgbayes.analysis.indices import wording
-from cpgbayes.analysis.indices.cells import Block, covariates, reference_value
+from cpgbayes.analysis.indices.categories import require_field_groups
+from cpgbayes.analysis.indices.cells import Block, Cells, covariates, reference_value
 from cpgbayes.analysis.indices.effort import choose_effort
 from cpgbayes.analysis.indices.layout import choose_cells
+from cpgbayes.analysis.indices.levels import time_order
 from cpgbayes.analysis.indices.options import index_options
 from cpgbayes.analysis.prediction.partial import effects_at
 from cpgbayes.analysis.prediction.predict import predict_rows
@@ -31,6 +34,7 @@ class Surface:
 
     `values` has ``estimate``, ``se``, ``lower`` and ``upper``; `cells` and `panels` give each of
     its rows' place in `points` and in `levels`. There are no `levels` where there is one panel.
+    `held` has the year of a surface whose panels are categories.
     """
 
     names: tuple[str, str]
@@ -39,22 +43,27 @@ class Surface:
     values: pd.DataFrame
     cells: np.ndarray
     panels: np.ndarray
+    held: Mapping[str, Hashable] = field(default_factory=dict)
 
     def table(self) -> pd.DataFrame:
         """Return the values by level and position."""
         labels = dict(zip(self.names, self.points[self.cells].T, strict=True))
         if self.levels is not None:
             labels = {str(self.levels.name): self.levels[self.panels], **labels}
-        return self.values.set_axis(pd.MultiIndex.from_frame(pd.DataFrame(labels)))
+        return self.values.set_axis(pd.MultiIndex.from_frame(pd.DataFrame({**self.held, **labels})))
 
 
 @dataclass(frozen=True)
 class MapOptions:
-    """Which values a map shows, and in which coordinates; `plots.map` documents them."""
+    """Which values a map shows, and in which coordinates; `plots.map` documents them.
+
+    With `categories`, each of those gets a panel, in the last year that was surveyed.
+    """
 
     at: Mapping[str, object] | None = None
     levels: Iterable[Hashable] | None = None
     coordinates: Sequence[str] | None = None
+    categories: tuple[str, ...] = ()
 
 
 def density_surface(
@@ -67,6 +76,7 @@ def density_surface(
     quantity = quantity if structure.link is None else quantity._replace(scale=LOG)
 
     def evaluate(table: pd.DataFrame, chosen: set[str]) -> pd.DataFrame:
+        require_field_groups(structure, chosen)
         left_out = [term.name for term in structure.terms if not set(term.variables) <= chosen]
         rows = effort.rows(table, left_out)
         rows = replace(rows, unseen=tuple(x for x in rows.unseen if x.term.name not in left_out))
@@ -113,6 +123,7 @@ def _surface(
     names, points = positions_in(structure, grid, options.coordinates)
     points, places = np.unique(points, axis=0, return_inverse=True)
     blocks: Iterable[Block]
+    held: dict[str, Hashable] = {}
     if by is None:
         if levels is not None:
             raise InputError("`levels` are values of `by`, which was not given.")
@@ -124,10 +135,18 @@ def _surface(
         blocks = [Block(table, np.ones(size), np.arange(size), np.zeros(size, dtype=int))]
     else:
         asked = index_options(by, {"at": at, "grid": grid, "levels": levels})
-        cells = choose_cells(structure, asked)
+        cells = choose_cells(structure, replace(asked, sum_over=options.categories))
+        if options.categories:
+            cells = _by_category(cells)
+            held = {by: cells.levels[0]}
         for doubt in cells.doubts:
             warn(wording.finding(doubt))
         blocks, chosen, levels, size = cells.blocks(), cells.chosen, cells.levels, cells.size
+        if cells.strata is not None:
+            levels = cells.strata
+            # Each row of the grid is among the cells once for every category.
+            at_cells = positions_in(structure, cells.grid, options.coordinates).points
+            points, places = np.unique(at_cells, axis=0, return_inverse=True)
     parts = []
     with progress("Predicting each cell", size) as advance, held_findings() as remarks:
         for block in blocks:
@@ -137,7 +156,20 @@ def _surface(
         warn(remark)
     values, *indices = zip(*parts, strict=True)
     cell, panel = map(np.concatenate, indices)
-    return Surface(names, points, levels, pd.concat(values, ignore_index=True), cell, panel)
+    return Surface(names, points, levels, pd.concat(values, ignore_index=True), cell, panel, held)
+
+
+def _by_category(cells: Cells) -> Cells:
+    """Return the cells of the last surveyed year, with a series for each category."""
+    assert cells.categories is not None
+    in_order = time_order(cells.levels)
+    surveyed = in_order[cells.categories.records.any(axis=0)[in_order]]
+    last = surveyed[-1] if len(surveyed) else in_order[-1]
+    cells = cells.at_levels(np.arange(len(cells.levels)) == last)
+    assert cells.categories is not None
+    name = ":".join(cells.categories.columns)
+    labels = pd.Index(plain_labels(cells.categories.labels), name=name)
+    return replace(cells, strata=labels, series=cells.categories.of_cell)
 
 
 def _thinned(result: Result) -> Result:

@@ -194,7 +194,9 @@ class Totals:
 
                 by_predictor = [adder @ sparse.diags_array(x) for x in derivatives]
                 for left, right in zip(by_predictor, matrices, strict=True):
-                    jacobian += left @ right
+                    # A block reaches few of the sums and effects, so only those entries are added.
+                    product = sparse.coo_array(left @ right)
+                    jacobian[product.coords] += product.data
                 for place, derivative in self._population_derivatives(expected, linear):
                     jacobian[:, place] += adder @ derivative
                 for cell, root in self._new_cell_roots(rows, by_predictor):
@@ -208,7 +210,8 @@ class Totals:
         extra = np.hstack([np.zeros((self._count, 0)), *new_cell_roots.values()])
         # The epsilon method leaves the relative error as it was.
         ratio = 1 + np.divide(corrections, totals, out=np.zeros(self._count), where=totals != 0)
-        return Linearised(totals + corrections, jacobian * ratio[:, None], extra * ratio[:, None])
+        jacobian *= ratio[:, None]
+        return Linearised(totals + corrections, jacobian, extra * ratio[:, None])
 
     @property
     def _count(self) -> int:
@@ -247,17 +250,20 @@ class Totals:
                 yield encoded, matrices, ready
 
     def _encoded(self, block: Block) -> Rows:
+        cells = self.plan.cells
         left_out = [term.name for term in self.plan.left_out]
         try:
             return self.plan.effort.rows(block.table, left_out)
         except InputError as error:
-            if self.plan.cells.own_level is not None:
+            if cells.own_level is not None:
                 raise
             refusal = error
-        # The block holds each cell once for every level. One level alone counts them rightly.
-        level = block.label % len(self.plan.cells.levels)
-        for place in np.unique(level):
-            self.plan.effort.rows(block.table[level == place], left_out)
+        # The block holds a copy of each cell for every level and category. One counts them rightly.
+        copy = block.label % len(cells.levels)
+        if cells.categories is not None:
+            copy += len(cells.levels) * cells.categories.of_cell[block.cell]
+        for number in np.unique(copy):
+            self.plan.effort.rows(block.table[copy == number], left_out)
         raise refusal
 
     def _draw_unseen(

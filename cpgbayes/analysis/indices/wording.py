@@ -1,14 +1,14 @@
 """Every sentence under an index's table, made last from its plan and its doubts."""
 
+from collections.abc import Sequence
 from functools import singledispatch
 
 import pandas as pd
 
-from cpgbayes.analysis.describe import plain_labels
+from cpgbayes.analysis.describe import name_labels
 from cpgbayes.analysis.indices import doubts
-from cpgbayes.analysis.indices.cells import Cells, Follower
-from cpgbayes.analysis.indices.plan import IndexPlan
-from cpgbayes.analysis.indices.sparse_levels import least_catch
+from cpgbayes.analysis.indices.cells import Cells, Follower, least_catch
+from cpgbayes.analysis.indices.plan import IndexPlan, term_names
 from cpgbayes.errors import listing, name_rows
 from cpgbayes.findings import Finding, note, warning
 from cpgbayes.formulas.factors import level_label
@@ -18,12 +18,6 @@ _CURVES = {1: "a straight line", 2: "a quadratic", 3: "a cubic"}
 _TOWS_OUTSIDE = 0.05
 _MOST_ROWS_KEPT = 100
 FROM_PRIORS = "It is drawn from the priors alone, and each estimate is a median."
-
-
-def name_labels(labels: pd.Index) -> str:
-    """Name some values of an index, as in ``year 2003, 2005``."""
-    values = listing(map(level_label, plain_labels(labels)), most=12)
-    return f"{':'.join(map(str, labels.names))} {values}"
 
 
 def meaning(plan: IndexPlan, is_corrected: bool, tows_outside: float = 0.0) -> str:
@@ -39,13 +33,13 @@ def meaning(plan: IndexPlan, is_corrected: bool, tows_outside: float = 0.0) -> s
         )
     sentences += map(_what_follows, cells.followers)
     if plan.counted:
-        sentence = f"Includes the effects of {listing((x.name for x in plan.counted), most=20)}"
+        sentence = f"Includes the effects of {listing(term_names(plan.counted), most=20)}"
         if is_corrected:
             sentence += ", bias-corrected"
         if is_corrected and plan.bias_correct == "epsilon":
             sentence += " by the epsilon method"
         sentences.append(sentence)
-    left_out = listing((term.name for term in plan.left_out), most=20)
+    left_out = listing(term_names(plan.left_out), most=20)
     if left_out and plan.averages:
         sentences.append(f"Averaged over the effects of {left_out} (population-average)")
     elif left_out:
@@ -56,13 +50,26 @@ def meaning(plan: IndexPlan, is_corrected: bool, tows_outside: float = 0.0) -> s
     return ". ".join(sentences) + "."
 
 
+def composition_meaning(plan: IndexPlan, columns: Sequence[str], of_totals: str) -> str:
+    """Say what a composition is, given the `meaning` of its totals."""
+    return (
+        f"The share of each {' and '.join(columns)} in the total of its {plan.cells.by}, with the "
+        f"size of a multinomial sample that would be as precise. The totals: {of_totals}"
+    )
+
+
 def _what_was_summed(plan: IndexPlan) -> str:
     structure = plan.structure
     cells = plan.cells
     zeros = ", zeros included," if least_catch(structure) else ""
     parts = [f"Expected {structure.response}{zeros} by {cells.by}", _effort(plan), _scope(cells)]
-    if cells.strata is not None:
-        parts.append(f"in each {cells.strata.name}")
+    series_by = [] if cells.strata is None else list(map(str, cells.strata.names))
+    summed = [] if cells.categories is None else cells.categories.columns
+    summed = [name for name in summed if name not in series_by]
+    if summed:
+        parts.append(f"added up over every {' and '.join(summed)}")
+    if series_by:
+        parts.append(f"in each {' and '.join(series_by)}")
     if cells.held:
         values = [f"{name} = {_value(value)}" for name, value in cells.held.items()]
         parts.append(f"at {', '.join(values)}")
@@ -87,7 +94,9 @@ def _effort(plan: IndexPlan) -> str:
 
 
 def _scope(cells: Cells) -> str:
-    count = len(cells.table)
+    copies = 1 if cells.categories is None else len(cells.categories.labels)
+    size = len(cells.table) // copies
+    count = size
     if cells.kind == "areas":
         return f"summed over {count} levels of {cells.table.columns[0]} times their areas"
     if cells.kind == "reference":
@@ -95,12 +104,13 @@ def _scope(cells: Cells) -> str:
     each = ""
     if cells.own_level is not None:
         count = round(count / len(cells.levels))
-        is_even = count * len(cells.levels) == len(cells.table)
+        is_even = count * len(cells.levels) == size
         each = f" in each {cells.by}" if is_even else f" in the average {cells.by}"
     scope = f"summed over {count:,} grid cells{each}"
     if cells.area_column is None:
         return scope
-    return f"{scope} times {cells.area_column} ({cells.areas().sum(axis=0).mean():,.7g} in all)"
+    area = cells.areas().sum(axis=0).mean() / copies
+    return f"{scope} times {cells.area_column} ({area:,.7g} in all)"
 
 
 def _what_follows(follower: Follower) -> str:
@@ -201,8 +211,10 @@ def _may_follow(doubt: doubts.MayFollow) -> Finding:
 
 @finding.register
 def _remark(doubt: doubts.Remark) -> Finding:
-    # The guards judge whether it matters to the index, so here it is only a note.
     remark = doubt.finding
+    if remark.topic == "mesh":  # such as cells on land, which no guard judges
+        return remark
+    # The guards judge whether it matters to the index, so here it is only a note.
     statement = Finding("note", "meaning", remark.message, remark.advice)
     return statement.coded(remark.code, remark.details)
 
@@ -219,7 +231,8 @@ def _repeated_ground(doubt: doubts.RepeatedGround) -> Finding:
         advice = (
             f"The repeats differ in {listing(doubt.differing)}. If that is the year, give it the "
             "name and the values that the index's column has in the data. Otherwise keep one of "
-            f"its values, or ask for a series for each with stratum={doubt.differing[0]!r}."
+            f"its values, or ask for a series for each with stratum={doubt.differing[0]!r}. If "
+            f"they are parts of one catch, as ages are, say sum_over={doubt.differing[0]!r}."
         )
     return warning("ground-repeated", message, advice, **_details(doubt))
 
@@ -433,6 +446,70 @@ def _split_longitudes(doubt: doubts.SplitLongitudes) -> Finding:
     )
     advice = f"Use X and Y from cpg.add_xy, or at the date line {doubt.column} % 360, and refit."
     return warning("longitudes-split", message, advice, **_details(doubt))
+
+
+@finding.register
+def _category_unset(doubt: doubts.CategoryUnset) -> Finding:
+    name = doubt.column
+    which = f"a typical {name}" if doubt.held_at is None else f"{name} {_value(doubt.held_at)}"
+    message = (
+        f"The tows seem to have a row for each {name}, and these values are for {which} alone, "
+        "not for the whole catch."
+    )
+    advice = (
+        f"If those rows are parts of one catch, as ages are, add them up with sum_over={name!r}. "
+        f"Otherwise choose one with at={{{name!r}: ...}}."
+    )
+    return warning("category-unset", message, advice, **_details(doubt))
+
+
+@finding.register
+def _no_rows(doubt: doubts.NoRows) -> Finding:
+    message = (
+        f"The data have no rows for {name_labels(doubt.pairs)}. That is taken to mean that none "
+        "were caught, so each counts as 0, with no error."
+    )
+    advice = "If they were only not recorded, the others' shares are too high and the sum too low."
+    return note("category-without-rows", message, advice, **_details(doubt))
+
+
+@finding.register
+def _uneven_rows(doubt: doubts.UnevenRows) -> Finding:
+    by, *columns = map(str, doubt.pairs.names)
+    category = " and ".join(columns)
+    message = (
+        f"The data have fewer rows for {name_labels(doubt.pairs)} than for another {category} in "
+        f"that {by}, down to {doubt.least:.0%} of them. If tows that caught none were left out, "
+        "those totals and shares are too high."
+    )
+    advice = f"Give every tow a row for each {category}, with 0 where none were caught, and refit."
+    return warning("category-rows-uneven", message, advice, **_details(doubt))
+
+
+@finding.register
+def _shares_fixed(doubt: doubts.SharesFixed) -> Finding:
+    crossed = ":".join(f"C({name})" for name in (doubt.by, *doubt.columns))
+    message = (
+        f"No term lets the shares of {' and '.join(doubt.columns)} change with {doubt.by}, so each "
+        f"{doubt.by} gets about the average composition, and its sample size is far too large."
+    )
+    return warning("shares-fixed", message, f"Add {crossed} to the formula.", **_details(doubt))
+
+
+@finding.register
+def _zero_shares(doubt: doubts.ZeroShares) -> Finding:
+    message = (
+        f"The share is given as 0, with no error, for {name_labels(doubt.labels)}. The other "
+        "shares and the sample sizes are as if those did not exist."
+    )
+    advice = "A posterior says how large they could be: fit by 'ep' or 'nuts'."
+    return note("zero-shares", message, advice, **_details(doubt))
+
+
+@finding.register
+def _no_shares(doubt: doubts.NoShares) -> Finding:
+    message = f"There are no shares in {name_labels(doubt.labels)}, whose total is 0 or undefined."
+    return warning("no-shares", message, "Leave it out of an assessment.", **_details(doubt))
 
 
 @finding.register

@@ -1,6 +1,7 @@
 """Predictions for each row of a table, with their uncertainty."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -32,11 +33,19 @@ def predict(
     kind: str,
     random_effects: bool,
     level: float,
+    only: Collection[str] | None = None,
 ) -> pd.DataFrame:
-    """Return ``estimate``, ``se``, ``lower`` and ``upper`` by row; see `Fit.predict`."""
+    """Return ``estimate``, ``se``, ``lower`` and ``upper`` by row; see `Fit.predict`.
+
+    `only` names the terms whose effects count, if not all do.
+    """
     quantities = structure.family.quantities()
     check_choice("kind of prediction", kind, [*quantities, "link"])
-    rows = encoded_rows(structure, data, random_effects)
+    if only is None:
+        rows = encoded_rows(structure, data, random_effects)
+    else:
+        rows = structure.rows(data, fresh=[x.name for x in structure.terms if x.name not in only])
+        rows = replace(rows, unseen=tuple(x for x in rows.unseen if x.term.name in only))
     quantity = quantities.get(kind)
     if kind == "mean" and structure.link is not None:
         quantity = quantities[kind]._replace(scale=LOG)

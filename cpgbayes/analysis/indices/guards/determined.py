@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from cpgbayes.analysis.indices.cells import least_catch
 from cpgbayes.analysis.indices.doubts import (
     Doubt,
     FarFromTows,
@@ -20,7 +21,7 @@ from cpgbayes.analysis.indices.guards.tows import TowsOnGrid
 from cpgbayes.analysis.indices.guards.units import ENDS, unit_ratio
 from cpgbayes.analysis.indices.plan import IndexPlan
 from cpgbayes.analysis.indices.sources import WILD, Sources
-from cpgbayes.analysis.indices.sparse_levels import THIN, least_catch
+from cpgbayes.analysis.indices.sparse_levels import THIN
 from cpgbayes.analysis.indices.support import MARGIN
 from cpgbayes.formulas import numeric_column
 

@@ -43,8 +43,13 @@ def judge_ground(plan: IndexPlan) -> list[Doubt]:
 
 
 def _sum_of_each(cells: Cells) -> list[np.ndarray]:
-    """Return the codes that say which sum each cell adds to: its series, and any own level."""
-    return [cells.series] if cells.own_level is None else [cells.series, cells.own_level]
+    """Return the codes within which no ground may repeat: the series, own level and category."""
+    codes = [cells.series]
+    if cells.own_level is not None:
+        codes.append(cells.own_level)
+    if cells.categories is not None:
+        codes.append(cells.categories.of_cell)
+    return codes
 
 
 def _repeated_positions(structure: Structure, cells: Cells, points: np.ndarray) -> Doubt | None:

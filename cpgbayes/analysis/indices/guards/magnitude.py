@@ -7,11 +7,10 @@ are like its cells. Standardising moves an index by tens of percent, so the limi
 import numpy as np
 import pandas as pd
 
-from cpgbayes.analysis.indices.cells import is_factor, row_positions
+from cpgbayes.analysis.indices.cells import is_factor, least_catch, row_positions
 from cpgbayes.analysis.indices.doubts import Doubt, UndefinedMean, UnlikeCatches
 from cpgbayes.analysis.indices.guards.tows import TowsOnGrid
 from cpgbayes.analysis.indices.plan import IndexPlan
-from cpgbayes.analysis.indices.sparse_levels import least_catch
 from cpgbayes.analysis.indices.support import varied_measures
 from cpgbayes.analysis.records import effort
 from cpgbayes.formulas import numeric_column
@@ -102,7 +101,7 @@ def _weights_of_records(plan: IndexPlan, tows: TowsOnGrid | None) -> np.ndarray:
 
     if cells.kind == "areas":
         # Each stratum counts by its area, however many tows it had.
-        (name,) = cells.table.columns
+        name = cells.table.columns[0]
         stratum = row_positions(pd.Index(cells.table[name].tolist()), table[name])
         weights = weights * (stratum >= 0)
         records = np.bincount(stratum.clip(0), weights, len(cells.table))
