@@ -49,10 +49,9 @@ class Crossing(NamedTuple):
     category: np.ndarray
 
 
-def group_columns(field: SpatialTerm) -> list[str]:
-    """Return the columns for each of whose levels a term has a field, apart from its time."""
-    in_space_or_time = {*field.space.columns, *(field.time.columns if field.time else ())}
-    return [name for name in field.variables if name not in in_space_or_time]
+def group_columns(field: SpatialTerm) -> tuple[str, ...]:
+    """Return the columns of a field's ``group``, if it has one."""
+    return () if field.categories is None else field.categories.node.columns
 
 
 def field_groups(structure: Structure) -> list[str]:
