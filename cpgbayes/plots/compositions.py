@@ -59,7 +59,7 @@ def composition(
     Examples
     --------
     >>> aged = cpg.datasets.aged_survey(tows=120, years=3, ages=4)  # simulated
-    >>> by_age = cpg.glmm("count ~ C(year):C(age)", aged, family="negbinomial").fit("mle")
+    >>> by_age = cpg.glmm("count ~ C(year) * C(age)", aged, family="negbinomial").fit("mle")
     >>> figure = cpg.plots.composition(by_age, "year", "age")
     >>> bubbles = cpg.plots.composition(by_age, "year", "age", "bubbles")
     """

@@ -114,7 +114,7 @@ def stock_synthesis_composition(
     --------
     >>> import cpgbayes as cpg
     >>> aged = cpg.datasets.aged_survey(tows=120, years=2, ages=3)  # simulated
-    >>> fit = cpg.glmm("count ~ C(year):C(age)", aged, family="negbinomial").fit("mle")
+    >>> fit = cpg.glmm("count ~ C(year) * C(age)", aged, family="negbinomial").fit("mle")
     >>> rows = cpg.stock_synthesis_composition(fit.composition("year", "age"), fleet=2)
     >>> list(rows)[5:]
     ['ageing_error', 'Lbin_lo', 'Lbin_hi', 'Nsamp', 'a1', 'a2', 'a3']

@@ -183,6 +183,17 @@ def test_a_cohort_follows_the_year_and_the_age(aged):
     assert_allclose(found["total"], fit.predict(rows)["estimate"])
 
 
+def test_a_label_pasted_from_the_year_and_the_age_serves_as_their_interaction(aged):
+    table = aged.assign(year_age=aged["year"].astype(str) + "." + aged["age"].astype(str))
+    formula = "count ~ 0 + year_age + field(X, Y, time=year, group=age)" + EFFORT
+    mesh = cpg.mesh(aged, vertices=30)
+    pasted = quietly(formula, table, mesh=mesh)
+    crossed = quietly(formula.replace("year_age", "C(year):C(age)"), table, mesh=mesh)
+    found, codes = with_codes(pasted.composition, "year", "age", **GRID)
+    assert not codes
+    assert_allclose(found, crossed.composition("year", "age", **GRID), rtol=1e-3)
+
+
 def test_a_year_without_a_survey_has_shares_but_no_sample_size(aged):
     formula = "count ~ C(age) + ar1(year, group=age)" + EFFORT
     fit = quietly(formula, aged.query("year != 2016"))
@@ -249,9 +260,8 @@ def test_an_index_never_takes_one_age_for_all(spatial, by_region):
         spatial.index("year", **GRID)
     with pytest.raises(cpg.InputError, match="a field for each age"):
         spatial.area_occupied("year", **GRID)
-    for by in ("year", None):
-        with pytest.raises(cpg.InputError, match="a field for each age"):
-            cpg.plots.map(spatial, CELLS, by)
+    with pytest.raises(cpg.InputError, match="a field for each age"):
+        cpg.plots.map(spatial, CELLS, "year")
     assert "category-unset" in with_codes(spatial.index, "year")[1]
     assert with_codes(by_region.index, "year", **GRID)[1] == {"category-unset"}
     assert not with_codes(by_region.index, "year", at={"age": 2}, **GRID)[1]

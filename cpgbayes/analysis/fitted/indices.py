@@ -243,8 +243,8 @@ class IndexMethods(FittedCore):
         Examples
         --------
         >>> aged = cpg.datasets.aged_survey(tows=120, years=2, ages=3)  # simulated
-        >>> by_age = cpg.glmm("count ~ C(year):C(age) + region + offset(log(swept_km2))", aged,
-        ...                   family="negbinomial").fit("mle")
+        >>> formula = "count ~ C(year) * C(age) + region + offset(log(swept_km2))"
+        >>> by_age = cpg.glmm(formula, aged, family="negbinomial").fit("mle")
         >>> shares = by_age.composition("year", "age", grid=cells, weights="km2")
         >>> shares["estimate"].groupby("year").sum().round(6).tolist()
         [1.0, 1.0]
@@ -286,7 +286,7 @@ class IndexMethods(FittedCore):
         Examples
         --------
         >>> aged = cpg.datasets.aged_survey(tows=120, years=2, ages=3)  # simulated
-        >>> by_age = cpg.glmm("count ~ C(year):C(age)", aged, family="negbinomial").fit("mle")
+        >>> by_age = cpg.glmm("count ~ C(year) * C(age)", aged, family="negbinomial").fit("mle")
         >>> by_age.composition_covariance("year", "age").loc[2016, 2016].shape
         (3, 3)
         """

@@ -65,7 +65,7 @@ def plan_composition(structure: Structure, options: CompositionOptions) -> Index
         if not any(columns & cells.moving_with(name) for columns in plan.columns_of_terms):
             raise InputError(
                 f"No term that these cells take tells one {name} from another, so the shares would "
-                f"all be equal. Add C({cells.by}):C({name}) to the formula."
+                f"all be equal. Write C({cells.by}) * C({name}) in the formula."
             )
     return plan
 

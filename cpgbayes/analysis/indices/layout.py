@@ -183,7 +183,7 @@ def _check_columns(structure: Structure, options: IndexOptions) -> None:
                 f"The categories must be a column of the formula besides {by!r} "
                 f"({listing(others, most=12) or 'it has none'}), and {name!r} is not one. Give "
                 f"each tow a row for every category, and the formula a term such as "
-                f"C({by}):C({name}). {suggestion(name, others)}"
+                f"C({by}) * C({name}). {suggestion(name, others)}"
             )
         if name in (options.at or {}):
             raise InputError(f"Every {name} is taken in turn, so `at` cannot hold it at one.")

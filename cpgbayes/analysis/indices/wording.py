@@ -488,12 +488,12 @@ def _uneven_rows(doubt: doubts.UnevenRows) -> Finding:
 
 @finding.register
 def _shares_fixed(doubt: doubts.SharesFixed) -> Finding:
-    crossed = ":".join(f"C({name})" for name in (doubt.by, *doubt.columns))
+    crossed = " * ".join(f"C({name})" for name in (doubt.by, *doubt.columns))
     message = (
         f"No term lets the shares of {' and '.join(doubt.columns)} change with {doubt.by}, so each "
         f"{doubt.by} gets about the average composition, and its sample size is far too large."
     )
-    return warning("shares-fixed", message, f"Add {crossed} to the formula.", **_details(doubt))
+    return warning("shares-fixed", message, f"Write {crossed} in the formula.", **_details(doubt))
 
 
 @finding.register
