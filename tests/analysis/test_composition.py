@@ -184,7 +184,7 @@ def test_a_cohort_follows_the_year_and_the_age(aged):
 
 
 def test_a_label_pasted_from_the_year_and_the_age_serves_as_their_interaction(aged):
-    table = aged.assign(year_age=aged["year"].astype(str) + "." + aged["age"].astype(str))
+    table = aged.assign(year_age=aged["year"].astype(str) + ".Age_" + aged["age"].astype(str))
     formula = "count ~ 0 + year_age + field(X, Y, time=year, group=age)" + EFFORT
     mesh = cpg.mesh(aged, vertices=30)
     pasted = quietly(formula, table, mesh=mesh)
@@ -345,6 +345,12 @@ def test_an_age_that_moves_only_the_dispersion_is_refused(aged):
     model = cpg.glmm("count ~ C(year)", aged, "negbinomial", dispersion="~ C(age)")
     with pytest.raises(cpg.InputError, match="tells one age from another"):
         model.fit("mle").composition("year", "age")
+
+
+def test_chances_are_not_shared_out(aged):
+    fit = quietly("I(count > 5) ~ C(year) * C(age)", aged, family="binomial")
+    with pytest.raises(cpg.InputError, match="is of chances"):
+        fit.composition("year", "age")
 
 
 def test_a_region_that_the_grid_lacks_is_not_given_all_of_it(aged):

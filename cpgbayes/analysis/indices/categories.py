@@ -119,7 +119,7 @@ def unset_categories(structure: Structure, by: str, unset: Sequence[str]) -> lis
         return groups
     # The column with most levels comes first: the others may only mark some of its levels.
     for name in sorted(unset, key=lambda name: -structure.table[name].nunique()):
-        if splits_tows(structure, name, by):
+        if name != structure.family.kind_column and splits_tows(structure, name, by):
             return [name]
     return []
 

@@ -59,6 +59,11 @@ def plan_composition(structure: Structure, options: CompositionOptions) -> Index
     plan = plan_over(structure, cells, options.index)
     if not plan.is_positive:
         raise InputError("This model's mean can be negative, so it has no shares. Use a log link.")
+    if structure.family.is_of_chances:
+        raise InputError(
+            "This model is of chances, which say nothing of how many fish each cell holds, so they "
+            "cannot be shared out. Fit the number or the weight caught in each category."
+        )
     for name in options.columns:
         if structure.table[name].nunique() < 2:
             raise InputError(f"The data have only one {name}, so there is nothing to share out.")

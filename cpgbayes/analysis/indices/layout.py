@@ -23,7 +23,6 @@ from cpgbayes.analysis.indices.cells import (
     label_product,
     model_columns,
     positions,
-    reference_value,
     row_positions,
 )
 from cpgbayes.analysis.indices.doubts import Doubt, NearMiss, UnusedEffort
@@ -36,6 +35,7 @@ from cpgbayes.analysis.indices.grids import (
     similar_name,
     with_area,
 )
+from cpgbayes.analysis.indices.kinds import reference_values
 from cpgbayes.analysis.indices.levels import MOST_LEVELS, chosen_levels, default_levels
 from cpgbayes.analysis.indices.options import IndexOptions
 from cpgbayes.analysis.records import levels_of
@@ -101,7 +101,7 @@ def choose_cells(
     followers, open_questions = find_followers(structure, by, asked, category_columns)
     given = {*asked, *(follower.name for follower in followers)}
     unset = [name for name in covariates(structure) if name not in given]
-    held = {name: reference_value(structure, name) for name in unset} | _at(structure, at)
+    held = reference_values(structure, unset, at, table) | _at(structure, at)
 
     own_level = None
     if ground.level_column is not None:

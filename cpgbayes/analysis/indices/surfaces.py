@@ -9,8 +9,9 @@ import pandas as pd
 from cpgbayes.analysis.describe import plain_labels
 from cpgbayes.analysis.indices import wording
 from cpgbayes.analysis.indices.categories import require_field_groups
-from cpgbayes.analysis.indices.cells import Block, Cells, covariates, reference_value
+from cpgbayes.analysis.indices.cells import Block, Cells, covariates
 from cpgbayes.analysis.indices.effort import choose_effort
+from cpgbayes.analysis.indices.kinds import index_subject, reference_values
 from cpgbayes.analysis.indices.layout import choose_cells
 from cpgbayes.analysis.indices.levels import time_order
 from cpgbayes.analysis.indices.options import index_options
@@ -34,6 +35,7 @@ class Surface:
 
     `values` has ``estimate``, ``se``, ``lower`` and ``upper``; `cells` and `panels` give each of
     its rows' place in `points` and in `levels`. There are no `levels` where there is one panel.
+    `subject` says what a density is of.
     `held` has the year of a surface whose panels are categories.
     """
 
@@ -43,6 +45,7 @@ class Surface:
     values: pd.DataFrame
     cells: np.ndarray
     panels: np.ndarray
+    subject: str = ""
     held: Mapping[str, Hashable] = field(default_factory=dict)
 
     def table(self) -> pd.DataFrame:
@@ -70,6 +73,9 @@ def density_surface(
     structure: Structure, result: Result, grid: pd.DataFrame, by: str | None, options: MapOptions
 ) -> Surface:
     """Return what an index sums: the expected response per unit of effort in each cell."""
+    subject = index_subject(structure, options.at, grid)
+    if not structure.family.is_of_chances:
+        subject += " per unit of effort"
     effort = choose_effort(structure, options.at or ())
     result = _thinned(result)
     quantity = structure.family.abundance()
@@ -83,7 +89,7 @@ def density_surface(
         values = predict_rows(structure, result, rows, quantity, LEVEL)
         return values.drop(columns="median", errors="ignore") / effort.amount
 
-    return _surface(structure, evaluate, grid, by, options)
+    return replace(_surface(structure, evaluate, grid, by, options), subject=subject)
 
 
 def field_surface(
@@ -141,7 +147,7 @@ def _surface(
             check_choice("column in `at`", name, structure.table.columns)
         table, size = grid.assign(**(at or {})), len(grid)
         chosen, unset = set(table.columns), [x for x in covariates(structure) if x not in table]
-        table = table.assign(**{name: reference_value(structure, name) for name in unset})
+        table = table.assign(**reference_values(structure, unset, at, grid))
         blocks = [Block(table, np.ones(size), np.arange(size), np.zeros(size, dtype=int))]
     else:
         asked = index_options(by, {"at": at, "grid": grid, "levels": levels})
@@ -166,7 +172,9 @@ def _surface(
         warn(remark)
     values, *indices = zip(*parts, strict=True)
     cell, panel = map(np.concatenate, indices)
-    return Surface(names, points, levels, pd.concat(values, ignore_index=True), cell, panel, held)
+    return Surface(
+        names, points, levels, pd.concat(values, ignore_index=True), cell, panel, held=held
+    )
 
 
 def _by_category(cells: Cells) -> Cells:
