@@ -7,14 +7,14 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Hashable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from itertools import islice
 from typing import TYPE_CHECKING, NamedTuple
 
 from cpgbayes.errors import InputError, check_count, import_extra
 from cpgbayes.findings import held_findings
-from cpgbayes.progress import can_show_progress
+from cpgbayes.progress import can_show_progress, is_watched, progress, progress_shown
 from cpgbayes.threads import POLL_SECONDS, available_cores, using_cores
 
 if TYPE_CHECKING:
@@ -73,9 +73,23 @@ def run_tasks[Key, Value](
     else:
         outcomes = ((key, _attempt_on_one_core(task)) for key, task in tasks.items())
     with closing(outcomes):
-        shown = progressbar and can_show_progress()
-        console = Console(stderr=True)
-        yield from track(outcomes, what, len(tasks), console=console) if shown else outcomes
+        if not progressbar or not can_show_progress():
+            yield from outcomes
+        elif is_watched():
+            yield from track(outcomes, what, len(tasks), console=Console(stderr=True))
+        else:
+            # In a notebook Rich needs ipywidgets, and without them warns at every refresh.
+            yield from _with_line_of_progress(outcomes, what, len(tasks))
+
+
+def _with_line_of_progress[Item](items: Iterator[Item], what: str, total: int) -> Iterator[Item]:
+    """Yield the items, and show the share that is done as a fit shows its own progress."""
+    with ExitStack() as stack:
+        with progress_shown(True):
+            advance = stack.enter_context(progress(what, total))
+        for item in items:
+            advance()
+            yield item
 
 
 def attempt[Value](task: Callable[..., Value], *arguments: object) -> Value | Failure:

@@ -4,6 +4,7 @@ from types import SimpleNamespace
 import pytest
 
 from cpgbayes import progress
+from cpgbayes.parallel import run_tasks
 
 
 @pytest.mark.parametrize(("terminal", "patience"), [(True, 0), (False, 0), (True, 1e9)])
@@ -35,3 +36,13 @@ def test_a_log_gets_whole_lines_and_short_stages_share_a_clock(wanted, monkeypat
                     advance()
     lines = ["cpgbayes: B: 50%, 30 s", "cpgbayes: C: 100%, 60 s"]
     assert capsys.readouterr().err.splitlines() == (lines if wanted else [])
+
+
+def test_many_tasks_in_a_notebook_show_a_plain_line(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "ipykernel", SimpleNamespace())
+    monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0)
+    tasks = {"a": lambda: 1, "b": lambda: 2}
+    assert dict(run_tasks(tasks, "Refitting", 1, None, progressbar=True)) == {"a": 1, "b": 2}
+    shown = capsys.readouterr().err
+    assert shown.startswith("\rRefitting: 50%")
+    assert shown.endswith(" \r")
