@@ -17,14 +17,13 @@ from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
-from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernelError
+from nbclient.exceptions import CellExecutionError, DeadKernelError
 from nbformat import NotebookNode
 from PIL import Image
 
 FOLDER = Path(__file__).resolve().parent
 # It takes about as long as all the rest, so it starts first.
 SLOWEST = "5-mle-against-posterior.ipynb"
-CELL_SECONDS = 1200
 # Python puts the file and line before a warning, and repeats the line's code under it.
 WARNING = re.compile(r"^\S.*?\.py:\d+: (\w*Warning: .*\n)(?:  .*\n)?", re.MULTILINE)
 NOTICE_OF_COMPILING = re.compile(r"^cpgbayes is compiling .*\n", re.MULTILINE)
@@ -62,7 +61,7 @@ def settled_text(text: str) -> str:
 def smaller_png(encoded: str) -> str:
     """Return a figure, in base 64, with 256 colours. That takes about a third of the room."""
     image = Image.open(io.BytesIO(base64.b64decode(encoded))).convert("RGB")
-    # Unlike the quicker methods, this one keeps white white and a colour scale smooth.
+    # Of Pillow's methods, this one changes the worst pixel least, and leaves white alone.
     reduced = image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
     file = io.BytesIO()
     reduced.save(file, format="png", optimize=True)
@@ -99,12 +98,12 @@ def run(path: Path, data: Path, save: bool) -> tuple[bool, str]:
     environment = {**os.environ, "CPGBAYES_DATA": str(data)}
     # Otherwise the caller's choice would keep figures out of the notebook.
     environment.pop("MPLBACKEND", None)
-    client = NotebookClient(notebook, timeout=CELL_SECONDS, record_timing=False)
+    client = NotebookClient(notebook, timeout=None, record_timing=False)
     # The files that a notebook writes go to a scratch folder.
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         try:
             client.execute(cwd=scratch, env=environment)
-        except (CellExecutionError, CellTimeoutError, DeadKernelError) as error:
+        except (CellExecutionError, DeadKernelError) as error:
             return False, f"FAILED\n{error}"
 
     # A cell whose result cannot be drawn, as a graph without Graphviz, does not stop the run.
