@@ -45,6 +45,8 @@ _SLOW_ROWS = 100_000
 # A fit to this many rows starts from a fit to this share of them.
 _WORTH_THINNING = 200_000
 _THINNED_SHARE = 1 / 16
+# Fewer rows leave the factor as large, so they save little if it takes this much for each row.
+_FACTOR_DOMINATES = 10_000
 
 
 class Marginal:
@@ -116,7 +118,7 @@ class Marginal:
     def thinned(self) -> "Marginal | None":
         """Return the same model on a random part of its rows, if it has very many."""
         rows = self.design.offsets.shape[1]
-        if rows < _WORTH_THINNING:
+        if rows < _WORTH_THINNING or self.operations > _FACTOR_DOMINATES * rows:
             return None
         chosen = np.flatnonzero(np.random.default_rng(0).random(rows) < _THINNED_SHARE)
         return Marginal(self.structure, integrated=self.integrated, chosen=chosen)

@@ -33,6 +33,8 @@ _SECANT_DECREMENT = 10.0
 # A damped coordinate moves at most about this many of its units, and has this least curvature.
 _DAMPED_STEP = 0.7
 _DAMPING = 1e-3
+# What is left to gain by a coordinate that runs off is a few times its gradient.
+_NOTHING_LEFT = 1e-8
 
 
 class Point[Detail](NamedTuple):
@@ -69,6 +71,9 @@ class Objective[Detail](Protocol):
     damped : numpy.ndarray of bool, shape (size,)
         Marks coordinates that may cease to matter, such as the range of a field that vanishes.
         Their steps are kept short, lest they hold back the rest.
+    runs_off : numpy.ndarray of bool, shape (size,)
+        Marks coordinates whose optimum is known to be infinite. They rest once nothing is left to
+        gain by them, for their steps never get shorter.
     parts : numpy.ndarray of int, shape (size,)
         The objective is a sum of functions, each of the coordinates that share one number here.
     blocks : numpy.ndarray of int, shape (size,)
@@ -85,6 +90,7 @@ class Objective[Detail](Protocol):
     lower: np.ndarray
     upper: np.ndarray
     damped: np.ndarray
+    runs_off: np.ndarray
     parts: np.ndarray
     blocks: np.ndarray
     is_slow: bool
@@ -216,7 +222,7 @@ def _newton_step(objective: Objective, point: Point, hessian: np.ndarray) -> np.
     """Return a downhill step that leaves alone the coordinates it would push out of bounds."""
     at_lower = point.x <= objective.lower
     at_upper = point.x >= objective.upper
-    is_held = np.zeros(len(point.x), dtype=bool)
+    is_held = objective.runs_off & (np.abs(point.gradient) < _NOTHING_LEFT)
     while True:
         moving = np.flatnonzero(~is_held)
         block = np.ix_(moving, moving)

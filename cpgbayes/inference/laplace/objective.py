@@ -23,7 +23,13 @@ from cpgbayes.inference.laplace.mode import Mode
 from cpgbayes.inference.laplace.modes import Proposer, Start, best_mode, with_rivals
 from cpgbayes.inference.laplace.newton import TOLERANCE, Point, Refinement, descend
 from cpgbayes.inference.laplace.optimum import Optimum
-from cpgbayes.inference.laplace.starts import mixture_starts, term_starts, within_priors
+from cpgbayes.inference.laplace.starts import (
+    FAR_BELOW,
+    empty_levels,
+    mixture_starts,
+    term_starts,
+    within_priors,
+)
 from cpgbayes.inference.result import Gaussian
 from cpgbayes.terms import Term, whole_terms
 
@@ -146,6 +152,12 @@ class Target[Detail: Evaluation]:
         self._start = structure.start if start is None else start
 
         working = self._start.copy()
+        self.runs_off = np.zeros(len(self.free), dtype=bool)
+        if isinstance(marginal, Marginal) and not marginal.exact and not priors:
+            # Newton's method would take some 25 steps to get there, and each needs a factor.
+            self.runs_off = np.isin(self.free, empty_levels(marginal, structure.start))
+            if start is None:
+                working[self.free[self.runs_off]] -= FAR_BELOW
         self._support = Bounds.plain(len(parameters))
         self._bounded = np.zeros(0, dtype=int)
         if priors:

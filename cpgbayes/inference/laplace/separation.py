@@ -42,9 +42,12 @@ def split_flat(marginal: MarginalLikelihood, gaussian: Gaussian, point: np.ndarr
     # How far the search ran along them is the projection of its whole path.
     weighted = flat[:count].T @ metric
     path = point[:count] - structure.start
-    travelled = np.linalg.solve(weighted @ flat[:count], weighted @ path)
+    gram = weighted @ flat[:count]
+    travelled = np.linalg.solve(gram, weighted @ path)
     factor = gaussian.factor - directions[:, is_flat] @ rotation[is_flat]
-    return replace(gaussian, factor=factor, flat=flat, runaway=flat @ travelled)
+    # Under REML a coefficient that runs off has a skew, which grows with its variance.
+    skew = gaussian.skew - flat @ np.linalg.solve(gram, weighted @ gaussian.skew[:count])
+    return replace(gaussian, factor=factor, skew=skew, flat=flat, runaway=flat @ travelled)
 
 
 def describe_cause(structure: Structure, gaussian: Gaussian) -> str | None:

@@ -5,6 +5,7 @@ import numpy as np
 from cpgbayes.description import Structure
 from cpgbayes.description.bounds import Bounds
 from cpgbayes.description.walls import Walls, bounded_coefficients
+from cpgbayes.inference.laplace.marginal import Marginal
 from cpgbayes.inference.laplace.modes import Start, has_vanished
 from cpgbayes.sparse import inverse_root
 from cpgbayes.terms import Term
@@ -20,6 +21,10 @@ _SMALL_SD = 0.05
 _SLOPE = 2.0
 _RISE = 2.0
 _MOST_COVARIATES = 4
+# On a log or logit scale. A Tweedie's chance of a catch falls only as the mean to the power 2 - p.
+FAR_BELOW = 120.0
+# A row whose log-likelihood is this near zero is certain.
+_CERTAIN = 1e-3
 
 
 def within_priors(structure: Structure, working: np.ndarray, metric: np.ndarray) -> np.ndarray:
@@ -41,6 +46,39 @@ def within_priors(structure: Structure, working: np.ndarray, metric: np.ndarray)
     is_outside = np.minimum(working - bounds.lower, bounds.upper - working) < 1e-3 * margin
     nearest = np.clip(working, bounds.lower + margin, bounds.upper - margin)
     return np.where(is_outside, nearest, working)
+
+
+def empty_levels(marginal: Marginal, working: np.ndarray) -> np.ndarray:
+    """Return the coefficients of levels, such as an age in one year, in which nothing was caught.
+
+    Each has its maximum at minus infinity. They are the indicators whose rows are all zeros, and
+    are certain to be once the coefficient is `FAR_BELOW` its `working` value.
+    """
+    structure = marginal.structure
+    direct = marginal.design.direct
+    count = len(working)
+    slots = len(structure.predictors)
+    has_catch = np.tile(1.0 * (structure.y[marginal.design.chosen] != 0), (slots, 1))
+    is_indicator = np.zeros(count, dtype=bool)
+    for predictor in structure.predictors:
+        if predictor.design is not None:
+            is_indicator[predictor.columns] = predictor.design.is_indicator
+    is_empty = is_indicator & (direct.transposed_times(has_catch, count) == 0)
+
+    # Whether a predictor that low makes a zero certain depends on its family and link.
+    found = [np.zeros(0, dtype=int)]
+    for predictor in structure.predictors:
+        candidates = predictor.columns.start + np.flatnonzero(is_empty[predictor.columns])
+        if not len(candidates):
+            continue
+        lowered = working.copy()
+        lowered[candidates] -= FAR_BELOW
+        with np.errstate(all="ignore"):
+            rows = marginal.derivatives(marginal.design.without_effects(lowered))
+        is_uncertain = ~(np.abs(rows.value) < _CERTAIN)
+        uncertain_rows = direct.transposed_times(np.tile(1.0 * is_uncertain, (slots, 1)), count)
+        found.append(candidates[uncertain_rows[candidates] == 0])
+    return np.concatenate(found)
 
 
 def term_starts(structure: Structure, terms: list[Term], best: np.ndarray) -> list[Start]:
