@@ -71,6 +71,19 @@ def changing_fields():
     yield "AR(1) fields", cpg.glmm(formula, tows, mesh=mesh, priors=priors)
 
 
+def fields_by_category():
+    tows = cpg.datasets.survey(tows=80, years=2)
+    mesh = cpg.mesh(tows, vertices=30)
+    rows = tows.merge(pd.DataFrame({"age": [1, 2]}), how="cross")
+    formula = "catch_kg ~ C(age) + field(X, Y, group=age, own_sigma=TRUE)"
+    formula += " + field(X, Y, time=year, group=age)"
+    priors = {"Intercept": "Normal(0.7, 0.4)", "phi": "LogNormal(0.3, 0.4)", "p": "Beta(6, 6)"}
+    priors |= {"C(age)": SLOPE, "field_range": "LogNormal(4.4, 0.3)"}
+    fields = ("field:age[1]", "field:age[2]", "field:year:age")
+    priors |= {f"{name}_sigma": "HalfNormal(0.8)" for name in fields}
+    yield "Fields by age", cpg.glmm(formula, rows, mesh=mesh, priors=priors)
+
+
 def other_families():
     hauls = cpg.datasets.longline(hauls=120, vessels=8, years=3)
     formula = "catch_kg ~ C(year) + offset(log(hooks / 7000)) + (1|vessel)"
@@ -103,7 +116,8 @@ if __name__ == "__main__":
     parser.add_argument("--method", choices=OPTIONS, default="nuts")
     parser.add_argument("--workers", type=int)
     options, lines = parser.parse_args(), []
-    for name, model in [*models(), *terms(), *changing_fields(), *other_families()]:
+    groups = (models, terms, changing_fields, fields_by_category, other_families)
+    for name, model in (each for group in groups for each in group()):
         if options.model not in (None, name):
             continue
         if options.method == "ep" and name in ("RLOL", "RDLOL"):

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import cpgbayes as cpg
-from benchmarks import fields, nuts, peers, production, terms
+from benchmarks import categories, fields, nuts, peers, production, terms
 from benchmarks.common import data_file, markdown, read, timed
 from benchmarks.rows import (
     VERSIONS,
@@ -206,7 +206,7 @@ def leaks():
 OWN = (density, fits, cores, large_survey, scaling, truncated, leaks)
 GROUPS = {
     group.__name__: group
-    for group in (*OWN, *terms.GROUPS, *fields.GROUPS, *production.GROUPS, *nuts.GROUPS)
+    for group in (*OWN, *terms.GROUPS, *fields.GROUPS, *production.GROUPS, *categories.GROUPS, *nuts.GROUPS)
 }
 
 if __name__ == "__main__":

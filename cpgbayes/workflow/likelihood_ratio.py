@@ -7,6 +7,7 @@ from scipy.special import chdtrc
 
 from cpgbayes.analysis.comparison.comparable import check_comparable, check_maxima, named_fits
 from cpgbayes.analysis.comparison.nesting import (
+    count_split_variances,
     count_unsigned_correlations,
     count_variances,
     why_not_nested,
@@ -94,7 +95,9 @@ def _mixture_tail(statistic: float, df: int, boundary: int) -> float:
 
 def _on_boundary(small: Structure, large: Structure) -> int:
     """Count the parameters that the small model puts at an end of their range."""
-    variances = max(count_variances(large) - count_variances(small), 0)
+    # Sigmas that the small model takes to be equal are not tested at zero.
+    added = count_variances(large) - count_variances(small) - count_split_variances(small, large)
+    variances = max(added, 0)
     # A correlation that comes with a new variance is not tested at zero: it has no null value.
     # Nor is one that the small model holds at some other value.
     correlations = count_unsigned_correlations(large) - count_unsigned_correlations(small)

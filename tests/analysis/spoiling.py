@@ -21,6 +21,7 @@ MODELS = [
     (cpg.glmm, "s(depth, k=4) + field(X, Y, time=year, process='rw')"),
     (cpg.delta, "C(year) + poly(log(depth), 2)"),
     (cpg.glmm, "region + s(depth, k=4) + ar1(year)"),
+    (cpg.glmm, "C(year) + depth + field(X, Y, time=year, group=region, own_sigma=TRUE)"),
 ]
 
 

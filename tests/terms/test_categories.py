@@ -128,6 +128,30 @@ def test_a_year_and_age_with_no_catch_leaves_the_rest_as_if_it_were_absent(reml)
     assert summary.at[finding.details["parameter"], "estimate"] == -np.inf
     others = summary.drop(finding.details["parameter"])
     assert_allclose(others, absent.summary(), rtol=5e-3, atol=1e-3)
+    assert empty.result.info["steps"] <= absent.result.info["steps"] + 1
+
+    options = {"grid": grid(), "weights": "km2", "at": {"age": 3}}
+    index = empty.index("year", **options)[["estimate", "se"]]
+    assert index.loc[2002].tolist() == [0, np.inf]
+    expected = absent.index("year", levels=[2001, 2003], **options)[["estimate", "se"]]
+    # REML integrates over that coefficient too, so the zeros keep a trace of weight.
+    assert_allclose(index.drop(2002), expected, rtol=1e-2 if reml else 1e-3)
+
+
+def test_zeros_that_a_family_can_fit_are_not_taken_to_run_off():
+    rows = table()
+    rows["level"] = rows["level"].mask(rows["age"] == 3, 0)
+    fitted = examples.gaussian("0 + C(age) + field(X, Y, group=age)", rows).fit("mle")
+    assert fitted.summary().at["C(age)[3]", "estimate"] == pytest.approx(0, abs=1e-6)
+
+
+def test_own_sigmas_are_tested_against_a_shared_one_away_from_any_boundary():
+    own = fit(f"{CELLS} + {OWN}")
+    test = cpg.lr_test(fit(f"{CELLS} + field(X, Y, group=age)"), own)
+    assert (test.df, test.boundary) == (2, 0)
+    on_another_mesh = model(f"{CELLS} + field(X, Y, group=age)", mesh=examples.lattice(4))
+    with pytest.raises(cpg.InputError, match="not nested"):
+        cpg.lr_test(on_another_mesh.fit("mle"), own)
 
 
 def test_an_age_without_a_field_hides_no_doubt_about_the_others():

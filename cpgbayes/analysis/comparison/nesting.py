@@ -8,7 +8,7 @@ from scipy import sparse
 
 from cpgbayes.description import Parameter, Structure
 from cpgbayes.errors import listing
-from cpgbayes.terms import Term
+from cpgbayes.terms import Term, whole_terms
 
 
 def why_not_nested(small: Structure, large: Structure, order: np.ndarray) -> str | None:
@@ -22,6 +22,12 @@ def why_not_nested(small: Structure, large: Structure, order: np.ndarray) -> str
     implied = {item.name: item.fixed for item in small.parameters if item.role != "coefficient"}
     for term in small.terms:
         if not _is_active(small, term):
+            continue
+        if by_category := _with_own_sigmas(large, term):
+            for outer in by_category:
+                implied |= _implied_values(small, term, large, outer, known=())
+            if not _has_the_same_fields(by_category[0], term, order):
+                return f"the two give ({term.name}) different rows or meshes"
             continue
         containing = next((x for x in large.terms if _contains(large, x, small, term, order)), None)
         if containing is None:
@@ -86,6 +92,39 @@ def _contains_fixed_terms(large: Structure, small: Structure, order: np.ndarray)
 def count_variances(structure: Structure) -> int:
     """Count the standard deviations of random terms that are not held at zero."""
     return sum(item.role == "sd" and item.fixed != 0 for item in structure.parameters)
+
+
+def count_split_variances(small: Structure, large: Structure) -> int:
+    """Count the sigmas that `large` has more only because its categories do not share one."""
+    splits = [_with_own_sigmas(large, term) for term in small.terms if _is_active(small, term)]
+    return sum(len(terms) - 1 for terms in splits if terms)
+
+
+def _with_own_sigmas(large: Structure, shared: Term) -> list[Term]:
+    """Return the terms that give a sigma to each of the categories that share one in `shared`."""
+    kind = shared.process and shared.process.kind
+    for terms in whole_terms(large.terms):
+        first = terms[0]
+        is_split = first.category is not None and shared.category is None
+        is_alike = (first.prefix, first.whole_label) == (shared.prefix, shared.label)
+        has_all_parameters = len(first.parameters) == len(shared.parameters)
+        if is_split and is_alike and has_all_parameters:
+            return terms if kind == (first.process and first.process.kind) else []
+    return []
+
+
+def _has_the_same_fields(split: Term, shared: Term, order: np.ndarray) -> bool:
+    """Say whether the categories of `split` together give the rows the effects of `shared`."""
+    outer = split.training.take(order)
+    inner = shared.training
+    assert outer.categories is not None
+    outer_series = outer.categories.astype(np.int64) * split.series + outer.series
+    return (
+        _is_one_to_one(outer_series, inner.series)
+        and np.array_equal(np.asarray(outer.steps), np.asarray(inner.steps))
+        and np.array_equal(np.asarray(outer.nodes), np.asarray(inner.nodes))
+        and np.allclose(outer.values, inner.values, rtol=1e-9, atol=0)
+    )
 
 
 def count_unsigned_correlations(structure: Structure) -> int:

@@ -160,7 +160,9 @@ class Latent:
         self.terms: list[LatentTerm] = []
         for term, (term_rows, entries) in zip(structure.terms, rows.terms, strict=True):
             latent = slice(term.effects.start - count, term.effects.stop - count)
-            prior = LatentPrior(term) if term.precisions else None
+            if term.category in (None, 0):
+                # The terms of one call's categories have the same Q, which is worked out once.
+                prior = LatentPrior(term) if term.precisions else None
             self.terms.append(LatentTerm(term, term_rows, entries, latent, prior))
         item_of = {item.term: item for item in self.terms}
         self.wholes = [[item_of[term] for term in terms] for terms in whole_terms(structure.terms)]
