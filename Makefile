@@ -24,8 +24,9 @@ lint: $(READY)
 wheels: $(READY)
 	$(BIN)/python .ci/check_wheels.py
 
+# Those whose real data are absent are skipped. `make notebooks SAVE=1` keeps the new outputs.
 notebooks: $(READY)
-	$(BIN)/jupyter execute notebooks/*.ipynb
+	$(BIN)/python -m notebooks.run $(if $(SAVE),--save)
 
 # Writes the site to build/site. A warning, such as a broken link, fails it.
 docs: $(READY)
