@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cpgbayes as cpg
+from cpgbayes.inference.nuts.coordinates import plan
 from tests.terms import examples
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpgbayes.FitWarning")
@@ -204,3 +205,22 @@ def test_maps_show_each_level():
 def test_what_cannot_be_meant_is_refused(terms, words):
     with pytest.raises(cpg.InputError, match=words):
         model(terms)
+
+
+def test_the_posterior_is_that_of_a_field_for_each_level(monkeypatch):
+    """The sampler holds these in low rank, and one age has a year with no rows to inform it."""
+    monkeypatch.setattr(plan, "_STRONGLY_INFORMED", np.inf)
+    rows = table().query("not (year == 2002 and age == 3)")
+    posteriors = []
+    for terms in ("field(X, Y, time=year, group=age, own_sigma=TRUE)", one_by_one(", time=year")):
+        free = model(f"C(age) + {terms}", rows, mesh=examples.lattice(3))
+        # The default prior of a slope's sigma follows the size of its `by`.
+        priors = {name: "HalfNormal(1)" for name in free.priors if name.endswith("_sigma")}
+        posteriors.append(free.update(priors=priors))
+    grouped, apart = posteriors
+    expected = apart.fit("nuts", 1, chains=2, progressbar=False).summary()
+    for method, options in (("nuts", {"chains": 2}), ("ep", {})):
+        found = grouped.fit(method, 2, progressbar=False, **options).summary()
+        gaps = (found["estimate"].to_numpy() - expected["estimate"]) / expected["se"]
+        assert gaps.abs().max() < 0.25
+        assert_allclose(found["se"], expected["se"], rtol=0.25)
