@@ -27,7 +27,7 @@ _MOST_SHORTENINGS = 25
 _LEAST_RADIUS = 3.0
 _MOST_RADIUS = 50.0
 # So many of the latest steps correct an inexact curvature, if none had more than this reach.
-_SECANT_MEMORY = 4
+_SECANT_MEMORY = 10
 _SECANT_REACH = 0.3
 _SECANT_DECREMENT = 10.0
 # A damped coordinate moves at most about this many of its units, and has this least curvature.
@@ -167,9 +167,9 @@ def descend[Detail](
                 radius = min(2 * radius, _MOST_RADIUS)
             else:
                 radius = max(reach, _LEAST_RADIUS)
-            # Gradients from far apart say little about the curvature here. A slow search also
-            # learns from a step that is short in standard errors, along a weak direction.
-            is_near = reach < _SECANT_REACH or (objective.is_slow and decrement < _SECANT_DECREMENT)
+            # Gradients from far apart say little about the curvature here. But a long step along
+            # a weak direction is short in standard errors.
+            is_near = reach < _SECANT_REACH or decrement < _SECANT_DECREMENT
             is_short = is_near and not objective.exact
             if is_short and (trial.x == objective.canonical(trial.x)).all():
                 # Each independent part learns from its own share of the step.
