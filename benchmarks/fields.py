@@ -25,6 +25,7 @@ SURVEY = (
     "catch_kg ~ C(year) + poly(log(depth), 2) + offset(log(swept_km2))"
     " + field(X, Y) + field(X, Y, time=year)"
 )
+YELLOWEYE_CRS = 32609
 LARGE = f"""
 from benchmarks.fields import fine_grid, mesh_of
 rows = cpg.datasets.survey(tows=12_000, years=20)
@@ -37,11 +38,13 @@ def indexed():
 
 
 class Survey:
-    """An entry of fields.json."""
+    """An entry of fields.json or production.json."""
 
     def __init__(self, entry, table):
         self.entry, self.table = entry, table
         self.mesh = cpg.read_mesh(data_file(f"../reference/{entry['mesh']}"))
+        if "land" in entry:
+            self.mesh = self.mesh.with_barrier(data_file(entry["land"]), crs=YELLOWEYE_CRS)
         self.grid = read(entry["grid"]) if "grid" in entry else None
 
     def model(self, **changes):
@@ -51,19 +54,25 @@ class Survey:
     def indexed(self, fit, **options):
         if self.grid is None:
             return fit, None
+        if "totals" in self.entry:
+            return fit, fit.composition("year", "age", grid=self.grid, weights="km2", **options)
         return fit, fit.index("year", grid=self.grid, weights="km2", **options)
 
     @functools.cached_property
     def peer(self):
         """The peer's name, seconds, log-likelihood and index."""
-        if peers.has_sdmtmb():
-            found = peers.sdmtmb_fit(self.entry, self.table, self.mesh, self.grid)
-            VERSIONS["sdmTMB"] = found["version"]
+        name = self.entry.get("peer", "sdmTMB")
+        needed = [name, "INLAspacetime"] if "land" in self.entry else [name]
+        if all(map(peers.is_installed, needed)):
+            fit = peers.tinyvast_fit if name == "tinyVAST" else peers.sdmtmb_fit
+            found = fit(self.entry, self.table, self.mesh, self.grid)
+            VERSIONS[name] = found["version"]
             seconds = found["seconds"] + found.get("index_seconds", 0)
-            return "sdmTMB", seconds, found["loglik"], found.get("index")
+            return name, seconds, found["loglik"], found.get("index")
         seconds = self.entry["fit_seconds"] + self.entry.get("index_seconds", 0)
         index = [year["estimate"] for year in self.entry.get("index", ())]
-        return "sdmTMB, as recorded elsewhere", seconds, self.entry["loglik"], index
+        index += [total["total"] for total in self.entry.get("totals", ())]
+        return f"{name}, as recorded elsewhere", seconds, self.entry["loglik"], index
 
 
 @functools.cache

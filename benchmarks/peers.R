@@ -9,15 +9,33 @@ if (!is.null(job$prepare)) rows <- within(rows, eval(parse(text = job$prepare)))
 formula <- as.formula(job$formula)
 clock <- function(work) sum(system.time(work)[1:2])
 
+our_mesh <- function() fmesher::fm_rcdt_2d_inla(loc = job$vertices, tv = job$triangles + 1L)
+
 fit_sdmtmb <- function() {
-  triangles <- fmesher::fm_rcdt_2d_inla(loc = job$vertices, tv = job$triangles + 1L)
+  mesh <- make_mesh(rows, c("X", "Y"), mesh = our_mesh())
+  if (!is.null(job$land_triangles)) {
+    mesh$spde_barrier <- INLAspacetime::mesh2fem.barrier(mesh$mesh, job$land_triangles + 1L)
+    mesh$barrier_scaling <- c(1, 0.1)
+  }
   gaps <- setdiff(min(rows$year):max(rows$year), rows$year)
+  slope <- if (!is.null(job$time_varying)) as.formula(job$time_varying)
   sdmTMB(formula,
-    data = rows, mesh = make_mesh(rows, c("X", "Y"), mesh = triangles), time = "year",
+    data = rows, mesh = mesh, time = "year", time_varying = slope, time_varying_type = "ar1",
     family = eval(parse(text = job$family)), spatial = job$spatial, spatiotemporal = job$process,
     offset = eval(parse(text = job$offset), rows) + numeric(nrow(rows)),
     share_range = job$share_range, anisotropy = job$anisotropy,
-    extra_time = if (job$process %in% c("ar1", "rw")) gaps
+    extra_time = if (job$process %in% c("ar1", "rw") || !is.null(slope)) gaps
+  )
+}
+fit_tinyvast <- function() {
+  rows$variable <- as.character(rows$variable)
+  names <- unique(rows$variable)
+  tinyVAST(formula,
+    data = rows, spatial_domain = our_mesh(), space_columns = c("X", "Y"), time_column = "year",
+    variable_column = "variable", distribution_column = "distribution",
+    family = eval(parse(text = job$family)),
+    space_term = paste0(names, " <-> ", names, ", lasting_", names, collapse = "\n"),
+    spacetime_term = paste0(names, " <-> ", names, ", 0, yearly_", names, collapse = "\n")
   )
 }
 fit_glmmtmb <- function() {
@@ -30,7 +48,8 @@ fit_once <- switch(job$tool,
   gam = function() gam(formula, family = tw(), data = rows, method = "REML", knots = job$knots),
   bam = function() bam(formula, family = tw(), data = rows, discrete = TRUE, knots = job$knots),
   glmmTMB = fit_glmmtmb,
-  sdmTMB = fit_sdmtmb
+  sdmTMB = fit_sdmtmb,
+  tinyVAST = fit_tinyvast
 )
 seconds <- c()
 for (i in seq_len(job$repeats)) seconds[i] <- clock(fit <- fit_once())
@@ -44,7 +63,17 @@ if (package == "mgcv") {
   result$coefficients <- unname(coef(fit))
   result$log_mean <- as.numeric(fit$linear.predictors)
 }
-if (!is.null(job$grid)) {
+if (package == "tinyVAST" && !is.null(job$grid)) {
+  # One call for each year and age, in the order of a composition's rows.
+  cells <- as.data.frame(job$grid)
+  sums <- unique(rows[order(rows$year, rows$age), c("year", "age", "variable", "distribution")])
+  total <- function(i) {
+    found <- integrate_output(fit, merge(cells, sums[i, ]), area = cells$km2)
+    found[["Est. (bias.correct)"]]
+  }
+  result$index_seconds <- clock(result$index <- sapply(seq_len(nrow(sums)), total))
+}
+if (package == "sdmTMB" && !is.null(job$grid)) {
   grid <- replicate_df(as.data.frame(job$grid), "year", sort(unique(c(rows$year, fit$extra_time))))
   result$index_seconds <- clock({
     cells <- predict(fit, grid, offset = numeric(nrow(grid)), return_tmb_object = TRUE)

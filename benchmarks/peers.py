@@ -13,6 +13,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+_SDMTMB_FAMILIES = {
+    "tweedie": "tweedie()",
+    "negbinomial": "nbinom2()",
+    "binomial": "binomial(link = 'cloglog')",
+}
+
 
 def in_r(tool, family, table, formula, repeats=3, **settings):
     """Fit by `tool`, a function in peers.R; `table` is a file or a DataFrame.
@@ -22,7 +28,7 @@ def in_r(tool, family, table, formula, repeats=3, **settings):
     if not shutil.which("Rscript"):
         raise SystemExit("This needs R: apt install r-cran-glmmtmb r-cran-mgcv r-cran-jsonlite")
     text = table.read_text() if isinstance(table, Path) else table.to_csv(index=False)
-    formula = formula.replace("C(year)", "factor(year)")
+    formula = formula.replace("C(", "factor(")
     job = {"tool": tool, "family": family, "formula": formula, "repeats": repeats, **settings}
     with tempfile.TemporaryDirectory() as folder:
         key = hashlib.sha256((json.dumps(job) + text).encode()).hexdigest()[:16]
@@ -37,8 +43,8 @@ def in_r(tool, family, table, formula, repeats=3, **settings):
         return json.loads(kept.read_text())
 
 
-def has_sdmtmb():
-    command = ["Rscript", "-e", "library(sdmTMB)"]
+def is_installed(package):
+    command = ["Rscript", "-e", f"library({package})"]
     return shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
 
 
@@ -48,10 +54,15 @@ def sdmtmb_fit(entry, table, mesh, grid, **settings):
     fields = re.findall(r" \+ field\((.*?)\)", formula)
     yearly = next((x for x in fields if "time=" in x), None)
     process = "off" if yearly is None else (re.findall(r"process='(\w+)'", yearly) or ["iid"])[0]
-    family = "tweedie()"
+    family = _SDMTMB_FAMILIES[model.get("family", "tweedie")] if model["factory"] == "glmm" else ""
     if model["factory"] == "delta":
         link = "poisson-link" if model.get("link") == "poisson" else "standard"
         family = f"delta_{model['family']}(type = '{link}')"
+    if slope := re.search(r" \+ ar1\(year, by=(.*?\))\) ", formula + " "):
+        settings["time_varying"] = f"~ 0 + {slope[1]}"
+        formula = formula.replace(slope[0], " ")
+    if "land_triangles" in entry:
+        settings["land_triangles"] = entry["land_triangles"]
     return in_r(
         "sdmTMB",
         family,
@@ -67,6 +78,27 @@ def sdmtmb_fit(entry, table, mesh, grid, **settings):
         triangles=mesh.triangles.tolist(),
         grid=None if grid is None else grid.to_dict("list"),
         **settings,
+    )
+
+
+def tinyvast_fit(entry, table, mesh, grid):
+    """Fit `kinds` or `ages` of production.json: lasting and yearly fields for each variable."""
+    model = entry["model"]
+    if "family_by" in model:
+        table = table.assign(variable="density", distribution=table[model["family_by"]])
+        family = "list(encounter = binomial('cloglog'), count = poisson(), weight = tweedie())"
+    else:
+        table = table.assign(variable="age" + table["age"].astype(str), distribution="weight")
+        family = "list(weight = tweedie())"
+    return in_r(
+        "tinyVAST",
+        family,
+        table,
+        re.sub(r" \+ field\(.*?\)", "", model["formula"]),
+        1,
+        vertices=mesh.vertices.tolist(),
+        triangles=mesh.triangles.tolist(),
+        grid=None if grid is None else grid.to_dict("list"),
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import cpgbayes as cpg
-from benchmarks import fields, nuts, peers, production, terms
+from benchmarks import agencies, fields, nuts, peers, production, terms
 from benchmarks.common import data_file, markdown, read, timed
 from benchmarks.rows import (
     VERSIONS,

@@ -10,14 +10,15 @@ from scipy import sparse
 from cpgbayes.errors import InputError
 from cpgbayes.sparse.analysis import SymbolicAnalysis
 from cpgbayes.sparse.cholesky import Cholesky
+from cpgbayes.sparse.ordering import shortcuts
 from cpgbayes.sparse.row_products import CompressedRows, row_products
 from cpgbayes.threads import share_out
 
 # The most numbers in a dense block of intermediate results.
 _CHUNK_CELLS = 4_000_000
 _ROWS_IN_A_TASK = 5000
-# A factor of fewer operations takes less time than the search for a better order would.
-_WORTH_REORDERING = 3e9
+# The search for a better order takes as long as this many operations for each entry of the matrix.
+_REORDERING_WORK = 2000
 
 
 class Covariance:
@@ -183,9 +184,13 @@ class Covariance:
             return None
         known_rows, known_columns = sparse.coo_array(self.precision).coords
         pattern = (np.r_[known_rows, rows], np.r_[known_columns, columns], analysis.size)
-        wider = _analysis_if_room(*pattern, analysis.order)
-        # The old order usually serves, and a new one takes time to find.
-        if wider is None or wider.operations > max(3 * analysis.operations, _WORTH_REORDERING):
+        # A new order takes time to find. The old one usually serves, once any unknown that has
+        # become a shortcut is put last.
+        is_shortcut = shortcuts(np.bincount(rows, minlength=analysis.size))
+        order = analysis.order[np.argsort(is_shortcut[analysis.order], kind="stable")]
+        wider = _analysis_if_room(*pattern, order)
+        bearable = max(3 * analysis.operations, _REORDERING_WORK * len(pattern[0]))
+        if wider is None or wider.operations > bearable:
             wider = _analysis_if_room(*pattern, None)
         # A factor and its selected inverse take about four times the factor's operations.
         if wider is None or 4 * wider.operations >= operations_to_solve:

@@ -69,6 +69,15 @@ def compressed(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
 
 
+def shortcuts(degree: np.ndarray) -> np.ndarray:
+    """Mark the vertices that should come last, given each one's number of neighbours.
+
+    A spatial field that every year shares is such a shortcut across the graph. It hides the years,
+    or the direction of time, from a dissection.
+    """
+    return degree > _SHORTCUT * np.median(degree[degree > 0])
+
+
 def _candidates(pattern: sparse.csr_array) -> Iterator[np.ndarray]:
     degree = np.diff(pattern.indptr)
     # For crossed factors, this puts the term with the most levels first.
@@ -87,10 +96,7 @@ def _candidates(pattern: sparse.csr_array) -> Iterator[np.ndarray]:
 def _graph_orders(graph: sparse.csr_array) -> Iterator[np.ndarray]:
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    # A spatial field that every year shares is a shortcut across the graph: it hides the years, or
-    # the direction of time, from a dissection. Such vertices come last.
-    degree = np.diff(graph.indptr)
-    is_shortcut = degree > _SHORTCUT * np.median(degree[degree > 0])
+    is_shortcut = shortcuts(np.diff(graph.indptr))
 
     def shortcuts_last(dissect: Callable[[sparse.csr_array], np.ndarray]) -> np.ndarray:
         rest = np.flatnonzero(~is_shortcut)

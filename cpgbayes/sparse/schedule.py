@@ -7,6 +7,7 @@ No two tasks write to the same entry, and the tasks depend on the pattern alone.
 the same operations in the same order on any number of cores, and results agree to the last bit.
 """
 
+import threading
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
@@ -26,6 +27,8 @@ _MOST_TASKS = 16
 # BLAS slows down on fewer rows or columns than this.
 _NARROWEST = 96
 _FEWEST_RIGHT_SIDES = 24
+
+_kept = threading.local()
 
 
 class _TopStep(NamedTuple):
@@ -154,9 +157,12 @@ class Schedule:
         )
 
     def _room(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return a workspace for one task."""
+        """Return a workspace for one task. Each thread keeps its own, as new memory is slow."""
         most = int(self._below.max())
-        return np.empty(most, dtype=np.uint64), np.empty(most * min(most, supernodal.STRIP))
+        length = most * min(most, supernodal.STRIP)
+        if not hasattr(_kept, "work") or len(_kept.work) < length:
+            _kept.work = np.empty(length)
+        return np.empty(most, dtype=np.uint64), _kept.work
 
     def _factorise_step(self, step: _TopStep, values: np.ndarray) -> bool:
         panels = self._panels

@@ -16,6 +16,9 @@ COMPLEX_STEP = 1e-30
 # The sampler's kernels have room for this many parameters of one precision.
 MOST_PARAMETERS = 3
 
+# Each gradient inverts a precision. With more nodes than this, it pays to use its zeros.
+_MOST_DENSE = 128
+
 # What a function of weights reads and writes: an array or, for PyMC, a list of PyTensor's tensors.
 Vector = np.ndarray | list[Any]
 
@@ -169,7 +172,7 @@ class Precision:
 
     @cached_property
     def _analysis(self) -> SymbolicAnalysis:
-        return SymbolicAnalysis.of(self.pattern)
+        return SymbolicAnalysis.of(self.pattern, sparse_always=self.size > _MOST_DENSE)
 
     @cached_property
     def _positions(self) -> np.ndarray:

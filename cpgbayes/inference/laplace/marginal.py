@@ -107,13 +107,21 @@ class Marginal:
         """The number of each parameter's independent part."""
         return part_numbers(self.structure)
 
-    def thinned(self) -> "Marginal | None":
-        """Return the same model on a random part of its rows, if it has very many."""
+    def cheaper(self) -> "Marginal | None":
+        """Return a cheaper form of a large model, whose maximum makes a good start.
+
+        With very many rows, it has a random part of them. With a large factor, it has no effects.
+        """
         rows = self.design.offsets.shape[1]
-        if rows < _WORTH_THINNING:
+        if rows >= _WORTH_THINNING:
+            chosen = np.flatnonzero(np.random.default_rng(0).random(rows) < _THINNED_SHARE)
+            return Marginal(self.structure, integrated=self.integrated, chosen=chosen)
+        # Under REML the coefficients are not searched for, so there is little to start.
+        if self.operations <= _SLOW_OPERATIONS or len(self.integrated):
             return None
-        chosen = np.flatnonzero(np.random.default_rng(0).random(rows) < _THINNED_SHARE)
-        return Marginal(self.structure, integrated=self.integrated, chosen=chosen)
+        without_effects = copy(self)
+        without_effects.exact = True
+        return without_effects
 
     def value(self, working: np.ndarray, accuracy: float) -> float:
         """Return the value alone, far from the anchor, or infinity where it is not finite."""

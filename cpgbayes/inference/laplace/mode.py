@@ -26,6 +26,7 @@ _VERY_NEAR = 1e-7
 # new factor takes as long as more than a few steps, each of them need gain less.
 _STEP_WORK = 60
 _FEW_STEPS = 3
+_SLACK = 2.0
 
 
 @dataclass(repr=False)
@@ -155,14 +156,15 @@ class ModeSearch:
 
         score = self._score(here)
         previous = np.inf
+        most = np.inf
         for _ in range(_MOST_STEPS):
             decrement = 0.0
             if old_factor is not None:
                 step = old_factor.solve(score)
                 decrement = score @ step
             # The last step always takes a new factor, for the log-determinant.
-            most = min(contraction * previous, near_enough_for_old_factor)
-            if old_factor is None or not tolerance / 10 < decrement < most:
+            is_worth_a_step = tolerance / 10 < decrement < min(most, near_enough_for_old_factor)
+            if old_factor is None or not is_worth_a_step:
                 old_factor = None  # frees its memory
                 cholesky, is_exact = factorise(latent, self._scaled, here.rows.hessian)
                 step = cholesky.solve(score)
@@ -173,6 +175,9 @@ class ModeSearch:
                     return self._completed(here, cholesky) if is_exact else None
                 old_factor = _OldFactor(cholesky)
                 del cholesky
+                most = np.inf
+            # Progress is uneven, so a step may fall short after one that did better than it had to.
+            most = contraction * min(most, _SLACK * decrement)
             previous = decrement
             there = self._step(here, step, decrement)
             if there is None:

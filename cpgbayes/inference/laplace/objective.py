@@ -27,7 +27,7 @@ from cpgbayes.terms import Term
 
 # With fewer coefficients than this, it is as quick to measure each one's curvature.
 _FEWEST_REFINED = 8
-# The decrement at which the search on a part of the rows stops.
+# The decrement at which the search on a cheaper model stops.
 _ROUGHLY = 1.0
 # In units of a coordinate, for the differences that give the priors' curvature.
 _PRIOR_STEP = 1e-4
@@ -259,7 +259,7 @@ class Target[Detail: Evaluation]:
         if len(self._bounded) and not self._straight:
             return self._minimise_straight(polish)
         x = np.clip(self.origin[self.free], self.lower, self.upper)
-        start = self._start_from_fewer_rows(x) or self.evaluate(x)
+        start = self._start_from_cheaper_model(x) or self.evaluate(x)
         if start is None:
             raise InputError(
                 "The likelihood is zero or not finite at the starting values, so the fit cannot "
@@ -276,27 +276,31 @@ class Target[Detail: Evaluation]:
         root[self.free] = optimum.root
         return root * self._working_derivatives(optimum.point.x)[:, None]
 
-    def _start_from_fewer_rows(self, x: np.ndarray) -> Point[Detail] | None:
-        """Search roughly on a part of the rows, if they are very many; evaluate where that ends."""
+    def _start_from_cheaper_model(self, x: np.ndarray) -> Point[Detail] | None:
+        """Search roughly on a cheaper form of a large model, and evaluate where that ends."""
         marginal = self.marginal
         if self._is_start_given or not isinstance(marginal, Marginal):
             return None
-        thinned = marginal.thinned()
-        if thinned is None:
+        cheaper = marginal.cheaper()
+        if cheaper is None:
             return None
         # Stopping early also keeps a level that has lost its catches from running off.
         priors = self.table is not None
-        rough = Target(thinned, priors=priors, straight=self._straight, tolerance=_ROUGHLY)
+        rough = Target(cheaper, priors=priors, straight=self._straight, tolerance=_ROUGHLY)
         first = rough.evaluate(x)
         if first is None:
             return None
         with np.errstate(all="ignore"):
             end = descend(rough, first).point
-        if not priors:
+        if cheaper.exact:
+            # It has no effects, so it says nothing of the terms' parameters.
+            of_terms = marginal.structure.with_role("sd", "correlation", "dependence")
+            end = end._replace(x=np.where(np.isin(self.free, of_terms), x, end.x))
+        elif not priors:
             # A standard deviation at zero has no gradient to leave it by.
             is_folded = np.isin(self.free, marginal.structure.folded)
             end = end._replace(x=np.where(is_folded, np.maximum(end.x, 0.1 * x), end.x))
-        marginal.anchor = thinned.anchor
+        marginal.anchor = cheaper.anchor
         start = self.evaluate(end.x)
         if start is None:
             marginal.anchor = None
