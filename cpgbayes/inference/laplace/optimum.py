@@ -63,7 +63,7 @@ def finish[Detail](
         hessian = objective.curvature(descent.point)
     else:
         descent, hessian = _polished(objective, descent)
-        if objective.is_slow and descent.converged:
+        if descent.converged:
             descent, hessian = _settled(objective, descent, hessian)
     point, steps, converged, _ = descent
     axes, curvatures = principal_axes(hessian, objective.metric)
@@ -97,7 +97,7 @@ def _polished[Detail](
 def _settled[Detail](
     objective: Objective[Detail], descent: Descent[Detail], hessian: np.ndarray
 ) -> tuple[Descent[Detail], np.ndarray]:
-    """Take the last steps of a slow search, which stopped a little short, by the true Hessian."""
+    """Take the last steps of a search that stopped a little short, by the true Hessian."""
     point = descent.point
     for steps in range(descent.steps, descent.steps + _MOST_LAST_STEPS):
         step = damped_step(objective, point, hessian)
