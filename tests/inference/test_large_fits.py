@@ -150,6 +150,23 @@ def test_a_start_from_fewer_rows_leads_to_the_same_fit(method, options, monkeypa
     assert_allclose(started.summary(), usual.summary(), rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.parametrize("method", ["mle", "map"])
+def test_a_start_without_effects_leads_to_the_same_fit(method, monkeypatch):
+    data = zoo.table()
+    model = zoo.model("tweedie", data=data)
+    response = model.data.columns[model.data.eq(model.structure.y, axis=0).all()][0]
+    data.loc[data["year"] == data["year"].max(), response] = 0  # its coefficient has no maximum
+    model = model.update(data)
+    usual = zoo.quietly(model, method)
+    monkeypatch.setattr(marginal, "_SLOW_OPERATIONS", 0)
+    evaluations = count_calls(monkeypatch, Marginal, "evaluate")
+    started = zoo.quietly(model, method)
+    assert evaluations[0][0].exact
+    assert not evaluations[-1][0].exact
+    assert started.converged
+    assert_allclose(started.predict()["estimate"], usual.predict()["estimate"], 1e-3, 1e-4)
+
+
 def test_one_fit_among_many_keeps_to_one_core(monkeypatch):
     cores = []
     evaluate = Marginal.evaluate
