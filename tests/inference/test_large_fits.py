@@ -153,10 +153,8 @@ def test_a_start_from_fewer_rows_leads_to_the_same_fit(method, options, monkeypa
 @pytest.mark.parametrize("method", ["mle", "map"])
 def test_a_start_without_effects_leads_to_the_same_fit(method, monkeypatch):
     data = zoo.table()
+    data.loc[data["year"] == 2004, "catch"] = 0  # its coefficient has no maximum
     model = zoo.model("tweedie", data=data)
-    response = model.data.columns[model.data.eq(model.structure.y, axis=0).all()][0]
-    data.loc[data["year"] == data["year"].max(), response] = 0  # its coefficient has no maximum
-    model = model.update(data)
     usual = zoo.quietly(model, method)
     monkeypatch.setattr(marginal, "_SLOW_OPERATIONS", 0)
     evaluations = count_calls(monkeypatch, Marginal, "evaluate")
