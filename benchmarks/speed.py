@@ -206,7 +206,14 @@ def leaks():
 OWN = (density, fits, cores, large_survey, scaling, truncated, leaks)
 GROUPS = {
     group.__name__: group
-    for group in (*OWN, *terms.GROUPS, *fields.GROUPS, *production.GROUPS, *nuts.GROUPS, *agencies.GROUPS)
+    for group in (
+        *OWN,
+        *terms.GROUPS,
+        *fields.GROUPS,
+        *production.GROUPS,
+        *nuts.GROUPS,
+        *agencies.GROUPS,
+    )
 }
 
 if __name__ == "__main__":
