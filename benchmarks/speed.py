@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import cpgbayes as cpg
-from benchmarks import categories, fields, nuts, peers, production, terms
+from benchmarks import agencies, categories, fields, nuts, peers, production, terms
 from benchmarks.common import data_file, markdown, read, timed
 from benchmarks.rows import (
     VERSIONS,
@@ -211,8 +211,9 @@ GROUPS = {
         *terms.GROUPS,
         *fields.GROUPS,
         *production.GROUPS,
-        *categories.GROUPS,
         *nuts.GROUPS,
+        *agencies.GROUPS,
+        *categories.GROUPS,
     )
 }
 
