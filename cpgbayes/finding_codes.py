@@ -160,6 +160,7 @@ CODES: dict[str, Meaning] = {
         "categories", "An age has no rows in a year, and counts as 0."
     ),
     "category-rows-uneven": Meaning("categories", "Some tows lack a row for some ages or lengths."),
+    "caught-together": Meaning("categories", "A tow's ages are correlated, so a sum is too sure."),
     "shares-fixed": Meaning("categories", "No term lets a composition change between years."),
     "zero-shares": Meaning("categories", "A share is 0 with no error, since none were caught."),
     "no-shares": Meaning("categories", "A year has no total to share out."),

@@ -121,7 +121,10 @@ def data(analysis: FittedAnalysis) -> Blocks:
             fit.structure, lambda part: records_with_catch(part, str(analysis.by)).to_frame()
         )
         rates.insert(1, "with_catch", with_catch.to_numpy()[:, 0])
-        yield table(rates)
+        caption = rates.attrs["description"]
+        if analysis.summed_columns:
+            caption += f" A record is one {' and '.join(analysis.summed_columns)} of one tow."
+        yield table(rates, caption)
         for group in analysis.groups[:2]:
             caption = (
                 f"Records by {group} and {analysis.by}. The model can tell a change of {group} "

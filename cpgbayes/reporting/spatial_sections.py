@@ -107,6 +107,8 @@ def fields(analysis: FittedAnalysis) -> Blocks:
         "Quantile residuals. Patches of one colour are pattern that the model misses; a finer mesh "
         "or another covariate may catch it."
     )
+    if analysis.summed_columns:
+        caption += f" Each tow shows its largest, of any {' and '.join(analysis.summed_columns)}."
     yield figure(plots.map(fit, None, analysis.by, "residuals"), caption)
 
 

@@ -278,6 +278,15 @@ def test_rows_of_zeros_that_were_left_out_are_noticed(aged):
     assert with_codes(fit.composition, "year", "age")[1] == {"category-rows-uneven"}
 
 
+def test_ages_that_are_caught_together_are_noticed_unless_the_model_knows(aged):
+    rng = np.random.default_rng(1)
+    school = rng.lognormal(0, 0.7, aged["tow"].max() + 1)[aged["tow"]]
+    table = aged.assign(count=rng.poisson(200 * aged["swept_km2"] * school))
+    for terms, expected in [("", {"caught-together"}), (" + (1|tow)", set())]:
+        fit = quietly(SATURATED + terms, table, family="negbinomial")
+        assert with_codes(fit.index, "year", sum_over="age")[1] == expected
+
+
 def test_shares_that_cannot_change_are_noticed(aged):
     fit = quietly("count ~ C(year) + C(age)" + EFFORT, aged)
     assert with_codes(fit.composition, "year", "age")[1] == {"shares-fixed"}

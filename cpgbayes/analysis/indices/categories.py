@@ -76,34 +76,35 @@ def require_field_groups(structure: Structure, chosen: Collection[str]) -> None:
 
 
 def splits_tows(structure: Structure, name: str, by: str) -> bool:
-    """Say whether the data look as if each tow had a row for each level of a column.
+    """Say whether the data look as if each tow had a row for each level of a column."""
+    return tows_of_rows(structure, [name], by) is not None
+
+
+def tows_of_rows(structure: Structure, columns: Sequence[str], by: str) -> np.ndarray | None:
+    """Number each row's tow; None unless the tows seem to have a row for each of some categories.
 
     A tow is known by its level of `by` and its measurements, such as its position and effort.
     """
     table = structure.table
-    codes, levels = pd.factorize(table[name])
-    if not 1 < len(levels) <= min(MOST_CATEGORIES, len(table) / _FEWEST_TOWS):
-        return False
-    response = {
-        x
-        for design in structure.designs
-        if design.formula.left
-        for x in design.formula.left.columns
-    }
-    others = [x for x in table.columns if x not in (name, by, *response)]
-    measures = [x for x in others if not is_factor(structure, x)]
-    # A measurement that is a tow's own is repeated in each of its rows.
-    counts = [table[x].nunique() for x in measures]
-    if max(counts, default=0) < _FEWEST_TOWS or min(counts) > _NEARLY_ALL * len(table):
-        return False
+    category = combined_codes([table[name].array for name in columns])
+    if not 1 < category.max() + 1 <= min(MOST_CATEGORIES, len(table) / _FEWEST_TOWS):
+        return None
+    left_sides = [design.formula.left for design in structure.designs if design.formula.left]
+    response = [name for left in left_sides for name in left.columns]
+    others = [name for name in table.columns if name not in (*columns, by, *response)]
+    # A tow's own measurement has many values, and each is repeated in all of its rows.
+    counts = [table[name].nunique() for name in others if not is_factor(structure, name)]
+    if not any(_FEWEST_TOWS <= count <= _NEARLY_ALL * len(table) for count in counts):
+        return None
 
-    pair = combined_codes([table[by].array, codes])
+    pair = combined_codes([table[by].array, category])
     of_tow = [table[x].array for x in others if not decides(pair, pd.factorize(table[x])[0])]
     tow = combined_codes([table[by].array, *of_tow])
-    tow_and_level = combined_codes([tow, codes])
+    tow_and_category = combined_codes([tow, category])
     has_other_rows = np.bincount(tow)[tow] > 1
-    is_only_row = np.bincount(tow_and_level)[tow_and_level] == 1
-    return bool(tow.max() >= _FEWEST_TOWS and np.mean(has_other_rows & is_only_row) > _NEARLY_ALL)
+    is_only_row = np.bincount(tow_and_category)[tow_and_category] == 1
+    is_split = tow.max() >= _FEWEST_TOWS and np.mean(has_other_rows & is_only_row) > _NEARLY_ALL
+    return tow if is_split else None
 
 
 def category_columns(structure: Structure, by: str, cells: pd.DataFrame | None) -> list[str]:

@@ -268,6 +268,14 @@ class UnevenRows(Doubt):
 
 
 @dataclass(frozen=True, eq=False)
+class CaughtTogether(Doubt):
+    """Within a tow, the residuals of the categories in `columns` have this `correlation`."""
+
+    columns: list[str]
+    correlation: float
+
+
+@dataclass(frozen=True, eq=False)
 class SharesFixed(Doubt):
     """No term lets the shares of the categories in `columns` change with `by`."""
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cpgbayes.analysis.indices import wording
 from cpgbayes.analysis.indices.doubts import Doubt, Remark, RepeatedGround
-from cpgbayes.analysis.indices.guards.categories import judge_categories
+from cpgbayes.analysis.indices.guards.categories import judge_categories, judge_independence
 from cpgbayes.analysis.indices.guards.determined import judge_determined
 from cpgbayes.analysis.indices.guards.ground import judge_ground
 from cpgbayes.analysis.indices.guards.magnitude import judge_magnitude
@@ -64,6 +64,7 @@ def carry_out(
     values = first.estimate if first.draws is None else np.median(first.draws, axis=0)
     tows = tows_on_grid(plan)
     doubts += judge_records(plan)
+    doubts += judge_independence(plan, result)
     doubts += judge_determined(plan, sources, tows)
     doubts += judge_magnitude(plan, values, tows)
 

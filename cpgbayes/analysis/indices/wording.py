@@ -492,6 +492,21 @@ def _uneven_rows(doubt: doubts.UnevenRows) -> Finding:
 
 
 @finding.register
+def _caught_together(doubt: doubts.CaughtTogether) -> Finding:
+    category = " and ".join(doubt.columns)
+    message = (
+        f"A tow that catches more than expected of one {category} does so of the others too (a "
+        f"correlation of {doubt.correlation:.2f}), but the model takes its rows to be independent. "
+        "So the error of their sum is too small, and the shares' errors and sample sizes are rough."
+    )
+    advice = (
+        "For an assessment's index, fit the tows' whole catches. Or add a term such as (1|tow), "
+        "and use average='population'."
+    )
+    return warning("caught-together", message, advice, **_details(doubt))
+
+
+@finding.register
 def _shares_fixed(doubt: doubts.SharesFixed) -> Finding:
     crossed = " * ".join(f"C({name})" for name in (doubt.by, *doubt.columns))
     message = (

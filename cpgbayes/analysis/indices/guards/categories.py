@@ -2,19 +2,55 @@
 
 import numpy as np
 
-from cpgbayes.analysis.indices.categories import unset_categories
+from cpgbayes.analysis.indices.categories import tows_of_rows, unset_categories
 from cpgbayes.analysis.indices.cells import Cells, model_columns
-from cpgbayes.analysis.indices.doubts import CategoryUnset, Doubt, NoRows, UnevenRows
+from cpgbayes.analysis.indices.doubts import CaughtTogether, CategoryUnset, Doubt, NoRows, UnevenRows
 from cpgbayes.analysis.indices.plan import IndexPlan
+from cpgbayes.analysis.checks.residuals import residuals
+from cpgbayes.analysis.prediction.draws import generator
+from cpgbayes.description.fitted import fitted_inputs
+from cpgbayes.inference.result import Result
+from cpgbayes.streams import Stream
 
 # A category may lack this share of the rows that another has in its year, as to a missing value.
 _ROWS_MISSING = 0.05
+# The residuals of a tow may be correlated by this much, or by this many standard errors.
+_SMALL_CORRELATION = 0.1
+_BY_CHANCE = 4.0
+_LARGEST_RESIDUAL = 4.0
 
 
 def judge_categories(plan: IndexPlan) -> list[Doubt]:
     """Return the doubts about the categories that a plan sums over, and any that it does not."""
     found = [_unset(plan), _no_rows(plan.cells), _uneven_rows(plan.cells)]
     return [doubt for doubt in found if doubt is not None]
+
+
+def judge_independence(plan: IndexPlan, result: Result) -> list[Doubt]:
+    """Return a doubt if a tow that is high in one category tends to be high in the others.
+
+    The measure is the intraclass correlation of the quantile residuals within tows.
+    """
+    structure = plan.structure
+    categories = plan.cells.categories
+    if categories is None:
+        return []
+    tow = tows_of_rows(structure, categories.columns, plan.cells.by)
+    if tow is None:
+        return []
+    rng = generator(result, stream=Stream.RESIDUALS)
+    inputs = fitted_inputs(structure, result.point)
+    scores = residuals(structure.family, structure.y, inputs, "quantile", rng)
+    scores = np.nan_to_num(scores).clip(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+    scores = (scores - scores.mean()) / (scores.std() or 1.0)
+
+    # A sum's square, less the squares of its terms, is the sum of their products in both orders.
+    sizes = np.bincount(tow)
+    ordered_pairs = np.sum(sizes * (sizes - 1))
+    correlation = (np.sum(np.bincount(tow, scores) ** 2) - np.sum(scores**2)) / ordered_pairs
+    if correlation <= max(_SMALL_CORRELATION, _BY_CHANCE * np.sqrt(2 / ordered_pairs)):
+        return []
+    return [CaughtTogether(categories.columns, float(correlation))]
 
 
 def _unset(plan: IndexPlan) -> Doubt | None:
