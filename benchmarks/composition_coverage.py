@@ -19,7 +19,6 @@ FORMULA = (
     " + field(X, Y, group=age) + field(X, Y, time=year, group=age)"
 )
 SURVEY = {"tows": 300, "years": 3, "ages": 4}
-VERTICES = 60
 OPTIONS = {
     "mle": {},
     "reml": {"reml": True},
@@ -27,10 +26,10 @@ OPTIONS = {
 }
 
 
-def one_survey(method, seed):
+def one_survey(method, seed, vertices):
     """Return a survey's composition beside the truth. A fit that fails misses every share."""
     aged = cpg.datasets.aged_survey(seed=seed, **SURVEY)
-    model = cpg.glmm(FORMULA, aged, "negbinomial", mesh=cpg.mesh(aged, vertices=VERTICES))
+    model = cpg.glmm(FORMULA, aged, "negbinomial", mesh=cpg.mesh(aged, vertices=vertices))
     truth = aged.attrs["truth"]
     try:
         fit = model.fit("mle" if method == "reml" else method, seed, **OPTIONS[method])
@@ -42,9 +41,9 @@ def one_survey(method, seed):
     return pd.DataFrame(table).reset_index(drop=True).assign(seed=seed, **columns)
 
 
-def coverage(method, surveys):
+def coverage(method, surveys, vertices):
     """Return a line of the table. Surveys are independent, and the shares within one are not."""
-    rows = pd.concat([one_survey(method, seed) for seed in range(1, surveys + 1)])
+    rows = pd.concat([one_survey(method, seed, vertices) for seed in range(1, surveys + 1)])
     covered = rows["share"].between(rows["lower"], rows["upper"])
     # A multinomial sample of the size that is given would have this variance.
     variance = rows["share"] * (1 - rows["share"]) / rows["sample_size"]
@@ -66,7 +65,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--surveys", type=int, default=120)
     parser.add_argument("--method", choices=OPTIONS)
+    parser.add_argument("--vertices", type=int, help="by default, those of the default mesh")
     options = parser.parse_args()
     warnings.simplefilter("ignore", cpg.FitWarning)
     methods = OPTIONS if options.method is None else [options.method]
-    markdown(pd.DataFrame([coverage(method, options.surveys) for method in methods]))
+    markdown(
+        pd.DataFrame([coverage(method, options.surveys, options.vertices) for method in methods])
+    )

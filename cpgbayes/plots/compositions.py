@@ -98,7 +98,7 @@ def share_plot(
         )
     across = 2 if len(compositions) == 4 else 3 if len(compositions) <= 12 else 4
     rows = math.ceil(len(compositions) / across)
-    height = 3.0 if rows == 1 else 2.1 if rows <= 4 else 1.15
+    height = 3.0 if rows == 1 else 2.1 if rows <= 4 else 1.4
     figure, axes = style.panels(len(compositions), across, height, sharex=True, sharey=True)
     is_flagged = np.isin(plain_labels(first.index), first.attrs["flagged"])
 

@@ -277,7 +277,11 @@ def _panels(levels: pd.Index | None) -> tuple[np.ndarray, list[str]]:
                 levels=len(levels),
             )
         )
-    return shown, [level_label(value) for value in levels[shown].tolist()]
+    titles = [level_label(value) for value in levels[shown].tolist()]
+    # A year speaks for itself, but an age such as 3 does not.
+    if all(len(title) < 4 for title in titles):
+        titles = [f"{levels.name} {title}" for title in titles]
+    return shown, titles
 
 
 def _unit(fit: Fitted, names: Iterable[str]) -> str:

@@ -31,6 +31,7 @@ from cpgbayes.terms import SpatialTerm
 MOST_CATEGORIES = 500
 # A number that has this many values can tell one tow from another.
 _FEWEST_TOWS = 20
+_ENOUGH_ROWS = 2_000
 # The share of the rows that must be one of a tow's several categories, and its only row of that.
 _NEARLY_ALL = 0.8
 # Areas that differ by less than this share were only rounded differently.
@@ -77,15 +78,22 @@ def require_field_groups(structure: Structure, chosen: Collection[str]) -> None:
 
 def splits_tows(structure: Structure, name: str, by: str) -> bool:
     """Say whether the data look as if each tow had a row for each level of a column."""
-    return tows_of_rows(structure, [name], by) is not None
+    return tows_of_rows(structure, _first_years(structure.table, by), [name], by) is not None
 
 
-def tows_of_rows(structure: Structure, columns: Sequence[str], by: str) -> np.ndarray | None:
-    """Number each row's tow; None unless the tows seem to have a row for each of some categories.
+def _first_years(table: pd.DataFrame, by: str) -> pd.DataFrame:
+    """Return enough whole levels of `by` to show how a table is laid out."""
+    level = pd.factorize(table[by])[0]
+    return table[level <= np.searchsorted(np.bincount(level).cumsum(), _ENOUGH_ROWS)]
+
+
+def tows_of_rows(
+    structure: Structure, table: pd.DataFrame, columns: Sequence[str], by: str
+) -> np.ndarray | None:
+    """Number the tow of each of a model's rows; None unless tows have a row for each category.
 
     A tow is known by its level of `by` and its measurements, such as its position and effort.
     """
-    table = structure.table
     category = combined_codes([table[name].array for name in columns])
     if not 1 < category.max() + 1 <= min(MOST_CATEGORIES, len(table) / _FEWEST_TOWS):
         return None
@@ -94,9 +102,10 @@ def tows_of_rows(structure: Structure, columns: Sequence[str], by: str) -> np.nd
     others = [name for name in table.columns if name not in (*columns, by, *response)]
     # A tow's own measurement has many values, and each is repeated in all of its rows.
     counts = [table[name].nunique() for name in others if not is_factor(structure, name)]
-    if not any(_FEWEST_TOWS <= count <= _NEARLY_ALL * len(table) for count in counts):
+    if not _FEWEST_TOWS <= max(counts, default=0) <= _NEARLY_ALL * len(table):
         return None
 
+    # The columns that follow from the category, such as a cohort, differ within a tow.
     pair = combined_codes([table[by].array, category])
     of_tow = [table[x].array for x in others if not decides(pair, pd.factorize(table[x])[0])]
     tow = combined_codes([table[by].array, *of_tow])
@@ -116,11 +125,13 @@ def category_columns(structure: Structure, by: str, cells: pd.DataFrame | None) 
 def unset_categories(structure: Structure, by: str, unset: Sequence[str]) -> list[str]:
     """Return those of some columns that group the fields, or else one that `splits_tows`."""
     groups = [name for name in field_groups(structure) if name in unset]
-    if groups:
+    if groups or not unset:
         return groups
+    table = _first_years(structure.table, by)
+    candidates = [name for name in unset if name != structure.family.kind_column]
     # The column with most levels comes first: the others may only mark some of its levels.
-    for name in sorted(unset, key=lambda name: -structure.table[name].nunique()):
-        if name != structure.family.kind_column and splits_tows(structure, name, by):
+    for name in sorted(candidates, key=lambda name: -table[name].nunique()):
+        if tows_of_rows(structure, table, [name], by) is not None:
             return [name]
     return []
 

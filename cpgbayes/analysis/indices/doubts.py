@@ -269,10 +269,14 @@ class UnevenRows(Doubt):
 
 @dataclass(frozen=True, eq=False)
 class CaughtTogether(Doubt):
-    """Within a tow, the residuals of the categories in `columns` have this `correlation`."""
+    """Within a tow, the residuals of the categories in `columns` have this `correlation`.
+
+    `is_sum` says whether the values add them up, which it harms most.
+    """
 
     columns: list[str]
     correlation: float
+    is_sum: bool
 
 
 @dataclass(frozen=True, eq=False)

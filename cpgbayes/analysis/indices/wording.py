@@ -503,7 +503,8 @@ def _caught_together(doubt: doubts.CaughtTogether) -> Finding:
         "For an assessment's index, fit the tows' whole catches. Or add a term such as (1|tow), "
         "and use average='population'."
     )
-    return warning("caught-together", message, advice, **_details(doubt))
+    severity = warning if doubt.is_sum else note
+    return severity("caught-together", message, advice, **_details(doubt))
 
 
 @finding.register

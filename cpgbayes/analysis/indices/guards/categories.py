@@ -2,11 +2,17 @@
 
 import numpy as np
 
+from cpgbayes.analysis.checks.residuals import residuals
 from cpgbayes.analysis.indices.categories import tows_of_rows, unset_categories
 from cpgbayes.analysis.indices.cells import Cells, model_columns
-from cpgbayes.analysis.indices.doubts import CaughtTogether, CategoryUnset, Doubt, NoRows, UnevenRows
+from cpgbayes.analysis.indices.doubts import (
+    CategoryUnset,
+    CaughtTogether,
+    Doubt,
+    NoRows,
+    UnevenRows,
+)
 from cpgbayes.analysis.indices.plan import IndexPlan
-from cpgbayes.analysis.checks.residuals import residuals
 from cpgbayes.analysis.prediction.draws import generator
 from cpgbayes.description.fitted import fitted_inputs
 from cpgbayes.inference.result import Result
@@ -35,7 +41,7 @@ def judge_independence(plan: IndexPlan, result: Result) -> list[Doubt]:
     categories = plan.cells.categories
     if categories is None:
         return []
-    tow = tows_of_rows(structure, categories.columns, plan.cells.by)
+    tow = tows_of_rows(structure, structure.table, categories.columns, plan.cells.by)
     if tow is None:
         return []
     rng = generator(result, stream=Stream.RESIDUALS)
@@ -50,7 +56,8 @@ def judge_independence(plan: IndexPlan, result: Result) -> list[Doubt]:
     correlation = (np.sum(np.bincount(tow, scores) ** 2) - np.sum(scores**2)) / ordered_pairs
     if correlation <= max(_SMALL_CORRELATION, _BY_CHANCE * np.sqrt(2 / ordered_pairs)):
         return []
-    return [CaughtTogether(categories.columns, float(correlation))]
+    is_sum = not set(categories.columns) <= set(plan.cells.labels.names)
+    return [CaughtTogether(categories.columns, float(correlation), is_sum)]
 
 
 def _unset(plan: IndexPlan) -> Doubt | None:
