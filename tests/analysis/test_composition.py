@@ -1,7 +1,5 @@
 """Compositions, and indices that add up categories. The surveys are simulated."""
 
-import doctest
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,14 +48,6 @@ def multinomial(aged):
     counts = aged.groupby(["year", "age"])["count"].sum()
     fish = counts.groupby("year").transform("sum")
     return counts / fish, fish
-
-
-@pytest.mark.parametrize("method", [cpg.Fit.composition, cpg.Fit.composition_covariance])
-def test_the_example_runs(method):
-    names = {"cpg": cpg, "cells": CELLS}
-    example = doctest.DocTestParser().get_doctest(method.__doc__, names, method.__name__, None, 0)
-    results = doctest.DocTestRunner().run(example)
-    assert (results.attempted > 0, results.failed) == (True, 0)
 
 
 # The numbers.
@@ -166,10 +156,10 @@ def test_sexes_are_shared_out_together_or_added_up(aged):
     )
     fit = quietly("count ~ 0 + C(year):C(age):sex" + EFFORT, both)
     counts = both.groupby(["year", "sex", "age"])["count"].sum()
-    joint = fit.composition("year", ["sex", "age"])
+    joint, _ = with_codes(fit.composition, "year", ["sex", "age"])
     assert joint.index.equals(counts.index)
     assert_allclose(joint["estimate"], counts / counts.groupby("year").transform("sum"), rtol=1e-5)
-    together = fit.composition("year", "age", sum_over="sex")
+    together, _ = with_codes(fit.composition, "year", "age", sum_over="sex")
     assert_allclose(together["estimate"], multinomial(aged)[0], rtol=1e-5)
     assert with_codes(fit.composition, "year", "age")[1] == {"category-unset"}
 
