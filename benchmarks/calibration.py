@@ -95,6 +95,25 @@ def other_families():
     yield "PGM with counts", cpg.pgm(formula, counted, count="fish", priors=priors)
 
 
+def kinds_of_record():
+    hauls = cpg.datasets.longline(hauls=120, vessels=8, years=3)
+    formula = "catch_kg ~ C(year) + offset(log(hooks / 7000)) + (1|vessel)"
+    shared = {"Intercept": "Normal(-0.3, 0.4)", "C(year)": SLOPE, "1|vessel_sigma": SD}
+    shares = hauls.assign(catch_kg=hauls.index % 2, trials=1 + hauls.index % 5)
+    for link in ("logit", "cloglog"):
+        model = cpg.glmm(formula, shares, "binomial", link, trials="trials", priors=shared)
+        yield f"Binomial, {link} link", model
+    positive = hauls.assign(catch_kg=1 + hauls.index % 4)
+    priors = {**shared, "sigma": "LogNormal(-0.3, 0.3)"}
+    yield "Lognormal", cpg.glmm(formula, positive, "lognormal", priors=priors)
+    family = {"weight": "tweedie", "count": "negbinomial", "encounter": "binomial"}
+    records = shares.assign(kind=list(family) * (len(hauls) // len(family)))
+    priors = {**shared, "kind": SLOPE, "count_alpha": SHAPE}
+    priors |= {"weight_phi": "LogNormal(0.3, 0.4)", "weight_p": "Beta(6, 6)"}
+    model = cpg.glmm(formula + " + kind", records, family, family_by="kind", priors=priors)
+    yield "Three kinds of record", model
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=300)
@@ -103,7 +122,13 @@ if __name__ == "__main__":
     parser.add_argument("--method", choices=OPTIONS, default="nuts")
     parser.add_argument("--workers", type=int)
     options, lines = parser.parse_args(), []
-    for name, model in [*models(), *terms(), *changing_fields(), *other_families()]:
+    for name, model in [
+        *models(),
+        *terms(),
+        *changing_fields(),
+        *other_families(),
+        *kinds_of_record(),
+    ]:
         if options.model not in (None, name):
             continue
         if options.method == "ep" and name in ("RLOL", "RDLOL"):

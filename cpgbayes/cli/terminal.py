@@ -42,7 +42,8 @@ def say(words: str, style: str = "", *, stderr: bool = False) -> None:
 def say_finding(finding: Finding, *, stderr: bool = False) -> None:
     """Print a finding between its severity and its code."""
     text = f"{finding.severity.capitalize()}: {with_code(finding)}"
-    if finding.advice and finding.code in _FLAGS:
+    # The flag for a misfit compares whole models, which is no help to one kind of record.
+    if finding.advice and finding.code in _FLAGS and "kind" not in finding.details:
         text += f"\n  In this command, see {_FLAGS[finding.code]}."
     say(text, "yellow" if finding.is_warning else "", stderr=stderr)
 

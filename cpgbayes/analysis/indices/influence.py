@@ -92,7 +92,8 @@ class Influence:
         self.shares = [weights / weights.sum() for weights in steady]
         linear = predictors_at(structure, rows, result.point)
         self.average = [share @ x for share, x in zip(self.shares, linear, strict=True)]
-        own = {by}
+        # The kinds of record differ in their units, so their mix moves no catch rate.
+        own = {by, structure.family.kind_column}
         # A trend or a regime is part of the index, and no term to standardise away.
         if by in covariates(structure) + groupings(structure) and len(self.levels) <= _MOST_LEVELS:
             followers, _ = find_followers(structure, by, [by])
