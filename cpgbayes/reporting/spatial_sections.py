@@ -25,6 +25,8 @@ def maps(analysis: FittedAnalysis) -> Blocks:
         f"Expected {surface.subject} in each cell; {fit.label}. On a log scale, all cells "
         "below a thousandth of the top share the lowest colour."
     )
+    for name, level in surface.held.items():
+        caption += f" These are for {name} {level_label(level)}, the last that was surveyed."
     if fit.result.draws is None:
         caption += (
             " The fields are at their modes, so the cells add up to less than a corrected index."
