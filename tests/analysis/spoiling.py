@@ -27,6 +27,7 @@ MODELS = [
     (cpg.glmm, "C(year) + s(depth, k=4, bs='ts') + field(X, Y)"),
     (cpg.glmm, "C(year) + poly(depth, 2) + ar1(year, by=depth) + s(region, bs='re', by=depth)"),
     (cpg.glmm, "C(year) + poly(depth, 2) + rw(year, by=depth)"),
+    (cpg.glmm, "C(year) + depth + field(X, Y, time=year, group=region, own_sigma=TRUE)"),
 ]
 # The model whose mesh has a barrier: a spit that reaches 60 km out from the coast.
 WITH_BARRIER = 6
