@@ -131,7 +131,8 @@ def test_pollock_totals_match_tinyvast(reference, shared, shared_table):
     mesh = cpg.read_mesh(shared / "reference" / entry["mesh"])
     fit = quietly(entry["model"]["formula"], table, family="tweedie", mesh=mesh)
     options = {"grid": shared_table(entry["grid"]), "weights": "km2", "bias_correct": "epsilon"}
-    found = fit.composition("year", "age", **options)
+    found, codes = with_codes(fit.composition, "year", "age", **options)
+    assert codes == {"caught-together"}
     expected = pd.DataFrame(entry["totals"]).set_index(["year", "age"])["total"]
     assert found.index.equals(expected.index)
     assert_allclose(found["total"], expected, rtol=1e-3)
