@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cpgbayes as cpg
+from cpgbayes.inference.nuts.coordinates import plan
 from tests.terms import examples
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpgbayes.FitWarning")
@@ -128,6 +129,30 @@ def test_a_year_and_age_with_no_catch_leaves_the_rest_as_if_it_were_absent(reml)
     assert summary.at[finding.details["parameter"], "estimate"] == -np.inf
     others = summary.drop(finding.details["parameter"])
     assert_allclose(others, absent.summary(), rtol=5e-3, atol=1e-3)
+    assert empty.result.info["steps"] <= absent.result.info["steps"] + 1
+
+    options = {"grid": grid(), "weights": "km2", "at": {"age": 3}}
+    index = empty.index("year", **options)[["estimate", "se"]]
+    assert index.loc[2002].tolist() == [0, np.inf]
+    expected = absent.index("year", levels=[2001, 2003], **options)[["estimate", "se"]]
+    # REML integrates over that coefficient too, so the zeros keep a trace of weight.
+    assert_allclose(index.drop(2002), expected, rtol=1e-2 if reml else 1e-3)
+
+
+def test_zeros_that_a_family_can_fit_are_not_taken_to_run_off():
+    rows = table()
+    rows["level"] = rows["level"].mask(rows["age"] == 3, 0)
+    fitted = examples.gaussian("0 + C(age) + field(X, Y, group=age)", rows).fit("mle")
+    assert fitted.summary().at["C(age)[3]", "estimate"] == pytest.approx(0, abs=1e-6)
+
+
+def test_own_sigmas_are_tested_against_a_shared_one_away_from_any_boundary():
+    own = fit(f"{CELLS} + {OWN}")
+    test = cpg.lr_test(fit(f"{CELLS} + field(X, Y, group=age)"), own)
+    assert (test.df, test.boundary) == (2, 0)
+    on_another_mesh = model(f"{CELLS} + field(X, Y, group=age)", mesh=examples.lattice(4))
+    with pytest.raises(cpg.InputError, match="not nested"):
+        cpg.lr_test(on_another_mesh.fit("mle"), own)
 
 
 def test_an_age_without_a_field_hides_no_doubt_about_the_others():
@@ -180,3 +205,22 @@ def test_maps_show_each_level():
 def test_what_cannot_be_meant_is_refused(terms, words):
     with pytest.raises(cpg.InputError, match=words):
         model(terms)
+
+
+def test_the_posterior_is_that_of_a_field_for_each_level(monkeypatch):
+    """The sampler holds these in low rank, and one age has a year with no rows to inform it."""
+    monkeypatch.setattr(plan, "_STRONGLY_INFORMED", np.inf)
+    rows = table().query("not (year == 2002 and age == 3)")
+    posteriors = []
+    for terms in ("field(X, Y, time=year, group=age, own_sigma=TRUE)", one_by_one(", time=year")):
+        free = model(f"C(age) + {terms}", rows, mesh=examples.lattice(3))
+        # The default prior of a slope's sigma follows the size of its `by`.
+        priors = {name: "HalfNormal(1)" for name in free.priors if name.endswith("_sigma")}
+        posteriors.append(free.update(priors=priors))
+    grouped, apart = posteriors
+    expected = apart.fit("nuts", 1, chains=2, progressbar=False).summary()
+    for method, options in (("nuts", {"chains": 2}), ("ep", {})):
+        found = grouped.fit(method, 2, progressbar=False, **options).summary()
+        gaps = (found["estimate"].to_numpy() - expected["estimate"]) / expected["se"]
+        assert gaps.abs().max() < 0.25
+        assert_allclose(found["se"], expected["se"], rtol=0.25)

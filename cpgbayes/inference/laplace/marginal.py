@@ -45,6 +45,8 @@ _SLOW_ROWS = 100_000
 # A fit to this many rows starts from a fit to this share of them.
 _WORTH_THINNING = 200_000
 _THINNED_SHARE = 1 / 16
+# Fewer rows leave the factor as large, so they save little if it takes this much for each row.
+_FACTOR_DOMINATES = 10_000
 
 
 class Marginal:
@@ -113,13 +115,21 @@ class Marginal:
         """What is independent given the shared parameters; there must be latent values."""
         return find_blocks(self.latent, self.design.direct)
 
-    def thinned(self) -> "Marginal | None":
-        """Return the same model on a random part of its rows, if it has very many."""
+    def cheaper(self) -> "Marginal | None":
+        """Return a cheaper form of a large model, whose maximum makes a good start.
+
+        With very many rows, it has a random part of them. With a large factor, it has no effects.
+        """
         rows = self.design.offsets.shape[1]
-        if rows < _WORTH_THINNING:
+        if rows >= _WORTH_THINNING and self.operations <= _FACTOR_DOMINATES * rows:
+            chosen = np.flatnonzero(np.random.default_rng(0).random(rows) < _THINNED_SHARE)
+            return Marginal(self.structure, integrated=self.integrated, chosen=chosen)
+        # Under REML the coefficients are not searched for, so there is little to start.
+        if self.operations <= _SLOW_OPERATIONS or len(self.integrated):
             return None
-        chosen = np.flatnonzero(np.random.default_rng(0).random(rows) < _THINNED_SHARE)
-        return Marginal(self.structure, integrated=self.integrated, chosen=chosen)
+        without_effects = copy(self)
+        without_effects.exact = True
+        return without_effects
 
     def value(self, working: np.ndarray, accuracy: float) -> float:
         """Return the value alone, far from the anchor, or infinity where it is not finite."""

@@ -27,12 +27,14 @@ _MOST_SHORTENINGS = 25
 _LEAST_RADIUS = 3.0
 _MOST_RADIUS = 50.0
 # So many of the latest steps correct an inexact curvature, if none had more than this reach.
-_SECANT_MEMORY = 4
+_SECANT_MEMORY = 10
 _SECANT_REACH = 0.3
 _SECANT_DECREMENT = 10.0
 # A damped coordinate moves at most about this many of its units, and has this least curvature.
 _DAMPED_STEP = 0.7
 _DAMPING = 1e-3
+# What is left to gain by a coordinate that runs off is a few times its gradient.
+_NOTHING_LEFT = 1e-8
 
 
 class Point[Detail](NamedTuple):
@@ -69,6 +71,9 @@ class Objective[Detail](Protocol):
     damped : numpy.ndarray of bool, shape (size,)
         Marks coordinates that may cease to matter, such as the range of a field that vanishes.
         Their steps are kept short, lest they hold back the rest.
+    runs_off : numpy.ndarray of bool, shape (size,)
+        Marks coordinates whose optimum is known to be infinite. They rest once nothing is left to
+        gain by them, for their steps never get shorter.
     parts : numpy.ndarray of int, shape (size,)
         The objective is a sum of functions, each of the coordinates that share one number here.
     blocks : numpy.ndarray of int, shape (size,)
@@ -85,6 +90,7 @@ class Objective[Detail](Protocol):
     lower: np.ndarray
     upper: np.ndarray
     damped: np.ndarray
+    runs_off: np.ndarray
     parts: np.ndarray
     blocks: np.ndarray
     is_slow: bool
@@ -179,9 +185,9 @@ def descend[Detail](
                 radius = min(2 * radius, _MOST_RADIUS)
             else:
                 radius = max(reach, _LEAST_RADIUS)
-            # Gradients from far apart say little about the curvature here. A slow search also
-            # learns from a step that is short in standard errors, along a weak direction.
-            is_near = reach < _SECANT_REACH or (objective.is_slow and decrement < _SECANT_DECREMENT)
+            # Gradients from far apart say little about the curvature here. But a long step along
+            # a weak direction is short in standard errors.
+            is_near = reach < _SECANT_REACH or decrement < _SECANT_DECREMENT
             is_short = is_near and not objective.exact
             if is_short and (trial.x == objective.canonical(trial.x)).all():
                 # Each independent part learns from its own share of the step.
@@ -216,7 +222,7 @@ def _newton_step(objective: Objective, point: Point, hessian: np.ndarray) -> np.
     """Return a downhill step that leaves alone the coordinates it would push out of bounds."""
     at_lower = point.x <= objective.lower
     at_upper = point.x >= objective.upper
-    is_held = np.zeros(len(point.x), dtype=bool)
+    is_held = objective.runs_off & (np.abs(point.gradient) < _NOTHING_LEFT)
     while True:
         moving = np.flatnonzero(~is_held)
         block = np.ix_(moving, moving)
