@@ -302,3 +302,13 @@ def test_plots_and_effects_of_the_priors_say_so(quick):
         assert "priors alone" in prior.effect(variable).attrs["description"]
     with pytest.raises(cpg.InputError, match="has not seen the data"):
         cpg.plots.cdi(prior, "year", "s(depth)")
+
+
+@pytest.mark.filterwarnings("ignore::cpgbayes.FitWarning")
+def test_the_draws_of_an_empty_stratum_warn_that_their_mean_is_not_the_estimate():
+    tows = cpg.datasets.strata(False, strata=8, tows=6, seed=1)
+    tows.loc[tows["stratum"] == "S01", "weight_kg"] = 0
+    fit = cpg.rlol("weight_kg", tows, effort="effort").fit("mle", seed=1)
+    with pytest.warns(cpg.FitWarning, match="In stratum S01.*heavy-tail"):
+        draws = fit.index_draws("stratum")
+    assert draws.sel(stratum="S01").mean() > 10 * fit.index("stratum").at["S01", "estimate"]

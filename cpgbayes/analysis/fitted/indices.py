@@ -151,7 +151,7 @@ class IndexMethods(FittedCore):
         >>> biomass = fit.index_draws("year", grid=cells, weights="km2")
         >>> chance = float((biomass.sel(year=2018) < biomass.mean("year") / 2).mean())
         """
-        index = self.computed_index(by, **options).warned()
+        index = self.computed_index(by, **options).judged_by_draws().warned()
         rng = self.simulator.generator(stream=Stream.INDEX_APPROXIMATION)
         # A copy, since the fit keeps its last few indices.
         draws = index.sample(APPROXIMATE_DRAWS, rng).copy()

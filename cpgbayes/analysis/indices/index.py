@@ -95,6 +95,10 @@ class Index:
         """Name some of the values, as in ``year 2003, 2005``."""
         return name_labels(self.labels[chosen])
 
+    def judged_by_draws(self) -> "Index":
+        """Return the index with the findings that bear on its draws: usually the same ones."""
+        return self
+
     def warned(self) -> "Index":
         """Warn of each finding, and return the index."""
         for finding in self.findings:

@@ -1,7 +1,7 @@
 """Strata, totals, predictions and indices as tables that show no mean where there is none."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 import pandas as pd
@@ -156,6 +156,10 @@ class StrataIndex(Index):
         """None: the estimates are exact means or medians, not means of the draws."""
         return np.zeros_like(self.empty)
 
+    def judged_by_draws(self) -> Index:
+        """Return a plain index, which warns where the draws' mean is far from the exact one."""
+        return Index(**{field.name: getattr(self, field.name) for field in fields(Index)})
+
     def table(self, level: float) -> pd.DataFrame:
         """Return ``estimate``, ``se``, ``cv``, ``lower`` and ``upper``."""
         table = super().table(level)
@@ -191,5 +195,5 @@ def strata_index(effects: StratumEffects, options: IndexOptions) -> Index:
         se = np.full(len(estimate), np.nan)
         description += " The estimate is the median, since such a ratio need not have a mean."
     # An empty stratum is what this model is for, so it is no cause for a warning.
-    fields = {**vars(index), "meaning": description, "doubts": ()}
-    return StrataIndex(**fields, known_estimate=estimate, known_se=se)
+    shared = {**vars(index), "meaning": description, "doubts": ()}
+    return StrataIndex(**shared, known_estimate=estimate, known_se=se)
