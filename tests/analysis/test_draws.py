@@ -304,7 +304,6 @@ def test_plots_and_effects_of_the_priors_say_so(quick):
         cpg.plots.cdi(prior, "year", "s(depth)")
 
 
-@pytest.mark.filterwarnings("ignore::cpgbayes.FitWarning")
 def test_the_draws_of_an_empty_stratum_warn_that_their_mean_is_not_the_estimate():
     tows = cpg.datasets.strata(False, strata=8, tows=6, seed=1)
     tows.loc[tows["stratum"] == "S01", "weight_kg"] = 0
