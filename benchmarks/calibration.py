@@ -71,6 +71,19 @@ def changing_fields():
     yield "AR(1) fields", cpg.glmm(formula, tows, mesh=mesh, priors=priors)
 
 
+def fields_by_category():
+    tows = cpg.datasets.survey(tows=80, years=2)
+    mesh = cpg.mesh(tows, vertices=30)
+    rows = tows.merge(pd.DataFrame({"age": [1, 2]}), how="cross")
+    formula = "catch_kg ~ C(age) + field(X, Y, group=age, own_sigma=TRUE)"
+    formula += " + field(X, Y, time=year, group=age)"
+    priors = {"Intercept": "Normal(0.7, 0.4)", "phi": "LogNormal(0.3, 0.4)", "p": "Beta(6, 6)"}
+    priors |= {"C(age)": SLOPE, "field_range": "LogNormal(4.4, 0.3)"}
+    fields = ("field:age[1]", "field:age[2]", "field:year:age")
+    priors |= {f"{name}_sigma": "HalfNormal(0.8)" for name in fields}
+    yield "Fields by age", cpg.glmm(formula, rows, mesh=mesh, priors=priors)
+
+
 def other_families():
     hauls = cpg.datasets.longline(hauls=120, vessels=8, years=3)
     formula = "catch_kg ~ C(year) + offset(log(hooks / 7000)) + (1|vessel)"
@@ -95,6 +108,25 @@ def other_families():
     yield "PGM with counts", cpg.pgm(formula, counted, count="fish", priors=priors)
 
 
+def kinds_of_record():
+    hauls = cpg.datasets.longline(hauls=120, vessels=8, years=3)
+    formula = "catch_kg ~ C(year) + offset(log(hooks / 7000)) + (1|vessel)"
+    shared = {"Intercept": "Normal(-0.3, 0.4)", "C(year)": SLOPE, "1|vessel_sigma": SD}
+    shares = hauls.assign(catch_kg=hauls.index % 2, trials=1 + hauls.index % 5)
+    for link in ("logit", "cloglog"):
+        model = cpg.glmm(formula, shares, "binomial", link, trials="trials", priors=shared)
+        yield f"Binomial, {link} link", model
+    positive = hauls.assign(catch_kg=1 + hauls.index % 4)
+    priors = {**shared, "sigma": "LogNormal(-0.3, 0.3)"}
+    yield "Lognormal", cpg.glmm(formula, positive, "lognormal", priors=priors)
+    family = {"weight": "tweedie", "count": "negbinomial", "encounter": "binomial"}
+    records = shares.assign(kind=list(family) * (len(hauls) // len(family)))
+    priors = {**shared, "kind": SLOPE, "count_alpha": SHAPE}
+    priors |= {"weight_phi": "LogNormal(0.3, 0.4)", "weight_p": "Beta(6, 6)"}
+    model = cpg.glmm(formula + " + kind", records, family, family_by="kind", priors=priors)
+    yield "Three kinds of record", model
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=300)
@@ -103,7 +135,8 @@ if __name__ == "__main__":
     parser.add_argument("--method", choices=OPTIONS, default="nuts")
     parser.add_argument("--workers", type=int)
     options, lines = parser.parse_args(), []
-    for name, model in [*models(), *terms(), *changing_fields(), *other_families()]:
+    groups = (models, terms, changing_fields, fields_by_category, other_families, kinds_of_record)
+    for name, model in (each for group in groups for each in group()):
         if options.model not in (None, name):
             continue
         if options.method == "ep" and name in ("RLOL", "RDLOL"):

@@ -31,6 +31,7 @@ from cpgbayes.terms import SpatialTerm
 MOST_CATEGORIES = 500
 # A number that has this many values can tell one tow from another.
 _FEWEST_TOWS = 20
+_ENOUGH_ROWS = 2_000
 # The share of the rows that must be one of a tow's several categories, and its only row of that.
 _NEARLY_ALL = 0.8
 # Areas that differ by less than this share were only rounded differently.
@@ -76,34 +77,43 @@ def require_field_groups(structure: Structure, chosen: Collection[str]) -> None:
 
 
 def splits_tows(structure: Structure, name: str, by: str) -> bool:
-    """Say whether the data look as if each tow had a row for each level of a column.
+    """Say whether the data look as if each tow had a row for each level of a column."""
+    return tows_of_rows(structure, _first_years(structure.table, by), [name], by) is not None
+
+
+def _first_years(table: pd.DataFrame, by: str) -> pd.DataFrame:
+    """Return enough whole levels of `by` to show how a table is laid out."""
+    level = pd.factorize(table[by])[0]
+    return table[level <= np.searchsorted(np.bincount(level).cumsum(), _ENOUGH_ROWS)]
+
+
+def tows_of_rows(
+    structure: Structure, table: pd.DataFrame, columns: Sequence[str], by: str
+) -> np.ndarray | None:
+    """Number the tow of each of a model's rows; None unless tows have a row for each category.
 
     A tow is known by its level of `by` and its measurements, such as its position and effort.
     """
-    table = structure.table
-    codes, levels = pd.factorize(table[name])
-    if not 1 < len(levels) <= min(MOST_CATEGORIES, len(table) / _FEWEST_TOWS):
-        return False
-    response = {
-        x
-        for design in structure.designs
-        if design.formula.left
-        for x in design.formula.left.columns
-    }
-    others = [x for x in table.columns if x not in (name, by, *response)]
-    measures = [x for x in others if not is_factor(structure, x)]
-    # A measurement that is a tow's own is repeated in each of its rows.
-    counts = [table[x].nunique() for x in measures]
-    if max(counts, default=0) < _FEWEST_TOWS or min(counts) > _NEARLY_ALL * len(table):
-        return False
+    category = combined_codes([table[name].array for name in columns])
+    if not 1 < category.max() + 1 <= min(MOST_CATEGORIES, len(table) / _FEWEST_TOWS):
+        return None
+    left_sides = [design.formula.left for design in structure.designs if design.formula.left]
+    response = [name for left in left_sides for name in left.columns]
+    others = [name for name in table.columns if name not in (*columns, by, *response)]
+    # A tow's own measurement has many values, and each is repeated in all of its rows.
+    counts = [table[name].nunique() for name in others if not is_factor(structure, name)]
+    if not _FEWEST_TOWS <= max(counts, default=0) <= _NEARLY_ALL * len(table):
+        return None
 
-    pair = combined_codes([table[by].array, codes])
+    # The columns that follow from the category, such as a cohort, differ within a tow.
+    pair = combined_codes([table[by].array, category])
     of_tow = [table[x].array for x in others if not decides(pair, pd.factorize(table[x])[0])]
     tow = combined_codes([table[by].array, *of_tow])
-    tow_and_level = combined_codes([tow, codes])
+    tow_and_category = combined_codes([tow, category])
     has_other_rows = np.bincount(tow)[tow] > 1
-    is_only_row = np.bincount(tow_and_level)[tow_and_level] == 1
-    return bool(tow.max() >= _FEWEST_TOWS and np.mean(has_other_rows & is_only_row) > _NEARLY_ALL)
+    is_only_row = np.bincount(tow_and_category)[tow_and_category] == 1
+    is_split = tow.max() >= _FEWEST_TOWS and np.mean(has_other_rows & is_only_row) > _NEARLY_ALL
+    return tow if is_split else None
 
 
 def category_columns(structure: Structure, by: str, cells: pd.DataFrame | None) -> list[str]:
@@ -115,11 +125,13 @@ def category_columns(structure: Structure, by: str, cells: pd.DataFrame | None) 
 def unset_categories(structure: Structure, by: str, unset: Sequence[str]) -> list[str]:
     """Return those of some columns that group the fields, or else one that `splits_tows`."""
     groups = [name for name in field_groups(structure) if name in unset]
-    if groups:
+    if groups or not unset:
         return groups
+    table = _first_years(structure.table, by)
+    candidates = [name for name in unset if name != structure.family.kind_column]
     # The column with most levels comes first: the others may only mark some of its levels.
-    for name in sorted(unset, key=lambda name: -structure.table[name].nunique()):
-        if name != structure.family.kind_column and splits_tows(structure, name, by):
+    for name in sorted(candidates, key=lambda name: -table[name].nunique()):
+        if tows_of_rows(structure, table, [name], by) is not None:
             return [name]
     return []
 
