@@ -203,8 +203,9 @@ def _effective_draws(fit: Fitted, values: np.ndarray) -> float:
 
 def _source(fit: Fitted, count: int) -> str:
     if not fit.result.has_draws:
+        law = "logit-normal" if fit.structure.family.is_of_chances else "lognormal"
         return (
-            f"These are from {count:,} draws of a quick fit's lognormal approximation "
+            f"These are from {count:,} draws of a quick fit's {law} approximation "
             f"({fit.label}), which can be too sure."
         )
     doubt = "" if fit.converged else ", which did not converge, so they are unreliable"

@@ -111,7 +111,7 @@ def test_checks_go_by_kind_and_blame_the_kind_at_fault():
     assert_allclose(
         fit.predictive_check(n=50, only="count")["upper"], checked.loc["count"]["upper"]
     )
-    by_year = fit.predictive_check("year", n=20).loc["weight", "mean"]["observed"]
+    by_year = fit.predictive_check("year", n=20).loc["weight"].loc["mean"]["observed"]
     assert_allclose(by_year, table.query("kind == 'weight'").groupby("year")["catch"].mean())
 
     assert fit.rootogram().groupby("kind")["observed"].sum().to_dict() == {"count": 800}
@@ -129,7 +129,11 @@ def test_models_of_kinds_are_compared_tested_and_cross_validated():
     assert cpg.compare({"poisson": small, "negbinomial": large}).index[0] == "negbinomial"
     halved = stats.chi2.sf(2 * (large.loglik - small.loglik), 1) / 2
     assert cpg.lr_test(small, large).p_value == pytest.approx(halved)
-    assert large.loglik - 30 < cpg.kfold(large.model, 3, seed=1).attrs["elpd"] < large.loglik
+    assert (
+        large.loglik - 30
+        < cpg.kfold(large.model, 3, seed=1, workers=1).attrs["elpd"]
+        < large.loglik
+    )
     as_density = kinds(family={**zoo.KINDS, "count": "tweedie"}).fit("mle")
     with pytest.raises(cpg.InputError, match=r"negbinomial family gives.*tweedie family has"):
         cpg.compare([large, as_density])

@@ -24,6 +24,8 @@ def meaning(plan: IndexPlan, is_corrected: bool, tows_outside: float = 0.0) -> s
     """Say what an index is: what was summed, held, guessed, counted and left out."""
     cells = plan.cells
     sentences = [_what_was_summed(plan)]
+    if plan.structure.family.is_of_chances:
+        sentences.append("A chance levels off as a stock grows, so this is no index of abundance")
     if tows_outside > _TOWS_OUTSIDE:
         sentences.append(f"The grid leaves out the ground of {tows_outside:.0%} of the tows")
     if cells.level_column not in (None, cells.by):
