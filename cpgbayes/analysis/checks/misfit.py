@@ -152,7 +152,9 @@ def _finding(structure: Structure, misses: dict[str, _Miss], records: int) -> Fi
 
 def _in_words(name: str, miss: _Miss) -> str:
     observed, simulated = np.exp(miss) if name == "log_mean" else miss
-    style = ".1%" if name.endswith("share") else ".3g"
+    style = ".3g"
+    if name.endswith("share"):
+        style = ".1%" if max(observed, simulated) >= 0.01 else ".3%"
     if 1000 <= max(observed, simulated) < 1e12 and min(observed, simulated) >= 10:
         style = ",.0f"
     return f"{_STATISTICS[name].words} ({observed:{style}} observed, {simulated:{style}} simulated)"
