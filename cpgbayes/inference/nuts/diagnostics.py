@@ -44,6 +44,11 @@ def has_mixed(summary: pd.DataFrame) -> bool:
     return bool(((summary["r_hat"] <= R_HAT_LIMIT) & (summary["ess_bulk"] >= ESS_FLOOR)).all())
 
 
+def is_on_course(summary: pd.DataFrame, lengthening: float) -> bool:
+    """Say whether chains so many times as long should have enough effective draws."""
+    return bool((lengthening * summary["ess_bulk"] >= ESS_FLOOR).all())
+
+
 def judge_chains(
     summary: pd.DataFrame, statistics: Mapping[str, np.ndarray], target_accept: float
 ) -> Iterator[Finding]:

@@ -11,7 +11,12 @@ from cpgbayes import limits
 from cpgbayes.description import Structure
 from cpgbayes.findings import Finding, note
 from cpgbayes.inference.nuts.chains import Chains, Density, Run, Runner, is_compiled
-from cpgbayes.inference.nuts.diagnostics import has_mixed, judge_chains, summarise_draws
+from cpgbayes.inference.nuts.diagnostics import (
+    has_mixed,
+    is_on_course,
+    judge_chains,
+    summarise_draws,
+)
 from cpgbayes.inference.nuts.draws import KeptDraws
 from cpgbayes.inference.nuts.forecast import announce
 from cpgbayes.inference.nuts.options import NutsOptions
@@ -26,6 +31,8 @@ _LARGE = 2000
 _MANY = 1000
 _SHORT_PATH = 2.0
 _MOST_DRAWS = 4000
+# Chains may make this many if, at their pace so far, that will be enough.
+_MOST_IF_ON_COURSE = 12_000
 # Chains that fall short go on by a quarter of their length, in multiples of this.
 _FURTHER_DRAWS = 100
 # The states are thinned to fit in this, but each chain may keep the first number of draws.
@@ -110,10 +117,13 @@ def sample_posterior(
             _draw_until(plan.first_draws, runner, kept)
         while True:
             summary = summarise_draws(structure, kept.first_elements(len(structure.parameters)))
-            if has_mixed(summary) or kept.made == plan.most_draws:
+            most_draws = plan.most_draws
+            if options.draws is None and is_on_course(summary, _MOST_IF_ON_COURSE / kept.made):
+                most_draws = _MOST_IF_ON_COURSE
+            if has_mixed(summary) or kept.made >= most_draws:
                 break
             further = _FURTHER_DRAWS * math.ceil(kept.made / 4 / _FURTHER_DRAWS)
-            total = min(kept.made + further, plan.most_draws)
+            total = min(kept.made + further, most_draws)
             what = f"NUTS, going on to {total:,} draws a chain"
             with progress(what, chain_count * (total - kept.made)) as runner.advance:
                 _draw_until(total, runner, kept)

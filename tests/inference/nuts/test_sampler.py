@@ -27,12 +27,33 @@ def test_chains_that_fall_short_go_on_and_nothing_is_thrown_away(monkeypatch):
     assert {x.shape for x in longer.sample_stats.values()} == {(2, 1700)}
 
 
+@pytest.mark.parametrize(("per_draw", "made"), [(0.03, 4000), (0.08, 5600)])
+def test_only_chains_that_are_on_course_pass_the_usual_limit(per_draw, made, monkeypatch):
+    summarise = sampler.summarise_draws
+    kept_draws = []
+
+    def slowly_mixing(structure, states):
+        return summarise(structure, states).assign(ess_bulk=per_draw * kept_draws[0].made)
+
+    def keep(*given):
+        kept_draws.append(KeptDraws(*given))
+        return kept_draws[0]
+
+    monkeypatch.setattr(sampler, "summarise_draws", slowly_mixing)
+    monkeypatch.setattr(sampler, "KeptDraws", keep)
+    fit = zoo.quietly(zoo.model("poisson"), "nuts", chains=2, draws=None)
+    assert kept_draws[0].made == made
+    assert fit.converged == (per_draw * made >= 400)
+    assert fit.result.draws.shape[1] <= 4000
+
+
 def test_a_number_of_draws_that_was_asked_for_is_never_changed(monkeypatch):
     monkeypatch.setattr(sampler, "MOST_BYTES", 1)
     assert fit_with_verdicts(monkeypatch, [], draws=1234).draws.shape[1] == 1234
 
 
 def test_large_draws_are_thinned_evenly_and_the_fit_says_so(monkeypatch, tmp_path):
+    monkeypatch.setattr(sampler, "is_on_course", lambda *_: False)
     every = fit_with_verdicts(monkeypatch, [])
     assert every.info["draws"] == 4000
     assert "thinned" not in [finding.code for finding in every.findings]
