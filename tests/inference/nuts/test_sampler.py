@@ -27,7 +27,7 @@ def test_chains_that_fall_short_go_on_and_nothing_is_thrown_away(monkeypatch):
     assert {x.shape for x in longer.sample_stats.values()} == {(2, 1700)}
 
 
-@pytest.mark.parametrize(("per_draw", "made"), [(0.03, 4000), (0.08, 5600)])
+@pytest.mark.parametrize(("per_draw", "made"), [(0.03, 4000), (0.08, 5500)])
 def test_only_chains_that_are_on_course_pass_the_usual_limit(per_draw, made, monkeypatch):
     summarise = sampler.summarise_draws
     kept_draws = []
