@@ -41,7 +41,7 @@ def command_page() -> str:
 
     page = heading("The command's flags", "=") + _INTRODUCTION
     for title, actions in groups.items():
-        page += heading(title[0].upper() + title[1:], "-")
+        page += heading(_marked_up(title[0].upper() + title[1:]), "-")
         for flag, action in actions.items():
             is_shared = len(commands_by_flag[flag]) == len(commands)
             page += _described(flag, action, [] if is_shared else commands_by_flag[flag])
@@ -51,15 +51,19 @@ def command_page() -> str:
 def _described(flag: str, action: argparse.Action, only_for: list[str]) -> str:
     """Return a flag with its help, the subcommands that take it, and its key in a model file."""
     usage = f"{flag} {action.metavar}" if action.metavar else flag
-    escaped = re.sub(r"([_*|`])", r"\\\1", action.help)
-    text = re.sub(r"--[a-z-]+", r"``\g<0>``", escaped)
-    sentences = [text[0].upper() + text[1:]]
+    sentences = [_marked_up(action.help)]  # no capital, since it may start with a value to type
     if only_for:
         sentences.append("For " + " and ".join(f"``{name}``" for name in only_for))
     section, _, key = action.dest.partition(".")
     if key and key in KEYS[section]:
         sentences.append(f"In a model file, ``{key}`` under ``[{section}]``")
     return f"``{usage}``\n   {'. '.join(sentences)}.\n\n"
+
+
+def _marked_up(text: str) -> str:
+    """Return plain text as reStructuredText, with any flag in it set as code."""
+    escaped = re.sub(r"([_*|`])", r"\\\1", text)
+    return re.sub(r"--[a-z-]+", r"``\g<0>``", escaped)
 
 
 def _model_file_keys() -> str:
