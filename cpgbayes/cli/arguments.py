@@ -207,7 +207,7 @@ def _add_space(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("positions and the mesh, for field(X, Y)")
     _option(group, "data.lon", "the longitudes, from which to make X and Y in km", "COLUMN")
     _option(group, "data.lat", "the latitudes; a grid with both is projected alike", "COLUMN")
-    _option(group, "data.crs", "their projection (default: the mesh's, or a UTM zone)", "CRS")
+    _option(group, "data.crs", "X and Y's projection (default: the mesh's, or a UTM zone)", "CRS")
     _option(group, "mesh.file", "a mesh as JSON or .rds (default: one is built)", "FILE", "--mesh")
     _option(group, "mesh.cutoff", "build one with vertices this far apart", "KM", type=float)
     _option(group, "mesh.vertices", "build one with about this many vertices", "N", type=int)

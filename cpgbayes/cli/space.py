@@ -9,6 +9,7 @@ from cpgbayes.analysis.space import fields_of, positions_in
 from cpgbayes.cli.plan import DataPlan, MeshPlan
 from cpgbayes.errors import InputError
 from cpgbayes.findings import warn, warning
+from cpgbayes.meshes.projection import Projector
 from cpgbayes.model import Model
 from cpgbayes.tables import read_table
 
@@ -25,9 +26,17 @@ def given_mesh(plan: MeshPlan) -> meshes.Mesh | None:
 
 
 def project(table: pd.DataFrame, data: DataPlan, mesh: meshes.Mesh | None) -> pd.DataFrame:
-    """Add X and Y where longitude and latitude are named, in a given mesh's projection."""
-    if data.lon is None and data.lat is None and data.crs is None:
-        return table
+    """Add X and Y where longitude and latitude are named, in a given mesh's projection.
+
+    A `crs` without them names the projection of the X and Y that the table has already.
+    """
+    if data.lon is None and data.lat is None:
+        if data.crs is None:
+            return table
+        if "X" in table and "Y" in table:
+            labelled = table.copy(deep=False)
+            labelled.attrs["crs"] = Projector(data.crs).text
+            return labelled
     if data.lon is None or data.lat is None:
         raise InputError("To project positions, name both columns: --lon COLUMN --lat COLUMN.")
     crs = data.crs
@@ -55,6 +64,8 @@ def load_grid(source: str | Mapping[str, str], data: DataPlan, table: pd.DataFra
         raise InputError(
             f"The grid has neither {degrees}, nor X and Y. Name its positions as in the data."
         )
+    if data.crs is not None:
+        return grid
     message = (
         f"The grid has no {degrees}, so its X and Y are taken to be km in {crs}. If they are not, "
         "the index is summed over the wrong ground."
@@ -88,8 +99,8 @@ def _with_land(
     crs = mesh.crs or table_crs
     if crs is None:
         raise InputError(
-            "Land is in degrees, so the projection of X and Y must be known. Make them with --lon "
-            "and --lat, and with --crs if the mesh or the grid is in a given projection."
+            "Land is in degrees, so the projection of X and Y must be known. Name it with --crs, "
+            "or make X and Y with --lon and --lat."
         )
     if range_fraction is None:
         return mesh.with_barrier(land, crs=crs)

@@ -1,5 +1,6 @@
 """The command, from tows to maps."""
 
+import json
 from pathlib import Path
 
 import pandas as pd
@@ -93,3 +94,23 @@ def test_strict_fails_if_a_finer_mesh_moves_the_index(largest_shift, status, mon
     grid = ["--grid", "cells.csv", "--grid-weights", "km2", "--vertices", "40", "--cores", "1"]
     flags = ["--mesh-sensitivity", "--strict", "--no-report"]
     assert main([*COMMAND, *DEGREES, *grid, *flags]) == status
+
+
+def test_a_crs_alone_lays_land_on_positions_that_are_in_km_already(capsys):
+    tows = cpg.add_xy(pd.read_csv("tows.csv"), "lon", "lat", 32609)
+    tows.to_csv("tows.csv", index=False)
+    cells = cpg.add_xy(pd.read_csv("cells.csv"), "lon", "lat", tows)
+    cells[["X", "Y", "km2"]].to_csv("cells.csv", index=False)
+    corners = [[-129.0, 46.1], [-127.0, 46.1], [-127.0, 46.4], [-129.0, 46.4]]
+    Path("land.json").write_text(json.dumps({"type": "Polygon", "coordinates": [corners]}))
+    grid = ["--grid", "cells.csv", "--grid-weights", "km2"]
+    command = [*COMMAND, *grid, "--vertices", "60", "--land", "land.json", "--no-report"]
+    assert main(command) == 2
+    assert "Name it with --crs" in capsys.readouterr().err
+
+    assert main([*command, "--crs", "EPSG:32609", *DEGREES]) == 0
+    assert "grid-projection-assumed" not in "".join(capsys.readouterr())
+    from_degrees = pd.read_csv("out/index.csv")["estimate"]
+    assert main([*command, "--crs", "EPSG:32609"]) == 0
+    assert_allclose(pd.read_csv("out/index.csv")["estimate"], from_degrees, rtol=1e-4)
+    assert cpg.read_mesh("out/fitted_mesh.json").is_land.any()
