@@ -156,6 +156,13 @@ class Design:
         values = [group.values(evaluator, required=group.name in groups) for group in self.groups]
         return Matrices(fixed, total_offset, codes, values)
 
+    def not_estimable(self, table: pd.DataFrame) -> np.ndarray:
+        """Mark the new rows whose predictions depend on which aliased columns were dropped."""
+        if not self.aliased:
+            return np.zeros(len(table), dtype=bool)
+        evaluator = Evaluator(table, self.formula.functions, self._state)
+        return self._aliasing.not_estimable(self._coding.encode(evaluator))
+
     def offset(self, table: pd.DataFrame) -> np.ndarray:
         """Return the sum of the offsets in new rows, which need no other column."""
         return self._offset(Evaluator(table, self.formula.functions, self._state))

@@ -380,3 +380,34 @@ def test_the_grid_of_an_expectation_propagation_fit_is_guarded(plain, grid):
         fit = plain.model.fit("ep", 1, draws=300)
     assert told(fit.index, "year", grid=grid, weights="km2") == ""
     assert "effect of depth" in told(fit.index, "year", grid=grid.assign(depth=-grid["depth"]))
+
+
+# Combinations that no record has.
+
+
+@pytest.mark.parametrize("with_draws", [False, True])
+def test_a_year_that_cannot_be_told_from_its_gear_is_named(tows, grid, with_draws):
+    geared = tows.assign(gear=np.where(tows["year"] == 2017, "new", "old"))
+    fit = fitted("gear + C(year) + depth", geared)
+    fit = as_draws(fit) if with_draws else fit
+    with held_findings() as findings:
+        fit.index("year", grid=grid, weights="km2", at={"gear": "old"})
+    (finding,) = [x for x in findings if x.code == "not-estimable"]
+    assert finding.severity == "warning"
+    assert "In year 2017 the index is not estimable: up to 100%" in finding.message
+    others = {"at": {"gear": "old"}, "levels": [2015, 2016, 2018]}
+    assert "estimable" not in told(fit.index, "year", grid=grid, weights="km2", **others)
+
+
+def test_a_region_without_tows_in_one_year_counts_by_its_share(tows):
+    fit = fitted("C(year) * region", tows.query("not (year == 2016 and region == 'north')"))
+    others = [name for name in tows["region"].unique() if name != "north"]
+
+    def severities(area):
+        areas = {"north": area} | dict.fromkeys(others, 1.0)
+        with held_findings() as findings:
+            fit.index("year", areas=areas, stratum="region")
+        return [x.severity for x in findings if x.code == "not-estimable"]
+
+    assert severities(1.0) == ["warning"]
+    assert severities(1e-4) == ["note"]

@@ -135,6 +135,15 @@ class Undetermined(Doubt):
 
 
 @dataclass(frozen=True, eq=False)
+class NotEstimable(Doubt):
+    """Some values, or `share` of them or of their area, need `coefficients` that were dropped."""
+
+    labels: pd.Index
+    share: float
+    coefficients: list[str]
+
+
+@dataclass(frozen=True, eq=False)
 class ImplausibleValues(Doubt):
     """A `column` of the grid or the data has `values` that look like a code or a mistake."""
 

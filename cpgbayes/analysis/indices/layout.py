@@ -95,7 +95,11 @@ def choose_cells(
     table = ground.table
     both = [name for name in at if name in table.columns]
     if both:
-        raise InputError(f"{listing(both)} cannot be in `at` and vary over the cells too.")
+        raise InputError(
+            f"{listing(both)} cannot be in `at` and vary over the cells too. To use the value in "
+            "`at`, give each cell once and without that column, and leave it out of `stratum` and "
+            "`sum_over`. To use the cells' own values, leave it out of `at`."
+        )
 
     asked = [name for name in model_columns(structure) if name in (by, *table.columns, *at)]
     followers, open_questions = find_followers(structure, by, asked, category_columns)

@@ -64,6 +64,8 @@ class Sources:
         From cells that the bias correction multiplies by more than `WILD`.
     from_empty : numpy.ndarray
         From levels in which nothing was caught, whose names are `empty_names`.
+    not_estimable, not_estimable_area : numpy.ndarray
+        The part from cells that need a coefficient which was dropped as aliased, and their area.
     undetermined : dict of UndeterminedPart
         By covariate.
     rests_on_catch : numpy.ndarray
@@ -84,6 +86,16 @@ class Sources:
         self.far = np.zeros(labels)
         self.overcorrected = np.zeros(labels)
         self.from_empty = np.zeros(labels)
+
+        self.not_estimable = np.zeros(labels)
+        self.not_estimable_area = np.zeros(labels)
+        self.aliased_designs = [
+            predictor.design
+            for slot, predictor in enumerate(plan.structure.predictors)
+            if predictor.design is not None
+            and predictor.design.aliased
+            and slot != plan.structure.family.dispersion_slot
+        ]
 
         self.support = Support(plan, result)
         self.undetermined = {
@@ -119,11 +131,19 @@ class Sources:
         for name, beyond in self.support.beyond(block.table, rows).items():
             self.undetermined[name].add(block, beyond, amounts)
         self._add_empty(block, amounts)
+        if self.aliased_designs:
+            self._add_not_estimable(block, amounts)
         if self._thin:
             self._add_thin(block, rows, amounts)
 
     def _by_label(self, block: Block, amounts: np.ndarray) -> np.ndarray:
         return np.bincount(block.label, amounts, len(self.total))
+
+    def _add_not_estimable(self, block: Block, amounts: np.ndarray) -> None:
+        by_design = [design.not_estimable(block.table) for design in self.aliased_designs]
+        is_arbitrary = np.any(by_design, axis=0)
+        self.not_estimable += self._by_label(block, amounts * is_arbitrary)
+        self.not_estimable_area += self._by_label(block, block.weights * is_arbitrary)
 
     def _add_empty(self, block: Block, amounts: np.ndarray) -> None:
         in_empty = np.zeros(len(amounts), dtype=bool)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.indices import wording
-from cpgbayes.analysis.indices.doubts import Doubt, Remark, RepeatedGround
+from cpgbayes.analysis.indices.doubts import Doubt, NotEstimable, Remark, RepeatedGround
 from cpgbayes.analysis.indices.guards.categories import judge_categories, judge_independence
 from cpgbayes.analysis.indices.guards.determined import judge_determined
 from cpgbayes.analysis.indices.guards.ground import judge_ground
@@ -67,6 +67,7 @@ def carry_out(
     doubts += judge_independence(plan, result)
     doubts += judge_determined(plan, sources, tows)
     doubts += judge_magnitude(plan, values, tows)
+    doubts = _without_repeats(doubts)
 
     is_corrected = bool(plan.bias_correct) and not result.has_draws
     tows_outside = 0.0 if tows is None else 1 - tows.is_inside.mean()
@@ -109,6 +110,13 @@ def _ground_or_refusal(plan: IndexPlan) -> list[Doubt]:
 
 def _as_doubts(remarks: list[Finding]) -> list[Doubt]:
     return [Remark(finding) for finding in list(dict.fromkeys(remarks))[:_MOST_REMARKS]]
+
+
+def _without_repeats(doubts: list[Doubt]) -> list[Doubt]:
+    """Drop the formula's remarks on rows that are not estimable, if a guard names their years."""
+    if not any(isinstance(doubt, NotEstimable) for doubt in doubts):
+        return doubts
+    return [x for x in doubts if not (isinstance(x, Remark) and x.finding.code == "not-estimable")]
 
 
 def _sums(totals: Totals) -> list[Index]:

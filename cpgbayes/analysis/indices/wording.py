@@ -352,6 +352,22 @@ def _grid_rescaled(doubt: doubts.GridRescaled) -> Finding:
 
 
 @finding.register
+def _not_estimable(doubt: doubts.NotEstimable) -> Finding:
+    message = (
+        f"In {name_labels(doubt.labels)} the index is not estimable: up to {doubt.share:.0%} of it "
+        "or of its area is for a combination of values that no record has. The dropped "
+        f"coefficients ({listing(doubt.coefficients)}) are taken as zero there, so the estimate "
+        "and its error are arbitrary."
+    )
+    advice = (
+        "Do not use those values. Add the records if they were zeros, merge the rare levels, or "
+        "make the interaction a random term. A gear that changed along with the year cannot be "
+        "told from it."
+    )
+    return warning("not-estimable", message, advice, **_details(doubt))
+
+
+@finding.register
 def _far_from_tows(doubt: doubts.FarFromTows) -> Finding:
     message = (
         f"In {name_labels(doubt.labels)} most of the index (up to {doubt.share:.0%}) comes from "

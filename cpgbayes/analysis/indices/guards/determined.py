@@ -11,6 +11,7 @@ from cpgbayes.analysis.indices.doubts import (
     GridRescaled,
     ImplausibleValues,
     NoCatch,
+    NotEstimable,
     Overcorrected,
     ThinLevels,
     Undetermined,
@@ -50,6 +51,7 @@ def judge_determined(plan: IndexPlan, sources: Sources, tows: TowsOnGrid | None)
             mismatch = _rescaled(plan, name) if tows is None else _disagreement(plan, tows, name)
             # The two would describe one mistake twice.
             found.append(_implausible(plan, sources, name) or mismatch)
+    found.append(_not_estimable(plan, sources))
     found.append(_far(plan, sources))
     found.append(_overcorrected(plan, sources))
     found.append(_thin(sources))
@@ -88,6 +90,21 @@ def _undetermined(plan: IndexPlan, sources: Sources, name: str) -> Doubt | None:
         in_cells=(values.min(), values.max()),
         in_data=sources.support.data_range(name),
     )
+
+
+def _not_estimable(plan: IndexPlan, sources: Sources) -> Doubt | None:
+    """Find the values that rest on a combination, such as of a year and a gear, with no records."""
+    if not sources.not_estimable_area.any():
+        return None
+    # An arbitrary prediction can also be far too low, and then only its area shows it.
+    areas = plan.cells.areas().ravel()
+    of_area = np.divide(sources.not_estimable_area, areas, np.zeros(len(areas)), where=areas > 0)
+    shares = np.maximum(_shares(sources.not_estimable, sources), of_area)
+    flagged = shares > _UNDETERMINED_SHARE
+    if not flagged.any():
+        return None
+    dropped = dict.fromkeys(name for design in sources.aliased_designs for name in design.aliased)
+    return NotEstimable(plan.cells.labels[flagged], float(shares.max()), list(dropped))
 
 
 def _implausible(plan: IndexPlan, sources: Sources, name: str) -> Doubt | None:
