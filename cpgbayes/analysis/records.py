@@ -77,15 +77,26 @@ def effort_or_trials(structure: Structure) -> np.ndarray:
     return np.where(np.isnan(trials), effort(structure), trials)
 
 
-def nominal(structure: Structure, by: str) -> pd.DataFrame:
-    """Return the records, zeros, catch, effort and raw catch rate at each level of `by`."""
+def nominal(structure: Structure, by: str, is_counted: np.ndarray | None = None) -> pd.DataFrame:
+    """Return the records, zeros, catch, effort and raw catch rate at each level of `by`.
+
+    `is_counted` marks the rows to use; by default all. A level with none of them has no rate.
+    """
     spent = effort_or_trials(structure)
-    return table_by_kind(structure, lambda part: _nominal(part, by, spent[positions_of(part)]))
+    counted = np.ones(len(spent), dtype=bool) if is_counted is None else is_counted
+
+    def of_kind(part: Structure) -> pd.DataFrame:
+        rows = positions_of(part)
+        with np.errstate(invalid="ignore"):
+            return _nominal(part, by, spent[rows], part.weights * counted[rows])
+
+    return table_by_kind(structure, of_kind)
 
 
-def _nominal(structure: Structure, by: str, by_row: np.ndarray) -> pd.DataFrame:
+def _nominal(
+    structure: Structure, by: str, by_row: np.ndarray, weights: np.ndarray
+) -> pd.DataFrame:
     codes, levels = level_codes(structure, by)
-    weights = structure.weights
     records = np.bincount(codes, weights)
     zeros = np.bincount(codes, weights * (structure.y == 0))
     catch = np.bincount(codes, weights * structure.y)

@@ -7,9 +7,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from cpgbayes.analysis import records
 from cpgbayes.analysis.comparison.comparable import Fits, named_fits
 from cpgbayes.analysis.describe import plain_labels
 from cpgbayes.analysis.fitted import Fitted, as_fitted
+from cpgbayes.analysis.indices.categories import rows_of_stated_category
 from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.indices.design_beside import Design, design_beside, scaled_like
 from cpgbayes.analysis.indices.kinds import index_subject
@@ -209,7 +211,9 @@ def nominal(fit: Fitted, by: str, **options: Any) -> Figure:
     """
     fit = as_fitted(fit)
     table = _to_draw(fit.index(by, **{**options, "relative": "geometric"}))
-    rates = fit.nominal(by)["rate"]
+    grid = as_table(options.get("grid"))
+    is_counted = rows_of_stated_category(fit.structure, by, options.get("at"), grid)
+    rates = records.nominal(fit.structure, by, is_counted)["rate"]
     by_label = {"Nominal": rates}
     if rates.index.nlevels > 1:
         by_label = {f"Nominal, {kind}": rates[kind] for kind in rates.index.unique(0)}

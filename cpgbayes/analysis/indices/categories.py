@@ -3,7 +3,7 @@
 In a model with categories a tow has a row for each age, and its whole catch is the sum of those.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -134,6 +134,28 @@ def unset_categories(structure: Structure, by: str, unset: Sequence[str]) -> lis
         if tows_of_rows(structure, table, [name], by) is not None:
             return [name]
     return []
+
+
+def rows_of_stated_category(
+    structure: Structure, by: str, at: Mapping[str, object] | None, grid: pd.DataFrame | None
+) -> np.ndarray:
+    """Mark the rows with which to compare an index: all, unless it is of one category.
+
+    A category is stated in `at`, or by a column of the grid with one value. A factor is a category
+    if it groups the fields, if each of its levels has its own trend, or if it `splits_tows`.
+    """
+    columns = {} if grid is None else {x: grid[x] for x in model_columns(structure) if x in grid}
+    stated = {name: column.iloc[0] for name, column in columns.items() if column.nunique() == 1}
+    stated.update(at or {})
+    terms = [term.variables for design in structure.designs for term in design.terms.values()]
+    is_kept = np.ones(len(structure.table), dtype=bool)
+    for name, value in stated.items():
+        if name in (by, structure.family.kind_column) or name not in structure.table:
+            continue
+        has_trend = is_factor(structure, name) and any({by, name} <= set(x) for x in terms)
+        if name in field_groups(structure) or has_trend or splits_tows(structure, name, by):
+            is_kept &= row_positions(pd.Index([value]), structure.table[name]) == 0
+    return is_kept
 
 
 def cross(structure: Structure, by: str, columns: Sequence[str], cells: pd.DataFrame) -> Crossing:

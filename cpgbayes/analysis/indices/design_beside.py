@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cpgbayes.analysis.describe import described
+from cpgbayes.analysis.indices.categories import rows_of_stated_category
 from cpgbayes.analysis.indices.cells import positions
 from cpgbayes.analysis.indices.design import Tows, stratified
 from cpgbayes.analysis.indices.grids import level_column
@@ -151,7 +152,12 @@ def _estimate(
     if structure.family.measure == "positive count":
         raise InputError("It needs the tows that caught nothing, which this model lacks.")
     rows = record_rows(structure)
-    kind = stated_kind(structure, options.get("at"), as_table(options.get("grid")))
+    grid = as_table(options.get("grid"))
+    if by is not None:
+        rows = rows[rows_of_stated_category(structure, by, options.get("at"), grid)[rows]]
+        if not len(rows):
+            raise InputError("The data have no rows of the category that the index is of.")
+    kind = stated_kind(structure, options.get("at"), grid)
     if kind is not None:
         if kind.kind.has_trials:
             raise InputError("Encounters alone give no estimate of a density.")

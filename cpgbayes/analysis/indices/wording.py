@@ -221,6 +221,8 @@ def _remark(doubt: doubts.Remark) -> Finding:
     remark = doubt.finding
     if remark.topic == "mesh":  # such as cells on land, which no guard judges
         return remark
+    if remark.code == "follower-unknown":  # nor do they judge a value that was made up
+        return remark
     # The guards judge whether it matters to the index, so here it is only a note.
     statement = Finding("note", "meaning", remark.message, remark.advice)
     return statement.coded(remark.code, remark.details)
