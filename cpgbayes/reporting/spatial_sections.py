@@ -4,6 +4,7 @@ import pandas as pd
 
 from cpgbayes import plots
 from cpgbayes.analysis.curves.terms import curved_terms
+from cpgbayes.analysis.indices.distribution import CANNOT_MOVE, is_unchanging
 from cpgbayes.analysis.records import levels_of
 from cpgbayes.analysis.space import fields_by_name, fields_of, positions_in
 from cpgbayes.errors import listing
@@ -48,8 +49,10 @@ def distribution(analysis: FittedAnalysis) -> Blocks:
         "Where the stock is centred, and how widely it is spread. "
         f"{analysis.main.label}, with 95% intervals. Any warning on the index holds for these too."
     )
-    yield figure(plot, caption)
     centre, area = analysis.distribution.values()
+    if is_unchanging(area):
+        caption += f" {CANNOT_MOVE}"
+    yield figure(plot, caption)
     parts = {name: centre.xs(name) for name in centre.index.unique("coordinate")}
     parts["area"] = area
     wide = {}

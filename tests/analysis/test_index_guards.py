@@ -411,3 +411,14 @@ def test_a_region_without_tows_in_one_year_counts_by_its_share(tows):
 
     assert severities(1.0) == ["warning"]
     assert severities(1e-4) == ["note"]
+
+
+@pytest.mark.parametrize("options", [{}, {"stratum": "region", "bias_correct": False}])
+def test_a_stock_that_the_model_cannot_move_is_said_to_be_so(tows, grid, options):
+    lasting = fitted("C(year) + field(X, Y)", tows)
+    moving = fitted("C(year) * depth + field(X, Y)", tows)
+    for measure in ("centre_of_gravity", "area_occupied"):
+        for fit in (lasting, moving):
+            with held_findings():
+                table = getattr(fit, measure)("year", grid=grid, weights="km2", **options)
+            assert ("whether or not it moved" in " ".join(str(table).split())) == (fit is lasting)

@@ -27,6 +27,11 @@ from cpgbayes.streams import Stream
 # The options of an index that mean something for a centre and an area too.
 OPTION_NAMES = ("grid", "weights", "stratum", "at", "levels", "bias_correct")
 _DRAWS = 1000
+CANNOT_MOVE = (
+    "Nothing in this fit lets the stock's pattern change over time, so the values are all equal "
+    "whether or not it moved. That takes a term such as field(X, Y, time=year), with a sigma above "
+    "zero."
+)
 
 
 @dataclass(frozen=True)
@@ -56,8 +61,20 @@ class Distribution:
         return self._described(_plain(self.area, level), what)
 
     def _described(self, table: pd.DataFrame, what: str) -> pd.DataFrame:
-        doubts = map(str, self.findings)
+        doubts = [str(finding) for finding in self.findings]
+        if is_unchanging(table):
+            doubts.insert(0, CANNOT_MOVE)
         return described(table, "\n".join([f"{what} From: {self.area.meaning}", *doubts]))
+
+
+def is_unchanging(table: pd.DataFrame) -> bool:
+    """Say whether each series of a table of centres or areas has one value in all its years."""
+    estimates = table["estimate"].dropna()
+    labels = estimates.index
+    outer = [labels.get_level_values(number) for number in range(labels.nlevels - 1)]
+    by_series = estimates.groupby(outer or [np.zeros(len(estimates))], observed=True)
+    is_equal = np.allclose(by_series.min(), by_series.max(), rtol=1e-10, atol=0)
+    return bool(is_equal and by_series.size().max() > 1)
 
 
 def compute_distribution(
