@@ -30,8 +30,8 @@ def index(
 ) -> Figure:
     """Plot the index of each fit with its interval.
 
-    A value that rests on no catch or on a few draws is ringed, and for a posterior it is the
-    median.
+    A value that rests on no catch or on a few draws, or is not estimable, is ringed. For a
+    posterior it is then the median.
 
     Parameters
     ----------
@@ -170,7 +170,7 @@ def _ring(axes: Axes, x: np.ndarray, table: pd.DataFrame) -> None:
     flagged = table["flagged"].to_numpy()
     if not flagged.any():
         return
-    label = "No catch, or a median for an unstable mean"
+    label = "No catch, not estimable, or a median for an unstable mean"
     is_in_legend = label in axes.get_legend_handles_labels()[1]
     axes.plot(
         x[flagged],

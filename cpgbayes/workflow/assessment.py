@@ -47,7 +47,8 @@ def stock_synthesis(index: pd.DataFrame, fleet: int = 1, month: float = 7) -> pd
     Warns
     -----
     FitWarning
-        Naming the years without a survey, which are predictions and are left out.
+        Naming the years without a survey, which are predictions, and those that are not
+        estimable. Both are left out.
 
     Examples
     --------
@@ -71,9 +72,9 @@ def stock_synthesis(index: pd.DataFrame, fleet: int = 1, month: float = 7) -> pd
     years = whole_years(index.index)
     check_month(month)
 
-    is_surveyed = surveyed_rows(index, index.index)
-    index = index[is_surveyed]
-    years = years[is_surveyed]
+    is_observation = surveyed_rows(index, index.index) & _estimable_rows(index)
+    index = index[is_observation]
+    years = years[is_observation]
     _check_values(index)
     median, sd_of_log = _lognormal(index)
     columns = {
@@ -109,6 +110,20 @@ def surveyed_rows(table: pd.DataFrame, years: pd.Index) -> np.ndarray:
         )
         warn(note("unsurveyed-years-omitted", message, levels=omitted))
     return ~is_prediction
+
+
+def _estimable_rows(index: pd.DataFrame) -> np.ndarray:
+    """Return which years the model can estimate, and warn if some are left out."""
+    is_arbitrary = index.index.isin(index.attrs.get("not_estimable", []))
+    if is_arbitrary.any():
+        omitted = index.index[is_arbitrary]
+        message = (
+            f"The Stock Synthesis rows leave out {listing(omitted, most=12)}, where the index is "
+            "not estimable, so its value is arbitrary."
+        )
+        advice = "Change the model as the index's own warning says."
+        warn(warning("not-estimable", message, advice, levels=omitted))
+    return ~is_arbitrary
 
 
 def _check_values(index: pd.DataFrame) -> None:

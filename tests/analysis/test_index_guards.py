@@ -391,8 +391,11 @@ def test_a_year_that_cannot_be_told_from_its_gear_is_named(tows, grid, with_draw
     fit = fitted("gear + C(year) + depth", geared)
     fit = as_draws(fit) if with_draws else fit
     with held_findings() as findings:
-        fit.index("year", grid=grid, weights="km2", at={"gear": "old"})
+        index = fit.index("year", grid=grid, weights="km2", at={"gear": "old"})
     (finding,) = [x for x in findings if x.code == "not-estimable"]
+    assert index.attrs["flagged"] == [2017]
+    with pytest.warns(cpg.FitWarning, match="leave out 2017, where the index is not estimable"):
+        assert cpg.stock_synthesis(index)["year"].tolist() == [2015, 2016, 2018]
     assert finding.severity == "warning"
     assert "In year 2017 the index is not estimable: up to 100%" in finding.message
     others = {"at": {"gear": "old"}, "levels": [2015, 2016, 2018]}

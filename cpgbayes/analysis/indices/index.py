@@ -8,7 +8,7 @@ import pandas as pd
 
 from cpgbayes.analysis.describe import described, name_labels, plain_labels
 from cpgbayes.analysis.indices import wording
-from cpgbayes.analysis.indices.doubts import Doubt, HeavyTail, NoBound, NoCatch
+from cpgbayes.analysis.indices.doubts import Doubt, HeavyTail, NoBound, NoCatch, NotEstimable
 from cpgbayes.analysis.indices.options import Relative
 from cpgbayes.analysis.indices.relative import Base, Series, is_absolute
 from cpgbayes.analysis.prediction.delta_method import wald_table
@@ -213,7 +213,9 @@ class Index:
     def _with_notes(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Attach the words and what the columns cannot say, as plain values that pandas copies."""
         notes: dict[str, object] = {"relative": self.is_relative}
-        notes["flagged"] = plain_labels(self.labels[self.empty | self.unstable])
+        notes["flagged"] = plain_labels(self.labels[self.empty | self.unstable | self._arbitrary])
+        if self._arbitrary.any():
+            notes["not_estimable"] = plain_labels(self.labels[self._arbitrary])
         if self.from_priors:
             notes["prior"] = True
         notes["unsurveyed"] = plain_labels(pd.Index(self.unsurveyed))
@@ -225,6 +227,15 @@ class Index:
             # By cv, which stays the same when rows are picked out or their unit is changed.
             notes["lognormal"] = dict(zip(frame["cv"], shapes.tolist(), strict=True))
         return described(frame, self.description, **notes)
+
+    @property
+    def _arbitrary(self) -> np.ndarray:
+        """Which values are not estimable."""
+        is_arbitrary = np.zeros(len(self.labels), dtype=bool)
+        for doubt in self.doubts:
+            if isinstance(doubt, NotEstimable):
+                is_arbitrary |= self.labels.isin(doubt.labels)
+        return is_arbitrary
 
     @property
     def _share(self) -> np.ndarray:
