@@ -15,7 +15,9 @@ def test_pymc_logp_equals_the_kernel(name):
     case = Case(*CASES[name])
     inputs = [pt.dvector(shape=case.y.shape) for _ in case.inputs]
     with pm.Model() as model:
-        response = case.family.to_pymc("y", inputs, observed=case.y)
+        response = case.family.to_pymc(
+            "y", [*inputs, *map(pt.as_tensor, case.known)], observed=case.y
+        )
     value = pm.logp(response, model.rvs_to_values[response])
     gradient = pytensor.grad(value.sum(), inputs)
     graphs = [value, pt.stack(gradient)]

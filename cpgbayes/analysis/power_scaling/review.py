@@ -165,11 +165,11 @@ def _distance_to_larger_sd(structure: Structure, priors: QuadraticPriors, index:
         working = working.copy()
         working[index] *= 2
     distance = float(np.sqrt(2 * (losses[0] - losses[-1]))) if losses else 0.0
-    if not _WORTH_REFITTING <= distance < _CONFLICT or marginal.operations > MOST_PROFILED:
+    if distance < _WORTH_REFITTING or marginal.operations > MOST_PROFILED:
         return distance
 
-    # The other parameters have adjusted to the small value, which hides part of the gain. So a
-    # near miss is settled by the profile likelihood.
+    # The other parameters have adjusted to the small value, which hides part of the gain. The
+    # profile likelihood shows all of it.
     profile = Profile(marginal, priors.centre.copy(), losses[0], index)
     small = profile.at(priors.centre[index])
     large = profile.at(priors.centre[index] * 2 ** (len(losses) - 1))
