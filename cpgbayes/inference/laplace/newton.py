@@ -27,7 +27,7 @@ _MOST_SHORTENINGS = 25
 _LEAST_RADIUS = 3.0
 _MOST_RADIUS = 50.0
 # So many of the latest steps correct an inexact curvature, if none had more than this reach.
-_SECANT_MEMORY = 10
+_SECANT_MEMORY = 4
 _SECANT_REACH = 0.3
 _SECANT_DECREMENT = 10.0
 # A damped coordinate moves at most about this many of its units, and has this least curvature.
