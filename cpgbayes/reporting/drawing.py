@@ -17,6 +17,12 @@ from cpgbayes.threads import collect_rarely
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# Importing PreliZ makes every saved figure "tight", in this process and not in the worker.
+_SVG_SETTINGS: dict[str, object] = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "cpgbayes",
+    "savefig.bbox": "standard",
+}
 _WORKER: ContextVar[Executor | None] = ContextVar("worker", default=None)
 
 
@@ -74,7 +80,7 @@ def _svg(plot: "Figure") -> str:
 
     image = io.BytesIO()
     with (
-        temporary_settings({"svg.fonttype": "none", "svg.hashsalt": "cpgbayes"}),
+        temporary_settings(_SVG_SETTINGS),
         library_warnings_ignored("Glyph .* missing from font"),
     ):
         plot.savefig(image, format="svg", dpi=170, metadata={"Date": None, "Creator": None})

@@ -29,3 +29,10 @@ def test_a_second_process_draws_the_same_and_its_failures_lose_nothing(monkeypat
         assert drawing.Drawing(unsendable).finish() == expected
         drawing._WORKER.get().submit(os._exit, 1).exception()
         assert drawing.Drawing(plot()).finish() == expected
+
+
+def test_cropping_that_another_library_asks_for_leaves_a_figure_as_it_was():
+    with style.temporary_settings({"savefig.bbox": "standard"}):
+        expected = drawing.Drawing(plot()).finish()
+    with style.temporary_settings({"savefig.bbox": "tight"}):
+        assert drawing.Drawing(plot()).finish() == expected
