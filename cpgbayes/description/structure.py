@@ -251,6 +251,11 @@ class Structure:
         if self.added is not None:
             raise InputError(NO_REFIT)
 
+    @property
+    def term_parameters(self) -> np.ndarray:
+        """Where a state holds the random terms' standard deviations, correlations and ranges."""
+        return self.with_role("sd", "correlation", "dependence")
+
     def with_role(self, *roles: str) -> np.ndarray:
         """Return the indices of the parameters that have one of these roles."""
         return np.flatnonzero([parameter.role in roles for parameter in self.parameters])

@@ -213,9 +213,10 @@ class Index:
     def _with_notes(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Attach the words and what the columns cannot say, as plain values that pandas copies."""
         notes: dict[str, object] = {"relative": self.is_relative}
-        notes["flagged"] = plain_labels(self.labels[self.empty | self.unstable | self._arbitrary])
-        if self._arbitrary.any():
-            notes["not_estimable"] = plain_labels(self.labels[self._arbitrary])
+        is_arbitrary = self._not_estimable()
+        notes["flagged"] = plain_labels(self.labels[self.empty | self.unstable | is_arbitrary])
+        if is_arbitrary.any():
+            notes["not_estimable"] = plain_labels(self.labels[is_arbitrary])
         if self.from_priors:
             notes["prior"] = True
         notes["unsurveyed"] = plain_labels(pd.Index(self.unsurveyed))
@@ -228,9 +229,8 @@ class Index:
             notes["lognormal"] = dict(zip(frame["cv"], shapes.tolist(), strict=True))
         return described(frame, self.description, **notes)
 
-    @property
-    def _arbitrary(self) -> np.ndarray:
-        """Which values are not estimable."""
+    def _not_estimable(self) -> np.ndarray:
+        """Mark the values that rest on a combination which no record has."""
         is_arbitrary = np.zeros(len(self.labels), dtype=bool)
         for doubt in self.doubts:
             if isinstance(doubt, NotEstimable):

@@ -40,7 +40,7 @@ def approximate_curvature(
     count = len(mode.working)
     width = packing.width
     row_hessians = mode.rows.hessian
-    of_terms = latent.structure.with_role("sd", "correlation", "dependence")
+    of_terms = latent.structure.term_parameters
     term_columns = np.unique(packing.column_of[of_terms])
     rescaling = _rescaling(latent, packing, mode)
     covariates = RowEntries.join([direct, *rescaling.covariates], len(direct.values))

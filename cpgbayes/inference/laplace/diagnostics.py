@@ -210,7 +210,7 @@ def _undetermined_terms(structure: Structure, determined: Determination) -> Iter
     irrelevant = _irrelevant_parameters(structure, determined)
     unknown = [
         index
-        for index in structure.with_role("sd", "correlation", "dependence")
+        for index in structure.term_parameters
         if determined.unbounded[index] and index not in irrelevant
     ]
     if not unknown:

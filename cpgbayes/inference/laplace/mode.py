@@ -27,6 +27,7 @@ _VERY_NEAR = 1e-7
 # new factor takes as long as more than a few steps, each of them need gain less.
 _STEP_WORK = 60
 _FEW_STEPS = 3
+# After a step that gained more than it had to, the next may leave up to this many times as much.
 _SLACK = 2.0
 
 

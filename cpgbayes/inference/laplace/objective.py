@@ -143,7 +143,7 @@ class Target[Detail: Evaluation]:
         self.is_slow = False
         if isinstance(marginal, Marginal) and not marginal.exact:
             self.parts = marginal.parts[self.free]
-            is_of_term = np.isin(self.free, structure.with_role("sd", "correlation", "dependence"))
+            is_of_term = np.isin(self.free, structure.term_parameters)
             self.blocks[is_of_term] = marginal.blocks.of_parameter[self.free[is_of_term]]
             self.is_slow = marginal.is_slow
         self._hold = hold
@@ -325,7 +325,7 @@ class Target[Detail: Evaluation]:
             end = descend(rough, first).point
         if cheaper.exact:
             # It has no effects, so it says nothing of the terms' parameters.
-            of_terms = marginal.structure.with_role("sd", "correlation", "dependence")
+            of_terms = marginal.structure.term_parameters
             end = end._replace(x=np.where(np.isin(self.free, of_terms), x, end.x))
         elif not priors:
             # A standard deviation at zero has no gradient to leave it by.
